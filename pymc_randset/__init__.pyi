@@ -1,0 +1,10 @@
+from .common import RandomSetWarning as RandomSetWarning
+from .distributions.censored import IntervalCensored as IntervalCensored
+from .distributions.prior import RandomSetPrior as RandomSetPrior
+from .readings import as_intervals as as_intervals
+from .sampling import sample_posterior_sets as sample_posterior_sets
+from .sampling import sample_prior_sets as sample_prior_sets
+from .sets.base import RandomSet as RandomSet
+from .sets.mass import Interval as Interval
+from .sets.mass import MassFunction as MassFunction
+from .sets.pbox import PBox as PBox

@@ -1,0 +1,80 @@
+"""Types, the warning class and the argument checks that every layer shares."""
+
+import os
+import sys
+import warnings
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class RandomSetWarning(UserWarning):
+    """A result that may be too narrow, or otherwise should not be trusted as it stands.
+
+    Examples
+    --------
+    Make every such result an error:
+
+    >>> import warnings
+    >>> import pymc_randset as rs
+    >>> warnings.simplefilter("error", rs.RandomSetWarning)
+    """
+
+
+def warn(message: str) -> None:
+    """Issue a `RandomSetWarning` that points at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RandomSetWarning, stacklevel=level)
+
+
+def as_numbers(values: Any, argument: str) -> Array:
+    """Return `values` as floats, refusing text and NaN."""
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{argument}` must be numbers: {error}") from None
+    if np.isnan(numbers).any():
+        where = f" at position {np.isnan(numbers).argmax()}" if numbers.ndim else ""
+        raise ValueError(f"`{argument}` is NaN or None{where}. Give a number.")
+    return numbers
+
+
+def as_probabilities(values: Any, argument: str) -> Array:
+    """Return `values` as floats, refusing any outside [0, 1]."""
+    numbers = as_numbers(values, argument)
+    outside = (numbers < 0) | (numbers > 1)
+    if outside.any():
+        raise ValueError(
+            f"`{argument}` must lie in [0, 1], but holds {numbers[outside].flat[0]:g}. "
+            "Give a probability, not a percentage."
+        )
+    return numbers
+
+
+def as_count(value: Any, argument: str) -> int:
+    """Return `value` as a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{argument}` must be a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def as_event(lower: Any, upper: Any) -> tuple[Array, Array]:
+    """Return the ends of the closed event ``lower <= x <= upper``; None is an open end."""
+    low, high = np.broadcast_arrays(
+        as_numbers(-np.inf if lower is None else lower, "lower"),
+        as_numbers(np.inf if upper is None else upper, "upper"),
+    )
+    if (low > high).any():
+        at = (low > high).argmax()
+        raise ValueError(
+            f"`lower` ({low.flat[at]:g}) is above `upper` ({high.flat[at]:g}). Swap them."
+        )
+    return low, high

@@ -1,0 +1,1 @@
+"""PyTensor graphs: batched evaluation, and tail probabilities that stay accurate."""

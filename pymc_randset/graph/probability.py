@@ -1,0 +1,173 @@
+"""The log-probability that a PyMC distribution gives to an interval."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable as Tensor
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_randset.graph.families import Family, Tails, family_of, is_a, parameters_of
+from pymc_randset.graph.rules import kind
+
+#: Where the two ends' tails differ by less than this share, their difference has lost more
+#: digits than density times width does.
+_NARROW = 1e-5
+
+
+def is_distribution(value: Any) -> bool:
+    owner = getattr(value, "owner", None)
+    return owner is not None and isinstance(owner.op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_discrete(dist: Tensor) -> bool:
+    if is_a(dist, pm.Censored):
+        return is_discrete(dist.owner.inputs[0])
+    return not dist.type.dtype.startswith("float")
+
+
+def uncensored(dist: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Any, Any]:
+    """Restate an interval for a ``pm.Censored`` variable as one for the variable under it."""
+    if not is_a(dist, pm.Censored):
+        return dist, lower, upper
+    inner, floor, ceiling = dist.owner.inputs
+    outside = (upper < floor) | (lower > ceiling)
+    lower = pt.switch(outside, np.inf, pt.switch(lower <= floor, -np.inf, lower))
+    return uncensored(inner, lower, pt.switch(outside | (upper >= ceiling), np.inf, upper))
+
+
+def family_tails(family: Family, discrete: bool, x: Tensor, parameters: list[Tensor]) -> Tails:
+    """Return a family's tails at any `x`, also infinite or outside the support."""
+    least, typical, greatest = family.support(*parameters)
+    x = pt.floor(x) if discrete else x
+    under, over = (x < least) if discrete else (x <= least), x >= greatest
+    tails = family.tails(pt.switch(under | over, typical, x), *parameters)
+    below, above = _with_edges(tails, under, over)
+    valid = family.valid(*parameters)
+    return pt.switch(valid, below, -np.inf), pt.switch(valid, above, -np.inf)
+
+
+def _with_edges(tails: Tails, under: Tensor, over: Tensor) -> Tails:
+    return (
+        pt.switch(under, -np.inf, pt.switch(over, 0.0, tails[0])),
+        pt.switch(under, 0.0, pt.switch(over, -np.inf, tails[1])),
+    )
+
+
+def log_tails(dist: Tensor, x: Tensor) -> Tails:
+    """Return ``log P(X <= x)`` and ``log P(X > x)``; NotImplementedError if there is no cdf."""
+    if family := family_of(dist):
+        return family_tails(family, is_discrete(dist), x, parameters_of(dist))
+    if _is_composite(dist):
+        after = pt.floor(x) + 1 if is_discrete(dist) else x
+        return log_between(dist, pt.full_like(x, -np.inf), x), log_between(
+            dist, after, pt.full_like(x, np.inf), open_below=not is_discrete(dist)
+        )
+    if dist.owner.op.ndim_supp:
+        raise NotImplementedError(f"{dist.owner.op} is multivariate")
+    # The support is unknown, so a first pass finds the values at or beyond its edges.
+    typical = disconnected_grad(support_point(dist))
+    x = pt.floor(x) if is_discrete(dist) else x
+
+    def cdf(where: Tensor) -> Tensor:
+        return pm.logcdf(dist, pt.switch(where, typical, x).astype(dist.dtype), warn_rvs=False)
+
+    first = cdf(pt.isinf(x))
+    under = pt.switch(pt.isinf(x), x < 0, pt.isneginf(first))
+    over = pt.switch(pt.isinf(x), x > 0, first >= 0)
+    below = pt.switch(under | over, -1.0, cdf(under | over))
+    return _with_edges((below, pt.log1mexp(below)), under, over)
+
+
+def just_below(dist: Tensor, x: Tensor) -> Tensor:
+    """Return the value whose cdf is ``P(X < x)``."""
+    if is_discrete(dist):
+        return pt.ceil(x) - 1
+    # An unknown continuous family may still have an atom at x, as a hurdle has at zero.
+    return x if family_of(dist) else pt.switch(pt.isinf(x), x, x - abs(x) * 2.3e-16 - 1e-300)
+
+
+def _is_composite(dist: Tensor) -> bool:
+    """Whether the distribution is made of others in a way that `log_between` knows."""
+    if kind(dist.owner.op) == "MixtureRV":
+        return True
+    return any(is_a(dist, key) for key in (pm.Censored, pm.Truncated, pm.TruncatedNormal))
+
+
+def _truncation(dist: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    *inputs, least, greatest = dist.owner.inputs
+    if is_a(dist, pm.TruncatedNormal):
+        base = pm.Normal.dist(*parameters_of(dist)[:2])
+    else:
+        base = dist.owner.op.base_rv_op.make_node(*inputs).default_output()
+    return base, least.astype("float64"), greatest.astype("float64")
+
+
+def _composite_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool) -> Tensor:
+    if is_a(dist, pm.Censored):
+        return log_between(
+            *uncensored(dist, _past(lower) if open_below else lower, upper), open_below=open_below
+        )
+    if kind(dist.owner.op) == "MixtureRV":
+        _, weights, *components = dist.owner.inputs
+        if len(components) == 1:
+            terms = log_between(components[0], lower[..., None], upper[..., None], open_below)
+        else:
+            parts = [log_between(part, lower, upper, open_below) for part in components]
+            terms = pt.stack(pt.broadcast_arrays(*parts), axis=-1)
+        return pt.logsumexp(pt.log(weights) + terms, axis=-1)
+    base, least, greatest = _truncation(dist)
+    low, high = pt.maximum(lower, least), pt.minimum(upper, greatest)
+    inside = log_between(base, low, high, open_below)
+    return inside - log_between(base, least, greatest)
+
+
+def _past(x: Tensor) -> Tensor:
+    return pt.switch(pt.isinf(x), x, x + abs(x) * 2.3e-16 + 1e-300)
+
+
+def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = False) -> Tensor:
+    """Return ``log P(lower <= X <= upper)``, or with `open_below` ``log P(lower < X <= upper)``."""
+    if _is_composite(dist):
+        return _composite_between(dist, lower, upper, open_below)
+    below_low, above_low = log_tails(dist, lower if open_below else just_below(dist, lower))
+    below_high, above_high = log_tails(dist, upper)
+    # Subtract the two small tails, not two numbers near one.
+    in_upper_half = below_low > above_low
+    larger = pt.switch(in_upper_half, above_low, below_high)
+    gap = pt.switch(in_upper_half, above_high, below_low) - larger
+    empty = pt.isneginf(larger) | (lower > upper)
+    narrow = gap > -_NARROW
+    if is_discrete(dist):
+        empty = empty | (gap >= 0)
+        return pt.switch(empty, -np.inf, larger + pt.log1mexp(pt.switch(empty, -1.0, gap)))
+    empty = empty | (narrow & pt.eq(lower, upper))
+    narrow = narrow & ~empty
+    wide = larger + pt.log1mexp(pt.switch(narrow | empty, -1.0, gap))
+    thin = _log_density(dist, (lower + upper) / 2, narrow) + pt.log(
+        pt.switch(narrow, upper - lower, 1.0)
+    )
+    return pt.switch(empty, -np.inf, pt.switch(narrow, thin, wide))
+
+
+def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
+    family = family_of(dist)
+    typical = family.support(*parameters_of(dist))[1] if family else support_point(dist)
+    safe = pt.switch(wanted, x, disconnected_grad(pt.as_tensor(typical)))
+    return pm.logp(dist, safe.astype(dist.dtype), warn_rvs=False)
+
+
+def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return the log-probability of an interval, or the log-density where it is one point."""
+    ordered = pt.all(lower <= upper)
+    dist, lower, upper = uncensored(dist, lower, upper)
+    if is_discrete(dist):
+        return check_parameters(log_between(dist, lower, upper), ordered, msg="lower <= upper")
+    exact = pt.eq(lower, upper) & ~pt.isinf(lower)
+    interval = log_between(dist, pt.switch(exact, -np.inf, lower), pt.switch(exact, np.inf, upper))
+    logp = pt.switch(exact, _log_density(dist, lower, exact), interval)
+    return check_parameters(logp, ordered, msg="lower <= upper")

@@ -1,0 +1,1 @@
+"""Random sets that stand alone: what a user states, before any model."""

@@ -1,0 +1,162 @@
+"""What every random set can answer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
+
+
+class RandomSet(ABC):
+    """A random set: the base of `Interval`, `MassFunction`, `PBox` and `Possibility`.
+
+    Methods that give bounds return arrays whose last axis is ``[lower, upper]``.
+
+    Examples
+    --------
+    >>> import pymc_randset as rs
+    >>> experts = rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75])
+    >>> isinstance(experts, rs.RandomSet)
+    True
+    >>> experts.cdf_bounds(2.0)
+    array([0.25, 1.  ])
+    """
+
+    def cdf_bounds(self, at: Any) -> Array:
+        """Return the belief and plausibility of ``x <= at``.
+
+        Parameters
+        ----------
+        at : array_like
+            Where to bound the cdf.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.Interval(0, 1).cdf_bounds([0.5, 1.0])
+        array([[0., 1.],
+               [1., 1.]])
+        """
+        at = as_numbers(at, "at")
+        return np.stack([self.belief(upper=at), self.plausibility(upper=at)], axis=-1)
+
+    def belief(self, lower: Any = None, upper: Any = None) -> Any:
+        """Return the chance that the set lies within ``[lower, upper]``.
+
+        Parameters
+        ----------
+        lower, upper : array_like, optional
+            The ends of the event, both included. None is an open end.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> float(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).belief(lower=1))
+        0.75
+        """
+        return np.clip(self._belief(*as_event(lower, upper)), 0, 1)[()]
+
+    def plausibility(self, lower: Any = None, upper: Any = None) -> Any:
+        """Return the chance that the set meets ``[lower, upper]``.
+
+        Parameters
+        ----------
+        lower, upper : array_like, optional
+            The ends of the event, both included. None is an open end.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> float(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).plausibility(lower=3))
+        0.75
+        """
+        return np.clip(self._plausibility(*as_event(lower, upper)), 0, 1)[()]
+
+    def quantile_bounds(self, q: Any) -> Array:
+        """Return the least and greatest value that each quantile can have.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).quantile_bounds(0.5)
+        array([1., 4.])
+        """
+        return self._quantile_bounds(as_probabilities(q, "q"))
+
+    @abstractmethod
+    def mean_bounds(self) -> Array:
+        """Return the least and greatest mean of any distribution that the set allows.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).mean_bounds()
+        array([0.75, 3.5 ])
+        """
+
+    def draw(self, draws: int = 1, random_seed: Seed = None) -> Array:
+        """Draw sets, each given by its least and greatest value.
+
+        Parameters
+        ----------
+        draws : int
+            How many sets.
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same sets.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.Interval(0, 1).draw(2, random_seed=1)
+        array([[0., 1.],
+               [0., 1.]])
+        """
+        return self._draw(as_count(draws, "draws"), np.random.default_rng(random_seed))
+
+    def shift(self, mu: Any) -> "Shifted":
+        """Return ``mu`` plus this set as noise, to pass to `IntervalCensored`.
+
+        Parameters
+        ----------
+        mu : tensor_like
+            The model's prediction for each reading.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_randset as rs
+        >>> with pm.Model():
+        ...     x = rs.RandomSetPrior("x", rs.Interval(0, 10))
+        ...     y = rs.IntervalCensored("y", rs.Interval(-0.5, 0.5).shift(x), lower=4, upper=5)
+        """
+        self._require_line("shift")
+        return Shifted(self, mu)
+
+    def _require_line(self, action: str) -> None:  # noqa: B027
+        """Raise unless this is a set of numbers on one line."""
+
+    @abstractmethod
+    def _belief(self, lower: Array, upper: Array) -> Array: ...
+
+    @abstractmethod
+    def _plausibility(self, lower: Array, upper: Array) -> Array: ...
+
+    @abstractmethod
+    def _quantile_bounds(self, q: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, draws: int, rng: np.random.Generator) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """A prediction plus imprecise noise, drawn afresh for each reading."""
+
+    noise: RandomSet
+    mu: Any

@@ -1,0 +1,160 @@
+"""A cdf on the probit scale: its inverse, its mean, and the table that the samplers use.
+
+The probit of a probability keeps both tails, and is a straight line for a normal distribution.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+
+#: A non-decreasing, right-continuous function: the probit of a cdf, elementwise on any array.
+Probit = Callable[[Array], Array]
+
+#: Values beyond this count as infinite; their squares still fit in a float.
+HUGE = 1e100
+#: A table's error at probit t is at most this times ``1 + t**2``.
+TOLERANCE = 1e-6
+_TAIL = np.geomspace(8.5, 1000, 40)
+_LEVELS = np.concatenate([-_TAIL[::-1], np.linspace(-8, 8, 161), _TAIL])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def probit_from_tails(log_below: Array, log_above: Array) -> Array:
+    """Return the probit of a cdf, from whichever of its log tails is smaller."""
+    lower = log_below < log_above
+    return np.where(lower, 1, -1) * special.ndtri_exp(np.minimum(log_below, log_above))
+
+
+def log_normal_between(low: Array, high: Array) -> Array:
+    """Return ``log P(low < Z < high)`` for a standard normal Z; -inf if that is empty."""
+    with np.errstate(all="ignore"):
+        flip = low > 0
+        larger = special.log_ndtr(np.where(flip, -low, high))
+        smaller = special.log_ndtr(np.where(flip, -high, low))
+        return np.where(smaller < larger, larger + np.log(-np.expm1(smaller - larger)), -np.inf)
+
+
+def _ordinal(bits: Array) -> Array:
+    """Map the bits of floats to integers in the same order, and back."""
+    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+
+def invert(function: Probit, levels: Array) -> Array:
+    """Return the least float at which a non-decreasing function reaches each level."""
+    top = np.array(HUGE).view(np.int64)
+    low, high = np.full(np.shape(levels), -top), np.full(np.shape(levels), top)
+    with np.errstate(all="ignore"):
+        for _ in range(64):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            reached = function(_ordinal(middle).view(float)) >= levels
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    x = _ordinal(high).view(float)
+    return np.where(np.abs(x) > HUGE / 2, np.copysign(np.inf, x), x)
+
+
+def log_integrals(log_function: Callable[[Array], Array], knots: Array) -> Array:
+    """Return the log of the integral of a smooth positive function between neighbouring knots."""
+    half = np.diff(knots)[:, None] / 2
+    with np.errstate(all="ignore"):
+        values = log_function(knots[:-1, None] + half * (1 + _NODES))
+        return special.logsumexp(values + np.log(half * _WEIGHTS), axis=1)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A cdf as straight pieces between knots `x` with probits `t`; it is 0 and 1 beyond them."""
+
+    x: Array
+    t: Array
+
+    @classmethod
+    def fit(cls, probit: Probit) -> "Curve":
+        """Tabulate a cdf to within `TOLERANCE`; a jump becomes a piece one float wide."""
+        x = invert(probit, _LEVELS)
+        x = np.clip(x, -HUGE, HUGE)
+        x = np.unique(np.concatenate([x, np.nextafter(x[1:][x[1:] == x[:-1]], -np.inf)]))
+        with np.errstate(all="ignore"):
+            t = probit(x)
+            pending = np.ones(len(x) - 1, bool)
+            while pending.any() and len(x) < 200_000:
+                at = np.flatnonzero(pending)
+                middle = _between(x[at], x[at + 1])
+                value = probit(middle)
+                share = (middle - x[at]) / (x[at + 1] - x[at])
+                error = np.abs(t[at] + share * (t[at + 1] - t[at]) - value)
+                # Beyond 40 the probabilities underflow, and only their order matters.
+                allowed = TOLERANCE * (1 + value**2) * np.where(np.abs(value) > 40, 100, 0.5)
+                finite = np.isfinite(t[at]) & np.isfinite(t[at + 1])
+                split = np.where(finite, error > allowed, t[at] != t[at + 1])
+                split &= (middle > x[at]) & (middle < x[at + 1])
+                pending[at] = split
+                at = at[split]
+                x, t = np.insert(x, at + 1, middle[split]), np.insert(t, at + 1, value[split])
+                pending = np.insert(pending, at + 1, True)
+        inside = np.abs(t) <= 1001
+        # The cdf reaches 1 at the first knot after these, which may hold an atom.
+        last = np.flatnonzero(t > 1001)[:1]
+        inside[last] = True
+        return cls(x[inside], np.maximum.accumulate(np.minimum(t[inside], 1001)))
+
+    def widened(self, sign: int) -> "Curve":
+        """Return the curve moved up (+1) or down (-1) by its error, so that it bounds the cdf."""
+        return Curve(self.x, self.t + sign * TOLERANCE * (1 + self.t**2))
+
+    def probit(self, x: Array) -> Array:
+        """Return the probit of ``P(X <= x)``."""
+        return np.where(x >= self.x[-1], np.inf, np.interp(x, self.x, self.t, left=-np.inf))
+
+    def probit_below(self, x: Array) -> Array:
+        """Return the probit of ``P(X < x)``."""
+        return self.probit(np.nextafter(x, -np.inf))
+
+    def quantile(self, t: Array) -> Array:
+        return np.interp(t, self.t, self.x)
+
+    def log_density(self, x: Array) -> Array:
+        """Return the log-density; -inf at an atom, which has none."""
+        if len(self.x) < 2:
+            return np.full(np.shape(x), -np.inf)
+        piece = np.clip(np.searchsorted(self.x, x) - 1, 0, len(self.x) - 2)
+        start = np.minimum(piece + 1, len(self.x) - 2)
+        widths, rises = self.x[piece + 1] - self.x[piece], self.t[piece + 1] - self.t[piece]
+        after = np.where(x == self.x[piece + 1], self.x[start + 1] - self.x[start], widths)
+        smooth = (
+            (x > self.x[0])
+            & (x < self.x[-1])
+            & (np.minimum(widths, after) > 1e-13 * np.abs(x) + 1e-290)
+        )
+        with np.errstate(all="ignore"):
+            value = np.log(rises / widths / np.sqrt(2 * np.pi)) - self.probit(x) ** 2 / 2
+        return np.where(smooth, value, -np.inf)
+
+    def mean(self, probit: Probit) -> float:
+        """Return the mean of the cdf `probit`, which this curve tabulates; ±inf if a tail is too heavy."""
+        median = float(self.quantile(np.zeros(())))
+        grid = np.union1d(self.x, self.quantile(np.linspace(-9, 9, 361)))
+        areas = []
+        for sign in (-1, 1):
+            knots = grid[sign * (grid - median) >= 0]
+            pieces = np.exp(
+                log_integrals(lambda x, s=sign: special.log_ndtr(-s * probit(x)), knots)
+            )  # type: ignore[misc]
+            outermost = pieces[np.abs(knots[1:]) > HUGE**0.9].sum()
+            areas.append(np.inf if outermost > 1e-6 * pieces.sum() else float(pieces.sum()))
+        return median + areas[1] - areas[0]
+
+
+def _between(low: Array, high: Array) -> Array:
+    """Split a piece in half, or by magnitude if it spans many; never exactly at a symmetry."""
+    bits = [_ordinal(end.view(np.int64)) >> 1 for end in (low, high)]
+    by_magnitude = _ordinal(bits[0] + bits[1]).view(float)
+    small, large = np.minimum(np.abs(low), np.abs(high)), np.maximum(np.abs(low), np.abs(high))
+    return np.where(
+        (large > 16 * small) & (np.sign(low) * np.sign(high) > 0),
+        by_magnitude,
+        low + 0.499 * (high - low),
+    )

@@ -1,0 +1,218 @@
+"""Mass functions: finitely many focal sets, each with a mass."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_randset.common import Array, as_numbers
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.focal import Focal, read_focal, read_masses
+
+
+class MassFunction(RandomSet):
+    """A Dempster-Shafer structure: the truth lies in each focal set with the chance of its mass.
+
+    Parameters
+    ----------
+    focal : sequence
+        The focal sets. Each is an interval ``(lower, upper)``, a number (a point mass), or a
+        Python set of these (their union). If all are Python sets of integers, or of labels, the
+        parameter is discrete. For sets over several parameters see `from_boxes`.
+    masses : array_like
+        One mass for each focal set; they must sum to 1.
+
+    Examples
+    --------
+    >>> import pymc_randset as rs
+    >>> rs.MassFunction([(0.77, 0.92), (0.85, 0.98), 1.0], [0.3, 0.3, 0.4])
+    MassFunction([0.77, 0.92]: 0.3, [0.85, 0.98]: 0.3, 1: 0.4)
+    >>> cause = rs.MassFunction([{"wear"}, {"wear", "fatigue"}], [0.6, 0.4])
+    >>> float(cause.belief({"wear"})), float(cause.plausibility({"wear"}))
+    (0.6, 1.0)
+    """
+
+    _focal: Focal
+    _masses: Array
+
+    def __init__(self, focal: Iterable[Any], masses: Any) -> None:
+        self._assign(read_focal(focal), masses)
+
+    def _assign(self, focal: Focal, masses: Any) -> None:
+        masses = read_masses(masses, focal.count)
+        self._focal, self._masses = focal.select(masses > 0), masses[masses > 0]
+
+    @classmethod
+    def _from_focal(cls, focal: Focal, masses: Any) -> "MassFunction":
+        result = MassFunction.__new__(MassFunction)
+        result._assign(focal, masses)
+        return result
+
+    @classmethod
+    def from_boxes(cls, boxes: Any, masses: Any) -> "MassFunction":
+        """Return a mass function on boxes: evidence that ties several parameters together.
+
+        As a `RandomSetPrior` it is one vector. Events take one end for each parameter.
+
+        Parameters
+        ----------
+        boxes : array_like of shape (focal sets, parameters, 2)
+            Each box as one ``(lower, upper)`` for each parameter.
+        masses : array_like
+            One mass for each box; they must sum to 1.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> joint = rs.MassFunction.from_boxes([[(0, 1), (0, 1)], [(1, 2), (1, 3)]], [0.5, 0.5])
+        >>> joint.mean_bounds()
+        array([[0.5, 1.5],
+               [0.5, 2. ]])
+        """
+        return cls._from_focal(Focal.from_boxes(boxes, "boxes"), masses)
+
+    @property
+    def masses(self) -> Array:
+        """The mass of each focal set; sets given a mass of zero are left out."""
+        return self._masses.copy()
+
+    @property
+    def focal(self) -> list[Any]:
+        """The focal sets, in the forms that the constructors take."""
+        return self._focal.as_python()
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """The labels of a discrete parameter, sorted; in a model its value indexes these."""
+        return self._focal.labels
+
+    def __repr__(self) -> str:
+        shown = [f"{self._focal.text(i)}: {mass:.4g}" for i, mass in enumerate(self._masses[:6])]
+        more = [f"... {len(self._masses)} focal sets"] if len(self._masses) > 6 else []
+        return f"MassFunction({', '.join(shown + more)})"
+
+    def belief(self, lower: Any = None, upper: Any = None) -> Any:
+        """Return the chance that the set lies within ``[lower, upper]``.
+
+        Parameters
+        ----------
+        lower, upper : array_like, optional
+            The ends of the event, both included. For a discrete parameter `lower` may instead
+            be a Python set of its values.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> float(rs.MassFunction([{1}, {1, 2}], [0.6, 0.4]).belief({1, 3}))
+        0.6
+        """
+        if isinstance(lower, set | frozenset):
+            return self._weigh(self._focal.among(lower), np.logical_and)
+        return super().belief(lower, upper)
+
+    def plausibility(self, lower: Any = None, upper: Any = None) -> Any:
+        """Return the chance that the set meets ``[lower, upper]``.
+
+        Parameters
+        ----------
+        lower, upper : array_like, optional
+            The ends of the event, both included. For a discrete parameter `lower` may instead
+            be a Python set of its values.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> float(rs.MassFunction([{1}, {1, 2}], [0.6, 0.4]).plausibility({2}))
+        0.4
+        """
+        if isinstance(lower, set | frozenset):
+            return self._weigh(self._focal.among(lower), np.logical_or)
+        return super().plausibility(lower, upper)
+
+    def _weigh(self, parts: Array, join: np.ufunc) -> Array:
+        """Return the mass of the focal sets in which all, or any, of the parts are true."""
+        return join.reduceat(parts, self._focal.starts, axis=-1) @ self._masses
+
+    def _event(self, lower: Array, upper: Array, within: bool) -> Array:
+        ends = self._focal.parts
+        if not self._focal.joint:
+            lower, upper = lower[..., None], upper[..., None]
+        elif lower.shape[-1:] != (self._focal.size,):
+            raise ValueError(
+                f"`lower` and `upper` need one end for each of the {self._focal.size} parameters."
+            )
+        lows, highs = lower.reshape(-1, 1, ends.shape[1]), upper.reshape(-1, 1, ends.shape[1])
+        first, last, join = (0, 1, np.logical_and) if within else (1, 0, np.logical_or)
+        step = max(1, 2**22 // len(ends))
+        chances = [
+            self._weigh(
+                (
+                    (ends[..., first] >= lows[i : i + step])
+                    & (ends[..., last] <= highs[i : i + step])
+                ).all(-1),
+                join,
+            )
+            for i in range(0, max(len(lows), 1), step)
+        ]
+        return np.concatenate(chances).reshape(lower.shape[:-1])
+
+    def _belief(self, lower: Array, upper: Array) -> Array:
+        return self._event(lower, upper, within=True)
+
+    def _plausibility(self, lower: Array, upper: Array) -> Array:
+        return self._event(lower, upper, within=False)
+
+    def _quantile_bounds(self, q: Array) -> Array:
+        def quantile(ends: Array) -> Array:
+            order = np.argsort(ends)
+            at = np.searchsorted(np.cumsum(self._masses[order]), q * (1 - 1e-12))
+            return ends[order][np.minimum(at, len(ends) - 1)]
+
+        return np.apply_along_axis(quantile, 0, self._focal.hulls)
+
+    def mean_bounds(self) -> Array:
+        return np.tensordot(self._masses, self._focal.hulls, 1)
+
+    def _draw(self, draws: int, rng: np.random.Generator) -> Array:
+        return self._focal.hulls[rng.choice(len(self._masses), draws, p=self._masses)]
+
+    def _require_line(self, action: str) -> None:
+        if self._focal.joint or self.labels:
+            raise ValueError(f"`{action}` needs a set of numbers on one line, not labels or boxes.")
+
+
+class Interval(MassFunction):
+    """An interval: the value lies between two ends, and nothing more is known.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The ends, both finite and both included.
+
+    Examples
+    --------
+    >>> import pymc_randset as rs
+    >>> rs.Interval(0.9, 1.1).mean_bounds()
+    array([0.9, 1.1])
+    """
+
+    def __init__(self, lower: float, upper: float) -> None:
+        ends = [as_numbers(lower, "lower"), as_numbers(upper, "upper")]
+        if ends[0].ndim or ends[1].ndim:
+            raise ValueError(
+                "`lower` and `upper` must be single numbers. For a vector, give a list of intervals."
+            )
+        self._assign(Focal.from_intervals([ends], "Interval(lower, upper)"), [1.0])
+
+    @property
+    def lower(self) -> float:
+        """The least value."""
+        return float(self._focal.hulls[0, 0])
+
+    @property
+    def upper(self) -> float:
+        """The greatest value."""
+        return float(self._focal.hulls[0, 1])
+
+    def __repr__(self) -> str:
+        return f"Interval({self.lower:g}, {self.upper:g})"
