@@ -1,7 +1,9 @@
 """What every random set can answer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,15 @@ class RandomSet(ABC):
 
     Methods that give bounds return arrays whose last axis is ``[lower, upper]``.
 
+    Attributes
+    ----------
+    conflict : float or None
+        The chance that the sources contradict each other, if `combine` made this set by
+        Dempster's or Yager's rule.
+    cdf_error : float
+        How much wider than exact the step that made this set left its cdf bounds; 0 unless it
+        had to discretise or integrate.
+
     Examples
     --------
     >>> import pymc_randset as rs
@@ -23,6 +34,9 @@ class RandomSet(ABC):
     >>> experts.cdf_bounds(2.0)
     array([0.25, 1.  ])
     """
+
+    conflict: float | None = None
+    cdf_error: float = 0.0
 
     def cdf_bounds(self, at: Any) -> Array:
         """Return the belief and plausibility of ``x <= at``.
@@ -137,6 +151,42 @@ class RandomSet(ABC):
         """
         self._require_line("shift")
         return Shifted(self, mu)
+
+    def discount(self, rate: float, frame: Any) -> "RandomSet":
+        """Return this evidence from a source that may be unreliable.
+
+        Parameters
+        ----------
+        rate : float
+            The chance that the source says nothing. This much mass moves to the frame.
+        frame : (lower, upper), set or box
+            Every possible value, written as one focal set. It must cover this set.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.Interval(2, 3).discount(0.1, frame=(0, 10))
+        MassFunction([2, 3]: 0.9, [0, 10]: 0.1)
+        """
+        # The rules are built on the subclasses of this class.
+        from pymc_randset.sets.combination import discount
+
+        return discount(self, rate, frame)
+
+    def _table(self, title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+        """Return an HTML table in which every cell is text."""
+
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        title += "" if self.conflict is None else f", conflict {self.conflict:.4g}"
+        title += f", cdf error {self.cdf_error:.1g}" if self.cdf_error else ""
+        body = line("th", header) + "".join(line("td", row) for row in rows)
+        # The classes stop notebooks from reading a label such as "$5 to $9" as mathematics.
+        return (
+            '<table class="tex2jax_ignore mathjax_ignore">'
+            f"<caption>{escape(title)}</caption>{body}</table>"
+        )
 
     def _require_line(self, action: str) -> None:  # noqa: B027
         """Raise unless this is a set of numbers on one line."""

@@ -5,9 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_randset.common import Array
+from pymc_randset.common import Array, as_count
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.curve import Curve, Probit, invert, log_normal_between
+from pymc_randset.sets.focal import check_size
+from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.steps import from_intervals
 
 
 class ContinuousSet(RandomSet):
@@ -26,6 +29,51 @@ class ContinuousSet(RandomSet):
 
     def __repr__(self) -> str:
         return self._text
+
+    def _repr_html_(self) -> str:
+        levels = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
+        table = np.column_stack([levels, self.quantile_bounds(levels)])
+        rows = [[f"{value:.4g}" for value in row] for row in table]
+        return self._table(self._text, ("quantile", "lower", "upper"), rows)
+
+    def to_mass_function(self, steps: int = 200) -> MassFunction:
+        """Return intervals of equal mass that enclose this set, which must be bounded.
+
+        Parameters
+        ----------
+        steps : int
+            How many intervals. The cdf bounds widen by at most ``1 / steps``.
+
+        Examples
+        --------
+        >>> import pymc_randset as rs
+        >>> rs.Possibility.triangular(0, 2, 4).to_mass_function(2)
+        MassFunction([0, 4]: 0.5, [1, 3]: 0.5)
+        """
+        check_size(as_count(steps, "steps"))
+        intervals = self._slices(special.ndtri(np.linspace(0, 1, steps + 1)))
+        if np.isinf(intervals).any():
+            raise ValueError(
+                f"{self} is unbounded, and a mass function cannot hold its tails. State where they "
+                "end first: combine(this, Interval(minimum, maximum))."
+            )
+        result = from_intervals(intervals, np.full(steps, 1 / steps))
+        result.cdf_error = 1 / steps
+        return result
+
+    def _slices(self, levels: Array) -> Array:
+        """Return the hull of the sets drawn between each two neighbouring probits."""
+        lower = self._start(invert(self._ends[0], np.nextafter(levels[:-1], np.inf)), levels[:-1])
+        upper = invert(self._ends[1], -levels[:-1] if self._nested else levels[1:])
+        return np.stack([np.minimum(lower, upper), upper], axis=-1)
+
+    def _start(self, x: Array, levels: Array) -> Array:
+        """Step back one float from where the greatest cdf passes a level, unless it jumps there."""
+        with np.errstate(all="ignore"):
+            jumps = special.ndtr(self._probit(0, x)) - special.ndtr(levels) > 1e-12
+        start = np.where(jumps, x, np.nextafter(x, -np.inf))
+        # A cdf that starts at zero underflows for the first few floats.
+        return np.where((start > 0) & (start < 1e-300), 0.0, start)
 
     @cached_property
     def _curves(self) -> tuple[Curve, Curve]:
@@ -51,7 +99,8 @@ class ContinuousSet(RandomSet):
 
     def _quantile_bounds(self, q: Array) -> Array:
         levels = np.maximum(special.ndtri(q), -np.finfo(float).max)
-        return np.stack([invert(end, levels) for end in self._ends], axis=-1)
+        lower, upper = (invert(end, levels) for end in self._ends)
+        return np.stack([np.where(q == 0, self._start(lower, levels), lower), upper], axis=-1)
 
     def mean_bounds(self) -> Array:
         means = np.array([c.mean(end) for c, end in zip(self._curves, self._ends, strict=True)])

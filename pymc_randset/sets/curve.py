@@ -134,15 +134,17 @@ class Curve:
         return np.where(smooth, value, -np.inf)
 
     def mean(self, probit: Probit) -> float:
-        """Return the mean of the cdf `probit`, which this curve tabulates; ±inf if a tail is too heavy."""
+        """Return the mean of the cdf `probit`, tabulated here; ±inf if a tail is too heavy."""
         median = float(self.quantile(np.zeros(())))
         grid = np.union1d(self.x, self.quantile(np.linspace(-9, 9, 361)))
         areas = []
         for sign in (-1, 1):
             knots = grid[sign * (grid - median) >= 0]
-            pieces = np.exp(
-                log_integrals(lambda x, s=sign: special.log_ndtr(-s * probit(x)), knots)
-            )  # type: ignore[misc]
+
+            def log_tail(x: Array, sign: int = sign) -> Array:
+                return special.log_ndtr(-sign * probit(x))
+
+            pieces = np.exp(log_integrals(log_tail, knots))
             outermost = pieces[np.abs(knots[1:]) > HUGE**0.9].sum()
             areas.append(np.inf if outermost > 1e-6 * pieces.sum() else float(pieces.sum()))
         return median + areas[1] - areas[0]

@@ -14,6 +14,14 @@ from pymc_randset.common import Array, as_numbers
 MAX_PARTS = 1_000_000
 
 
+def check_size(parts: float, subject: str = "The result") -> None:
+    if parts > MAX_PARTS:
+        raise ValueError(
+            f"{subject} has {parts:,.0f} intervals, boxes or values in its focal sets, over the "
+            f"limit of {MAX_PARTS:,}. Merge some focal sets."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Focal:
     """Focal sets, each a union of disjoint closed boxes: its parts."""
@@ -44,10 +52,7 @@ class Focal:
         return cls(parts, np.arange(len(parts)), joint=True)._checked(argument)
 
     def _checked(self, argument: str) -> "Focal":
-        if len(self.parts) > MAX_PARTS:
-            raise ValueError(
-                f"`{argument}` has {len(self.parts):,} parts, over the limit of {MAX_PARTS:,}. Merge some."
-            )
+        check_size(len(self.parts), f"`{argument}`")
         for wrong, fault in (
             (np.isnan(self.parts).any(-1), "has a NaN end. Give both ends"),
             (
@@ -153,7 +158,8 @@ def read_focal(focal: Iterable[Any]) -> Focal:
         for row, item in enumerate(items):
             if not all(isinstance(value, str | Integral) for value in item):
                 raise ValueError(
-                    f"`focal[{row}]` = {sets[row]!r} stands among labels. Write it as a Python set of labels, such as {{'a', 'b'}}."
+                    f"`focal[{row}]` = {sets[row]!r} stands among labels. Write it as a Python set "
+                    "of labels, such as {'a', 'b'}."
                 )
         labels = tuple(sorted(set(values), key=_label_order)) if labelled else None
         code = {label: place for place, label in enumerate(labels or ())}
@@ -176,8 +182,9 @@ def _interval(value: Any, row: int) -> tuple[float, float]:
     except (TypeError, ValueError):
         pass
     raise ValueError(
-        f"`focal[{row}]` = {value!r} is not an interval (lower, upper) of fixed numbers. Write a union as a Python "
-        "set, {(0, 1), (3, 4)}, and boxes over several parameters with MassFunction.from_boxes."
+        f"`focal[{row}]` = {value!r} is not an interval (lower, upper) of fixed numbers. Write a "
+        "union as a Python set, {(0, 1), (3, 4)}, and boxes over several parameters with "
+        "MassFunction.from_boxes."
     )
 
 

@@ -91,6 +91,12 @@ class MassFunction(RandomSet):
         more = [f"... {len(self._masses)} focal sets"] if len(self._masses) > 6 else []
         return f"MassFunction({', '.join(shown + more)})"
 
+    def _repr_html_(self) -> str:
+        count = len(self._masses)
+        rows = [(self._focal.text(i), f"{mass:.4g}") for i, mass in enumerate(self._masses[:20])]
+        more = [(f"... {count - 20} more", f"{self._masses[20:].sum():.4g}")] if count > 20 else []
+        return self._table(type(self).__name__, ("focal set", "mass"), rows + more)
+
     def belief(self, lower: Any = None, upper: Any = None) -> Any:
         """Return the chance that the set lies within ``[lower, upper]``.
 
@@ -107,7 +113,7 @@ class MassFunction(RandomSet):
         0.6
         """
         if isinstance(lower, set | frozenset):
-            return self._weigh(self._focal.among(lower), np.logical_and)
+            return min(self._weigh(self._focal.among(lower), np.logical_and), np.float64(1))
         return super().belief(lower, upper)
 
     def plausibility(self, lower: Any = None, upper: Any = None) -> Any:
@@ -126,10 +132,10 @@ class MassFunction(RandomSet):
         0.4
         """
         if isinstance(lower, set | frozenset):
-            return self._weigh(self._focal.among(lower), np.logical_or)
+            return min(self._weigh(self._focal.among(lower), np.logical_or), np.float64(1))
         return super().plausibility(lower, upper)
 
-    def _weigh(self, parts: Array, join: np.ufunc) -> Array:
+    def _weigh(self, parts: Array, join: np.ufunc) -> Any:
         """Return the mass of the focal sets in which all, or any, of the parts are true."""
         return join.reduceat(parts, self._focal.starts, axis=-1) @ self._masses
 
@@ -166,7 +172,8 @@ class MassFunction(RandomSet):
         def quantile(ends: Array) -> Array:
             order = np.argsort(ends)
             at = np.searchsorted(np.cumsum(self._masses[order]), q * (1 - 1e-12))
-            return ends[order][np.minimum(at, len(ends) - 1)]
+            # The allowance for rounding must not hide a tiny mass at the very top.
+            return ends[order][np.where(q == 1, -1, np.minimum(at, len(ends) - 1))]
 
         return np.apply_along_axis(quantile, 0, self._focal.hulls)
 
@@ -200,7 +207,8 @@ class Interval(MassFunction):
         ends = [as_numbers(lower, "lower"), as_numbers(upper, "upper")]
         if ends[0].ndim or ends[1].ndim:
             raise ValueError(
-                "`lower` and `upper` must be single numbers. For a vector, give a list of intervals."
+                "`lower` and `upper` must be single numbers. For a vector, give a list of "
+                "intervals."
             )
         self._assign(Focal.from_intervals([ends], "Interval(lower, upper)"), [1.0])
 
