@@ -156,7 +156,8 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
     continuous = [s for s in sets if isinstance(s, ContinuousSet)]
     finite = products.share_labels([s for s in sets if isinstance(s, MassFunction)])
     result, conflict, error = finite[0] if finite else None, 0.0, 0.0
-    for source in [*finite[1:], *continuous]:
+    rest: list[MassFunction | ContinuousSet] = [*finite[1:], *continuous]
+    for source in rest:
         if isinstance(source, ContinuousSet):
             if result is None or not (are_points(result) or _has_gaps(result)):
                 ends, more, error = overlap(continuous if result is None else [result, *continuous])

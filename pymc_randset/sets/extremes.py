@@ -20,7 +20,7 @@ _SIDES = {1: 33, 2: 13, 3: 7, 4: 5}
 MAX_PARAMETERS = max(_SIDES)
 _STARTS = 4
 _TAIL = np.array([7, 8, 10, 14, 20, 30, 40])
-_LEVELS = np.concatenate([-_TAIL, np.linspace(-6, 6, 37), _TAIL])
+_LEVELS = np.concatenate([-_TAIL, np.linspace(-6, 6, 121), _TAIL])
 _TOLERANCE = 2e-8
 _ROUNDS, _MAX_KNOTS = 18, 20_000
 
@@ -29,7 +29,7 @@ def extreme_cdfs(member: Member, size: int, discrete: bool) -> list[Probit]:
     """Return the greatest and the least of the cdfs."""
     corners = np.array(list(product([0.0, 1.0], repeat=size)))
     probes = np.vstack([corners, np.full(size, 0.5)])
-    x = np.unique(invert(lambda x: member(x, probes), np.tile(_LEVELS[:, None], len(probes))))
+    x = np.unique(invert(lambda x: member(x, probes), np.tile(_LEVELS[::4, None], len(probes))))
     x = x[np.isfinite(x)]
 
     def end(sign: int) -> Probit:
@@ -37,12 +37,23 @@ def extreme_cdfs(member: Member, size: int, discrete: bool) -> list[Probit]:
             return sign * member(x, places)
 
         with np.errstate(all="ignore"):
-            knots, path = _trace(signed, x, corners, discrete)
+            knots, path = _trace(signed, _first_knots(signed, sign, x, probes), corners, discrete)
         if _at_corner(path).all():
             return lambda x: sign * signed(np.asarray(x)[..., None], corners).max(-1)
         return lambda x: sign * _follow(signed, np.asarray(x), knots, path, corners)
 
     return [end(1), end(-1)]
+
+
+def _first_knots(signed: Member, sign: int, quantiles: Array, probes: Array) -> Array:
+    """Return quantiles of the probes' envelope, and some of their own for where that is flat."""
+
+    def envelope(x: Array) -> Array:
+        return sign * signed(x[:, None], probes).max(-1)
+
+    own = quantiles[np.abs(envelope(quantiles)) < 41]
+    x = np.union1d(invert(envelope, _LEVELS), own[:: len(own) // 150 + 1])
+    return x[np.isfinite(x)] if np.isfinite(x).any() else np.zeros(1)
 
 
 def _at_corner(places: Array) -> Array:
@@ -56,8 +67,10 @@ def _follow(member: Member, x: Array, knots: Array, path: Array, corners: Array)
     # Knots can be so close that the slope between them overflows.
     between = np.clip(np.nan_to_num(between), 0, 1)
     near = np.stack([path[np.maximum(after - 1, 0)], path[after], between], axis=-2)
-    fixed = np.broadcast_to(corners, (*x.shape, *corners.shape))
-    return member(x[..., None], np.concatenate([near, fixed], axis=-2)).max(-1)
+    best = np.array(member(x[..., None], corners).max(-1))
+    if (inside := ~_at_corner(near).all(-1)).any():
+        best[inside] = np.maximum(best[inside], member(x[inside][:, None], near[inside]).max(-1))
+    return best
 
 
 def _trace(member: Member, x: Array, corners: Array, discrete: bool) -> tuple[Array, Array]:
@@ -76,8 +89,13 @@ def _trace(member: Member, x: Array, corners: Array, discrete: bool) -> tuple[Ar
         best, value = _search(member, middle, corners)
         missed = value - _follow(member, middle, x, path, corners)
         # Where the best parameters leap or leave a face, the middle may be right and its
-        # neighbours wrong. Between corners no harm is done, as all corners are always tried.
-        halves = [_changes(path[side], best) & (np.abs(value) < 9) for side in (at, at + 1)]
+        # neighbours wrong: between two corners they can cross a whole edge in a narrow window.
+        halves = [
+            _changes(path[side], best)
+            & (np.abs(value) < 9)
+            & (value - member(middle, path[side]) > 1e-10)
+            for side in (at, at + 1)
+        ]
         wrong = (missed > _TOLERANCE * (1 + value**2)) & (np.abs(value) < 30)
         pending[:] = False
         pending[at] = wrong | halves[0]
@@ -96,7 +114,7 @@ def _trace(member: Member, x: Array, corners: Array, discrete: bool) -> tuple[Ar
 
 def _changes(first: Array, second: Array) -> Array:
     moves = (np.abs(first - second) > 0.05) | ((first % 1 == 0) != (second % 1 == 0))
-    return moves.any(-1) & ~(_at_corner(first) & _at_corner(second))
+    return moves.any(-1)
 
 
 def _search(member: Member, x: Array, corners: Array) -> tuple[Array, Array]:

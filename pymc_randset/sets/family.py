@@ -1,5 +1,6 @@
 """The cdfs of a family of distributions whose parameters lie in intervals."""
 
+import time
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -9,16 +10,18 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from pymc_randset.common import Array
-from pymc_randset.graph.batch import BatchFunction
+from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.sets.arguments import Range, as_range, one_spelling, range_text
-from pymc_randset.sets.curve import Probit
+from pymc_randset.sets.curve import Probit, invert
 from pymc_randset.sets.distribution import are_tails, probit_at, refuse_random
-from pymc_randset.sets.extremes import MAX_PARAMETERS, extreme_cdfs
+from pymc_randset.sets.extremes import MAX_PARAMETERS, Member, extreme_cdfs
 from pymc_randset.sets.moments import by_moments
 
 #: Both log tails at some values, under parameters of the same flat shape.
 Tails = Callable[[Array, dict[str, Array]], Any]
+#: Seconds of processor time for one value of a cdf; closed forms take about a hundredth of this.
+_SLOW = 1e-4
 
 
 def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], str]:
@@ -58,7 +61,21 @@ def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], 
             f"There is no {name} distribution with {at}. Narrow the intervals until every "
             "combination of the parameters is valid."
         )
+    _require_quick(member, len(free), name)
     return extreme_cdfs(member, len(free), discrete), f"PBox({text})"
+
+
+def _require_quick(member: Member, size: int, name: str) -> None:
+    """Refuse a cdf that is integrated point by point: the search would take many minutes."""
+    centre = np.full(size, 0.5)
+    x = np.tile(invert(lambda x: member(x, centre), np.array([-6.0, 0.0, 6.0])), 200)
+    start = time.thread_time()
+    member(x, centre)
+    if (time.thread_time() - start) / len(x) > _SLOW:
+        raise ValueError(
+            f"The cdf of `family` {name} is too slow to search over its parameters. List the "
+            "extreme distributions in PBox(...), or tabulate them for PBox.from_cdf_bounds."
+        )
 
 
 def _along(ends: Range, share: Array) -> Array:
@@ -109,5 +126,9 @@ def _read_family(family: Any, name: str, ranges: dict[str, Range]) -> tuple[Tail
 def _from_pymc(family: Any, keys: list[str]) -> tuple[Tails, bool]:
     x, inputs = pt.dscalar(), {key: pt.dscalar() for key in keys}
     dist = family.dist(**inputs)
+    # PyMC 6 ignores a misspelt keyword, and would use the default in its place.
+    used = depends_on([dist], inputs.values())
+    if unused := [key for key, value in inputs.items() if value not in used]:
+        raise ValueError(f"it makes no use of `{unused[0]}`. Check the spelling.")
     function = BatchFunction([x, *inputs.values()], log_tails(dist, x))
     return lambda at, values: function(at, *[values[key] for key in keys]), is_discrete(dist)

@@ -135,7 +135,7 @@ class MassFunction(RandomSet):
             return min(self._weigh(self._focal.among(lower), np.logical_or), np.float64(1))
         return super().plausibility(lower, upper)
 
-    def _weigh(self, parts: Array, join: np.ufunc) -> Any:
+    def _weigh(self, parts: Any, join: np.ufunc) -> Any:
         """Return the mass of the focal sets in which all, or any, of the parts are true."""
         return join.reduceat(parts, self._focal.starts, axis=-1) @ self._masses
 

@@ -27,7 +27,10 @@ Ends = Sequence[Probit]
 
 def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit], float, float]:
     """Return the cdfs of the intersection's ends, the conflict and the error; none if total."""
-    ends = [s._ends if isinstance(s, ContinuousSet) else end_probits(s) for s in sets]
+    ends = [
+        [*map(_remembering, s._ends)] if isinstance(s, ContinuousSet) else end_probits(s)
+        for s in sets
+    ]
     x = np.unique(np.concatenate([_knots(s) for s in sets]))
     with np.errstate(all="ignore"):
         t, total = _integrate(ends, x)
@@ -56,6 +59,21 @@ def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit],
         )
     conflict = max(0.0, -float(np.expm1(total.mean())))
     return [_interpolate(x, np.maximum.accumulate(end)) for end in widened], conflict, error
+
+
+def _remembering(probit: Probit) -> Probit:
+    """Return a cdf that works out each value once, as most cells outlast a refinement."""
+    known, values = np.array([np.inf]), np.array([np.inf])
+
+    def remembered(x: Array) -> Array:
+        nonlocal known, values
+        new = np.unique(x[known[np.searchsorted(known, x)] != x])
+        if len(new):
+            at = np.searchsorted(known, new)
+            known, values = np.insert(known, at, new), np.insert(values, at, probit(new))
+        return values[np.searchsorted(known, x)]
+
+    return remembered
 
 
 def _knots(random_set: ContinuousSet | MassFunction) -> Array:

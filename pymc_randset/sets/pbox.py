@@ -152,7 +152,7 @@ class PBox(ContinuousSet):
         given |= {f"quantile {level}": value for level, value in (quantiles or {}).items()}
         terms = [
             f"{key}={value:g}"
-            if np.isscalar(value)
+            if isinstance(value, float)
             else f"{key}={range_text(as_range(value, key))}"
             for key, value in given.items()
             if value is not None

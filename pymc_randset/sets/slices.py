@@ -43,7 +43,7 @@ def slice_for(source: ContinuousSet, other: MassFunction) -> tuple[MassFunction,
     if not shares.any() or are_points(other):
         return from_intervals(intervals, masses), 0.0
     pieces = np.ceil(shares / shares.sum() * STEPS).astype(int)
-    cuts = [_evenly(*levels[i : i + 2], pieces[i]) for i in np.flatnonzero(pieces > 1)]
+    cuts = [_evenly(levels[i], levels[i + 1], pieces[i]) for i in np.flatnonzero(pieces > 1)]
     return from_intervals(*slices(np.unique(np.concatenate([levels, *cuts])))), 1 / STEPS
 
 
@@ -54,7 +54,5 @@ def are_points(random_set: MassFunction) -> bool:
 def _evenly(low: float, high: float, pieces: int) -> Array:
     """Return the probits that divide the probability between two into equal pieces."""
     sign = -1 if low > 0 else 1
-    return (
-        sign
-        * special.ndtri(np.linspace(*special.ndtr([sign * low, sign * high]), pieces + 1))[1:-1]
-    )
+    chances = np.linspace(special.ndtr(sign * low), special.ndtr(sign * high), pieces + 1)
+    return sign * special.ndtri(chances[1:-1])

@@ -90,7 +90,7 @@ def read_statistics(support: Range, mean: Any, sd: Any, median: Any, quantiles: 
     known = _read_quantiles(support, median, quantiles)
     if mean is None and sd is None:
         return _bounded(known)
-    possible = known.masses @ known.lows, known.masses @ known.highs
+    possible = float(known.masses @ known.lows), float(known.masses @ known.highs)
     means = possible if mean is None else as_range(mean, "mean")
     means = _overlap(means, possible, "mean")
     if sd is None:

@@ -134,7 +134,9 @@ def test_rounding_of_masses_is_no_contradiction():
 def test_no_rule_drops_a_small_mass(rule):
     a = rs.MassFunction([(0, 1), (0, 99)], [1, 1e-20])
     other = a if rule in ("mixture", "envelope") else rs.Interval(0, 100)
-    assert rs.combine(a, other, rule=rule).plausibility(50) == pytest.approx(1e-20, rel=1e-12, abs=0)
+    assert rs.combine(a, other, rule=rule).plausibility(50) == pytest.approx(
+        1e-20, rel=1e-12, abs=0
+    )
 
 
 def test_discounting():

@@ -65,6 +65,19 @@ def test_envelope_matches_brute_force(family, parameters, member, interior):
     assert (missed > 1e-3) == interior
 
 
+@pytest.mark.parametrize(
+    ("family", "member", "mean", "sd"),
+    [
+        (pm.LogNormal, lognormal, (1.05, 3.37), (0.05, 0.16)),
+        (pm.Weibull, weibull, (1.85, 3.11), (1.76, 2)),
+    ],
+)
+def test_an_interior_extreme_in_a_narrow_window(family, member, mean, sd):
+    box = rs.PBox.from_family(family, mean=mean, sd=sd)
+    x = box.quantile_bounds(np.linspace(0.4, 0.9, 150)).ravel()
+    np.testing.assert_allclose(box.cdf_bounds(x), brute_force(member, mean, sd, x), atol=1e-7)
+
+
 def test_table_for_models_follows_an_interior_extreme():
     box = rs.PBox.from_family(pm.Gamma, mean=1, sd=(0.2, 3))
     for x in (1.2, 1.7, 2.5):
@@ -128,3 +141,12 @@ def test_refuses_one_distribution_and_random_parameters():
         rs.PBox.from_family(pm.Normal.dist(), mu=(0, 1))
     with pm.Model(), pytest.raises(ValueError, match="`mu` depends on the random variable 'm'"):
         rs.PBox.from_family(pm.Normal, mu=(0, pm.Normal("m")))
+
+
+def test_refuses_a_cdf_that_is_integrated_point_by_point():
+    class DensityOnly(stats.rv_continuous):
+        def _pdf(self, x):
+            return stats.beta.pdf(x, 2, 2)
+
+    with pytest.raises(ValueError, match="too slow"):
+        rs.PBox.from_family(DensityOnly(a=0, b=1, name="hump"), loc=(0, 1))

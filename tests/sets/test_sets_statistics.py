@@ -59,7 +59,8 @@ def test_spread_with_quantiles_encloses_every_distribution(mean):
     known = {"mean": mean, "sd": 1.5, "quantiles": {0.5: 3.5}}
     for x in (0.5, 3, 5, 8):
         assert np.max((build(**known).cdf_bounds(x) - programme(x, **known)) * [1, -1]) < 1e-7
-    assert build(**known).plausibility(upper=0.5) < 0.5
+    # The median alone would allow a half here.
+    assert build(**known).plausibility(upper=0) < 0.3
 
 
 @pytest.mark.parametrize("sd", [0.5, 0.9, 1.1, 3.5, 3.7, 4.5])
