@@ -5,6 +5,9 @@ from .readings import as_intervals as as_intervals
 from .sampling import sample_posterior_sets as sample_posterior_sets
 from .sampling import sample_prior_sets as sample_prior_sets
 from .sets.base import RandomSet as RandomSet
+from .sets.combination import combine as combine
+from .sets.conversion import from_library as from_library
 from .sets.mass import Interval as Interval
 from .sets.mass import MassFunction as MassFunction
 from .sets.pbox import PBox as PBox
+from .sets.possibility import Possibility as Possibility

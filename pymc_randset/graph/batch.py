@@ -8,18 +8,26 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
+from pymc.distributions.distribution import support_point
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_randset.common import Array
 from pymc_randset.graph import rules
 
 
-def depends_on(outputs: Iterable[Variable], variables: Iterable[Variable]) -> list[Variable]:
-    """Return those of `variables` that the outputs are computed from."""
-    reached = set(ancestors(list(outputs)))
+def depends_on(
+    outputs: Iterable[Variable], variables: Iterable[Variable], blockers: Iterable[Variable] = ()
+) -> list[Variable]:
+    """Return those of `variables` that the outputs are computed from, looking no further than `blockers`."""
+    reached = set(ancestors(list(outputs), blockers=set(blockers)))
     return [variable for variable in variables if variable in reached]
 
 
@@ -39,6 +47,8 @@ class BatchFunction:
     ) -> None:
         #: Whether the graph has an operation that runs point by point, such as a user's solver.
         self.opaque = False
+        #: Whether a point costs enough to be worth not computing twice.
+        self.costly = False
         self._values: list[Any] = [None] * len(inputs)
         self._batched = [True] * len(inputs)
         self._dtypes = [variable.type.dtype for variable in inputs]
@@ -104,6 +114,7 @@ class BatchFunction:
         if function is None:
             function = rules.point_by_point(node, flags)
             self.opaque |= any(flags) and rules.is_foreign(node.op)
+        self.costly |= self.opaque or (any(flags) and rules.is_solve(node.op))
         if not any(flags) and all(self._values[slot] is not _PENDING for slot in reads):
             with np.errstate(all="ignore"):
                 result = function(*[self._values[slot] for slot in reads])
@@ -123,3 +134,27 @@ def evaluate(
 ) -> list[Array]:
     """Return the values of graphs that have no free inputs."""
     return [value[0] for value in BatchFunction([], outputs, givens)()]
+
+
+def shape_of(variable: Variable, givens: Mapping[Variable, Any] | None = None) -> tuple[int, ...]:
+    """Return a variable's shape under the present data, without running the model."""
+    if None not in variable.type.shape:
+        return variable.type.shape
+    graph = FunctionGraph(outputs=[variable.shape], features=[ShapeFeature()], copy_inputs=False)
+    with pytensor.config.change_flags(cxx=""):
+        (shape,) = rewrite_graph(graph, include=["canonicalize", "ShapeOpt"]).outputs
+    # What is left needs a value: a black box that states no shape, at a typical point.
+    drawn = [
+        v
+        for v in ancestors([shape])
+        if v.owner and isinstance(v.owner.op, RNGConsumerOp) and not isinstance(v.type, RandomType)
+    ]
+    return tuple(evaluate([shape], _typical_values(drawn, dict(givens or {})))[0].tolist())
+
+
+def _typical_values(drawn: list[Variable], values: dict[Variable, Any]) -> dict[Variable, Any]:
+    for node in toposort(drawn):
+        if isinstance(node.op, RNGConsumerOp):
+            rv = node.default_output()
+            (values[rv],) = evaluate([support_point(rv)], values)
+    return values

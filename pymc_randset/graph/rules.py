@@ -31,6 +31,10 @@ def is_shape(op: Op) -> bool:
     return kind(op) in ("Shape", "Shape_i")
 
 
+def is_solve(op: Op) -> bool:
+    return kind(getattr(op, "core_op", op)) in ("Solve", "MatrixInverse")
+
+
 def is_foreign(op: Op) -> bool:
     """Whether the operation runs code that may be slow, or unsafe in threads."""
     return kind(getattr(op, "core_op", op)) in ("", "FromFunctionOp", "Scan")

@@ -1,0 +1,1 @@
+"""The PyMC distributions: the capacity density of a prior, and interval readings."""

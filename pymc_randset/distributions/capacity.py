@@ -1,0 +1,327 @@
+"""The capacity density of each kind of random set, and its map to a standard normal variable.
+
+Sampling through that map hides steps, gaps and the zero where two bounds cross: NUTS sees a
+standard normal prior.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.spline import Spline, locate, log_meets
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.curve import HUGE, log_integrals, probit_from_tails
+from pymc_randset.sets.mass import MassFunction
+
+
+def _uniform(z: Tensor) -> Tensor:
+    return pt.erfc(-z * np.sqrt(0.5)) / 2
+
+
+def _normal(u: Tensor) -> Tensor:
+    return -np.sqrt(2) * pt.erfcinv(2 * pt.clip(u, 1e-300, 1 - 2.0**-53))
+
+
+def _log_normal_density(z: Tensor) -> Tensor:
+    return -z * z / 2 - np.log(2 * np.pi) / 2
+
+
+class Capacity(ABC):
+    """A density as elementwise graphs."""
+
+    dtype = "float64"
+
+    @abstractmethod
+    def logp(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def from_normal(self, z: Tensor) -> Tensor: ...
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        return _log_normal_density(z) - self.logp(self.from_normal(z))
+
+
+class Flat(Capacity):
+    """Intervals, one for each component."""
+
+    def __init__(self, ends: Array) -> None:
+        self.lower, self.upper = ends[..., 0], ends[..., 1]
+
+    def logp(self, x: Tensor) -> Tensor:
+        return pt.switch(
+            (x >= self.lower) & (x <= self.upper), -np.log(self.upper - self.lower), -np.inf
+        )
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        width = self.upper - self.lower
+        return pt.switch(z < 0, self.lower + width * _uniform(z), self.upper - width * _uniform(-z))
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return _normal((x - self.lower) / (self.upper - self.lower))
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        return _log_normal_density(z) + np.log(self.upper - self.lower)
+
+
+def _solid_parts(random_set: MassFunction) -> tuple[Array, Array]:
+    """Return the parts that have volume, and their masses.
+
+    Points have no weight in the density. If there is nothing else, slivers stand in for them, so
+    that a cloud exists; the set samplers use the points themselves.
+    """
+    parts, masses = random_set._focal.parts, random_set._masses[random_set._focal.owner]
+    solid = (parts[..., 1] > parts[..., 0]).all(-1)
+    if solid.any():
+        return parts[solid], masses[solid]
+    size = np.abs(parts).max((0, 2))
+    sliver = 1e-9 * np.where(size > 0, size, 1.0) * (parts[..., 1] == parts[..., 0])
+    return parts + sliver[..., None] * [-1, 1], masses
+
+
+def covered_mass(starts: Array, stops: Array, masses: Array, cells: int) -> Array:
+    """Return the mass over each cell of a grid, where each mass covers ``starts <= cell < stops``."""
+
+    def total(weights: Array) -> Array:
+        steps = np.zeros(cells + 1, np.longdouble)
+        np.add.at(steps, starts, weights)
+        np.subtract.at(steps, stops, weights)
+        return np.cumsum(steps)[:-1].astype(float)
+
+    # Rounding in the running sum must neither fill a gap nor empty a cell.
+    return np.where(total(np.ones(len(masses))) > 0, np.maximum(total(masses), masses.min()), 0.0)
+
+
+class Staircase(Capacity):
+    """A mass function on the line."""
+
+    def __init__(self, parts: Array, masses: Array) -> None:
+        knots, places = np.unique(parts[:, 0].ravel(), return_inverse=True)
+        starts, stops = places.reshape(-1, 2).T
+        # Cells alternate: below the first knot, the knot itself, the stretch after it, ...
+        heights = covered_mass(2 * starts + 1, 2 * stops + 2, masses, 2 * len(knots) + 1)
+        heights = heights / (heights[2:-1:2] @ np.diff(knots))
+        with np.errstate(divide="ignore"):
+            self.knots, self.log_heights = knots, np.log(heights)
+        density = heights[2:-1:2]
+        self.left, self.right, self.density = (
+            v[density > 0] for v in (knots[:-1], knots[1:], density)
+        )
+        self.cdf = np.append(0, np.cumsum(self.density * (self.right - self.left))[:-1])
+
+    def logp(self, x: Tensor) -> Tensor:
+        return pt.constant(self.log_heights)[locate(self.knots, x) + locate(self.knots, x, "left")]
+
+    def _step(self, step: Tensor) -> list[Tensor]:
+        return [pt.constant(v)[step] for v in (self.left, self.right, self.density, self.cdf)]
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        left, right, density, cdf = self._step(locate(self.cdf[1:], _uniform(z)))
+        return pt.clip(left + (_uniform(z) - cdf) / density, left, right)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        left, right, density, cdf = self._step(locate(self.left[1:], x))
+        return _normal(cdf + density * (pt.clip(x, left, right) - left))
+
+
+class Band(Capacity):
+    """A p-box or a possibility distribution."""
+
+    def __init__(self, random_set: ContinuousSet) -> None:
+        self.curves = random_set._curves
+        levels = np.linspace(-38, 38, 1521)
+        knots = np.unique(
+            np.concatenate([v for c in self.curves for v in (c.x, c.quantile(levels))])
+        )
+
+        def log_contour(x: Array) -> Array:
+            return random_set._log_plausibility(x, x)
+
+        pieces = log_integrals(log_contour, knots)
+        self.log_area = special.logsumexp(pieces)
+        if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:
+            raise ValueError(
+                f"`random_set`, {random_set!r}, has an infinite area between its bounds, so it has no "
+                "capacity density. Use bounds with lighter tails, or truncate them."
+            )
+        kept = pieces > -np.inf
+        x, pieces = np.stack([knots[:-1], knots[1:]])[:, kept], pieces[kept] - self.log_area
+        below = np.append(-np.inf, np.logaddexp.accumulate(pieces))
+        above = np.append(np.logaddexp.accumulate(pieces[::-1])[::-1], -np.inf)
+        z = np.maximum.accumulate(np.clip(probit_from_tails(below, above), -1e4, 1e4))
+        z = np.stack([z[:-1], z[1:]])
+        kept = (z[1] > z[0]) & (np.abs(z) < 40).any(0)
+        x, z = x[:, kept], np.clip(z[:, kept], -41, 41)
+        just_inside = x + 1e-7 * (x[::-1] - x)
+        with np.errstate(all="ignore"):
+            slopes = np.exp(
+                -(z**2) / 2 - np.log(2 * np.pi) / 2 - log_contour(just_inside) + self.log_area
+            )
+            self.quantile, self.probit = (
+                Spline.through(z, x, slopes),
+                Spline.through(x, z, 1 / slopes),
+            )
+
+    def logp(self, x: Tensor) -> Tensor:
+        return log_meets(self.curves, x, x) - self.log_area
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        return self.quantile(z)[0]
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return self.probit(x)[0]
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        start, width = self.quantile.table[:2]
+        inside = (z >= start[0]) & (z <= start[-1] + width[-1])
+        return pt.switch(inside, pt.log(self.quantile(z)[1]), -np.inf)
+
+
+class Finite(Capacity):
+    """A mass function on integers; the plausibility of each value, normalised."""
+
+    dtype = "int64"
+
+    def __init__(self, random_set: MassFunction) -> None:
+        self.values, places = np.unique(random_set._focal.parts[:, 0, 0], return_inverse=True)
+        weights = np.bincount(places, random_set._masses[random_set._focal.owner])
+        self.chances = weights / weights.sum()
+
+    def logp(self, x: Tensor) -> Tensor:
+        place = locate(self.values[1:], x.astype("float64"))
+        return pt.switch(
+            pt.eq(pt.constant(self.values)[place], x),
+            pt.constant(np.log(self.chances))[place],
+            -np.inf,
+        )
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        return pt.constant(self.values.astype("int64"))[
+            locate(np.cumsum(self.chances)[:-1], _uniform(z))
+        ]
+
+
+class Components(Capacity):
+    """Independent components along the last axis; each group of places shares a density."""
+
+    def __init__(self, groups: Sequence[tuple[Capacity, list[int]]]) -> None:
+        self.groups, self.dtype = groups, groups[0][0].dtype
+
+    def _each(self, method: str, x: Tensor) -> Tensor:
+        results = [getattr(capacity, method)(x[..., places]) for capacity, places in self.groups]
+        order = np.argsort(np.concatenate([places for _, places in self.groups]))
+        return pt.concatenate(results, axis=x.type.ndim - 1)[..., order]
+
+    def logp(self, x: Tensor) -> Tensor:
+        return self._each("logp", x)
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        return self._each("from_normal", z)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return self._each("to_normal", x)
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        return self._each("log_jacobian", z)
+
+
+class Boxes(Capacity):
+    """A mass function on boxes, mapped one axis at a time given the axes before it."""
+
+    def __init__(self, parts: Array, masses: Array) -> None:
+        self.lower, self.upper = parts[..., 0], parts[..., 1]
+        self.heights = masses / (masses @ np.prod(self.upper - self.lower, axis=1))
+
+    def logp(self, x: Tensor) -> Tensor:
+        inside = ((x[..., None, :] >= self.lower) & (x[..., None, :] <= self.upper)).all(-1)
+        return pt.log((inside * self.heights).sum(-1))
+
+    def _axis(self, before: list[Tensor]) -> tuple[Array, Tensor]:
+        """Return the knots of the next axis, and its cdf there given the values `before` it."""
+        axis = len(before)
+        weights = pt.constant(
+            self.heights * np.prod((self.upper - self.lower)[:, axis + 1 :], axis=1)
+        )
+        for k, x in enumerate(before):
+            weights = weights * (
+                (x[..., None] >= self.lower[:, k]) & (x[..., None] <= self.upper[:, k])
+            )
+        ends = np.concatenate([self.lower[:, axis], self.upper[:, axis]])
+        order = np.argsort(ends, kind="stable")
+        steps = pt.concatenate([weights, -weights], axis=weights.type.ndim - 1)[..., order]
+        # Count the boxes too: rounding in the running sum must not fill a gap.
+        density = pt.cumsum(steps, axis=-1) * (pt.cumsum(pt.sign(steps), axis=-1) > 0)
+        cdf = pt.cumsum(density[..., :-1] * np.diff(ends[order]), axis=-1)
+        cdf = pt.concatenate([pt.zeros_like(cdf[..., :1]), cdf], axis=cdf.type.ndim - 1)
+        return ends[order], cdf / cdf[..., -1:]
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        values: list[Tensor] = []
+        for axis in range(self.lower.shape[1]):
+            knots, cdf = self._axis(values)
+            u = pt.clip(_uniform(z[..., axis]), 0.0, 1 - 1e-15)[..., None]
+            here = (cdf[..., :-1] <= u) & (u < cdf[..., 1:])
+            share = (u - cdf[..., :-1]) / pt.switch(here, cdf[..., 1:] - cdf[..., :-1], 1.0)
+            values.append(
+                (here * pt.minimum(knots[:-1] + share * np.diff(knots), knots[1:])).sum(-1)
+            )
+        return pt.stack(values, axis=-1)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        values = []
+        for axis in range(self.lower.shape[1]):
+            knots, cdf = self._axis([x[..., k] for k in range(axis)])
+            share = pt.clip(
+                (x[..., axis, None] - knots[:-1]) / np.maximum(np.diff(knots), 1e-200), 0, 1
+            )
+            values.append(_normal((share * (cdf[..., 1:] - cdf[..., :-1])).sum(-1)))
+        return pt.stack(values, axis=-1)
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        return _log_normal_density(z).sum(-1) - self.logp(self.from_normal(z))
+
+
+_BANDS: WeakKeyDictionary[RandomSet, Band] = WeakKeyDictionary()
+
+
+def _capacity(random_set: RandomSet) -> Capacity:
+    if isinstance(random_set, ContinuousSet):
+        if random_set not in _BANDS:
+            _BANDS[random_set] = Band(random_set)
+        return _BANDS[random_set]
+    assert isinstance(random_set, MassFunction)
+    if random_set._focal.discrete:
+        return Finite(random_set)
+    parts, masses = _solid_parts(random_set)
+    if random_set._focal.joint:
+        return Boxes(parts, masses)
+    return Flat(parts[0, 0]) if len(parts) == 1 else Staircase(parts, masses)
+
+
+def capacity_of(sets: RandomSet | Sequence[RandomSet]) -> Capacity:
+    """Return the capacity density of a random set, or of a list of independent ones."""
+    if isinstance(sets, RandomSet):
+        return _capacity(sets)
+    groups = [
+        (_capacity(s), [k for k, other in enumerate(sets) if other is s])
+        for s in dict.fromkeys(sets)
+    ]
+    if len({capacity.dtype for capacity, _ in groups}) > 1:
+        raise ValueError(
+            "`random_set` mixes discrete and continuous sets. Make them separate variables."
+        )
+    # Intervals share one graph, so that a long list of them compiles as fast as one.
+    flat = {k: (c.lower, c.upper) for c, places in groups if isinstance(c, Flat) for k in places}
+    groups = [(c, places) for c, places in groups if not isinstance(c, Flat)]
+    return Components(
+        [*groups, (Flat(np.array(list(flat.values()))), list(flat))] if flat else groups
+    )

@@ -1,0 +1,304 @@
+"""Readings known only to lie in an interval."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import (
+    Distribution,
+    SymbolicRandomVariable,
+    _support_point,
+    support_point,
+)
+from pymc.distributions.shape_utils import _change_dist_size, change_dist_size, convert_dims
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import rvs_in_graph
+from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable as Tensor
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.noise import log_plausibility
+from pymc_randset.distributions.prior import RandomSetPrior
+from pymc_randset.graph.batch import evaluate, shape_of
+from pymc_randset.graph.probability import is_discrete, is_distribution, log_reading, log_tails
+from pymc_randset.sets.base import RandomSet, Shifted
+
+
+class IntervalCensoredRV(SymbolicRandomVariable):
+    """The value behind a reading. The interval's ends are inputs, so ``pm.set_data`` reaches them."""
+
+    extended_signature = "(),(),()->()"
+    _print_name = ("IntervalCensored", "\\operatorname{IntervalCensored}")
+
+    @classmethod
+    def rv_op(cls, dist: Tensor, lower: Tensor, upper: Tensor, *, size: Any = None) -> Tensor:
+        inputs = [dist if size is None else change_dist_size(dist, size), lower, upper]
+        inner = [value.type() for value in inputs]
+        return cls(inputs=inner, outputs=[inner[0].copy()])(*inputs)
+
+
+class ImpreciseNoiseRV(SymbolicRandomVariable):
+    """A prediction plus a draw from the capacity density of a random set."""
+
+    extended_signature = "(),(),(),()->()"
+    _print_name = IntervalCensoredRV._print_name
+
+    @classmethod
+    def rv_op(cls, noise: Tensor, mu: Tensor, lower: Tensor, upper: Tensor, *, size: Any) -> Tensor:
+        inputs = [change_dist_size(noise, size), mu, lower, upper]
+        inner = [value.type() for value in inputs]
+        return cls(inputs=inner, outputs=[inner[0] + inner[1]])(*inputs)
+
+
+class IntervalCensored(Distribution):
+    """An observed variable whose value is known only to lie between two ends.
+
+    Rows may be intervals, one-sided or exact, in any mix. The priors may be ordinary ones.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    dist : unnamed distribution, or ``noise.shift(mu)``
+        A univariate PyMC ``.dist()`` with a cdf; or a random set as noise around a prediction.
+    lower, upper : scalar, array_like, pandas, xarray or ``pm.Data``
+        The ends, both included. An open end is ±inf, NaN or None; in a ``pm.Data`` it is ±inf.
+        Where they are equal the reading is exact.
+    dims : str or sequence of str, optional
+        As for any PyMC variable.
+
+    Notes
+    -----
+    Predictive draws are values of `dist`, not intervals. ``observed_data`` holds a stand-in for
+    each row (its middle, or its finite end), which the likelihood never reads.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(), lower=[1, None, 0], upper=[2, -2, 0])
+    >>> pm.logp(y, 0).eval().round(3)
+    array([-1.996, -3.783, -0.919])
+    """
+
+    def __new__(
+        cls,
+        name: str,
+        dist: Any,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        dims: Any = None,
+        shape: Any = None,
+    ) -> Any:
+        model, dims = pm.modelcontext(None), convert_dims(dims)
+        try:
+            _check_labels(lower, upper)
+            low, high = (
+                _read_end(_in_order(end, dims or getattr(lower, "dims", None)), argument)
+                for end, argument in ((lower, "lower"), (upper, "upper"))
+            )
+            if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
+                shape = tuple(model.dim_lengths[dim] for dim in dims)
+            rv = cls.dist(dist, lower=low, upper=high, shape=shape)
+            if dims and len(dims) != rv.type.ndim:
+                raise ValueError(
+                    f"`dims` names {len(dims)} axes, but the rows have {rv.type.ndim}. Name each axis once."
+                )
+        except ValueError as error:
+            raise ValueError(f"'{name}': {error}") from None
+        one_end = pt.switch(pt.isinf(low), pt.switch(pt.isinf(high), 0.0, high), low)
+        stand_in = pt.switch(pt.isinf(low) | pt.isinf(high), one_end, low / 2 + high / 2)
+        rows = shape_of(rv)
+        if shape_of(stand_in) != rows:
+            stand_in = pt.broadcast_to(stand_in, shape or rows)
+        if (
+            isinstance(low, pt.TensorConstant)
+            and isinstance(high, pt.TensorConstant)
+            and shape is None
+        ):
+            (stand_in,) = evaluate([stand_in])
+        return model.register_rv(rv, name, observed=stand_in, dims=dims)
+
+    @classmethod
+    def dist(cls, dist: Any, *, lower: Any = None, upper: Any = None, shape: Any = None) -> Tensor:
+        """Return the distribution without adding it to a model; its logp ignores the value.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_randset as rs
+        >>> pm.logp(rs.IntervalCensored.dist(pm.Normal.dist(), lower=40), 0).eval().round(3)
+        np.float64(-804.608)
+        """
+        low, high = _read_end(lower, "lower"), _read_end(upper, "upper")
+        centre = (
+            pt.as_tensor(dist.mu).astype("float64") if isinstance(dist, Shifted) else _checked(dist)
+        )
+        shapes = {"dist": shape_of(centre), "lower": shape_of(low), "upper": shape_of(high)}
+        if shape is not None:
+            shape = pm.distributions.shape_utils.convert_shape(shape)
+            shapes["dims"] = tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in shape]))
+        rows = _common_shape(shapes)
+        check_rows(
+            *evaluate([low, high]), discrete=not isinstance(dist, Shifted) and is_discrete(dist)
+        )
+        if shape is None:
+            # Follow the prediction where it has every row, so that new inputs need no new ends.
+            follows = shapes["dist"] == rows and rows != ()
+            shape = tuple(centre.shape) if follows else pt.broadcast_shape(centre, low, high)
+        if isinstance(dist, Shifted):
+            return ImpreciseNoiseRV.rv_op(
+                RandomSetPrior.dist(dist.noise), centre, low, high, size=shape
+            )
+        return IntervalCensoredRV.rv_op(centre, low, high, size=shape)
+
+
+def _checked(dist: Any) -> Tensor:
+    if isinstance(dist, RandomSet):
+        raise TypeError(
+            "`dist` is a random set. To use it as noise around a prediction, pass `noise.shift(mu)`."
+        )
+    if not is_distribution(dist):
+        raise TypeError(
+            f"`dist` must be a distribution such as pm.Normal.dist(mu, sigma), not {dist!r}."
+        )
+    check_dist_not_registered(dist)
+    try:
+        log_tails(dist, pt.tensor(dtype="float64", shape=dist.type.shape))
+    except NotImplementedError:
+        name = getattr(dist.owner.op, "_print_name", [dist.owner.op])[0]
+        raise ValueError(
+            f"`dist`, {name}, is multivariate or has no cdf. Use a univariate distribution with a `logcdf`."
+        ) from None
+    return dist
+
+
+def _in_order(end: Any, dims: Any) -> Any:
+    """Put a DataArray's axes in the order of `dims`, if it has those."""
+    return end.transpose(*dims) if dims and set(getattr(end, "dims", ())) == set(dims) else end
+
+
+def _check_labels(lower: Any, upper: Any) -> None:
+    indexes = [
+        dict(end.indexes)
+        if hasattr(end, "indexes")
+        else {"": end.index}
+        if isinstance(end, pd.Series | pd.DataFrame)
+        else {}
+        for end in (lower, upper)
+    ]
+    for dim in indexes[0].keys() & indexes[1].keys():
+        first, second = indexes[0][dim], indexes[1][dim]
+        if not first.equals(second) and len(first) == len(second) and set(first) == set(second):
+            raise ValueError(
+                "`lower` and `upper` have the same row labels in different orders. Sort both alike."
+            )
+
+
+def _read_end(end: Any, argument: str) -> Tensor:
+    unbounded = -np.inf if argument == "lower" else np.inf
+    if isinstance(end, Variable):
+        if rvs_in_graph(end):
+            raise ValueError(
+                f"`{argument}` depends on a random variable. The ends are data; move that term into `dist`."
+            )
+        end = pt.as_tensor(end).astype("float64")
+        return (
+            end if isinstance(end, pt.TensorConstant) else pt.switch(pt.isnan(end), unbounded, end)
+        )
+    values = np.asarray(
+        np.ma.filled(end.astype(float), np.nan) if np.ma.isMaskedArray(end) else end
+    )
+    values = np.where(pd.isna(values), unbounded, values) if values.dtype.kind in "fO" else values
+    if values.dtype.kind not in "iuf":
+        for row, value in enumerate(values.flat):
+            if (
+                isinstance(value, str | bytes)
+                or not hasattr(value, "__float__")
+                or values.dtype.kind in "mM"
+            ):
+                raise ValueError(
+                    f"`{argument}` holds {value!r} in row {row}, which is not a number. Read a typed column with rs.as_intervals."
+                )
+    return pt.constant(values.astype("float64"))
+
+
+def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Broadcast the shapes, but never so that a column against a row becomes a table."""
+    try:
+        rows = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        rows = None
+    if rows is None or rows not in shapes.values() or shapes.get("dims", rows) != rows:
+        listed = ", ".join(f"`{argument}` {shape}" for argument, shape in shapes.items())
+        raise ValueError(
+            f"the shapes do not match: {listed}. Give one `lower` and one `upper` for each row."
+        )
+    return rows
+
+
+def check_rows(lower: Array, upper: Array, discrete: bool = False) -> None:
+    """Refuse a row that no value can satisfy."""
+    lower, upper = np.broadcast_arrays(lower, upper)
+    for wrong, fault in (
+        (lower > upper, "`lower` is above `upper`. Swap them"),
+        (
+            (lower == upper) & np.isinf(lower),
+            "both ends are the same infinity. An open `lower` is -inf, an open `upper` +inf",
+        ),
+        (
+            discrete & (np.ceil(lower) > np.floor(upper)),
+            "no whole number lies between `lower` and `upper`. Use a continuous `dist`",
+        ),
+    ):
+        if wrong.any():
+            at = tuple(np.argwhere(wrong)[0].tolist())
+            raise ValueError(
+                f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}], {fault}."
+            )
+
+
+@_logprob.register(IntervalCensoredRV)
+def _logp(
+    op: Any, values: Sequence[Tensor], dist: Tensor, lower: Tensor, upper: Tensor, **kwargs: Any
+) -> Tensor:
+    lower, upper, _ = pt.broadcast_arrays(lower, upper, values[0])
+    return log_reading(dist, lower, upper)
+
+
+@_logprob.register(ImpreciseNoiseRV)
+def _noise_logp(
+    op: Any,
+    values: Sequence[Tensor],
+    noise: Tensor,
+    mu: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    **kwargs: Any,
+) -> Tensor:
+    lower, upper, _ = pt.broadcast_arrays(lower, upper, values[0])
+    logp = log_plausibility(noise.owner.op.sets, mu, lower, upper)
+    return check_parameters(logp, lower <= upper, msg="lower <= upper")
+
+
+@_change_dist_size.register(IntervalCensoredRV)
+@_change_dist_size.register(ImpreciseNoiseRV)
+def _resize(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
+    return op.rv_op(*rv.owner.inputs, size=(*new_size, *rv.shape) if expand else new_size)
+
+
+@_support_point.register(IntervalCensoredRV)
+def _typical(op: Any, rv: Tensor, dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return pt.clip(support_point(dist), lower, upper)
+
+
+@_support_point.register(ImpreciseNoiseRV)
+def _noise_typical(
+    op: Any, rv: Tensor, noise: Tensor, mu: Tensor, lower: Tensor, upper: Tensor
+) -> Tensor:
+    return pt.clip(mu + support_point(noise), lower, upper)

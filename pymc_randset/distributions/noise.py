@@ -1,0 +1,55 @@
+"""The log-plausibility of a reading under noise that is a random set.
+
+Bounded noise forbids most parameter values outright, and ``pm.sample`` could not even start. So
+a prediction beyond the noise's reach gets a steep finite penalty, which leads the chains to the
+allowed region. Only the cloud feels it: the set samplers apply the true limits.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+
+from pymc_randset.distributions.spline import log_meets
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.mass import MassFunction
+
+#: The penalty's standard deviation, as a share of the noise's spread.
+_SOFTNESS = 0.02
+
+
+def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return the log-chance that ``mu + noise`` meets ``[lower, upper]``."""
+    low = pt.switch(pt.isinf(lower), -1e100, pt.switch(pt.isinf(lower), 0.0, lower) - mu)
+    high = pt.switch(pt.isinf(upper), 1e100, pt.switch(pt.isinf(upper), 0.0, upper) - mu)
+    if isinstance(noise, ContinuousSet):
+        reachable, excess = _continuous(noise, low, high)
+    else:
+        assert isinstance(noise, MassFunction)
+        reachable, excess = _finite(noise, low, high)
+    spread = np.ptp(noise.quantile_bounds([0.05, 0.95]))
+    scale = spread or pt.clip(pt.min(upper - lower), 1e-9, 1.0)
+    return reachable - (excess / (_SOFTNESS * scale)) ** 2 / 2
+
+
+def _continuous(noise: ContinuousSet, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    starts, ends = noise._curves
+    least = starts.quantile(np.array(-900.0 if starts.t[0] < -900 else -5.0))
+    greatest = ends.quantile(np.array(900.0 if ends.t[-2:][0] > 900 else 5.0))
+    near_low, near_high = pt.minimum(low, greatest), pt.maximum(high, least)
+    excess = (low - near_low) + (near_high - high)
+    return log_meets(noise._curves, near_low, near_high), excess
+
+
+def _finite(noise: MassFunction, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    focal = noise._focal
+    starts, ends = focal.parts[:, 0].T
+    distance = pt.maximum(pt.maximum(starts - high[..., None], low[..., None] - ends), 0.0)
+    excess = distance.min(-1)
+    nearest = distance <= excess[..., None]
+    if len(starts) > focal.count:
+        seen = pt.cumsum(
+            pt.concatenate([pt.zeros_like(distance[..., :1]), nearest], axis=low.type.ndim), axis=-1
+        )
+        nearest = seen[..., np.append(focal.starts[1:], len(starts))] > seen[..., focal.starts]
+    return pt.log((nearest * noise._masses).sum(-1)), excess

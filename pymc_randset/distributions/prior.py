@@ -1,0 +1,185 @@
+"""A random set as a PyMC prior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable as Tensor
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_randset.distributions.capacity import Boxes, Capacity, capacity_of
+from pymc_randset.distributions.step import FiniteSetMetropolis
+from pymc_randset.graph.batch import evaluate
+from pymc_randset.sets.base import RandomSet
+
+
+class RandomSetRV(SymbolicRandomVariable):
+    """Draws from a capacity density; the operation carries the sets."""
+
+    name = "random_set"
+    extended_signature = "[rng],[size]->[rng],()"
+    _print_name = ("RandomSetPrior", "\\operatorname{RandomSetPrior}")
+
+    #: One set, or one for each place along the last axis.
+    sets: RandomSet | tuple[RandomSet, ...]
+    capacity: Capacity
+
+    @classmethod
+    def rv_op(cls, sets: Any, capacity: Capacity, *, size: Any = None, rng: Any = None) -> Tensor:
+        size = normalize_size_param(size)
+        joint = isinstance(capacity, Boxes)
+        shape = None if rv_size_is_none(size) else tuple(size)
+        if joint:
+            shape = (*(shape or ()), sets._focal.size)
+        elif shape is None and isinstance(sets, tuple):
+            shape = (len(sets),)
+        normal = pm.Normal.dist(size=shape, rng=rng)
+        rng, next_rng = normal.owner.inputs[0], normal.owner.outputs[0]
+        draws = pt.specify_shape(capacity.from_normal(normal), normal.type.shape)
+        op = (JointSetRV if joint else RandomSetRV)(inputs=[rng, size], outputs=[next_rng, draws])
+        op.sets, op.capacity = sets, capacity
+        return op(rng, size)
+
+    def rebuild_rv(self, **kwargs: Any) -> Tensor:
+        return self.rv_op(self.sets, self.capacity, **kwargs)
+
+    # Two sets can share a density, so equal graphs do not make equal operations.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+
+class JointSetRV(RandomSetRV):
+    extended_signature = "[rng],[size]->[rng],(n)"
+
+
+class RandomSetPrior(Distribution):
+    """A parameter about which only a random set is known.
+
+    To PyMC this is the distribution whose density is the set's normalised capacity transform: at
+    each value, the chance that the set holds it. `sample_posterior_sets` uses the set itself.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    random_set : RandomSet or list of RandomSet
+        What is known. Components of a vector are independent: each has its own draw of the one
+        set, or of its set in the list. A mass function on boxes gives one dependent vector.
+    shape, dims : optional
+        As for any PyMC variable. A list of sets runs along the last axis.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     load = rs.RandomSetPrior("load", rs.MassFunction([(0, 1), (0, 2)], [0.5, 0.5]))
+    ...     slopes = rs.RandomSetPrior("slopes", rs.Interval(-1, 1), shape=3)
+    >>> pm.logp(load, 0.5).exp().eval().round(3)
+    np.float64(0.667)
+    """
+
+    rv_op = RandomSetRV.rv_op
+
+    def __new__(
+        cls, name: str, random_set: Any, *, shape: Any = None, dims: Any = None, **kwargs: Any
+    ) -> Any:
+        if kwargs.get("observed") is not None:
+            raise ValueError(
+                f"'{name}': a RandomSetPrior takes no `observed`. Give readings to IntervalCensored."
+            )
+        try:
+            return super().__new__(cls, name, random_set, shape=shape, dims=dims, **kwargs)
+        except ValueError as error:
+            raise ValueError(f"'{name}': {error}") from None
+
+    @classmethod
+    def dist(cls, random_set: Any, *, shape: Any = None, size: Any = None, **kwargs: Any) -> Tensor:
+        """Return the distribution without adding it to a model.
+
+        Examples
+        --------
+        >>> import pymc as pm, pymc_randset as rs
+        >>> pm.draw(rs.RandomSetPrior.dist(rs.Interval(0, 1), shape=2)).shape
+        (2,)
+        """
+        sets = _read_sets(random_set)
+        capacity = capacity_of(sets)
+        joint = isinstance(capacity, Boxes)
+        if shape is not None:
+            size = pm.distributions.shape_utils.convert_shape(shape)
+            length = len(sets) if isinstance(sets, tuple) else sets._focal.size if joint else None
+            given = (
+                tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in size])) if length else ()
+            )
+            if length and given[-1:] != (length,):
+                raise ValueError(
+                    f"`random_set` describes {length} parameters, but `shape` or `dims` gives {given}. "
+                    f"Make the last axis {length} long."
+                )
+            size = size[:-1] if joint else size
+        return RandomSetRV.rv_op(sets, capacity, size=size, **kwargs)
+
+
+def _read_sets(random_set: Any) -> Any:
+    if isinstance(random_set, RandomSet):
+        return random_set
+    listed = isinstance(random_set, Sequence | np.ndarray) and len(random_set)
+    for row, item in enumerate(random_set if listed else [random_set]):
+        argument = f"random_set[{row}]" if listed else "random_set"
+        if not isinstance(item, RandomSet):
+            raise TypeError(
+                f"`{argument}` must be a random set such as rs.Interval(0, 1), not {item!r}. "
+                "Objects of other libraries go through rs.from_library."
+            )
+        if getattr(getattr(item, "_focal", None), "joint", False):
+            raise ValueError(f"`{argument}` is on boxes. Give it a RandomSetPrior of its own.")
+    return tuple(random_set)
+
+
+@_logprob.register(RandomSetRV)
+def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any) -> Tensor:
+    (value,) = values
+    if isinstance(op.sets, tuple):
+        value = value + pt.zeros(len(op.sets), dtype=value.dtype)
+    return op.capacity.logp(value.astype(op.capacity.dtype))
+
+
+@_support_point.register(RandomSetRV)
+def _median(op: RandomSetRV, rv: Tensor, *inputs: Any) -> Tensor:
+    # Just off the median: a symmetric density may be zero there, or have a step.
+    return op.capacity.from_normal(pt.full(tuple(rv.shape), np.float64(0.0123)))
+
+
+class CapacityTransform(Transform):
+    """Through the density's own cdf, to a standard normal variable."""
+
+    name = "capacity"
+
+    def __init__(self, capacity: Capacity) -> None:
+        self.capacity, self.ndim_supp = capacity, int(isinstance(capacity, Boxes))
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        value = pt.as_tensor(value)
+        return pt.specify_shape(self.capacity.to_normal(value), value.type.shape)
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        value = pt.as_tensor(value)
+        return pt.specify_shape(self.capacity.from_normal(value), value.type.shape)
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return self.capacity.log_jacobian(pt.as_tensor(value))
+
+
+@_default_transform.register(RandomSetRV)
+def _transform(op: RandomSetRV, rv: Tensor) -> Transform | None:
+    return CapacityTransform(op.capacity) if op.capacity.dtype == "float64" else None
+
+
+pm.step_methods.STEP_METHODS.append(FiniteSetMetropolis)

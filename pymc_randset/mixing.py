@@ -1,0 +1,53 @@
+"""Effective sample size, R-hat and Monte Carlo error of arrays shaped (chain, draw, ...)."""
+
+import warnings
+
+import numpy as np
+
+from pymc_randset.common import Array
+
+#: Chains count as poor beyond these.
+MIN_ESS, MAX_R_HAT = 400, 1.05
+
+
+def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+    """Return the bulk ESS and rank R-hat; what varies by no more than `noise` is a constant."""
+    import arviz as az
+
+    table = values.reshape(*values.shape[:2], -1)
+    ess, r_hat = np.full(table.shape[2], float(table[..., 0].size)), np.ones(table.shape[2])
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for k in np.flatnonzero(~(np.ptp(table, axis=(0, 1)) <= np.ravel(noise))):
+            column = table[..., k]
+            if column.shape[1] < 4:
+                ess[k] = r_hat[k] = np.nan
+                continue
+            ess[k] = az.ess(column)
+            # One chain is judged by its halves.
+            r_hat[k] = az.rhat(
+                column if len(column) > 1 else column[0, : column.size // 2 * 2].reshape(2, -1)
+            )
+    return ess.reshape(values.shape[2:]), r_hat.reshape(values.shape[2:])
+
+
+def of_bounds(bounds: Array) -> tuple[Array, Array]:
+    """Return the ESS and R-hat of each end, ignoring the searches' own slight imprecision."""
+    with np.errstate(invalid="ignore"):
+        noise = 2e-3 * np.diff(bounds).mean((0, 1)) + 1e-12 * np.abs(bounds).max((0, 1))
+    return ess_and_r_hat(bounds, noise)
+
+
+def standard_error(values: Array) -> Array:
+    """Return the standard error of the mean, from batch means, and never below that of independent draws."""
+    chains, draws = values.shape[:2]
+    batches = max(1, min(-(-32 // chains), draws // 20))
+    means = (
+        values[:, : draws // batches * batches]
+        .reshape(chains * batches, -1, *values.shape[2:])
+        .mean(1)
+    )
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(
+            np.maximum(means.var(0) / max(len(means) - 1, 1), values.var((0, 1)) / (chains * draws))
+        )

@@ -1,0 +1,1 @@
+"""Reads a PyMC model and its draws into the plain arrays and functions of the samplers."""

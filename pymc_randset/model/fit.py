@@ -1,0 +1,246 @@
+"""Join a model and its draws into the samplers' problem, and check that they belong together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.graph.batch import BatchFunction, evaluate
+from pymc_randset.graph.probability import is_discrete
+from pymc_randset.graph.rules import kind
+from pymc_randset.model.function import PointFunction
+from pymc_randset.model.rows import read_rows, split_observed
+from pymc_randset.model.structure import Structure
+from pymc_randset.samplers.problem import Problem, chunks
+
+#: The model may be undefined where the priors' weight is this many logs below the cloud's least.
+_NEGLIGIBLE = 12.0
+
+
+def _another_model(reason: str) -> ValueError:
+    return ValueError(
+        f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that was sampled, "
+        "with the data it had then, or run pm.sample again."
+    )
+
+
+@dataclass
+class Forward:
+    """The rows' parameters at some points, each as (points, rows) or narrower."""
+
+    function: PointFunction
+    #: The rows' shape for each parameter; None leaves it as it is.
+    shapes: list[tuple[int, ...] | None]
+
+    def __call__(self, z: Array, *extra: Array) -> list[Array]:
+        return [
+            as_rows(value, shape)
+            for value, shape in zip(self.function(z, *extra), self.shapes, strict=True)
+        ]
+
+
+def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:
+    if shape is None:
+        return value
+    if value[0].size > 1 and value.shape[1:] != shape:
+        padded = value.reshape(len(value), *[1] * (len(shape) - value.ndim + 1), *value.shape[1:])
+        value = np.broadcast_to(padded, (len(value), *shape))
+    return value.reshape(len(value), -1)
+
+
+def _is_negligible(problem: Problem, floor: float, z: Array) -> Array:
+    return problem.log_prior(z) < floor
+
+
+class Fit:
+    """A model, its cloud and its problem."""
+
+    def __init__(
+        self, structure: Structure, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
+    ) -> None:
+        self.structure, model = structure, structure.model
+        self.posterior = posterior = groups["posterior"]
+        self.chains = posterior.sizes["chain"]
+        self._check_variables(groups)
+        self.values = [self._draws(rv.name) for rv in structure.free]
+        rows = [
+            rv
+            for rv in model.observed_RVs
+            if structure.set_valued_parents(rv) or isinstance(rv.owner.op, ImpreciseNoiseRV)
+        ]
+        evidence = [rv for rv in model.observed_RVs if rv not in rows]
+        cloud, self.coordinates = structure.unconstrain(self.values, evidence + model.potentials)
+        whole = np.repeat(
+            self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
+        )
+        whole[: structure.d] = False
+        cloud[:, whole] += rng.uniform(-0.499, 0.499, (len(cloud), whole.sum()))
+        #: The draws that are usable points; a transform may send one on its very edge to infinity.
+        self.usable = np.flatnonzero(np.isfinite(cloud).all(1))
+        if len(self.usable) < 0.9 * len(cloud):
+            raise _another_model("its draws are NaN, or lie outside the priors")
+        self.cloud = cloud[self.usable]
+
+        self.readings = [read_rows(rv, structure) for rv in rows]
+        parameters = [p for r in self.readings for p in r.noise.parameters]
+        names = [f"'{r.name}'" for r in self.readings for _ in r.noise.parameters]
+        shapes = [
+            r.shape if r.noise.elementwise else None
+            for r in self.readings
+            for _ in r.noise.parameters
+        ]
+        function = PointFunction(
+            structure.function(parameters), self.coordinates, names, may_overflow=True
+        )
+        self.opaque = any(f.opaque for f in (function.function, *self.coordinates.densities))
+        self.stored = self._stored_responses() if self.opaque else {}
+        recall = (
+            PointFunction(
+                structure.function(parameters, list(self.stored)), self.coordinates, names
+            )
+            if self.stored
+            else function
+        )
+        self._recall = Forward(recall, shapes)
+        #: Whether the cloud's responses were stored, so that a black box need not run again.
+        self.reuses = self.opaque and not recall.function.opaque
+
+        typical = self.parameters_at(np.array([len(self.cloud) // 2]))
+        firsts = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
+        blocks = [r.rows(first, typical) for r, first in zip(self.readings, firsts, strict=False)]
+        self.problem = problem = Problem(
+            structure.priors(),
+            blocks,
+            Forward(function, shapes),
+            self.coordinates.log_precise,
+            self.cloud,
+            affine=all(r.affine for r in self.readings),
+            constant=all(r.constant for r in self.readings),
+            exact=any(r.exact.any() for r in self.readings),
+        )
+        #: Whether some evidence is a density, not a chance, so that the conflict is total in the limit.
+        self.has_density = (
+            problem.exact or bool(model.potentials) or any(map(self._is_exact, evidence))
+        )
+        self._check_density(groups, rng)
+        weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // 500)])
+        function.negligible = self.negligible = partial(
+            _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
+        )
+
+    def _is_exact(self, rv: Variable) -> bool:
+        dist, lower, upper = split_observed(rv, self.structure)
+        return not is_discrete(dist) and bool(
+            np.any(np.equal(*evaluate([lower, upper], self.structure.givens)))
+        )
+
+    def _draws(self, name: str) -> Array:
+        values = self.posterior[name].transpose("chain", "draw", ...).values
+        return values.reshape(-1, *values.shape[2:])
+
+    def _stored_responses(self) -> dict[Variable, Array]:
+        """Return the stored Deterministics, also under the expressions that they name."""
+        stored = {}
+        for variable in self.structure.model.deterministics:
+            if variable.name in self.posterior and self.structure.set_valued_parents(variable):
+                stored[variable] = self._draws(variable.name)[self.usable]
+                op, source = variable.owner.op, variable.owner.inputs[0]
+                if (
+                    kind(getattr(op, "scalar_op", op)) in ("Identity", "ViewOp")
+                    and source not in self.structure.free
+                ):
+                    stored[source] = stored[variable]
+        return stored
+
+    def parameters_at(self, index: Array) -> list[Array]:
+        """Return the rows' parameters at cloud points, from stored responses where there are any."""
+        return self._recall(self.cloud[index], *[values[index] for values in self.stored.values()])
+
+    def sides_at(self, index: Array) -> Array:
+        sides = np.empty((len(index), 2 * self.problem.size))
+        for part in chunks(len(index), sides.shape[1]):
+            self.problem.assemble(
+                self.cloud[index[part], : self.problem.d],
+                self.parameters_at(index[part]),
+                sides[part],
+            )
+        return sides
+
+    def _check_variables(self, groups: Mapping[str, xr.Dataset]) -> None:
+        structure, model = self.structure, self.structure.model
+        for rv, shape in zip(structure.free, structure.shapes, strict=True):
+            if rv.name not in self.posterior:
+                raise _another_model(f"its posterior has no '{rv.name}'")
+            if (found := self._draws(rv.name).shape[1:]) != shape:
+                raise _another_model(
+                    f"'{rv.name}' has shape {found} there and {shape} in the model"
+                )
+        observed: Mapping = groups.get("observed_data", {})
+        if missing := sorted(set(observed) - {rv.name for rv in model.observed_RVs}):
+            raise _another_model(f"the model has no observed variable '{missing[0]}'")
+        expected = {
+            rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs if rv.name in observed
+        }
+        values = (
+            dict(zip(expected, evaluate(list(expected.values()), structure.givens), strict=True))
+            | structure.data
+        )
+        for name, stored in {**groups.get("constant_data", {}), **observed}.items():
+            if name in values and (
+                stored.size != values[name].size
+                or not np.allclose(
+                    stored.values.ravel(), values[name].ravel(), rtol=1e-6, atol=0, equal_nan=True
+                )
+            ):
+                raise _another_model(f"the values of '{name}' differ")
+
+    def _check_density(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> None:
+        """Compare the model's density at some draws with the one that the sampler recorded."""
+        structure, problem = self.structure, self.problem
+        index = rng.choice(len(self.cloud), min(24, len(self.cloud)), replace=False)
+        z, values = self.cloud[index], [v[self.usable[index]] for v in self.values]
+        prior = np.zeros(len(index))
+        for rv, value in zip(structure.set_valued, values, strict=False):
+            graph, capacity = rv.type(), rv.owner.op.capacity
+            terms = [capacity.logp(graph).sum()]
+            if transform := structure.model.rvs_to_transforms[rv]:
+                terms.append(
+                    transform.log_jac_det(
+                        transform.forward(graph, *rv.owner.inputs), *rv.owner.inputs
+                    ).sum()
+                )
+            density, *jacobian = BatchFunction([graph], terms, structure.givens)(value)
+            if np.isneginf(density).mean() > 0.25:
+                raise _another_model(f"its draws of '{rv.name}' lie outside that prior")
+            prior += density + sum(jacobian)
+        stats: Mapping = groups.get("sample_stats", {})
+        recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
+        # Bounded noise has a softened density, and a thinned posterior has lost its order.
+        softened = any(
+            isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.model.observed_RVs
+        )
+        if (
+            recorded is None
+            or softened
+            or recorded.ndim != 2
+            or not all(recorded[dim].equals(self.posterior[dim]) for dim in ("chain", "draw"))
+        ):
+            return
+        if any(not rv.dtype.startswith("float") for rv in structure.free):
+            return  # With several step methods, the record is from part-way through a step.
+        total = (
+            prior
+            + problem.log_precise(z)
+            + problem.log_terms(self.sides_at(index), problem.observed).sum(1)
+        )
+        gaps = total - recorded.transpose("chain", "draw").values.ravel()[self.usable[index]]
+        gaps = np.where(np.isfinite(gaps), gaps, 1e6 * np.arange(len(gaps)))
+        if np.median(np.abs(gaps - np.median(gaps))) > 0.02 + 1e-6 * np.abs(
+            total[np.isfinite(total)]
+        ).max(initial=0):
+            raise _another_model("the log-density recorded in `sample_stats` is not this model's")

@@ -1,0 +1,256 @@
+"""Read an observed variable as rows of random constraints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, check_rows
+from pymc_randset.graph.affine import AFFINE, CONSTANT, degrees
+from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
+from pymc_randset.graph.families import Family, family_of, is_a, parameters_of
+from pymc_randset.graph.probability import (
+    family_tails,
+    is_discrete,
+    is_distribution,
+    just_below,
+    log_tails,
+    uncensored,
+)
+from pymc_randset.graph.rules import kind
+from pymc_randset.model.structure import Structure, law_of
+from pymc_randset.samplers.laws import LOGISTIC, NORMAL, Law
+from pymc_randset.samplers.problem import Rows
+from pymc_randset.sets.curve import invert
+
+#: An exact reading gets this width, as a share of its distribution's interquartile range.
+EXACT_WIDTH = 1e-5
+
+
+@dataclass
+class Noise:
+    """How an observed variable's values depend on its parameters."""
+
+    law: Law
+    parameters: list[Variable]
+    #: ``(values, *parameters)`` to the latent's scale.
+    transform: Callable[..., Array]
+    #: Whether the transform is affine in the first parameter, and whether it takes logs of values.
+    located: bool = False
+    logged: bool = False
+    elementwise: bool = True
+
+
+def _standardise(values: Array, location: Array, scale: Array) -> Array:
+    return (values - location) * np.where(scale > 0, 1 / scale, np.nan)
+
+
+def _bernoulli(values: Array, logit: Array) -> Array:
+    return np.where(values == 0, -logit, np.where(values < 0, -np.inf, np.inf))
+
+
+def _logit_of_hazard(log_hazard: Array) -> Array:
+    hazard = np.exp(np.minimum(log_hazard, 600))
+    return np.where(log_hazard < -36, log_hazard, hazard + np.log(-np.expm1(-hazard)))
+
+
+def _weibull(log_values: Array, shape: Array, scale: Array) -> Array:
+    log_hazard = np.where(shape > 0, shape, np.nan) * (log_values - np.log(scale))
+    return np.where(log_hazard == np.inf, np.inf, _logit_of_hazard(log_hazard))
+
+
+def _logit(tails: BatchFunction, values: Array, *parameters: Array) -> Array:
+    # The graph is elementwise in scalars, so its "batches" may have any shapes that broadcast.
+    return np.subtract(*tails(values, *parameters))
+
+
+def _whole_logit(
+    tails: BatchFunction, shape: tuple[int, ...], values: Array, *parameters: Array
+) -> Array:
+    count = max(map(len, parameters), default=1)
+    parameters = tuple(np.broadcast_to(p, (count, *p.shape[1:])) for p in parameters)
+    ends = [
+        np.broadcast_to(end.reshape(-1, *shape), (count, *shape))
+        for end in np.moveaxis(values, -2, 0)
+    ]
+    return np.stack(
+        [np.subtract(*tails(end, *parameters)).reshape(count, -1) for end in ends], axis=1
+    )
+
+
+def _family_noise(dist: Variable, family: Family) -> Noise:
+    parameters = parameters_of(dist)
+    if is_a(dist, pm.Normal) or is_a(dist, pm.LogNormal):
+        return Noise(
+            NORMAL, parameters, _standardise, located=True, logged=is_a(dist, pm.LogNormal)
+        )
+    if is_a(dist, pm.Logistic):
+        return Noise(LOGISTIC, parameters, _standardise, located=True)
+    if is_a(dist, pm.Weibull):
+        return Noise(LOGISTIC, parameters, _weibull, logged=True)
+    if (
+        is_a(dist, pm.Bernoulli)
+        and (node := parameters[0].owner)
+        and kind(getattr(node.op, "scalar_op", node.op)) == "Sigmoid"
+    ):
+        return Noise(LOGISTIC, [node.inputs[0]], _bernoulli, located=True)
+    value, *inputs = (pt.dscalar() for _ in range(1 + len(parameters)))
+    tails = BatchFunction([value, *inputs], family_tails(family, is_discrete(dist), value, inputs))
+    return Noise(LOGISTIC, parameters, partial(_logit, tails))
+
+
+def _varying_inputs(dist: Variable, structure: Structure) -> list[Variable]:
+    found: list[Variable] = []
+    for value in dist.owner.inputs:
+        if is_distribution(value) and value not in structure.model.basic_RVs:
+            found += _varying_inputs(value, structure)
+        elif depends_on([value], structure.model.basic_RVs):
+            found.append(value)
+    return list(dict.fromkeys(found))
+
+
+def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -> Noise:
+    """Any distribution with a cdf, evaluated for all its rows at once."""
+    inputs = _varying_inputs(dist, structure)
+    varies = degrees(inputs, structure.free, structure.model.observed_RVs)
+    parameters = [v for v, degree in zip(inputs, varies, strict=True) if degree != CONSTANT]
+    fixed = [v for v in inputs if v not in parameters]
+    stand_ins = {v: v.type() for v in parameters}
+    values = structure.function(fixed)(*[np.ones((1, *s)) for s in structure.shapes])
+    stand_ins |= {
+        v: v.type.filter_variable(pt.constant(value[0]))
+        for v, value in zip(fixed, values, strict=True)
+    }
+    value = pt.tensor(dtype="float64", shape=shape)
+    tails = log_tails(graph_replace(dist, stand_ins) if stand_ins else dist, value)
+    data = {k: v for k, v in structure.givens.items() if k.owner is None}
+    function = BatchFunction([value, *[stand_ins[v] for v in parameters]], tails, data)
+    return Noise(LOGISTIC, parameters, partial(_whole_logit, function, shape), elementwise=False)
+
+
+def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Noise:
+    if isinstance(dist.owner.op, ImpreciseNoiseRV):
+        noise, mu = dist.owner.inputs[:2]
+        return Noise(law_of(noise.owner.op.sets), [mu], np.subtract, located=True)
+    try:
+        family = family_of(dist)
+        return _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
+    except NotImplementedError:
+        raise ValueError(
+            f"The observed variable '{name}' depends on a set-valued variable but is multivariate or has no cdf, "
+            "so it has no meaning yet as a random constraint. Use independent rows of a distribution with a `logcdf`."
+        ) from None
+
+
+@dataclass
+class Readings:
+    """An observed variable's noise and rows."""
+
+    name: str
+    noise: Noise
+    shape: tuple[int, ...]
+    #: (2, rows): the values whose cdfs bound each row's latent from above and below.
+    ends: Array
+    #: Which rows are exact readings of a continuous variable.
+    exact: Array
+    continuous: bool
+    affine: bool = field(default=False)
+    constant: bool = field(default=False)
+
+    def rows(self, first: int, typical: Sequence[Array]) -> Rows:
+        """Return the samplers' rows, whose parameters are outputs `first` onward, `typical` at one point."""
+        noise = self.noise
+        rows = Rows(
+            noise.law,
+            self.ends.copy(),
+            list(range(first, first + len(noise.parameters))),
+            noise.transform,
+            noise.elementwise,
+        )
+        if self.continuous:
+            self.exact = _widen(rows, typical, self.exact)
+        return rows
+
+
+def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
+    """Give exact rows, and those narrower than rounding can resolve, a small width; return which."""
+
+    def at(values: Array) -> Array:
+        return Rows(rows.law, values, rows.parameters, rows.transform, rows.elementwise).sides(
+            typical
+        )[0]
+
+    narrow = exact | (-np.diff(at(rows.ends), axis=0)[0] < EXACT_WIDTH / 100)
+    if narrow.any():
+        quartile = 0.6745 if rows.law is NORMAL else np.log(3)
+        middle = rows.ends.mean(0)
+        quartiles = invert(at, np.broadcast_to([[quartile], [-quartile]], rows.ends.shape))
+        half = np.maximum(EXACT_WIDTH * (quartiles[0] - quartiles[1]) / 2, 1e-300)
+        # Near the edge of the support even that width may hold much of the probability.
+        for _ in range(12):
+            half = np.maximum(half, 8 * np.spacing(np.abs(middle)))
+            ends = middle + [[1], [-1]] * half
+            wide = narrow & ~(-np.diff(at(ends), axis=0)[0] < 100 * EXACT_WIDTH)
+            if not wide.any():
+                break
+            half = np.where(wide, half / 30, half)
+        rows.ends[:, narrow] = np.stack(
+            [np.maximum(ends[0], rows.ends[0]), np.minimum(ends[1], rows.ends[1])]
+        )[:, narrow]
+    return narrow
+
+
+def split_observed(rv: Variable, structure: Structure) -> tuple[Variable, Variable, Variable]:
+    """Return the distribution behind an observed variable, and the ends of its readings."""
+    if isinstance(rv.owner.op, ImpreciseNoiseRV):
+        return rv, *rv.owner.inputs[-2:]
+    if isinstance(rv.owner.op, IntervalCensoredRV):
+        return tuple(rv.owner.inputs)
+    value = structure.model.rvs_to_values[rv].astype("float64")
+    return rv, value, value
+
+
+def read_rows(rv: Variable, structure: Structure) -> Readings:
+    dist, lower, upper = split_observed(rv, structure)
+    given = evaluate([lower, upper], structure.givens)
+    shapes = [structure.shape(rv), *[end.shape for end in given]]
+    try:
+        shape = np.broadcast_shapes(*shapes)
+        check_rows(*given)
+    except ValueError as error:
+        raise ValueError(f"'{rv.name}' has readings that do not fit: {error}") from None
+    dist, lower, upper = uncensored(dist, lower, upper)
+    if depends_on([lower, upper], structure.free):
+        raise ValueError(
+            f"The censoring limits of '{rv.name}' are random, which the set samplers cannot use. Give fixed limits."
+        )
+    noise = read_noise(dist, rv.name, shape, structure)
+    imprecise = isinstance(dist.owner.op, ImpreciseNoiseRV)
+    below = lower if imprecise else just_below(dist, lower)
+    high, low, least = (
+        np.broadcast_to(end, shape).ravel()
+        for end in evaluate([upper, below, lower], structure.givens)
+    )
+    continuous = not imprecise and not is_discrete(dist)
+    ends = np.stack([high, low] if continuous or imprecise else [np.floor(high), low])
+    if noise.logged:
+        ends = np.log(np.maximum(ends, 0))
+    readings = Readings(
+        rv.name, noise, shape, ends, continuous & (least == high) & np.isfinite(ends[0]), continuous
+    )
+    if noise.located:
+        held = structure.model.observed_RVs
+        readings.affine, readings.constant = (
+            location <= AFFINE and not any(others)
+            for location, *others in (
+                degrees(noise.parameters, structure.set_valued, held + structure.precise),
+                degrees(noise.parameters, structure.free, held),
+            )
+        )
+    return readings

@@ -1,0 +1,240 @@
+"""Which variables of a model are set-valued and which precise, and how they form one vector."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
+from pymc_randset.distributions.prior import RandomSetRV
+from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_of
+from pymc_randset.samplers.laws import CurveLaw, FocalLaw, IntervalLaw, Law
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.mass import MassFunction
+
+
+def flatten(arrays: Sequence[Array], count: int) -> Array:
+    """Join batched arrays into (count, numbers)."""
+    columns = [
+        np.broadcast_to(a, (count, *a.shape[1:])).reshape(count, int(np.prod(a.shape[1:])))
+        for a in arrays
+    ]
+    return np.concatenate([np.empty((count, 0)), *columns], axis=1)
+
+
+def unflatten(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Split the second axis of `table` into arrays of these shapes."""
+    arrays, start = [], 0
+    for shape in shapes:
+        stop = start + int(np.prod(shape))
+        arrays.append(table[:, start:stop].reshape(len(table), *shape, *table.shape[2:]))
+        start = stop
+    return arrays
+
+
+def law_of(random_set: RandomSet) -> Law:
+    if isinstance(random_set, ContinuousSet):
+        starts, ends = random_set._curves
+        return CurveLaw(starts.widened(1), ends.widened(-1), -1 if random_set._nested else 1)
+    assert isinstance(random_set, MassFunction)
+    focal = random_set._focal
+    return FocalLaw(
+        np.array(focal.parts, order="C"),
+        random_set._masses[focal.owner],
+        np.array(focal.owner, np.int64),
+    )
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """From a sampler's points to the free variables' values. It holds nothing of the model."""
+
+    names: list[str]
+    #: The shapes of the set-valued variables, then of the precise ones as the points hold them.
+    shapes: list[tuple[int, ...]]
+    #: Which are whole numbers. A precise one moves as a real number, and is rounded.
+    whole: list[bool]
+    set_count: int
+    backward: BatchFunction | None = None
+    #: The precise variables' prior, then what else bears on them alone.
+    densities: Sequence[BatchFunction] = ()
+
+    def _split(self, z: Array) -> list[Array]:
+        return [
+            np.rint(v) if whole else v
+            for v, whole in zip(unflatten(z, self.shapes), self.whole, strict=True)
+        ]
+
+    def values(self, z: Array) -> list[Array]:
+        parts = self._split(z)
+        if self.backward:
+            parts[self.set_count :] = self.backward(*parts[self.set_count :])
+        return parts
+
+    def log_precise(self, z: Array) -> Array:
+        total = np.zeros(len(z))
+        for density in self.densities:
+            allowed = total > -np.inf
+            if allowed.any():
+                total[allowed] += density(*self._split(z[allowed])[self.set_count :])[0]
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def describe(self, z: Array) -> str:
+        values = [
+            np.array2string(v[0], precision=8, separator=", ", threshold=24)
+            for v in self.values(z[None])
+        ]
+        return ", ".join(
+            f"{name} = {value}" for name, value in zip(self.names, values, strict=True)
+        )
+
+
+class Structure:
+    """A model's variables by role; `data` gives other values for its ``pm.Data`` and dimensions."""
+
+    def __init__(self, model: pm.Model, data: Mapping[str, Array] | None = None) -> None:
+        self.model = model
+        self.set_valued = [rv for rv in model.free_RVs if isinstance(rv.owner.op, RandomSetRV)]
+        self.precise = [rv for rv in model.free_RVs if rv not in self.set_valued]
+        self.free = self.set_valued + self.precise
+        if not self.free:
+            raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
+        for rv in self.precise:
+            if parents := self.set_valued_parents(rv):
+                raise ValueError(
+                    f"The precise variable '{rv.name}' has a prior that depends on the set-valued "
+                    f"'{parents[0].name}', which has no meaning yet as a random constraint. Write it non-centred, "
+                    f"as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
+                )
+        for potential in model.potentials:
+            if parents := self.set_valued_parents(potential):
+                raise ValueError(
+                    f"The Potential '{potential.name}' depends on the set-valued '{parents[0].name}', and a bare "
+                    "log-density has no meaning as a random constraint. State it as an observed variable "
+                    "with a cdf, such as IntervalCensored, or as part of the random set."
+                )
+        shared = {f"length_of_{dim}": n for dim, n in model.dim_lengths.items()} | {
+            v.name: v for v in model.data_vars
+        }
+        shared = {name: v for name, v in shared.items() if hasattr(v, "get_value")}
+        self.data = {name: np.asarray(v.get_value()) for name, v in shared.items()}
+        self.data |= {
+            name: np.asarray(data[name], shared[name].dtype)
+            for name in shared
+            if name in (data or {})
+        }  # type: ignore[index]
+        self.givens: dict[Variable, Any] = {
+            shared[name]: value for name, value in self.data.items()
+        }
+        plain = [
+            rv
+            for rv in model.observed_RVs
+            if not isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV)
+        ]
+        for rv in plain:
+            try:
+                (self.givens[rv],) = evaluate([model.rvs_to_values[rv]], self.givens)
+            except ValueError:
+                raise ValueError(
+                    f"The data of '{rv.name}' are random, as in a minibatch. Give all the rows."
+                ) from None
+        self.shapes = [self.shape(rv) for rv in self.free]
+        self.d = sum(int(np.prod(shape)) for shape in self.shapes[: len(self.set_valued)])
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        return shape_of(variable, {k: v for k, v in self.givens.items() if k.owner is None})
+
+    def set_valued_parents(self, variable: Variable) -> list[Variable]:
+        others = [rv for rv in self.model.observed_RVs if rv is not variable]
+        return depends_on(
+            variable.owner.inputs if variable.owner else [], self.set_valued, others + self.free
+        )
+
+    def function(
+        self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()
+    ) -> BatchFunction:
+        """Return `outputs` as a function of the free variables, then of `inputs`."""
+        readings = [rv for rv in self.model.observed_RVs if rv not in self.givens]
+        if used := depends_on(outputs, readings, [*inputs, *self.free, *self.model.observed_RVs]):
+            raise ValueError(
+                f"'{used[0].name}' is known only as an interval, so nothing can be computed from it. "
+                "Use its prediction instead, or leave out what depends on it with `var_names`."
+            )
+        return BatchFunction([*self.free, *inputs], outputs, self.givens)
+
+    def priors(self) -> list[tuple[Law, Array]]:
+        """Return each distinct law and the coordinates it governs; plain intervals share one."""
+        places: dict[RandomSet, list[int]] = {}
+        groups: list[tuple[Law, Array]] = []
+        start = 0
+        for rv, shape in zip(self.set_valued, self.shapes, strict=False):
+            sets, size = rv.owner.op.sets, int(np.prod(shape))
+            if isinstance(sets, MassFunction) and sets._focal.joint:
+                groups += [
+                    (law_of(sets), at)
+                    for at in np.arange(start, start + size).reshape(-1, shape[-1])
+                ]
+            else:
+                for k in range(size):
+                    places.setdefault(
+                        sets[k % len(sets)] if isinstance(sets, tuple) else sets, []
+                    ).append(start + k)
+            start += size
+        plain = {
+            k: s._focal.parts[0, 0]
+            for s, at in places.items()
+            for k in at
+            if isinstance(s, MassFunction) and len(s._focal.parts) == 1
+        }
+        groups += [(law_of(s), np.array(at)) for s, at in places.items() if at[0] not in plain]
+        if plain:
+            groups.append((IntervalLaw(*np.array(list(plain.values())).T), np.array(list(plain))))
+        return groups
+
+    def coordinates(
+        self, shapes: Sequence[tuple[int, ...]] | None = None, **functions: Any
+    ) -> Coordinates:
+        whole = [not rv.dtype.startswith("float") for rv in self.free]
+        return Coordinates(
+            [rv.name for rv in self.free],
+            list(shapes or self.shapes),
+            whole,
+            len(self.set_valued),
+            **functions,
+        )
+
+    def unconstrain(
+        self, values: Sequence[Array], evidence: Sequence[Variable]
+    ) -> tuple[Array, Coordinates]:
+        """Return the points for these values of the free variables, and the way back.
+
+        `evidence` is the observed variables and potentials that bear on precise variables alone.
+        """
+        model, count = self.model, len(self.set_valued)
+        parts = [
+            *values[:count],
+            *self.function([self.transformed(rv) for rv in self.precise])(*values),
+        ]
+        inputs = [model.rvs_to_values[rv] for rv in self.precise]
+        backward = (
+            BatchFunction(inputs, model.replace_rvs_by_values(self.precise), self.givens)
+            if inputs
+            else None
+        )
+        densities = [
+            BatchFunction(inputs, [model.logp(vars=list(terms))], self.givens)
+            for terms in (self.precise, evidence)
+            if terms
+        ]
+        return flatten(parts, len(values[0])), self.coordinates(
+            [p.shape[1:] for p in parts], backward=backward, densities=densities
+        )
+
+    def transformed(self, rv: Variable) -> Variable:
+        transform = self.model.rvs_to_transforms[rv]
+        return transform.forward(rv, *rv.owner.inputs) if transform else rv

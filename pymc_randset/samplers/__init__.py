@@ -1,0 +1,1 @@
+"""The set samplers, on plain arrays; nothing here knows PyMC or xarray."""

@@ -1,0 +1,186 @@
+"""The Markov chain over drawn sets; ``docs/method.md`` derives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.samplers import corner, moves, pieces
+from pymc_randset.samplers.laws import CurveLaw, FocalLaw
+from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
+from pymc_randset.samplers.solve import Found, Nearby, lowest, reanchor, with_enough_rows
+
+
+@dataclass
+class Tally:
+    """What the steps achieved."""
+
+    #: For each kind of slide, the summed squared jump and the tries.
+    jumps: Array = field(default_factory=lambda: np.zeros((len(moves.SLIDES), 2)))
+    #: Searches that ended at a corner that could move, and all searches.
+    corners: Array = field(default_factory=lambda: np.zeros(2))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How one step spends its effort."""
+
+    weights: Array = field(
+        default_factory=lambda: np.full(len(moves.SLIDES), 1 / len(moves.SLIDES))
+    )
+    slides: int = 3
+    redraws: int = 0
+
+    @classmethod
+    def learn(cls, problem: Problem, tallies: list[Tally]) -> "Tuning":
+        """Favour the slides that went furthest, and take enough for about one fresh draw a step."""
+        jumps, tries = np.sum([tally.jumps for tally in tallies], axis=0).T
+        found, searches = np.sum([tally.corners for tally in tallies], axis=0)
+        reach = jumps / np.maximum(tries, 1) + 1e-9
+        weights = (reach / reach.max()) ** 3 + 0.004
+        weights /= weights.sum()
+        slides = int(
+            np.clip(np.ceil(1.1 / (weights @ reach)), 1, min(2 + 2 * len(problem.frame.sd), 80))
+        )
+        return cls(weights, slides if tries.any() else 1, 3 if found < 0.7 * searches else 0)
+
+
+def _stepped(problem: Problem) -> list[tuple[Block, int]]:
+    """Return the coordinates whose priors have atoms to jump between; -1 stands for a whole box."""
+    jumps: list[tuple[Block, int]] = []
+    for block in problem.priors:
+        if isinstance(block.law, FocalLaw) and block.law.joint:
+            jumps.append((block, -1))
+        elif isinstance(block.law, FocalLaw | CurveLaw) and block.law.has_atoms:
+            jumps += [(block, k) for k in block.sources if problem.bulk[1, k] > problem.bulk[0, k]]
+    return jumps
+
+
+def corner_step(
+    problem: Problem, sets: Sets, tuning: Tuning, tally: Tally, rng: np.random.Generator
+) -> None:
+    """Find each set's corner along a random direction, move it, and redraw the other sources."""
+    directions = problem.frame.directions(rng.standard_normal((len(sets), problem.d)))
+
+    def search(near: Nearby) -> tuple[Found, Array]:
+        found = lowest(problem, near, directions)
+        return found, found.x[:, None]
+
+    found = with_enough_rows(problem, sets, search)
+    tally.corners[1] += len(sets)
+    # A set with no corner along this direction stays as it is.
+    at = np.flatnonzero(found.settled & (found.basis[:, 0] >= 0))
+    if not len(at):
+        return
+    old = sets if len(at) == len(sets) else sets[at]
+    corners, atoms = corner.start(
+        problem, old, with_x(old.z, found.x[at]), found.basis[at], directions[at]
+    )
+    lowest_here = corners.log_det > -np.inf
+    mobile = np.flatnonzero(
+        lowest_here & (corners.score > -np.inf) & ~(atoms & (corners.basis >= 2 * problem.d)).any(1)
+    )
+    tally.corners[0] += len(mobile)
+    if len(mobile) == len(at):
+        _move(problem, corners, tuning, tally, rng)
+    elif len(mobile):
+        moving = corners[mobile]
+        _move(problem, moving, tuning, tally, rng)
+        corners.take(mobile, moving)
+    fresh = corner.refresh(problem, corners, old, atoms & (corners.basis == found.basis[at]), rng)
+    sets[at[lowest_here]] = fresh if lowest_here.all() else fresh[lowest_here]
+
+
+def _move(
+    problem: Problem,
+    corners: corner.Corners,
+    tuning: Tuning,
+    tally: Tally,
+    rng: np.random.Generator,
+) -> None:
+    # A random order makes the whole sequence reversible, which `step` relies on.
+    jumps, gain = _stepped(problem), None
+    for turn in rng.permutation(len(jumps) + tuning.slides):
+        if turn >= len(jumps):
+            kind = min(
+                int(np.searchsorted(np.cumsum(tuning.weights), rng.random())), len(moves.SLIDES) - 1
+            )
+            gain = problem.frame.gain(corners.fixed) if gain is None else gain
+            tally.jumps[kind] += moves.slide(problem, corners, gain, kind, rng)
+        elif jumps[turn][1] < 0:
+            moves.rebox(problem, corners, jumps[turn][0], rng)
+        else:
+            moves.reseat(problem, corners, *jumps[turn], rng)
+            gain = None
+
+
+def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
+    """Redraw some sources from their priors, shift θ, and keep the result unless the set is empty.
+
+    This needs no corner, so it serves round sets and noise whose ends are atoms.
+    """
+    count, d = len(sets), problem.d
+    chosen = rng.random((count, problem.size)) < problem.size ** -rng.random((count, 1))
+    for block in problem.priors:
+        if isinstance(block.law, FocalLaw) and block.law.joint:
+            chosen[:, block.sources] = chosen[:, block.sources[:1]]
+    fresh = problem.draw(sets.z.copy(), np.full(sets.sides.shape, np.inf), rng)
+    fresh.levels = np.where(chosen[:, problem.source], fresh.levels, sets.levels)
+    fresh.parts = np.where(chosen, fresh.parts, sets.parts)
+    size = 3 * 10 ** rng.uniform(-1.5, 0, (count, 1)) * (rng.random((count, 1)) < 0.7)
+    fresh.z[:, d:] += (
+        size * problem.frame.sd * (rng.standard_normal(sets.z.shape) @ problem.frame.root.T)
+    )[:, d:]
+    at = np.flatnonzero(
+        np.log(rng.random(count)) < problem.log_precise(fresh.z) - problem.log_precise(sets.z)
+    )
+    if len(at):
+        fresh, member = reanchor(problem, fresh[at])
+        sets[at[member]] = fresh[member]
+
+
+def step(
+    problem: Problem,
+    sets: Sets,
+    seeds: Array,
+    tuning: Tuning,
+    tally: Tally,
+    rng: np.random.Generator,
+) -> None:
+    """Advance every chain once, in place."""
+    kernels: list[Callable[[Sets], None]] = [lambda s: corner_step(problem, s, tuning, tally, rng)]
+    redraws = max(tuning.redraws, any(k < 0 for _, k in _stepped(problem)))
+    kernels += [lambda s: redraw_step(problem, s, rng)] * redraws
+    if not (len(seeds) or pieces.unions(problem)):
+        for kernel in kernels:
+            kernel(sets)
+        return
+    # A kernel that works from one piece visits a set in proportion to its number of pieces.
+    current, before = pieces.choose(*pieces.find(problem, sets, seeds), rng)
+    for kernel in kernels:
+        proposal = current.copy()
+        kernel(proposal)
+        proposal, after = pieces.choose(*pieces.find(problem, proposal, seeds), rng)
+        keep = rng.random(len(sets)) * after < before
+        current[keep], before[keep] = proposal[keep], after[keep]
+    sets[:] = current
+
+
+def initial_sets(
+    problem: Problem, cloud: Array, count: int, rng: np.random.Generator
+) -> Sets | None:
+    """Start chains at cloud points, or as near as the sources allow; None if no set is found."""
+    batches: list[Sets] = []
+    for _ in range(40):
+        z = problem.nearest_allowed(cloud[rng.integers(len(cloud), size=count)], rng)
+        sets = problem.draw(z, problem.sides(z), rng)
+        member = problem.log_terms(sets.sides).sum(1) > -np.inf
+        if not member.all():
+            outside = np.flatnonzero(~member)
+            sets[outside], member[outside] = reanchor(problem, sets[outside])
+        batches.append(sets[member & (problem.log_precise(z) > -np.inf)])
+        if sum(map(len, batches)) >= count:
+            break
+    sets = Sets.join(batches)
+    return sets[np.arange(count) % len(sets)] if len(sets) else None

@@ -1,0 +1,240 @@
+"""The law of a source's latent draw, which is always a random interval ``[L, U]``.
+
+A source allows a point when that interval meets the point's own ``[low, high]``. For a prior,
+both are the parameter itself. For a row with a cdf, they are the cdf at the reading's ends and
+``L = U``. For imprecise noise, they are the reading's ends minus the prediction.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.samplers import kernels
+from pymc_randset.sets.curve import Curve
+
+#: L, U, and which part of a mass function they are (0 for other laws).
+Draw = tuple[Array, Array, Any]
+
+
+def _flat(values: Array) -> Array:
+    return np.require(values, float, ["C", "W"]).reshape(-1)
+
+
+class Law(ABC):
+    #: Whether an end can take one value with positive probability.
+    has_atoms = False
+
+    @abstractmethod
+    def log_meets(self, low: Array, high: Array) -> Array:
+        """Return the log-chance that the interval meets ``[low, high]``."""
+
+    @abstractmethod
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        """Draw the interval given that it meets ``[low, high]``; if none can, the nearest."""
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        """Return the log-density of L, or where `upper` of U; -inf at an atom."""
+        return np.full(value.shape, -np.inf)
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        """Return L and U, given the value of one of them."""
+        return value, value
+
+
+class NormalLaw(Law):
+    """A row's uniform latent on the probit scale, where normal noise gives straight bounds."""
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        out = np.empty(low.shape)
+        kernels.normal_log_between(_flat(low), _flat(high), out.reshape(-1))
+        return out
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        out = np.empty(low.shape)
+        kernels.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
+        return out, out, 0
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return -value * value / 2 - np.log(2 * np.pi) / 2
+
+
+class LogisticLaw(Law):
+    """A row's uniform latent on the logit scale, which is the difference of the two log tails."""
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        tails = np.minimum(high, 0) - np.maximum(low, 0)
+        rest = -np.expm1(low - high) / ((1 + np.exp(-np.abs(high))) * (1 + np.exp(-np.abs(low))))
+        return np.where(high > low, tails + np.log(rest), -np.inf)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        # Reflect into the lower half, and work relative to the odds at the upper end.
+        flip = low > -high
+        low, high = np.where(flip, -high, low), np.minimum(np.where(flip, -low, high), 700)
+        u, top = rng.random(low.shape), np.exp(high)
+        bottom = np.exp(low - high)
+        near, far = u / (1 + top), (1 - u) / (1 + bottom * top)
+        t = high + np.log((near + far * bottom) / (near + far))
+        t = np.where(np.isfinite(t), np.where(flip, -t, t), 0.0)
+        return t, t, 0
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return -np.abs(value) - 2 * np.log1p(np.exp(-np.abs(value)))
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalLaw(Law):
+    """Plain intervals, one for each parameter."""
+
+    lower: Array
+    upper: Array
+    has_atoms = True
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return np.where((high >= self.lower) & (low <= self.upper), 0.0, -np.inf)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        return self.lower, self.upper, 0
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    bulk = hull
+
+
+@dataclass(frozen=True, eq=False)
+class FocalLaw(Law):
+    """A mass function. Each part of a union is a focal set of its own, unless `whole`."""
+
+    parts: Array
+    masses: Array
+    owner: Array
+    whole: bool = False
+    has_atoms = True
+
+    @property
+    def joint(self) -> bool:
+        return self.parts.shape[1] > 1
+
+    @cached_property
+    def siblings(self) -> tuple[Array, Array]:
+        """For each part, where the parts of its focal set begin and how many they are."""
+        return np.searchsorted(self.owner, self.owner), np.bincount(self.owner)[self.owner]
+
+    @property
+    def has_unions(self) -> bool:
+        return len(self.owner) > self.owner[-1] + 1
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.parts[..., 0].min(0), self.parts[..., 1].max(0)
+
+    bulk = hull
+
+    def _meeting(
+        self, low: Array, high: Array, rng: np.random.Generator | None
+    ) -> tuple[Array, Array]:
+        lows, highs = (_flat(end).reshape(-1, self.parts.shape[1]) for end in (low, high))
+        totals, picks = np.empty(len(lows)), np.empty(len(lows) if rng else 0, np.int64)
+        owner = self.owner if self.whole else np.arange(len(self.owner))
+        shares = rng.random(len(lows)) if rng else np.zeros(len(lows))
+        kernels.focal_meeting(self.parts, self.masses, owner, lows, highs, shares, totals, picks)
+        return totals, picks
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        # A box's chance is shared out equally between its parameters.
+        size = self.parts.shape[1]
+        return np.repeat(np.log(self._meeting(low, high, None)[0]) / size, size).reshape(low.shape)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        first = last = part = self._meeting(low, high, rng)[1]
+        if self.whole:
+            first = self.siblings[0][part]
+            last = first + self.siblings[1][part] - 1
+        ends = self.parts[first, :, 0], self.parts[last, :, 1], np.repeat(part, self.parts.shape[1])
+        return ends[0].reshape(low.shape), ends[1].reshape(low.shape), ends[2].reshape(low.shape)
+
+    @cached_property
+    def _by_end(self) -> tuple["FocalLaw", ...]:
+        return tuple(
+            replace(self, parts=np.ascontiguousarray(self.parts[..., [end, end]])) for end in (0, 1)
+        )
+
+    def draw_end(
+        self, low: Array, high: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Draw]:
+        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
+        totals, picks = np.where(
+            upper, *[law._meeting(low, high, rng) for law in self._by_end[::-1]]
+        )
+        part = picks.astype(int)
+        return np.log(totals), (self.parts[part, 0, 0], self.parts[part, 0, 1], part)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveLaw(Law):
+    """A p-box, or with ``sign = -1`` nested intervals: ``[starts(t), ends(sign * t)]``, t normal."""
+
+    starts: Curve
+    ends: Curve
+    sign: int
+
+    @cached_property
+    def has_atoms(self) -> bool:  # type: ignore[override]
+        def smooth_mass(curve: Curve) -> float:
+            smooth = np.isfinite(curve.log_density((curve.x[1:] + curve.x[:-1]) / 2))
+            return float(np.diff(special.ndtr(curve.t))[smooth].sum())
+
+        return min(smooth_mass(self.starts), smooth_mass(self.ends)) < 1 - 1e-4
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.starts.x[0], self.ends.x[-1]
+
+    @property
+    def bulk(self) -> tuple[Any, Any]:
+        return self.starts.quantile(np.array(-4.5)), self.ends.quantile(np.array(4.5))
+
+    def _range(self, low: Array, high: Array) -> tuple[Array, Array]:
+        least, greatest = self.ends.probit_below(low), self.starts.probit(high)
+        if self.sign > 0:
+            return least, greatest
+        return np.full(low.shape, -np.inf), np.minimum(greatest, -least)
+
+    def _at(self, t: Array) -> Draw:
+        return self.starts.quantile(t), self.ends.quantile(self.sign * t), 0
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return NORMAL.log_meets(*self._range(low, high))
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        least, greatest = self._range(low, high)
+        return self._at(NORMAL.draw(np.minimum(least, 8e2), np.maximum(greatest, -8e2), rng)[0])
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return np.where(upper, self.ends.log_density(value), self.starts.log_density(value))
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        least, greatest, _ = self._at(
+            np.where(upper, self.sign * self.ends.probit(value), self.starts.probit(value))
+        )
+        return np.where(upper, np.minimum(least, value), value), np.where(
+            upper, value, np.maximum(greatest, value)
+        )
+
+    def draw_end(
+        self, low: Array, high: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Draw]:
+        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
+        least = np.where(upper, self.ends.probit_below(low), self.starts.probit_below(low))
+        greatest = np.where(upper, self.ends.probit(high), self.starts.probit(high))
+        t = NORMAL.draw(least, greatest, rng)[0]
+        return NORMAL.log_meets(least, greatest), self._at(np.where(upper, self.sign * t, t))
+
+
+NORMAL, LOGISTIC = NormalLaw(), LogisticLaw()

@@ -1,0 +1,184 @@
+"""Metropolis-Hastings moves of a corner. Each is reversible, whatever the cloud's quality."""
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.samplers.corner import Corners, binding_priors, log_determinant, weigh
+from pymc_randset.samplers.frame import FREEDOM
+from pymc_randset.samplers.problem import Block, Problem
+
+#: Moves of the free coordinates, with their sizes. A "fitted" move is reversible for the
+#: Student-t fitted to the cloud, and at size 1 is a fresh draw from it.
+SLIDES = (
+    ("fitted", 1.0),
+    ("fitted", 0.5),
+    ("fitted", 0.2),
+    ("walk", 1.0),
+    ("walk", 0.15),
+    ("walk", 0.02),
+    ("walk", 0.002),
+    ("axis", 1.0),
+)
+
+
+def _accept(
+    problem: Problem,
+    current: Corners,
+    proposal: Corners,
+    log_ratio: Array,
+    rng: np.random.Generator,
+    same_basis: bool = True,
+) -> Array:
+    """Take the proposals that pass, given the ratio without the determinants; return which."""
+    first, second = np.log(rng.random((2, len(log_ratio))))
+    if same_basis:
+        # Accept in two stages, so that a rejected move never pays for its slopes.
+        passed, log_ratio = np.flatnonzero(first < log_ratio), np.zeros(len(log_ratio))
+    else:
+        passed = np.flatnonzero(log_ratio > -np.inf)
+    proposal.log_det = current.log_det
+    chosen = proposal[passed]
+    if len(passed) and not (same_basis and problem.constant):
+        chosen.log_det = log_determinant(problem, chosen)
+        keep = second[passed] < log_ratio[passed] + chosen.log_det - current.log_det[passed]
+        passed, chosen = passed[keep], chosen[keep]
+    current.take(passed, chosen)
+    return passed
+
+
+def slide(
+    problem: Problem, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
+) -> tuple[float, int]:
+    """Move the free coordinates; return the summed squared jump, 1 for a fresh draw, and the tries."""
+    frame, d, (name, size) = problem.frame, problem.d, SLIDES[kind]
+    count, length = corners.z.shape
+    free = length - corners.fixed.sum(1)
+
+    def given_fixed(vectors: Array) -> Array:
+        return vectors - (gain @ vectors[:, :d, None])[..., 0]
+
+    def squared(vectors: Array) -> Array:
+        return ((vectors @ frame.precision) * vectors).sum(1)
+
+    noise, hastings = given_fixed(rng.standard_normal((count, length)) @ frame.root.T), 0.0
+    if name == "fitted":
+        offset = given_fixed((corners.z - frame.mean) / frame.sd)
+        before = FREEDOM + squared(offset)
+        jump = (np.sqrt(1 - size**2) - 1) * offset + size * np.sqrt(
+            before / rng.chisquare(FREEDOM + free)
+        )[:, None] * noise
+        hastings = (FREEDOM + free) / 2 * np.log((FREEDOM + squared(offset + jump)) / before)
+    elif name == "walk":
+        jump = (
+            noise
+            * (size * 2.4 / np.sqrt(np.maximum(free, 1)) * np.exp(rng.normal(0, 0.5, count)))[
+                :, None
+            ]
+        )
+    else:
+        axis = np.arange(length) == rng.integers(length, size=(count, 1))
+        jump = (
+            axis
+            * frame.conditional_sd
+            / frame.sd
+            * rng.normal(0, 3, (count, 1))
+            * 10 ** rng.uniform(-1.5, 0, (count, 1))
+        )
+    jump[:, :d] *= ~corners.fixed
+    proposal = corners.moved(corners.z + jump * frame.sd)
+    weigh(problem, proposal)
+    taken = _accept(problem, corners, proposal, proposal.score - corners.score + hastings, rng)
+    return float(np.minimum(squared(jump[taken]) / (2 * np.maximum(free[taken], 1)), 3).sum()), int(
+        (free > 0).sum()
+    )
+
+
+def reseat(
+    problem: Problem, corners: Corners, block: Block, k: int, rng: np.random.Generator
+) -> None:
+    """Move coordinate `k` on to an end of its prior, off one, or to another.
+
+    This is how a chain reaches point masses and narrow focal sets across gaps. The new value
+    comes from a window placed at random around the old, which is as likely from either.
+    """
+    d, count, every = problem.d, len(corners.z), np.arange(len(corners.z))
+    x, rows = corners.z[:, k], 2 * (problem.size - d)
+    span = problem.bulk[1, k] - problem.bulk[0, k]
+    least = span / 50 if problem.frozen[k] else min(problem.frame.conditional_sd[k], span / 4)
+    width = least * (2 * span / least) ** rng.random(count)
+    low = x - width * rng.random(count)
+    slots = (corners.basis == k) | (corners.basis == d + k)
+    was_bound, bound = slots.any(1), (rng.random(count) < 0.5) | problem.frozen[k]
+    upper = np.where(was_bound, (corners.basis == d + k).any(1), rng.random(count) < 0.5)
+    log_mass, (start, end, part) = block.law.draw_end(low, low + width, upper, rng)
+    target = np.where(bound, np.where(upper, end, start), low + width * rng.random(count))
+
+    # Attaching gives the place of a random binding row to the prior; detaching, the reverse.
+    is_row = corners.basis >= 2 * d
+    slot = np.where(was_bound, slots.argmax(1), (is_row * rng.random((count, d))).argmax(1))
+    entering = np.where(bound, k + d * upper, 2 * d + rng.integers(rows, size=count))
+    attach, detach = bound & ~was_bound, was_bound & ~bound
+    basis = corners.basis.copy()
+    basis[every, slot] = np.where(attach | detach, entering, basis[every, slot])
+    repeated = (problem.source[corners.basis] == problem.source[entering][:, None]).any(1)
+    log_attach = log_mass + np.log(2 * (is_row.sum(1) + detach) / (rows * width))
+    hastings = np.where(
+        attach, log_attach, np.where(detach, np.where(repeated, -np.inf, -log_attach), 0.0)
+    )
+    possible = ~bound | (log_mass > -np.inf)
+
+    others = corners.fixed | (np.arange(d) == k)
+    follow = problem.frame.gain(others)[:, :, k] * (rng.random((count, 1)) < 0.75)
+    z = corners.z + follow * problem.frame.sd * ((target - x) / problem.scale[k])[:, None]
+    z[:, k] = target
+    proposal = corners[every]
+    proposal.z, proposal.basis = z, basis
+    proposal.levels[:, k], proposal.levels[:, d + k], proposal.parts[:, k] = start, -end, part
+    proposal.held[:, k] = proposal.fixed[:, k] = bound & np.isneginf(
+        block.law.log_end_density(target, upper)
+    )
+    weigh(problem, proposal)
+    # The end was drawn from its own law, so its density is no part of the ratio.
+    gained = (proposal.score - proposal.end_terms[:, k]) - (corners.score - corners.end_terms[:, k])
+    _accept(
+        problem,
+        corners,
+        proposal,
+        np.where(possible, gained + hastings, -np.inf),
+        rng,
+        same_basis=False,
+    )
+
+
+def rebox(problem: Problem, corners: Corners, block: Block, rng: np.random.Generator) -> None:
+    """Carry a corner into another box of a joint prior, keeping its place within the box."""
+    law, at, count = block.law, block.sources, len(corners.z)
+    x, held = corners.z[:, at], corners.held[:, at[:1]]
+    old = law.parts[np.where(held[:, 0], corners.parts[:, at[0]], law.draw(x, x, rng)[2][:, 0])]
+    part = law.draw(np.full(x.shape, -np.inf), np.full(x.shape, np.inf), rng)[2]
+    new = law.parts[part[:, 0]]
+    binds = binding_priors(problem, corners.basis)[:, at]
+    on_upper = (corners.basis[:, None, :] == (at + problem.d)[:, None]).any(-1)
+    stretch = np.where(binds, 1.0, (new[..., 1] - new[..., 0]) / (old[..., 1] - old[..., 0]))
+    proposal = corners[np.arange(count)]
+    inside = np.minimum(new[..., 0] + (x - old[..., 0]) * stretch, new[..., 1])
+    proposal.z[:, at] = np.where(binds, np.where(on_upper, new[..., 1], new[..., 0]), inside)
+    proposal.levels[:, block.high], proposal.levels[:, block.low], proposal.parts[:, at] = (
+        new[..., 0],
+        -new[..., 1],
+        part,
+    )
+    weigh(problem, proposal)
+    # The scores of free corners sum over the boxes, but this move conditions on one.
+    summed = np.where(
+        held[:, 0],
+        0.0,
+        (law.log_meets(proposal.z[:, at], proposal.z[:, at]) - law.log_meets(x, x)).sum(1),
+    )
+    _accept(
+        problem,
+        corners,
+        proposal,
+        proposal.score - corners.score - summed + np.log(stretch).sum(1),
+        rng,
+    )

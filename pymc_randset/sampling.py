@@ -1,0 +1,223 @@
+"""The public sampling functions: model in, stored groups out."""
+
+import json
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_randset import storage
+from pymc_randset.common import Seed, as_count, warn
+from pymc_randset.methods.choose import METHODS, draw_sets
+from pymc_randset.methods.job import Job
+from pymc_randset.methods.prior import draw_prior_sets
+from pymc_randset.model.fit import Fit
+from pymc_randset.model.structure import Structure
+from pymc_randset.model.variables import Variables, select
+from pymc_randset.samplers.runner import Runner
+
+
+def sample_posterior_sets(
+    idata: Any,
+    *,
+    draws: int = 4000,
+    method: str = "auto",
+    model: pm.Model | None = None,
+    var_names: str | Iterable[str] | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    extend_inferencedata: bool = True,
+    executor: Executor | None = None,
+) -> Any:
+    """Draw the posterior random set: the priors' sets met with the readings', by Dempster's rule.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` on the model. Its draws, the cloud, guide the search.
+    draws : int
+        How many sets; rounded up if they cannot be split evenly between chains.
+    method : {"auto", "vertex", "discrete"}
+        "vertex" finds the true sets by Markov chain. "discrete" finds the cloud points in each
+        set, which is too narrow unless the cloud is dense, but needs no smoothness and reuses
+        stored responses. "auto" prefers "vertex", and turns to "discrete" where that is safer.
+    model : pymc.Model, optional
+        Not needed inside the model's ``with`` block.
+    var_names : str or list of str, optional
+        The parameters and Deterministics to bound; all by default.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same sets, with any executor.
+    progressbar : bool
+        Whether to show the progress and the time left.
+    extend_inferencedata : bool
+        Whether to add the sets to `idata` itself, or to a copy.
+    executor : concurrent.futures.Executor, optional
+        Where to run the blocks of chains; by default on this machine's cores.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the group ``posterior_sets`` and its companions.
+
+    Warns
+    -----
+    RandomSetWarning
+        If the bounds may be too narrow. The message gives the remedy, and is stored too.
+
+    References
+    ----------
+    Hoang and Matthies (2018), Non-deterministic inference using random set models,
+    arXiv:1811.10446.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = pm.sample(progressbar=False)
+    ...     idata = rs.sample_posterior_sets(idata, progressbar=False)
+    >>> idata["posterior_sets"]["x"].dims
+    ('chain', 'draw', 'bound')
+    """
+    model, draws, entropy = _arguments(model, draws, method, random_seed, executor)
+    groups = _with_posterior(idata)
+    chosen = select(model.free_RVs + model.deterministics, var_names)
+    with Runner(executor, progressbar) as runner:
+        fit = Fit(Structure(model), groups, np.random.default_rng(entropy))
+        variables = Variables(
+            fit.structure, fit.coordinates, {v.name: v for v in chosen}, fit.negligible
+        )
+        dims = _dims(variables)
+        drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)
+    drawn.attrs["seed"] = entropy
+    return _store(idata, "posterior", drawn, variables, dims, extend_inferencedata)
+
+
+def sample_prior_sets(
+    draws: int = 4000,
+    *,
+    idata: Any = None,
+    model: pm.Model | None = None,
+    var_names: str | Iterable[str] | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    extend_inferencedata: bool = True,
+    executor: Executor | None = None,
+) -> Any:
+    """Draw the prior random set, with the range of each Deterministic over every set.
+
+    This propagates imprecise inputs through a model. It needs no data and no ``pm.sample``.
+
+    Parameters
+    ----------
+    draws : int
+        How many independent sets.
+    idata : InferenceData or DataTree, optional
+        Inference data to add the sets to.
+    model, var_names, random_seed, progressbar, extend_inferencedata, executor
+        As for `sample_posterior_sets`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the group ``prior_sets`` and its companions.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-1, 2))
+    ...     square = pm.Deterministic("square", x**2)
+    ...     idata = rs.sample_prior_sets(10, progressbar=False)
+    >>> idata["prior_sets"]["square"].values[0, 0].round(4)
+    array([0., 4.])
+    """
+    if hasattr(draws, "attrs"):
+        raise TypeError("The first argument is `draws`. Pass the inference data as `idata=`.")
+    model, draws, entropy = _arguments(model, draws, "auto", random_seed, executor)
+    if idata is not None:
+        storage.groups_of(idata)
+    chosen = select(model.free_RVs + model.deterministics, var_names)
+    with Runner(executor, progressbar) as runner:
+        drawn, variables = draw_prior_sets(
+            Structure(model), {v.name: v for v in chosen}, draws, entropy, runner
+        )
+    if model.potentials:
+        drawn.faults["model"] = (
+            f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the prior, write it as a distribution."
+        )
+    return _store(idata, "prior", drawn, variables, _dims(variables), extend_inferencedata)
+
+
+def _arguments(
+    model: pm.Model | None, draws: int, method: str, random_seed: Seed, executor: Executor | None
+) -> tuple[pm.Model, int, int]:
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. For dask, pass client.get_executor()."
+        )
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("There is no model here. Call this inside `with model:`, or pass `model=`.")
+    return (
+        pm.modelcontext(model),
+        as_count(draws, "draws"),
+        int(np.random.default_rng(random_seed).integers(2**62)),
+    )
+
+
+def _with_posterior(idata: Any) -> dict:
+    groups = storage.groups_of(idata)
+    if "posterior" not in groups or not groups["posterior"].sizes.get("draw"):
+        raise ValueError("`idata` has no posterior draws. Run pm.sample on the model first.")
+    return groups
+
+
+def _dims(variables: Variables) -> dict[str, tuple[str, ...]]:
+    dims = {}
+    for name, shape in variables.shapes.items():
+        given = variables.structure.model.named_vars_to_dims.get(name, ())
+        given = given if len(given) == len(shape) else (None,) * len(shape)
+        dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
+        if taken := {name, *dims[name]} & {"bound", storage.POINT}:
+            raise ValueError(
+                f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a dimension. Rename it."
+            )
+    return dims
+
+
+def _store(
+    idata: Any,
+    group: str,
+    drawn: storage.Drawn,
+    variables: Variables,
+    dims: dict[str, tuple[str, ...]],
+    in_place: bool,
+) -> Any:
+    structure, notes = variables.structure, {}
+    for name, graph in variables.graphs.items():
+        if not graph.dtype.startswith("float") and name in drawn.points:
+            drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
+        if (
+            labels := getattr(getattr(graph.owner.op, "sets", None), "labels", None)
+            if graph.owner
+            else None
+        ):
+            notes[name] = {"labels": json.dumps(labels, default=int)}
+    drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
+    groups = storage.to_groups(
+        drawn,
+        group,
+        dims,
+        structure.model.coords,
+        notes,
+        structure.data if group == "posterior" else {},
+    )
+    # Warn first: if warnings are errors, `idata` is then left as it was.
+    for fault in drawn.faults.values():
+        warn(fault)
+    return storage.attach(idata, groups, in_place)

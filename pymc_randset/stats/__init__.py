@@ -1,0 +1,1 @@
+"""Answers: stored groups in, xarray out."""

@@ -1,0 +1,172 @@
+"""The stored format, which ``docs/format.md`` specifies: plain xarray groups in the inference data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_randset.common import Array
+
+FORMAT_VERSION = 1
+BOUND = ["lower", "upper"]
+POINT = "member_point"
+GROUPS = ("posterior", "prior", "predictive")
+_SUFFIXES = ("", "_points", "_runs", "_data")
+
+
+@dataclass
+class Drawn:
+    """Sampled sets as arrays. Set ``chain * draws + draw`` is the union of its runs of points."""
+
+    chains: int
+    #: For each variable: (sets, *shape, 2).
+    bounds: dict[str, Array]
+    #: For each variable: (points, *shape).
+    points: dict[str, Array]
+    #: The variables of the runs group.
+    runs: dict[str, tuple[Any, Array]]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    #: Why the result should not be trusted, each with its remedy, under the name of the check.
+    faults: dict[str, str] = field(default_factory=dict)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of an ``InferenceData`` (PyMC 5) or a ``DataTree`` (PyMC 6)."""
+    if isinstance(idata, xr.DataTree):
+        return {str(name): node.to_dataset() for name, node in idata.children.items()}
+    if callable(getattr(idata, "groups", None)):
+        return {name: idata[name] for name in idata.groups()}
+    raise TypeError(
+        f"`idata` must be the inference data that pm.sample returns, not {type(idata).__name__}."
+    )
+
+
+def _container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
+    import arviz as az
+
+    is_tree = not az.__version__.startswith("0.") if like is None else isinstance(like, xr.DataTree)
+    result = xr.DataTree.from_dict(dict(groups)) if is_tree else az.InferenceData(**groups)
+    result.attrs.update(getattr(like, "attrs", {}))
+    return result
+
+
+def to_groups(
+    drawn: Drawn,
+    group: str,
+    dims: Mapping[str, tuple[str, ...]],
+    coords: Mapping[str, Any],
+    notes: Mapping[str, dict[str, Any]],
+    data: Mapping[str, Array],
+) -> dict[str, xr.Dataset]:
+    """Return the groups for drawn sets; `notes` are each variable's attributes."""
+
+    def dataset(variables: dict[str, tuple]) -> xr.Dataset:
+        result = xr.Dataset(variables, attrs={"format_version": FORMAT_VERSION})
+        known = {
+            "bound": BOUND,
+            **{dim: list(values) for dim, values in coords.items() if values is not None},
+        }
+        labels = {
+            dim: known.get(str(dim), np.arange(size))
+            for dim, size in result.sizes.items()
+            if dim != POINT
+        }
+        # A file cannot hold tuples as labels.
+        return result.assign_coords(
+            {
+                dim: [str(v) if isinstance(v, tuple) else v for v in values]
+                for dim, values in labels.items()
+            }
+        )
+
+    sets = dataset(
+        {
+            name: (
+                ("chain", "draw", *dims[name], "bound"),
+                v.reshape(drawn.chains, -1, *v.shape[1:]),
+                notes.get(name, {}),
+            )
+            for name, v in drawn.bounds.items()
+        }
+    )
+    sets.attrs |= drawn.attrs | {f"warning_{check}": text for check, text in drawn.faults.items()}
+    points = dataset(
+        {name: ((POINT, *dims[name]), v, notes.get(name, {})) for name, v in drawn.points.items()}
+    )
+    runs = xr.Dataset(drawn.runs, attrs=points.attrs)
+    kept = xr.Dataset(
+        {name: ([f"{name}_axis_{k}" for k in range(v.ndim)], v) for name, v in data.items()},
+        attrs=points.attrs,
+    )
+    return {
+        f"{group}_sets{suffix}": value
+        for suffix, value in zip(_SUFFIXES, (sets, points, runs, kept), strict=True)
+        if value.data_vars
+    }
+
+
+def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
+    """Return `idata`, or a new container, with these groups in place of older ones: all or none."""
+    before = {} if idata is None else groups_of(idata)
+    stale = [next(iter(groups)) + suffix for suffix in _SUFFIXES]
+    if idata is None or not in_place:
+        return _container(
+            {name: value for name, value in before.items() if name not in stale} | dict(groups),
+            idata,
+        )
+
+    def put(wanted: Mapping[str, xr.Dataset]) -> None:
+        for name in stale:
+            if name in wanted:
+                idata[name] = wanted[name]
+            elif name in idata:
+                del idata[name]
+
+    try:
+        put(groups)
+    except BaseException:
+        put(before)
+        raise
+    return idata
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One stored random set."""
+
+    sets: xr.Dataset
+    points: xr.Dataset
+    runs: xr.Dataset
+    data: xr.Dataset
+
+    @property
+    def faults(self) -> dict[str, str]:
+        return {
+            key.removeprefix("warning_"): text
+            for key, text in self.sets.attrs.items()
+            if key.startswith("warning_")
+        }
+
+    def bounds(self, var_name: str) -> xr.DataArray:
+        if not isinstance(var_name, str) or var_name not in self.sets:
+            raise ValueError(
+                f"`var_name` {var_name!r} is not among the stored variables, {list(self.sets.data_vars)}."
+            )
+        return self.sets[var_name]
+
+
+def load(idata: Any, group: str) -> Stored:
+    kind = str(group).removesuffix("_sets")
+    if kind not in GROUPS:
+        raise ValueError(f"`group` must be one of {list(GROUPS)}, not {group!r}.")
+    groups = groups_of(idata)
+    if f"{kind}_sets" not in groups:
+        raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
+    stored = Stored(*[groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES])
+    if stored.sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise ValueError(
+            f"`idata` holds sets in format {stored.sets.attrs['format_version']}, newer than this release reads. Upgrade pymc_randset."
+        )
+    return stored

@@ -1,0 +1,1 @@
+"""Models with independent answers, and a cheap way to get their clouds."""
