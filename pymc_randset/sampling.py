@@ -14,6 +14,7 @@ from pymc_randset.methods.choose import METHODS, draw_sets
 from pymc_randset.methods.job import Job
 from pymc_randset.methods.prior import draw_prior_sets
 from pymc_randset.model.fit import Fit
+from pymc_randset.model.prediction import predict
 from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.runner import Runner
@@ -150,6 +151,109 @@ def sample_prior_sets(
             f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the prior, write it as a distribution."
         )
     return _store(idata, "prior", drawn, variables, _dims(variables), extend_inferencedata)
+
+
+def sample_predictive_sets(
+    idata: Any,
+    var_names: str | Iterable[str] | None = None,
+    *,
+    draws: int | None = None,
+    model: pm.Model | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    extend_inferencedata: bool = True,
+    executor: Executor | None = None,
+) -> Any:
+    """Bound new quantities, or old ones at new inputs, over the posterior sets.
+
+    The sets are drawn again from the data of the fit, without ``pm.sample``; the variables are
+    evaluated with the data that the model has now.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With posterior sets.
+    var_names : str or list of str, optional
+        Deterministics, also ones added after the fit, are predicted without noise. Observed
+        variables are predicted with it. By default all of both.
+    draws : int, optional
+        How many sets; by default as many as the posterior has.
+    random_seed : int or numpy.random.Generator, optional
+        By default the posterior sets' own seed.
+    model, progressbar, extend_inferencedata, executor
+        As for `sample_posterior_sets`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the group ``predictive_sets``; pass ``group="predictive"`` to any answer or plot.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with model.copy() as extended:
+    ...     ratio = pm.Deterministic("ratio", extended["x"] / (5 + extended["z"]))
+    ...     idata = rs.sample_predictive_sets(idata, ["ratio", "y"], progressbar=False)
+    >>> rs.quantile_bounds(idata, "ratio", 0.95, group="predictive").dims
+    ('bound',)
+    """
+    stored = storage.load(idata, "posterior")
+    method, count = (
+        stored.sets.attrs["method"],
+        stored.sets.sizes["chain"] * stored.sets.sizes["draw"],
+    )
+    model, draws, entropy = _arguments(
+        model, count if draws is None else draws, method, random_seed, executor
+    )
+    entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
+    chosen = select(
+        model.deterministics + model.observed_RVs + (model.free_RVs if var_names else []), var_names
+    )
+    with Runner(executor, progressbar) as runner:
+        fit, now = (
+            Fit(
+                Structure(model, stored.fit_data),
+                _with_posterior(idata),
+                np.random.default_rng(entropy),
+            ),
+            Structure(model),
+        )
+        if changed := [
+            rv.name
+            for rv, old, new in zip(now.free, fit.structure.shapes, now.shapes, strict=True)
+            if old != new
+        ]:
+            raise ValueError(
+                f"The new data change the shape of '{changed[0]}'. Predict only for the groups that were fitted."
+            )
+        readings = {
+            v.name: predict(v, now, method == "vertex") for v in chosen if v in model.observed_RVs
+        }
+        graphs = {v.name: v for v in chosen if v.name not in readings} | {
+            name: g for p in readings.values() for name, g in p.graphs.items()
+        }
+        variables = Variables(
+            now,
+            fit.coordinates,
+            graphs,
+            fit.negligible,
+            {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
+        )
+        variables.shapes |= {name: p.shape for name, p in readings.items()}
+        dims = _dims(variables)
+        job = Job(fit, variables, draws, entropy, runner)
+        drawn, rng = draw_sets(job, method), job.rng("readings")
+        found = {
+            name: p.finish([drawn.bounds[part] for part in p.graphs], rng)
+            for name, p in readings.items()
+        }
+    drawn.bounds = {v.name: (drawn.bounds | found)[v.name] for v in chosen}
+    drawn.points = {
+        name: values
+        for name, values in drawn.points.items()
+        if name in model.named_vars and name not in readings
+    }
+    return _store(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 
 def _arguments(

@@ -1,5 +1,6 @@
 """The stored format, which ``docs/format.md`` specifies: plain xarray groups in the inference data."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,7 +44,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     )
 
 
-def _container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
+def container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
     import arviz as az
 
     is_tree = not az.__version__.startswith("0.") if like is None else isinstance(like, xr.DataTree)
@@ -112,7 +113,7 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
     before = {} if idata is None else groups_of(idata)
     stale = [next(iter(groups)) + suffix for suffix in _SUFFIXES]
     if idata is None or not in_place:
-        return _container(
+        return container(
             {name: value for name, value in before.items() if name not in stale} | dict(groups),
             idata,
         )
@@ -148,6 +149,15 @@ class Stored:
             for key, text in self.sets.attrs.items()
             if key.startswith("warning_")
         }
+
+    @property
+    def set_valued(self) -> list[str]:
+        return json.loads(self.sets.attrs["set_valued"])
+
+    @property
+    def fit_data(self) -> dict[str, Array]:
+        """The values that the model's ``pm.Data`` and dimensions had when it was fitted."""
+        return {str(name): values.values for name, values in self.data.items()}
 
     def bounds(self, var_name: str) -> xr.DataArray:
         if not isinstance(var_name, str) or var_name not in self.sets:

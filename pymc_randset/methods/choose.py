@@ -41,6 +41,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
             f"Total conflict: no parameter value was found that the priors and every reading of {names} allow. Widen the priors or the noise, or check the readings and their units.{cloud}"
         )
     drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
+    drawn.attrs["rows"] = fit.problem.size - fit.problem.d
     return drawn
 
 

@@ -86,11 +86,9 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     )
     if members is None:
         return None
-    stored = (
-        {variable: values[own][members.order] for variable, values in fit.stored.items()}
-        if not len(added)
-        else {}
-    )
+    # Stored responses describe the fitted data only, and the cloud's own points only.
+    reusable = variables.structure is fit.structure and len(points) == len(own)
+    stored = {v: values[own][members.order] for v, values in fit.stored.items() if reusable}
     values = variables.at(list(variables.graphs), points[members.order], stored)
     bounds = {name: _bounds(values[name], members, job.draws) for name in variables.requested}
     coarse = members.deficit > MAX_DEFICIT or members.singletons > MAX_SINGLETONS
@@ -119,6 +117,7 @@ def run(job: Job, modes: Modes) -> Drawn | None:
         "log_one_minus_conflict": members.log_agreement,
         "log_one_minus_conflict_is": "lower bound" if faults else "estimate",
     }
+    attrs["exhaustive"] = int(all_values(problem) is not None)
     runs = {
         key: ("run", getattr(members, key).astype(np.int32))
         for key in ("run_set", "run_start", "run_stop")

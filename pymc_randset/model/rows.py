@@ -52,7 +52,7 @@ def _standardise(values: Array, location: Array, scale: Array) -> Array:
 
 
 def _bernoulli(values: Array, logit: Array) -> Array:
-    return np.where(values == 0, -logit, np.where(values < 0, -np.inf, np.inf))
+    return np.where(values < 0, -np.inf, np.where(values < 1, -logit, np.inf))
 
 
 def _logit_of_hazard(log_hazard: Array) -> Array:
@@ -73,7 +73,7 @@ def _logit(tails: BatchFunction, values: Array, *parameters: Array) -> Array:
 def _whole_logit(
     tails: BatchFunction, shape: tuple[int, ...], values: Array, *parameters: Array
 ) -> Array:
-    count = max(map(len, parameters), default=1)
+    count = max([len(values) if values.ndim == 3 else 1, *map(len, parameters)])
     parameters = tuple(np.broadcast_to(p, (count, *p.shape[1:])) for p in parameters)
     ends = [
         np.broadcast_to(end.reshape(-1, *shape), (count, *shape))

@@ -95,11 +95,21 @@ class Coordinates:
 
 
 class Structure:
-    """A model's variables by role; `data` gives other values for its ``pm.Data`` and dimensions."""
+    """A model's variables by role.
 
-    def __init__(self, model: pm.Model, data: Mapping[str, Array] | None = None) -> None:
+    `data` gives other values for its ``pm.Data`` and dimensions. A random set named in `pinched`
+    counts as precise, with its capacity density as the prior.
+    """
+
+    def __init__(
+        self, model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
+    ) -> None:
         self.model = model
-        self.set_valued = [rv for rv in model.free_RVs if isinstance(rv.owner.op, RandomSetRV)]
+        self.set_valued = [
+            rv
+            for rv in model.free_RVs
+            if isinstance(rv.owner.op, RandomSetRV) and rv.name != pinched
+        ]
         self.precise = [rv for rv in model.free_RVs if rv not in self.set_valued]
         self.free = self.set_valued + self.precise
         if not self.free:

@@ -11,6 +11,9 @@ from pymc_randset.samplers.laws import CurveLaw, FocalLaw
 from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
 from pymc_randset.samplers.solve import Found, Nearby, lowest, reanchor, with_enough_rows
 
+#: A corner is found within a few linearisations; a longer search is creeping along a curve.
+_PATIENCE = 10
+
 
 @dataclass
 class Tally:
@@ -31,6 +34,8 @@ class Tuning:
     )
     slides: int = 3
     redraws: int = 0
+    #: Tries at a jump between atoms, for each coordinate that has them.
+    jumps: int = 1
 
     @classmethod
     def learn(cls, problem: Problem, tallies: list[Tally]) -> "Tuning":
@@ -43,7 +48,7 @@ class Tuning:
         slides = int(
             np.clip(np.ceil(1.1 / (weights @ reach)), 1, min(2 + 2 * len(problem.frame.sd), 80))
         )
-        return cls(weights, slides if tries.any() else 1, 3 if found < 0.7 * searches else 0)
+        return cls(weights, slides if tries.any() else 1, 3 if found < 0.4 * searches else 0)
 
 
 def _stepped(problem: Problem) -> list[tuple[Block, int]]:
@@ -64,7 +69,7 @@ def corner_step(
     directions = problem.frame.directions(rng.standard_normal((len(sets), problem.d)))
 
     def search(near: Nearby) -> tuple[Found, Array]:
-        found = lowest(problem, near, directions)
+        found = lowest(problem, near, directions, _PATIENCE)
         return found, found.x[:, None]
 
     found = with_enough_rows(problem, sets, search)
@@ -100,7 +105,7 @@ def _move(
     rng: np.random.Generator,
 ) -> None:
     # A random order makes the whole sequence reversible, which `step` relies on.
-    jumps, gain = _stepped(problem), None
+    jumps, gain = _stepped(problem) * tuning.jumps, None
     for turn in rng.permutation(len(jumps) + tuning.slides):
         if turn >= len(jumps):
             kind = min(
@@ -136,7 +141,7 @@ def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
         np.log(rng.random(count)) < problem.log_precise(fresh.z) - problem.log_precise(sets.z)
     )
     if len(at):
-        fresh, member = reanchor(problem, fresh[at])
+        fresh, member = reanchor(problem, fresh[at], iterations=2 * _PATIENCE)
         sets[at[member]] = fresh[member]
 
 

@@ -15,7 +15,7 @@ from pymc_randset.samplers.problem import Problem, Sets, with_x
 from pymc_randset.samplers.simplex import lowest_points
 
 Result = TypeVar("Result")
-#: ``(points, which programmes)`` to values and slopes, in units where 1e-6 is negligible.
+#: ``(points, which programmes)`` to values and slopes, in units of the values' range.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
 
 _ITERATIONS = 100
@@ -143,7 +143,9 @@ def _named(basis: Array, columns: Array) -> Array:
     return np.where(basis < first, basis, columns[sets, np.maximum(basis - first, 0)])
 
 
-def lowest(problem: Problem, near: Nearby, directions: Array) -> Found:
+def lowest(
+    problem: Problem, near: Nearby, directions: Array, iterations: int = _ITERATIONS
+) -> Found:
     """Return each set's lowest point along its own direction."""
     first = linear_step(problem, near, directions[:, None])
     found = Found(*[values[:, 0] for values in vars(first).values()])
@@ -156,6 +158,7 @@ def lowest(problem: Problem, near: Nearby, directions: Array) -> Found:
         near.z[:, : problem.d],
         directions,
         first_answer=found.x,
+        iterations=iterations,
     )
 
 
@@ -168,6 +171,7 @@ def descend(
     *,
     first_answer: Array | None = None,
     limit: Array | None = None,
+    iterations: int = _ITERATIONS,
 ) -> Found:
     """Search the sets `owner` from `start`, for directions or under an objective.
 
@@ -176,7 +180,7 @@ def descend(
     """
     count, d = start.shape
     scale = problem.scale
-    linear = not callable(goal)
+    linear, negligible = not callable(goal), 1e-7 if problem.affine else 1e-4
     x = (start if first_answer is None else first_answer).copy()
     last = (x - start) / scale
     extent = np.abs(last).max(1)
@@ -213,7 +217,7 @@ def descend(
         found.basis[at] = np.where(corner[:, None], _named(basis, near.columns[sets]), -1)
         found.member[at] = found.settled[at] = True
 
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         at = active
         sets = owner[at]
         z = with_x(near.z[sets], x[at])
@@ -253,7 +257,7 @@ def descend(
             done = solved & (((size <= 1e-3 * extent[at]) & (violation <= 0.1)) | (size <= 1e-10))
             finish(at[done], step[done], basis[done], ~limited[done].any(1))
         else:
-            done = solved & (violation <= 2e-3) & (np.abs((directions * step).sum(1)) <= 1e-7)
+            done = solved & (violation <= 2e-3) & (np.abs((directions * step).sum(1)) <= negligible)
             found.settled[at[done]] = True
 
         # With no solution: widen the limits if they may be the cause, or else go half way back.
@@ -282,7 +286,9 @@ def descend(
     return found
 
 
-def reanchor(problem: Problem, sets: Sets, starts: Array | None = None) -> tuple[Sets, Array]:
+def reanchor(
+    problem: Problem, sets: Sets, starts: Array | None = None, iterations: int = 60
+) -> tuple[Sets, Array]:
     """Look for a member of each set, from its old anchor or `starts`; return whether one was found.
 
     The search runs along one fixed direction, so those that reach the same piece of a set end at
@@ -296,7 +302,8 @@ def reanchor(problem: Problem, sets: Sets, starts: Array | None = None) -> tuple
     direction = np.broadcast_to(
         np.cos(np.arange(d) + 0.3) * np.where(np.arange(d), 0.01, 1), (len(z), d)
     )
-    found = lowest(problem, nearby(problem, moved), direction)
+    found = lowest(problem, nearby(problem, moved), direction, iterations)
     moved.z = with_x(z, np.where(found.member[:, None], found.x, z[:, :d]))
     moved.sides[found.member] = problem.sides(moved.z[found.member])
-    return moved, found.member
+    # A search that gave up may have met only near-members of an empty set.
+    return moved, found.member & (found.settled | (moved.sides >= moved.levels).all(1))

@@ -1,0 +1,1 @@
+"""Matplotlib plots: answers in, axes out."""

@@ -1,0 +1,150 @@
+"""Plots of two variables together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_randset import storage
+from pymc_randset.common import Array, as_count
+from pymc_randset.plots import style
+from pymc_randset.plots.marginal import Names
+from pymc_randset.stats.geometry import Geometry
+from pymc_randset.stats.joint import default_directions, selection_expectation
+from pymc_randset.stats.marginal import components
+
+
+def _pair(
+    stored: storage.Stored, var_names: Names, coords: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    found = components(stored, stored.set_valued if var_names is None else var_names, coords)
+    if len(found) != 2:
+        raise ValueError(
+            f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and `coords`."
+        )
+    return found
+
+
+def _label(ax: Any, pair: dict[str, Any], reference: Any) -> None:
+    if reference is not None:
+        point = [reference[name] for name in pair] if isinstance(reference, Mapping) else reference
+        ax.plot(*point, "k*", markersize=11, label="reference")
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(style.plain, pair), strict=True)))
+    ax.margins(0.12)
+
+
+def _polygon(ax: Any, corners: Array, label: str | None, look: dict[str, Any]) -> None:
+    closed = np.vstack([corners, corners[:1]]).T
+    ax.fill(*closed, color=look["color"], alpha=0.13, linewidth=0)
+    ax.plot(
+        *closed,
+        label=label,
+        linewidth=1.6,
+        marker="o" if not np.ptp(corners, axis=0).any() else None,
+        **look,
+    )
+
+
+def plot_selection_expectation(
+    idata: Any,
+    var_names: Names = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    group: Names = None,
+    reference: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the hull of all the means that the sets allow for two variables.
+
+    Parameters
+    ----------
+    idata, var_names, coords, group, ax
+        As for `plot_cdf_bounds`; they must leave two components.
+    reference : pair or dict, optional
+        A point to mark, such as the true values.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = rs.plot_selection_expectation(idata, ["x", "z"], reference=(1.0, 0.5))
+    """
+    axes = style.panels(ax, 1)
+    for label, look, fit, name in style.layers(idata, group):
+        pair = _pair(storage.load(fit, name), var_names, coords)
+        names = list(dict.fromkeys(bounds.name for bounds in pair.values()))
+        _polygon(
+            axes[0],
+            selection_expectation(fit, names, coords=coords, group=name)["vertices"].values,
+            label,
+            look,
+        )
+    _label(axes[0], pair, reference)
+    return style.finish(axes)
+
+
+def plot_sets(
+    idata: Any,
+    var_names: Names = None,
+    *,
+    coords: Mapping[str, Any] | None = None,
+    group: str = "posterior",
+    draws: int = 12,
+    reference: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a few sets in a plane: each convex piece's outline, or a discrete set's points.
+
+    Parameters
+    ----------
+    idata, var_names, coords, group, reference, ax
+        As for `plot_selection_expectation`, for one fit and one group.
+    draws : int
+        How many sets, evenly spaced among those stored.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = rs.plot_sets(idata, ["x", "z"], draws=5)
+    """
+    stored = storage.load(idata, group)
+    pair, axes = _pair(stored, var_names, coords), style.panels(ax, 1)
+    geometry = Geometry(
+        stored, list(dict.fromkeys(bounds.name for bounds in pair.values())), coords
+    )
+    chosen = np.unique(
+        np.linspace(0, np.prod(geometry.shape) - 1, as_count(draws, "draws")).astype(int)
+    )
+    runs = np.flatnonzero(np.isin(geometry.owner, chosen))
+    outlines = {}
+    if geometry.convex:
+        fan = default_directions(
+            np.array([np.diff(bounds.values).mean() for bounds in pair.values()])
+        )
+        for pieces in geometry.pieces(len(fan)):
+            outlines |= dict(
+                zip(
+                    pieces.run,
+                    pieces.highest(np.broadcast_to(fan, (len(pieces.run), *fan.shape))),
+                    strict=True,
+                )
+            )
+    for run in runs:
+        number = int(np.searchsorted(chosen, geometry.owner[run]))
+        if geometry.convex:
+            _polygon(axes[0], outlines[run], None, style.look(number))
+        else:
+            points = geometry.table[geometry.start[run] : geometry.stop[run]]
+            axes[0].plot(
+                *points.T, "ox+^sv"[number % 6], markersize=3, color=style.look(number)["color"]
+            )
+    axes[0].set_title(
+        f"{len(chosen)} of {np.prod(geometry.shape):,} {group} sets", fontsize="medium"
+    )
+    _label(axes[0], pair, reference)
+    return style.finish(axes)

@@ -1,0 +1,124 @@
+"""One short report on whether stored sets can be trusted."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_randset import mixing, storage
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """For each check, whether it passed and what it found. Printing it gives the report."""
+
+    findings: dict[str, tuple[bool, str]]
+
+    @property
+    def ok(self) -> bool:
+        return all(passed for passed, _ in self.findings.values())
+
+    def __repr__(self) -> str:
+        lines = [
+            "No check found a fault."
+            if self.ok
+            else "Do not rely on these bounds until the faults below are fixed."
+        ]
+        for check, (passed, text) in self.findings.items():
+            label = f"{'ok' if passed else 'FAULT':6}{check:12}"
+            lines.append(
+                textwrap.fill(text, 96, initial_indent=label, subsequent_indent=" " * len(label))
+            )
+        return "\n".join(lines)
+
+
+def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
+    """Report on the cloud, the set chains, the resolution, the audit and the conflict.
+
+    Parameters
+    ----------
+    idata, group
+        As for `cdf_bounds`.
+
+    Returns
+    -------
+    Diagnosis
+        Prints as the report, with a remedy for each fault. ``.ok`` says whether all checks
+        passed, and ``.findings`` maps each check to ``(passed, text)``.
+
+    Examples
+    --------
+    >>> list(rs.diagnose(idata).findings)
+    ['method', 'cloud', 'chains', 'resolution', 'audit', 'conflict']
+    """
+    stored, groups = storage.load(idata, group), storage.groups_of(idata)
+    attrs = stored.sets.attrs
+    if group.startswith("prior"):
+        findings = {
+            "method": (
+                True,
+                "Independent draws of the priors, with each Deterministic's range found by search.",
+            )
+        }
+    else:
+        findings = {
+            "method": (True, f"'{attrs['method']}': {attrs['method_reason']}."),
+            "cloud": _cloud(groups, stored),
+        }
+        findings |= {check: (True, text) for check, text in _sampler(attrs).items()}
+        findings["conflict"] = (True, _conflict(attrs))
+    return Diagnosis(findings | {check: (False, text) for check, text in stored.faults.items()})
+
+
+def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool, str]:
+    if "posterior" not in groups:
+        return True, "The draws of pm.sample are not in `idata`, so they were not checked."
+    posterior = groups["posterior"]
+    names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
+    figures = [mixing.ess_and_r_hat(posterior[name].values.astype(float)) for name in names]
+    ess, r_hat = min(np.min(e) for e, _ in figures), max(np.max(r) for _, r in figures)
+    stats = groups.get("sample_stats", xr.Dataset())
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    text = f"The draws of pm.sample have an effective size of {ess:,.0f}, R-hat {r_hat:.3f} and {divergences:,} divergences."
+    if not (ess >= mixing.MIN_ESS / 2 and r_hat <= mixing.MAX_R_HAT):
+        return (
+            False,
+            f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in pm.sample, or reparametrise.",
+        )
+    return (
+        True,
+        text
+        + " Steps in a mass function cause some, and the sets do not inherit them."
+        * (divergences > 0),
+    )
+
+
+def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
+    if attrs["method"] == "discrete":
+        return {
+            "chains": "The sets are independent draws, given the cloud.",
+            "resolution": f"With {attrs['cloud_points']:,} cloud points, about {attrs['missing_width']:.1%} of the bounds' width is missing, and {attrs['singleton_share']:.1%} of the sets hold one point.",
+            "audit": f"Modes outside the cloud: {attrs['other_modes']}.",
+        }
+    found = {
+        "chains": f"The set chains have an effective size of {attrs['min_ess']:,.0f} and R-hat {attrs['max_r_hat']:.3f}."
+    }
+    if "audited_sets" not in attrs:
+        return found | {"resolution": "With only precise priors, every set is one point."}
+    return found | {
+        "resolution": "The sets' own corners were found, so the cloud's size does not narrow the bounds.",
+        "audit": f"In {attrs['audited_sets']:,} sets, members found another way add {attrs['audit_shortfall']:.1%} to the width. Modes outside the cloud: {attrs['other_modes']}.",
+    }
+
+
+def _conflict(attrs: dict[str, Any]) -> str:
+    value, rows = attrs["log_one_minus_conflict"], max(attrs["rows"], 1)
+    if not np.isfinite(value):
+        return "Not measured. With exact readings the sources agree with probability 0, and the result is the limit for vanishing widths."
+    about = "about" if attrs["log_one_minus_conflict_is"] == "estimate" else "at least"
+    return (
+        f"The sources agree with probability 1 - K of {about} 10^{value / np.log(10):.2f}, or {np.exp(value / rows):.2g} a row. It falls with "
+        "every reading, so compare it between models of the same readings; if it is far below another's, check the priors and the noise."
+    )

@@ -1,0 +1,314 @@
+"""Bounds for one variable at a time."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_randset import mixing, storage
+from pymc_randset.common import Array, as_event, as_numbers, as_probabilities, warn
+from pymc_randset.stats.geometry import Geometry, chosen
+
+
+def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) -> xr.DataArray:
+    """Label an answer with the variable's dims, after any `leading` one; `mcse` is its error."""
+    template = bounds.isel(chain=0, draw=0, drop=True)
+    dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
+    coords = {**leading, **template.coords, "mcse": (dims, error)}
+    return xr.DataArray(values, dims=dims, coords=coords, name=bounds.name)
+
+
+def _along(values: Any, argument: str) -> Array:
+    if np.ndim(values) > 1:
+        raise ValueError(
+            f"`{argument}` must be a number or a flat list, not of shape {np.shape(values)}."
+        )
+    return values
+
+
+def cdf_bounds(
+    idata: Any, var_name: str, at: Any = None, *, group: str = "posterior"
+) -> xr.DataArray:
+    """Return the lower and upper cdf: the belief and plausibility of ``variable <= at``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With stored sets. No model is needed.
+    var_name : str
+        A parameter or Deterministic.
+    at : array_like, optional
+        Where to bound the cdf; by default at 201 values across the sets.
+    group : {"posterior", "prior", "predictive"}
+        Which sets.
+
+    Returns
+    -------
+    xarray.DataArray
+        With dims ``(at, *the variable's dims, bound)``, and Monte Carlo errors in ``.mcse``.
+
+    Examples
+    --------
+    >>> rs.cdf_bounds(idata, "x", at=[0.5, 1.0]).dims
+    ('at', 'bound')
+    """
+    bounds = storage.load(idata, group).bounds(var_name)
+    ends = bounds.values[..., ::-1]
+    if at is None:
+        finite = ends[np.isfinite(ends)]
+        at = np.linspace(np.nextafter(finite.min(), -np.inf), finite.max(), 201)
+    at = _along(as_numbers(at, "at"), "at")
+    answers = np.array(
+        [
+            (hits.mean((0, 1)), mixing.standard_error(hits))
+            for hits in (ends <= value for value in at.flat)
+        ]
+    )
+    return like(
+        bounds, *np.moveaxis(answers.reshape(*at.shape, 2, *ends.shape[2:]), at.ndim, 0), at=at
+    )
+
+
+def quantile_bounds(
+    idata: Any, var_name: str, q: Any = (0.05, 0.5, 0.95), *, group: str = "posterior"
+) -> xr.DataArray:
+    """Return the least and greatest value that each quantile of a variable can have.
+
+    Parameters
+    ----------
+    idata, var_name, group
+        As for `cdf_bounds`.
+    q : array_like
+        Probabilities.
+
+    Returns
+    -------
+    xarray.DataArray
+        With dims ``(quantile, *the variable's dims, bound)``, and Monte Carlo errors in ``.mcse``.
+
+    Examples
+    --------
+    >>> rs.quantile_bounds(idata, "x", [0.05, 0.95]).shape
+    (2, 2)
+    """
+    bounds, q = storage.load(idata, group).bounds(var_name), _along(as_probabilities(q, "q"), "q")
+    ends, count = bounds.values, bounds.sizes["chain"] * bounds.sizes["draw"]
+    ordered = np.sort(ends.reshape(count, *ends.shape[2:]), axis=0)
+
+    def quantile(level: Array) -> Array:
+        rank = np.clip(np.ceil(level * count - 1e-9).astype(int) - 1, 0, count - 1)
+        return np.take_along_axis(ordered, np.broadcast_to(rank, ordered.shape[1:])[None], axis=0)[
+            0
+        ]
+
+    answers = []
+    for level in q.flat:
+        spread = np.maximum(mixing.standard_error(ends <= quantile(level)), 1 / count)
+        answers.append(
+            (quantile(level), (quantile(level + 2 * spread) - quantile(level - 2 * spread)) / 4)
+        )
+    return like(
+        bounds,
+        *np.moveaxis(np.reshape(answers, (*q.shape, 2, *ends.shape[2:])), q.ndim, 0),
+        quantile=q,
+    )
+
+
+def probability(
+    idata: Any, var_name: str, lower: Any = None, upper: Any = None, *, group: str = "posterior"
+) -> xr.DataArray:
+    """Return the belief and plausibility of ``lower <= variable <= upper``.
+
+    Parameters
+    ----------
+    idata, var_name, group
+        As for `cdf_bounds`.
+    lower, upper : array_like, optional
+        The event's ends, for all components or for each. None is an open end.
+
+    Returns
+    -------
+    xarray.DataArray
+        Along ``bound``, the belief and then the plausibility. ``.mcse`` has their Monte Carlo
+        errors, and ``.confidence_limit`` a one-sided 95% limit beyond each: use that for an event
+        that no drawn set reached.
+
+    Examples
+    --------
+    >>> belief, plausibility = rs.probability(idata, "x", lower=1.0).values
+    >>> bool(0 < belief < plausibility < 1)
+    True
+    """
+    stored = storage.load(idata, group)
+    bounds = stored.bounds(var_name)
+    if lower is None and upper is None:
+        raise ValueError("Give `lower`, `upper` or both, to say what the event is.")
+    low, high = as_event(lower, upper)
+    try:
+        low, high = (np.broadcast_to(end, bounds.shape[2:-1]) for end in (low, high))
+    except ValueError:
+        raise ValueError(
+            f"`lower` and `upper` have shape {low.shape}, but '{var_name}' has {bounds.shape[2:-1]}. Give one event; cdf_bounds takes many."
+        ) from None
+    least, greatest = np.moveaxis(bounds.values, -1, 0)
+    meets = (least <= high) & (greatest >= low)
+    if var_name in stored.points and ((least < low) & (greatest > high)).any():
+        meets &= _has_member(Geometry(stored, [var_name]), low.ravel(), high.ravel()).reshape(
+            meets.shape
+        )
+    return chances(bounds, np.stack([(least >= low) & (greatest <= high), meets], axis=-1), stored)
+
+
+def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
+    """Return whether each set meets an interval that its bounds straddle; it may have a gap there."""
+    table = geometry.table
+    if geometry.convex:
+        return geometry.per_set(
+            np.logical_or,
+            (geometry.per_run(np.minimum, table) <= high)
+            & (geometry.per_run(np.maximum, table) >= low),
+        )
+
+    def over_sets(extreme: np.ufunc, values: Array) -> Array:
+        return geometry.per_set(extreme, geometry.per_run(extreme, values))
+
+    found = over_sets(np.logical_or, (table >= low) & (table <= high))
+    if geometry.stored.points[
+        geometry.names[0]
+    ].dtype.kind == "i" or geometry.stored.sets.attrs.get("exhaustive"):
+        return found
+    # A narrow event may fall between two cloud points of one piece: only a wide gap is a real one.
+    gap = over_sets(np.minimum, np.where(table > high, table, np.inf)) - over_sets(
+        np.maximum, np.where(table < low, table, -np.inf)
+    )
+    members = geometry.per_set(np.add, geometry.stop - geometry.start)[..., None]
+    return found | (
+        gap
+        <= (over_sets(np.maximum, table) - over_sets(np.minimum, table))
+        * np.maximum(0.1, 10 / members)
+    )
+
+
+def chances(bounds: xr.DataArray, hits: Array, stored: storage.Stored) -> xr.DataArray:
+    """Return how often the sets lie within an event and meet it, with errors and confidence limits."""
+    share, error, count = (
+        hits.mean((0, 1)),
+        mixing.standard_error(hits),
+        hits.shape[0] * hits.shape[1],
+    )
+    # With no hits to measure the chains by, their worst effective size stands in.
+    usual = min(count, stored.sets.attrs.get("min_ess", count))
+    with np.errstate(all="ignore"):
+        size = np.where(error > 0, share * (1 - share) / error**2, max(usual, 1))
+        below = np.where(
+            share > 0, special.betaincinv(size * share, size * (1 - share) + 1, 0.05), 0.0
+        )
+        above = np.where(
+            share < 1, special.betaincinv(size * share + 1, size * (1 - share), 0.95), 1.0
+        )
+    result = like(bounds, share, error)
+    limit = np.stack([below[..., 0], above[..., 1]], axis=-1)
+    if (unseen := share[..., 1] == 0).any():
+        warn(
+            f"None of the {count:,} sets reached the event, so its plausibility is not known to be 0: with 95% confidence it is below "
+            f"{limit[..., 1][unseen].max():.2g}. Quote `.confidence_limit`, and raise `draws` for a smaller limit."
+        )
+    return result.assign_coords(confidence_limit=(result.dims, limit))
+
+
+def components(
+    stored: storage.Stored,
+    var_names: str | Iterable[str] | None,
+    coords: Mapping[str, Any] | None = None,
+) -> dict[str, xr.DataArray]:
+    """Return the bounds of each scalar component, under labels such as ``x[a]``; ``~x`` leaves x out."""
+    names = (
+        [] if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
+    )
+    left_out = [
+        stored.bounds(n[1:]).name for n in names if n.startswith("~") and n not in stored.sets
+    ]
+    names = [n for n in names if n[1:] not in left_out or n in stored.sets] or [
+        str(n) for n in stored.sets.data_vars if n not in left_out
+    ]
+    if unknown := set(coords or {}) - set(stored.sets.dims):
+        raise ValueError(
+            f"`coords` names {unknown.pop()!r}, which is not among the dimensions {list(stored.sets.dims)}."
+        )
+    found = {}
+    for name in names:
+        bounds = chosen(stored.bounds(name), coords)
+        dims = bounds.dims[2:-1]
+        for index in np.ndindex(bounds.shape[2:-1]):
+            labels = ", ".join(
+                str(bounds[dim].values[k]) for dim, k in zip(dims, index, strict=True)
+            )
+            found[f"{name}[{labels}]" if dims else name] = bounds[(..., *index, slice(None))]
+    return found
+
+
+def central_interval(ends: Array, prob: float) -> Array:
+    """Return an interval that holds at least `prob` of the sets along the first axis."""
+    return np.stack(
+        [
+            np.quantile(ends[..., 0], (1 - prob) / 2, axis=0, method="lower"),
+            np.quantile(ends[..., 1], (1 + prob) / 2, axis=0, method="higher"),
+        ]
+    )
+
+
+def summary(
+    idata: Any,
+    var_names: str | Iterable[str] | None = None,
+    *,
+    group: str = "posterior",
+    prob: float = 0.9,
+    coords: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Return a table of bounds and chain diagnostics, and repeat any warning stored with the sets.
+
+    Parameters
+    ----------
+    idata, group
+        As for `cdf_bounds`.
+    var_names : str or list of str, optional
+        Which variables; all by default. A leading ``~`` leaves one out.
+    prob : float
+        The belief that the interval from ``ci_lower`` to ``ci_upper`` has at least.
+    coords : dict, optional
+        Which labels of a dimension to keep.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each component: the bounds of its mean, the standard deviation of each end,
+        the interval, the means' Monte Carlo errors, and the worse end's ESS and R-hat.
+
+    Examples
+    --------
+    >>> list(rs.summary(idata).columns[:4])
+    ['mean_lower', 'mean_upper', 'sd_lower', 'sd_upper']
+    """
+    stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
+    rows = {}
+    for label, bounds in components(stored, var_names, coords).items():
+        ends = bounds.values
+        ess, r_hat = mixing.of_bounds(ends)
+        interval = central_interval(ends.reshape(-1, 2), prob)
+        rows[label] = [
+            *ends.mean((0, 1)),
+            *ends.std((0, 1)),
+            *interval,
+            *mixing.standard_error(ends),
+            ess.min().round(),
+            r_hat.max(),
+        ]
+    for fault in stored.faults.values():
+        warn(fault)
+    columns = [
+        f"{figure}_{end}" for figure in ("mean", "sd", "ci", "mcse") for end in storage.BOUND
+    ]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "ess_bulk", "r_hat"])
