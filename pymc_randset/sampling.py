@@ -190,12 +190,15 @@ def sample_predictive_sets(
 
     Examples
     --------
-    >>> import pymc as pm
-    >>> with model.copy() as extended:
-    ...     ratio = pm.Deterministic("ratio", extended["x"] / (5 + extended["z"]))
-    ...     idata = rs.sample_predictive_sets(idata, ["ratio", "y"], progressbar=False)
-    >>> rs.quantile_bounds(idata, "ratio", 0.95, group="predictive").dims
-    ('bound',)
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model() as model:
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
+    ...     square = pm.Deterministic("square", x**2)
+    ...     idata = rs.sample_predictive_sets(idata, progressbar=False)
+    >>> list(idata["predictive_sets"].data_vars)
+    ['square', 'y']
     """
     stored = storage.load(idata, "posterior")
     method, count = (

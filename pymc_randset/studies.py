@@ -57,8 +57,15 @@ def sensitivity(
 
     Examples
     --------
-    >>> list(rs.sensitivity(idata, "x", model=model, progressbar=False).index)
-    ['(none)', 'x', 'z']
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.Interval(0, 3))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     total = pm.Deterministic("total", x + z)
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    ...     table = rs.sensitivity(idata, "total", group="prior", progressbar=False)
+    >>> table["narrowed"].round(2).to_dict()
+    {'(none)': 0.0, 'x': 0.75, 'z': 0.25}
     """
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
@@ -132,7 +139,12 @@ def convergence_study(
 
     Examples
     --------
-    >>> study = rs.convergence_study(idata, sizes=[50, 400], repeats=2, model=model)
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model() as model:
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
+    ...     study = rs.convergence_study(idata, sizes=[20, 80], repeats=2)
     >>> study["width_error"].dims
     ('size', 'direction')
     """

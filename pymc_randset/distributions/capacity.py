@@ -175,15 +175,10 @@ class Band(Capacity):
         return log_meets(self.curves, x, x) - self.log_area
 
     def from_normal(self, z: Tensor) -> Tensor:
-        return self.quantile(z)[0]
+        return self.quantile(z)
 
     def to_normal(self, x: Tensor) -> Tensor:
-        return self.probit(x)[0]
-
-    def log_jacobian(self, z: Tensor) -> Tensor:
-        start, width = self.quantile.table[:2]
-        inside = (z >= start[0]) & (z <= start[-1] + width[-1])
-        return pt.switch(inside, pt.log(self.quantile(z)[1]), -np.inf)
+        return self.probit(x)
 
 
 class Finite(Capacity):

@@ -62,14 +62,11 @@ class Spline:
             ]
         return cls.through(np.stack([x[:-1], x[1:]]), np.stack([t[:-1], t[1:]]), np.stack(slopes))
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the value and the slope at `x`."""
-        piece = locate(self.table[0, 1:], x)
-        start, width, c0, c1, c2, c3 = (pt.constant(row)[piece] for row in self.table)
+    def __call__(self, x: Tensor) -> Tensor:
+        piece = pt.constant(np.ascontiguousarray(self.table.T))[locate(self.table[0, 1:], x)]
+        start, width, c0, c1, c2, c3 = (piece[..., k] for k in range(6))
         share = (pt.clip(x, start, start + width) - start) / width
-        return c0 + share * (c1 + share * (c2 + share * c3)), (
-            c1 + share * (2 * c2 + 3 * share * c3)
-        ) / width
+        return c0 + share * (c1 + share * (c2 + share * c3))
 
 
 def log_meets(curves: tuple[Curve, Curve], lower: Tensor, upper: Tensor) -> Tensor:
@@ -78,12 +75,12 @@ def log_meets(curves: tuple[Curve, Curve], lower: Tensor, upper: Tensor) -> Tens
     high = pt.switch(
         upper >= starts.x[-1],
         1002.0,
-        pt.switch(upper < starts.x[0], -1003.0, Spline.of(starts)(upper)[0]),
+        pt.switch(upper < starts.x[0], -1003.0, Spline.of(starts)(upper)),
     )
     low = pt.switch(
         lower > ends.x[-1],
         1003.0,
-        pt.switch(lower <= ends.x[0], -1002.0, Spline.of(ends)(lower)[0]),
+        pt.switch(lower <= ends.x[0], -1002.0, Spline.of(ends)(lower)),
     )
     flip = low > 0
     larger, smaller = normal(pt.switch(flip, -low, high))[0], normal(pt.switch(flip, -high, low))[0]

@@ -219,11 +219,19 @@ def _indexer(node: Apply) -> Callable:
     return lambda inputs: tuple(indices_from_subtensor(list(inputs), layout))
 
 
+def _batch_last(x: Array) -> Array:
+    return x.transpose(*range(1, x.ndim), 0)
+
+
+def _batch_first(x: Array) -> Array:
+    return x.transpose(-1, *range(x.ndim - 1))
+
+
 def _subtensor(node: Apply, flags: list[bool]) -> Rule:
     index = _indexer(node)
     if not any(flags[1:]):
         # With the batch axis last, NumPy's placing of advanced indices cannot move it.
-        return lambda x, *at: np.moveaxis(np.moveaxis(x, 0, -1)[index(at)], -1, 0)
+        return lambda x, *at: _batch_first(_batch_last(x)[index(at)])
     return None
 
 
@@ -234,7 +242,7 @@ def _inc_subtensor(node: Apply, flags: list[bool]) -> Rule:
     repeats = kind(node.op) != "IncSubtensor" and not getattr(node.op, "ignore_duplicates", False)
 
     def function(x: Array, y: Array, *at: Any) -> Array:
-        x, y = (np.moveaxis(v, 0, -1) for v in _spread((x, y), flags[:2]))
+        x, y = (_batch_last(v) for v in _spread((x, y), flags[:2]))
         result = x.copy()
         if overwrite:
             result[index(at)] = y
@@ -242,7 +250,7 @@ def _inc_subtensor(node: Apply, flags: list[bool]) -> Rule:
             np.add.at(result, index(at), y)
         else:
             result[index(at)] += y
-        return np.moveaxis(result, -1, 0)
+        return _batch_first(result)
 
     return function
 

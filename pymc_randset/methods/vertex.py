@@ -56,7 +56,13 @@ def _conflict(job: Job, mean_box: float, audits: list[audit.Audit], trusted: boo
     value, estimated = (
         (-np.inf, False)
         if job.fit.has_density
-        else audit.log_agreement(job.fit.problem, mean_box, audits, job.rng("conflict"))
+        else audit.log_agreement(
+            job.fit.problem,
+            mean_box,
+            audits,
+            2000 if job.fit.opaque else 12_000,
+            job.rng("conflict"),
+        )
     )
     return {
         "log_one_minus_conflict": float(value),

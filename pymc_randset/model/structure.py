@@ -1,5 +1,6 @@
 """Which variables of a model are set-valued and which precise, and how they form one vector."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +32,7 @@ def unflatten(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     """Split the second axis of `table` into arrays of these shapes."""
     arrays, start = [], 0
     for shape in shapes:
-        stop = start + int(np.prod(shape))
+        stop = start + math.prod(shape)
         arrays.append(table[:, start:stop].reshape(len(table), *shape, *table.shape[2:]))
         start = stop
     return arrays

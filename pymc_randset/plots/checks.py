@@ -46,8 +46,13 @@ def plot_predictive(
 
     Examples
     --------
-    >>> idata = rs.sample_predictive_sets(idata, "y", model=model, progressbar=False)
-    >>> ax = rs.plot_predictive(idata, "y", lower=[0, 1, 1], upper=[1, 2, 2])
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model() as model:
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
+    ...     idata = rs.sample_predictive_sets(idata, progressbar=False)
+    >>> ax = rs.plot_predictive(idata, "y", lower=[0, 1], upper=[1, 2])
     """
     rows, prob = (
         components(storage.load(idata, group), [var_name], coords),
@@ -125,7 +130,13 @@ def plot_convergence(study: xr.Dataset, *, ax: Any = None) -> Any:
 
     Examples
     --------
-    >>> axes = rs.plot_convergence(rs.convergence_study(idata, sizes=[50, 400], repeats=2, model=model))
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model() as model:
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
+    ...     study = rs.convergence_study(idata, sizes=[20, 80], repeats=2)
+    >>> axes = rs.plot_convergence(study)
     """
     if not isinstance(study, xr.Dataset) or "width_error" not in study:
         raise TypeError("`study` must be the result of rs.convergence_study(idata).")

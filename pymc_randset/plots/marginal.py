@@ -57,6 +57,7 @@ def plot_random_set(random_set: RandomSet, *, kind: str = "cdf", ax: Any = None)
 
     Examples
     --------
+    >>> import pymc_randset as rs
     >>> ax = rs.plot_random_set(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
     """
     if not isinstance(random_set, RandomSet) or kind not in ("cdf", "contour"):
@@ -136,7 +137,11 @@ def plot_cdf_bounds(
 
     Examples
     --------
-    >>> ax = rs.plot_cdf_bounds(idata, "x")
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> ax = rs.plot_cdf_bounds(idata)
     """
     found = by_component(idata, group, var_names, coords)
     axes = style.panels(ax, len(found))
@@ -175,7 +180,11 @@ def plot_capacity(
 
     Examples
     --------
-    >>> ax = rs.plot_capacity(idata, "x")
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> ax = rs.plot_capacity(idata)
     """
     found = by_component(idata, group, var_names, coords)
     axes = style.panels(ax, len(found))
@@ -223,6 +232,10 @@ def plot_forest(
 
     Examples
     --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
     >>> ax = rs.plot_forest(idata)
     """
     found, prob = (

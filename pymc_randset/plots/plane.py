@@ -69,7 +69,12 @@ def plot_selection_expectation(
 
     Examples
     --------
-    >>> ax = rs.plot_selection_expectation(idata, ["x", "z"], reference=(1.0, 0.5))
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> ax = rs.plot_selection_expectation(idata, reference=(1.0, 0.5))
     """
     axes = style.panels(ax, 1)
     for label, look, fit, name in style.layers(idata, group):
@@ -110,7 +115,12 @@ def plot_sets(
 
     Examples
     --------
-    >>> ax = rs.plot_sets(idata, ["x", "z"], draws=5)
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> ax = rs.plot_sets(idata, group="prior", draws=5)
     """
     stored = storage.load(idata, group)
     pair, axes = _pair(stored, var_names, coords), style.panels(ax, 1)

@@ -96,9 +96,9 @@ def _inside(problem: Problem, sets: Sets, x: Array) -> Array:
     return inside.reshape(x.shape[:2])
 
 
-def log_evidence(problem: Problem, rng: np.random.Generator) -> tuple[float, float]:
+def log_evidence(problem: Problem, most: int, rng: np.random.Generator) -> tuple[float, float]:
     """Return the log of the integral of the cloud's unnormalised density, and its standard error."""
-    count = int(np.clip(2**24 // max(problem.size, 1), 200, 3000))
+    count = int(np.clip(2**24 // max(problem.size, 1), 200, most))
     frozen = np.flatnonzero(problem.frozen)
     free = np.setdiff1d(np.arange(len(problem.frame.sd)), frozen)
     z = np.empty((count, len(problem.frame.sd)))
@@ -125,7 +125,7 @@ def log_evidence(problem: Problem, rng: np.random.Generator) -> tuple[float, flo
 
 
 def log_agreement(
-    problem: Problem, mean_box: float, audits: list[Audit], rng: np.random.Generator
+    problem: Problem, mean_box: float, audits: list[Audit], calls: int, rng: np.random.Generator
 ) -> tuple[float, bool]:
     """Return log(1 - conflict), and whether it is an estimate and not only a lower bound.
 
@@ -134,7 +134,7 @@ def log_agreement(
     """
     if problem.exact or not mean_box > 0:
         return -np.inf, False
-    evidence, error = log_evidence(problem, rng)
+    evidence, error = log_evidence(problem, calls, rng)
     volumes, hits = (
         np.concatenate([getattr(a, name) for a in audits] or [[]]) for name in ("volumes", "hits")
     )

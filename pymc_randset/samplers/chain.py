@@ -13,6 +13,8 @@ from pymc_randset.samplers.solve import Found, Nearby, lowest, reanchor, with_en
 
 #: A corner is found within a few linearisations; a longer search is creeping along a curve.
 _PATIENCE = 10
+#: This many slides share one test of the determinant.
+_BUNDLE = 4
 
 
 @dataclass
@@ -32,10 +34,8 @@ class Tuning:
     weights: Array = field(
         default_factory=lambda: np.full(len(moves.SLIDES), 1 / len(moves.SLIDES))
     )
-    slides: int = 3
+    slides: int = 4
     redraws: int = 0
-    #: Tries at a jump between atoms, for each coordinate that has them.
-    jumps: int = 1
 
     @classmethod
     def learn(cls, problem: Problem, tallies: list[Tally]) -> "Tuning":
@@ -105,19 +105,15 @@ def _move(
     rng: np.random.Generator,
 ) -> None:
     # A random order makes the whole sequence reversible, which `step` relies on.
-    jumps, gain = _stepped(problem) * tuning.jumps, None
-    for turn in rng.permutation(len(jumps) + tuning.slides):
-        if turn >= len(jumps):
-            kind = min(
-                int(np.searchsorted(np.cumsum(tuning.weights), rng.random())), len(moves.SLIDES) - 1
-            )
-            gain = problem.frame.gain(corners.fixed) if gain is None else gain
-            tally.jumps[kind] += moves.slide(problem, corners, gain, kind, rng)
-        elif jumps[turn][1] < 0:
-            moves.rebox(problem, corners, jumps[turn][0], rng)
+    kinds = np.searchsorted(np.cumsum(tuning.weights)[:-1], rng.random(tuning.slides))
+    turns = _stepped(problem) + np.array_split(kinds, -(-tuning.slides // _BUNDLE))
+    for turn in [turns[k] for k in rng.permutation(len(turns))]:
+        if not isinstance(turn, tuple):
+            moves.slide(problem, corners, turn, tally.jumps, rng)
+        elif turn[1] < 0:
+            moves.rebox(problem, corners, turn[0], rng)
         else:
-            moves.reseat(problem, corners, *jumps[turn], rng)
-            gain = None
+            moves.reseat(problem, corners, *turn, rng)
 
 
 def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:

@@ -30,26 +30,50 @@ def _accept(
     same_basis: bool = True,
 ) -> Array:
     """Take the proposals that pass, given the ratio without the determinants; return which."""
-    first, second = np.log(rng.random((2, len(log_ratio))))
-    if same_basis:
-        # Accept in two stages, so that a rejected move never pays for its slopes.
-        passed, log_ratio = np.flatnonzero(first < log_ratio), np.zeros(len(log_ratio))
-    else:
-        passed = np.flatnonzero(log_ratio > -np.inf)
-    proposal.log_det = current.log_det
+    passed = np.flatnonzero(log_ratio > -np.inf)
     chosen = proposal[passed]
     if len(passed) and not (same_basis and problem.constant):
         chosen.log_det = log_determinant(problem, chosen)
-        keep = second[passed] < log_ratio[passed] + chosen.log_det - current.log_det[passed]
-        passed, chosen = passed[keep], chosen[keep]
-    current.take(passed, chosen)
-    return passed
+    keep = (
+        np.log(rng.random(len(passed)))
+        < log_ratio[passed] + chosen.log_det - current.log_det[passed]
+    )
+    current.take(passed[keep], chosen if keep.all() else chosen[keep])
+    return passed[keep]
 
 
 def slide(
+    problem: Problem, corners: Corners, kinds: Array, jumps: Array, rng: np.random.Generator
+) -> None:
+    """Move the free coordinates once for each of `kinds`, and add what each achieved to `jumps`.
+
+    The moves leave out the determinant, whose slopes cost d model calls; it varies slowly, and
+    one test at the end corrects for it exactly.
+    """
+    gain, count = problem.frame.gain(corners.fixed), len(corners.z)
+    walker, gone = corners.moved(corners.z), np.zeros((len(kinds), count))
+    for turn, kind in enumerate(kinds):
+        jump, hastings, squared = _propose(problem, walker, gain, kind, rng)
+        proposal = walker.moved(walker.z + jump)
+        weigh(problem, proposal)
+        taken = np.log(rng.random(count)) < proposal.score - walker.score + hastings
+        gone[turn] = np.where(taken, np.minimum(squared, 3), 0.0)
+        walker.score = np.where(taken, proposal.score, walker.score)
+        for name in ("z", "sides", "end_terms"):
+            setattr(
+                walker,
+                name,
+                np.where(taken[:, None], getattr(proposal, name), getattr(walker, name)),
+            )
+    taken = _accept(problem, corners, walker, np.where(gone.any(0), 0.0, -np.inf), rng)
+    tries = (corners.fixed.sum(1) < corners.z.shape[1]).sum()
+    np.add.at(jumps, kinds, np.column_stack([gone[:, taken].sum(1), np.full(len(kinds), tries)]))
+
+
+def _propose(
     problem: Problem, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
-) -> tuple[float, int]:
-    """Move the free coordinates; return the summed squared jump, 1 for a fresh draw, and the tries."""
+) -> tuple[Array, Array | float, Array]:
+    """Return a jump, its log Hastings ratio, and its squared length, which is 1 for a fresh draw."""
     frame, d, (name, size) = problem.frame, problem.d, SLIDES[kind]
     count, length = corners.z.shape
     free = length - corners.fixed.sum(1)
@@ -85,12 +109,7 @@ def slide(
             * 10 ** rng.uniform(-1.5, 0, (count, 1))
         )
     jump[:, :d] *= ~corners.fixed
-    proposal = corners.moved(corners.z + jump * frame.sd)
-    weigh(problem, proposal)
-    taken = _accept(problem, corners, proposal, proposal.score - corners.score + hastings, rng)
-    return float(np.minimum(squared(jump[taken]) / (2 * np.maximum(free[taken], 1)), 3).sum()), int(
-        (free > 0).sum()
-    )
+    return jump * frame.sd, hastings, squared(jump) / (2 * np.maximum(free, 1))
 
 
 def reseat(
@@ -104,8 +123,8 @@ def reseat(
     d, count, every = problem.d, len(corners.z), np.arange(len(corners.z))
     x, rows = corners.z[:, k], 2 * (problem.size - d)
     span = problem.bulk[1, k] - problem.bulk[0, k]
-    least = span / 50 if problem.frozen[k] else min(problem.frame.conditional_sd[k], span / 4)
-    width = least * (2 * span / least) ** rng.random(count)
+    least = span / 50 if problem.frozen[k] else min(problem.frame.conditional_sd[k], span / 2)
+    width = least * (2 * span / least) ** np.sqrt(rng.random(count))
     low = x - width * rng.random(count)
     slots = (corners.basis == k) | (corners.basis == d + k)
     was_bound, bound = slots.any(1), (rng.random(count) < 0.5) | problem.frozen[k]

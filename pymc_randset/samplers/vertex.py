@@ -108,8 +108,14 @@ class Chains:
         self.shared = runner.share(_Shared(problem, outputs, cloud, seeds, modes))
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         # Small models need large blocks, to spread the interpreter's cost for a step.
-        size = 4 if slow else int(np.clip(2**16 // problem.size, 2, 16))
-        self.parts = list(chunks(len(sets), 1, min(size, -(-len(sets) // 2))))
+        size = (
+            4
+            if slow
+            else int(
+                np.clip(2**16 // problem.size, 2, 32 if problem.size * problem.d < 400 else 16)
+            )
+        )
+        self.parts = list(chunks(len(sets), 1, size))
         self.blocks = [
             (sets[part], np.random.default_rng(child))
             for part, child in zip(self.parts, seed.spawn(len(self.parts)), strict=True)

@@ -49,9 +49,13 @@ def decide(
 
     Examples
     --------
-    >>> table = rs.decide(idata, {"wait": 0.0, "act": lambda x: x, "act late": lambda x: x - 0.1})
-    >>> table["maximality"].tolist()
-    [False, True, False]
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> actions = {"wait": 1.0, "act": lambda x: x, "act late": lambda x: x - 0.1}
+    >>> rs.decide(idata, actions, group="prior")["maximality"].tolist()
+    [True, True, False]
     """
     stored, weight = storage.load(idata, group), float(as_probabilities(optimism, "optimism"))
     if not isinstance(utilities, Mapping) or not utilities:

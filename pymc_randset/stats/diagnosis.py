@@ -50,6 +50,11 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
 
     Examples
     --------
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model() as model:
+    ...     x = rs.RandomSetPrior("x", rs.Interval(-5, 5))
+    ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
+    ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
     >>> list(rs.diagnose(idata).findings)
     ['method', 'cloud', 'chains', 'resolution', 'audit', 'conflict']
     """

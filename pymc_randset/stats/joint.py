@@ -36,8 +36,13 @@ def event_probability(
 
     Examples
     --------
-    >>> rs.event_probability(idata, lambda x, z: x + z - 1.5).dims
-    ('bound',)
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.event_probability(idata, lambda x, z: x + z - 2.5, group="prior").values
+    array([0., 1.])
     """
     stored = storage.load(idata, group)
     geometry = Geometry(stored, search.variables_of(event, stored, "event"))
@@ -97,9 +102,14 @@ def selection_expectation(
 
     Examples
     --------
-    >>> hull = rs.selection_expectation(idata, ["x", "z"], directions=[[0.6, 0.8]])
-    >>> hull["support"].shape, hull["vertices"].dims
-    ((1,), ('vertex', 'variable'))
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> hull = rs.selection_expectation(idata, ["x", "z"], group="prior")
+    >>> hull["vertices"].shape
+    (4, 2)
     """
     stored = storage.load(idata, group)
     scalars = components(stored, var_names, coords)
@@ -156,9 +166,13 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
 
     Examples
     --------
-    >>> points = rs.members(idata, draw=3)
-    >>> bool(points["x"].min() == idata["posterior_sets"]["x"][0, 3, 0])
-    True
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     z = rs.RandomSetPrior("z", rs.Interval(0, 1))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.members(idata, draw=3, group="prior")["z"].size
+    4
     """
     stored = storage.load(idata, group)
     geometry = Geometry(stored, [])
@@ -191,9 +205,12 @@ def to_random_set(
 
     Examples
     --------
-    >>> prior = rs.to_random_set(idata, "x")
-    >>> bool(abs(prior.mean_bounds()[0] - rs.summary(idata).loc["x", "mean_lower"]) < 1e-9)
-    True
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.to_random_set(idata, "x", group="prior").focal
+    [(0.0, 2.0), (1.0, 4.0)]
     """
     stored = storage.load(idata, group)
     scalars = list(components(stored, var_names).values())

@@ -52,8 +52,13 @@ def cdf_bounds(
 
     Examples
     --------
-    >>> rs.cdf_bounds(idata, "x", at=[0.5, 1.0]).dims
-    ('at', 'bound')
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.cdf_bounds(idata, "x", at=[1.5, 4], group="prior").values
+    array([[0., 1.],
+           [1., 1.]])
     """
     bounds = storage.load(idata, group).bounds(var_name)
     ends = bounds.values[..., ::-1]
@@ -91,8 +96,12 @@ def quantile_bounds(
 
     Examples
     --------
-    >>> rs.quantile_bounds(idata, "x", [0.05, 0.95]).shape
-    (2, 2)
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.quantile_bounds(idata, "x", 0.5, group="prior").values
+    array([1., 4.])
     """
     bounds, q = storage.load(idata, group).bounds(var_name), _along(as_probabilities(q, "q"), "q")
     ends, count = bounds.values, bounds.sizes["chain"] * bounds.sizes["draw"]
@@ -138,9 +147,12 @@ def probability(
 
     Examples
     --------
-    >>> belief, plausibility = rs.probability(idata, "x", lower=1.0).values
-    >>> bool(0 < belief < plausibility < 1)
-    True
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.probability(idata, "x", lower=1.5, group="prior").values
+    array([0., 1.])
     """
     stored = storage.load(idata, group)
     bounds = stored.bounds(var_name)
@@ -180,15 +192,15 @@ def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
         geometry.names[0]
     ].dtype.kind == "i" or geometry.stored.sets.attrs.get("exhaustive"):
         return found
-    # A narrow event may fall between two cloud points of one piece: only a wide gap is a real one.
-    gap = over_sets(np.minimum, np.where(table > high, table, np.inf)) - over_sets(
-        np.maximum, np.where(table < low, table, -np.inf)
-    )
+    # A narrow event may fall between two cloud points of one piece. A gap is real only if it is
+    # wide beside the set's own spacing, or beside the whole cloud.
+    after, before = np.where(table > high, table, np.inf), np.where(table < low, table, -np.inf)
+    gap = over_sets(np.minimum, after) - over_sets(np.maximum, before)
     members = geometry.per_set(np.add, geometry.stop - geometry.start)[..., None]
+    width = over_sets(np.maximum, table) - over_sets(np.minimum, table)
+    vacant = after.min(0) - before.max(0) - ((table >= low) & (table <= high)).any(0) * (high - low)
     return found | (
-        gap
-        <= (over_sets(np.maximum, table) - over_sets(np.minimum, table))
-        * np.maximum(0.1, 10 / members)
+        (gap <= width * np.maximum(0.1, 10 / members)) & (vacant <= 0.2 * np.ptp(table, axis=0))
     )
 
 
@@ -289,8 +301,13 @@ def summary(
 
     Examples
     --------
-    >>> list(rs.summary(idata).columns[:4])
-    ['mean_lower', 'mean_upper', 'sd_lower', 'sd_upper']
+    >>> import pymc as pm, pymc_randset as rs
+    >>> with pm.Model():
+    ...     x = rs.RandomSetPrior("x", rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
+    ...     idata = rs.sample_prior_sets(progressbar=False)
+    >>> rs.summary(idata, group="prior")[["ci_lower", "ci_upper"]]
+       ci_lower  ci_upper
+    x       0.0       4.0
     """
     stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
     rows = {}

@@ -1,0 +1,63 @@
+"""The plots draw the stored numbers, and keep users' text as text."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from support import prior_sets
+
+import pymc_randset as rs
+
+ODD = r"$\oops_{ <b>"
+
+
+@pytest.fixture(scope="module")
+def idata():
+    with pm.Model(coords={"part": [ODD + "$", "b"]}) as model:
+        rs.RandomSetPrior("v", [rs.Interval(0, 1), rs.Interval(2, 4)], dims="part")
+    return prior_sets(model, draws=20)
+
+
+def test_cdf_bounds_overlay_fits_on_the_users_axes(idata):
+    ax = plt.subplots()[1]
+    assert rs.plot_cdf_bounds({"_one": idata, "two": idata}, "v", coords={"part": "b"}, ax=ax) is ax
+    lower, upper, other, _ = ax.lines
+    assert [
+        line.get_xdata()[line.get_ydata().argmax()] for line in (lower, upper)
+    ] == pytest.approx([4, 2], abs=0.01)
+    assert lower.get_linestyle() != other.get_linestyle()
+    assert [text.get_text().strip() for text in ax.get_legend().texts] == ["_one", "two"]
+
+
+def test_hulls_sets_forest_and_capacity(idata):
+    corners = {(0, 2), (0, 4), (1, 2), (1, 4)}
+    for ax in (
+        rs.plot_selection_expectation(idata, reference=(0.5, 3)),
+        rs.plot_sets(idata, group="prior", draws=1),
+    ):
+        assert set(map(tuple, ax.lines[0].get_xydata().round(6))) == corners
+        ax.figure.canvas.draw()
+    forest = rs.plot_forest(idata)
+    assert [list(line.get_xdata()) for line in forest.lines[1::2]] == [[0, 1], [2, 4]]
+    forest.figure.canvas.draw()
+    assert rs.plot_capacity(idata)[1].lines[0].get_ydata().max() == pytest.approx(0.5, abs=0.01)
+
+
+def test_predictive_bands_and_readings(idata):
+    ax = rs.plot_predictive(idata, "v", group="prior", lower=[0.2, 3], upper=[0.4, np.inf])
+    assert [(bar.get_y(), bar.get_height()) for bar in ax.patches[:2]] == [(0, 1), (2, 2)]
+    assert {"readings", "at least"} <= {text.get_text() for text in ax.get_legend().texts}
+    ax.figure.canvas.draw()
+    with pytest.raises(ValueError, match="`lower` has 1 values"):
+        rs.plot_predictive(idata, "v", group="prior", lower=[0])
+
+
+def test_sets_by_themselves():
+    contour = rs.plot_random_set(rs.Possibility.triangular(0, 1, 3), kind="contour").lines[0]
+    assert contour.get_ydata() == pytest.approx(
+        np.interp(contour.get_xdata(), [0, 1, 3], [0, 1, 0]), abs=1e-9
+    )
+    bars = rs.plot_random_set(rs.MassFunction([{ODD + "$"}, {ODD + "$", "b"}], [0.6, 0.4]))
+    assert [bar.get_height() for bar in bars.patches] == pytest.approx([1, 0.4, 0.6, 0])
+    bars.figure.canvas.draw()
+    assert len(rs.plot_random_set(rs.MassFunction.from_boxes([[(0, 1), (0, 1)]], [1])).patches) == 1

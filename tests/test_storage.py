@@ -1,0 +1,76 @@
+"""The stored format. The fixtures were saved by release 0.1 under each PyMC; never regenerate them."""
+
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from cases import REFERENCES
+from support import cloud, ends, fit, prior_sets
+
+import pymc_randset as rs
+from pymc_randset import storage
+
+
+def answers(idata, group="posterior"):
+    return [
+        rs.summary(idata, group=group).values,
+        rs.cdf_bounds(idata, "E", [0.9], group=group),
+        rs.probability(idata, "q", 0.9, 0.91, group=group),
+        rs.event_probability(idata, lambda E, q: q - E, group=group),
+        rs.selection_expectation(idata, ["E", "q"], group=group)["vertices"],
+        rs.members(idata, 7, group=group)["E"],
+    ]
+
+
+@pytest.mark.parametrize("method", ["vertex", "discrete"])
+def test_every_answer_survives_saving(method, tmp_path):
+    model = REFERENCES["truss, one reading"].build()
+    idata = prior_sets(model, idata=fit(model, cloud(model, 12_000, walkers=600), method=method))
+    sets = idata["posterior_sets"]
+    assert sets["E"].dims == ("chain", "draw", "bound") and sets["E"].size == 8000
+    assert (sets.attrs["method"], sets.attrs["format_version"]) == (method, 1)
+    points = rs.members(idata, 7)["E"]
+    assert [points.min(), points.max()] == ends(idata, "E")[0, 7].tolist()
+    idata.to_netcdf(tmp_path / "fit.nc")
+    loaded = az.from_netcdf(tmp_path / "fit.nc")
+    for group in ("posterior", "prior"):
+        for before, after in zip(answers(idata, group), answers(loaded, group), strict=True):
+            assert np.array_equal(before, after)
+    assert str(rs.diagnose(loaded)) == str(rs.diagnose(idata))
+
+
+def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
+    model = REFERENCES["skew"].build()
+    idata = fit(model, method="discrete")
+    copy = fit(model, idata, extend_inferencedata=False, draws=2000)
+    assert [i["posterior_sets"].attrs["method"] for i in (idata, copy)] == ["discrete", "vertex"]
+    assert fit(model, idata, draws=2000) is idata
+    assert all(
+        group.identical(storage.groups_of(copy)[name])
+        for name, group in storage.groups_of(idata).items()
+    )
+
+
+@pytest.mark.parametrize("saved_under", ["pymc5", "pymc6"])
+def test_a_released_file_opens_under_either_pymc(saved_under):
+    idata = az.from_netcdf(Path(__file__).parent / "data" / f"format1_{saved_under}.nc")
+    # Saved from x ~ Interval(0, 10) ** 3 and the tolerance readings x0 + x1 + x2 <= 1.
+    assert rs.summary(idata).loc["x[c]", ["mean_lower", "mean_upper"]].tolist() == pytest.approx(
+        [0, 1]
+    )
+    assert rs.selection_expectation(idata, "x", [[1, 2, 3]])["support"].item() == pytest.approx(3)
+    assert rs.event_probability(
+        idata, lambda kind: kind == "<new>", group="prior"
+    ).values.tolist() == [0, 1]
+    assert rs.diagnose(idata).findings["audit"][0]
+
+
+def test_a_newer_format_is_refused():
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.Interval(0, 1))
+    idata = prior_sets(model, draws=4)
+    idata["prior_sets"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="Upgrade"):
+        rs.summary(idata, group="prior")
