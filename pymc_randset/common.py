@@ -35,11 +35,24 @@ def warn(message: str) -> None:
     warnings.warn(message, RandomSetWarning, stacklevel=level)
 
 
+def refuse_variables(values: Any, argument: str) -> None:
+    """Raise if a model's variable stands, perhaps in a list, where a fixed number must."""
+    if isinstance(values, list | tuple):
+        for value in values:
+            refuse_variables(value, argument)
+    elif hasattr(values, "owner"):
+        raise ValueError(
+            f"`{argument}` is the model's variable '{values}', and a random set whose own parameters are random has no "
+            "meaning yet. Give fixed numbers, and shift or scale the variable afterwards (non-centred)."
+        ) from None
+
+
 def as_numbers(values: Any, argument: str) -> Array:
     """Return `values` as floats, refusing text and NaN."""
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
+        refuse_variables(values, argument)
         raise ValueError(f"`{argument}` must be numbers: {error}") from None
     if np.isnan(numbers).any():
         where = f" at position {np.isnan(numbers).argmax()}" if numbers.ndim else ""

@@ -146,6 +146,15 @@ class Band(Capacity):
         def log_contour(x: Array) -> Array:
             return random_set._log_plausibility(x, x)
 
+        # More knots where the density changes fast, as beside a crossing of the bounds.
+        for _ in range(5):
+            pieces, widths = log_integrals(log_contour, knots), np.diff(knots)
+            with np.errstate(invalid="ignore"):
+                change = log_contour(knots[:-1] + 0.1 * widths) - log_contour(
+                    knots[:-1] + 0.9 * widths
+                )
+            steep = (np.abs(change) > 0.03) & (pieces > special.logsumexp(pieces) - 16)
+            knots = np.union1d(knots, (knots[:-1] + widths / 2)[steep])
         pieces = log_integrals(log_contour, knots)
         self.log_area = special.logsumexp(pieces)
         if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
@@ -55,7 +55,13 @@ class BatchFunction:
         self._steps: list[tuple[Callable, list[int], list[int]]] = []
         slots = {variable: self._slot(value) for variable, value in (givens or {}).items()}
         slots.update({variable: slot for slot, variable in enumerate(inputs)})
+        self._drawn: dict[int, str] = {}
         self._outputs = self._trace(outputs, slots)
+        if stray := [self._drawn[slot] for slot in self._outputs if slot in self._drawn]:
+            raise ValueError(
+                f"The graph holds the random variable {stray[0]}, which is not a named "
+                "variable of the model. Give it a name, or replace it by a number."
+            )
         needed = {slot for _, reads, _ in self._steps for slot in reads} | set(self._outputs)
         self._values = [v if slot in needed else None for slot, v in enumerate(self._values)]
 
@@ -93,17 +99,20 @@ class BatchFunction:
 
     def _trace(self, outputs: Sequence[Variable], slots: dict[Variable, int]) -> list[int]:
         for node in toposort(list(outputs), blockers=list(slots)):
-            if any(isinstance(variable.type, RandomType) for variable in node.inputs):
-                raise ValueError(
-                    f"The graph holds the random variable {node.outputs[-1]}, which is not a named "
-                    "variable of the model. Give it a name, or replace it by a number."
-                )
             reads = [self._read(variable, slots) for variable in node.inputs]
             if isinstance(node.op, OpFromGraph):
                 inner = dict(zip(node.op.inner_inputs, reads, strict=True))
                 writes = self._trace(node.op.inner_outputs, inner)
             else:
                 writes = self._add(node, reads)
+                # A random variable may lend its shape to a result, but never its value.
+                drawn = [
+                    self._drawn[slot]
+                    for slot in rules.value_inputs(node, reads)
+                    if slot in self._drawn
+                ]
+                for source in drawn + [str(node.outputs[-1])] * isinstance(node.op, RandomVariable):
+                    self._drawn |= dict.fromkeys(writes, source)
             for variable, slot in zip(node.outputs, writes, strict=True):
                 slots.setdefault(variable, slot)
         return [self._read(variable, slots) for variable in outputs]
@@ -119,7 +128,9 @@ class BatchFunction:
             with np.errstate(all="ignore"):
                 result = function(*[self._values[slot] for slot in reads])
             return [self._slot(value) for value in (result if node.nout > 1 else [result])]
-        batched = any(flags) and not rules.is_shape(node.op)
+        batched = any(flags) and not (
+            rules.is_shape(node.op) or isinstance(node.op, RandomVariable)
+        )
         writes = [self._slot(_PENDING, batched) for _ in node.outputs]
         self._steps.append((function, reads, writes))
         return writes

@@ -69,6 +69,8 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
         )
     if dist.owner.op.ndim_supp:
         raise NotImplementedError(f"{dist.owner.op} is multivariate")
+    if is_a(dist, pm.BetaBinomial) or is_a(dist, pm.HyperGeometric):
+        return _summed_tails(dist, x)
     # The support is unknown, so a first pass finds the values at or beyond its edges.
     typical = disconnected_grad(support_point(dist))
     x = pt.floor(x) if is_discrete(dist) else x
@@ -76,11 +78,27 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     def cdf(where: Tensor) -> Tensor:
         return pm.logcdf(dist, pt.switch(where, typical, x).astype(dist.dtype), warn_rvs=False)
 
-    first = cdf(pt.isinf(x))
+    first = disconnected_grad(cdf(pt.isinf(x)))
     under = pt.switch(pt.isinf(x), x < 0, pt.isneginf(first))
     over = pt.switch(pt.isinf(x), x > 0, first >= 0)
     below = pt.switch(under | over, -1.0, cdf(under | over))
     return _with_edges((below, pt.log1mexp(below)), under, over)
+
+
+def _summed_tails(dist: Tensor, x: Tensor) -> Tails:
+    """Sum the masses of a count, for families whose `logcdf` takes only one value at a time."""
+    trials = parameters_of(dist)[0 if is_a(dist, pm.BetaBinomial) else -1]
+    counts = pt.arange(disconnected_grad(trials.max()).astype("int64") + 1)
+    counts = counts[(..., *[None] * max(x.type.ndim, dist.type.ndim))]
+    masses = pt.switch(
+        counts <= trials,
+        pm.logp(dist, pt.minimum(counts, trials).astype(dist.dtype), warn_rvs=False),
+        -np.inf,
+    )
+    under, over = x < 0, x >= trials
+    below = counts <= pt.switch(under | over, 0.0, x)
+    tails = [pt.logsumexp(pt.switch(side, masses, -np.inf), axis=0) for side in (below, ~below)]
+    return _with_edges((tails[0], tails[1]), under, over)
 
 
 def just_below(dist: Tensor, x: Tensor) -> Tensor:

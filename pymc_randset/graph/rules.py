@@ -14,6 +14,7 @@ import numpy as np
 import pytensor
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import special
 
@@ -40,7 +41,34 @@ def is_foreign(op: Op) -> bool:
     return kind(getattr(op, "core_op", op)) in ("", "FromFunctionOp", "Scan")
 
 
+def value_inputs(node: Apply, inputs: list[int]) -> list[int]:
+    """Return the inputs whose values matter, not only their shapes."""
+    return (
+        []
+        if is_shape(node.op)
+        else inputs[kind(getattr(node.op, "scalar_op", node.op)) == "Second" :]
+    )
+
+
+def _blank_draw(node: Apply, flags: list[bool]) -> Rule:
+    """Stand in for a random variable with zeros of its shape."""
+
+    def function(rng: Any, size: Any, *parameters: Array) -> tuple[None, Array]:
+        shapes = [
+            np.shape(p)[flag : np.ndim(p) - core]
+            for p, flag, core in zip(parameters, flags[2:], node.op.ndims_params, strict=True)
+        ]
+        shape = np.broadcast_shapes(*shapes) if size is None else tuple(size)
+        return None, np.zeros(
+            shape + np.shape(parameters[0])[-1:] if node.op.ndim_supp else shape, node.op.dtype
+        )
+
+    return function
+
+
 def vectorised(node: Apply, flags: list[bool]) -> Rule:
+    if isinstance(node.op, RandomVariable):
+        return _blank_draw(node, flags)
     name = kind(node.op)
     if name == "Elemwise":
         return _elementwise(node)

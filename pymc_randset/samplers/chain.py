@@ -8,11 +8,12 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.samplers import corner, moves, pieces
 from pymc_randset.samplers.laws import CurveLaw, FocalLaw
+from pymc_randset.samplers.linear import Found, Nearby, with_enough_rows
 from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
-from pymc_randset.samplers.solve import Found, Nearby, lowest, reanchor, with_enough_rows
+from pymc_randset.samplers.solve import lowest, reanchor
 
 #: A corner is found within a few linearisations; a longer search is creeping along a curve.
-_PATIENCE = 10
+_PATIENCE = 20
 #: This many slides share one test of the determinant.
 _BUNDLE = 4
 
@@ -36,6 +37,7 @@ class Tuning:
     )
     slides: int = 4
     redraws: int = 0
+    has_corners: bool = True
 
     @classmethod
     def learn(cls, problem: Problem, tallies: list[Tally]) -> "Tuning":
@@ -48,7 +50,9 @@ class Tuning:
         slides = int(
             np.clip(np.ceil(1.1 / (weights @ reach)), 1, min(2 + 2 * len(problem.frame.sd), 80))
         )
-        return cls(weights, slides if tries.any() else 1, 3 if found < 0.4 * searches else 0)
+        # With very few rows a plain redraw often succeeds, and then nothing mixes better.
+        redraws = 3 if found < 0.4 * searches else int(problem.size - problem.d <= 4)
+        return cls(weights, slides if tries.any() else 1, redraws, bool(found > 0.02 * searches))
 
 
 def _stepped(problem: Problem) -> list[tuple[Block, int]]:
@@ -137,7 +141,7 @@ def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
         np.log(rng.random(count)) < problem.log_precise(fresh.z) - problem.log_precise(sets.z)
     )
     if len(at):
-        fresh, member = reanchor(problem, fresh[at], iterations=2 * _PATIENCE)
+        fresh, member = reanchor(problem, fresh[at])
         sets[at[member]] = fresh[member]
 
 
@@ -152,7 +156,7 @@ def step(
     """Advance every chain once, in place."""
     kernels: list[Callable[[Sets], None]] = [lambda s: corner_step(problem, s, tuning, tally, rng)]
     redraws = max(tuning.redraws, any(k < 0 for _, k in _stepped(problem)))
-    kernels += [lambda s: redraw_step(problem, s, rng)] * redraws
+    kernels = kernels[: tuning.has_corners] + [lambda s: redraw_step(problem, s, rng)] * redraws
     if not (len(seeds) or pieces.unions(problem)):
         for kernel in kernels:
             kernel(sets)

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 
 from pymc_randset.common import Array, scramble
+from pymc_randset.samplers.linear import Nearby, linear_step, with_enough_rows
 from pymc_randset.samplers.problem import Problem, Sets
-from pymc_randset.samplers.solve import Nearby, descend, linear_step, with_enough_rows
+from pymc_randset.samplers.solve import Descent
 
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
 FLAT = 0.03
@@ -67,21 +68,24 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
 
         def polish(which: Array) -> Array:
             piece, place = np.nonzero(which)
-            found = descend(
-                problem, near, piece, anchor[piece], fan[place], first_answer=linear[piece, place]
-            )
+            search = Descent(problem, near, piece, anchor[piece], fan[place])
+            found = search.after(linear[piece, place]).run()
             points[piece, place] = found.x
             return np.bincount(piece, ~found.settled & is_axis[place], count) == 0
 
+        valid |= is_axis
         settled = polish(valid)
         size = np.maximum(np.ptp(linear, axis=1), 1e-9 * problem.scale)
         error = (np.abs(points - linear) / size[:, None]).max((1, 2))
-        flat = error <= FLAT
+        turn = problem.turn(points - anchor[:, None]).max(1)
+        flat = (error <= FLAT) & (turn <= 5 * FLAT)
         # On a curved piece, directions that shared a corner of the linearisation may part.
-        more = ~valid & (error > 0.15)[:, None] & (is_axis | (np.arange(len(fan)) % 2 == 0))
+        more = ~valid & ((error > 0.15) | (turn > 0.6))[:, None] & (np.arange(len(fan)) % 3 == 0)
         if more.any():
-            settled &= polish(more)
+            polish(more)
             valid |= more
+        rounded = np.rint((points - anchor[:, None]) / size[:, None] * 1e4).astype(np.int64)
+        valid &= first_of_each(scramble(scramble(rounded) + np.arange(d, dtype=np.uint64)).sum(-1))
     if problem.exact:
         # The small width given to exact rows stands for none.
         point = (

@@ -54,7 +54,10 @@ def _find(problem: Problem, sets: Sets, seeds: Array, offset: int) -> tuple[Sets
         [boxes.z[:, None, :d], np.broadcast_to(seeds[:, :d], (len(boxes), len(seeds), d))], axis=1
     )
     pieces, member = reanchor(
-        problem, boxes[np.repeat(np.arange(len(boxes)), tries)], starts.reshape(-1, d)
+        problem,
+        boxes[np.repeat(np.arange(len(boxes)), tries)],
+        starts.reshape(-1, d),
+        canonical=tries > 1,
     )
     # The piece that holds the anchor exists, even if rounding hides it from the search.
     own = np.flatnonzero((boxes.parts[:, :d] == sets.parts[owner, :d]).all(1))

@@ -166,7 +166,7 @@ class Problem:
         # A model may be undefined on the very edge of its prior, as at a stiffness of zero.
         self._inside = self.hull + np.array([[1e-9], [-1e-9]]) * self.steps * ~self.frozen
         self._typical = self.within_hull(
-            cloud[:: max(1, len(cloud) // 4)][: 1 if self.constant else 4]
+            cloud[:: max(1, len(cloud) // 6)][: 1 if self.constant else 6]
         )
 
     @cached_property
@@ -180,6 +180,32 @@ class Problem:
         return np.linalg.norm(
             self._typical_slopes @ self.frame.root[: self.d, : self.d], axis=-1
         ).max(0)
+
+    @cached_property
+    def _bend(self) -> float:
+        """The most that a side's slope changes, as a share of itself, along a unit step."""
+        if self.affine:
+            return 0.0
+        slopes = self._typical_slopes[:, 2 * self.d :] @ self.frame.root[: self.d, : self.d]
+        size = np.linalg.norm(slopes, axis=-1)
+        change = np.linalg.norm(np.diff(slopes, axis=0), axis=-1) / np.maximum(
+            size[1:], size.mean()
+        )
+        apart = np.linalg.norm(
+            self.frame.whiten(np.diff(self._typical[:, : self.d], axis=0)), axis=-1
+        )
+        return (
+            float(np.nan_to_num(change.max(1) / apart, nan=np.inf).max(initial=0.0))
+            if len(apart) > 1
+            else np.inf
+        )
+
+    def turn(self, shifts: Array) -> Array:
+        """Return by about what share the slopes may change over each shift of x.
+
+        Values alone cannot tell: a product is exactly linear along each axis.
+        """
+        return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
 
     def within_hull(self, z: Array) -> Array:
         return with_x(z, np.minimum(np.maximum(z[:, : self.d], self._inside[0]), self._inside[1]))

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.samplers.extremes import Outline
+from pymc_randset.samplers.linear import linear_step
 from pymc_randset.samplers.problem import Problem, chunks, with_x
-from pymc_randset.samplers.solve import descend, linear_step
+from pymc_randset.samplers.solve import Descent
 
 #: Up to this many values get a search each, and are stored with the members.
 FEW = 32
@@ -136,14 +137,16 @@ class Search:
                 )
 
             value = signed(z, np.arange(len(at)))
-            return value[:, 0], self.problem.differences(signed, z, value)[:, 0]
+            return value[:, 0], self.problem.differences(signed, z, value, self.problem.steps / 20)[
+                :, 0
+            ]
 
         limit = (
             np.maximum(0.04 * (self.upper - self.lower)[piece] / self.problem.scale, 1e-12)
             if cautious
             else None
         )
-        found = descend(self.problem, self.near, piece, x, objective, limit=limit)
+        found = Descent(self.problem, self.near, piece, x, objective, limit).run()
         return found.x, sign * self.values(piece, found.x, element)[:, 0], found.settled
 
 
@@ -231,14 +234,12 @@ def ranges(
             for x, value, _ in results:
                 where[at] = np.where((value < least[at])[:, None], x, where[at])
                 least[at] = np.fmin(value, least[at])
-            missed = np.mean(
-                [
-                    ~settled | (value > least[at] + 0.01 * unit[piece, element])
-                    for _, value, settled in results
-                ],
-                axis=0,
+            settled = np.array([done for *_, done in results])
+            short = (
+                np.array([value for _, value, _ in results])
+                > least[at] + 0.01 * (span + span.mean(0))[piece, element]
             )
-            np.logical_or.at(doubtful, (piece, element), missed > 0)
+            np.logical_or.at(doubtful, (piece, element), ~settled.any(0) | (settled & short).any(0))
     return Ranges(least * _SIGNS, where[:, : outputs.stored], at_points, doubtful)
 
 

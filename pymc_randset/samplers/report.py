@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_randset.common import Array, scramble
 from pymc_randset.samplers import extremes
+from pymc_randset.samplers.linear import enough_rows
 from pymc_randset.samplers.problem import Problem, Sets, chunks
 from pymc_randset.samplers.ranges import Outputs, Search, ranges
-from pymc_randset.samplers.solve import enough_rows
 
 
 @dataclass

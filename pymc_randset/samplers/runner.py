@@ -84,7 +84,7 @@ class Runner:
 
     def map(self, function: Callable, shared: Any, tasks: Sequence[Any]) -> list[Any]:
         """Return ``function(shared, task)`` for each task, in order."""
-        executor = self.executor or (self._threads if self.threaded else None)
+        executor = self.executor or (self._threads if self.threaded and len(tasks) > 1 else None)
         results: dict[int, Any] = {}
         for _ in range(2 if executor else 0):
             self._gather(

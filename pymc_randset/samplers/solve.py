@@ -5,294 +5,254 @@ move limits that shrink where the answers oscillate and grow where they press on
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.samplers.linear import Found, Nearby, land, linear_step, named, nearby
 from pymc_randset.samplers.problem import Problem, Sets, with_x
 from pymc_randset.samplers.simplex import lowest_points
 
-Result = TypeVar("Result")
-#: ``(points, which programmes)`` to values and slopes, in units of the values' range.
+#: ``(points, which searches)`` to values and slopes, in units of the values' range.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
 
-_ITERATIONS = 100
-
-
-@dataclass
-class Nearby:
-    """Drawn sets, with only the rows' sides that come near each anchor."""
-
-    z: Array
-    lower: Array
-    upper: Array
-    columns: Array
-    levels: Array
-    #: The sides at the anchor, and their slopes there.
-    sides: Array
-    slopes: Array
-    #: No side left out can bind within this distance of the anchor, in the cloud's round units.
-    radius: Array
-    #: The slack of a typical binding side inside the set; violations are judged against it.
-    margin: Array
-
-
-def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:
-    """Keep each set's `count` nearest sides, or all."""
-    first = 2 * problem.d
-    slack = (sets.sides - sets.levels)[:, first:]
-    every = np.arange(len(sets))[:, None]
-    if count is None or 2 * count >= slack.shape[1]:
-        near, radius = (
-            np.broadcast_to(np.arange(slack.shape[1]), slack.shape),
-            np.full(len(sets), np.inf),
-        )
-    else:
-        # A side that is flat at the cloud's typical points may still be steep here.
-        steep = problem.steepness[first:]
-        distance = slack / (steep if problem.constant else 2 * np.maximum(steep, steep.mean() / 10))
-        order = np.argpartition(distance, count, axis=1)
-        near, radius = (
-            order[:, :count],
-            np.nan_to_num(distance[every[:, 0], order[:, count]], nan=np.inf),
-        )
-    columns, slack = near + first, slack[every, near]
-    sides = sets.sides[every, columns]
-    rank = problem.d + 1
-    margin = (
-        np.partition(np.abs(slack), rank, axis=1)[:, rank]
-        if slack.shape[1] > rank
-        else np.ones(len(sets))
-    )
-    if problem.exact:
-        margin = np.minimum(margin, 1e-4)
-    return Nearby(
-        sets.z,
-        *problem.box(sets.levels),
-        columns,
-        sets.levels[every, columns],
-        sides,
-        problem.slopes(sets.z, columns, sides),
-        radius,
-        np.fmin(margin, 1.0),
-    )
-
-
-def with_enough_rows(
-    problem: Problem, sets: Sets, work: Callable[[Nearby], tuple[Result, Array]]
-) -> Result:
-    """Run `work`, which also returns the points it reached, on as few sides as is safe."""
-    count = enough_rows(problem)
-    while True:
-        near = nearby(problem, sets, count)
-        result, points = work(near)
-        if np.isinf(near.radius).all():
-            return result
-        reach = np.linalg.norm(
-            problem.frame.whiten(points - sets.z[:, None, : problem.d]), axis=-1
-        ).max(1)
-        if (reach <= near.radius).all():
-            return result
-        count *= 3
-
-
-def enough_rows(problem: Problem) -> int:
-    """Return how many sides usually suffice; it does not grow with the rows, as the sets shrink."""
-    return int((24 + 10 * problem.d**1.5) * (1 if problem.constant else 2))
-
-
-@dataclass
-class Found:
-    x: Array
-    #: The d sides that bind at x; -1 if it is not a corner.
-    basis: Array
-    #: Whether x is a member, and whether the search ended at a lowest point.
-    member: Array
-    settled: Array
-
-
-def linear_step(problem: Problem, near: Nearby, directions: Array) -> Found:
-    """Solve each set's programmes with the sides linearised at the anchor: (sets, directions, ...)."""
-    anchor = near.z[:, : problem.d]
-    low, high = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
-    step, basis, solved = lowest_points(
-        near.slopes, near.levels - near.sides, low, high, directions
-    )
-    x = anchor[:, None] + step * problem.scale
-    x = _land(x, basis, near.lower[:, None], near.upper[:, None])
-    return Found(x, _named(basis, near.columns), solved, solved.copy())
-
-
-def _land(x: Array, basis: Array, lower: Array, upper: Array) -> Array:
-    """Put points within their boxes, and exactly on the ends that bind."""
-    d = x.shape[-1]
-    binds = np.zeros((*x.shape[:-1], 2 * d + 1), bool)
-    np.put_along_axis(binds, np.minimum(basis, 2 * d), True, axis=-1)
-    x = np.where(binds[..., :d], lower, np.where(binds[..., d:-1], upper, x))
-    return np.fmin(np.fmax(x, lower), upper)
-
-
-def _named(basis: Array, columns: Array) -> Array:
-    """Turn places in a programme into the problem's own numbers for the sides."""
-    first = 2 * basis.shape[-1]
-    if not columns.shape[1]:
-        return basis
-    sets = np.arange(len(basis)).reshape(-1, *[1] * (basis.ndim - 1))
-    return np.where(basis < first, basis, columns[sets, np.maximum(basis - first, 0)])
+ITERATIONS = 120
+#: Violations, as shares of a set's margin: a point this close counts as a member, and from
+#: this close one more linear step lands on the set.
+_MEMBER, _CLOSE = 2e-3, 0.1
 
 
 def lowest(
-    problem: Problem, near: Nearby, directions: Array, iterations: int = _ITERATIONS
+    problem: Problem, near: Nearby, directions: Array, iterations: int = ITERATIONS
 ) -> Found:
     """Return each set's lowest point along its own direction."""
     first = linear_step(problem, near, directions[:, None])
     found = Found(*[values[:, 0] for values in vars(first).values()])
     if problem.affine:
         return found
-    return descend(
-        problem,
-        near,
-        np.arange(len(directions)),
-        near.z[:, : problem.d],
-        directions,
-        first_answer=found.x,
-        iterations=iterations,
-    )
+    anchor = near.z[:, : problem.d]
+    search = Descent(problem, near, np.arange(len(anchor)), anchor, directions)
+    return search.after(np.where(found.member[:, None], found.x, anchor)).run(iterations)
 
 
-def descend(
-    problem: Problem,
-    near: Nearby,
-    owner: Array,
-    start: Array,
-    goal: Array | Objective,
-    *,
-    first_answer: Array | None = None,
-    limit: Array | None = None,
-    iterations: int = _ITERATIONS,
-) -> Found:
-    """Search the sets `owner` from `start`, for directions or under an objective.
+class Descent:
+    """Searches of the sets `owner` from `start`, along directions or under an objective.
 
-    `first_answer` is where the linearisation at the anchor led. A search that does not settle
-    returns the lowest member it met.
+    A search that does not settle returns the lowest member that it met.
     """
-    count, d = start.shape
-    scale = problem.scale
-    linear, negligible = not callable(goal), 1e-7 if problem.affine else 1e-4
-    x = (start if first_answer is None else first_answer).copy()
-    last = (x - start) / scale
-    extent = np.abs(last).max(1)
-    limit = np.full((count, d), np.inf) if limit is None else limit.copy()
-    slopes = near.slopes[owner]
-    # After an unlimited step the old slopes are tried first: one model call instead of d + 1.
-    trusted = np.full(count, first_answer is not None)
-    inside = ~((near.levels - near.sides)[owner] > 2e-3 * near.margin[owner, None]).any(1)
-    found = Found(start.copy(), np.full((count, d), -1), inside & linear, np.zeros(count, bool))
-    best = (
-        np.where(found.member, (goal * start / scale).sum(1), np.inf)
-        if not callable(goal)
-        else np.full(count, np.inf)
-    )
-    strikes = np.zeros(count, int)
-    active = np.arange(count)
 
-    def programme(at: Array, gaps: Array, directions: Array) -> tuple[Array, Array, Array, Array]:
-        low, high = (near.lower[owner[at]] - x[at]) / scale, (near.upper[owner[at]] - x[at]) / scale
-        step, basis, solved = lowest_points(
-            slopes[at],
-            gaps,
-            np.maximum(low, -limit[at]),
-            np.minimum(high, limit[at]),
-            directions[:, None],
+    def __init__(
+        self,
+        problem: Problem,
+        near: Nearby,
+        owner: Array,
+        start: Array,
+        goal: Array | Objective,
+        limit: Array | None = None,
+    ) -> None:
+        count, d = start.shape
+        self.problem, self.near, self.owner, self.start, self.goal = (
+            problem,
+            near,
+            owner,
+            start,
+            goal,
         )
-        step, basis = step[:, 0], basis[:, 0]
-        return step, basis, solved[:, 0], np.abs(step) >= limit[at] * (1 - 1e-9)
+        self.lower, self.upper, self.slopes = (
+            near.lower[owner],
+            near.upper[owner],
+            near.slopes[owner],
+        )
+        self.x, self.last, self.extent = start.copy(), np.zeros((count, d)), np.zeros(count)
+        self.limit = np.full((count, d), np.inf) if limit is None else limit.copy()
+        self.found = Found(
+            start.copy(), np.full((count, d), -1), np.zeros(count, bool), np.zeros(count, bool)
+        )
+        self.best, self.least_violation = np.full((2, count), np.inf)
+        #: Where to retreat to, and how often that or a step toward the set was needed.
+        self.sound, self.strikes = start.copy(), np.zeros(count, int)
+        #: Whether the last step met no limit, and whether the slopes before it still hold.
+        self.unlimited, self.same_slopes = np.zeros((2, count), bool)
 
-    def finish(at: Array, step: Array, basis: Array, corner: Array) -> None:
-        sets = owner[at]
-        binding = np.where(corner[:, None], basis, 2 * d)
-        found.x[at] = _land(x[at] + step * scale, binding, near.lower[sets], near.upper[sets])
-        found.basis[at] = np.where(corner[:, None], _named(basis, near.columns[sets]), -1)
-        found.member[at] = found.settled[at] = True
+    def after(self, first_answer: Array) -> "Descent":
+        """Begin where the linearisation at the anchor, which must be the start, has led."""
+        assert not callable(self.goal)
+        near, scale = self.near, self.problem.scale
+        violation = ((near.levels - near.sides).max(1, initial=0.0) / near.margin)[self.owner]
+        self._note(np.arange(len(violation)), violation, (self.goal * self.x / scale).sum(1))
+        self.x, self.last = first_answer.copy(), (first_answer - self.start) / scale
+        self.extent, self.unlimited[:] = np.abs(self.last).max(1), True
+        self.same_slopes = self.problem.turn(self.x - self.start) < 0.02
+        return self
 
-    for _ in range(iterations):
-        at = active
-        sets = owner[at]
-        z = with_x(near.z[sets], x[at])
+    def run(self, iterations: int = ITERATIONS) -> Found:
+        at = np.arange(len(self.x))
+        for _ in range(iterations):
+            if not len(at):
+                break
+            at = self._iterate(at)
+        return self.found
+
+    def enter(self) -> Found:
+        """Step from the anchor, which must be the start, to any member."""
+        problem, near, at = self.problem, self.near, np.arange(len(self.x))
+        gaps = (near.levels - near.sides)[self.owner]
+        for _ in range(40):
+            step = self._restore(at, gaps, gaps.max(1, initial=0.0))
+            self.x[at] = np.clip(self.x[at] + step * problem.scale, self.lower[at], self.upper[at])
+            at = at[self.strikes[at] <= 12]
+            z, columns = with_x(near.z[self.owner[at]], self.x[at]), near.columns[self.owner[at]]
+            sides = problem.sides(z, columns)
+            gaps = near.levels[self.owner[at]] - sides
+            out = ~(gaps.max(1, initial=0.0) <= (1e-10 if problem.exact else 1e-7))
+            self.found.x[at[~out]], self.found.member[at[~out]] = self.x[at[~out]], True
+            at, gaps = at[out], gaps[out]
+            if not len(at):
+                break
+            self.slopes[at] = problem.slopes(z[out], columns[out], sides[out])
+        return self.found
+
+    def _iterate(self, at: Array) -> Array:
+        """Advance the searches `at`, and return those that go on."""
+        problem, near, sets = self.problem, self.near, self.owner[at]
+        z = with_x(near.z[sets], self.x[at])
         sides = (
             problem.sides(z, near.columns[sets]) if near.columns.size else np.empty((len(at), 0))
         )
         gaps = near.levels[sets] - sides
         violation = gaps.max(1, initial=0.0) / near.margin[sets]
-        value, directions = (
-            goal(z, at) if callable(goal) else ((goal[at] * x[at] / scale).sum(1), goal[at])
-        )
-        better = (violation <= 2e-3) & (value < best[at])
-        found.x[at[better]], best[at[better]], found.member[at[better]] = (
-            x[at[better]],
-            value[better],
-            True,
-        )
-
-        check = np.flatnonzero(trusted[at] & (violation <= 0.1))
-        if len(check):
-            step, basis, solved, limited = programme(at[check], gaps[check], directions[check])
-            small = np.abs(step).max(1) <= np.maximum(0.03 * np.abs(last[at[check]]).max(1), 1e-10)
-            done = solved & small & ~limited.any(1)
-            finish(at[check[done]], step[done], basis[done], done[done])
-            going = ~found.settled[at]
-            at, sets, z, sides, gaps, violation, directions = (
-                v[going] for v in (at, sets, z, sides, gaps, violation, directions)
-            )
-            if not len(at):
-                break
-
-        if not problem.affine:
-            slopes[at] = problem.slopes(z, near.columns[sets], sides)
-        step, basis, solved, limited = programme(at, gaps, directions)
-        size = np.abs(step).max(1)
-        if linear:
-            done = solved & (((size <= 1e-3 * extent[at]) & (violation <= 0.1)) | (size <= 1e-10))
-            finish(at[done], step[done], basis[done], ~limited[done].any(1))
+        if callable(self.goal):
+            value, directions = self.goal(z, at)
         else:
-            done = solved & (violation <= 2e-3) & (np.abs((directions * step).sum(1)) <= negligible)
-            found.settled[at[done]] = True
+            value, directions = (self.goal[at] * self.x[at] / problem.scale).sum(1), self.goal[at]
+        self._note(at, violation, value)
 
-        # With no solution: widen the limits if they may be the cause, or else go half way back.
-        cramped = (
-            ~solved & np.isfinite(violation) & (strikes[at] % 3 < 2) & np.isfinite(limit[at]).any(1)
+        if not problem.affine and (stale := ~self.same_slopes[at]).any():
+            self.slopes[at[stale]] = problem.slopes(
+                z[stale], near.columns[sets[stale]], sides[stale]
+            )
+        self.same_slopes[at] = False
+        step, basis, solved, limited = self._programme(at, gaps, directions)
+        size = np.abs(step).max(1)
+        if callable(self.goal):
+            small = np.abs((directions * step).sum(1)) <= (1e-7 if problem.affine else 1e-3)
+            done = solved & small & (violation <= _MEMBER)
+            self.found.settled[at[done]] = True
+        else:
+            # An overshoot to the end of a wide prior says nothing about the size of the set.
+            gone = np.abs((self.x[at] - self.start[at]) / problem.scale).max(1)
+            reach = np.maximum(gone, 0.01 * np.minimum(self.extent[at], 1))
+            # Unlimited steps are Newton's, and the next would be the square of this one.
+            newton = (
+                self.unlimited[at] & ~limited.any(1) & (size <= 0.03 * np.abs(self.last[at]).max(1))
+            )
+            done = solved & (
+                ((newton | (size <= 1e-3 * reach)) & (violation <= _CLOSE)) | (size <= 1e-10)
+            )
+            self._finish(at[done], step[done], basis[done], ~limited[done].any(1))
+            self.unlimited[at] = solved & ~limited.any(1)
+
+        limit = np.where(
+            step * self.last[at] < 0, np.abs(step) / 2, np.where(limited, 1.3, 1) * self.limit[at]
         )
-        back = ~solved & ~cramped & np.abs(last[at]).any(1)
-        strikes[at] = np.where(solved, strikes[at] - strikes[at] % 3, strikes[at] + 1)
-        turned = step * last[at] < 0
-        bounds = np.where(turned, np.abs(step) / 2, np.where(limited, 1.5 * limit[at], limit[at]))
-        bounds = np.maximum(bounds, 0.02 * size[:, None])
-        limit[at] = np.where(
-            solved[:, None],
-            bounds,
-            np.where(back[:, None], np.abs(last[at]).max(1, keepdims=True) / 2, 4 * limit[at]),
+        sound = at[solved]
+        self.limit[sound] = np.maximum(limit, 0.02 * size[:, None])[solved]
+        self.last[sound], self.sound[sound] = step[solved], self.x[sound]
+        if not solved.all():
+            step[~solved] = self._restore(at[~solved], gaps[~solved], violation[~solved])
+        self.x[at] = np.clip(self.x[at] + step * problem.scale, self.lower[at], self.upper[at])
+        self.extent[at] = np.maximum(self.extent[at], np.abs(step).max(1))
+        return at[~done & (self.strikes[at] <= np.where(self.found.member[at], 30, 12))]
+
+    def _note(self, at: Array, violation: Array, value: Array) -> None:
+        better = (violation <= _MEMBER) & (value < self.best[at])
+        at = at[better]
+        self.found.x[at], self.best[at], self.found.member[at] = self.x[at], value[better], True
+
+    def _room(self, at: Array, limit: Array | float = np.inf) -> tuple[Array, Array]:
+        x, scale = self.x[at], self.problem.scale
+        return np.maximum((self.lower[at] - x) / scale, -limit), np.minimum(
+            (self.upper[at] - x) / scale, limit
         )
-        step = np.where(solved[:, None], step, np.where(back[:, None], -last[at] / 2, 0.0))
-        last[at] = np.where(solved[:, None], step, last[at] + step)
-        x[at] = np.clip(x[at] + step * scale, near.lower[sets], near.upper[sets])
-        extent[at] = np.maximum(extent[at], np.abs(step).max(1))
-        trusted[at] = solved & ~limited.any(1) & linear
-        hopeless = (~solved & ~cramped & ~back) | (~found.member[at] & (strikes[at] > 9))
-        active = at[~done & ~hopeless]
-        if not len(active):
-            break
-    return found
+
+    def _programme(
+        self, at: Array, gaps: Array, directions: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the step, its basis, whether there is one, and which coordinates met their limits."""
+        answer = lowest_points(
+            self.slopes[at], gaps, *self._room(at, self.limit[at]), directions[:, None]
+        )
+        step, basis, solved = (values[:, 0] for values in answer)
+        return step, basis, solved, np.abs(step) >= self.limit[at] * (1 - 1e-9)
+
+    def _finish(self, at: Array, step: Array, basis: Array, corner: Array) -> None:
+        binding = np.where(corner[:, None], basis, 2 * self.problem.d)
+        self.found.x[at] = land(
+            self.x[at] + step * self.problem.scale, binding, self.lower[at], self.upper[at]
+        )
+        self.found.basis[at] = np.where(
+            corner[:, None], named(basis, self.near.columns[self.owner[at]]), -1
+        )
+        self.found.member[at] = self.found.settled[at] = True
+
+    def _restore(self, at: Array, gaps: Array, violation: Array) -> Array:
+        """Return steps for searches whose programme has no solution within its limits.
+
+        The first choice is the shortest step to the linearised sides. If those contradict each
+        other, a search that has no member yet lessens the worst violation, and gives up when it
+        cannot; any other goes half way back.
+        """
+        d, (low, high) = self.problem.d, self._room(at)
+        box = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (len(at), 2 * d, d))
+        normals, offsets = (
+            np.concatenate([self.slopes[at], box], axis=1),
+            np.pad(gaps, ((0, 0), (0, 2 * d))),
+        )
+        step, _, restored = _least_slack(
+            normals,
+            offsets,
+            np.arange(offsets.shape[1]) >= gaps.shape[1],
+            low,
+            high,
+            np.maximum(-low, high).max(1),
+        )
+        self.strikes[at] += ~restored
+        closer = ~restored & ~self.found.member[at] & (violation < self.least_violation[at])
+        if closer.any():
+            on, worst = at[closer], gaps[closer].max(1)
+            self.least_violation[on], self.sound[on] = violation[closer], self.x[on]
+            step[closer], left, _ = _least_slack(
+                self.slopes[on], gaps[closer], 1.0, *self._room(on, self.limit[on]), worst
+            )
+            self.strikes[on[left > 0.97 * worst]] = ITERATIONS
+        back = ~restored & ~closer
+        on = at[back]
+        step[back] = (self.sound[on] - self.x[on]) / self.problem.scale / 2
+        self.limit[on] = np.minimum(self.limit[on], np.abs(step[back]).max(1, keepdims=True))
+        self.strikes[on[~step[back].any(1)]] = ITERATIONS
+        return step
+
+
+def _least_slack(
+    normals: Array, offsets: Array, give: Array | float, low: Array, high: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """Minimise t subject to ``normals @ y + give * t >= offsets``; return y, t and whether solved."""
+    count, rows, d = normals.shape
+    extended = np.concatenate([normals, np.broadcast_to(give, (count, rows))[..., None]], axis=-1)
+    box = np.column_stack([low, 0 * most]), np.column_stack([high, 1.01 * most])
+    points, _, solved = lowest_points(
+        extended, offsets, *box, np.tile(np.eye(d + 1)[d], (count, 1, 1))
+    )
+    return points[:, 0, :d], points[:, 0, d], solved[:, 0]
 
 
 def reanchor(
-    problem: Problem, sets: Sets, starts: Array | None = None, iterations: int = 60
+    problem: Problem, sets: Sets, starts: Array | None = None, canonical: bool = False
 ) -> tuple[Sets, Array]:
     """Look for a member of each set, from its old anchor or `starts`; return whether one was found.
 
-    The search runs along one fixed direction, so those that reach the same piece of a set end at
-    the same point.
+    With `canonical` the search goes on along one fixed direction, so that all which reach the same
+    piece of a set end at the same point.
     """
     d = problem.d
     z = with_x(
@@ -302,8 +262,20 @@ def reanchor(
     direction = np.broadcast_to(
         np.cos(np.arange(d) + 0.3) * np.where(np.arange(d), 0.01, 1), (len(z), d)
     )
-    found = lowest(problem, nearby(problem, moved), direction, iterations)
-    moved.z = with_x(z, np.where(found.member[:, None], found.x, z[:, :d]))
-    moved.sides[found.member] = problem.sides(moved.z[found.member])
-    # A search that gave up may have met only near-members of an empty set.
-    return moved, found.member & (found.settled | (moved.sides >= moved.levels).all(1))
+
+    def go(at: Array, found: Found) -> Array:
+        at = at[found.member]
+        moved.z[at, :d] = found.x[found.member]
+        moved.sides[at] = problem.sides(moved.z[at])
+        return at
+
+    member = (moved.sides >= moved.levels).all(1)
+    if len(outside := np.flatnonzero(~member)):
+        near, toward = nearby(problem, moved[outside]), direction[outside]
+        search = Descent(problem, near, np.arange(len(outside)), z[outside, :d], toward)
+        member[go(outside, lowest(problem, near, toward) if problem.affine else search.enter())] = (
+            True
+        )
+    if canonical and len(inside := np.flatnonzero(member)):
+        go(inside, lowest(problem, nearby(problem, moved[inside]), direction[inside]))
+    return moved, member

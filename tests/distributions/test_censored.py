@@ -71,7 +71,7 @@ FAMILIES = {
         stats.jf_skew_t(3, 4, 2),
         1e3,
     ),
-    "ExGaussian": (lambda a: pm.ExGaussian.dist(0, 1, a), stats.exponnorm(2), 200),
+    "ExGaussian": (lambda a: pm.ExGaussian.dist(mu=0, sigma=1, nu=a), stats.exponnorm(2), 200),
     "LogNormal": (lambda a: pm.LogNormal.dist(0, a), stats.lognorm(2), 1e12),
     "HalfNormal": (pm.HalfNormal.dist, stats.halfnorm(0, 2), 50),
     "HalfCauchy": (pm.HalfCauchy.dist, stats.halfcauchy(0, 2), 1e18),

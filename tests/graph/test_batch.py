@@ -16,7 +16,7 @@ I = np.array([0, 2, 2, 1])  # noqa: E741
 
 STRAIGHT = {
     "matmul": lambda x: A @ x + x @ A - pt.dot(A, x),
-    "outer": lambda x: pt.outer(x, A[0]).T.reshape((-1,))[::2] / 3,
+    "outer": lambda x: pt.outer(x, pt.as_tensor(A[0])).T.reshape((-1,))[::2] / 3,
     "indices": lambda x: (x[:, None] * A)[I, I[::-1]] + (x[:, None] * A)[1:, I].sum(0) + x[-1],
     "apart": lambda x: (x[:, None, None] * A)[I, :, I],
     "join": lambda x: pt.concatenate([x, A[0], pt.stack([x[0], 2.0]), pt.full((2,), x[1])]),
@@ -55,7 +55,7 @@ def test_a_batch_equals_pytensor_point_by_point(name):
     x, points = pt.dvector("x"), np.random.default_rng(1).normal(size=(3, 3))
     graph = (STRAIGHT | CURVED)[name](x)
     function = cloudpickle.loads(cloudpickle.dumps(BatchFunction([x], [graph])))
-    plain = pytensor.function([x], graph, mode=pytensor.Mode("py", None))
+    plain = pytensor.function([x], graph, mode="FAST_COMPILE")
     assert function(points)[0] == pytest.approx(np.array([plain(point) for point in points]))
     assert (degrees([graph], [x]) == [AFFINE]) == (name in STRAIGHT)
     assert function.opaque == (name in ("scan", "black box"))

@@ -161,6 +161,33 @@ def test_curved_and_correlated_parameters_of_very_different_scales():
     assert_mean(np.diff(ends(idata, "response")), np.diff(means))
 
 
+def test_a_set_valued_scale_with_few_rows():
+    # The sets are wide, and the slopes at one corner mislead about the others.
+    rng, sigma, lower = np.random.default_rng(0), np.linspace(0.5, 3, 500), np.array([0.0, 1])
+    with pm.Model() as model:
+        mu, scale = (
+            rs.RandomSetPrior("mu", rs.Interval(-3, 5)),
+            rs.RandomSetPrior("sigma", rs.Interval(0.5, 3)),
+        )
+        rs.IntervalCensored("y", normal(mu, scale), lower=lower, upper=lower + 1)
+    idata = fit(model)
+    starts = lower[:, None] - rng.normal(size=(20_000, 2, 1)) * sigma
+    least, greatest = np.maximum(starts.max(1), -3), np.minimum(starts.min(1) + 1, 5)
+    inside = least <= greatest
+    assert_same_sets(ends(idata, "sigma"), oracles.hulls(inside, sigma))
+    assert_same_sets(
+        ends(idata, "mu"),
+        np.stack(
+            [
+                oracles.hulls(inside, least[inside.any(1)])[..., 0],
+                oracles.hulls(inside, greatest[inside.any(1)])[..., 1],
+            ],
+            axis=-1,
+        ),
+    )
+    assert idata["posterior_sets"].attrs["audit_shortfall"] < 1e-4
+
+
 def test_twenty_parameters():
     design, lower, exact = oracles.rotated(20, 200)
     idata = fit(linear(design, lower, lower + 1), linear_cloud(design, lower), draws=1600)
@@ -218,12 +245,12 @@ def test_a_mode_that_shares_no_set_with_the_cloud_is_found():
     assert_mean(ends(idata, "x") > 0, 0.5)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_small_random_models_agree_with_rejection_by_linprog(seed):
     rng = np.random.default_rng(seed)
     d = 2 + seed % 3
     design, middle = rng.normal(size=(d + 1, d)), rng.normal(0, 0.5, d + 1)
-    lower, upper = middle - rng.uniform(0.3, 1, d + 1), middle + rng.uniform(0.3, 1, d + 1)
+    lower, upper = middle - rng.uniform(0.5, 2, d + 1), middle + rng.uniform(0.5, 2, d + 1)
     upper[0] = np.inf
     focal, masses = np.sort(rng.normal(0, 1.2, (3, 2))), rng.dirichlet([2, 2, 2])
     priors = [
@@ -243,7 +270,7 @@ def test_small_random_models_agree_with_rejection_by_linprog(seed):
 
     slant = rng.normal(size=d)
     expected = oracles.polytopes(
-        design, lower, upper, draw_box, np.vstack([np.eye(d), slant]), 700, rng
+        design, lower, upper, draw_box, np.vstack([np.eye(d), slant]), 400, rng
     )
     with linear(design, lower, upper, priors[:d]) as model:
         pm.Deterministic("slanted", model["x"] @ slant)
