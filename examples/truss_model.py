@@ -11,6 +11,8 @@ HORIZONTALS = [(i, i + 1) for i in (*range(6), *range(7, 12))]
 DIAGONALS = [(i + side, i + 7) for i in range(6) for side in (0, 1)]
 # The two end nodes are pinned; every other node moves in x and y, and has a gauge.
 FREE = [2 * node + axis for node in (*range(1, 6), *range(7, 13)) for axis in (0, 1)]
+# The first two top nodes carry downward loads of q and 1.2 q.
+LOADS = np.array([{2 * 7 + 1: -1.0, 2 * 8 + 1: -1.2}.get(k, 0.0) for k in FREE])
 # Each gauge resolves one unit, so a reading is [lower, lower + 1].
 LOWER = np.array([-6, -6, -7, -3, -4, -1, -7, -8, -5, -3, 0], float)
 
@@ -28,10 +30,8 @@ def stiffness(bars, rigidity):
 
 def truss(E, q):
     """Return the vertical displacements at the eleven gauges, for stiffness E and load q."""
-    load = np.zeros(2 * len(NODES))
-    load[[2 * 7 + 1, 2 * 8 + 1]] = -1.0, -1.2
     matrix = E * stiffness(HORIZONTALS, 23.0) + stiffness(DIAGONALS, 8.3)
-    return pt.linalg.solve(matrix, q * load[FREE])[1::2]
+    return pt.linalg.solve(matrix, q * LOADS)[1::2]
 
 
 def lognormal(mean, sd):

@@ -88,8 +88,13 @@ def sample_posterior_sets(
     chosen = select(model.free_RVs + model.deterministics, var_names)
     with Runner(executor, progressbar) as runner:
         fit = Fit(Structure(model), groups, np.random.default_rng(entropy))
+        known = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
         variables = Variables(
-            fit.structure, fit.coordinates, {v.name: v for v in chosen}, fit.negligible
+            fit.structure,
+            fit.coordinates,
+            {v.name: v for v in chosen},
+            fit.negligible,
+            shapes=known,
         )
         dims = _dims(variables)
         drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)

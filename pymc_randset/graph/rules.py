@@ -260,6 +260,14 @@ def _subtensor(node: Apply, flags: list[bool]) -> Rule:
     if not any(flags[1:]):
         # With the batch axis last, NumPy's placing of advanced indices cannot move it.
         return lambda x, *at: _batch_first(_batch_last(x)[index(at)])
+    layout = getattr(node.op, "idx_list", [0])
+    if (
+        flags == [False, True]
+        and len(layout) == 1
+        and not isinstance(layout[0], slice)
+        and node.inputs[1].type.dtype != "bool"
+    ):
+        return lambda table, at: table[at]
     return None
 
 
@@ -290,6 +298,11 @@ def _join(node: Apply, flags: list[bool]) -> Rule:
     return lambda at, *parts: np.concatenate(_spread(parts, flags[1:]), int(at) + int(at >= 0))
 
 
+def _searchsorted(node: Apply, flags: list[bool]) -> Rule:
+    side = node.op.side
+    return (lambda knots, x: knots.searchsorted(x, side)) if flags == [False, True] else None
+
+
 def _shape(node: Apply, flags: list[bool]) -> Rule:
     axis = getattr(node.op, "i", slice(None))
     return lambda x: np.array(x.shape[1:], dtype="int64")[axis]
@@ -315,6 +328,7 @@ _RULES: dict[str, Callable[[Apply, list[bool]], Rule]] = {
     "Any": _reduction(np.any),
     "Softmax": _reduction(special.softmax),
     "CumOp": _cumulative,
+    "SearchsortedOp": _searchsorted,
     "Dot": _dot,
     "Blockwise": _blockwise,
     "Join": _join,

@@ -219,7 +219,9 @@ def split_observed(rv: Variable, structure: Structure) -> tuple[Variable, Variab
 def read_rows(rv: Variable, structure: Structure) -> Readings:
     dist, lower, upper = split_observed(rv, structure)
     given = evaluate([lower, upper], structure.givens)
-    shapes = [structure.shape(rv), *[end.shape for end in given]]
+    # The stand-in for intervals has the rows' shape already, which spares a black box a call.
+    whole = rv if rv in structure.givens else structure.model.rvs_to_values[rv]
+    shapes = [structure.shape(whole), *[end.shape for end in given]]
     try:
         shape = np.broadcast_shapes(*shapes)
         check_rows(*given)

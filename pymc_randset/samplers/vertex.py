@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,56 +38,74 @@ class _Shared:
 
 
 @dataclass(frozen=True)
+class _Kept:
+    """Sets to report, one step of a block's chains after another."""
+
+    sets: Sets
+    #: Each set's number, ``chain * length + draw``.
+    numbers: Array
+    #: How many of the last sets to audit.
+    audited: int
+    seeds: Array
+
+    def run(self, shared: _Shared) -> tuple[Report, Audit | None]:
+        problem, sets = shared.problem, self.sets
+        several = len(shared.seeds) or pieces.unions(problem)
+        parts, owner = (
+            pieces.find(problem, sets, shared.seeds) if several else (sets, np.arange(len(sets)))
+        )
+        # Outputs and audits have generators of their own, so asking for more leaves the sets the same.
+        for_report, for_audit = map(np.random.default_rng, self.seeds)
+        report, checked = describe(problem, shared.outputs, parts, owner, for_report), None
+        if self.audited:
+            first = len(sets) - self.audited
+            last = owner >= first
+            checked = audit(
+                problem,
+                sets[first:],
+                parts[last],
+                owner[last] - first,
+                report.bounds[last],
+                shared.cloud,
+                shared.modes,
+                for_audit,
+            )
+        report.owner = self.numbers[owner]
+        return report, checked
+
+
+@dataclass(frozen=True)
 class _Segment:
+    """A stretch of one block's chains."""
+
     sets: Sets
     rng: np.random.Generator
     tuning: chain.Tuning
     #: How many times to advance by `thin` steps.
     length: int
     thin: int = 1
-    keep: bool = False
+    #: The numbers of the sets to keep; None while warming up.
+    numbers: Array | None = None
     audited: bool = False
+    #: Whether to hand the kept sets back unreported, for another worker to take.
+    defer: bool = False
 
-
-def _advance(
-    shared: _Shared, task: _Segment
-) -> tuple[Sets, np.random.Generator, chain.Tally, Report | None, Audit | None]:
-    problem, sets, rng, tally = (
-        shared.problem,
-        task.sets.copy(),
-        copy.deepcopy(task.rng),
-        chain.Tally(),
-    )
-    visited = []
-    for _ in range(task.length):
-        for _ in range(task.thin):
-            chain.step(problem, sets, shared.seeds, task.tuning, tally, rng)
-        if task.keep:
-            visited.append(sets.copy())
-    if not task.keep:
-        return sets, rng, tally, None, None
-    kept = Sets.join(visited)
-    several = len(shared.seeds) or pieces.unions(problem)
-    parts, owner = (
-        pieces.find(problem, kept, shared.seeds) if several else (kept, np.arange(len(kept)))
-    )
-    # Outputs and audits have generators of their own, so asking for more leaves the sets the same.
-    own = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=2)]
-    report = describe(problem, shared.outputs, parts, owner, own[0])
-    checked = None
-    if task.audited:
-        last = owner >= len(kept) - len(sets)
-        checked = audit(
-            problem,
-            sets,
-            parts[last],
-            owner[last] - owner[last][0],
-            report.bounds[last],
-            shared.cloud,
-            shared.modes,
-            own[1],
+    def run(self, shared: _Shared) -> tuple[Sets, np.random.Generator, chain.Tally, Any]:
+        sets, rng, tally, visited = self.sets.copy(), copy.deepcopy(self.rng), chain.Tally(), []
+        for _ in range(self.length):
+            for _ in range(self.thin):
+                chain.step(shared.problem, sets, shared.seeds, self.tuning, tally, rng)
+            visited += [] if self.numbers is None else [sets.copy()]
+        if self.numbers is None:
+            return sets, rng, tally, None
+        kept = _Kept(
+            Sets.join(visited), self.numbers, len(sets) * self.audited, rng.integers(2**63, size=2)
         )
-    return sets, rng, tally, report, checked
+        return sets, rng, tally, kept if self.defer else kept.run(shared)
+
+
+def _run(shared: _Shared, task: _Segment | _Kept) -> Any:
+    return task.run(shared)
 
 
 class Chains:
@@ -108,60 +127,65 @@ class Chains:
         self.shared = runner.share(_Shared(problem, outputs, cloud, seeds, modes))
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         # Small models need large blocks, to spread the interpreter's cost for a step.
-        size = (
-            4
-            if slow
-            else int(
-                np.clip(2**16 // problem.size, 2, 32 if problem.size * problem.d < 400 else 16)
-            )
-        )
+        most = 32 if problem.size * problem.d < 1000 else 16
+        size = 4 if slow else int(np.clip(2**16 // problem.size, 2, most))
+        size = -(-len(sets) // -(-len(sets) // size))
         self.parts = list(chunks(len(sets), 1, size))
-        self.blocks = [
-            (sets[part], np.random.default_rng(child))
-            for part, child in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
-        ]
+        generators = map(np.random.default_rng, seed.spawn(len(self.parts)))
+        self.blocks = [(sets[part], rng) for part, rng in zip(self.parts, generators, strict=True)]
         #: Kept steps in one task: enough to report in bulk, few enough to answer Ctrl-C.
-        self.stride = 5 if slow else int(np.clip(2**19 // (size * problem.size), 1, 25))
+        self.stride = 5 if slow else int(np.clip(2**19 // (size * problem.size), 1, 16))
         self.audits = int(np.clip(2**21 // problem.size, 32, _AUDITED))
         self.tuning = chain.Tuning(redraws=any(group.law.has_atoms for group in problem.rows))
         rounds = [part.stop - part.start for part in chunks(_WARM_UP, 1, self.stride)]
         runner.begin("Warming up", 2 * len(rounds) * len(self.blocks))
         self.tuning = chain.Tuning.learn(
-            problem, [r[2] for steps in rounds for r in self._round(steps)]
+            problem, [t for steps in rounds for t in self._warm(steps)]
         )
         for steps in rounds:
-            self._round(steps)
+            self._warm(steps)
 
-    def _round(
-        self, length: int, thin: int = 1, keep: bool = False, audited: bool = False
-    ) -> list[tuple]:
-        tasks = [
-            _Segment(sets, rng, self.tuning, length, thin, keep, audited)
-            for sets, rng in self.blocks
-        ]
-        results = self.runner.map(_advance, self.shared, tasks)
+    def _warm(self, steps: int) -> list[chain.Tally]:
+        results = self.runner.map(
+            _run, self.shared, [_Segment(*block, self.tuning, steps) for block in self.blocks]
+        )
         self.blocks = [result[:2] for result in results]
-        return results
+        return [result[2] for result in results]
 
     def run(self, length: int, thin: int) -> tuple[Report, list[Audit]]:
         """Keep every `thin`-th of the next steps; set ``chain * length + draw`` owns each piece."""
-        rounds = list(chunks(length, 1, max(1, self.stride // thin)))
+        rounds = list(chunks(length, 1, max(1, self.stride // thin, self.stride // 3)))
         every = max(1, len(rounds) * self.count // self.audits)
+        # A lone block would leave the other cores idle, so its reports run beside its next steps.
+        defer = len(self.blocks) == 1
         self.runner.begin(
             "Drawing sets" if thin == 1 else f"Drawing sets, 1 in {thin}",
-            len(rounds) * len(self.blocks),
+            len(rounds) * max(len(self.blocks), 2),
         )
-        reports, audits = [], []
-        for number, draws in enumerate(rounds):
-            results = self._round(
-                draws.stop - draws.start, thin, keep=True, audited=number % every == 0
-            )
-            for part, (*_, report, checked) in zip(self.parts, results, strict=True):
-                draw, place = np.divmod(report.owner, part.stop - part.start)
-                report.owner = (part.start + place) * length + draws.start + draw
-                reports.append(report)
-                audits += [checked] if checked else []
-        return Report.join(reports), audits
+        numbers = np.arange(self.count * length).reshape(self.count, length)
+        done, waiting = [], []
+        for turn, draws in enumerate(rounds):
+            segments = [
+                _Segment(
+                    *block,
+                    self.tuning,
+                    draws.stop - draws.start,
+                    thin,
+                    numbers[part, draws].T.ravel(),
+                    turn % every == 0,
+                    defer,
+                )
+                for part, block in zip(self.parts, self.blocks, strict=True)
+            ]
+            results = self.runner.map(_run, self.shared, [*segments, *waiting])
+            self.blocks = [result[:2] for result in results[: len(segments)]]
+            kept = [result[3] for result in results[: len(segments)]]
+            done += results[len(segments) :] if defer else kept
+            waiting = kept if defer else []
+        done += self.runner.map(_run, self.shared, waiting)
+        return Report.join([report for report, _ in done]), [
+            checked for _, checked in done if checked
+        ]
 
 
 def from_prior(

@@ -153,7 +153,7 @@ def test_an_interrupt_keeps_the_earlier_result():
 
 
 def shared_out():
-    design, lower, _ = oracles.rotated(2, 400)
+    design, lower, _ = oracles.rotated(2, 600)
     return linear(design, lower, lower + 1), linear_cloud(design, lower)
 
 
