@@ -7,7 +7,7 @@ import numpy as np
 from pymc_randset.common import Array
 
 #: Chains count as poor beyond these.
-MIN_ESS, MAX_R_HAT = 400, 1.05
+MIN_ESS, MAX_R_HAT = 200, 1.05
 
 
 def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:

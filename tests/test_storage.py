@@ -56,10 +56,10 @@ def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
 @pytest.mark.parametrize("saved_under", ["pymc5", "pymc6"])
 def test_a_released_file_opens_under_either_pymc(saved_under):
     idata = az.from_netcdf(Path(__file__).parent / "data" / f"format1_{saved_under}.nc")
+    with pytest.warns(rs.RandomSetWarning, match="effective sample size 16"):
+        table = rs.summary(idata)
     # Saved from x ~ Interval(0, 10) ** 3 and the tolerance readings x0 + x1 + x2 <= 1.
-    assert rs.summary(idata).loc["x[c]", ["mean_lower", "mean_upper"]].tolist() == pytest.approx(
-        [0, 1]
-    )
+    assert table.loc["x[c]", ["mean_lower", "mean_upper"]].tolist() == pytest.approx([0, 1])
     assert rs.selection_expectation(idata, "x", [[1, 2, 3]])["support"].item() == pytest.approx(3)
     assert rs.event_probability(
         idata, lambda kind: kind == "<new>", group="prior"

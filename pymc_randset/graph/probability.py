@@ -173,6 +173,11 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
 
 
 def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
+    if is_a(dist, pm.TruncatedNormal):
+        # PyMC's own logp has a NaN gradient at an infinite limit once it has a size.
+        base, least, greatest = _truncation(dist)
+        inside = _log_density(base, x, wanted) - log_between(base, least, greatest)
+        return pt.switch((x < least) | (x > greatest), -np.inf, inside)
     family = family_of(dist)
     typical = family.support(*parameters_of(dist))[1] if family else support_point(dist)
     safe = pt.switch(wanted, x, disconnected_grad(pt.as_tensor(typical)))

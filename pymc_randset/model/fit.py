@@ -70,10 +70,10 @@ class Fit:
         self.values = [self._draws(rv.name) for rv in structure.free]
         rows = [
             rv
-            for rv in model.observed_RVs
+            for rv in structure.observed
             if structure.set_valued_parents(rv) or isinstance(rv.owner.op, ImpreciseNoiseRV)
         ]
-        evidence = [rv for rv in model.observed_RVs if rv not in rows]
+        evidence = [rv for rv in structure.observed if rv not in rows]
         cloud, self.coordinates = structure.unconstrain(self.values, evidence + model.potentials)
         whole = np.repeat(
             self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
@@ -181,10 +181,10 @@ class Fit:
                     f"'{rv.name}' has shape {found} there and {shape} in the model"
                 )
         observed: Mapping = groups.get("observed_data", {})
-        if missing := sorted(set(observed) - {rv.name for rv in model.observed_RVs}):
+        if missing := sorted(set(observed) - {rv.name for rv in structure.observed}):
             raise _another_model(f"the model has no observed variable '{missing[0]}'")
         expected = {
-            rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs if rv.name in observed
+            rv.name: model.rvs_to_values[rv] for rv in structure.observed if rv.name in observed
         }
         values = (
             dict(zip(expected, evaluate(list(expected.values()), structure.givens), strict=True))
@@ -221,9 +221,7 @@ class Fit:
         stats: Mapping = groups.get("sample_stats", {})
         recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
         # Bounded noise has a softened density, and a thinned posterior has lost its order.
-        softened = any(
-            isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.model.observed_RVs
-        )
+        softened = any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
         if (
             recorded is None
             or softened

@@ -44,8 +44,7 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
         )
     noise = read_noise(dist, rv.name, shape, structure)
     varies = [
-        bool(depends_on([p], structure.set_valued, structure.model.observed_RVs))
-        for p in noise.parameters
+        bool(depends_on([p], structure.set_valued, structure.observed)) for p in noise.parameters
     ]
     if searchable and sum(varies) > 1 and family_of(dist) and not is_discrete(dist):
         draw = pt.tensor(dtype="float64", shape=shape)

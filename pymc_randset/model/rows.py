@@ -118,7 +118,7 @@ def _varying_inputs(dist: Variable, structure: Structure) -> list[Variable]:
 def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -> Noise:
     """Any distribution with a cdf, evaluated for all its rows at once."""
     inputs = _varying_inputs(dist, structure)
-    varies = degrees(inputs, structure.free, structure.model.observed_RVs)
+    varies = degrees(inputs, structure.free, structure.observed)
     parameters = [v for v, degree in zip(inputs, varies, strict=True) if degree != CONSTANT]
     fixed = [v for v in inputs if v not in parameters]
     stand_ins = {v: v.type() for v in parameters}
@@ -247,7 +247,7 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
         rv.name, noise, shape, ends, continuous & (least == high) & np.isfinite(ends[0]), continuous
     )
     if noise.located:
-        held = structure.model.observed_RVs
+        held = structure.observed
         readings.affine, readings.constant = (
             location <= AFFINE and not any(others)
             for location, *others in (

@@ -106,6 +106,8 @@ class Structure:
         self, model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
     ) -> None:
         self.model = model
+        # PyMC 5's sample_posterior_predictive lists each a second time; rows must count once.
+        self.observed = list(dict.fromkeys(model.observed_RVs))
         self.set_valued = [
             rv
             for rv in model.free_RVs
@@ -144,7 +146,7 @@ class Structure:
         }
         plain = [
             rv
-            for rv in model.observed_RVs
+            for rv in self.observed
             if not isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV)
         ]
         for rv in plain:
@@ -161,7 +163,7 @@ class Structure:
         return shape_of(variable, {k: v for k, v in self.givens.items() if k.owner is None})
 
     def set_valued_parents(self, variable: Variable) -> list[Variable]:
-        others = [rv for rv in self.model.observed_RVs if rv is not variable]
+        others = [rv for rv in self.observed if rv is not variable]
         return depends_on(
             variable.owner.inputs if variable.owner else [], self.set_valued, others + self.free
         )
@@ -170,8 +172,8 @@ class Structure:
         self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()
     ) -> BatchFunction:
         """Return `outputs` as a function of the free variables, then of `inputs`."""
-        readings = [rv for rv in self.model.observed_RVs if rv not in self.givens]
-        if used := depends_on(outputs, readings, [*inputs, *self.free, *self.model.observed_RVs]):
+        readings = [rv for rv in self.observed if rv not in self.givens]
+        if used := depends_on(outputs, readings, [*inputs, *self.free, *self.observed]):
             raise ValueError(
                 f"'{used[0].name}' is known only as an interval, so nothing can be computed from it. "
                 "Use its prediction instead, or leave out what depends on it with `var_names`."

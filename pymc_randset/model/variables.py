@@ -60,7 +60,7 @@ class Variables:
             if name not in self.shapes
         }
         self.set_valued = [rv.name for rv in structure.set_valued]
-        held = structure.model.observed_RVs + structure.precise
+        held = structure.observed + structure.precise
         derived = [name for name in self.graphs if name not in self.set_valued]
         #: What varies over a set, smallest first; the leading few are stored with the members.
         self.varying = sorted(

@@ -87,7 +87,7 @@ def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool,
     stats = groups.get("sample_stats", xr.Dataset())
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     text = f"The draws of pm.sample have an effective size of {ess:,.0f}, R-hat {r_hat:.3f} and {divergences:,} divergences."
-    if not (ess >= mixing.MIN_ESS / 2 and r_hat <= mixing.MAX_R_HAT):
+    if not (ess >= mixing.MIN_ESS and r_hat <= mixing.MAX_R_HAT):
         return (
             False,
             f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in pm.sample, or reparametrise.",

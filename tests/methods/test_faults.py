@@ -132,6 +132,13 @@ def test_a_model_may_be_undefined_on_the_very_edge_of_its_prior():
     assert ends(idata, "x").min() == 0
 
 
+def test_an_observed_variable_that_pymc_lists_twice_counts_once():
+    model = simple()
+    once = ends(fit(model, as_idata(x=X), draws=800), "x")
+    model.observed_RVs.append(model["y"])
+    assert np.array_equal(once, ends(fit(model, as_idata(x=X), draws=800), "x"))
+
+
 def test_short_chains_warn():
     with pytest.warns(rs.RandomSetWarning, match="chains are poor"):
         fit(simple(), as_idata(x=X), draws=100)

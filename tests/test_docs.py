@@ -1,0 +1,44 @@
+"""Run every Python snippet of the README and the manual, page by page."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import pymc as pm
+import pytest
+
+import pymc_randset as rs
+
+ROOT = Path(__file__).parent.parent
+SNIPPETS = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (
+        blocks := re.findall(
+            r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+        )
+    )
+}
+
+
+@pytest.mark.parametrize("page", SNIPPETS)
+def test_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=1))
+    monkeypatch.setattr(
+        rs, "sample_posterior_sets", partial(rs.sample_posterior_sets, random_seed=1)
+    )
+    names = {}
+    for block in SNIPPETS[page]:
+        exec(compile(block, page, "exec"), names)
+    assert "idata" not in names or any(
+        f"{g}_sets" in names["idata"] for g in ("prior", "posterior")
+    )
+
+
+def test_every_public_name_is_in_the_reference_with_an_example():
+    listed = re.findall(
+        r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(rs.__all__)
+    assert [name for name in listed if ">>> " not in getattr(rs, name).__doc__] == []
