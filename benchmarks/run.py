@@ -1,4 +1,4 @@
-"""Measure the set step beside pm.sample and Algorithm 1, and print the tables of docs/performance.md.
+"""Measure the set step beside pm.sample and Algorithm 1, and print the manual's tables.
 
 Usage: python benchmarks/run.py [fits] [scaling] [startup] [accuracy]     (all by default)
 """
@@ -166,7 +166,10 @@ for _ in range(2):
     times.append(time.perf_counter() - start)
 print(times[0] - times[1])
 """
-IMPORT = "import pymc, time; start = time.perf_counter(); import pymc_randset; print(time.perf_counter() - start)"
+IMPORT = (
+    "import pymc, time; start = time.perf_counter(); import pymc_randset; "
+    "print(time.perf_counter() - start)"
+)
 
 
 def startup():

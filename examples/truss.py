@@ -27,7 +27,8 @@ def main(folder):
                 f"cdf of {name} at {at}: {rs.cdf_bounds(idata, name, at).values.round(3).tolist()}"
             )
         print(
-            f"belief and plausibility of q >= 1: {rs.probability(idata, 'q', lower=1).values.round(3)}"
+            "belief and plausibility of q >= 1: "
+            f"{rs.probability(idata, 'q', lower=1).values.round(3)}"
         )
         print(rs.diagnose(idata))
 

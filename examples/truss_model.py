@@ -1,4 +1,4 @@
-"""The truss of Hoang and Matthies (arXiv:1811.10446): its finite-element model, priors and readings."""
+"""The truss of Hoang and Matthies (arXiv:1811.10446): finite elements, priors and readings."""
 
 import numpy as np
 import pymc as pm

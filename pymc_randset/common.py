@@ -42,8 +42,9 @@ def refuse_variables(values: Any, argument: str) -> None:
             refuse_variables(value, argument)
     elif hasattr(values, "owner"):
         raise ValueError(
-            f"`{argument}` is the model's variable '{values}', and a random set whose own parameters are random has no "
-            "meaning yet. Give fixed numbers, and shift or scale the variable afterwards (non-centred)."
+            f"`{argument}` is the model's variable '{values}', and a random set whose own "
+            "parameters are random has no meaning yet. Give fixed numbers, and shift or scale "
+            "the variable afterwards (non-centred)."
         ) from None
 
 

@@ -39,7 +39,7 @@ def of_bounds(bounds: Array) -> tuple[Array, Array]:
 
 
 def standard_error(values: Array) -> Array:
-    """Return the standard error of the mean, from batch means, and never below that of independent draws."""
+    """Return the mean's standard error from batch means, at least that of independent draws."""
     chains, draws = values.shape[:2]
     batches = max(1, min(-(-32 // chains), draws // 20))
     means = (

@@ -153,7 +153,8 @@ def sample_prior_sets(
         )
     if model.potentials:
         drawn.faults["model"] = (
-            f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the prior, write it as a distribution."
+            f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the "
+            "prior, write it as a distribution."
         )
     return _store(idata, "prior", drawn, variables, _dims(variables), extend_inferencedata)
 
@@ -232,7 +233,8 @@ def sample_predictive_sets(
             if old != new
         ]:
             raise ValueError(
-                f"The new data change the shape of '{changed[0]}'. Predict only for the groups that were fitted."
+                f"The new data change the shape of '{changed[0]}'. Predict only for the groups "
+                "that were fitted."
             )
         readings = {
             v.name: predict(v, now, method == "vertex") for v in chosen if v in model.observed_RVs
@@ -271,7 +273,8 @@ def _arguments(
         raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
-            f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. For dask, pass client.get_executor()."
+            f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For dask, pass client.get_executor()."
         )
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("There is no model here. Call this inside `with model:`, or pass `model=`.")
@@ -297,7 +300,8 @@ def _dims(variables: Variables) -> dict[str, tuple[str, ...]]:
         dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
         if taken := {name, *dims[name]} & {"bound", storage.POINT}:
             raise ValueError(
-                f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a dimension. Rename it."
+                f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a "
+                "dimension. Rename it."
             )
     return dims
 

@@ -1,4 +1,4 @@
-"""The stored format, which ``docs/format.md`` specifies: plain xarray groups in the inference data."""
+"""The stored format, which ``docs/format.md`` specifies: plain xarray groups."""
 
 import json
 from collections.abc import Mapping
@@ -162,7 +162,8 @@ class Stored:
     def bounds(self, var_name: str) -> xr.DataArray:
         if not isinstance(var_name, str) or var_name not in self.sets:
             raise ValueError(
-                f"`var_name` {var_name!r} is not among the stored variables, {list(self.sets.data_vars)}."
+                f"`var_name` {var_name!r} is not among the stored variables, "
+                f"{list(self.sets.data_vars)}."
             )
         return self.sets[var_name]
 
@@ -177,6 +178,7 @@ def load(idata: Any, group: str) -> Stored:
     stored = Stored(*[groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES])
     if stored.sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise ValueError(
-            f"`idata` holds sets in format {stored.sets.attrs['format_version']}, newer than this release reads. Upgrade pymc_randset."
+            f"`idata` holds sets in format {stored.sets.attrs['format_version']}, newer than this "
+            "release reads. Upgrade pymc_randset."
         )
     return stored

@@ -74,7 +74,8 @@ def sensitivity(
     (variable,) = select(model.free_RVs + model.deterministics, [var_name])
     if variable.type.ndim:
         raise ValueError(
-            f"`var_name` '{var_name}' is not a scalar. Add a Deterministic for the component that matters."
+            f"`var_name` '{var_name}' is not a scalar. Add a Deterministic for the component that "
+            "matters."
         )
     rows, entropy = {}, int(np.random.default_rng(random_seed).integers(2**62))
     for name in [None, *[rv.name for rv in Structure(model).set_valued]]:
@@ -163,11 +164,13 @@ def convergence_study(
     )
     if max(as_count(size, "sizes") for size in sizes) > count:
         raise ValueError(
-            f"`sizes` goes up to {max(sizes):,}, but `idata` has {count:,} draws. Take more in pm.sample."
+            f"`sizes` goes up to {max(sizes):,}, but `idata` has {count:,} draws. Take more in "
+            "pm.sample."
         )
     if stored.sets.attrs["method"] != "vertex":
         warn(
-            "The stored sets come from method='discrete' and are too narrow themselves, so these errors are too small. Draw them with method='vertex'."
+            "The stored sets come from method='discrete' and are too narrow themselves, so these "
+            "errors are too small. Draw them with method='vertex'."
         )
     if directions is None:
         d = len(components(stored, names))

@@ -31,7 +31,7 @@ def linear(design, lower, upper, prior=None):
 
 
 def linear_cloud(design, lower, draws=4000):
-    """Return the normal approximation for rows of unit width; it is all the vertex sampler needs."""
+    """Return the normal approximation for rows of unit width; the vertex sampler needs no more."""
     centre = np.linalg.lstsq(design, lower + 0.5)[0]
     return as_idata(
         x=np.random.default_rng(0).multivariate_normal(

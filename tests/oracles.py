@@ -29,7 +29,7 @@ def hulls(inside, values):
 
 
 def intersections(*intervals):
-    """Return the non-empty intersections of random intervals, each (trials, ..., 2), and their share."""
+    """Return the non-empty intersections of intervals, each (trials, ..., 2), and their share."""
     table = np.concatenate([i.reshape(len(i), -1, 2) for i in intervals], axis=1)
     sets = np.column_stack([table[..., 0].max(1), table[..., 1].min(1)])
     kept = sets[:, 0] <= sets[:, 1]
@@ -37,7 +37,7 @@ def intersections(*intervals):
 
 
 def polytopes(design, lower, upper, draw_box, weights, count, rng):
-    """Reject empty sets of a linear model with N(0, 1) noise; return the ranges of ``weights @ x``."""
+    """Reject empty sets of a linear model with N(0, 1) noise; return ranges of ``weights @ x``."""
     found = []
     while len(found) < count:
         noise, box = rng.standard_normal(len(lower)), draw_box(rng)

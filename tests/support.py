@@ -106,7 +106,7 @@ def assert_same_mean(values, others):
 
 
 def moments(bounds):
-    """Return each set's ends, width and their squares; the width shows what the ends' noise hides."""
+    """Return each set's ends, width and their squares; the ends' noise would hide the width."""
     both = np.concatenate([bounds, np.diff(bounds)], axis=-1)
     return np.concatenate([both, both**2], axis=-1)
 

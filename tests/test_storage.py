@@ -1,4 +1,4 @@
-"""The stored format. The fixtures were saved by release 0.1 under each PyMC; never regenerate them."""
+"""The stored format. Release 0.1 saved the fixtures, under each PyMC; never regenerate them."""
 
 from pathlib import Path
 

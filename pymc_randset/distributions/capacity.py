@@ -89,7 +89,7 @@ def _solid_parts(random_set: MassFunction) -> tuple[Array, Array]:
 
 
 def covered_mass(starts: Array, stops: Array, masses: Array, cells: int) -> Array:
-    """Return the mass over each cell of a grid, where each mass covers ``starts <= cell < stops``."""
+    """Return the mass over each cell of a grid; each mass covers ``starts <= cell < stops``."""
 
     def total(weights: Array) -> Array:
         steps = np.zeros(cells + 1, np.longdouble)
@@ -159,8 +159,8 @@ class Band(Capacity):
         self.log_area = special.logsumexp(pieces)
         if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:
             raise ValueError(
-                f"`random_set`, {random_set!r}, has an infinite area between its bounds, so it has no "
-                "capacity density. Use bounds with lighter tails, or truncate them."
+                f"`random_set`, {random_set!r}, has an infinite area between its bounds, so it "
+                "has no capacity density. Use bounds with lighter tails, or truncate them."
             )
         kept = pieces > -np.inf
         x, pieces = np.stack([knots[:-1], knots[1:]])[:, kept], pieces[kept] - self.log_area

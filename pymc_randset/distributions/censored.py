@@ -30,7 +30,7 @@ from pymc_randset.sets.base import RandomSet, Shifted
 
 
 class IntervalCensoredRV(SymbolicRandomVariable):
-    """The value behind a reading. The interval's ends are inputs, so ``pm.set_data`` reaches them."""
+    """The value behind a reading. Its ends are inputs, so ``pm.set_data`` reaches them."""
 
     extended_signature = "(),(),()->()"
     _print_name = ("IntervalCensored", "\\operatorname{IntervalCensored}")
@@ -108,7 +108,8 @@ class IntervalCensored(Distribution):
             rv = cls.dist(dist, lower=low, upper=high, shape=shape)
             if dims and len(dims) != rv.type.ndim:
                 raise ValueError(
-                    f"`dims` names {len(dims)} axes, but the rows have {rv.type.ndim}. Name each axis once."
+                    f"`dims` names {len(dims)} axes, but the rows have {rv.type.ndim}. Name each "
+                    "axis once."
                 )
         except ValueError as error:
             raise ValueError(f"'{name}': {error}") from None
@@ -145,7 +146,7 @@ class IntervalCensored(Distribution):
             shapes["dims"] = tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in shape]))
         rows = _common_shape(shapes)
         check_rows(
-            *evaluate([low, high]), discrete=not isinstance(dist, Shifted) and is_discrete(dist)
+            evaluate([low, high]), discrete=not isinstance(dist, Shifted) and is_discrete(dist)
         )
         if shape is None:
             # Follow the prediction where it has every row, so that new inputs need no new ends.
@@ -161,7 +162,8 @@ class IntervalCensored(Distribution):
 def _checked(dist: Any) -> Tensor:
     if isinstance(dist, RandomSet):
         raise TypeError(
-            "`dist` is a random set. To use it as noise around a prediction, pass `noise.shift(mu)`."
+            "`dist` is a random set. To use it as noise around a prediction, pass "
+            "`noise.shift(mu)`."
         )
     if not is_distribution(dist):
         raise TypeError(
@@ -173,7 +175,8 @@ def _checked(dist: Any) -> Tensor:
     except NotImplementedError:
         name = getattr(dist.owner.op, "_print_name", [dist.owner.op])[0]
         raise ValueError(
-            f"`dist`, {name}, is multivariate or has no cdf. Use a univariate distribution with a `logcdf`."
+            f"`dist`, {name}, is multivariate or has no cdf. Use a univariate distribution with a "
+            "`logcdf`."
         ) from None
     return dist
 
@@ -205,7 +208,8 @@ def _read_end(end: Any, argument: str) -> Tensor:
     if isinstance(end, Variable):
         if rvs_in_graph(end):
             raise ValueError(
-                f"`{argument}` depends on a random variable. The ends are data; move that term into `dist`."
+                f"`{argument}` depends on a random variable. The ends are data; move that term "
+                "into `dist`."
             )
         end = pt.as_tensor(end).astype("float64")
         return (
@@ -223,7 +227,8 @@ def _read_end(end: Any, argument: str) -> Tensor:
                 or values.dtype.kind in "mM"
             ):
                 raise ValueError(
-                    f"`{argument}` holds {value!r} in row {row}, which is not a number. Read a typed column with rs.as_intervals."
+                    f"`{argument}` holds {value!r} in row {row}, which is not a number. Read a "
+                    "typed column with rs.as_intervals."
                 )
     return pt.constant(values.astype("float64"))
 
@@ -242,9 +247,9 @@ def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     return rows
 
 
-def check_rows(lower: Array, upper: Array, discrete: bool = False) -> None:
+def check_rows(ends: Sequence[Array], discrete: bool = False) -> None:
     """Refuse a row that no value can satisfy."""
-    lower, upper = np.broadcast_arrays(lower, upper)
+    lower, upper = np.broadcast_arrays(*ends)
     for wrong, fault in (
         (lower > upper, "`lower` is above `upper`. Swap them"),
         (
@@ -259,7 +264,8 @@ def check_rows(lower: Array, upper: Array, discrete: bool = False) -> None:
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0].tolist())
             raise ValueError(
-                f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}], {fault}."
+                f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}], "
+                f"{fault}."
             )
 
 

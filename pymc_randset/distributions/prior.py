@@ -92,7 +92,8 @@ class RandomSetPrior(Distribution):
     ) -> Any:
         if kwargs.get("observed") is not None:
             raise ValueError(
-                f"'{name}': a RandomSetPrior takes no `observed`. Give readings to IntervalCensored."
+                f"'{name}': a RandomSetPrior takes no `observed`. Give readings to "
+                "IntervalCensored."
             )
         try:
             return super().__new__(cls, name, random_set, shape=shape, dims=dims, **kwargs)
@@ -120,8 +121,8 @@ class RandomSetPrior(Distribution):
             )
             if length and given[-1:] != (length,):
                 raise ValueError(
-                    f"`random_set` describes {length} parameters, but `shape` or `dims` gives {given}. "
-                    f"Make the last axis {length} long."
+                    f"`random_set` describes {length} parameters, but `shape` or `dims` gives "
+                    f"{given}. Make the last axis {length} long."
                 )
             size = size[:-1] if joint else size
         return RandomSetRV.rv_op(sets, capacity, size=size, **kwargs)

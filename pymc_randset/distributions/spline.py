@@ -70,7 +70,7 @@ class Spline:
 
 
 def log_meets(curves: tuple[Curve, Curve], lower: Tensor, upper: Tensor) -> Tensor:
-    """Return the log-chance that a random interval, given by its ends' curves, meets an interval."""
+    """Return the log-chance that a random interval, with these ends' curves, meets an interval."""
     starts, ends = curves
     high = pt.switch(
         upper >= starts.x[-1],

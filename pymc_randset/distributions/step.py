@@ -1,6 +1,6 @@
 """The step method that ``pm.sample`` uses for a discrete set-valued parameter."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -19,7 +19,7 @@ class FiniteSetMetropolis(ArrayStep):
     """
 
     name = "finite_set_metropolis"
-    stats_dtypes_shapes = {"accepted": (np.float64, [])}  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict] = {"accepted": (np.float64, [])}
 
     def __init__(
         self,

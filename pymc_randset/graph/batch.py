@@ -26,7 +26,7 @@ from pymc_randset.graph import rules
 def depends_on(
     outputs: Iterable[Variable], variables: Iterable[Variable], blockers: Iterable[Variable] = ()
 ) -> list[Variable]:
-    """Return those of `variables` that the outputs are computed from, looking no further than `blockers`."""
+    """Return those of `variables` that the outputs are computed from, stopping at `blockers`."""
     reached = set(ancestors(list(outputs), blockers=set(blockers)))
     return [variable for variable in variables if variable in reached]
 

@@ -236,7 +236,7 @@ def _blockwise(node: Apply, flags: list[bool]) -> Rule:
         return _dot(node, flags)
     if name == "Solve" or (name == "SolveTriangular" and not core.unit_diagonal):
         return _solve(core)
-    return {"MatrixInverse": np.linalg.inv, "Det": np.linalg.det}.get(name)
+    return np.linalg.inv if name == "MatrixInverse" else np.linalg.det if name == "Det" else None
 
 
 def _indexer(node: Apply) -> Callable:

@@ -57,13 +57,16 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
     drawn = Drawn(chains, {name: bounds[name] for name in variables.requested}, points, runs)
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
-            f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the bounds may be too narrow. Make the model smooth and precise, narrow the priors, or use method='discrete'."
+            f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
+            "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
+            "use method='discrete'."
         )
     shares = variables.split(variables.varying, report.doubtful.mean(0)[None])
     if rough := [
         name for name, share in shares.items() if share.max(initial=0) > 2 * MAX_UNSETTLED
     ]:
         drawn.faults["range"] = (
-            f"'{rough[0]}' is too rough over the sets for its range to be found reliably, so its bounds may be too narrow. Bound a smoother quantity, or split wide focal sets."
+            f"'{rough[0]}' is too rough over the sets for its range to be found reliably, so its "
+            "bounds may be too narrow. Bound a smoother quantity, or split wide focal sets."
         )
     return drawn

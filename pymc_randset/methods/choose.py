@@ -38,7 +38,9 @@ def draw_sets(job: Job, method: str) -> Drawn:
             else ""
         )
         raise ValueError(
-            f"Total conflict: no parameter value was found that the priors and every reading of {names} allow. Widen the priors or the noise, or check the readings and their units.{cloud}"
+            "Total conflict: no parameter value was found that the priors and every reading of "
+            f"{names} allow. Widen the priors or the noise, or check the readings and their "
+            f"units.{cloud}"
         )
     drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
     drawn.attrs["rows"] = fit.problem.size - fit.problem.d

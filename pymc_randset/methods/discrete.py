@@ -18,9 +18,15 @@ _MOST_VALUES = 50_000
 def refusal(job: Job) -> str | None:
     """Return why this method would be wrong for the model, if it would."""
     if precise := job.fit.structure.precise:
-        return f"'{precise[0].name}' has a precise prior, so no two cloud points share its value and every set would be one point"
+        return (
+            f"'{precise[0].name}' has a precise prior, so no two cloud points share its value and "
+            "every set would be one point"
+        )
     if exact := [readings.name for readings in job.fit.readings if readings.exact.any()]:
-        return f"'{exact[0]}' has exact readings of a continuous variable, so no cloud point lies in a set"
+        return (
+            f"'{exact[0]}' has exact readings of a continuous variable, so no cloud point lies in "
+            "a set"
+        )
     return None
 
 
@@ -62,7 +68,10 @@ def _added_points(job: Job, modes: Modes) -> tuple[Array, dict[str, str]]:
         & (added < fit.cloud.max(0) + problem.scale / 4)
     ).all(1)
     known = np.isin(added, fit.cloud).all(1)
-    missed = "The cloud has few or no points in some focal sets, and the stored responses do not cover them, so the bounds may be wrong. Use method='vertex'."
+    missed = (
+        "The cloud has few or no points in some focal sets, and the stored responses do not "
+        "cover them, so the bounds may be wrong. Use method='vertex'."
+    )
     return added[:0], {"resolution": missed} if (near & ~known).any() else {}
 
 
@@ -99,7 +108,8 @@ def run(job: Job, modes: Modes) -> Drawn | None:
             else f"and {members.singletons:.0%} of the sets hold one point"
         )
         faults["resolution"] = (
-            f"The cloud of {len(points):,} points is too coarse for the sets: the bounds are too narrow {short}. Use method='vertex', or take many more draws in pm.sample."
+            f"The cloud of {len(points):,} points is too coarse for the sets: the bounds are too "
+            f"narrow {short}. Use method='vertex', or take many more draws in pm.sample."
         )
     searched = (
         "not searched, to spare the model"

@@ -34,7 +34,8 @@ def require_memory(numbers: float, remedy: str) -> None:
     if not fits_in_memory(numbers):
         free = psutil.virtual_memory().available
         raise MemoryError(
-            f"This needs about {8 * numbers / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. {remedy}"
+            f"This needs about {8 * numbers / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free. {remedy}"
         )
 
 

@@ -45,7 +45,9 @@ def draw_prior_sets(
         )
         if (count := pieces.most_pieces(problem)) > pieces.MAX_PIECES:
             raise ValueError(
-                f"The unions and discrete sets among {variables.set_valued} split a set into {count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}. Replace some by intervals."
+                f"The unions and discrete sets among {variables.set_valued} split a set into "
+                f"{count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}. Replace some by "
+                "intervals."
             )
         runner.threaded = not variables.opaque
         drawn = assemble(

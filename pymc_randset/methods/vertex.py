@@ -32,10 +32,16 @@ def refusal(job: Job) -> str | None:
     """Return why this method cannot serve the model, if it cannot."""
     for readings in job.fit.readings:
         if isinstance(readings.noise.law, FocalLaw) and readings.noise.law.has_unions:
-            return f"the noise of '{readings.name}' has focal sets with gaps, which split each set into too many pieces"
+            return (
+                f"the noise of '{readings.name}' has focal sets with gaps, which split each set "
+                "into too many pieces"
+            )
     if (count := pieces.most_pieces(job.fit.problem)) > pieces.MAX_PIECES:
         names = [rv.name for rv in job.fit.structure.set_valued]
-        return f"the unions and discrete sets among {names} split a set into {count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}"
+        return (
+            f"the unions and discrete sets among {names} split a set into {count:,.0f} pieces, "
+            f"over the limit of {pieces.MAX_PIECES:,}"
+        )
     return None
 
 
@@ -48,7 +54,8 @@ def _judge_chains(drawn: Drawn, ess: float, r_hat: float, remedy: str) -> None:
     drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
     if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
         drawn.faults["chains"] = (
-            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so the bounds are uncertain. {remedy}"
+            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so "
+            f"the bounds are uncertain. {remedy}"
         )
 
 
@@ -71,7 +78,7 @@ def _conflict(job: Job, mean_box: float, audits: list[audit.Audit], trusted: boo
 
 
 def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
-    """Run the chains; with `strays`, look for every set's other pieces too. None if all sets are empty."""
+    """Run the chains; with `strays`, seek every set's other pieces. None if all sets are empty."""
     fit, problem, rng = job.fit, job.fit.problem, job.rng("start")
     cloud, seeds = fit.cloud, fit.cloud[:0, : problem.d]
     if strays is not None:
@@ -127,15 +134,21 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     )
     if shortfall > MAX_SHORTFALL:
         drawn.faults["audit"] = (
-            f"The audit found members well outside the reported sets ({shortfall:.0%} of their width on average): the sets are in several pieces, and the bounds are too narrow. Narrow the priors to one branch of the model, or use method='discrete'."
+            f"The audit found members well outside the reported sets ({shortfall:.0%} of their "
+            "width on average): the sets are in several pieces, and the bounds are too narrow. "
+            "Narrow the priors to one branch of the model, or use method='discrete'."
         )
     elif _unvisited(problem, report, cloud, modes):
         drawn.faults["audit"] = (
-            "The posterior has a separate mode that the set chains did not reach, so the bounds are too narrow. Narrow the priors to one mode at a time, or use method='discrete'."
+            "The posterior has a separate mode that the set chains did not reach, so the bounds "
+            "are too narrow. Narrow the priors to one mode at a time, or use method='discrete'."
         )
     elif strays is not None:
         drawn.faults["audit"] = (
-            "The sets are in several pieces, or the posterior has several modes. The bounds cover all that were found, but there may be others, and their weights are uncertain. Narrow the priors to one branch at a time, or use method='discrete' with a large cloud."
+            "The sets are in several pieces, or the posterior has several modes. The bounds "
+            "cover all that were found, but there may be others, and their weights are "
+            "uncertain. Narrow the priors to one branch at a time, or use method='discrete' with "
+            "a large cloud."
         )
     drawn.attrs |= {
         "method": "vertex",

@@ -24,8 +24,8 @@ _NEGLIGIBLE = 12.0
 
 def _another_model(reason: str) -> ValueError:
     return ValueError(
-        f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that was sampled, "
-        "with the data it had then, or run pm.sample again."
+        f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that "
+        "was sampled, with the data it had then, or run pm.sample again."
     )
 
 
@@ -123,7 +123,8 @@ class Fit:
             constant=all(r.constant for r in self.readings),
             exact=any(r.exact.any() for r in self.readings),
         )
-        #: Whether some evidence is a density, not a chance, so that the conflict is total in the limit.
+        #: Whether some evidence is a density, not a chance, so that the conflict is total in the
+        #: limit.
         self.has_density = (
             problem.exact or bool(model.potentials) or any(map(self._is_exact, evidence))
         )
@@ -158,7 +159,7 @@ class Fit:
         return stored
 
     def parameters_at(self, index: Array) -> list[Array]:
-        """Return the rows' parameters at cloud points, from stored responses where there are any."""
+        """Return the rows' parameters at cloud points, from stored responses if there are any."""
         return self._recall(self.cloud[index], *[values[index] for values in self.stored.values()])
 
     def sides_at(self, index: Array) -> Array:

@@ -83,6 +83,7 @@ class PointFunction:
 
     def _fail(self, what: str, z: Array, cause: Exception | None) -> NoReturn:
         raise ValueError(
-            f"The model {what} at {self.coordinates.describe(z)}. The priors allow these values, so leaving "
-            "them out could make the bounds too narrow. Narrow the priors, or make the model defined there."
+            f"The model {what} at {self.coordinates.describe(z)}. The priors allow these values, "
+            "so leaving them out could make the bounds too narrow. Narrow the priors, or make "
+            "the model defined there."
         ) from cause

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -36,7 +37,7 @@ class Prediction:
 def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     """With `searchable`, the sampler can search each set under a noise draw of its own."""
     dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
-    limits = [-np.inf, np.inf]
+    limits: list[Any] = [-np.inf, np.inf]
     if is_a(dist, pm.Censored):
         dist, limits = (
             dist.owner.inputs[0],
@@ -53,7 +54,7 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
             return Prediction(
                 shape,
                 {rv.name: quantile},
-                lambda bounds, _: np.clip(bounds[0], *limits),
+                lambda bounds, _: np.clip(bounds[0], limits[0], limits[1]),
                 {draw: shape},
             )
         except NotImplementedError:
@@ -62,7 +63,8 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
         v and p in dist.owner.inputs for p, v in zip(noise.parameters, varies, strict=True)
     ):
         raise ValueError(
-            f"The weights of '{rv.name}' are set-valued, and its readings cannot be predicted yet. Predict the weights as a Deterministic."
+            f"The weights of '{rv.name}' are set-valued, and its readings cannot be predicted "
+            "yet. Predict the weights as a Deterministic."
         )
 
     def finish(bounds: list[Array], rng: np.random.Generator) -> Array:
@@ -72,7 +74,7 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
             _readings(noise, imprecise, [b[part] for b in bounds], varies, shape, rng)
             for part in parts
         ]
-        return np.clip(np.concatenate(found), *limits)
+        return np.clip(np.concatenate(found), limits[0], limits[1])
 
     # The first free variable stands in when the noise has no parameters, to give the count of sets.
     graphs = {

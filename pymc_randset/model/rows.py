@@ -143,8 +143,9 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
         return _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
     except NotImplementedError:
         raise ValueError(
-            f"The observed variable '{name}' depends on a set-valued variable but is multivariate or has no cdf, "
-            "so it has no meaning yet as a random constraint. Use independent rows of a distribution with a `logcdf`."
+            f"The observed variable '{name}' depends on a set-valued variable but is multivariate "
+            "or has no cdf, so it has no meaning yet as a random constraint. Use independent "
+            "rows of a distribution with a `logcdf`."
         ) from None
 
 
@@ -164,7 +165,7 @@ class Readings:
     constant: bool = field(default=False)
 
     def rows(self, first: int, typical: Sequence[Array]) -> Rows:
-        """Return the samplers' rows, whose parameters are outputs `first` onward, `typical` at one point."""
+        """Return the rows, whose parameters are outputs `first` onward: `typical` at one point."""
         noise = self.noise
         rows = Rows(
             noise.law,
@@ -179,7 +180,7 @@ class Readings:
 
 
 def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
-    """Give exact rows, and those narrower than rounding can resolve, a small width; return which."""
+    """Give exact rows, and those too narrow for rounding, a small width; return which."""
 
     def at(values: Array) -> Array:
         return Rows(rows.law, values, rows.parameters, rows.transform, rows.elementwise).sides(
@@ -224,13 +225,14 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     shapes = [structure.shape(whole), *[end.shape for end in given]]
     try:
         shape = np.broadcast_shapes(*shapes)
-        check_rows(*given)
+        check_rows(given)
     except ValueError as error:
         raise ValueError(f"'{rv.name}' has readings that do not fit: {error}") from None
     dist, lower, upper = uncensored(dist, lower, upper)
     if depends_on([lower, upper], structure.free):
         raise ValueError(
-            f"The censoring limits of '{rv.name}' are random, which the set samplers cannot use. Give fixed limits."
+            f"The censoring limits of '{rv.name}' are random, which the set samplers cannot use. "
+            "Give fixed limits."
         )
     noise = read_noise(dist, rv.name, shape, structure)
     imprecise = isinstance(dist.owner.op, ImpreciseNoiseRV)

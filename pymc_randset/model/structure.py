@@ -121,15 +121,16 @@ class Structure:
             if parents := self.set_valued_parents(rv):
                 raise ValueError(
                     f"The precise variable '{rv.name}' has a prior that depends on the set-valued "
-                    f"'{parents[0].name}', which has no meaning yet as a random constraint. Write it non-centred, "
-                    f"as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
+                    f"'{parents[0].name}', which has no meaning yet as a random constraint. Write "
+                    f"it non-centred, as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
                 )
         for potential in model.potentials:
             if parents := self.set_valued_parents(potential):
                 raise ValueError(
-                    f"The Potential '{potential.name}' depends on the set-valued '{parents[0].name}', and a bare "
-                    "log-density has no meaning as a random constraint. State it as an observed variable "
-                    "with a cdf, such as IntervalCensored, or as part of the random set."
+                    f"The Potential '{potential.name}' depends on the set-valued "
+                    f"'{parents[0].name}', and a bare log-density has no meaning as a random "
+                    "constraint. State it as an observed variable with a cdf, such as "
+                    "IntervalCensored, or as part of the random set."
                 )
         shared = {f"length_of_{dim}": n for dim, n in model.dim_lengths.items()} | {
             v.name: v for v in model.data_vars
@@ -137,10 +138,10 @@ class Structure:
         shared = {name: v for name, v in shared.items() if hasattr(v, "get_value")}
         self.data = {name: np.asarray(v.get_value()) for name, v in shared.items()}
         self.data |= {
-            name: np.asarray(data[name], shared[name].dtype)
-            for name in shared
-            if name in (data or {})
-        }  # type: ignore[index]
+            name: np.asarray(value, shared[name].dtype)
+            for name, value in (data or {}).items()
+            if name in shared
+        }
         self.givens: dict[Variable, Any] = {
             shared[name]: value for name, value in self.data.items()
         }
@@ -175,8 +176,9 @@ class Structure:
         readings = [rv for rv in self.observed if rv not in self.givens]
         if used := depends_on(outputs, readings, [*inputs, *self.free, *self.observed]):
             raise ValueError(
-                f"'{used[0].name}' is known only as an interval, so nothing can be computed from it. "
-                "Use its prediction instead, or leave out what depends on it with `var_names`."
+                f"'{used[0].name}' is known only as an interval, so nothing can be computed from "
+                "it. Use its prediction instead, or leave out what depends on it with "
+                "`var_names`."
             )
         return BatchFunction([*self.free, *inputs], outputs, self.givens)
 

@@ -27,7 +27,7 @@ def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None
 
 @dataclass
 class _Joined:
-    """Several outputs as one table; the noise table is split between the function's extra inputs."""
+    """Several outputs as one table; the noise is split between the function's extra inputs."""
 
     function: PointFunction
     noise_shapes: list[tuple[int, ...]]

@@ -67,7 +67,8 @@ def plot_predictive(
     for name, values in given.items():
         if len(values) != len(rows):
             raise ValueError(
-                f"`{name}` has {len(values)} values, but '{var_name}' has {len(rows)} rows. Give one for each."
+                f"`{name}` has {len(values)} values, but '{var_name}' has {len(rows)} rows. Give "
+                "one for each."
             )
     axes, colour = style.panels(ax, 1), style.look(0)["color"]
     ax, at = axes[0], given.get("x", np.arange(len(rows)))

@@ -191,7 +191,8 @@ def plot_capacity(
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
         for label, look, ends in layers:
             low, high = np.quantile(ends, [0.001, 0.999])
-            # Sets much narrower than their spread cover few grid points, so each is spread over a bin.
+            # Sets much narrower than their spread cover few grid points, so each is spread over a
+            # bin.
             blur = max((high - low) / 14 - np.diff(ends).mean(), 0) / 2
             x = style.grid(low, high)
             covered = np.searchsorted(

@@ -20,7 +20,8 @@ def _pair(
     found = components(stored, stored.set_valued if var_names is None else var_names, coords)
     if len(found) != 2:
         raise ValueError(
-            f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and `coords`."
+            f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and "
+            "`coords`."
         )
     return found
 
@@ -131,7 +132,7 @@ def plot_sets(
         np.linspace(0, np.prod(geometry.shape) - 1, as_count(draws, "draws")).astype(int)
     )
     runs = np.flatnonzero(np.isin(geometry.owner, chosen))
-    outlines = {}
+    outlines: dict[int, Array] = {}
     if geometry.convex:
         fan = default_directions(
             np.array([np.diff(bounds.values).mean() for bounds in pair.values()])
@@ -147,7 +148,7 @@ def plot_sets(
     for run in runs:
         number = int(np.searchsorted(chosen, geometry.owner[run]))
         if geometry.convex:
-            _polygon(axes[0], outlines[run], None, style.look(number))
+            _polygon(axes[0], outlines[int(run)], None, style.look(number))
         else:
             points = geometry.table[geometry.start[run] : geometry.stop[run]]
             axes[0].plot(

@@ -38,7 +38,7 @@ def fits(idata: Any) -> dict[str, Any]:
 def layers(
     idata: Any, group: str | Iterable[str] | None
 ) -> list[tuple[str, dict[str, Any], Any, str]]:
-    """Return the label, look, fit and group of each thing to overlay; by default prior and posterior."""
+    """Return the label, look, fit and group of each layer; by default prior and posterior."""
     found: list[tuple[str, dict[str, Any], Any, str]] = []
     named = fits(idata)
     for label, fit in named.items():
@@ -77,12 +77,14 @@ def panels(ax: Any, count: int) -> Array:
         axes = np.ravel(np.asarray(ax, dtype=object))
         if len(axes) < count:
             raise ValueError(
-                f"`ax` has {len(axes)} axes, but there are {count} panels. Pass more, or choose with `var_names` and `coords`."
+                f"`ax` has {len(axes)} axes, but there are {count} panels. Pass more, or choose "
+                "with `var_names` and `coords`."
             )
         return axes[:count]
     if count > 40:
         raise ValueError(
-            f"That is {count} panels. Choose at most 40 with `var_names` and `coords`, or use plot_forest."
+            f"That is {count} panels. Choose at most 40 with `var_names` and `coords`, or use "
+            "plot_forest."
         )
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = -(-count // columns)

@@ -97,7 +97,7 @@ def _inside(problem: Problem, sets: Sets, x: Array) -> Array:
 
 
 def log_evidence(problem: Problem, most: int, rng: np.random.Generator) -> tuple[float, float]:
-    """Return the log of the integral of the cloud's unnormalised density, and its standard error."""
+    """Return the log-integral of the cloud's unnormalised density, and its standard error."""
     count = int(np.clip(2**24 // max(problem.size, 1), 200, most))
     frozen = np.flatnonzero(problem.frozen)
     free = np.setdiff1d(np.arange(len(problem.frame.sd)), frozen)

@@ -117,7 +117,7 @@ def _move(
         elif turn[1] < 0:
             moves.rebox(problem, corners, turn[0], rng)
         else:
-            moves.reseat(problem, corners, *turn, rng)
+            moves.reseat(problem, corners, turn[0], turn[1], rng)
 
 
 def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:

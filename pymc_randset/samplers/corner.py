@@ -36,9 +36,7 @@ class Corners:
     log_det: Any = None
 
     def __getitem__(self, index: Any) -> "Corners":
-        return Corners(
-            *[None if values is None else values[index] for values in vars(self).values()]
-        )
+        return Corners(*[values[index] for values in vars(self).values()])
 
     def take(self, index: Array, other: "Corners") -> None:
         for name, values in vars(self).items():

@@ -59,7 +59,7 @@ def sample(
     seed: np.random.SeedSequence,
     runner: Runner,
 ) -> Members | None:
-    """Draw sets of distinct `points`; None if no set can hold any. `given` marks the cloud's own."""
+    """Draw sets of distinct `points`, or None if none is allowed. Only `given` ones are thinned."""
     rng = np.random.default_rng(seed)
     problem = _with_whole_unions(problem)
     log_chance = np.concatenate(
@@ -112,9 +112,12 @@ def sample(
     missing = np.maximum(full - quartered, 0) / (4 ** (1 / max(len(full), 1)) - 1)
     deficit = (missing / np.maximum(full + missing, 1e-300)).max(initial=0.0)
     agreement = min(total + np.log(draws / sum(trials)), 0.0)
+    run_set, run_start, run_stop = np.concatenate(runs, axis=1)
     return Members(
         kept[order],
-        *np.concatenate(runs, axis=1),
+        run_set,
+        run_start,
+        run_stop,
         agreement,
         float(deficit),
         sum(single) / draws if len(full) else 0.0,

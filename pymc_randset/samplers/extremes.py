@@ -110,7 +110,7 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
 
 
 def facets(problem: Problem, shape: Outline) -> tuple[Array, Array]:
-    """Return the piece and ``[normal, offset]`` of each facet: ``normal @ (x - first point) >= offset``.
+    """Return each facet's piece, normal and offset: ``normal @ (x - first point) >= offset``.
 
     A facet that no search met is left out, which errs outward.
     """

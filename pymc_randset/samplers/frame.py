@@ -51,7 +51,7 @@ class Frame:
         return white @ np.linalg.inv(self.root[:size, :size])
 
     def gain(self, fixed: Array) -> Array:
-        """Return the regression of all coordinates on the `fixed` leading ones: (points, all, leading)."""
+        """Regress all coordinates on the `fixed` leading ones: (points, all, leading)."""
         size = fixed.shape[1]
         among = np.where(
             fixed[:, :, None] & fixed[:, None, :], self.correlation[:size, :size], np.eye(size)

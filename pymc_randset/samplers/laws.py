@@ -178,7 +178,7 @@ class FocalLaw(Law):
 
 @dataclass(frozen=True, eq=False)
 class CurveLaw(Law):
-    """A p-box, or with ``sign = -1`` nested intervals: ``[starts(t), ends(sign * t)]``, t normal."""
+    """A p-box, or nested intervals if `sign` is -1: ``[starts(t), ends(sign * t)]``, t normal."""
 
     starts: Curve
     ends: Curve

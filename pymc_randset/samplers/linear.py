@@ -106,7 +106,7 @@ class Found:
 
 
 def linear_step(problem: Problem, near: Nearby, directions: Array) -> Found:
-    """Solve each set's programmes with the sides linearised at the anchor: (sets, directions, ...)."""
+    """Solve each set's programmes, linearised at its anchor: (sets, directions, ...)."""
     anchor = near.z[:, : problem.d]
     low, high = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
     step, basis, solved = lowest_points(

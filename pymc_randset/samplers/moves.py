@@ -73,7 +73,7 @@ def slide(
 def _propose(
     problem: Problem, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
 ) -> tuple[Array, Array | float, Array]:
-    """Return a jump, its log Hastings ratio, and its squared length, which is 1 for a fresh draw."""
+    """Return a jump, its log Hastings ratio, and its squared length: 1 for a fresh draw."""
     frame, d, (name, size) = problem.frame, problem.d, SLIDES[kind]
     count, length = corners.z.shape
     free = length - corners.fixed.sum(1)

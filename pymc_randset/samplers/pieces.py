@@ -39,7 +39,7 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
 
 
 def find(problem: Problem, sets: Sets, seeds: Array) -> tuple[Sets, Array]:
-    """Return the pieces of each set, searching from its anchor and from `seeds`, and whose each is."""
+    """Return each set's pieces, found from its anchor and from `seeds`, and whose each is."""
     width = int(2 * problem.size * most_pieces(problem)) * (1 + len(seeds)) * problem.d
     found = [
         _find(problem, sets[part], seeds, part.start) for part in chunks(len(sets), width, 2**22)

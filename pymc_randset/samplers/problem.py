@@ -301,7 +301,7 @@ class Problem:
         return self.log_terms(np.hstack([x, -x]), self.priors).sum(1) + self.log_precise(z)
 
     def log_capacity(self, z: Array) -> Array:
-        """Return the log of the cloud's density, unnormalised; the model runs only where the priors allow."""
+        """Return the cloud's unnormalised log-density; the model runs only where priors allow."""
         total = self.log_prior(z)
         allowed = np.flatnonzero(total > -np.inf)
         for part in chunks(len(allowed), 2 * self.size):

@@ -51,7 +51,7 @@ class Runner:
         self.executor, self.threaded = executor, False
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._threads = futures.ThreadPoolExecutor(cores)
-        columns = [
+        columns: list[Any] = [
             "{task.description}",
             progress.BarColumn(),
             progress.TaskProgressColumn(),

@@ -178,7 +178,7 @@ class Descent:
     def _programme(
         self, at: Array, gaps: Array, directions: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Return the step, its basis, whether there is one, and which coordinates met their limits."""
+        """Return the step, its basis, whether there is one, and which limits it met."""
         answer = lowest_points(
             self.slopes[at], gaps, *self._room(at, self.limit[at]), directions[:, None]
         )
@@ -236,7 +236,7 @@ class Descent:
 def _least_slack(
     normals: Array, offsets: Array, give: Array | float, low: Array, high: Array, most: Array
 ) -> tuple[Array, Array, Array]:
-    """Minimise t subject to ``normals @ y + give * t >= offsets``; return y, t and whether solved."""
+    """Minimise t subject to ``normals @ y + give * t >= offsets``; return y, t and success."""
     count, rows, d = normals.shape
     extended = np.concatenate([normals, np.broadcast_to(give, (count, rows))[..., None]], axis=-1)
     box = np.column_stack([low, 0 * most]), np.column_stack([high, 1.01 * most])

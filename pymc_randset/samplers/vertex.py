@@ -54,7 +54,8 @@ class _Kept:
         parts, owner = (
             pieces.find(problem, sets, shared.seeds) if several else (sets, np.arange(len(sets)))
         )
-        # Outputs and audits have generators of their own, so asking for more leaves the sets the same.
+        # Outputs and audits have generators of their own, so asking for more leaves the sets the
+        # same.
         for_report, for_audit = map(np.random.default_rng, self.seeds)
         report, checked = describe(problem, shared.outputs, parts, owner, for_report), None
         if self.audited:
@@ -163,7 +164,8 @@ class Chains:
             len(rounds) * max(len(self.blocks), 2),
         )
         numbers = np.arange(self.count * length).reshape(self.count, length)
-        done, waiting = [], []
+        done: list[tuple[Report, Audit | None]] = []
+        waiting: list[_Kept] = []
         for turn, draws in enumerate(rounds):
             segments = [
                 _Segment(

@@ -60,14 +60,7 @@ def decide(
     stored, weight = storage.load(idata, group), float(as_probabilities(optimism, "optimism"))
     if not isinstance(utilities, Mapping) or not utilities:
         raise ValueError("`utilities` must be a dict from each action's name to its utility.")
-    needs = {
-        action: []
-        if isinstance(u, Real)
-        else [u]
-        if isinstance(u, str)
-        else search.variables_of(u, stored, f"utilities[{action!r}]")
-        for action, u in utilities.items()
-    }
+    needs = {action: _needs(u, stored, f"utilities[{action!r}]") for action, u in utilities.items()}
     geometry = Geometry(
         stored,
         list(dict.fromkeys(name for names in needs.values() for name in names))
@@ -105,6 +98,12 @@ def decide(
         "maximality": ~beaten,
     }
     return pd.DataFrame(columns, index=pd.Index(list(utilities), name="action"))
+
+
+def _needs(utility: Any, stored: storage.Stored, argument: str) -> list[str]:
+    if isinstance(utility, Real):
+        return []
+    return [utility] if isinstance(utility, str) else search.variables_of(utility, stored, argument)
 
 
 def _as_function(utility: Any) -> Callable[..., Any]:

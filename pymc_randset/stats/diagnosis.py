@@ -86,11 +86,15 @@ def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool,
     ess, r_hat = min(np.min(e) for e, _ in figures), max(np.max(r) for _, r in figures)
     stats = groups.get("sample_stats", xr.Dataset())
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    text = f"The draws of pm.sample have an effective size of {ess:,.0f}, R-hat {r_hat:.3f} and {divergences:,} divergences."
+    text = (
+        f"The draws of pm.sample have an effective size of {ess:,.0f}, R-hat {r_hat:.3f} and "
+        f"{divergences:,} divergences."
+    )
     if not (ess >= mixing.MIN_ESS and r_hat <= mixing.MAX_R_HAT):
         return (
             False,
-            f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in pm.sample, or reparametrise.",
+            f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in "
+            "pm.sample, or reparametrise.",
         )
     return (
         True,
@@ -104,26 +108,44 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
     if attrs["method"] == "discrete":
         return {
             "chains": "The sets are independent draws, given the cloud.",
-            "resolution": f"With {attrs['cloud_points']:,} cloud points, about {attrs['missing_width']:.1%} of the bounds' width is missing, and {attrs['singleton_share']:.1%} of the sets hold one point.",
+            "resolution": (
+                f"With {attrs['cloud_points']:,} cloud points, about {attrs['missing_width']:.1%} "
+                f"of the bounds' width is missing, and {attrs['singleton_share']:.1%} of the sets "
+                "hold one point."
+            ),
             "audit": f"Modes outside the cloud: {attrs['other_modes']}.",
         }
     found = {
-        "chains": f"The set chains have an effective size of {attrs['min_ess']:,.0f} and R-hat {attrs['max_r_hat']:.3f}."
+        "chains": (
+            f"The set chains have an effective size of {attrs['min_ess']:,.0f} and R-hat "
+            f"{attrs['max_r_hat']:.3f}."
+        )
     }
     if "audited_sets" not in attrs:
         return found | {"resolution": "With only precise priors, every set is one point."}
     return found | {
-        "resolution": "The sets' own corners were found, so the cloud's size does not narrow the bounds.",
-        "audit": f"In {attrs['audited_sets']:,} sets, members found another way add {attrs['audit_shortfall']:.1%} to the width. Modes outside the cloud: {attrs['other_modes']}.",
+        "resolution": (
+            "The sets' own corners were found, so the cloud's size does not narrow the bounds."
+        ),
+        "audit": (
+            f"In {attrs['audited_sets']:,} sets, members found another way add "
+            f"{attrs['audit_shortfall']:.1%} to the width. Modes outside the cloud: "
+            f"{attrs['other_modes']}."
+        ),
     }
 
 
 def _conflict(attrs: dict[str, Any]) -> str:
     value, rows = attrs["log_one_minus_conflict"], max(attrs["rows"], 1)
     if not np.isfinite(value):
-        return "Not measured. With exact readings the sources agree with probability 0, and the result is the limit for vanishing widths."
+        return (
+            "Not measured. With exact readings the sources agree with probability 0, and the "
+            "result is the limit for vanishing widths."
+        )
     about = "about" if attrs["log_one_minus_conflict_is"] == "estimate" else "at least"
     return (
-        f"The sources agree with probability 1 - K of {about} 10^{value / np.log(10):.2f}, or {np.exp(value / rows):.2g} a row. It falls with "
-        "every reading, so compare it between models of the same readings; if it is far below another's, check the priors and the noise."
+        f"The sources agree with probability 1 - K of {about} 10^{value / np.log(10):.2f}, or "
+        f"{np.exp(value / rows):.2g} a row. It falls with every reading, so compare it between "
+        "models of the same readings; if it is far below another's, check the priors and the "
+        "noise."
     )

@@ -77,8 +77,9 @@ class Geometry:
             if name not in stored.points:
                 stored.bounds(name)
                 raise ValueError(
-                    f"Only the bounds of '{name}' were stored, not its value at each member. Put the few "
-                    "values you need in a Deterministic of their own, and name it in `var_names` when sampling."
+                    f"Only the bounds of '{name}' were stored, not its value at each member. Put "
+                    "the few values you need in a Deterministic of their own, and name it in "
+                    "`var_names` when sampling."
                 )
         self.table = self._columns(self.names, coords)
         self.shape = (stored.sets.sizes["chain"], stored.sets.sizes["draw"])
@@ -87,7 +88,8 @@ class Geometry:
             and stored.runs["run_set"][-1] == np.prod(self.shape) - 1
         ):
             raise ValueError(
-                "The stored sets were sliced, and no longer match their members. Use the whole `idata`."
+                "The stored sets were sliced, and no longer match their members. Use the whole "
+                "`idata`."
             )
         self.owner, self.start, self.stop = (
             stored.runs[f"run_{key}"].values for key in ("set", "start", "stop")
@@ -151,7 +153,8 @@ class Geometry:
                 shifts = x[index] - x[index[:, :1]]
                 scale = np.where(np.ptp(shifts, axis=1) > 0, np.ptp(shifts, axis=1), 1.0)
                 y, values = shifts / scale[:, None], self.table[index] - self.table[index[:, :1]]
-                # Columns that are coordinates map exactly; for the rest, fit a plane to the members.
+                # Columns that are coordinates map exactly; for the rest, fit a plane to the
+                # members.
                 lift = np.linalg.pinv(y, rcond=1e-9) @ values
                 for column in range(self.table.shape[1]):
                     for k in np.flatnonzero(
@@ -175,8 +178,9 @@ class Geometry:
             yield Pieces(np.arange(len(self.start))[part], self.table[index], polytopes)
         if described.mean() < 0.95 and self.table.shape[1] > 1:
             warn(
-                f"The sets are curved in {self.names}, and in {d} dimensions their stored members do not span them, so this "
-                "answer may be too narrow. Define the quantity you need as a Deterministic, whose bounds are searched for directly."
+                f"The sets are curved in {self.names}, and in {d} dimensions their stored members "
+                "do not span them, so this answer may be too narrow. Define the quantity you "
+                "need as a Deterministic, whose bounds are searched for directly."
             )
 
     def support(self, directions: Array) -> Array:

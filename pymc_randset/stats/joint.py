@@ -50,7 +50,8 @@ def event_probability(
     values = function(geometry.table)
     if values.dtype.kind in "iu":
         raise ValueError(
-            "`event` returned whole numbers. Return True and False, or a margin in floats that is at least 0 where the event holds."
+            "`event` returned whole numbers. Return True and False, or a margin in floats that "
+            "is at least 0 where the event holds."
         )
     ends = search.extremes(geometry, function)
     template = xr.DataArray(
@@ -122,7 +123,8 @@ def selection_expectation(
     given = fan if directions is None else np.atleast_2d(as_numbers(directions, "directions"))
     if given.shape[1:] != (len(scalars),) or not np.isfinite(given).all():
         raise ValueError(
-            f"`directions` has shape {given.shape}. Give each direction one finite weight for each of {list(scalars)}."
+            f"`directions` has shape {given.shape}. Give each direction one finite weight for "
+            f"each of {list(scalars)}."
         )
     reach = geometry.support(given)
     variables = {

@@ -17,7 +17,7 @@ def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) ->
     """Label an answer with the variable's dims, after any `leading` one; `mcse` is its error."""
     template = bounds.isel(chain=0, draw=0, drop=True)
     dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
-    coords = {**leading, **template.coords, "mcse": (dims, error)}
+    coords: dict = {**leading, **template.coords, "mcse": (dims, error)}
     return xr.DataArray(values, dims=dims, coords=coords, name=bounds.name)
 
 
@@ -163,7 +163,8 @@ def probability(
         low, high = (np.broadcast_to(end, bounds.shape[2:-1]) for end in (low, high))
     except ValueError:
         raise ValueError(
-            f"`lower` and `upper` have shape {low.shape}, but '{var_name}' has {bounds.shape[2:-1]}. Give one event; cdf_bounds takes many."
+            f"`lower` and `upper` have shape {low.shape}, but '{var_name}' has "
+            f"{bounds.shape[2:-1]}. Give one event; cdf_bounds takes many."
         ) from None
     least, greatest = np.moveaxis(bounds.values, -1, 0)
     meets = (least <= high) & (greatest >= low)
@@ -175,7 +176,7 @@ def probability(
 
 
 def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
-    """Return whether each set meets an interval that its bounds straddle; it may have a gap there."""
+    """Return whether each set meets an interval that its bounds straddle, or has a gap there."""
     table = geometry.table
     if geometry.convex:
         return geometry.per_set(
@@ -205,7 +206,7 @@ def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
 
 
 def chances(bounds: xr.DataArray, hits: Array, stored: storage.Stored) -> xr.DataArray:
-    """Return how often the sets lie within an event and meet it, with errors and confidence limits."""
+    """Return how often the sets lie within an event and meet it, with errors and limits."""
     share, error, count = (
         hits.mean((0, 1)),
         mixing.standard_error(hits),
@@ -225,8 +226,9 @@ def chances(bounds: xr.DataArray, hits: Array, stored: storage.Stored) -> xr.Dat
     limit = np.stack([below[..., 0], above[..., 1]], axis=-1)
     if (unseen := share[..., 1] == 0).any():
         warn(
-            f"None of the {count:,} sets reached the event, so its plausibility is not known to be 0: with 95% confidence it is below "
-            f"{limit[..., 1][unseen].max():.2g}. Quote `.confidence_limit`, and raise `draws` for a smaller limit."
+            f"None of the {count:,} sets reached the event, so its plausibility is not known to "
+            f"be 0: with 95% confidence it is below {limit[..., 1][unseen].max():.2g}. Quote "
+            "`.confidence_limit`, and raise `draws` for a smaller limit."
         )
     return result.assign_coords(confidence_limit=(result.dims, limit))
 
@@ -236,7 +238,7 @@ def components(
     var_names: str | Iterable[str] | None,
     coords: Mapping[str, Any] | None = None,
 ) -> dict[str, xr.DataArray]:
-    """Return the bounds of each scalar component, under labels such as ``x[a]``; ``~x`` leaves x out."""
+    """Return each scalar component's bounds, labelled like ``x[a]``; ``~x`` leaves x out."""
     names = (
         [] if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
     )
@@ -248,7 +250,8 @@ def components(
     ]
     if unknown := set(coords or {}) - set(stored.sets.dims):
         raise ValueError(
-            f"`coords` names {unknown.pop()!r}, which is not among the dimensions {list(stored.sets.dims)}."
+            f"`coords` names {unknown.pop()!r}, which is not among the dimensions "
+            f"{list(stored.sets.dims)}."
         )
     found = {}
     for name in names:

@@ -30,7 +30,8 @@ def variables_of(function: Callable, stored: Stored, argument: str) -> list[str]
         unknown := [name for name in names if name not in known and name not in stored.sets]
     ):
         raise ValueError(
-            f"The arguments of `{argument}` must be named after variables, from {known}; it has {names and unknown}."
+            f"The arguments of `{argument}` must be named after variables, from {known}; it has "
+            f"{names and unknown}."
         )
     return names
 
@@ -46,8 +47,9 @@ def on_table(
         values = np.asarray(function(**{name: arguments[name] for name in names}))
         if values.shape not in ((), (len(flat),)):
             raise ValueError(
-                f"`{argument}` returned shape {values.shape} for {len(flat)} points. Each variable has the points along its "
-                "first axis, so write x[:, 0] for a vector's first component, and return one value for each point."
+                f"`{argument}` returned shape {values.shape} for {len(flat)} points. Each "
+                "variable has the points along its first axis, so write x[:, 0] for a vector's "
+                "first component, and return one value for each point."
             )
         if values.dtype.kind == "f" and np.isnan(values).any():
             at = {name: arguments[name][np.isnan(values).argmax()] for name in names}
@@ -89,8 +91,9 @@ def _check_probing(full: Array, half: Array) -> None:
     gained = (full != half).any(1).sum()
     if gained > 3 + 0.03 * min(full[:, 1].sum(), (1 - full[:, 0]).sum()):
         warn(
-            "The event is small or thin beside the sets, and probing them still finds new cases, so the bounds may be too narrow. "
-            "Return a margin that is at least 0 where the event holds, instead of True or False; a margin is searched directly."
+            "The event is small or thin beside the sets, and probing them still finds new cases, "
+            "so the bounds may be too narrow. Return a margin that is at least 0 where the event "
+            "holds, instead of True or False; a margin is searched directly."
         )
 
 

@@ -69,7 +69,7 @@ def test_rotated(d, rows):
     idata = fit(linear(design, lower, lower + 1), linear_cloud(design, lower))
     x = ends(idata, "x")
     assert np.diff(x).mean((0, 1))[:, 0] == pytest.approx(exact["width"], rel=0.07)
-    assert x.std((0, 1)).T == pytest.approx(np.tile(exact["spread"], (2, 1)), rel=0.07)
+    assert pytest.approx(np.tile(exact["spread"], (2, 1)), rel=0.07) == x.std((0, 1)).T
     assert_mean(np.diff(x)[..., 0], exact["width"])
     assert_mean(x.mean(-1), exact["centre"])
     assert rs.summary(idata)["ess_bulk"].min() >= 1000

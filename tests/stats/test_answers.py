@@ -33,7 +33,7 @@ def test_cdf_and_quantile_bounds(boxes):
     assert rs.cdf_bounds(boxes, "v", at=1, **PRIOR).sel(part="a").values.tolist() == [1, 1]
     assert rs.cdf_bounds(boxes, "x", **PRIOR)[[0, -1]].values.tolist() == [[0, 0], [1, 1]]
     quantiles = rs.quantile_bounds(boxes, "x", [0.1, 0.5], **PRIOR)
-    assert_within_error(quantiles, stats.norm.ppf([[0.1], [0.5]]) + [0, 1])
+    assert_within_error(quantiles, stats.norm.ppf([[0.1], [0.5]], loc=[0, 1]))
     assert quantiles.mcse[1, 0] == pytest.approx(1.2533 / np.sqrt(4000), rel=0.5)
 
 
