@@ -31,7 +31,7 @@ def refusal(job: Job) -> str | None:
 
 
 def numbers_needed(job: Job) -> float:
-    return (len(job.fit.cloud) + 8000.0) * (
+    return (len(job.fit.cloud) + 12_000.0) * (
         4 * job.fit.problem.size + 2 * sum(map(job.variables.size, job.variables.graphs))
     )
 
@@ -49,19 +49,17 @@ def all_values(problem: Problem) -> Array | None:
     return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
 
 
-def _added_points(job: Job, modes: Modes) -> tuple[Array, dict[str, str]]:
+def _added_points(job: Job, modes: Modes) -> tuple[Array, Array, dict[str, str]]:
+    """Return more points around the modes, points in missed focal sets, and any fault."""
     fit, problem, rng = job.fit, job.fit.problem, job.rng("added points")
-    added = all_values(problem)
+    added, around = all_values(problem), fit.cloud[:0]
     if added is None:
-        added = np.concatenate(
-            [fit.cloud, explore.around_modes(problem, modes, len(fit.cloud), rng)]
-        )
-        added = np.concatenate(
-            [added[len(fit.cloud) :], explore.in_narrow_parts(problem, added, rng)]
-        )
-    added = np.unique(added[problem.log_prior(added) > -np.inf], axis=0)
+        # A piece that holds no point is lost whole, so the tails get more than their share.
+        around = explore.around_modes(problem, fit.cloud, modes, 0.5, rng)
+        added = explore.in_narrow_parts(problem, np.concatenate([fit.cloud, around]), rng)
+    added = added[problem.log_prior(added) > -np.inf]
     if not fit.reuses or len(modes):
-        return added, {}
+        return around, added, {}
     # The black box is not to run again, so these points cannot be added; say so if they are near.
     near = (
         (added > fit.cloud.min(0) - problem.scale / 4)
@@ -72,24 +70,19 @@ def _added_points(job: Job, modes: Modes) -> tuple[Array, dict[str, str]]:
         "The cloud has few or no points in some focal sets, and the stored responses do not "
         "cover them, so the bounds may be wrong. Use method='vertex'."
     )
-    return added[:0], {"resolution": missed} if (near & ~known).any() else {}
+    return around, added[:0], {"resolution": missed} if (near & ~known).any() else {}
 
 
 def run(job: Job, modes: Modes) -> Drawn | None:
     """Return None if the sources allow no point of the cloud."""
     fit, problem, variables = job.fit, job.fit.problem, job.variables
     require_memory(numbers_needed(job), "Use method='vertex', or thin the draws in `idata`.")
-    added, faults = _added_points(job, modes)
-    points, first = np.unique(np.concatenate([fit.cloud, added]), axis=0, return_index=True)
-    # The cloud's own points come first, then those of other modes, then narrow focal sets'.
-    points, first = points[np.argsort(first)], np.sort(first)
-    own = first[first < len(fit.cloud)]
+    around, added, faults = _added_points(job, modes)
+    every = np.concatenate([fit.cloud, around, added])
+    first = np.sort(np.unique(every, axis=0, return_index=True)[1])
+    points, own = every[first], first[first < len(fit.cloud)]
     sides = np.concatenate([fit.sides_at(own), problem.sides(points[len(own) :])])
-    thinnable = np.arange(len(points)) < len(own)
-    if len(modes):
-        thinnable |= ~np.isin(
-            points, explore.in_narrow_parts(problem, fit.cloud, job.rng("added points"))
-        ).all(1)
+    thinnable = first < len(every) - len(added)
     members = discrete.sample(
         problem, points, sides, thinnable, job.draws, job.seed("discrete"), job.runner
     )

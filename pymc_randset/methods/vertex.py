@@ -82,7 +82,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     fit, problem, rng = job.fit, job.fit.problem, job.rng("start")
     cloud, seeds = fit.cloud, fit.cloud[:0, : problem.d]
     if strays is not None:
-        cloud = np.concatenate([cloud, explore.around_modes(problem, modes, len(cloud), rng)])
+        cloud = np.concatenate([cloud, explore.around_modes(problem, cloud, modes, 1.0, rng)])
         seeds = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]), 5)
         seeds = np.concatenate([seeds, modes.z[:16, : problem.d]])
     count, length = vertex.layout(job.draws)
@@ -182,12 +182,18 @@ def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> 
         reach = 4 * np.linalg.norm(root[:d], axis=1)
         if height > -6 and not ((lower - reach <= z[:d]) & (z[:d] <= upper + reach)).all(1).any():
             return True
-    if any(group.law.has_atoms for group in problem.rows):
-        return False  # The cloud spills over the limits of bounded noise by design.
     outside = (cloud[:, :d] < lower.min(0) - problem.scale / 4) | (
         cloud[:, :d] > upper.max(0) + problem.scale / 4
     )
-    return bool(outside.mean(0).max() > 0.005 + 12 / len(lower))
+    share, allowed = outside.mean(0), 0.005 + 12 / len(lower)
+    if share.max() <= allowed:
+        return False
+    # A cloud that has not converged, or spills over bounded noise, has strays of no weight.
+    far, near = (
+        problem.log_capacity(z[:: -(-len(z) // 50)])
+        for z in (cloud[outside[:, share.argmax()]], report.z)
+    )
+    return bool(share.max() * (far > np.quantile(near, 0.1, method="lower") - 1).mean() > allowed)
 
 
 def _spread_out(problem: Problem, points: Array, count: int) -> Array:

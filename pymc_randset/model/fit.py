@@ -121,6 +121,7 @@ class Fit:
             self.cloud,
             affine=all(r.affine for r in self.readings),
             constant=all(r.constant for r in self.readings),
+            noisy=self.opaque,
             exact=any(r.exact.any() for r in self.readings),
         )
         #: Whether some evidence is a density, not a chance, so that the conflict is total in the

@@ -1,7 +1,6 @@
 """The Markov chain over drawn sets; ``docs/method.md`` derives it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,48 +10,12 @@ from pymc_randset.samplers.laws import CurveLaw, FocalLaw
 from pymc_randset.samplers.linear import Found, Nearby, with_enough_rows
 from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
 from pymc_randset.samplers.solve import lowest, reanchor
+from pymc_randset.samplers.tuning import Tally, Tuning
 
 #: A corner is found within a few linearisations; a longer search is creeping along a curve.
 _PATIENCE = 20
 #: This many slides share one test of the determinant.
 _BUNDLE = 4
-
-
-@dataclass
-class Tally:
-    """What the steps achieved."""
-
-    #: For each kind of slide, the summed squared jump and the tries.
-    jumps: Array = field(default_factory=lambda: np.zeros((len(moves.SLIDES), 2)))
-    #: Searches that ended at a corner that could move, and all searches.
-    corners: Array = field(default_factory=lambda: np.zeros(2))
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """How one step spends its effort."""
-
-    weights: Array = field(
-        default_factory=lambda: np.full(len(moves.SLIDES), 1 / len(moves.SLIDES))
-    )
-    slides: int = 4
-    redraws: int = 0
-    has_corners: bool = True
-
-    @classmethod
-    def learn(cls, problem: Problem, tallies: list[Tally]) -> "Tuning":
-        """Favour the slides that went furthest, and take enough for about one fresh draw a step."""
-        jumps, tries = np.sum([tally.jumps for tally in tallies], axis=0).T
-        found, searches = np.sum([tally.corners for tally in tallies], axis=0)
-        reach = jumps / np.maximum(tries, 1) + 1e-9
-        weights = (reach / reach.max()) ** 3 + 0.004
-        weights /= weights.sum()
-        slides = int(
-            np.clip(np.ceil(1.1 / (weights @ reach)), 1, min(2 + 2 * len(problem.frame.sd), 80))
-        )
-        # With very few rows a plain redraw often succeeds, and then nothing mixes better.
-        redraws = 3 if found < 0.4 * searches else int(problem.size - problem.d <= 4)
-        return cls(weights, slides if tries.any() else 1, redraws, bool(found > 0.02 * searches))
 
 
 def _stepped(problem: Problem) -> list[tuple[Block, int]]:
@@ -70,10 +33,10 @@ def corner_step(
     problem: Problem, sets: Sets, tuning: Tuning, tally: Tally, rng: np.random.Generator
 ) -> None:
     """Find each set's corner along a random direction, move it, and redraw the other sources."""
-    directions = problem.frame.directions(rng.standard_normal((len(sets), problem.d)))
+    directions = rng.standard_normal((len(sets), problem.d))
 
     def search(near: Nearby) -> tuple[Found, Array]:
-        found = lowest(problem, near, directions, _PATIENCE)
+        found = lowest(problem, near, problem.frame.directions(directions), _PATIENCE)
         return found, found.x[:, None]
 
     found = with_enough_rows(problem, sets, search)
@@ -97,6 +60,7 @@ def corner_step(
         moving = corners[mobile]
         _move(problem, moving, tuning, tally, rng)
         corners.take(mobile, moving)
+    tally.visited.append(corners.z[mobile])
     fresh = corner.refresh(problem, corners, old, atoms & (corners.basis == found.basis[at]), rng)
     sets[at[lowest_here]] = fresh if lowest_here.all() else fresh[lowest_here]
 
@@ -110,10 +74,17 @@ def _move(
 ) -> None:
     # A random order makes the whole sequence reversible, which `step` relies on.
     kinds = np.searchsorted(np.cumsum(tuning.weights)[:-1], rng.random(tuning.slides))
-    turns = _stepped(problem) + np.array_split(kinds, -(-tuning.slides // _BUNDLE))
+    turns = _stepped(problem) + np.array_split(
+        kinds, len(kinds) if tuning.careful else -(-len(kinds) // _BUNDLE)
+    )
     for turn in [turns[k] for k in rng.permutation(len(turns))]:
         if not isinstance(turn, tuple):
-            moves.slide(problem, corners, turn, tally.jumps, rng)
+            gone, taken = moves.slide(
+                problem, tuning.frame or problem.frame, corners, turn, rng, tuning.careful
+            )
+            tries = np.full(len(turn), (corners.fixed.sum(1) < corners.z.shape[1]).sum())
+            np.add.at(tally.jumps, turn, np.column_stack([gone[:, taken].sum(1), tries]))
+            tally.tests += gone[:, taken].sum(), gone.sum()
         elif turn[1] < 0:
             moves.rebox(problem, corners, turn[0], rng)
         else:

@@ -21,6 +21,7 @@ from pymc_randset.samplers.problem import Problem, Sets
 class Corners:
     z: Array
     basis: Array
+    #: In the cloud's round units.
     direction: Array
     #: The priors' levels and parts; they matter only where `held`.
     levels: Array
@@ -32,7 +33,8 @@ class Corners:
     #: The log-density without the determinant, and the binding priors' share of it.
     score: Any = None
     end_terms: Any = None
-    #: -inf where the corner is not the lowest.
+    #: The binding sides' unit normals, as columns, and -inf where the corner is not the lowest.
+    normals: Any = None
     log_det: Any = None
 
     def __getitem__(self, index: Any) -> "Corners":
@@ -61,7 +63,7 @@ def start(
         z, basis, direction, sets.levels[:, : 2 * d].copy(), sets.parts[:, :d].copy(), held, fixed
     )
     weigh(problem, corners)
-    corners.log_det = log_determinant(problem, corners)
+    orient(problem, corners)
     return corners, atoms
 
 
@@ -98,13 +100,33 @@ def weigh(problem: Problem, corners: Corners) -> None:
     corners.sides, corners.score = sides, np.where(allowed & (total > -np.inf), total, -np.inf)
 
 
-def log_determinant(problem: Problem, corners: Corners) -> Array:
+def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | float:
+    """Set the normals and the determinant, and return the log-weight of any turn of the direction.
+
+    Where the normals turn as the corner moves, a fixed direction soon leaves their cone. With
+    `carry` it keeps its coordinates in that cone instead; it is uniform on the sphere, which
+    gives the weight.
+    """
+    d, root = problem.d, problem.frame.root[: problem.d, : problem.d]
     sides = corners.sides[np.arange(len(corners.z))[:, None], corners.basis]
-    normals = problem.slopes(corners.z, corners.basis, sides).transpose(0, 2, 1)
-    log_det = np.linalg.slogdet(normals)[1]
-    normals[~np.isfinite(log_det)] = np.eye(problem.d)
-    prices = np.linalg.solve(normals, corners.direction[..., None])[..., 0]
-    return np.where((prices >= 0).all(1) & np.isfinite(log_det), log_det, -np.inf)
+    normals = (problem.slopes(corners.z, corners.basis, sides) @ root).transpose(0, 2, 1)
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    units = np.nan_to_num(normals / lengths)
+    opening = np.linalg.slogdet(units)[1]
+    units[~np.isfinite(opening)] = np.eye(d)
+    weight = 0.0
+    if carry:
+        turned = (units @ np.linalg.solve(corners.normals, corners.direction[..., None]))[..., 0]
+        stretch = np.linalg.norm(turned, axis=1) / np.linalg.norm(corners.direction, axis=1)
+        weight = opening - np.linalg.slogdet(corners.normals)[1] - d * np.log(stretch)
+        corners.direction = turned
+    lowest = (np.linalg.solve(units, corners.direction[..., None]) >= 0).all((1, 2))
+    log_det = opening + np.log(lengths).sum((1, 2))
+    corners.normals, corners.log_det = (
+        units,
+        np.where(lowest & np.isfinite(log_det), log_det, -np.inf),
+    )
+    return weight
 
 
 def refresh(

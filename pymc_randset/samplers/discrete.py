@@ -66,7 +66,7 @@ def sample(
         [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
     )
     log_chance += problem.log_precise(points)
-    kept = rng.permutation(np.flatnonzero(log_chance > log_chance[given].max(initial=-np.inf) - 60))
+    kept = rng.permutation(np.flatnonzero(log_chance > log_chance.max() - 60))
     if not len(kept):
         return None
     sides, total = sides[kept], special.logsumexp(log_chance[kept])

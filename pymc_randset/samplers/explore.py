@@ -145,19 +145,37 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
     return Modes(z[kept], heights[kept], roots)
 
 
-def around_modes(problem: Problem, modes: Modes, count: int, rng: np.random.Generator) -> Array:
-    """Return about `count` points for a mode as high as the cloud's, and fewer for lower ones."""
-    walkers = np.clip(
-        count / 20 * np.exp(np.minimum(modes.heights, 0) / 2) / np.sqrt(len(modes) or 1), 4, None
-    ).astype(int)
-    which = np.repeat(np.arange(len(modes)), walkers)
-    z, visited = modes.z[which], [modes.z]
-    height = problem.log_capacity(z)
-    for turn in range(80 if len(z) else 0):
-        size = 10 ** rng.uniform(-0.7, 0.5, (len(z), 1))
-        proposal = z + size * (modes.roots[which] @ rng.standard_normal((*z.shape, 1)))[..., 0]
+def around_modes(
+    problem: Problem, cloud: Array, modes: Modes, power: float, rng: np.random.Generator
+) -> Array:
+    """Return draws from a power of the density, around each mode and the cloud; none without modes.
+
+    A mode as high as the cloud's gets a few thousand, and lower ones fewer.
+    """
+    if not len(modes):
+        return cloud[:0]
+    shares = np.append(np.exp(np.minimum(modes.heights, 0) * power), 1.0)
+    which = np.repeat(
+        np.arange(len(shares)), np.ceil(min(200, 1000 / shares.sum()) * shares).astype(int)
+    )
+    z = np.concatenate(
+        [
+            modes.z[which[which < len(modes)]],
+            cloud[rng.integers(len(cloud), size=(which == len(modes)).sum())],
+        ]
+    )
+    own = problem.frame.sd[:, None] * problem.frame.root
+    own[: problem.d][problem.frozen] = 0
+    roots, visited, height = (
+        np.concatenate([modes.roots, own[None]])[which],
+        [modes.z],
+        problem.log_capacity(z),
+    )
+    for turn in range(100):
+        size = 10 ** rng.uniform(-0.5, 0.6, (len(z), 1))
+        proposal = z + size * (roots @ rng.standard_normal((*z.shape, 1)))[..., 0]
         proposed = problem.log_capacity(proposal)
-        keep = np.log(rng.random(len(z))) < proposed - height
+        keep = np.log(rng.random(len(z))) < power * (proposed - height)
         z, height = np.where(keep[:, None], proposal, z), np.where(keep, proposed, height)
         if turn >= 20 and turn % 3 == 0:
             visited.append(z)

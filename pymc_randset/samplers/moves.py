@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.corner import Corners, binding_priors, log_determinant, weigh
-from pymc_randset.samplers.frame import FREEDOM
+from pymc_randset.samplers.corner import Corners, binding_priors, orient, weigh
+from pymc_randset.samplers.frame import FREEDOM, Frame
 from pymc_randset.samplers.problem import Block, Problem
 
 #: Moves of the free coordinates, with their sizes. A "fitted" move is reversible for the
@@ -19,6 +19,8 @@ SLIDES = (
     ("walk", 0.002),
     ("axis", 1.0),
 )
+#: The share of moves that turn the direction with the corner; sharp corners prefer it fixed.
+_CARRY = 0.6
 
 
 def _accept(
@@ -31,32 +33,38 @@ def _accept(
 ) -> Array:
     """Take the proposals that pass, given the ratio without the determinants; return which."""
     passed = np.flatnonzero(log_ratio > -np.inf)
-    chosen = proposal[passed]
+    chosen, log_ratio = proposal[passed], log_ratio[passed]
     if len(passed) and not (same_basis and problem.constant):
-        chosen.log_det = log_determinant(problem, chosen)
-    keep = (
-        np.log(rng.random(len(passed)))
-        < log_ratio[passed] + chosen.log_det - current.log_det[passed]
-    )
+        log_ratio = log_ratio + orient(problem, chosen, carry=same_basis and rng.random() < _CARRY)
+    keep = np.log(rng.random(len(passed))) < log_ratio + chosen.log_det - current.log_det[passed]
     current.take(passed[keep], chosen if keep.all() else chosen[keep])
     return passed[keep]
 
 
 def slide(
-    problem: Problem, corners: Corners, kinds: Array, jumps: Array, rng: np.random.Generator
-) -> None:
-    """Move the free coordinates once for each of `kinds`, and add what each achieved to `jumps`.
+    problem: Problem,
+    frame: Frame,
+    corners: Corners,
+    kinds: Array,
+    rng: np.random.Generator,
+    careful: bool,
+) -> tuple[Array, Array]:
+    """Move the free coordinates once for each of `kinds`, with proposals shaped by `frame`.
 
-    The moves leave out the determinant, whose slopes cost d model calls; it varies slowly, and
-    one test at the end corrects for it exactly.
+    The moves leave out the determinant, whose slopes cost d model calls; one test at the end
+    corrects for it exactly. That is wasteful where it varies fast, so a `careful` move, of which
+    there must be one only, is judged with it. Returns each move's squared jumps before that test,
+    and which corners passed it.
     """
-    gain, count = problem.frame.gain(corners.fixed), len(corners.z)
-    walker, gone = corners.moved(corners.z), np.zeros((len(kinds), count))
+    gain, count = frame.gain(corners.fixed), len(corners.z)
+    walker, gone, pending = corners.moved(corners.z), np.zeros((len(kinds), count)), np.zeros(count)
     for turn, kind in enumerate(kinds):
-        jump, hastings, squared = _propose(problem, walker, gain, kind, rng)
+        jump, hastings, squared = _propose(frame, walker, gain, kind, rng)
         proposal = walker.moved(walker.z + jump)
         weigh(problem, proposal)
-        taken = np.log(rng.random(count)) < proposal.score - walker.score + hastings
+        log_ratio = proposal.score - walker.score + hastings
+        taken = log_ratio > (-np.inf if careful else np.log(rng.random(count)))
+        pending = log_ratio if careful else pending
         gone[turn] = np.where(taken, np.minimum(squared, 3), 0.0)
         walker.score = np.where(taken, proposal.score, walker.score)
         for name in ("z", "sides", "end_terms"):
@@ -65,16 +73,14 @@ def slide(
                 name,
                 np.where(taken[:, None], getattr(proposal, name), getattr(walker, name)),
             )
-    taken = _accept(problem, corners, walker, np.where(gone.any(0), 0.0, -np.inf), rng)
-    tries = (corners.fixed.sum(1) < corners.z.shape[1]).sum()
-    np.add.at(jumps, kinds, np.column_stack([gone[:, taken].sum(1), np.full(len(kinds), tries)]))
+    return gone, _accept(problem, corners, walker, np.where(gone.any(0), pending, -np.inf), rng)
 
 
 def _propose(
-    problem: Problem, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
+    frame: Frame, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
 ) -> tuple[Array, Array | float, Array]:
     """Return a jump, its log Hastings ratio, and its squared length: 1 for a fresh draw."""
-    frame, d, (name, size) = problem.frame, problem.d, SLIDES[kind]
+    d, (name, size) = corners.fixed.shape[1], SLIDES[kind]
     count, length = corners.z.shape
     free = length - corners.fixed.sum(1)
 

@@ -97,6 +97,7 @@ class Problem:
     `forward` maps points to the rows' parameters, and `log_precise` to the log-density of the
     precise coordinates. With `affine` the sides are affine in x; with `constant` their slopes do
     not depend on the precise coordinates either. With `exact` some rows have no width.
+    A `noisy` model, such as an iterative solver, gets longer finite differences.
     """
 
     def __init__(
@@ -110,6 +111,7 @@ class Problem:
         affine: bool,
         constant: bool,
         exact: bool,
+        noisy: bool = False,
     ) -> None:
         self.rows, self.forward, self.log_precise = rows, forward, log_precise
         self.affine, self.constant, self.exact = affine, constant, exact
@@ -148,9 +150,9 @@ class Problem:
                 ).all(0)
             elif isinstance(block.law, IntervalLaw):
                 self.frozen[block.sources] = block.law.lower == block.law.upper
-        self._measure(cloud)
+        self._measure(cloud, 3e-3 if noisy else 1e-4)
 
-    def _measure(self, cloud: Array) -> None:
+    def _measure(self, cloud: Array, step: float) -> None:
         d, span = self.d, self.bulk[1] - self.bulk[0]
         self.frame = Frame.fit(
             cloud, np.append(np.where(span > 0, span / 10, 1.0), np.ones(cloud.shape[1] - d))
@@ -158,7 +160,7 @@ class Problem:
         #: The unit of each coordinate of x in the linear programmes.
         self.scale = self.frame.sd[:d]
         small = np.maximum(
-            1e-4 * self.frame.conditional_sd[:d], 1e-10 * np.abs(self.frame.mean[:d])
+            step * self.frame.conditional_sd[:d], 1e-10 * np.abs(self.frame.mean[:d])
         )
         #: Finite-difference steps.
         self.steps = np.minimum(small, 0.4 * span)

@@ -75,6 +75,9 @@ class Runner:
         self._stack.close()
 
     def begin(self, description: str, tasks: int) -> None:
+        """Show one bar, for the stage at hand."""
+        for task in self._bar.task_ids:
+            self._bar.remove_task(task)
         self._task = self._bar.add_task(description, total=tasks)
 
     def share(self, value: Any) -> Any:

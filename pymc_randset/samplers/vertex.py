@@ -1,7 +1,7 @@
 """Run the vertex chains in blocks, and report and audit the sets they visit."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from pymc_randset.samplers.problem import Problem, Sets, chunks, with_x
 from pymc_randset.samplers.ranges import Outputs
 from pymc_randset.samplers.report import Report, describe
 from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.tuning import Tally, Tuning
 
-#: This many steps try every kind of move, and as many use the tuned moves, before any is kept.
+#: The steps in each stage of warm-up: one that tries every move, and one with the tuned moves.
 _WARM_UP = 10
 #: About this many drawn sets are audited.
 _AUDITED = 200
@@ -81,7 +82,7 @@ class _Segment:
 
     sets: Sets
     rng: np.random.Generator
-    tuning: chain.Tuning
+    tuning: Tuning
     #: How many times to advance by `thin` steps.
     length: int
     thin: int = 1
@@ -91,8 +92,8 @@ class _Segment:
     #: Whether to hand the kept sets back unreported, for another worker to take.
     defer: bool = False
 
-    def run(self, shared: _Shared) -> tuple[Sets, np.random.Generator, chain.Tally, Any]:
-        sets, rng, tally, visited = self.sets.copy(), copy.deepcopy(self.rng), chain.Tally(), []
+    def run(self, shared: _Shared) -> tuple[Sets, np.random.Generator, Tally, Any]:
+        sets, rng, tally, visited = self.sets.copy(), copy.deepcopy(self.rng), Tally(), []
         for _ in range(self.length):
             for _ in range(self.thin):
                 chain.step(shared.problem, sets, shared.seeds, self.tuning, tally, rng)
@@ -137,21 +138,26 @@ class Chains:
         #: Kept steps in one task: enough to report in bulk, few enough to answer Ctrl-C.
         self.stride = 5 if slow else int(np.clip(2**19 // (size * problem.size), 1, 16))
         self.audits = int(np.clip(2**21 // problem.size, 32, _AUDITED))
-        self.tuning = chain.Tuning(redraws=any(group.law.has_atoms for group in problem.rows))
-        rounds = [part.stop - part.start for part in chunks(_WARM_UP, 1, self.stride)]
-        runner.begin("Warming up", 2 * len(rounds) * len(self.blocks))
-        self.tuning = chain.Tuning.learn(
-            problem, [t for steps in rounds for t in self._warm(steps)]
-        )
-        for steps in rounds:
-            self._warm(steps)
+        self.tuning = Tuning(redraws=any(group.law.has_atoms for group in problem.rows))
+        tallies = self._warm()
+        if self.tuning.needs_care(problem, tallies):
+            self.tuning = replace(self.tuning, careful=True)
+            self.tuning = self.tuning.refitted(problem, self._warm() + self._warm())
+            tallies = self._warm()
+        self.tuning = self.tuning.learn(problem, tallies)
+        self._warm()
 
-    def _warm(self, steps: int) -> list[chain.Tally]:
-        results = self.runner.map(
-            _run, self.shared, [_Segment(*block, self.tuning, steps) for block in self.blocks]
-        )
-        self.blocks = [result[:2] for result in results]
-        return [result[2] for result in results]
+    def _warm(self) -> list[Tally]:
+        rounds, tallies = list(chunks(_WARM_UP, 1, self.stride)), []
+        self.runner.begin("Warming up", len(rounds) * len(self.blocks))
+        for steps in rounds:
+            segments = [
+                _Segment(*block, self.tuning, steps.stop - steps.start) for block in self.blocks
+            ]
+            results = self.runner.map(_run, self.shared, segments)
+            self.blocks = [result[:2] for result in results]
+            tallies += [result[2] for result in results]
+        return tallies
 
     def run(self, length: int, thin: int) -> tuple[Report, list[Audit]]:
         """Keep every `thin`-th of the next steps; set ``chain * length + draw`` owns each piece."""

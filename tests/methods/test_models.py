@@ -234,6 +234,16 @@ def test_two_branches_with_a_precise_variable_are_covered_and_flagged():
     assert_same_sets(ends(idata, "x"), np.sqrt(squares[..., 1:]) * [-1, 1])
 
 
+def test_every_alias_of_a_frequency_is_in_every_set():
+    t, rng = np.arange(12) / 2, np.random.default_rng(0)
+    lower = np.floor(3 * np.sin(2 * t) + rng.normal(size=12))
+    model = one_parameter(
+        rs.Interval(0, 30), lambda x: normal(3 * pt.sin(x * t), 1), unit_rows(lower)
+    )
+    idata = fit(model, as_idata(x=rng.normal(2, 0.04, 2000)))
+    assert np.diff(ends(idata, "x")).mean() > 0.97 * 8 * np.pi
+
+
 def test_a_mode_that_shares_no_set_with_the_cloud_is_found():
     # The second row tells the branches apart, but fits both equally badly.
     with pm.Model() as model:
