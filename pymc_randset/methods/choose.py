@@ -28,7 +28,6 @@ def draw_sets(job: Job, method: str) -> Drawn:
                 f"method='{name}' cannot serve this model: {refusals[name]}. {remedy}."
             )
     require_room(job.variables, job.draws)
-    job.runner.threaded = not (fit.opaque or job.variables.opaque)
     drawn, reason = _draw(job, method, refusals)
     if drawn is None:
         names = ", ".join(f"'{readings.name}'" for readings in fit.readings)

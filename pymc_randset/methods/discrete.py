@@ -83,6 +83,7 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     points, own = every[first], first[first < len(fit.cloud)]
     sides = np.concatenate([fit.sides_at(own), problem.sides(points[len(own) :])])
     thinnable = first < len(every) - len(added)
+    job.runner.threaded = True
     members = discrete.sample(
         problem, points, sides, thinnable, job.draws, job.seed("discrete"), job.runner
     )

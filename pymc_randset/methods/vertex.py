@@ -19,6 +19,8 @@ from pymc_randset.storage import Drawn
 MAX_SHORTFALL = 0.01
 #: Chains are run again, thinned, until the ESS is this share of the draws and R-hat is below this.
 _TARGET_ESS, _TARGET_R_HAT = 0.3, 1.02
+#: With fewer rows, threads spend more time waiting for the interpreter than they save.
+_WORTH_THREADS = 800
 
 
 @dataclass
@@ -89,6 +91,8 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     sets = chain.initial_sets(problem, cloud, count, rng)
     if sets is None:
         return None
+    slow = fit.opaque or job.variables.opaque
+    job.runner.threaded = not slow and problem.size >= _WORTH_THREADS
     chains = vertex.Chains(
         problem,
         job.variables.outputs,
@@ -98,7 +102,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         modes.z[:16],
         job.seed("chains"),
         job.runner,
-        fit.opaque or job.variables.opaque,
+        slow,
     )
     # Thinning stops where a run would take minutes.
     thin, most = (

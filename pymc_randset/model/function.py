@@ -9,6 +9,9 @@ import numpy as np
 from pymc_randset.common import Array, scramble
 from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.model.structure import Coordinates
+from pymc_randset.samplers.problem import chunks
+
+_SOLVES = 64
 
 
 @dataclass
@@ -35,7 +38,15 @@ class PointFunction:
         return self._checked(z, list(extra))
 
     def _run(self, z: Array, extra: list[Array]) -> list[Array]:
-        return self.function(*self.coordinates.values(z), *extra)
+        if len(z) <= 2 * _SOLVES or self.function.opaque or not self.function.costly:
+            return self.function(*self.coordinates.values(z), *extra)
+        # A matrix for each point would overflow the processor's cache, and for large ones memory.
+        parts = list(chunks(len(z), 1, _SOLVES))
+        results = [self._run(z[part], [e[part] for e in extra]) for part in parts]
+        return [
+            column[0] if len(column[0]) == 1 else np.concatenate(column)
+            for column in zip(*results, strict=True)
+        ]
 
     def _checked(self, z: Array, extra: list[Array]) -> list[Array]:
         try:

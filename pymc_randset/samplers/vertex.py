@@ -129,8 +129,9 @@ class Chains:
         self.shared = runner.share(_Shared(problem, outputs, cloud, seeds, modes))
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         # Small models need large blocks, to spread the interpreter's cost for a step.
-        most = 32 if problem.size * problem.d < 1000 else 16
-        size = 4 if slow else int(np.clip(2**16 // problem.size, 2, most))
+        size = (
+            4 if slow else 32 if problem.size < 800 else int(np.clip(2**16 // problem.size, 2, 16))
+        )
         size = -(-len(sets) // -(-len(sets) // size))
         self.parts = list(chunks(len(sets), 1, size))
         generators = map(np.random.default_rng, seed.spawn(len(self.parts)))

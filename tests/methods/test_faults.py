@@ -160,7 +160,7 @@ def test_an_interrupt_keeps_the_earlier_result():
 
 
 def shared_out():
-    design, lower, _ = oracles.rotated(2, 600)
+    design, lower, _ = oracles.rotated(2, 1000)
     return linear(design, lower, lower + 1), linear_cloud(design, lower)
 
 
