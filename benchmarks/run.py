@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 import warnings
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -27,20 +28,21 @@ QUIET = {"progressbar": False, "random_seed": 1}
 
 
 def measure(work):
-    """Return the result, the seconds, and the most megabytes that this process grew by."""
+    """Return the result, the seconds, and the peak megabytes of the largest process."""
     process, finished = psutil.Process(), threading.Event()
     seen = [process.memory_info().rss]
 
     def watch():
-        while not finished.wait(0.05):
-            seen.append(process.memory_info().rss)
+        while not finished.wait(0.2):
+            with suppress(psutil.Error):
+                seen.extend(p.memory_info().rss for p in [process, *process.children()])
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
     result = work()
     seconds = time.perf_counter() - start
     finished.set()
-    return result, seconds, (max(seen) - seen[0]) / 1e6
+    return result, seconds, max(seen) / 1e6
 
 
 def draw_sets(model, idata, **options):

@@ -206,7 +206,7 @@ def sample_predictive_sets(
     >>> list(idata["predictive_sets"].data_vars)
     ['square', 'y']
     """
-    stored = storage.load(idata, "posterior")
+    stored = storage.load(idata, "posterior", quiet=True)
     method, count = (
         stored.sets.attrs["method"],
         stored.sets.sizes["chain"] * stored.sets.sizes["draw"],

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_randset.common import Array
+from pymc_randset.common import Array, warn
 
 FORMAT_VERSION = 1
 BOUND = ["lower", "upper"]
@@ -70,7 +70,7 @@ def to_groups(
             **{dim: list(values) for dim, values in coords.items() if values is not None},
         }
         labels = {
-            dim: known.get(str(dim), np.arange(size))
+            dim: known[str(dim)] if len(known.get(str(dim), ())) == size else np.arange(size)
             for dim, size in result.sizes.items()
             if dim != POINT
         }
@@ -122,8 +122,10 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
         for name in stale:
             if name in wanted:
                 idata[name] = wanted[name]
-            elif name in idata:
+            elif name in idata and isinstance(idata, xr.DataTree):
                 del idata[name]
+            elif name in idata:
+                delattr(idata, name)
 
     try:
         put(groups)
@@ -168,7 +170,8 @@ class Stored:
         return self.sets[var_name]
 
 
-def load(idata: Any, group: str) -> Stored:
+def load(idata: Any, group: str, quiet: bool = False) -> Stored:
+    """Return stored sets, and unless `quiet` repeat the warnings that they came with."""
     kind = str(group).removesuffix("_sets")
     if kind not in GROUPS:
         raise ValueError(f"`group` must be one of {list(GROUPS)}, not {group!r}.")
@@ -181,4 +184,6 @@ def load(idata: Any, group: str) -> Stored:
             f"`idata` holds sets in format {stored.sets.attrs['format_version']}, newer than this "
             "release reads. Upgrade pymc_randset."
         )
+    for fault in () if quiet else stored.faults.values():
+        warn(fault)
     return stored

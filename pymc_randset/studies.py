@@ -70,7 +70,7 @@ def sensitivity(
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
     model, draws = pm.modelcontext(model), as_count(draws, "draws")
-    data = storage.load(idata, group).fit_data
+    data = storage.load(idata, group, quiet=True).fit_data
     (variable,) = select(model.free_RVs + model.deterministics, [var_name])
     if variable.type.ndim:
         raise ValueError(

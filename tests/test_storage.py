@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from cases import REFERENCES
-from support import cloud, ends, fit, prior_sets
+from support import as_idata, cloud, ends, fit, prior_sets
 
 import pymc_randset as rs
 from pymc_randset import storage
@@ -41,6 +41,23 @@ def test_every_answer_survives_saving(method, tmp_path):
     assert str(rs.diagnose(loaded)) == str(rs.diagnose(idata))
 
 
+def test_a_failure_while_storing_restores_the_earlier_groups(monkeypatch):
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.Interval(0, 1))
+    idata = as_idata(x=np.zeros(8))
+    original = type(idata).__setitem__
+
+    def failing(self, name, value):
+        if name == "prior_sets_runs":
+            raise KeyboardInterrupt
+        original(self, name, value)
+
+    monkeypatch.setattr(type(idata), "__setitem__", failing)
+    with pytest.raises(KeyboardInterrupt):
+        prior_sets(model, idata=idata, draws=4)
+    assert list(storage.groups_of(idata)) == ["posterior"]
+
+
 def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
     model = REFERENCES["skew"].build()
     idata = fit(model, method="discrete")
@@ -57,10 +74,10 @@ def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
 def test_a_released_file_opens_under_either_pymc(saved_under):
     idata = az.from_netcdf(Path(__file__).parent / "data" / f"format1_{saved_under}.nc")
     with pytest.warns(rs.RandomSetWarning, match="effective sample size 16"):
-        table = rs.summary(idata)
+        table, hull = rs.summary(idata), rs.selection_expectation(idata, "x", [[1, 2, 3]])
     # Saved from x ~ Interval(0, 10) ** 3 and the tolerance readings x0 + x1 + x2 <= 1.
     assert table.loc["x[c]", ["mean_lower", "mean_upper"]].tolist() == pytest.approx([0, 1])
-    assert rs.selection_expectation(idata, "x", [[1, 2, 3]])["support"].item() == pytest.approx(3)
+    assert hull["support"].item() == pytest.approx(3)
     assert rs.event_probability(
         idata, lambda kind: kind == "<new>", group="prior"
     ).values.tolist() == [0, 1]

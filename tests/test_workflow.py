@@ -15,12 +15,13 @@ QUIET = {"progressbar": False, "random_seed": 1, "chains": 4, "cores": 1}
 
 
 def test_the_truss_from_pm_sample_to_bounds():
-    with REFERENCES["truss"].build():
+    with REFERENCES["truss"].build() as model:
         idata = pm.sample(**QUIET)
         assert rs.sample_posterior_sets(idata, random_seed=1) is idata
     REFERENCES["truss"].check(idata)
     assert az.rhat(idata)["E"] < 1.05
     assert rs.diagnose(idata).ok
+    assert "RandomSetPrior" in model.str_repr(formatting="latex")
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "Metropolis", "SMC"])
@@ -56,6 +57,7 @@ def test_ordinary_priors_and_pymcs_tools():
             pm.sample_prior_predictive(2000, random_seed=1)["prior_predictive"]["y"].values ** 2, 5
         )
         assert "IntervalCensored" in pm.model_to_graphviz().source
+        assert "IntervalCensored" in model.str_repr()
 
     def log_rows(mu):
         return np.log(

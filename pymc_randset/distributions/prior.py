@@ -23,7 +23,6 @@ from pymc_randset.sets.base import RandomSet
 class RandomSetRV(SymbolicRandomVariable):
     """Draws from a capacity density; the operation carries the sets."""
 
-    name = "random_set"
     extended_signature = "[rng],[size]->[rng],()"
     _print_name = ("RandomSetPrior", "\\operatorname{RandomSetPrior}")
 

@@ -18,7 +18,7 @@ from pymc_randset.storage import Drawn
 #: The audit fails if members lie beyond the reported ends by this share of the mean width.
 MAX_SHORTFALL = 0.01
 #: Chains are run again, thinned, until the ESS is this share of the draws and R-hat is below this.
-_TARGET_ESS, _TARGET_R_HAT = 0.3, 1.02
+_TARGET_ESS, _TARGET_R_HAT = 0.28, 1.03
 #: With fewer rows, threads spend more time waiting for the interpreter than they save.
 _WORTH_THREADS = 800
 

@@ -26,7 +26,7 @@ class PointFunction:
     may_overflow: bool = False
 
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
-        if len(z) > (1 if self.function.opaque else 256) and self.function.costly:
+        if len(z) > (1 if self.function.opaque else 2 * _SOLVES) and self.function.costly:
             keys = scramble(
                 scramble(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
                 + np.arange(z.shape[1] + sum(e[0].size for e in extra), dtype=np.uint64)

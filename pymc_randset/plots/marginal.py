@@ -264,5 +264,4 @@ def plot_forest(
         ylim=(len(found) - 0.5, -0.5),
         xlabel=f"bar: bounds of the mean; line: belief of at least {prob:.0%}",
     )
-    style.finish(axes).get_legend().set(loc="upper left", bbox_to_anchor=(1, 1))
-    return axes[0]
+    return style.finish(axes, aside=True)

@@ -88,7 +88,7 @@ def plot_selection_expectation(
             look,
         )
     _label(axes[0], pair, reference)
-    return style.finish(axes)
+    return style.finish(axes, aside=True)
 
 
 def plot_sets(
@@ -158,4 +158,4 @@ def plot_sets(
         f"{len(chosen)} of {np.prod(geometry.shape):,} {group} sets", fontsize="medium"
     )
     _label(axes[0], pair, reference)
-    return style.finish(axes)
+    return style.finish(axes, aside=True)

@@ -88,15 +88,15 @@ def panels(ax: Any, count: int) -> Array:
         )
     columns = count if count <= 3 else 2 if count == 4 else 3
     rows = -(-count // columns)
-    size = (5.6, 4.2) if count == 1 else (4.4 * columns, 3.4 * rows)
+    size = (6.4, 4.2) if count == 1 else (4.4 * columns, 3.4 * rows)
     axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
 
 
-def finish(axes: Array, legend: bool = True) -> Any:
-    """Tidy the axes, and return one alone or all in an array."""
+def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
+    """Tidy the axes, and return one alone or all in an array; a legend `aside` covers nothing."""
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
     entries: Mapping[str, Any] = {
@@ -105,7 +105,8 @@ def finish(axes: Array, legend: bool = True) -> Any:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     if legend and entries:
-        axes[0].legend(entries.values(), entries.keys(), frameon=False, fontsize="small")
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if aside else {}
+        axes[0].legend(entries.values(), entries.keys(), frameon=False, fontsize="small", **place)
     return axes[0] if len(axes) == 1 else axes
 
 

@@ -64,10 +64,18 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
     valid &= is_axis | (d <= 3)
     flat, settled = np.ones(count, bool), first.settled[:, : 2 * d].all(1)
     if not problem.affine:
-        linear = points.copy()
+        # Rounded, so that searches from one corner share their model calls.
+        moves = np.round((points - anchor[:, None]) / problem.scale, 12)
+        linear = np.clip(
+            anchor[:, None] + moves * problem.scale, near.lower[:, None], near.upper[:, None]
+        )
+        # The linearisation is exact at the anchor, so an answer there needs no search.
+        moved = (np.abs(moves) > 1e-3 * np.ptp(moves, axis=1, keepdims=True)).any(
+            -1
+        ) | ~first.member
 
         def polish(which: Array) -> Array:
-            piece, place = np.nonzero(which)
+            piece, place = np.nonzero(which & moved)
             search = Descent(problem, near, piece, anchor[piece], fan[place])
             found = search.after(linear[piece, place]).run()
             points[piece, place] = found.x

@@ -133,7 +133,7 @@ def reseat(
     width = least * (2 * span / least) ** np.sqrt(rng.random(count))
     low = x - width * rng.random(count)
     slots = (corners.basis == k) | (corners.basis == d + k)
-    was_bound, bound = slots.any(1), (rng.random(count) < 0.5) | problem.frozen[k]
+    was_bound, bound = slots.any(1), (rng.random(count) < 0.5) | problem.frozen[k] | (rows == 0)
     upper = np.where(was_bound, (corners.basis == d + k).any(1), rng.random(count) < 0.5)
     log_mass, (start, end, part) = block.law.draw_end(low, low + width, upper, rng)
     target = np.where(bound, np.where(upper, end, start), low + width * rng.random(count))
@@ -141,7 +141,7 @@ def reseat(
     # Attaching gives the place of a random binding row to the prior; detaching, the reverse.
     is_row = corners.basis >= 2 * d
     slot = np.where(was_bound, slots.argmax(1), (is_row * rng.random((count, d))).argmax(1))
-    entering = np.where(bound, k + d * upper, 2 * d + rng.integers(rows, size=count))
+    entering = np.where(bound, k + d * upper, 2 * d + rng.integers(max(rows, 1), size=count))
     attach, detach = bound & ~was_bound, was_bound & ~bound
     basis = corners.basis.copy()
     basis[every, slot] = np.where(attach | detach, entering, basis[every, slot])

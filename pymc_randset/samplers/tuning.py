@@ -40,7 +40,7 @@ class Tuning:
         weights = (reach / reach.max()) ** 3 + 0.004
         weights /= weights.sum()
         most = 3 if self.careful else min(2 + 2 * len(problem.frame.sd), 80)
-        slides = int(np.clip(np.ceil(1.1 / (weights @ reach)), 1, most)) if tries.any() else 1
+        slides = int(np.clip(np.ceil(0.9 / (weights @ reach)), 1, most)) if tries.any() else 1
         # With very few rows a plain redraw often succeeds, and then nothing mixes better.
         redraws = 3 if found < 0.4 * searches else int(problem.size - problem.d <= 4)
         return replace(

@@ -24,7 +24,8 @@ _AUDITED = 200
 def layout(draws: int) -> tuple[int, int]:
     """Return the chains and their length: many, but long enough for R-hat to mean something."""
     most = max(4, min(draws // 100, 32), draws // 1000)
-    chains = next((c for c in range(most, max(3, most // 2), -1) if draws % c == 0), min(4, draws))
+    nearby = [*range(most, max(3, most // 2), -1), *range(most + 1, most + 4)]
+    chains = next((count for count in nearby if draws % count == 0), min(most, draws))
     return chains, -(-draws // chains)
 
 

@@ -58,7 +58,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     >>> list(rs.diagnose(idata).findings)
     ['method', 'cloud', 'chains', 'resolution', 'audit', 'conflict']
     """
-    stored, groups = storage.load(idata, group), storage.groups_of(idata)
+    stored, groups = storage.load(idata, group, quiet=True), storage.groups_of(idata)
     attrs = stored.sets.attrs
     if group.startswith("prior"):
         findings = {

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_numbers, warn
+from pymc_randset.common import Array, as_numbers
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.stats import search
 from pymc_randset.stats.geometry import Geometry, spans
@@ -176,7 +176,7 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     >>> rs.members(idata, draw=3, group="prior")["z"].size
     4
     """
-    stored = storage.load(idata, group)
+    stored = storage.load(idata, group, quiet=True)
     geometry = Geometry(stored, [])
     for argument, label, size in zip(("chain", "draw"), (chain, draw), geometry.shape, strict=True):
         if label not in range(size):
@@ -216,8 +216,6 @@ def to_random_set(
     """
     stored = storage.load(idata, group)
     scalars = list(components(stored, var_names).values())
-    for fault in stored.faults.values():
-        warn(fault)
     name = str(scalars[0].name)
     if (
         len(scalars) == 1

@@ -283,7 +283,7 @@ def summary(
     prob: float = 0.9,
     coords: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Return a table of bounds and chain diagnostics, and repeat any warning stored with the sets.
+    """Return a table of bounds and chain diagnostics.
 
     Parameters
     ----------
@@ -326,8 +326,6 @@ def summary(
             ess.min().round(),
             r_hat.max(),
         ]
-    for fault in stored.faults.values():
-        warn(fault)
     columns = [
         f"{figure}_{end}" for figure in ("mean", "sd", "ci", "mcse") for end in storage.BOUND
     ]

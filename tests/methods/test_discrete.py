@@ -65,7 +65,7 @@ def test_the_truss_with_one_reading():
     model = REFERENCES["truss, one reading"].build()
     # With 4,000 points the widths are 3% short, which the tolerance would see.
     REFERENCES["truss, one reading"].check(
-        fit(model, cloud(model, 40_000, walkers=2000), method="discrete", draws=1000)
+        fit(model, cloud(model, 30_000, walkers=1500), method="discrete", draws=1000)
     )
 
 

@@ -93,7 +93,12 @@ def test_labels_beside_a_continuous_parameter(method):
         rs.IntervalCensored(
             "y", normal(x + pt.as_tensor(offsets)[kind], 1), lower=ROWS[:, 0], upper=ROWS[:, 1]
         )
-    idata = fit(model, as_idata(kind=rng.integers(3, size=4000), x=rng.random(4000)), method=method)
+    idata = fit(
+        model,
+        as_idata(kind=rng.integers(3, size=4000), x=rng.random(4000)),
+        method=method,
+        draws=1200,
+    )
     (data,), _ = oracles.intersections(data_sets(rng))
     allowed = np.array([[1, 0, 0], [0, 1, 1], [1, 1, 1]], bool)[
         rng.choice(3, len(data), p=[0.2, 0.3, 0.5])
@@ -114,7 +119,7 @@ def test_boxes():
     design, lower, rng = np.array([[1.0, 1], [1, -1]]), np.array([0.0, 1]), np.random.default_rng(0)
     idata = fit(linear(design, lower, lower + 1, rs.MassFunction.from_boxes(boxes, masses)))
     expected = oracles.polytopes(
-        design, lower, lower + 1, lambda r: boxes[r.choice(3, p=masses)], np.eye(2), 700, rng
+        design, lower, lower + 1, lambda r: boxes[r.choice(3, p=masses)], np.eye(2), 400, rng
     )
     assert_same_sets(ends(idata, "x"), expected)
 

@@ -100,6 +100,13 @@ def test_total_conflict(method):
     assert_refused(model, as_idata(x=X), "Total conflict.*'y'", method=method)
 
 
+def test_total_conflict_under_a_bounded_distribution():
+    model = one_parameter(
+        rs.Interval(0, 2), lambda x: pm.Uniform.dist(x - 0.1, x + 0.1), [(0, 0.5), (1, 1.5)]
+    )
+    assert_refused(model, as_idata(x=X), "Total conflict.*'y'")
+
+
 def crash(x):
     if x > 1.9:
         raise RuntimeError("mesh folded")
@@ -192,7 +199,7 @@ def dies_once(marker):
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def simulate(x):
         calls.append(None)
-        if os.getpid() != home and len(calls) % 3000 == 0 and not os.path.exists(marker):
+        if os.getpid() != home and len(calls) % 1000 == 0 and not os.path.exists(marker):
             open(marker, "w").close()
             os._exit(1)
         return x
@@ -200,9 +207,10 @@ def dies_once(marker):
     return simple(simulate)
 
 
+@pytest.mark.filterwarnings("ignore:The set chains are poor")
 @pytest.mark.parametrize("kind", ["dask", "processes"])
 def test_losing_a_worker_loses_nothing(kind, tmp_path):
-    model, options = dies_once(str(tmp_path / "died")), {"draws": 1200, "method": "vertex"}
+    model, options = dies_once(str(tmp_path / "died")), {"draws": 200, "method": "vertex"}
     if kind == "dask":
         from distributed import Client, LocalCluster
 

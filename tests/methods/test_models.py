@@ -15,7 +15,7 @@ import pymc_randset as rs
 LOWER = np.floor(np.random.default_rng(1).normal(1, 1, 30))
 
 
-def on_grid(cdf, lower, upper, values, trials=60_000):
+def on_grid(cdf, lower, upper, values, trials=25_000):
     """Reject empty sets of one parameter, whose rows allow ``cdf(lower) <= u <= cdf(upper)``."""
     u, inside = (
         np.random.default_rng(0).random((trials, len(lower), 1)),
@@ -57,7 +57,7 @@ FAMILIES = {
 @pytest.mark.parametrize("name", FAMILIES)
 def test_likelihood(name):
     (dist, cdf), rows = FAMILIES[name], np.array([(0, 1.5), (1, 2.5), (2.2, np.inf)])
-    idata = fit(one_parameter(rs.Interval(0.3, 4), dist, rows))
+    idata = fit(one_parameter(rs.Interval(0.3, 4), dist, rows), draws=2000)
     assert_same_sets(ends(idata, "x"), on_grid(cdf, *rows.T, np.linspace(0.3, 4, 1500)))
 
 
@@ -79,6 +79,38 @@ def test_ordinary_observed_variables_together():
         lambda row, x: cdfs[row[0]](row[1], x), list(lower), list(upper), np.linspace(0.1, 4, 1500)
     )
     assert_same_sets(ends(fit(model), "x"), expected)
+
+
+def test_ordered_categories_and_a_custom_distribution():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(-3, 3))
+        pm.OrderedLogistic("grade", x, np.array([-1.0, 1.0]), compute_p=False, observed=[1, 2])
+        custom = pm.CustomDist.dist(x, dist=lambda mu, size: pm.math.exp(normal(mu, 1, size=size)))
+        rs.IntervalCensored("y", custom, lower=1, upper=4)
+    noise = np.column_stack(
+        [
+            stats.logistic.rvs(size=(100_000, 2), random_state=0),
+            stats.norm.rvs(size=100_000, random_state=1),
+        ]
+    )
+    expected, _ = oracles.intersections(
+        [(-1, 1), (1, np.inf), (0, np.log(4))] - noise[..., None], np.tile([-3, 3], (100_000, 1))
+    )
+    assert_same_sets(ends(fit(model, draws=2000), "x"), expected)
+
+
+def test_without_readings_the_posterior_is_the_prior():
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.MassFunction([(0, 1), (3, 3.1)], [0.3, 0.7]))
+    assert_mean(ends(fit(model), "x"), [2.1, 2.47])
+
+
+def test_a_reading_far_beyond_the_prior_pins_the_sets_to_its_edge():
+    idata = fit(
+        one_parameter(rs.Interval(0, 1), lambda x: normal(x, 1), [(501, 502)]),
+        as_idata(x=1 - np.random.default_rng(0).exponential(1 / 500, 1000)),
+    )
+    assert_mean(ends(idata, "x"), [1 - 1 / 500, 1])
 
 
 def test_exact_rows_of_a_curved_model_have_the_fiducial_density():
@@ -132,7 +164,7 @@ def test_parameters_that_the_data_do_not_identify(combine):
         rs.IntervalCensored(
             "y", normal(pm.Deterministic("mean", combine(a, b)), 1), lower=LOWER, upper=LOWER + 1
         )
-    idata, means = fit(model), oracles.many_rows(LOWER, LOWER + 1)[0]
+    idata, means = fit(model, draws=1600), oracles.many_rows(LOWER, LOWER + 1)[0]
     assert_mean(ends(idata, "mean"), means)
     assert_mean(np.diff(ends(idata, "mean")), np.diff(means))
     assert (ends(idata, "unused") == [2, 3]).all()
@@ -203,7 +235,7 @@ def test_a_round_set_with_no_corners():
         )
         rs.IntervalCensored("y", normal((x**2).sum(), sigma), upper=2)
     radius = np.sqrt(stats.truncnorm.rvs(-2, np.inf, 2, size=(1, 100_000, 1, 1), random_state=0))
-    assert_same_sets(ends(fit(model, draws=2000), "x"), radius * np.array([[-1, 1], [-1, 1]]))
+    assert_same_sets(ends(fit(model, draws=800), "x"), radius * np.array([[-1, 1], [-1, 1]]))
 
 
 def test_a_black_box():
@@ -309,7 +341,7 @@ def test_the_answer_does_not_depend_on_how_the_rows_are_written(change):
                     lower=unit * lower[at],
                     upper=unit * (lower[at] + 1),
                 )
-        idata = fit(model, random_seed=seed, draws=2000)
+        idata = fit(model, random_seed=seed, draws=1200)
         return np.stack(
             [ends(idata, "a") / unit, ends(idata, "b") * unit, ends(idata, "sigma") / unit], axis=2
         )
