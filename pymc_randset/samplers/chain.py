@@ -12,8 +12,8 @@ from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
 from pymc_randset.samplers.solve import lowest, reanchor
 from pymc_randset.samplers.tuning import Tally, Tuning
 
-#: A corner is found within a few linearisations; a longer search is creeping along a curve.
-_PATIENCE = 20
+#: Newton's steps find a corner; a search that its limits keep holding back is on a curved face.
+_PATIENCE = 16
 #: This many slides share one test of the determinant.
 _BUNDLE = 4
 

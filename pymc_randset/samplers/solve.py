@@ -22,9 +22,7 @@ ITERATIONS = 120
 _MEMBER, _CLOSE = 2e-3, 0.1
 
 
-def lowest(
-    problem: Problem, near: Nearby, directions: Array, iterations: int = ITERATIONS
-) -> Found:
+def lowest(problem: Problem, near: Nearby, directions: Array, patience: int = ITERATIONS) -> Found:
     """Return each set's lowest point along its own direction."""
     first = linear_step(problem, near, directions[:, None])
     found = Found(*[values[:, 0] for values in vars(first).values()])
@@ -32,7 +30,7 @@ def lowest(
         return found
     anchor = near.z[:, : problem.d]
     search = Descent(problem, near, np.arange(len(anchor)), anchor, directions)
-    return search.after(np.where(found.member[:, None], found.x, anchor)).run(iterations)
+    return search.after(np.where(found.member[:, None], found.x, anchor)).run(patience)
 
 
 class Descent:
@@ -73,6 +71,7 @@ class Descent:
         self.sound, self.strikes = start.copy(), np.zeros(count, int)
         #: Whether the last step met no limit, and whether the slopes before it still hold.
         self.unlimited, self.same_slopes = np.zeros((2, count), bool)
+        self.held_back = np.zeros(count, int)
 
     def after(self, first_answer: Array) -> "Descent":
         """Begin where the linearisation at the anchor, which must be the start, has led."""
@@ -85,12 +84,14 @@ class Descent:
         self.same_slopes = self.problem.turn(self.x - self.start) < 0.02
         return self
 
-    def run(self, iterations: int = ITERATIONS) -> Found:
+    def run(self, patience: int = ITERATIONS) -> Found:
+        """Give up a search after `patience` steps that a limit cut short."""
         at = np.arange(len(self.x))
-        for _ in range(iterations):
+        for _ in range(ITERATIONS):
             if not len(at):
                 break
             at = self._iterate(at)
+            at = at[self.held_back[at] < patience]
         return self.found
 
     def enter(self) -> Found:
@@ -151,6 +152,7 @@ class Descent:
             )
             self._finish(at[done], step[done], basis[done], ~limited[done].any(1))
             self.unlimited[at] = solved & ~limited.any(1)
+            self.held_back[at] += ~self.unlimited[at]
 
         limit = np.where(
             step * self.last[at] < 0, np.abs(step) / 2, np.where(limited, 1.3, 1) * self.limit[at]

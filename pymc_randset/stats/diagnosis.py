@@ -96,12 +96,7 @@ def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool,
             f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in "
             "pm.sample, or reparametrise.",
         )
-    return (
-        True,
-        text
-        + " Steps in a mass function cause some, and the sets do not inherit them."
-        * (divergences > 0),
-    )
+    return True, text + " The sets do not inherit those." * bool(divergences and stored.set_valued)
 
 
 def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
