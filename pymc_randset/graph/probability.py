@@ -67,12 +67,12 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
         return log_between(dist, pt.full_like(x, -np.inf), x), log_between(
             dist, after, pt.full_like(x, np.inf), open_below=not is_discrete(dist)
         )
-    if dist.owner.op.ndim_supp:
+    if getattr(dist.owner.op, "ndim_supp", 0):
         raise NotImplementedError(f"{dist.owner.op} is multivariate")
     if is_a(dist, pm.BetaBinomial) or is_a(dist, pm.HyperGeometric):
         return _summed_tails(dist, x)
     # The support is unknown, so a first pass finds the values at or beyond its edges.
-    typical = disconnected_grad(support_point(dist))
+    typical = _typical(dist)
     x = pt.floor(x) if is_discrete(dist) else x
 
     def cdf(where: Tensor) -> Tensor:
@@ -83,6 +83,16 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     over = pt.switch(pt.isinf(x), x > 0, first >= 0)
     below = pt.switch(under | over, -1.0, cdf(under | over))
     return _with_edges((below, pt.log1mexp(below)), under, over)
+
+
+def _typical(dist: Tensor) -> Tensor:
+    """Return a value inside the support, to stand in where a branch's result is not used."""
+    try:
+        family = family_of(dist)
+        value = family.support(*parameters_of(dist))[1] if family else support_point(dist)
+    except NotImplementedError:
+        value = 0.5  # A CustomDist becomes a bare expression in a model's logp.
+    return disconnected_grad(pt.as_tensor(value))
 
 
 def _summed_tails(dist: Tensor, x: Tensor) -> Tails:
@@ -178,9 +188,7 @@ def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
         base, least, greatest = _truncation(dist)
         inside = _log_density(base, x, wanted) - log_between(base, least, greatest)
         return pt.switch((x < least) | (x > greatest), -np.inf, inside)
-    family = family_of(dist)
-    typical = family.support(*parameters_of(dist))[1] if family else support_point(dist)
-    safe = pt.switch(wanted, x, disconnected_grad(pt.as_tensor(typical)))
+    safe = pt.switch(wanted, x, _typical(dist))
     return pm.logp(dist, safe.astype(dist.dtype), warn_rvs=False)
 
 

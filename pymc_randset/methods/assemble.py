@@ -66,7 +66,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         name for name, share in shares.items() if share.max(initial=0) > 2 * MAX_UNSETTLED
     ]:
         drawn.faults["range"] = (
-            f"'{rough[0]}' is too rough over the sets for its range to be found reliably, so its "
-            "bounds may be too narrow. Bound a smoother quantity, or split wide focal sets."
+            f"'{rough[0]}' is too rough or too stepped over the sets for its range to be found "
+            "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, not "
+            "whether it is passed), or split wide focal sets."
         )
     return drawn

@@ -62,17 +62,11 @@ def _judge_chains(drawn: Drawn, ess: float, r_hat: float, remedy: str) -> None:
 
 
 def _conflict(job: Job, mean_box: float, audits: list[audit.Audit], trusted: bool) -> dict:
-    value, estimated = (
-        (-np.inf, False)
-        if job.fit.has_density
-        else audit.log_agreement(
-            job.fit.problem,
-            mean_box,
-            audits,
-            2000 if job.fit.opaque else 12_000,
-            job.rng("conflict"),
+    value, estimated, calls = -np.inf, False, 2000 if job.fit.opaque else 12_000
+    if not job.fit.has_density:
+        value, estimated = audit.log_agreement(
+            job.fit.problem, mean_box, audits, calls, job.rng("conflict")
         )
-    )
     return {
         "log_one_minus_conflict": float(value),
         "log_one_minus_conflict_is": "estimate" if estimated and trusted else "lower bound",
@@ -105,12 +99,8 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         slow,
     )
     # Thinning stops where a run would take minutes.
-    thin, most = (
-        1,
-        4
-        if fit.opaque or len(seeds)
-        else int(np.clip(2**15 // (problem.size * chains.tuning.slides), 4, 16)),
-    )
+    affordable = 0 if fit.opaque or len(seeds) else 2**15 // (problem.size * chains.tuning.slides)
+    thin, most = 1, int(np.clip(affordable, 4, 16))
     for _ in range(3):
         report, audits = chains.run(length, thin)
         table, first = per_set(report)

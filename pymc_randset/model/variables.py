@@ -77,12 +77,11 @@ class Variables:
         self.outputs, self.opaque = None, False
         if sum(sizes):
             function = self.function(self.varying, list(noise))
+            # A discrete parameter has one value on each piece of a set.
+            whole = [rv for rv in structure.set_valued if not rv.dtype.startswith("float")]
+            real = [rv for rv in structure.set_valued if rv not in whole]
             straight = (
-                np.array(
-                    degrees(
-                        [self.graphs[name] for name in self.varying], structure.set_valued, held
-                    )
-                )
+                np.array(degrees([self.graphs[n] for n in self.varying], real, held + whole))
                 <= AFFINE
             )
             stored = sum(map(self.size, self.with_members))

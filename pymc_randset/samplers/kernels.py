@@ -45,7 +45,7 @@ def normal_log_between(lows: Array, highs: Array, out: Array) -> None:
 
 @compiled
 def normal_between(lows: Array, highs: Array, rng: np.random.Generator, out: Array) -> None:
-    """Write draws of a truncated standard normal, by rejection (Robert 1995)."""
+    """Write draws of a truncated standard normal, by rejection."""
     for k in range(len(out)):
         low, high, sign = lows[k], highs[k], 1.0
         if low < -high:

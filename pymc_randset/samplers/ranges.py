@@ -204,43 +204,47 @@ def ranges(
         better = (linear & has_size & ends.member.all(1)[:, None])[..., None] & (guess < least)
         least, where = np.where(better, guess, least), np.where(better[..., None], x, where)
 
-    unit = np.where(span > 0, span, 1.0)
+    best_so_far = Ranges(least, where, at_points, doubtful)
+    curved = ~linear & has_size & np.isfinite(span)
     rough = (bend > 0.1 * span) | (span == 0)
     for cautious in (False, True):
-        todo = np.argwhere(
-            np.repeat(
-                (~linear & has_size & np.isfinite(span) & (rough == cautious))[..., None],
-                2,
-                axis=-1,
-            )
-        )
-        for part in chunks(len(todo), (shape.near.columns.shape[1] + 16) * d, 2**21):
-            at = piece, element, side = tuple(todo[part].T)
-            sign, results = _SIGNS[side], []
-            # Two independent searches that disagree show that a third might find more.
-            for attempt in range(1 + cautious):
-                start = where[at]
-                if cautious:
-                    start = search.sweep(
-                        piece,
-                        element,
-                        sign,
-                        _best_probe(search, piece, element, sign, rng) if attempt else start,
-                        rng,
-                    )
-                results.append(
-                    search.refine(piece, element, sign, start, unit[piece, element], cautious)
-                )
-            for x, value, _ in results:
-                where[at] = np.where((value < least[at])[:, None], x, where[at])
-                least[at] = np.fmin(value, least[at])
-            settled = np.array([done for *_, done in results])
-            short = (
-                np.array([value for _, value, _ in results])
-                > least[at] + 0.01 * (span + span.mean(0))[piece, element]
-            )
-            np.logical_or.at(doubtful, (piece, element), ~settled.any(0) | (settled & short).any(0))
+        _improve(search, best_so_far, curved & (rough == cautious), span, cautious, rng)
+    if d > 3:
+        # A plateau gives a search no lead, and there are too many corners to try them all.
+        doubtful |= curved & ~outputs.affine & (least.sum(-1) == 0)
     return Ranges(least * _SIGNS, where[:, : outputs.stored], at_points, doubtful)
+
+
+def _improve(
+    search: Search,
+    found: Ranges,
+    which: Array,
+    span: Array,
+    cautious: bool,
+    rng: np.random.Generator,
+) -> None:
+    """Search on from the best points so far; `found.bounds` holds signed least values."""
+    least, where = found.bounds, found.where
+    todo = np.argwhere(np.repeat(which[..., None], 2, axis=-1))
+    for part in chunks(len(todo), (search.near.columns.shape[1] + 16) * search.problem.d, 2**21):
+        at = piece, element, side = tuple(todo[part].T)
+        sign, starts, size = _SIGNS[side], [where[at]], span[piece, element]
+        if cautious:
+            # Two independent searches that disagree show that a third might find more.
+            starts.append(_best_probe(search, piece, element, sign, rng))
+            starts = [search.sweep(piece, element, sign, start, rng) for start in starts]
+        unit = np.where(size > 0, size, 1.0)
+        results = [search.refine(piece, element, sign, x, unit, cautious) for x in starts]
+        points, values, settled = map(np.array, zip(*results, strict=True))
+        for x, value in zip(points, values, strict=True):
+            where[at] = np.where((value < least[at])[:, None], x, where[at])
+            least[at] = np.fmin(value, least[at])
+        short = values > least[at] + 0.01 * (size + span.mean(0)[element])
+        # A search that never left the opposite plateau of an indicator says nothing.
+        short &= values != -least[piece, element, 1 - side]
+        np.logical_or.at(
+            found.doubtful, (piece, element), ~settled.any(0) | (settled & short).any(0)
+        )
 
 
 def _best_probe(

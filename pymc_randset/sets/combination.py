@@ -54,11 +54,6 @@ def combine(
     ValueError
         If the sources are in total conflict under "dempster" or "intersection".
 
-    References
-    ----------
-    Sentz and Ferson (2002). Combination of evidence in Dempster-Shafer theory. Sandia report
-    SAND2002-0835.
-
     Examples
     --------
     >>> import pymc_randset as rs

@@ -5,6 +5,7 @@ The probit of a probability keeps both tails, and is a straight line for a norma
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -116,22 +117,21 @@ class Curve:
     def quantile(self, t: Array) -> Array:
         return np.interp(t, self.t, self.x)
 
+    @cached_property
+    def _log_slopes(self) -> Array:
+        """For the stretch that ends at each knot, and the one after the last; -inf at a jump."""
+        widths = np.diff(self.x)
+        with np.errstate(all="ignore"):
+            slopes = np.log(np.diff(self.t) / widths / np.sqrt(2 * np.pi))
+        smooth = widths > 1e-13 * np.abs(self.x[1:]) + 1e-290
+        return np.concatenate([[-np.inf], np.where(smooth, slopes, -np.inf), [-np.inf]])
+
     def log_density(self, x: Array) -> Array:
         """Return the log-density; -inf at an atom, which has none."""
-        if len(self.x) < 2:
-            return np.full(np.shape(x), -np.inf)
-        piece = np.clip(np.searchsorted(self.x, x) - 1, 0, len(self.x) - 2)
-        start = np.minimum(piece + 1, len(self.x) - 2)
-        widths, rises = self.x[piece + 1] - self.x[piece], self.t[piece + 1] - self.t[piece]
-        after = np.where(x == self.x[piece + 1], self.x[start + 1] - self.x[start], widths)
-        smooth = (
-            (x > self.x[0])
-            & (x < self.x[-1])
-            & (np.minimum(widths, after) > 1e-13 * np.abs(x) + 1e-290)
+        before, after = (
+            self._log_slopes[self.x.searchsorted(x, side)] for side in ("left", "right")
         )
-        with np.errstate(all="ignore"):
-            value = np.log(rises / widths / np.sqrt(2 * np.pi)) - self.probit(x) ** 2 / 2
-        return np.where(smooth, value, -np.inf)
+        return np.where(after > -np.inf, before, after) - np.interp(x, self.x, self.t) ** 2 / 2
 
     def mean(self, probit: Probit) -> float:
         """Return the mean of the cdf `probit`, tabulated here; ±inf if a tail is too heavy."""

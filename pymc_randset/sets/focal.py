@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.common import Array, as_numbers
+from pymc_randset.common import Array, as_numbers, refuse_variables
 
 #: The most parts that a mass function may have; each draw of a sampler reads them all.
 MAX_PARTS = 1_000_000
@@ -180,7 +180,7 @@ def _interval(value: Any, row: int) -> tuple[float, float]:
         if np.ndim(low) == np.ndim(high) == 0:
             return float(low), float(high)
     except (TypeError, ValueError):
-        pass
+        refuse_variables(value, f"focal[{row}]")
     raise ValueError(
         f"`focal[{row}]` = {value!r} is not an interval (lower, upper) of fixed numbers. Write a "
         "union as a Python set, {(0, 1), (3, 4)}, and boxes over several parameters with "

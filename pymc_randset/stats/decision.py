@@ -42,11 +42,6 @@ def decide(
         above its upper one) and ``maximality`` (no rival is better under every distribution that
         the sets allow). An action is ruled out only by more than two Monte Carlo errors.
 
-    References
-    ----------
-    Troffaes (2007), Decision making under uncertainty using imprecise probabilities,
-    International Journal of Approximate Reasoning 45.
-
     Examples
     --------
     >>> import pymc as pm, pymc_randset as rs

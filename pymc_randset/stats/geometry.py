@@ -144,6 +144,8 @@ class Geometry:
         runs, described = self.stored.runs, self.stored.runs["run_complete"].values > 0
         x = self._columns(self.stored.set_valued)
         longest, d = (self.stop - self.start).max(), x.shape[1]
+        pairs = np.ndindex(self.table.shape[1], d)
+        coordinates = [(j, k) for j, k in pairs if np.array_equal(self.table[:, j], x[:, k])]
         for part in chunks(
             len(self.start), (width + longest) * (self.table.shape[1] + d + longest), 2**22
         ):
@@ -156,12 +158,8 @@ class Geometry:
                 # Columns that are coordinates map exactly; for the rest, fit a plane to the
                 # members.
                 lift = np.linalg.pinv(y, rcond=1e-9) @ values
-                for column in range(self.table.shape[1]):
-                    for k in np.flatnonzero(
-                        (x[index[:, 0]] == self.table[index[:, :1], column]).all(0)
-                        & (x[index[:, -1]] == self.table[index[:, -1:], column]).all(0)
-                    )[:1]:
-                        lift[..., column] = np.eye(d)[k] * scale
+                for column, k in coordinates:
+                    lift[..., column] = np.eye(d)[k] * scale
                 described[part] &= (
                     np.abs(y @ lift - values).max(1)
                     <= 0.03 * np.ptp(values, axis=1) + 1e-12 * np.abs(self.table[index[:, 0]])

@@ -79,7 +79,7 @@ def extremes(geometry: Geometry, function: Callable[[Array], Array]) -> Array:
                 )
                 ends[end][pieces.run] = sign * np.maximum(sign * ends[end][pieces.run], best)
                 coarse[pieces.run, end] = sign * np.maximum(sign * coarse[pieces.run, end], half)
-        if at_points.dtype == bool:
+        if len(np.unique(at_points)) <= 8:
             _check_probing(np.stack(ends, axis=-1), coarse)
     return np.stack(
         [geometry.per_set(np.minimum, ends[0]), geometry.per_set(np.maximum, ends[1])], axis=-1
@@ -87,9 +87,9 @@ def extremes(geometry: Geometry, function: Callable[[Array], Array]) -> Array:
 
 
 def _check_probing(full: Array, half: Array) -> None:
-    """A yes-or-no event gives no slope to follow, so see whether more probes still find more."""
+    """A function of a few values has no slope to follow, so see if more probes find more."""
     gained = (full != half).any(1).sum()
-    if gained > 3 + 0.03 * min(full[:, 1].sum(), (1 - full[:, 0]).sum()):
+    if gained > 3 + 0.03 * min((full[:, 1] > full.min()).sum(), (full[:, 0] < full.max()).sum()):
         warn(
             "The event is small or thin beside the sets, and probing them still finds new cases, "
             "so the bounds may be too narrow. Return a margin that is at least 0 where the event "

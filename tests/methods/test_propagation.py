@@ -65,6 +65,16 @@ def test_a_function_too_rough_to_search_warns():
         prior_sets(model, draws=40)
 
 
+def test_an_indicator_over_many_corners_warns():
+    with pm.Model() as model:
+        pm.Deterministic(
+            "failed",
+            rs.RandomSetPrior("x", rs.Interval(0, 1), shape=12) @ np.cos(np.arange(12)) > 4,
+        )
+    with pytest.warns(rs.RandomSetWarning, match="'failed' is too rough or too stepped"):
+        prior_sets(model, draws=8)
+
+
 def test_precise_and_set_valued_inputs_together():
     with pm.Model() as model:
         pm.Deterministic("f", rs.RandomSetPrior("x", rs.Interval(1, 2)) * pm.Normal("z"))
