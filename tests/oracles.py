@@ -65,7 +65,7 @@ def many_rows(lower, upper, focal=((-10, 10),), masses=(1.0,)):
     for (start, stop), mass in zip(focal, masses, strict=True):
         edges = np.linspace(max(start, -4), min(stop, 4), 20001)
         x = np.append([start, stop], (edges[1:] + edges[:-1]) / 2)
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             p = stats.norm.cdf(upper - x[:, None]) - stats.norm.cdf(lower - x[:, None])
             for end, reading in enumerate((lower, upper)):
                 factor = (

@@ -16,12 +16,14 @@ from pymc_randset.sets.mass import MassFunction
 
 #: The penalty's standard deviation, as a share of the noise's spread.
 _SOFTNESS = 0.02
+#: Stands in for an open end, whose gradient would be NaN.
+_FAR = np.float64(1e100)
 
 
 def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return the log-chance that ``mu + noise`` meets ``[lower, upper]``."""
-    low = pt.switch(pt.isinf(lower), -1e100, pt.switch(pt.isinf(lower), 0.0, lower) - mu)
-    high = pt.switch(pt.isinf(upper), 1e100, pt.switch(pt.isinf(upper), 0.0, upper) - mu)
+    low = pt.switch(pt.isinf(lower), -_FAR, pt.switch(pt.isinf(lower), 0.0, lower) - mu)
+    high = pt.switch(pt.isinf(upper), _FAR, pt.switch(pt.isinf(upper), 0.0, upper) - mu)
     if isinstance(noise, ContinuousSet):
         reachable, excess = _continuous(noise, low, high)
     else:

@@ -176,9 +176,8 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
     empty = empty | (narrow & pt.eq(lower, upper))
     narrow = narrow & ~empty
     wide = larger + pt.log1mexp(pt.switch(narrow | empty, -1.0, gap))
-    thin = _log_density(dist, (lower + upper) / 2, narrow) + pt.log(
-        pt.switch(narrow, upper - lower, 1.0)
-    )
+    low, high = pt.switch(narrow, lower, 0.0), pt.switch(narrow, upper, 1.0)
+    thin = _log_density(dist, (low + high) / 2, narrow) + pt.log(high - low)
     return pt.switch(empty, -np.inf, pt.switch(narrow, thin, wide))
 
 
