@@ -67,9 +67,11 @@ def extremes(geometry: Geometry, function: Callable[[Array], Array]) -> Array:
     ]
     if geometry.convex and (geometry.stop - geometry.start).max() > 1:
         rng, coarse = np.random.default_rng(0), np.stack(ends, axis=-1)
+        stepped = True
         for pieces in geometry.pieces(2 * _PROBES):
             probes = _probes(pieces, rng)
             values = function(probes).astype(float)
+            stepped = stepped and len(np.unique(values[:50])) <= 8
             for end, sign in enumerate((-1, 1)):
                 half = (sign * values[:, ::2]).max(1)
                 best = (
@@ -79,7 +81,7 @@ def extremes(geometry: Geometry, function: Callable[[Array], Array]) -> Array:
                 )
                 ends[end][pieces.run] = sign * np.maximum(sign * ends[end][pieces.run], best)
                 coarse[pieces.run, end] = sign * np.maximum(sign * coarse[pieces.run, end], half)
-        if len(np.unique(at_points)) <= 8:
+        if stepped:
             _check_probing(np.stack(ends, axis=-1), coarse)
     return np.stack(
         [geometry.per_set(np.minimum, ends[0]), geometry.per_set(np.maximum, ends[1])], axis=-1
