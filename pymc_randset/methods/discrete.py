@@ -6,8 +6,8 @@ from pymc_randset.common import Array
 from pymc_randset.methods.job import Job, require_memory
 from pymc_randset.samplers import discrete, explore
 from pymc_randset.samplers.explore import Modes
-from pymc_randset.samplers.laws import FocalLaw
 from pymc_randset.samplers.problem import Problem, chunks
+from pymc_randset.sets.laws import FocalLaw
 from pymc_randset.storage import Drawn
 
 #: The cloud is too coarse beyond this missing share of the width, or share of one-point sets.

@@ -26,9 +26,7 @@ def draw_prior_sets(
     # Points within some drawn sets stand in for a cloud, to give the searches their scales.
     x = np.empty((500, d))
     for law, places in priors:
-        least, greatest, _ = law.draw(
-            np.full((500, len(places)), -np.inf), np.full((500, len(places)), np.inf), rng
-        )
+        least, greatest, _ = law.sample((500, len(places)), rng)
         x[:, places] = least + rng.random((500, len(places))) * (greatest - least)
     precise = flatten(
         [np.reshape(v, (draws, -1)) for v in pm.draw(structure.precise, draws, random_seed=rng)]

@@ -10,9 +10,9 @@ from pymc_randset.methods.assemble import assemble, per_set
 from pymc_randset.methods.job import Job
 from pymc_randset.samplers import audit, chain, explore, pieces, vertex
 from pymc_randset.samplers.explore import Modes
-from pymc_randset.samplers.laws import FocalLaw
 from pymc_randset.samplers.problem import Problem
 from pymc_randset.samplers.report import Report
+from pymc_randset.sets.laws import FocalLaw
 from pymc_randset.storage import Drawn
 
 #: The audit fails if members lie beyond the reported ends by this share of the mean width.

@@ -96,8 +96,7 @@ def _readings(
     A quantile is monotone in each parameter, so it is extreme at a corner of their ranges. That
     is exact if one parameter varies over the set, and errs outward if several do.
     """
-    anywhere = np.full((len(bounds[0]), int(np.prod(shape))), np.inf)
-    least, greatest, _ = noise.law.draw(-anywhere, anywhere, rng)
+    least, greatest, _ = noise.law.sample((len(bounds[0]), int(np.prod(shape))), rng)
     corners = []
     for ends in product(*[(0, 1) if v else (0,) for v in varies]):
         parameters = [

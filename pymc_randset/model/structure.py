@@ -13,9 +13,8 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
 from pymc_randset.distributions.prior import RandomSetRV
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_of
-from pymc_randset.samplers.laws import CurveLaw, FocalLaw, IntervalLaw, Law
-from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.base import RandomSet, law_of
+from pymc_randset.sets.laws import IntervalLaw, Law
 from pymc_randset.sets.mass import MassFunction
 
 
@@ -36,19 +35,6 @@ def unflatten(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
         arrays.append(table[:, start:stop].reshape(len(table), *shape, *table.shape[2:]))
         start = stop
     return arrays
-
-
-def law_of(random_set: RandomSet) -> Law:
-    if isinstance(random_set, ContinuousSet):
-        starts, ends = random_set._curves
-        return CurveLaw(starts.widened(1), ends.widened(-1), -1 if random_set._nested else 1)
-    assert isinstance(random_set, MassFunction)
-    focal = random_set._focal
-    return FocalLaw(
-        np.array(focal.parts, order="C"),
-        random_set._masses[focal.owner],
-        np.array(focal.owner, np.int64),
-    )
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.samplers import corner, moves, pieces
-from pymc_randset.samplers.laws import CurveLaw, FocalLaw
 from pymc_randset.samplers.linear import Found, Nearby, with_enough_rows
 from pymc_randset.samplers.problem import Block, Problem, Sets, with_x
 from pymc_randset.samplers.solve import lowest, reanchor
 from pymc_randset.samplers.tuning import Tally, Tuning
+from pymc_randset.sets.laws import CurveLaw, FocalLaw
 
 #: Newton's steps find a corner; a search that its limits keep holding back is on a curved face.
 _PATIENCE = 16
@@ -101,16 +101,19 @@ def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
     for block in problem.priors:
         if isinstance(block.law, FocalLaw) and block.law.joint:
             chosen[:, block.sources] = chosen[:, block.sources[:1]]
-    fresh = problem.draw(sets.z.copy(), np.full(sets.sides.shape, np.inf), rng)
+    fresh = problem.sample(sets.z.copy(), rng)
+    pieces.one_part(problem, fresh, rng)
     fresh.levels = np.where(chosen[:, problem.source], fresh.levels, sets.levels)
     fresh.parts = np.where(chosen, fresh.parts, sets.parts)
     size = 3 * 10 ** rng.uniform(-1.5, 0, (count, 1)) * (rng.random((count, 1)) < 0.7)
     fresh.z[:, d:] += (
         size * problem.frame.sd * (rng.standard_normal(sets.z.shape) @ problem.frame.root.T)
     )[:, d:]
-    at = np.flatnonzero(
-        np.log(rng.random(count)) < problem.log_precise(fresh.z) - problem.log_precise(sets.z)
+    # The chain holds one part of each union, and a given part of k is proposed 1 time in k.
+    after, before = (
+        problem.log_precise(s.z) + pieces.log_part_count(problem, s) for s in (fresh, sets)
     )
+    at = np.flatnonzero(np.log(rng.random(count)) < after - before)
     if len(at):
         fresh, member = reanchor(problem, fresh[at])
         sets[at[member]] = fresh[member]

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.laws import FocalLaw
 from pymc_randset.samplers.problem import Problem, Sets
+from pymc_randset.sets.laws import FocalLaw
 
 
 @dataclass

@@ -6,17 +6,16 @@ through its first member alone, so kept sets have exactly the law of Algorithm 1
 Karp-Luby sampler for a union of events).
 """
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import spatial, special
 
 from pymc_randset.common import Array
-from pymc_randset.samplers import kernels
-from pymc_randset.samplers.laws import FocalLaw
+from pymc_randset.jit import compiled
 from pymc_randset.samplers.problem import CHUNK, Problem, chunks
 from pymc_randset.samplers.runner import Runner
+from pymc_randset.sets.laws import FocalLaw
 
 _BLOCK = 250
 
@@ -44,6 +43,8 @@ class _Cloud:
     table: Array
     #: For each such source: its number, its first row in the table, and each part's focal set.
     unions: list[tuple[int, int, Array]]
+    #: Which sides belong to those sources.
+    tabled: Array
     #: The storage order, the coordinates that can be thinned, and each point's quarter.
     order: Array
     x: Array
@@ -61,7 +62,6 @@ def sample(
 ) -> Members | None:
     """Draw sets of distinct `points`, or None if none is allowed. Only `given` ones are thinned."""
     rng = np.random.default_rng(seed)
-    problem = _with_whole_unions(problem)
     log_chance = np.concatenate(
         [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
     )
@@ -95,6 +95,7 @@ def sample(
         np.cumsum(np.exp(log_chance[kept] - total)),
         np.concatenate(tables),
         unions,
+        np.isin(problem.source, [source for source, *_ in unions]),
         order,
         x[order][:, ~problem.frozen],
         quarter[order],
@@ -124,15 +125,6 @@ def sample(
     )
 
 
-def _with_whole_unions(problem: Problem) -> Problem:
-    problem = copy.copy(problem)
-    problem.blocks = [
-        replace(b, law=replace(b.law, whole=True)) if isinstance(b.law, FocalLaw) else b
-        for b in problem.blocks
-    ]
-    return problem
-
-
 def _block(
     cloud: _Cloud, task: tuple[slice, np.random.SeedSequence]
 ) -> tuple[Array, int, Array, int]:
@@ -146,13 +138,13 @@ def _block(
             np.searchsorted(cloud.cumulative, rng.random(size)), len(cloud.sides) - 1
         )
         drawn = cloud.problem.draw(anchors, cloud.sides[anchors], rng)
+        # The table judges a union whole, so the ends of the one part drawn must not.
+        drawn.levels[:, cloud.tabled] = -np.inf
         entries = np.empty((size, len(cloud.unions)), np.int64)
         for column, (source, first, owner) in enumerate(cloud.unions):
             entries[:, column] = first + owner[drawn.parts[:, source]]
         kept = np.full(len(members) - done, -1)
-        kernels.scan_cloud(
-            cloud.sides, drawn.levels, cloud.table, entries, anchors, members[done:], kept
-        )
+        _scan_cloud(cloud.sides, drawn.levels, cloud.table, entries, anchors, members[done:], kept)
         done += int((kept >= 0).sum())
         trials += size if done < len(members) else int(kept[-1]) + 1
     members = members[:, cloud.order]
@@ -174,3 +166,43 @@ def _summed_widths(members: Array, x: Array) -> Array:
     starts = np.flatnonzero(np.diff(which, prepend=-1))
     widths = np.maximum.reduceat(x[point], starts) - np.minimum.reduceat(x[point], starts)
     return np.append(widths.sum(0), len(starts))
+
+
+@compiled
+def _scan_cloud(
+    sides: Array,
+    levels: Array,
+    table: Array,
+    entries: Array,
+    anchors: Array,
+    members: Array,
+    kept: Array,
+) -> None:
+    """Mark the points that each trial's constraints allow, unless one lies before its anchor.
+
+    Point ``j`` is allowed if ``sides[j] >= levels[trial]`` and ``table[entries[trial], j]``
+    throughout. Stops when `members` has no free row; `kept` gets the trial behind each row.
+    """
+    row = 0
+    for trial in range(len(anchors)):
+        first, suspect = True, 0
+        for point in range(len(sides)):
+            # The constraint that refused the last point is the likeliest to refuse this one.
+            allowed = sides[point, suspect] >= levels[trial, suspect]
+            if allowed:
+                for side in range(sides.shape[1]):
+                    if not sides[point, side] >= levels[trial, side]:
+                        allowed, suspect = False, side
+                        break
+                for entry in range(entries.shape[1]):
+                    allowed = allowed and table[entries[trial, entry], point]
+            if allowed and point < anchors[trial]:
+                first = False
+                break
+            if allowed or point == anchors[trial]:
+                members[row, point] = True
+        if first:
+            kept[row] = trial
+            row += 1
+            if row == len(members):
+                return

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.laws import CurveLaw, FocalLaw
 from pymc_randset.samplers.problem import Problem, chunks
+from pymc_randset.sets.laws import CurveLaw, FocalLaw
 
 #: A mode this many natural logs below the cloud's highest point holds no mass worth a draw.
 _NEGLIGIBLE = 9.0
@@ -98,9 +98,7 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
     count = int(np.clip(2**23 // (problem.size * (len(free) + 6)), 8, 40))
     sample = cloud[rng.integers(len(cloud), size=min(8 * count, 128))]
     pool = cloud[rng.integers(len(cloud), size=8 * count)]
-    lower, upper = problem.box(
-        problem.draw(pool, np.full((len(pool), 2 * d), np.inf), rng, problem.priors).levels
-    )
+    lower, upper = problem.box(problem.sample(pool, rng, problem.priors).levels)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
     # A wide prior hides a mirror image near zero among its far values.
     mirrored = np.clip(

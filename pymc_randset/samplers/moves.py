@@ -180,7 +180,7 @@ def rebox(problem: Problem, corners: Corners, block: Block, rng: np.random.Gener
     law, at, count = block.law, block.sources, len(corners.z)
     x, held = corners.z[:, at], corners.held[:, at[:1]]
     old = law.parts[np.where(held[:, 0], corners.parts[:, at[0]], law.draw(x, x, rng)[2][:, 0])]
-    part = law.draw(np.full(x.shape, -np.inf), np.full(x.shape, np.inf), rng)[2]
+    part = law.sample(x.shape, rng)[2]
     new = law.parts[part[:, 0]]
     binds = binding_priors(problem, corners.basis)[:, at]
     on_upper = (corners.basis[:, None, :] == (at + problem.d)[:, None]).any(-1)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.laws import FocalLaw
 from pymc_randset.samplers.problem import Block, Problem, Sets, chunks
 from pymc_randset.samplers.solve import reanchor
+from pymc_randset.sets.laws import FocalLaw
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
 MAX_PIECES = 2000
@@ -30,12 +30,30 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
             which = np.repeat(np.arange(len(sets)), count)
             part = first[which] + np.arange(len(which)) - np.repeat(np.cumsum(count) - count, count)
             sets, owner = sets[which], owner[which]
-            sets.parts[:, k] = part
-            sets.levels[:, k], sets.levels[:, problem.d + k] = block.law.parts[part, 0].T * [
-                [1],
-                [-1],
-            ]
+            _narrow(problem, sets, block, k, part)
     return sets, owner
+
+
+def one_part(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
+    """Narrow each union to one of its parts, at random and in place."""
+    for block in unions(problem):
+        for k in block.sources:
+            first, count = (values[sets.parts[:, k]] for values in block.law.siblings)
+            _narrow(problem, sets, block, k, first + rng.integers(count))
+
+
+def _narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
+    sets.parts[:, k] = part
+    sets.levels[:, k] = block.law.parts[part, 0, 0]
+    sets.levels[:, problem.d + k] = -block.law.parts[part, 0, 1]
+
+
+def log_part_count(problem: Problem, sets: Sets) -> Array:
+    """Return the log of how many combinations of parts each set's unions have."""
+    total = np.zeros(len(sets))
+    for block in unions(problem):
+        total += np.log(block.law.siblings[1][sets.parts[:, block.sources]]).sum(1)
+    return total
 
 
 def find(problem: Problem, sets: Sets, seeds: Array) -> tuple[Sets, Array]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.samplers.frame import Frame
-from pymc_randset.samplers.laws import FocalLaw, IntervalLaw, Law
+from pymc_randset.sets.laws import Draw, FocalLaw, IntervalLaw, Law
 
 #: Work on about this many numbers at a time: they stay in the processor's cache, and memory
 #: never grows with rows times draws.
@@ -320,9 +320,23 @@ class Problem:
         blocks: Sequence[Block] | None = None,
     ) -> Sets:
         """Draw every source given that it allows the point with these sides."""
+        return self._drawn(
+            z, sides, blocks, lambda b: b.law.draw(-sides[:, b.low], sides[:, b.high], rng)
+        )
+
+    def sample(
+        self, z: Array, rng: np.random.Generator, blocks: Sequence[Block] | None = None
+    ) -> Sets:
+        """Draw every source freely. A union comes as its hull, and `z` need not be a member."""
+        sides = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
+        return self._drawn(z, sides, blocks, lambda b: b.law.sample(sides[:, b.high].shape, rng))
+
+    def _drawn(
+        self, z: Array, sides: Array, blocks: Sequence[Block] | None, draw: Callable[[Block], Draw]
+    ) -> Sets:
         levels, parts = np.empty(sides.shape), np.zeros((len(sides), sides.shape[1] // 2), np.int32)
         for block in self.blocks if blocks is None else blocks:
-            least, greatest, part = block.law.draw(-sides[:, block.low], sides[:, block.high], rng)
+            least, greatest, part = draw(block)
             levels[:, block.high], levels[:, block.low] = least, -greatest
             if np.ndim(part):
                 parts[:, block.sources] = part

@@ -6,7 +6,7 @@ A general solver's overhead per call would be a hundred times the work of one of
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.kernels import compiled
+from pymc_randset.jit import compiled
 
 
 def lowest_points(

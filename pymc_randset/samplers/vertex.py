@@ -220,9 +220,7 @@ def _prior_block(
 ) -> Report:
     (problem, outputs), (z, first, seed) = shared, task
     rng = np.random.default_rng(seed)
-    boxes, owner = pieces.all_parts(
-        problem, problem.draw(z, np.full((len(z), 2 * problem.d), np.inf), rng)
-    )
+    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
     boxes.z = with_x(boxes.z, problem.box(boxes.levels)[0])
     boxes.sides = problem.sides(boxes.z)
     return describe(problem, outputs, boxes, owner + first, rng)

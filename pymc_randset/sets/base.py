@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
+from pymc_randset.sets.laws import Law
 
 
 class RandomSet(ABC):
@@ -132,7 +133,9 @@ class RandomSet(ABC):
         array([[0., 1.],
                [0., 1.]])
         """
-        return self._draw(as_count(draws, "draws"), np.random.default_rng(random_seed))
+        shape = (as_count(draws, "draws"), *self._shape)
+        least, greatest, _ = self._law.sample(shape, np.random.default_rng(random_seed))
+        return np.stack([least, greatest], axis=-1)
 
     def shift(self, mu: Any) -> "Shifted":
         """Return ``mu`` plus this set as noise, to pass to `IntervalCensored`.
@@ -200,8 +203,14 @@ class RandomSet(ABC):
     @abstractmethod
     def _quantile_bounds(self, q: Array) -> Array: ...
 
+    @property
     @abstractmethod
-    def _draw(self, draws: int, rng: np.random.Generator) -> Array: ...
+    def _law(self) -> Law: ...
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """The shape of one member: a vector for boxes, otherwise a scalar."""
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,3 +219,8 @@ class Shifted:
 
     noise: RandomSet
     mu: Any
+
+
+def law_of(random_set: RandomSet) -> Law:
+    """Return the law by which the samplers draw a set."""
+    return random_set._law

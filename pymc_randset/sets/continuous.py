@@ -9,6 +9,7 @@ from pymc_randset.common import Array, as_count
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.curve import Curve, Probit, invert, log_normal_between
 from pymc_randset.sets.focal import check_size
+from pymc_randset.sets.laws import CurveLaw
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals
 
@@ -106,7 +107,7 @@ class ContinuousSet(RandomSet):
         means = np.array([c.mean(end) for c, end in zip(self._curves, self._ends, strict=True)])
         return np.where(np.isnan(means), [-np.inf, np.inf], means)
 
-    def _draw(self, draws: int, rng: np.random.Generator) -> Array:
-        t = rng.standard_normal(draws)
-        lower, upper = self._curves[0].widened(1), self._curves[1].widened(-1)
-        return np.stack([lower.quantile(t), upper.quantile(-t if self._nested else t)], axis=-1)
+    @property
+    def _law(self) -> CurveLaw:
+        starts, ends = self._curves
+        return CurveLaw(starts.widened(1), ends.widened(-1), -1 if self._nested else 1)

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import Focal, read_focal, read_masses
+from pymc_randset.sets.laws import FocalLaw
 
 
 class MassFunction(RandomSet):
@@ -180,8 +181,14 @@ class MassFunction(RandomSet):
     def mean_bounds(self) -> Array:
         return np.tensordot(self._masses, self._focal.hulls, 1)
 
-    def _draw(self, draws: int, rng: np.random.Generator) -> Array:
-        return self._focal.hulls[rng.choice(len(self._masses), draws, p=self._masses)]
+    @property
+    def _law(self) -> FocalLaw:
+        owner = np.array(self._focal.owner, np.int64)
+        return FocalLaw(np.array(self._focal.parts, order="C"), self._masses[owner], owner)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self._focal.size,) if self._focal.joint else ()
 
     def _require_line(self, action: str) -> None:
         if self._focal.joint or self.labels:

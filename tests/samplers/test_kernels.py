@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, stats
 from support import assert_mean
 
-from pymc_randset.samplers.laws import LOGISTIC, NORMAL
 from pymc_randset.samplers.simplex import lowest_points
+from pymc_randset.sets.laws import LOGISTIC, NORMAL
 
 
 @pytest.mark.parametrize("d", [1, 2, 5, 20])

@@ -3,10 +3,12 @@
 A source allows a point when that interval meets the point's own ``[low, high]``. For a prior,
 both are the parameter itself. For a row with a cdf, they are the cdf at the reading's ends and
 ``L = U``. For imprecise noise, they are the reading's ends minus the prediction.
+
+Every draw of a random set, whether for a prior, a noise or a prediction, is made here.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.samplers import kernels
+from pymc_randset.sets import kernels
 from pymc_randset.sets.curve import Curve
 
 #: L, U, and which part of a mass function they are (0 for other laws).
@@ -36,6 +38,11 @@ class Law(ABC):
     @abstractmethod
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         """Draw the interval given that it meets ``[low, high]``; if none can, the nearest."""
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        """Draw whole sets, with no condition."""
+        everywhere = np.full(shape, np.inf)
+        return self.draw(-everywhere, everywhere, rng)
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         """Return the log-density of L, or where `upper` of U; -inf at an atom."""
@@ -109,12 +116,16 @@ class IntervalLaw(Law):
 
 @dataclass(frozen=True, eq=False)
 class FocalLaw(Law):
-    """A mass function. Each part of a union is a focal set of its own, unless `whole`."""
+    """A mass function. A focal set is drawn with its mass, however many parts it has.
 
+    `sample` gives the hull of that set and its first part, and `draw` the first part that meets
+    the condition. `siblings` leads from either to the other parts.
+    """
+
+    #: (parts, parameters, 2); for each part, the mass and the number of its focal set.
     parts: Array
     masses: Array
     owner: Array
-    whole: bool = False
     has_atoms = True
 
     @property
@@ -141,9 +152,10 @@ class FocalLaw(Law):
     ) -> tuple[Array, Array]:
         lows, highs = (_flat(end).reshape(-1, self.parts.shape[1]) for end in (low, high))
         totals, picks = np.empty(len(lows)), np.empty(len(lows) if rng else 0, np.int64)
-        owner = self.owner if self.whole else np.arange(len(self.owner))
         shares = rng.random(len(lows)) if rng else np.zeros(len(lows))
-        kernels.focal_meeting(self.parts, self.masses, owner, lows, highs, shares, totals, picks)
+        kernels.focal_meeting(
+            self.parts, self.masses, self.owner, lows, highs, shares, totals, picks
+        )
         return totals, picks
 
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -152,17 +164,29 @@ class FocalLaw(Law):
         return np.repeat(np.log(self._meeting(low, high, None)[0]) / size, size).reshape(low.shape)
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
-        first = last = part = self._meeting(low, high, rng)[1]
-        if self.whole:
-            first = self.siblings[0][part]
-            last = first + self.siblings[1][part] - 1
-        ends = self.parts[first, :, 0], self.parts[last, :, 1], np.repeat(part, self.parts.shape[1])
-        return ends[0].reshape(low.shape), ends[1].reshape(low.shape), ends[2].reshape(low.shape)
+        part = self._meeting(low, high, rng)[1]
+        return self._spanning(part, part, low.shape)
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        starts, counts = np.unique(self.owner, return_index=True, return_counts=True)[1:]
+        size = np.prod(shape, dtype=int) // self.parts.shape[1]
+        chosen = rng.choice(len(starts), size, p=self.masses[starts])
+        return self._spanning(starts[chosen], (starts + counts - 1)[chosen], shape)
+
+    def _spanning(self, first: Array, last: Array, shape: tuple[int, ...]) -> Draw:
+        return (
+            self.parts[first, :, 0].reshape(shape),
+            self.parts[last, :, 1].reshape(shape),
+            np.repeat(first, self.parts.shape[1]).reshape(shape),
+        )
 
     @cached_property
     def _by_end(self) -> tuple["FocalLaw", ...]:
+        """The parts' lower ends and their upper ends, each as a point with its focal set's mass."""
+        apart = np.arange(len(self.owner))
         return tuple(
-            replace(self, parts=np.ascontiguousarray(self.parts[..., [end, end]])) for end in (0, 1)
+            FocalLaw(np.ascontiguousarray(self.parts[..., [end, end]]), self.masses, apart)
+            for end in (0, 1)
         )
 
     def draw_end(
@@ -215,6 +239,9 @@ class CurveLaw(Law):
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         least, greatest = self._range(low, high)
         return self._at(NORMAL.draw(np.minimum(least, 8e2), np.maximum(greatest, -8e2), rng)[0])
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        return self._at(rng.standard_normal(shape))
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return np.where(upper, self.ends.log_density(value), self.starts.log_density(value))

@@ -1,20 +1,11 @@
-"""The inner loops over rows, focal sets and cloud points, compiled by Numba."""
+"""The laws' inner loops over rows and focal sets, compiled by Numba."""
 
 import math
-from collections.abc import Callable
 
-import numba
 import numpy as np
 
 from pymc_randset.common import Array
-
-
-def compiled(function: Callable) -> Callable:
-    """Compile on first use; cache the result wherever some folder is writable."""
-    try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+from pymc_randset.jit import compiled
 
 
 @compiled
@@ -105,43 +96,3 @@ def focal_meeting(
                 picks[k] = pick
             else:
                 totals[k], target = total, total * shares[k]
-
-
-@compiled
-def scan_cloud(
-    sides: Array,
-    levels: Array,
-    table: Array,
-    entries: Array,
-    anchors: Array,
-    members: Array,
-    kept: Array,
-) -> None:
-    """Mark the points that each trial's constraints allow, unless one lies before its anchor.
-
-    Point ``j`` is allowed if ``sides[j] >= levels[trial]`` and ``table[entries[trial], j]``
-    throughout. Stops when `members` has no free row; `kept` gets the trial behind each row.
-    """
-    row = 0
-    for trial in range(len(anchors)):
-        first, suspect = True, 0
-        for point in range(len(sides)):
-            # The constraint that refused the last point is the likeliest to refuse this one.
-            allowed = sides[point, suspect] >= levels[trial, suspect]
-            if allowed:
-                for side in range(sides.shape[1]):
-                    if not sides[point, side] >= levels[trial, side]:
-                        allowed, suspect = False, side
-                        break
-                for entry in range(entries.shape[1]):
-                    allowed = allowed and table[entries[trial, entry], point]
-            if allowed and point < anchors[trial]:
-                first = False
-                break
-            if allowed or point == anchors[trial]:
-                members[row, point] = True
-        if first:
-            kept[row] = trial
-            row += 1
-            if row == len(members):
-                return
