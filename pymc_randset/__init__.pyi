@@ -1,14 +1,14 @@
 from .common import RandomSetWarning as RandomSetWarning
 from .distributions.censored import IntervalCensored as IntervalCensored
 from .distributions.prior import RandomSetPrior as RandomSetPrior
-from .plots.checks import plot_convergence as plot_convergence
-from .plots.checks import plot_predictive as plot_predictive
+from .plots.convergence import plot_convergence as plot_convergence
 from .plots.marginal import plot_capacity as plot_capacity
 from .plots.marginal import plot_cdf_bounds as plot_cdf_bounds
 from .plots.marginal import plot_forest as plot_forest
 from .plots.marginal import plot_random_set as plot_random_set
 from .plots.plane import plot_selection_expectation as plot_selection_expectation
 from .plots.plane import plot_sets as plot_sets
+from .plots.predictive import plot_predictive as plot_predictive
 from .readings import as_intervals as as_intervals
 from .sampling import sample_posterior_sets as sample_posterior_sets
 from .sampling import sample_predictive_sets as sample_predictive_sets

@@ -1,6 +1,5 @@
 """The public sampling functions: model in, stored groups out."""
 
-import json
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -9,13 +8,16 @@ import numpy as np
 import pymc as pm
 
 from pymc_randset import storage
-from pymc_randset.common import Seed, as_count, warn
+from pymc_randset.agreement.verdict import check_agreement
+from pymc_randset.common import Seed, as_count
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.methods.choose import METHODS, draw_sets
 from pymc_randset.methods.job import Job
+from pymc_randset.methods.keep import dims_of, keep
 from pymc_randset.methods.prior import draw_prior_sets
 from pymc_randset.model.fit import Fit
-from pymc_randset.model.prediction import predict
-from pymc_randset.model.structure import Structure
+from pymc_randset.model.prediction import fitted_readings, held_parents, predict
+from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.runner import Runner
 
@@ -65,7 +67,8 @@ def sample_posterior_sets(
     Warns
     -----
     RandomSetWarning
-        If the bounds may be too narrow. The message gives the remedy, and is stored too.
+        If the bounds may be too narrow, a prior and the readings disagree, or the rows do not fit
+        their noise. The message gives the remedy, and is stored too.
 
     References
     ----------
@@ -86,8 +89,8 @@ def sample_posterior_sets(
     model, draws, entropy = _arguments(model, draws, method, random_seed, executor)
     groups = _with_posterior(idata)
     chosen = select(model.free_RVs + model.deterministics, var_names)
-    with Runner(executor, progressbar) as runner:
-        fit = Fit(Structure(model), groups, np.random.default_rng(entropy))
+    with Runner(executor, progressbar) as runner, double_precision():
+        fit = Fit(read_model(model), groups, np.random.default_rng(entropy))
         known = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
         variables = Variables(
             fit.structure,
@@ -96,10 +99,13 @@ def sample_posterior_sets(
             fit.negligible,
             shapes=known,
         )
-        dims = _dims(variables)
-        drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)
+        dims = dims_of(variables)
+        job = Job(fit, variables, draws, entropy, runner)
+        drawn = draw_sets(job, method)
+        for check, finding in check_agreement(fit, job.rng("agreement")).items():
+            drawn.record(check, *finding)
     drawn.attrs["seed"] = entropy
-    return _store(idata, "posterior", drawn, variables, dims, extend_inferencedata)
+    return keep(idata, "posterior", drawn, variables, dims, extend_inferencedata)
 
 
 def sample_prior_sets(
@@ -147,16 +153,16 @@ def sample_prior_sets(
     if idata is not None:
         storage.groups_of(idata)
     chosen = select(model.free_RVs + model.deterministics, var_names)
-    with Runner(executor, progressbar) as runner:
+    with Runner(executor, progressbar) as runner, double_precision():
         drawn, variables = draw_prior_sets(
-            Structure(model), {v.name: v for v in chosen}, draws, entropy, runner
+            read_model(model), {v.name: v for v in chosen}, draws, entropy, runner
         )
     if model.potentials:
         drawn.faults["model"] = (
             f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the "
             "prior, write it as a distribution."
         )
-    return _store(idata, "prior", drawn, variables, _dims(variables), extend_inferencedata)
+    return keep(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
 
 
 def sample_predictive_sets(
@@ -218,14 +224,14 @@ def sample_predictive_sets(
     chosen = select(
         model.deterministics + model.observed_RVs + (model.free_RVs if var_names else []), var_names
     )
-    with Runner(executor, progressbar) as runner:
+    with Runner(executor, progressbar) as runner, double_precision():
         fit, now = (
             Fit(
-                Structure(model, stored.fit_data),
+                read_model(model, stored.fit_data),
                 _with_posterior(idata),
                 np.random.default_rng(entropy),
             ),
-            Structure(model),
+            read_model(model),
         )
         if changed := [
             rv.name
@@ -250,7 +256,7 @@ def sample_predictive_sets(
             {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
         )
         variables.shapes |= {name: p.shape for name, p in readings.items()}
-        dims = _dims(variables)
+        dims = dims_of(variables)
         job = Job(fit, variables, draws, entropy, runner)
         drawn, rng = draw_sets(job, method), job.rng("readings")
         found = {
@@ -258,12 +264,17 @@ def sample_predictive_sets(
             for name, p in readings.items()
         }
     drawn.bounds = {v.name: (drawn.bounds | found)[v.name] for v in chosen}
+    for check in storage.AGREEMENT:
+        if finding := stored.finding(check):
+            drawn.record(check, *finding)
+    drawn.faults |= held_parents(chosen, fit.structure, now)
+    drawn.readings = fitted_readings(chosen, fit.structure, now)
     drawn.points = {
         name: values
         for name, values in drawn.points.items()
         if name in model.named_vars and name not in readings
     }
-    return _store(idata, "predictive", drawn, variables, dims, extend_inferencedata)
+    return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 
 def _arguments(
@@ -290,50 +301,3 @@ def _with_posterior(idata: Any) -> dict:
     if "posterior" not in groups or not groups["posterior"].sizes.get("draw"):
         raise ValueError("`idata` has no posterior draws. Run pm.sample on the model first.")
     return groups
-
-
-def _dims(variables: Variables) -> dict[str, tuple[str, ...]]:
-    dims = {}
-    for name, shape in variables.shapes.items():
-        given = variables.structure.model.named_vars_to_dims.get(name, ())
-        given = given if len(given) == len(shape) else (None,) * len(shape)
-        dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
-        if taken := {name, *dims[name]} & {"bound", storage.POINT}:
-            raise ValueError(
-                f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a "
-                "dimension. Rename it."
-            )
-    return dims
-
-
-def _store(
-    idata: Any,
-    group: str,
-    drawn: storage.Drawn,
-    variables: Variables,
-    dims: dict[str, tuple[str, ...]],
-    in_place: bool,
-) -> Any:
-    structure, notes = variables.structure, {}
-    for name, graph in variables.graphs.items():
-        if not graph.dtype.startswith("float") and name in drawn.points:
-            drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
-        if (
-            labels := getattr(getattr(graph.owner.op, "sets", None), "labels", None)
-            if graph.owner
-            else None
-        ):
-            notes[name] = {"labels": json.dumps(labels, default=int)}
-    drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
-    groups = storage.to_groups(
-        drawn,
-        group,
-        dims,
-        structure.model.coords,
-        notes,
-        structure.data if group == "posterior" else {},
-    )
-    # Warn first: if warnings are errors, `idata` is then left as it was.
-    for fault in drawn.faults.values():
-        warn(fault)
-    return storage.attach(idata, groups, in_place)

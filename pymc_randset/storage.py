@@ -9,12 +9,15 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array, warn
+from pymc_randset.labels import in_order
 
 FORMAT_VERSION = 1
 BOUND = ["lower", "upper"]
 POINT = "member_point"
 GROUPS = ("posterior", "prior", "predictive")
-_SUFFIXES = ("", "_points", "_runs", "_data")
+#: The checks that the sources agree; a prediction takes them over from its fit.
+AGREEMENT = ("prior", "readings")
+_SUFFIXES = ("", "_points", "_runs", "_data", "_readings")
 
 
 @dataclass
@@ -31,6 +34,14 @@ class Drawn:
     attrs: dict[str, Any] = field(default_factory=dict)
     #: Why the result should not be trusted, each with its remedy, under the name of the check.
     faults: dict[str, str] = field(default_factory=dict)
+    #: For predicted observed variables, the ends of the fitted rows: (*shape, 2).
+    readings: dict[str, Array] = field(default_factory=dict)
+
+    def record(self, check: str, passed: bool, text: str) -> None:
+        if passed:
+            self.attrs[f"passed_{check}"] = text
+        else:
+            self.faults[check] = text
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -101,9 +112,10 @@ def to_groups(
         {name: ([f"{name}_axis_{k}" for k in range(v.ndim)], v) for name, v in data.items()},
         attrs=points.attrs,
     )
+    readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
     return {
         f"{group}_sets{suffix}": value
-        for suffix, value in zip(_SUFFIXES, (sets, points, runs, kept), strict=True)
+        for suffix, value in zip(_SUFFIXES, (sets, points, runs, kept, readings), strict=True)
         if value.data_vars
     }
 
@@ -120,12 +132,13 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
 
     def put(wanted: Mapping[str, xr.Dataset]) -> None:
         for name in stale:
-            if name in wanted:
-                idata[name] = wanted[name]
-            elif name in idata and isinstance(idata, xr.DataTree):
+            # ArviZ 0.23 lists a group again each time that it is set, so the old one goes first.
+            if name in idata and isinstance(idata, xr.DataTree):
                 del idata[name]
             elif name in idata:
                 delattr(idata, name)
+            if name in wanted:
+                idata[name] = wanted[name]
 
     try:
         put(groups)
@@ -143,6 +156,7 @@ class Stored:
     points: xr.Dataset
     runs: xr.Dataset
     data: xr.Dataset
+    readings: xr.Dataset
 
     @property
     def faults(self) -> dict[str, str]:
@@ -152,9 +166,21 @@ class Stored:
             if key.startswith("warning_")
         }
 
+    def finding(self, check: str) -> tuple[bool, str] | None:
+        """Return whether a recorded check passed, and its text; None if it did not run."""
+        if check in self.faults:
+            return False, self.faults[check]
+        text = self.sets.attrs.get(f"passed_{check}")
+        return (True, text) if text else None
+
     @property
     def set_valued(self) -> list[str]:
         return json.loads(self.sets.attrs["set_valued"])
+
+    @property
+    def pinned(self) -> list[str]:
+        """The set-valued parameters that exact readings leave no width."""
+        return json.loads(self.sets.attrs.get("pinned", "[]"))
 
     @property
     def fit_data(self) -> dict[str, Array]:
@@ -167,7 +193,7 @@ class Stored:
                 f"`var_name` {var_name!r} is not among the stored variables, "
                 f"{list(self.sets.data_vars)}."
             )
-        return self.sets[var_name]
+        return self.sets[var_name].assign_attrs(min_ess=self.sets.attrs.get("min_ess", np.inf))
 
 
 def load(idata: Any, group: str, quiet: bool = False) -> Stored:
@@ -178,12 +204,34 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
     groups = groups_of(idata)
     if f"{kind}_sets" not in groups:
         raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
-    stored = Stored(*[groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES])
-    if stored.sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+    sets, points, runs, data, readings = (
+        groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
+    )
+    if sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
         raise ValueError(
-            f"`idata` holds sets in format {stored.sets.attrs['format_version']}, newer than this "
+            f"`idata` holds sets in format {sets.attrs['format_version']}, newer than this "
             "release reads. Upgrade pymc_randset."
         )
+    if lost := {"chain", "draw", "bound"} - set(sets.dims):
+        raise ValueError(
+            f"The stored sets have lost their dimension {lost.pop()!r}. Select with a list of "
+            "labels, or use the whole `idata`."
+        )
+    # Users reorder and select labels, in all the groups or in this one alone.
+    sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
+    stored = Stored(sets, _like(points, sets), runs, data, _like(readings, sets))
     for fault in () if quiet else stored.faults.values():
         warn(fault)
     return stored
+
+
+def _like(companion: xr.Dataset, sets: xr.Dataset) -> xr.Dataset:
+    """Return a companion group with its labels and axes in the order that the sets have."""
+    companion = in_order(companion, sets.indexes)
+    return companion.assign(
+        {
+            name: values.transpose(..., *[dim for dim in sets[name].dims if dim in values.dims])
+            for name, values in companion.items()
+            if name in sets
+        }
+    )

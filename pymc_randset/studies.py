@@ -11,11 +11,12 @@ import xarray as xr
 
 from pymc_randset import mixing, storage
 from pymc_randset.common import RandomSetWarning, Seed, as_count, warn
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.methods.choose import draw_sets
 from pymc_randset.methods.job import Job
 from pymc_randset.methods.prior import draw_prior_sets
 from pymc_randset.model.fit import Fit
-from pymc_randset.model.structure import Structure
+from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sampling import sample_posterior_sets
@@ -78,9 +79,9 @@ def sensitivity(
             "matters."
         )
     rows, entropy = {}, int(np.random.default_rng(random_seed).integers(2**62))
-    for name in [None, *[rv.name for rv in Structure(model).set_valued]]:
-        with Runner(None, progressbar) as runner:
-            structure, now = Structure(model, data, name), Structure(model, None, name)
+    for name in [None, *[rv.name for rv in read_model(model).set_valued]]:
+        with Runner(None, progressbar) as runner, double_precision():
+            structure, now = read_model(model, data, name), read_model(model, None, name)
             if not (variable in now.set_valued or now.set_valued_parents(variable)):
                 rows[name or "(none)"] = [0.0, 0.0]
                 continue

@@ -1,10 +1,13 @@
 """The plots draw the stored numbers, and keep users' text as text."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from support import prior_sets
+from cases import linear_cloud
+from support import fit, prior_sets
 
 import pymc_randset as rs
 
@@ -61,3 +64,56 @@ def test_sets_by_themselves():
     assert [bar.get_height() for bar in bars.patches] == pytest.approx([1, 0.4, 0.6, 0])
     bars.figure.canvas.draw()
     assert len(rs.plot_random_set(rs.MassFunction.from_boxes([[(0, 1), (0, 1)]], [1])).patches) == 1
+
+
+def predicted(rows, exact=False):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(rows), rng.normal(size=rows)])
+    lower = np.floor(rng.normal(design @ [1, 2]))
+    with pm.Model(coords={"well": [f"Well {ODD}{k}" for k in range(rows)]}) as model:
+        mean = design @ rs.RandomSetPrior("x", rs.Interval(-20, 20), shape=2)
+        upper = lower + (not exact)
+        rs.IntervalCensored("y", pm.Normal.dist(mean), lower=lower, upper=upper, dims="well")
+    idata = fit(model, linear_cloud(design, lower - exact / 2), draws=800)
+    return rs.sample_predictive_sets(idata, model=model, progressbar=False), lower
+
+
+@pytest.mark.parametrize("rows", [3, 30])
+def test_few_predicted_rows_have_their_readings_and_labels_that_do_not_collide(rows):
+    idata, lower = predicted(rows)
+    ax = rs.plot_predictive(idata, "y")
+    ax.figure.canvas.draw()
+    assert np.array(ax.collections[0].get_segments())[..., 1] == pytest.approx(
+        lower[:, None] + [0, 1]
+    )
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) == rows and not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert not rs.plot_predictive(idata, "y", observed=False).collections
+
+
+def test_many_predicted_rows_are_two_opaque_bands_in_order():
+    idata, lower = predicted(600)
+    ax = rs.plot_predictive(idata, "y")
+    outer, inner = ax.collections
+    assert not ax.patches and outer.get_facecolor()[0, 3] == inner.get_facecolor()[0, 3] == 1
+    at, values = ax.lines[0].get_data()
+    assert values.tolist() == (lower + 0.5).tolist()
+    inside = outer.get_paths()[0].contains_points(np.column_stack([at, values]))
+    assert 0.85 < inside.mean() < 0.97
+
+
+def test_plots_and_the_report_say_when_exact_rows_make_the_sets_points():
+    idata, _ = predicted(10, exact=True)
+    for ax in (
+        rs.plot_cdf_bounds(idata)[0],
+        rs.plot_capacity(idata)[0],
+        rs.plot_forest(idata),
+        rs.plot_sets(idata),
+        rs.plot_selection_expectation(idata),
+        rs.plot_predictive(idata, "y"),
+    ):
+        assert "every set a point" in ax.get_title()
+    report = rs.diagnose(idata)
+    assert report.ok and "note  width       The readings are exact" in str(report)
+    idata, _ = predicted(10)
+    assert not rs.plot_forest(idata).get_title() and "width" not in rs.diagnose(idata).findings

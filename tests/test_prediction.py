@@ -5,9 +5,13 @@ import oracles
 import pymc as pm
 import pytest
 from cases import REFERENCES, normal, one_parameter, unit_rows
-from support import assert_mean, assert_same_sets, ends, fit
+from scipy import special, stats
+from support import as_idata, assert_mean, assert_same_sets, ends, fit
 
 import pymc_randset as rs
+from pymc_randset.model.quantiles import Box, quantile_ranges
+from pymc_randset.model.rows import read_noise
+from pymc_randset.model.scope import read_model
 
 
 def predict(idata, model, *names):
@@ -92,3 +96,70 @@ def test_the_papers_convergence_claim_hides_a_larger_error_in_the_width():
     assert study["support_error"].sel(size=2000).max() < 0.03
     assert study["width_error"].sel(size=2000).min() > 0.06
     assert (study["width_error"].sel(size=125) > 2 * study["width_error"].sel(size=2000)).all()
+
+
+NOT_MONOTONE = {
+    "truncated": (
+        lambda s: pm.TruncatedNormal.dist(1, s, lower=0),
+        lambda u, s: stats.truncnorm.ppf(u, -1 / s, np.inf, 1, s),
+    ),
+    "Wald": (lambda s: pm.Wald.dist(1, s), lambda u, s: stats.invgauss.ppf(u, 1 / s, scale=s)),
+}
+
+
+@pytest.mark.parametrize("name", NOT_MONOTONE)
+def test_a_quantile_that_is_not_monotone_in_its_parameter(name):
+    dist, quantile = NOT_MONOTONE[name]
+    model = one_parameter(rs.Interval(0.2, 4), dist, [(0.5, 3)])
+    idata = predict(fit(model), model, "x", "y")
+    low, high = ends(idata, "x", "predictive").reshape(-1, 2).T[..., None]
+    values = quantile(
+        np.random.default_rng(0).random(low.shape), np.linspace(low, high, 40)[..., 0].T
+    )
+    found = ends(idata, "y", "predictive")[:, :, 0]
+    assert_same_sets(found, np.stack([values.min(1), values.max(1)], axis=-1).reshape(found.shape))
+    if name == "truncated":
+        assert_mean(found[..., 0] <= 0.6, 0.2115, 0.001)
+
+
+def test_the_search_of_a_box_agrees_with_a_fine_grid():
+    # The two components' scales pull a quantile opposite ways, and neither monotonely.
+    with pm.Model() as model:
+        scales = rs.RandomSetPrior("scales", rs.Interval(0.1, 5), shape=2)
+        y = pm.NormalMixture("y", [0.4, 0.6], [-1, 1], scales, observed=np.zeros(3))
+    noise, rng = read_noise(y, "y", (3,), read_model(model)), np.random.default_rng(0)
+    bounds, levels = np.sort(rng.uniform(0.1, 5, (40, 2, 2))), rng.logistic(size=(40, 3))
+    with np.errstate(all="ignore"):
+        shaped = [bounds.reshape(40, *[1] * (noise.parameters[0].ndim - 1), 2, 2)]
+        found = quantile_ranges(Box.of(noise, (3,), shaped, rng), levels)
+    first, second = np.moveaxis(np.linspace(bounds[..., 0], bounds[..., 1], 101), -1, 0)[..., None]
+    for end, extreme in enumerate((np.max, np.min)):
+        cdf = 0.4 * stats.norm.cdf(found[..., end], -1, first)[:, None]
+        cdf = cdf + 0.6 * stats.norm.cdf(found[..., end], 1, second)
+        assert special.logit(extreme(cdf, axis=(0, 1))) == pytest.approx(levels, abs=2e-3)
+
+
+def test_elements_of_one_parameter_move_apart():
+    def cdf(value, v):
+        return pm.logcdf(normal(v[0] - v[1], 1), value)
+
+    with pm.Model() as model:
+        v = rs.RandomSetPrior("v", rs.Interval(0, 1), shape=2)
+        rs.IntervalCensored(
+            "y", pm.CustomDist.dist(v, logcdf=cdf, logp=cdf), lower=[-50, -50], upper=50
+        )
+    idata = fit(model, as_idata(v=np.random.default_rng(0).random((400, 2))), draws=400)
+    assert np.diff(ends(predict(idata, model), "y", "predictive")) == pytest.approx(2, abs=1e-4)
+
+
+def test_a_prediction_through_an_observed_variable_at_new_inputs_warns():
+    with pm.Model() as model:
+        t, x = pm.Data("t", [1.0, 2.0]), rs.RandomSetPrior("x", rs.Interval(-5, 5))
+        first = pm.Poisson("first", pm.math.exp(x * t), observed=[1, 2])
+        rs.IntervalCensored("second", normal(first + x, 1), lower=[1, 2], upper=[2, 3])
+    idata = predict(fit(model, draws=800), model)
+    assert idata["predictive_sets_readings"]["second"].values.tolist() == [[1, 2], [2, 3]]
+    pm.set_data({"t": [3.0, 4.0]}, model=model)
+    with pytest.warns(rs.RandomSetWarning, match="'second'.*observed 'first'.*new 't'"):
+        predict(idata, model)
+    assert "first" not in idata["predictive_sets_readings"]

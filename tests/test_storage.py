@@ -64,6 +64,8 @@ def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
     copy = fit(model, idata, extend_inferencedata=False, draws=2000)
     assert [i["posterior_sets"].attrs["method"] for i in (idata, copy)] == ["discrete", "vertex"]
     assert fit(model, idata, draws=2000) is idata
+    listed = list(idata.groups() if callable(idata.groups) else idata.groups)
+    assert len(listed) == len(set(listed))
     assert all(
         group.identical(storage.groups_of(copy)[name])
         for name, group in storage.groups_of(idata).items()
@@ -82,6 +84,7 @@ def test_a_released_file_opens_under_either_pymc(saved_under):
         idata, lambda kind: kind == "<new>", group="prior"
     ).values.tolist() == [0, 1]
     assert rs.diagnose(idata).findings["audit"][0]
+    assert rs.diagnose(idata).findings["prior"][1].startswith("Not checked")
 
 
 def test_a_newer_format_is_refused():

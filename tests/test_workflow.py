@@ -3,9 +3,11 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from cases import REFERENCES, normal
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 from support import assert_mean, ends, fit
 
@@ -75,6 +77,9 @@ def test_ordinary_priors_and_pymcs_tools():
     assert az.loo(idata, pointwise=True).pareto_k.shape == (4,)
     assert_mean((predicted.values - mu[..., None]) ** 2, 1)
     fit(model, idata)
+    # As NumPyro records it.
+    idata["sample_stats"]["lp"] = -idata["sample_stats"]["lp"]
+    fit(model, idata)
     with pytest.raises(ValueError, match=r"another model.*log-density"):
         fit(build(2), idata)
     pm.set_data({"low": lower - 1}, model=model)
@@ -96,3 +101,34 @@ def test_labels_boxes_and_a_tolerance_under_pm_sample():
         )
         idata = pm.sample(300, tune=300, **QUIET)
     assert np.abs(ends(fit(model, idata, draws=800), "x") - [[2.7, 5.5], [0, 1]]).max() < 1e-9
+
+
+def test_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(1000, 1003))
+        lower = 1000 + np.array([0, 1, 1, 2])
+        rs.IntervalCensored("y", normal(x, pm.HalfNormal("s", 1)), lower=lower, upper=lower + 1)
+        idata = fit(model, pm.sample(**QUIET))
+    assert_mean(ends(idata, "x"), [1001.3809, 1001.6175], 0.002)
+    assert_mean(ends(idata, "s")[..., 0], 0.870, 0.002)
+
+
+def test_a_custom_distribution_shifted_by_a_set_valued_threshold():
+    with pm.Model() as model:
+        g = rs.RandomSetPrior("g", rs.Interval(0, 8))
+        life = pm.CustomDist.dist(g, dist=lambda g, size: g + pm.Weibull.dist(2, 6, size=size))
+        rs.IntervalCensored("y", life, lower=[4, 6, 8, 8, 10, 14], upper=[6, 8, 10, 10, 14, np.inf])
+        idata = pm.sample(**QUIET)
+    assert az.ess(idata)["g"] > 400
+    assert_mean(ends(fit(model, idata), "g"), [3.545, 3.930], 0.002)
+
+
+def test_a_black_box_beside_a_precise_scale_takes_two_step_methods():
+    same = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: x)
+    with pm.Model() as model:
+        x, lower = rs.RandomSetPrior("x", rs.Interval(0, 3)), np.array([0, 1, 1, 2])
+        noise = normal(same(x), pm.HalfNormal("s", 1))
+        rs.IntervalCensored("y", noise, lower=lower, upper=lower + 1)
+        idata = pm.sample(300, tune=300, **QUIET)
+    assert {"lp", "nstep_in"} <= set(idata["sample_stats"].data_vars)
+    assert_mean(ends(fit(model, idata, draws=1600), "x"), [1.3809, 1.6175], 0.002)

@@ -160,7 +160,8 @@ class Band(Capacity):
         if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:
             raise ValueError(
                 f"`random_set`, {random_set!r}, has an infinite area between its bounds, so it "
-                "has no capacity density. Use bounds with lighter tails, or truncate them."
+                "has no capacity density. Use bounds with lighter tails, or state the widest "
+                "values that are possible, as in rs.combine(random_set, rs.Interval(0, 1000))."
             )
         kept = pieces > -np.inf
         x, pieces = np.stack([knots[:-1], knots[1:]])[:, kept], pieces[kept] - self.log_area

@@ -19,12 +19,14 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import rvs_in_graph
 from pymc.util import check_dist_not_registered
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior
-from pymc_randset.graph.batch import evaluate, shape_of
+from pymc_randset.graph.batch import depends_on, evaluate, shape_of
+from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.graph.probability import is_discrete, is_distribution, log_reading, log_tails
 from pymc_randset.sets.base import RandomSet, Shifted
 
@@ -106,6 +108,8 @@ class IntervalCensored(Distribution):
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
                 shape = tuple(model.dim_lengths[dim] for dim in dims)
             rv = cls.dist(dist, lower=low, upper=high, shape=shape)
+            if not isinstance(dist, Shifted):
+                _check_support(evaluate([low, high]), dist)
             if dims and len(dims) != rv.type.ndim:
                 raise ValueError(
                     f"`dims` names {len(dims)} axes, but the rows have {rv.type.ndim}. Name each "
@@ -124,7 +128,11 @@ class IntervalCensored(Distribution):
             and shape is None
         ):
             (stand_in,) = evaluate([stand_in])
-        return model.register_rv(rv, name, observed=stand_in, dims=dims)
+        rv = model.register_rv(rv, name, observed=stand_in, dims=dims)
+        if isinstance(column := upper if lower is None else lower, pd.Series):
+            # Messages about a row name it by this, if it has no coordinates.
+            rv.tag.row_labels = list(column.index)
+        return rv
 
     @classmethod
     def dist(cls, dist: Any, *, lower: Any = None, upper: Any = None, shape: Any = None) -> Tensor:
@@ -170,8 +178,12 @@ def _checked(dist: Any) -> Tensor:
             f"`dist` must be a distribution such as pm.Normal.dist(mu, sigma), not {dist!r}."
         )
     check_dist_not_registered(dist)
+    # Given the model's variables: to PyMC, one of them plus noise is a sum with no cdf.
+    model = pm.Model.get_context(error_if_none=False)
+    parents = depends_on([dist], model.root.basic_RVs, model.root.basic_RVs) if model else []
+    given = graph_replace(dist, {rv: rv.type() for rv in parents}) if parents else dist
     try:
-        log_tails(dist, pt.tensor(dtype="float64", shape=dist.type.shape))
+        log_tails(given, pt.tensor(dtype="float64", shape=dist.type.shape))
     except NotImplementedError:
         name = getattr(dist.owner.op, "_print_name", [dist.owner.op])[0]
         raise ValueError(
@@ -262,11 +274,27 @@ def check_rows(ends: Sequence[Array], discrete: bool = False) -> None:
         ),
     ):
         if wrong.any():
-            at = tuple(np.argwhere(wrong)[0].tolist())
-            raise ValueError(
-                f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}], "
-                f"{fault}."
-            )
+            raise ValueError(f"{_first_row(wrong, lower, upper)}, {fault}.")
+
+
+def _check_support(ends: Sequence[Array], dist: Tensor) -> None:
+    """Refuse a row that `dist` cannot give, whatever its random parameters are."""
+    lower, upper, least, greatest = np.broadcast_arrays(*ends, *fixed_support(dist))
+    wrong = (upper < least) | (lower > greatest)
+    if not (is_discrete(dist) or has_atoms(dist)):
+        touches = (upper == least) | (lower == greatest)
+        wrong |= touches & ((lower < upper) | (not has_density_on_edge(dist)))
+    if wrong.any():
+        raise ValueError(
+            f"{_first_row(wrong, lower, upper)}, the reading is impossible: the values of `dist` "
+            f"lie between {least[wrong][0]:g} and {greatest[wrong][0]:g}. Correct the row, let it "
+            "reach inside those limits, or use another `dist`."
+        )
+
+
+def _first_row(wrong: Array, lower: Array, upper: Array) -> str:
+    at = tuple(np.argwhere(wrong)[0].tolist())
+    return f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}]"
 
 
 @_logprob.register(IntervalCensoredRV)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_randset.distributions.spline import log_meets
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.mass import MassFunction
@@ -20,6 +21,7 @@ _SOFTNESS = 0.02
 _FAR = np.float64(1e100)
 
 
+@double_precision()
 def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return the log-chance that ``mu + noise`` meets ``[lower, upper]``."""
     low = pt.switch(pt.isinf(lower), -_FAR, pt.switch(pt.isinf(lower), 0.0, lower) - mu)

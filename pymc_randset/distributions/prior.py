@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.shape_utils import (
+    convert_dims,
+    convert_shape,
+    convert_size,
+    rv_size_is_none,
+    shape_from_dims,
+)
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
@@ -16,8 +23,17 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_randset.distributions.capacity import Boxes, Capacity, capacity_of
 from pymc_randset.distributions.step import FiniteSetMetropolis
-from pymc_randset.graph.batch import evaluate
+from pymc_randset.graph.batch import evaluate, shape_of
+from pymc_randset.graph.constraints import reaches
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
+
+_KEYWORDS = ("size", "initval", "rng", "transform", "default_transform")
+#: A transform is tried on this many random corners of the sets' ranges. One pair out of order
+#: shows in a quarter of them.
+_CORNERS = 128
+#: Those ranges leave out this much of each tail, so that they are finite.
+_TAIL = 1e-12
 
 
 class RandomSetRV(SymbolicRandomVariable):
@@ -31,6 +47,7 @@ class RandomSetRV(SymbolicRandomVariable):
     capacity: Capacity
 
     @classmethod
+    @double_precision()
     def rv_op(cls, sets: Any, capacity: Capacity, *, size: Any = None, rng: Any = None) -> Tensor:
         size = normalize_size_param(size)
         joint = isinstance(capacity, Boxes)
@@ -73,6 +90,10 @@ class RandomSetPrior(Distribution):
         set, or of its set in the list. A mass function on boxes gives one dependent vector.
     shape, dims : optional
         As for any PyMC variable. A list of sets runs along the last axis.
+    **kwargs
+        PyMC's `size`, `initval` and `rng`; a `size` that does not end in a list's length counts
+        copies of the list. A `transform` or `default_transform` is refused if it rules out values
+        that the set allows, as ``ordered`` does.
 
     Examples
     --------
@@ -94,6 +115,23 @@ class RandomSetPrior(Distribution):
                 f"'{name}': a RandomSetPrior takes no `observed`. Give readings to "
                 "IntervalCensored."
             )
+        if unknown := [k for k, v in kwargs.items() if k not in _KEYWORDS and v is not None]:
+            raise TypeError(
+                f"'{name}': a RandomSetPrior takes no `{unknown[0]}`. Beside `shape` and `dims` "
+                f"it takes {', '.join(_KEYWORDS)}; all else is said by the random set."
+            )
+        model = pm.Model.get_context(error_if_none=False)
+        if model and any(kwargs.get(key) for key in ("transform", "default_transform")):
+            # Try it in a model of its own, so that a refusal leaves the user's as it was.
+            given = shape_from_dims(convert_dims(dims), model) if dims else None
+            size_known = shape is not None or kwargs.get("size") is not None
+            with pm.Model(model=None) as trial:
+                rv = cls._register(name, random_set, shape if size_known else given, None, kwargs)
+            check_transform(name, rv, trial.rvs_to_transforms[rv])
+        return cls._register(name, random_set, shape, dims, kwargs)
+
+    @classmethod
+    def _register(cls, name: str, random_set: Any, shape: Any, dims: Any, kwargs: dict) -> Tensor:
         try:
             return super().__new__(cls, name, random_set, shape=shape, dims=dims, **kwargs)
         except ValueError as error:
@@ -113,7 +151,7 @@ class RandomSetPrior(Distribution):
         capacity = capacity_of(sets)
         joint = isinstance(capacity, Boxes)
         if shape is not None:
-            size = pm.distributions.shape_utils.convert_shape(shape)
+            size = convert_shape(shape)
             length = len(sets) if isinstance(sets, tuple) else sets._focal.size if joint else None
             given = (
                 tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in size])) if length else ()
@@ -124,6 +162,10 @@ class RandomSetPrior(Distribution):
                     f"{given}. Make the last axis {length} long."
                 )
             size = size[:-1] if joint else size
+        elif size is not None and isinstance(sets, tuple):
+            size = convert_size(size)
+            if not size or evaluate([pt.as_tensor(size[-1])])[0] != len(sets):
+                size = (*size, len(sets))
         return RandomSetRV.rv_op(sets, capacity, size=size, **kwargs)
 
 
@@ -143,7 +185,27 @@ def _read_sets(random_set: Any) -> Any:
     return tuple(random_set)
 
 
+def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
+    """Refuse a transform that constrains the variable: the sets would not obey it."""
+    if transform is None or isinstance(transform, CapacityTransform):
+        return
+    sets, shape = rv.owner.op.sets, shape_of(rv)
+    ends = [s.quantile_bounds([_TAIL, 1 - _TAIL]) for s in np.atleast_1d(sets)]
+    least = np.squeeze([end[0, ..., 0] for end in ends])
+    greatest = np.squeeze([end[1, ..., 1] for end in ends])
+    corners = np.where(np.random.default_rng(0).random((_CORNERS, *shape)) < 0.5, least, greatest)
+    if not reaches(rv, transform, {rv: corners}).all():
+        parts = [t.name for t in getattr(transform, "transform_list", [transform])]
+        raise ValueError(
+            f"'{name}' has the transform '{parts[-1]}', which rules out values that its random "
+            "set allows, and the sets would not obey that. Leave `transform` out and put the "
+            "limits in the random set. For an ordered vector, give priors to the first value and "
+            "to the gaps, and take their cumulative sum."
+        )
+
+
 @_logprob.register(RandomSetRV)
+@double_precision()
 def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any) -> Tensor:
     (value,) = values
     if isinstance(op.sets, tuple):
@@ -152,29 +214,37 @@ def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any
 
 
 @_support_point.register(RandomSetRV)
+@double_precision()
 def _median(op: RandomSetRV, rv: Tensor, *inputs: Any) -> Tensor:
     # Just off the median: a symmetric density may be zero there, or have a step.
     return op.capacity.from_normal(pt.full(tuple(rv.shape), np.float64(0.0123)))
 
 
 class CapacityTransform(Transform):
-    """Through the density's own cdf, to a standard normal variable."""
+    """Through the density's own cdf, to a standard normal variable.
+
+    PyMC's samplers need that variable in ``floatX``; the parameter itself stays a double.
+    """
 
     name = "capacity"
 
     def __init__(self, capacity: Capacity) -> None:
         self.capacity, self.ndim_supp = capacity, int(isinstance(capacity, Boxes))
+        self.dtype = pytensor.config.floatX
 
+    @double_precision()
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        value = pt.as_tensor(value)
-        return pt.specify_shape(self.capacity.to_normal(value), value.type.shape)
+        value = pt.as_tensor(value).astype("float64")
+        return pt.specify_shape(self.capacity.to_normal(value), value.type.shape).astype(self.dtype)
 
+    @double_precision()
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        value = pt.as_tensor(value)
+        value = pt.as_tensor(value).astype("float64")
         return pt.specify_shape(self.capacity.from_normal(value), value.type.shape)
 
+    @double_precision()
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        return self.capacity.log_jacobian(pt.as_tensor(value))
+        return self.capacity.log_jacobian(pt.as_tensor(value).astype("float64"))
 
 
 @_default_transform.register(RandomSetRV)

@@ -138,6 +138,8 @@ class Family:
     support: Callable[..., tuple[Any, Any, Any]]
     #: Whether the parameters are valid.
     valid: Callable[..., Tensor]
+    #: Whether every quantile is monotone in each parameter while the others stay.
+    monotone: bool = True
 
 
 def _line(tails: Callable[[Tensor], Tails]) -> Family:
@@ -186,9 +188,13 @@ _FAMILIES: dict[Any, Family] = {
         _skew_student,
         lambda a, b, mu, s: (-np.inf, mu, np.inf),
         lambda a, b, _, s: _all_positive(a, b, s),
+        monotone=False,
     ),
     pm.ExGaussian: Family(
-        _ex_gaussian, lambda mu, *_: (-np.inf, mu, np.inf), lambda _, *rest: _all_positive(*rest)
+        _ex_gaussian,
+        lambda mu, *_: (-np.inf, mu, np.inf),
+        lambda _, *rest: _all_positive(*rest),
+        monotone=False,
     ),
     pm.LogNormal: Family(
         lambda x, mu, s: normal((pt.log(x) - mu) / s),
@@ -214,7 +220,10 @@ _FAMILIES: dict[Any, Family] = {
         _all_positive,
     ),
     pm.Wald: Family(
-        _wald, lambda mu, _, at: (at, at + mu, np.inf), lambda mu, lam, _: _all_positive(mu, lam)
+        _wald,
+        lambda mu, _, at: (at, at + mu, np.inf),
+        lambda mu, lam, _: _all_positive(mu, lam),
+        monotone=False,
     ),
     pm.Beta: _unit(lambda x, a, b: _beta(x, 1 - x, a, b)),
     pm.Kumaraswamy: _unit(_kumaraswamy),
@@ -222,6 +231,12 @@ _FAMILIES: dict[Any, Family] = {
         lambda x, a, b: (pt.log((x - a) / (b - a)), pt.log((b - x) / (b - a))),
         lambda a, b: (a, (a + b) / 2, b),
         lambda a, b: a < b,
+    ),
+    # PyMC 5's own cdf is zero at the lower end.
+    pm.DiscreteUniform: Family(
+        lambda k, a, b: (pt.log((k - a + 1) / (b - a + 1)), pt.log((b - k) / (b - a + 1))),
+        lambda a, b: (a, a, b),
+        lambda a, b: a <= b,
     ),
     pm.Bernoulli: Family(
         lambda k, p: (pt.log1p(-p) + 0 * k, pt.log(p) + 0 * k),

@@ -7,11 +7,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.logprob.abstract import MeasurableElemwise, MeasurableOp
 from pytensor.gradient import disconnected_grad
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable as Tensor
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_randset.graph.families import Family, Tails, family_of, is_a, parameters_of
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.rules import kind
 
 #: Where the two ends' tails differ by less than this share, their difference has lost more
@@ -22,6 +26,10 @@ _NARROW = 1e-5
 def is_distribution(value: Any) -> bool:
     owner = getattr(value, "owner", None)
     return owner is not None and isinstance(owner.op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_random(value: Tensor) -> bool:
+    return any(map(is_distribution, ancestors([value])))
 
 
 def is_discrete(dist: Tensor) -> bool:
@@ -40,6 +48,7 @@ def uncensored(dist: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Any, Any]:
     return uncensored(inner, lower, pt.switch(outside | (upper >= ceiling), np.inf, upper))
 
 
+@double_precision()
 def family_tails(family: Family, discrete: bool, x: Tensor, parameters: list[Tensor]) -> Tails:
     """Return a family's tails at any `x`, also infinite or outside the support."""
     least, typical, greatest = family.support(*parameters)
@@ -58,6 +67,7 @@ def _with_edges(tails: Tails, under: Tensor, over: Tensor) -> Tails:
     )
 
 
+@double_precision()
 def log_tails(dist: Tensor, x: Tensor) -> Tails:
     """Return ``log P(X <= x)`` and ``log P(X > x)``; NotImplementedError if there is no cdf."""
     if family := family_of(dist):
@@ -76,7 +86,7 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     x = pt.floor(x) if is_discrete(dist) else x
 
     def cdf(where: Tensor) -> Tensor:
-        return pm.logcdf(dist, pt.switch(where, typical, x).astype(dist.dtype), warn_rvs=False)
+        return pm.logcdf(dist, _as_value(dist, pt.switch(where, typical, x)), warn_rvs=False)
 
     first = disconnected_grad(cdf(pt.isinf(x)))
     under = pt.switch(pt.isinf(x), x < 0, pt.isneginf(first))
@@ -85,13 +95,25 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     return _with_edges((below, pt.log1mexp(below)), under, over)
 
 
+def _as_value(dist: Tensor, x: Tensor) -> Tensor:
+    return x.astype(dist.dtype if is_discrete(dist) else "float64")
+
+
 def _typical(dist: Tensor) -> Tensor:
     """Return a value inside the support, to stand in where a branch's result is not used."""
+    op = dist.owner.op
+    if isinstance(op, MeasurableElemwise):
+        # In a model's logp a CustomDist becomes a bare expression of its inner distributions.
+        inputs = [
+            _typical(v) if v.owner and isinstance(v.owner.op, MeasurableOp) else v
+            for v in dist.owner.inputs
+        ]
+        return disconnected_grad(Elemwise(op.scalar_op)(*inputs))
     try:
         family = family_of(dist)
         value = family.support(*parameters_of(dist))[1] if family else support_point(dist)
     except NotImplementedError:
-        value = 0.5  # A CustomDist becomes a bare expression in a model's logp.
+        value = 0.5
     return disconnected_grad(pt.as_tensor(value))
 
 
@@ -111,6 +133,7 @@ def _summed_tails(dist: Tensor, x: Tensor) -> Tails:
     return _with_edges((tails[0], tails[1]), under, over)
 
 
+@double_precision()
 def just_below(dist: Tensor, x: Tensor) -> Tensor:
     """Return the value whose cdf is ``P(X < x)``."""
     if is_discrete(dist):
@@ -126,7 +149,8 @@ def _is_composite(dist: Tensor) -> bool:
     return any(is_a(dist, key) for key in (pm.Censored, pm.Truncated, pm.TruncatedNormal))
 
 
-def _truncation(dist: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def truncation(dist: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the distribution under a truncated one, and the two limits."""
     *inputs, least, greatest = dist.owner.inputs
     if is_a(dist, pm.TruncatedNormal):
         base = pm.Normal.dist(*parameters_of(dist)[:2])
@@ -148,16 +172,22 @@ def _composite_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: b
             parts = [log_between(part, lower, upper, open_below) for part in components]
             terms = pt.stack(pt.broadcast_arrays(*parts), axis=-1)
         return pt.logsumexp(pt.log(weights) + terms, axis=-1)
-    base, least, greatest = _truncation(dist)
+    base, least, greatest = truncation(dist)
     low, high = pt.maximum(lower, least), pt.minimum(upper, greatest)
     inside = log_between(base, low, high, open_below)
-    return inside - log_between(base, least, greatest)
+    return inside - _finite(log_between(base, least, greatest))
+
+
+def _finite(log_chance: Tensor) -> Tensor:
+    """Put 0 for -inf in a term to subtract; PyTensor warns as it folds ``-inf - -inf``."""
+    return pt.switch(pt.isneginf(log_chance), 0.0, log_chance)
 
 
 def _past(x: Tensor) -> Tensor:
     return pt.switch(pt.isinf(x), x, x + abs(x) * 2.3e-16 + 1e-300)
 
 
+@double_precision()
 def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = False) -> Tensor:
     """Return ``log P(lower <= X <= upper)``, or with `open_below` ``log P(lower < X <= upper)``."""
     if _is_composite(dist):
@@ -167,7 +197,7 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
     # Subtract the two small tails, not two numbers near one.
     in_upper_half = below_low > above_low
     larger = pt.switch(in_upper_half, above_low, below_high)
-    gap = pt.switch(in_upper_half, above_high, below_low) - larger
+    gap = pt.switch(in_upper_half, above_high, below_low) - _finite(larger)
     empty = pt.isneginf(larger) | (lower > upper)
     narrow = gap > -_NARROW
     if is_discrete(dist):
@@ -184,13 +214,14 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
 def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
     if is_a(dist, pm.TruncatedNormal):
         # PyMC's own logp has a NaN gradient at an infinite limit once it has a size.
-        base, least, greatest = _truncation(dist)
-        inside = _log_density(base, x, wanted) - log_between(base, least, greatest)
+        base, least, greatest = truncation(dist)
+        inside = _log_density(base, x, wanted) - _finite(log_between(base, least, greatest))
         return pt.switch((x < least) | (x > greatest), -np.inf, inside)
     safe = pt.switch(wanted, x, _typical(dist))
-    return pm.logp(dist, safe.astype(dist.dtype), warn_rvs=False)
+    return pm.logp(dist, _as_value(dist, safe), warn_rvs=False)
 
 
+@double_precision()
 def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return the log-probability of an interval, or the log-density where it is one point."""
     ordered = pt.all(lower <= upper)

@@ -44,6 +44,9 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         "run_complete": report.complete.astype(np.int8),
     }
     runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
+    if (d := variables.structure.d) > 2:
+        # Unlabelled, so that selecting labels cannot set the members against their facets.
+        runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
     if len(report.facets):
         ends = np.cumsum(report.facet_count)
         runs |= {

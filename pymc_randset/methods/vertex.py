@@ -1,5 +1,6 @@
 """``method="vertex"``: the true sets, by Markov chain, with an audit."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,9 @@ MAX_SHORTFALL = 0.01
 _TARGET_ESS, _TARGET_R_HAT = 0.28, 1.03
 #: With fewer rows, threads spend more time waiting for the interpreter than they save.
 _WORTH_THREADS = 800
+#: Sets count as points if their width is below this share of their spread. The width that exact
+#: readings are given leaves about 1e-5.
+_POINT = 1e-3
 
 
 @dataclass
@@ -151,6 +155,8 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         "audited_sets": sum(len(a.widths) for a in audits),
         "other_modes": f"{len(modes)} found",
     }
+    if problem.exact:
+        drawn.attrs["pinned"] = json.dumps(_pinned(job, table[:, : problem.d]))
     drawn.attrs |= _conflict(
         job,
         audit.box_volumes(problem, report.bounds).sum() / len(table),
@@ -158,6 +164,13 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         "audit" not in drawn.faults and not len(modes),
     )
     return Outcome(drawn, strays_found)
+
+
+def _pinned(job: Job, bounds: Array) -> list[str]:
+    """Return the set-valued parameters whose sets are points."""
+    is_point = np.diff(bounds)[..., 0].mean(0) <= _POINT * bounds.std(0).max(-1)
+    parts = job.variables.split(job.variables.set_valued, is_point[None])
+    return [name for name, flags in parts.items() if flags.all()]
 
 
 def _audit_result(audits: list[audit.Audit]) -> tuple[float, Array]:

@@ -13,13 +13,20 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.rules import kind
+from pymc_randset.labels import in_order
 from pymc_randset.model.function import PointFunction
-from pymc_randset.model.rows import read_rows, split_observed
+from pymc_randset.model.rows import as_rows, read_rows, split_observed
 from pymc_randset.model.structure import Structure
 from pymc_randset.samplers.problem import Problem, chunks
 
 #: The model may be undefined where the priors' weight is this many logs below the cloud's least.
 _NEGLIGIBLE = 12.0
+#: Statistics that PyMC's Metropolis and slice steps record, and its gradient steps do not.
+_OTHER_STEPS = ("accept", "scaling", "nstep_in")
+#: The recorded log-density may differ from ours by the error of the priors' tables, and by this
+#: share of itself if it was summed in single precision.
+_DENSITY_ERROR = 0.02
+_SINGLE_ROUNDING = 1e-6
 
 
 def _another_model(reason: str) -> ValueError:
@@ -44,15 +51,6 @@ class Forward:
         ]
 
 
-def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:
-    if shape is None:
-        return value
-    if value[0].size > 1 and value.shape[1:] != shape:
-        padded = value.reshape(len(value), *[1] * (len(shape) - value.ndim + 1), *value.shape[1:])
-        value = np.broadcast_to(padded, (len(value), *shape))
-    return value.reshape(len(value), -1)
-
-
 def _is_negligible(problem: Problem, floor: float, z: Array) -> Array:
     return problem.log_prior(z) < floor
 
@@ -64,7 +62,7 @@ class Fit:
         self, structure: Structure, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
     ) -> None:
         self.structure, model = structure, structure.model
-        self.posterior = posterior = groups["posterior"]
+        self.posterior = posterior = in_order(groups["posterior"], model.coords)
         self.chains = posterior.sizes["chain"]
         self._check_variables(groups)
         self.values = [self._draws(rv.name) for rv in structure.free]
@@ -73,7 +71,8 @@ class Fit:
             for rv in structure.observed
             if structure.set_valued_parents(rv) or isinstance(rv.owner.op, ImpreciseNoiseRV)
         ]
-        evidence = [rv for rv in structure.observed if rv not in rows]
+        #: The observed variables that bear on precise variables alone.
+        self.evidence = evidence = [rv for rv in structure.observed if rv not in rows]
         cloud, self.coordinates = structure.unconstrain(self.values, evidence + model.potentials)
         whole = np.repeat(
             self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
@@ -89,11 +88,7 @@ class Fit:
         self.readings = [read_rows(rv, structure) for rv in rows]
         parameters = [p for r in self.readings for p in r.noise.parameters]
         names = [f"'{r.name}'" for r in self.readings for _ in r.noise.parameters]
-        shapes = [
-            r.shape if r.noise.elementwise else None
-            for r in self.readings
-            for _ in r.noise.parameters
-        ]
+        shapes = [shape for r in self.readings for shape in r.parameter_shapes]
         function = PointFunction(
             structure.function(parameters), self.coordinates, names, may_overflow=True
         )
@@ -231,16 +226,25 @@ class Fit:
             or not all(recorded[dim].equals(self.posterior[dim]) for dim in ("chain", "draw"))
         ):
             return
-        if any(not rv.dtype.startswith("float") for rv in structure.free):
+        if any(not rv.dtype.startswith("float") for rv in structure.free) or any(
+            key in stats for key in _OTHER_STEPS
+        ):
             return  # With several step methods, the record is from part-way through a step.
         total = (
             prior
             + problem.log_precise(z)
             + problem.log_terms(self.sides_at(index), problem.observed).sum(1)
         )
-        gaps = total - recorded.transpose("chain", "draw").values.ravel()[self.usable[index]]
-        gaps = np.where(np.isfinite(gaps), gaps, 1e6 * np.arange(len(gaps)))
-        if np.median(np.abs(gaps - np.median(gaps))) > 0.02 + 1e-6 * np.abs(
-            total[np.isfinite(total)]
-        ).max(initial=0):
+        record = recorded.transpose("chain", "draw").values.ravel()[self.usable[index]]
+        allowed = _DENSITY_ERROR + _SINGLE_ROUNDING * np.abs(record[np.isfinite(record)]).max(
+            initial=0
+        )
+        # NumPyro records the potential energy, which is minus the log-density.
+        if min(_scatter(total - record), _scatter(total + record)) > allowed:
             raise _another_model("the log-density recorded in `sample_stats` is not this model's")
+
+
+def _scatter(gaps: Array) -> float:
+    """Return the median absolute deviation; each gap that is not finite counts as far out."""
+    gaps = np.where(np.isfinite(gaps), gaps, 1e6 * np.arange(len(gaps)))
+    return float(np.median(np.abs(gaps - np.median(gaps))))

@@ -1,8 +1,8 @@
 """Predicted readings: one draw of each row's noise, carried over the whole set."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,12 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.families import family_of, is_a
-from pymc_randset.graph.probability import is_discrete
+from pymc_randset.graph.probability import is_discrete, is_random, uncensored
 from pymc_randset.graph.rules import kind
-from pymc_randset.model.fit import as_rows
-from pymc_randset.model.rows import Noise, read_noise, split_observed
+from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
+from pymc_randset.model.rows import as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.samplers.problem import Rows, chunks
-from pymc_randset.sets.curve import invert
+from pymc_randset.samplers.problem import chunks
 
 
 @dataclass
@@ -68,13 +67,13 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
         )
 
     def finish(bounds: list[Array], rng: np.random.Generator) -> Array:
-        parts = chunks(len(bounds[0]), int(np.prod(shape)))
-        imprecise = isinstance(dist.owner.op, ImpreciseNoiseRV)
-        found = [
-            _readings(noise, imprecise, [b[part] for b in bounds], varies, shape, rng)
-            for part in parts
-        ]
-        return np.clip(np.concatenate(found), limits[0], limits[1])
+        least, greatest, _ = noise.law.sample((len(bounds[0]), math.prod(shape)), rng)
+        if isinstance(dist.owner.op, ImpreciseNoiseRV):
+            low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
+            found = np.stack([low + least, high + greatest], axis=-1)
+        else:
+            found = _readings(rv.name, Box.of(noise, shape, bounds, rng), least)
+        return np.clip(found.reshape(len(least), *shape, 2), limits[0], limits[1])
 
     # The first free variable stands in when the noise has no parameters, to give the count of sets.
     graphs = {
@@ -83,37 +82,66 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     return Prediction(shape, graphs, finish)
 
 
-def _readings(
-    noise: Noise,
-    imprecise: bool,
-    bounds: list[Array],
-    varies: list[bool],
-    shape: tuple[int, ...],
-    rng: np.random.Generator,
-) -> Array:
-    """Return the readings' bounds from the parameters'.
-
-    A quantile is monotone in each parameter, so it is extreme at a corner of their ranges. That
-    is exact if one parameter varies over the set, and errs outward if several do.
-    """
-    least, greatest, _ = noise.law.sample((len(bounds[0]), int(np.prod(shape))), rng)
-    corners = []
-    for ends in product(*[(0, 1) if v else (0,) for v in varies]):
-        parameters = [
-            as_rows(b[..., end], shape if noise.elementwise else None)
-            for b, end in zip(bounds, ends, strict=False)
-        ]
-        if imprecise:
-            corners += [parameters[0] + least, parameters[0] + greatest]
-            continue
-
-        def latent(values: Array, parameters: list[Array] = parameters) -> Array:
-            return Rows(
-                noise.law, values, list(range(len(parameters))), noise.transform, noise.elementwise
-            ).sides(parameters)
-
-        quantile = invert(latent, least[:, None])[:, 0]
-        corners.append(np.exp(quantile) if noise.logged else quantile)
-    return np.stack([np.min(corners, axis=0), np.max(corners, axis=0)], axis=-1).reshape(
-        len(least), *shape, 2
+def _readings(name: str, box: Box, levels: Array) -> Array:
+    """Bound the readings over the box of their parameters; that errs outward if several vary."""
+    if box.count > MOST_AXES:
+        raise ValueError(
+            f"Each row of '{name}' has {box.count} set-valued parameters, and readings can be "
+            f"predicted with at most {MOST_AXES}. Write the reading as a Deterministic of those "
+            "and of a precise noise variable."
+        )
+    found = np.concatenate(
+        [quantile_ranges(box[part], levels[part]) for part in chunks(*levels.shape)]
     )
+    if (found[..., 0] > found[..., 1]).any():
+        raise ValueError(
+            f"The distribution of '{name}' has invalid parameters in some sets, so it cannot be "
+            "predicted. Check the new inputs."
+        )
+    return np.exp(found) if box.noise.logged else found
+
+
+def held_parents(chosen: Sequence[Variable], fitted: Structure, now: Structure) -> dict[str, str]:
+    """Return a fault if a prediction uses the data of an observed variable with new inputs."""
+    for variable in chosen:
+        for parent in depends_on(variable.owner.inputs, now.observed, now.model.basic_RVs):
+            if changed := _changed_inputs(parent, fitted, now):
+                return {
+                    "model": (
+                        f"'{variable.name}' is computed from the data of the observed "
+                        f"'{parent.name}', not from its prediction at the new '{changed[0]}', so "
+                        f"its bounds may be too narrow. To predict through '{parent.name}', write "
+                        "it again as a Deterministic of its parameters and a precise noise "
+                        "variable."
+                    )
+                }
+    return {}
+
+
+def fitted_readings(
+    chosen: Sequence[Variable], fitted: Structure, now: Structure
+) -> dict[str, Array]:
+    """Return the ends of the rows, for the observed variables that are predicted where fitted."""
+    found = {}
+    for rv in chosen:
+        if rv in now.observed and not _changed_inputs(rv, fitted, now):
+            shape = now.shape(rv)
+            ends = uncensored(*split_observed(rv, fitted))[1:]
+            if shape == fitted.shape(rv) and not any(map(is_random, ends)):
+                found[rv.name] = np.stack(
+                    [np.broadcast_to(end, shape) for end in evaluate(ends, fitted.givens)], axis=-1
+                )
+    return found
+
+
+def _changed_inputs(rv: Variable, fitted: Structure, now: Structure) -> list[str]:
+    """Return the ``pm.Data`` that an observed variable's law has changed with since the fit."""
+    dist = split_observed(rv, now)[0]
+    inputs = (
+        dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs
+    )
+    return [
+        v.name
+        for v in depends_on(inputs, now.model.data_vars, now.free)
+        if v.name in now.data and not np.array_equal(now.data[v.name], fitted.data[v.name], True)
+    ]

@@ -46,6 +46,31 @@ class Noise:
     located: bool = False
     logged: bool = False
     elementwise: bool = True
+    #: Whether every quantile is known to be monotone in each parameter.
+    monotone: bool = True
+
+    def latent(self, values: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        """Return the latent at `values`, (points, ends, rows), under batches of the parameters."""
+        rows = Rows(
+            self.law, values, list(range(len(parameters))), self.transform, self.elementwise
+        )
+        return rows.sides([as_rows(p, shape if self.elementwise else None) for p in parameters])
+
+    def quantile(self, levels: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        """Return the values at which the latent reaches `levels`, (points, rows)."""
+        if self.transform is _standardise:
+            location, scale = (as_rows(p, shape) for p in parameters)
+            return location + np.where(scale > 0, scale, np.nan) * levels
+        return invert(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
+
+
+def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:
+    if shape is None:
+        return value
+    if value[0].size > 1 and value.shape[1:] != shape:
+        padded = value.reshape(len(value), *[1] * (len(shape) - value.ndim + 1), *value.shape[1:])
+        value = np.broadcast_to(padded, (len(value), *shape))
+    return value.reshape(len(value), -1)
 
 
 def _standardise(values: Array, location: Array, scale: Array) -> Array:
@@ -103,7 +128,7 @@ def _family_noise(dist: Variable, family: Family) -> Noise:
         return Noise(LOGISTIC, [node.inputs[0]], _bernoulli, located=True)
     value, *inputs = (pt.dscalar() for _ in range(1 + len(parameters)))
     tails = BatchFunction([value, *inputs], family_tails(family, is_discrete(dist), value, inputs))
-    return Noise(LOGISTIC, parameters, partial(_logit, tails))
+    return Noise(LOGISTIC, parameters, partial(_logit, tails), monotone=family.monotone)
 
 
 def _varying_inputs(dist: Variable, structure: Structure) -> list[Variable]:
@@ -132,7 +157,13 @@ def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -
     tails = log_tails(graph_replace(dist, stand_ins) if stand_ins else dist, value)
     data = {k: v for k, v in structure.givens.items() if k.owner is None}
     function = BatchFunction([value, *[stand_ins[v] for v in parameters]], tails, data)
-    return Noise(LOGISTIC, parameters, partial(_whole_logit, function, shape), elementwise=False)
+    return Noise(
+        LOGISTIC,
+        parameters,
+        partial(_whole_logit, function, shape),
+        elementwise=False,
+        monotone=False,
+    )
 
 
 def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Noise:
@@ -164,6 +195,11 @@ class Readings:
     continuous: bool
     affine: bool = field(default=False)
     constant: bool = field(default=False)
+
+    @property
+    def parameter_shapes(self) -> list[tuple[int, ...] | None]:
+        """What `as_rows` needs for each of the noise's parameters."""
+        return [self.shape if self.noise.elementwise else None] * len(self.noise.parameters)
 
     def rows(self, first: int, typical: Sequence[Array]) -> Rows:
         """Return the rows, whose parameters are outputs `first` onward: `typical` at one point."""
@@ -222,7 +258,7 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     dist, lower, upper = split_observed(rv, structure)
     given = evaluate([lower, upper], structure.givens)
     # The stand-in for intervals has the rows' shape already, which spares a black box a call.
-    whole = rv if rv in structure.givens else structure.model.rvs_to_values[rv]
+    whole = rv if dist is rv and lower is upper else structure.model.rvs_to_values[rv]
     shapes = [structure.shape(whole), *[end.shape for end in given]]
     try:
         shape = np.broadcast_shapes(*shapes)

@@ -101,23 +101,6 @@ class Structure:
         ]
         self.precise = [rv for rv in model.free_RVs if rv not in self.set_valued]
         self.free = self.set_valued + self.precise
-        if not self.free:
-            raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
-        for rv in self.precise:
-            if parents := self.set_valued_parents(rv):
-                raise ValueError(
-                    f"The precise variable '{rv.name}' has a prior that depends on the set-valued "
-                    f"'{parents[0].name}', which has no meaning yet as a random constraint. Write "
-                    f"it non-centred, as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
-                )
-        for potential in model.potentials:
-            if parents := self.set_valued_parents(potential):
-                raise ValueError(
-                    f"The Potential '{potential.name}' depends on the set-valued "
-                    f"'{parents[0].name}', and a bare log-density has no meaning as a random "
-                    "constraint. State it as an observed variable with a cdf, such as "
-                    "IntervalCensored, or as part of the random set."
-                )
         shared = {f"length_of_{dim}": n for dim, n in model.dim_lengths.items()} | {
             v.name: v for v in model.data_vars
         }
@@ -131,20 +114,27 @@ class Structure:
         self.givens: dict[Variable, Any] = {
             shared[name]: value for name, value in self.data.items()
         }
-        plain = [
-            rv
-            for rv in self.observed
-            if not isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV)
-        ]
-        for rv in plain:
-            try:
-                (self.givens[rv],) = evaluate([model.rvs_to_values[rv]], self.givens)
-            except ValueError:
-                raise ValueError(
-                    f"The data of '{rv.name}' are random, as in a minibatch. Give all the rows."
-                ) from None
+        for rv in self.observed:
+            if (value := self._exact_data(rv)) is not None:
+                self.givens[rv] = value
         self.shapes = [self.shape(rv) for rv in self.free]
+        sizes = [math.prod(shape) for shape in self.shapes]
+        #: Where each free variable stands when all are flattened and joined.
+        self.places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         self.d = sum(int(np.prod(shape)) for shape in self.shapes[: len(self.set_valued)])
+
+    def _exact_data(self, rv: Variable) -> Array | None:
+        """Return an observed variable's values, or None if some are known only as intervals."""
+        if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
+            lower, upper = evaluate(rv.owner.inputs[-2:], self.givens)
+            if np.shape(lower) != np.shape(upper) or (lower != upper).any():
+                return None
+        try:
+            return evaluate([self.model.rvs_to_values[rv]], self.givens)[0]
+        except ValueError:
+            raise ValueError(
+                f"The data of '{rv.name}' are random, as in a minibatch. Give all the rows."
+            ) from None
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return shape_of(variable, {k: v for k, v in self.givens.items() if k.owner is None})

@@ -9,15 +9,23 @@ from pymc_randset import storage
 from pymc_randset.common import as_probabilities
 from pymc_randset.plots import style
 from pymc_randset.sets.base import RandomSet
+from pymc_randset.stats import tails
 from pymc_randset.stats.marginal import central_interval, components
 
 Names = str | Iterable[str] | None
 
 
 def by_component(
-    idata: Any, group: Names, var_names: Names, coords: Mapping[str, Any] | None
+    idata: Any,
+    group: Names,
+    var_names: Names,
+    coords: Mapping[str, Any] | None,
+    prob: float | None = None,
 ) -> dict[str, list[tuple]]:
-    """Return, for each scalar component, the label, look and bounds of every layer that has it."""
+    """Return, for each scalar component, the label, look and bounds of every layer that has it.
+
+    With `prob`, warn if the draws cannot resolve a central interval of that belief.
+    """
     layers = style.layers(idata, group)
     stores = [storage.load(fit, name) for *_, fit, name in layers]
     names = (
@@ -34,7 +42,10 @@ def by_component(
     for (label, look, *_), stored in zip(layers, stores, strict=True):
         present = names and [name for name in names if name.removeprefix("~") in stored.sets]
         if present or all(name.startswith("~") for name in names or ()):
-            for component, bounds in components(stored, present, coords).items():
+            scalars = components(stored, present, coords)
+            if prob is not None:
+                tails.check_interval(list(scalars.values()), prob)
+            for component, bounds in scalars.items():
                 found.setdefault(component, []).append((label, look, bounds.values.reshape(-1, 2)))
     return found
 
@@ -156,6 +167,7 @@ def plot_cdf_bounds(
             ]
             style.band(panel, x, np.column_stack(cdfs), label, look)
         panel.set_xlabel(style.plain(component))
+    style.note_points(axes, style.stores(idata, group))
     return style.finish(axes)
 
 
@@ -206,6 +218,7 @@ def plot_capacity(
                 **look,
             )
         panel.set(xlabel=style.plain(component), ylabel="capacity density", ylim=(0, None))
+    style.note_points(axes, style.stores(idata, group))
     return style.finish(axes)
 
 
@@ -239,10 +252,8 @@ def plot_forest(
     ...     idata = rs.sample_prior_sets(progressbar=False)
     >>> ax = rs.plot_forest(idata)
     """
-    found, prob = (
-        by_component(idata, group, var_names, coords),
-        float(as_probabilities(prob, "prob")),
-    )
+    prob = float(as_probabilities(prob, "prob"))
+    found = by_component(idata, group, var_names, coords, prob)
     axes = style.panels(ax, 1)
     if ax is None:
         axes[0].figure.set_size_inches(7, min(1.4 + 0.3 * sum(map(len, found.values())), 30))
@@ -264,4 +275,5 @@ def plot_forest(
         ylim=(len(found) - 0.5, -0.5),
         xlabel=f"bar: bounds of the mean; line: belief of at least {prob:.0%}",
     )
+    style.note_points(axes, style.stores(idata, group))
     return style.finish(axes, aside=True)

@@ -88,6 +88,7 @@ def plot_selection_expectation(
             look,
         )
     _label(axes[0], pair, reference)
+    style.note_points(axes, style.stores(idata, group))
     return style.finish(axes, aside=True)
 
 
@@ -158,4 +159,5 @@ def plot_sets(
         f"{len(chosen)} of {np.prod(geometry.shape):,} {group} sets", fontsize="medium"
     )
     _label(axes[0], pair, reference)
+    style.note_points(axes, style.stores(idata, group))
     return style.finish(axes, aside=True)

@@ -110,6 +110,18 @@ def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
+def note_points(axes: Array, stores: Iterable[storage.Stored]) -> None:
+    """Say why the bounds coincide, where exact readings have made points of the sets."""
+    if any(s.pinned and s.pinned == s.set_valued for s in stores):
+        note = "Exact readings make every set a point,\nso lower and upper bounds coincide."
+        axes[0].set_title(f"{axes[0].get_title()}\n{note}".strip(), fontsize="small")
+
+
+def stores(idata: Any, group: str | Iterable[str] | None) -> list[storage.Stored]:
+    """Return the sets of each layer, without repeating their warnings."""
+    return [storage.load(fit, name, quiet=True) for *_, fit, name in layers(idata, group)]
+
+
 def band(ax: Any, x: Array, bounds: Array, label: str | None, style: dict[str, Any]) -> None:
     """Draw a pair of cdf bounds."""
     ax.fill_between(x, *bounds.T, step="post", color=style["color"], alpha=0.13, linewidth=0)

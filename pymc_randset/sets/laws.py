@@ -17,7 +17,7 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.sets import kernels
-from pymc_randset.sets.curve import Curve
+from pymc_randset.sets.curve import Curve, probit_from_tails
 
 #: L, U, and which part of a mass function they are (0 for other laws).
 Draw = tuple[Array, Array, Any]
@@ -44,6 +44,12 @@ class Law(ABC):
         everywhere = np.full(shape, np.inf)
         return self.draw(-everywhere, everywhere, rng)
 
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return ``[low, high]`` as normal scores, by the plausibility of reaching each end."""
+        far = np.full(low.shape, np.inf)
+        above, below = self.log_meets(low, far), self.log_meets(-far, high)
+        return -special.ndtri_exp(np.minimum(above, 0)), special.ndtri_exp(np.minimum(below, 0))
+
     def log_end_density(self, value: Array, upper: Array) -> Array:
         """Return the log-density of L, or where `upper` of U; -inf at an atom."""
         return np.full(value.shape, -np.inf)
@@ -65,6 +71,9 @@ class NormalLaw(Law):
         out = np.empty(low.shape)
         kernels.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
         return out, out, 0
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return low, high
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return -value * value / 2 - np.log(2 * np.pi) / 2
@@ -88,6 +97,10 @@ class LogisticLaw(Law):
         t = high + np.log((near + far * bottom) / (near + far))
         t = np.where(np.isfinite(t), np.where(flip, -t, t), 0.0)
         return t, t, 0
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        ends = np.array([low, high])
+        return tuple(probit_from_tails(special.log_expit(ends), special.log_expit(-ends)))
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return -np.abs(value) - 2 * np.log1p(np.exp(-np.abs(value)))
@@ -131,6 +144,9 @@ class FocalLaw(Law):
     @property
     def joint(self) -> bool:
         return self.parts.shape[1] > 1
+
+    def marginal(self, axis: int) -> "FocalLaw":
+        return FocalLaw(np.ascontiguousarray(self.parts[:, [axis]]), self.masses, self.owner)
 
     @cached_property
     def siblings(self) -> tuple[Array, Array]:

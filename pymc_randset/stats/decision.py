@@ -12,6 +12,7 @@ from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.stats import search
 from pymc_randset.stats.geometry import Geometry
+from pymc_randset.stats.table import Table
 
 
 def decide(
@@ -58,7 +59,7 @@ def decide(
     needs = {action: _needs(u, stored, f"utilities[{action!r}]") for action, u in utilities.items()}
     geometry = Geometry(
         stored,
-        list(dict.fromkeys(name for names in needs.values() for name in names))
+        list(dict.fromkeys(name for names in needs.values() for name in names.values()))
         or [str(next(iter(stored.points)))],
     )
     functions = [
@@ -92,13 +93,15 @@ def decide(
         "interval_dominance": ~apart.any(0),
         "maximality": ~beaten,
     }
-    return pd.DataFrame(columns, index=pd.Index(list(utilities), name="action"))
+    return Table(columns, index=pd.Index(list(utilities), name="action"))
 
 
-def _needs(utility: Any, stored: storage.Stored, argument: str) -> list[str]:
+def _needs(utility: Any, stored: storage.Stored, argument: str) -> dict[str, str]:
     if isinstance(utility, Real):
-        return []
-    return [utility] if isinstance(utility, str) else search.variables_of(utility, stored, argument)
+        return {}
+    if isinstance(utility, str):
+        return {utility: utility}
+    return search.variables_of(utility, stored, argument)
 
 
 def _as_function(utility: Any) -> Callable[..., Any]:

@@ -9,6 +9,10 @@ import xarray as xr
 
 from pymc_randset import mixing, storage
 
+#: These lines describe the result, and cannot fail.
+_NOTES = ("method", "conflict", "width")
+_NOT_RUN = (True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again.")
+
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
@@ -27,7 +31,8 @@ class Diagnosis:
             else "Do not rely on these bounds until the faults below are fixed."
         ]
         for check, (passed, text) in self.findings.items():
-            label = f"{'ok' if passed else 'FAULT':6}{check:12}"
+            is_note = check in _NOTES or text.startswith("Not checked")
+            label = f"{'FAULT' if not passed else 'note' if is_note else 'ok':6}{check:12}"
             lines.append(
                 textwrap.fill(text, 96, initial_indent=label, subsequent_indent=" " * len(label))
             )
@@ -35,7 +40,7 @@ class Diagnosis:
 
 
 def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
-    """Report on the cloud, the set chains, the resolution, the audit and the conflict.
+    """Report on the sampling, and on whether the priors, the readings and the noise agree.
 
     Parameters
     ----------
@@ -56,7 +61,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     ...     y = rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0, 1], upper=[1, 2])
     ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
     >>> list(rs.diagnose(idata).findings)
-    ['method', 'cloud', 'chains', 'resolution', 'audit', 'conflict']
+    ['method', 'cloud', 'chains', 'resolution', 'audit', 'prior', 'readings', 'conflict']
     """
     stored, groups = storage.load(idata, group, quiet=True), storage.groups_of(idata)
     attrs = stored.sets.attrs
@@ -73,13 +78,16 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
             "cloud": _cloud(groups, stored),
         }
         findings |= {check: (True, text) for check, text in _sampler(attrs).items()}
+        findings |= {check: stored.finding(check) or _NOT_RUN for check in storage.AGREEMENT}
         findings["conflict"] = (True, _conflict(attrs))
+        if stored.pinned:
+            findings["width"] = (True, _points(stored))
     return Diagnosis(findings | {check: (False, text) for check, text in stored.faults.items()})
 
 
 def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool, str]:
     if "posterior" not in groups:
-        return True, "The draws of pm.sample are not in `idata`, so they were not checked."
+        return True, "Not checked: the draws of pm.sample are not in `idata`."
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     figures = [mixing.ess_and_r_hat(posterior[name].values.astype(float)) for name in names]
@@ -130,6 +138,16 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def _points(stored: storage.Stored) -> str:
+    names = ", ".join(f"'{name}'" for name in stored.pinned)
+    return (
+        f"The readings are exact, so every set is a single point in {names}: belief equals "
+        "plausibility there, however wide the priors were. That is what Dempster's rule gives, "
+        "and no fault; the uncertainty is in how the points spread (ci_lower to ci_upper). If the "
+        "readings were rounded, give them as intervals."
+    )
+
+
 def _conflict(attrs: dict[str, Any]) -> str:
     value, rows = attrs["log_one_minus_conflict"], max(attrs["rows"], 1)
     if not np.isfinite(value):
@@ -141,6 +159,5 @@ def _conflict(attrs: dict[str, Any]) -> str:
     return (
         f"The sources agree with probability 1 - K of {about} 10^{value / np.log(10):.2f}, or "
         f"{np.exp(value / rows):.2g} a row. It falls with every reading, so compare it between "
-        "models of the same readings; if it is far below another's, check the priors and the "
-        "noise."
+        "models of the same readings only."
     )

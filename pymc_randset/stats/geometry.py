@@ -17,6 +17,10 @@ from pymc_randset.common import Array, warn
 from pymc_randset.samplers.problem import chunks
 from pymc_randset.storage import POINT, Stored
 
+#: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
+#: by a few percent, so they do not match if this share of the facets is passed by this share.
+_TRIED, _BEYOND = 100, 0.1
+
 
 def chosen(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
     """Keep the given labels of whichever dimensions the array has."""
@@ -84,7 +88,8 @@ class Geometry:
         self.table = self._columns(self.names, coords)
         self.shape = (stored.sets.sizes["chain"], stored.sets.sizes["draw"])
         if not (
-            np.array_equal(stored.sets["draw"], np.arange(self.shape[1]))
+            np.array_equal(stored.sets["chain"], np.arange(self.shape[0]))
+            and np.array_equal(stored.sets["draw"], np.arange(self.shape[1]))
             and stored.runs["run_set"][-1] == np.prod(self.shape) - 1
         ):
             raise ValueError(
@@ -108,6 +113,31 @@ class Geometry:
                 ],
             ]
         )
+
+    def _coordinates(self) -> Array:
+        """Return the members' set-valued coordinates, in the order of the facets' normals."""
+        runs = self.stored.runs
+        if "point_coordinates" in runs:
+            return runs["point_coordinates"].values
+        x = self._columns(self.stored.set_valued)
+        if "facet_normal" in runs and not self._fits_facets(x):
+            raise ValueError(
+                "The labels of the stored sets were selected or reordered, and no longer match "
+                "their facets. Use the whole `idata`, and choose labels with `coords`."
+            )
+        return x
+
+    def _fits_facets(self, x: Array) -> bool:
+        """Whether members lie within their facets, for results without `point_coordinates`."""
+        runs = self.stored.runs
+        normals, offsets = runs["facet_normal"].values, runs["facet_offset"].values
+        if x.shape[1] != normals.shape[1]:
+            return False
+        facets, run = spans(runs["facet_start"].values[:_TRIED], runs["facet_stop"].values[:_TRIED])
+        members = x[padded(self.start[run], self.stop[run])]
+        heights = ((members - members[:, :1]) * normals[facets, None]).sum(-1)
+        outside = offsets[facets] - heights.min(1) > _BEYOND * np.ptp(heights, axis=1)
+        return not len(facets) or outside.mean() <= _BEYOND
 
     def as_arguments(self, table: Array) -> dict[str, Array]:
         """Split rows of the table into the variables, each with the points along its first axis."""
@@ -142,7 +172,7 @@ class Geometry:
     def pieces(self, width: int) -> Iterator[Pieces]:
         """Yield the convex pieces in batches, for work of `width` points each."""
         runs, described = self.stored.runs, self.stored.runs["run_complete"].values > 0
-        x = self._columns(self.stored.set_valued)
+        x = self._coordinates()
         longest, d = (self.stop - self.start).max(), x.shape[1]
         pairs = np.ndindex(self.table.shape[1], d)
         coordinates = [(j, k) for j, k in pairs if np.array_equal(self.table[:, j], x[:, k])]

@@ -1,5 +1,6 @@
 """Answers about several variables together."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ import xarray as xr
 
 from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_numbers
+from pymc_randset.labels import unused
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.stats import search
 from pymc_randset.stats.geometry import Geometry, spans
@@ -28,6 +30,8 @@ def event_probability(
         Its arguments are named after variables, and get arrays with many points along the first
         axis. It returns True where the event holds, or better a margin that is at least 0 there:
         the sets can be searched for a margin's extremes, but only probed for True and False.
+        In a name that Python cannot take, write ``_`` for each other character: ``sub__b`` for
+        a nested model's ``sub::b``.
 
     Returns
     -------
@@ -45,8 +49,9 @@ def event_probability(
     array([0., 1.])
     """
     stored = storage.load(idata, group)
-    geometry = Geometry(stored, search.variables_of(event, stored, "event"))
-    function = search.on_table(event, geometry, geometry.names, "event")
+    names = search.variables_of(event, stored, "event")
+    geometry = Geometry(stored, list(names.values()))
+    function = search.on_table(event, geometry, names, "event")
     values = function(geometry.table)
     if values.dtype.kind in "iu":
         raise ValueError(
@@ -57,7 +62,10 @@ def event_probability(
     template = xr.DataArray(
         ends, dims=("chain", "draw", "bound"), coords={"bound": storage.BOUND}, name="event"
     )
-    return chances(template, ends > 0 if values.dtype == bool else ends >= 0, stored)
+    # Each variable's sets may all have been seen, and yet not every combination of them.
+    rarest = math.prod(stored.points[name].attrs.get("rarest", 0.0) for name in geometry.names)
+    template.attrs = {"min_ess": stored.sets.attrs.get("min_ess", np.inf), "rarest": rarest}
+    return chances(template, ends > 0 if values.dtype == bool else ends >= 0)
 
 
 def default_directions(widths: Array) -> Array:
@@ -157,7 +165,8 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     """Return the stored points of one drawn set.
 
     From `discrete` they are the cloud points in it. From `vertex` they are extreme points, and
-    the coordinate ``piece`` says which convex piece each belongs to.
+    the coordinate ``piece`` says which convex piece each belongs to (``piece_`` if the model
+    has that name).
 
     Parameters
     ----------
@@ -184,7 +193,7 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     runs = geometry.owner == chain * geometry.shape[1] + draw
     index, piece = spans(geometry.start[runs], geometry.stop[runs])
     return stored.points.isel({storage.POINT: index}).assign_coords(
-        piece=(storage.POINT, piece * geometry.convex)
+        {unused("piece", stored.points.variables): (storage.POINT, piece * geometry.convex)}
     )
 
 

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_event, as_numbers, as_probabilities, warn
+from pymc_randset.common import Array, as_event, as_numbers, as_probabilities
+from pymc_randset.labels import unused
+from pymc_randset.stats import tails
 from pymc_randset.stats.geometry import Geometry, chosen
+from pymc_randset.stats.table import Table
 
 
 def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) -> xr.DataArray:
     """Label an answer with the variable's dims, after any `leading` one; `mcse` is its error."""
     template = bounds.isel(chain=0, draw=0, drop=True)
+    leading = {unused(dim, template.coords): labels for dim, labels in leading.items()}
     dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
-    coords: dict = {**leading, **template.coords, "mcse": (dims, error)}
+    coords: dict = {**leading, **template.coords, unused("mcse", template.coords): (dims, error)}
     return xr.DataArray(values, dims=dims, coords=coords, name=bounds.name)
 
 
@@ -50,6 +53,11 @@ def cdf_bounds(
     xarray.DataArray
         With dims ``(at, *the variable's dims, bound)``, and Monte Carlo errors in ``.mcse``.
 
+    Warns
+    -----
+    RandomSetWarning
+        If a given `at` lies in a tail that too few sets reached.
+
     Examples
     --------
     >>> import pymc as pm, pymc_randset as rs
@@ -61,20 +69,22 @@ def cdf_bounds(
            [1., 1.]])
     """
     bounds = storage.load(idata, group).bounds(var_name)
-    ends = bounds.values[..., ::-1]
-    if at is None:
+    ends, asked = bounds.values[..., ::-1], at is not None
+    if not asked:
         finite = ends[np.isfinite(ends)]
         at = np.linspace(np.nextafter(finite.min(), -np.inf), finite.max(), 201)
     at = _along(as_numbers(at, "at"), "at")
-    answers = np.array(
-        [
-            (hits.mean((0, 1)), mixing.standard_error(hits))
-            for hits in (ends <= value for value in at.flat)
-        ]
-    )
-    return like(
-        bounds, *np.moveaxis(answers.reshape(*at.shape, 2, *ends.shape[2:]), at.ndim, 0), at=at
-    )
+    known = tails.decided(bounds, -np.inf, at)
+    answers = [
+        tails.shares(bounds, ends <= value, sure)
+        for value, sure in zip(at.flat, known.flat, strict=True)
+    ]
+    share, error = np.moveaxis(np.reshape(answers, (*at.shape, 2, *ends.shape[2:])), at.ndim, 0)
+    if asked:
+        known = known.reshape(at.shape + (1,) * (ends.ndim - 3))
+        remedy = "Raise `draws`, or keep `at` within the range of the sets."
+        tails.check_chances(bounds, share, error, known, remedy)
+    return like(bounds, share, error, at=at)
 
 
 def quantile_bounds(
@@ -93,6 +103,11 @@ def quantile_bounds(
     -------
     xarray.DataArray
         With dims ``(quantile, *the variable's dims, bound)``, and Monte Carlo errors in ``.mcse``.
+
+    Warns
+    -----
+    RandomSetWarning
+        If too few sets lie beyond a quantile. Its error is then infinite.
 
     Examples
     --------
@@ -113,12 +128,18 @@ def quantile_bounds(
             0
         ]
 
-    answers = []
+    answers, too_far = [], []
     for level in q.flat:
-        spread = np.maximum(mixing.standard_error(ends <= quantile(level)), 1 / count)
-        answers.append(
-            (quantile(level), (quantile(level + 2 * spread) - quantile(level - 2 * spread)) / 4)
-        )
+        value = quantile(level)
+        spread = 2 * np.maximum(mixing.standard_error(ends <= value), 1 / count)
+        # Woodruff's method: two errors of the level either way, and the longer side, since in
+        # a tail the other is the shorter.
+        error = np.maximum(quantile(level + spread) - value, value - quantile(level - spread)) / 2
+        unresolved = tails.unresolved(bounds, level)
+        answers.append((value, np.where(unresolved[..., None], np.inf, error)))
+        too_far += [level] * bool(unresolved.any())
+    if too_far:
+        tails.warn_of_quantile(bounds, max(too_far, key=lambda level: abs(level - 0.5)), "q")
     return like(
         bounds,
         *np.moveaxis(np.reshape(answers, (*q.shape, 2, *ends.shape[2:])), q.ndim, 0),
@@ -142,8 +163,8 @@ def probability(
     -------
     xarray.DataArray
         Along ``bound``, the belief and then the plausibility. ``.mcse`` has their Monte Carlo
-        errors, and ``.confidence_limit`` a one-sided 95% limit beyond each: use that for an event
-        that no drawn set reached.
+        errors, and ``.confidence_limit`` a one-sided 95% limit beyond each: use that, as a warning
+        then says, if almost no set reached the event or its opposite.
 
     Examples
     --------
@@ -172,7 +193,8 @@ def probability(
         meets &= _has_member(Geometry(stored, [var_name]), low.ravel(), high.ravel()).reshape(
             meets.shape
         )
-    return chances(bounds, np.stack([(least >= low) & (greatest <= high), meets], axis=-1), stored)
+    hits = np.stack([(least >= low) & (greatest <= high), meets], axis=-1)
+    return chances(bounds, hits, tails.decided(bounds, low, high))
 
 
 def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
@@ -205,32 +227,23 @@ def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
     )
 
 
-def chances(bounds: xr.DataArray, hits: Array, stored: storage.Stored) -> xr.DataArray:
+def chances(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> xr.DataArray:
     """Return how often the sets lie within an event and meet it, with errors and limits."""
-    share, error, count = (
-        hits.mean((0, 1)),
-        mixing.standard_error(hits),
-        hits.shape[0] * hits.shape[1],
-    )
-    # With no hits to measure the chains by, their worst effective size stands in.
-    usual = min(count, stored.sets.attrs.get("min_ess", count))
-    with np.errstate(all="ignore"):
-        size = np.where(error > 0, share * (1 - share) / error**2, max(usual, 1))
-        below = np.where(
-            share > 0, special.betaincinv(size * share, size * (1 - share) + 1, 0.05), 0.0
+    share, error = tails.shares(bounds, hits, np.asarray(known)[..., None])
+    remedy = "Quote `.confidence_limit`, and raise `draws` for a closer limit."
+    tails.check_chances(bounds, share, error, known, remedy)
+    result, limits = like(bounds, share, error), tails.confidence_limits(bounds, share, error)
+    return result.assign_coords({unused("confidence_limit", result.coords): (result.dims, limits)})
+
+
+def selected(stored: storage.Stored, name: str, coords: Mapping[str, Any] | None) -> xr.DataArray:
+    """Return a variable's bounds at the given labels."""
+    if unknown := set(coords or {}) - set(stored.sets.dims):
+        raise ValueError(
+            f"`coords` names {unknown.pop()!r}, which is not among the dimensions "
+            f"{list(stored.sets.dims)}."
         )
-        above = np.where(
-            share < 1, special.betaincinv(size * share + 1, size * (1 - share), 0.95), 1.0
-        )
-    result = like(bounds, share, error)
-    limit = np.stack([below[..., 0], above[..., 1]], axis=-1)
-    if (unseen := share[..., 1] == 0).any():
-        warn(
-            f"None of the {count:,} sets reached the event, so its plausibility is not known to "
-            f"be 0: with 95% confidence it is below {limit[..., 1][unseen].max():.2g}. Quote "
-            "`.confidence_limit`, and raise `draws` for a smaller limit."
-        )
-    return result.assign_coords(confidence_limit=(result.dims, limit))
+    return chosen(stored.bounds(name), coords)
 
 
 def components(
@@ -248,20 +261,18 @@ def components(
     names = [n for n in names if n[1:] not in left_out or n in stored.sets] or [
         str(n) for n in stored.sets.data_vars if n not in left_out
     ]
-    if unknown := set(coords or {}) - set(stored.sets.dims):
-        raise ValueError(
-            f"`coords` names {unknown.pop()!r}, which is not among the dimensions "
-            f"{list(stored.sets.dims)}."
-        )
     found = {}
     for name in names:
-        bounds = chosen(stored.bounds(name), coords)
+        bounds = selected(stored, name, coords)
         dims = bounds.dims[2:-1]
         for index in np.ndindex(bounds.shape[2:-1]):
             labels = ", ".join(
                 str(bounds[dim].values[k]) for dim, k in zip(dims, index, strict=True)
             )
-            found[f"{name}[{labels}]" if dims else name] = bounds[(..., *index, slice(None))]
+            label = f"{name}[{labels}]" if dims else name
+            # A dimension may repeat a label, and no component may be lost for that.
+            label += f" #{len(found)}" * (label in found)
+            found[label] = bounds[(..., *index, slice(None))]
     return found
 
 
@@ -313,8 +324,9 @@ def summary(
     x       0.0       4.0
     """
     stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
-    rows = {}
-    for label, bounds in components(stored, var_names, coords).items():
+    rows, scalars = {}, components(stored, var_names, coords)
+    tails.check_interval(list(scalars.values()), prob)
+    for label, bounds in scalars.items():
         ends = bounds.values
         ess, r_hat = mixing.of_bounds(ends)
         interval = central_interval(ends.reshape(-1, 2), prob)
@@ -329,4 +341,4 @@ def summary(
     columns = [
         f"{figure}_{end}" for figure in ("mean", "sd", "ci", "mcse") for end in storage.BOUND
     ]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=[*columns, "ess_bulk", "r_hat"])
+    return Table(list(rows.values()), index=list(rows), columns=[*columns, "ess_bulk", "r_hat"])

@@ -1,7 +1,11 @@
 """The range of a user's function over each stored set, without the model."""
 
 import inspect
-from collections.abc import Callable, Sequence
+import keyword
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,38 +17,51 @@ _STEPS = np.array([1.0, 0.5, 0.2, 0.06, 0.015, 0.003])
 _PROBES = 192
 
 
-def variables_of(function: Callable, stored: Stored, argument: str) -> list[str]:
-    """Return the stored variables that a function's arguments name."""
+def variables_of(function: Callable, stored: Stored, argument: str) -> dict[str, str]:
+    """Return the stored variable that each of a function's arguments names."""
     if not callable(function):
         raise TypeError(
             f"`{argument}` must be a function of the variables, such as lambda E, q: q / E > 1.1."
         )
-    parameters, known = (
-        inspect.signature(function).parameters.values(),
-        [str(name) for name in stored.points.data_vars],
-    )
+    parameters = inspect.signature(function).parameters.values()
+    known = [str(name) for name in stored.points.data_vars]
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return known
+        return {name: name for name in known}
+    spellings = _spellings([*known, *map(str, stored.sets.data_vars)])
     names = [p.name for p in parameters if p.default is p.empty or p.name in known]
-    if not names or (
-        unknown := [name for name in names if name not in known and name not in stored.sets]
-    ):
+    if not names or (unknown := [name for name in names if name not in spellings]):
+        choices = [
+            repr(name) + f" (write {_spelt(name)})" * (name != _spelt(name)) for name in known
+        ]
         raise ValueError(
-            f"The arguments of `{argument}` must be named after variables, from {known}; it has "
-            f"{names and unknown}."
+            f"The arguments of `{argument}` must be named after variables, from "
+            f"{', '.join(choices)}; it has {names and unknown}. Any variable can also be read "
+            "as in lambda **v: v['name']."
         )
-    return names
+    return {name: spellings[name] for name in names}
+
+
+def _spelt(name: str) -> str:
+    """Return a variable's name as a Python argument."""
+    name = re.sub(r"\W|^(?=\d)", "_", unicodedata.normalize("NFKC", name))
+    return name + "_" * keyword.iskeyword(name)
+
+
+def _spellings(names: Sequence[str]) -> dict[str, str]:
+    """Return the variable that each argument stands for; one that fits two stands for neither."""
+    counts = Counter(map(_spelt, set(names)))
+    return {_spelt(n): n for n in names if counts[_spelt(n)] == 1} | {n: n for n in names}
 
 
 def on_table(
-    function: Callable, geometry: Geometry, names: Sequence[str], argument: str
+    function: Callable, geometry: Geometry, names: Mapping[str, str], argument: str
 ) -> Callable[[Array], Array]:
     """Return `function` as one of rows of the geometry's table, with its result checked."""
 
     def call(table: Array) -> Array:
         flat = table.reshape(-1, table.shape[-1])
         arguments = geometry.as_arguments(flat)
-        values = np.asarray(function(**{name: arguments[name] for name in names}))
+        values = np.asarray(function(**{key: arguments[name] for key, name in names.items()}))
         if values.shape not in ((), (len(flat),)):
             raise ValueError(
                 f"`{argument}` returned shape {values.shape} for {len(flat)} points. Each "
@@ -52,7 +69,7 @@ def on_table(
                 "first component, and return one value for each point."
             )
         if values.dtype.kind == "f" and np.isnan(values).any():
-            at = {name: arguments[name][np.isnan(values).argmax()] for name in names}
+            at = {name: arguments[name][np.isnan(values).argmax()] for name in names.values()}
             raise ValueError(f"`{argument}` is NaN at {at}. Define it over the whole set.")
         return np.broadcast_to(values, len(flat)).reshape(table.shape[:-1])
 

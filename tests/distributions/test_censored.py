@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pytensor.graph.rewriting.utils import rewrite_graph
 from scipy import integrate, special, stats
 
 import pymc_randset as rs
@@ -238,3 +239,60 @@ def test_imprecise_noise_gives_the_plausibility_of_each_row():
         assert found == pytest.approx(
             np.log(noise.plausibility(lower - 0.5, upper - 0.5)), abs=1e-6
         )
+
+
+@pytest.mark.parametrize(
+    "dist",
+    [
+        pm.DiscreteUniform.dist(1, 4),
+        pm.Bernoulli.dist(0.3),
+        pm.DiscreteWeibull.dist(0.6, 1.5),
+        pm.HyperGeometric.dist(N=10, k=7, n=6),
+        pm.Categorical.dist([0.2, 0.3, 0.5]),
+        pm.OrderedProbit.dist(0.3, [-1.0, 1.0]),
+        pm.ZeroInflatedBinomial.dist(0.6, 5, 0.3),
+        pm.HurdlePoisson.dist(0.6, 2),
+        pm.Truncated.dist(pm.DiscreteUniform.dist(0, 5), lower=0, upper=3),
+    ],
+    ids=lambda dist: type(dist.owner.op).__name__,
+)
+def test_a_whole_number_has_its_own_mass_also_at_the_ends(dist):
+    values = np.arange(-1, 8)
+    with np.errstate(all="ignore"):
+        found, expected = np.exp(evaluate([logp(dist, values, values), pm.logp(dist, values)]))
+    assert found == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("dist", "row"),
+    [
+        (lambda a: pm.Weibull.dist(a, 2), (-3, -1)),
+        (lambda a: pm.Weibull.dist(a, 2), (0, 0)),
+        (lambda a: pm.LogNormal.dist(a, 1), (-INF, 0)),
+        (lambda a: pm.Beta.dist(a, 2), (1, 2)),
+        (lambda a: pm.Binomial.dist(5, a), (6, INF)),
+        (lambda a: pm.ZeroInflatedPoisson.dist(a, 2), (-1, -1)),
+        (lambda a: pm.TruncatedNormal.dist(a, 1, upper=3), (4, 5)),
+        (lambda a: pm.Censored.dist(pm.Normal.dist(a), 0, 3), (4, 5)),
+    ],
+)
+def test_a_row_outside_the_support_is_named(dist, row):
+    with pm.Model(), pytest.raises(ValueError, match=r"'y': in row 1, .* impossible.*Correct"):
+        a = rs.RandomSetPrior("a", rs.Interval(0.1, 0.9))
+        rs.IntervalCensored("y", dist(a), lower=[0, row[0]], upper=[1, row[1]])
+
+
+def test_a_row_on_an_edge_that_has_weight_is_taken():
+    with pm.Model() as model:
+        a = rs.RandomSetPrior("a", rs.Interval(0.1, 0.9))
+        rs.IntervalCensored("density", pm.Exponential.dist(a), lower=0, upper=0)
+        rs.IntervalCensored("atom", pm.HurdleGamma.dist(a, 2, 1), lower=-1, upper=0)
+        rs.IntervalCensored("moving edge", pm.Uniform.dist(0, a), lower=0.4, upper=1)
+    assert np.isfinite(evaluate([model.logp()], {model.value_vars[0]: np.array(0.0)})[0])
+
+
+@pytest.mark.parametrize("name", ["Logistic", "Weibull", "TruncatedNormal", "Mixture", "Binomial"])
+def test_pytensor_rewrites_the_logp_without_a_warning(name, recwarn):
+    terms = logp(FAMILIES[name][0](pt.dscalar()), [1, 2], [2, 3])
+    rewrite_graph(terms, include=["canonicalize", "stabilize"], clone=True)
+    assert not [w for w in recwarn if w.category is RuntimeWarning]

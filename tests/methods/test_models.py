@@ -106,10 +106,11 @@ def test_without_readings_the_posterior_is_the_prior():
 
 
 def test_a_reading_far_beyond_the_prior_pins_the_sets_to_its_edge():
-    idata = fit(
-        one_parameter(rs.Interval(0, 1), lambda x: normal(x, 1), [(501, 502)]),
-        as_idata(x=1 - np.random.default_rng(0).exponential(1 / 500, 1000)),
-    )
+    with pytest.warns(rs.RandomSetWarning, match="disagree|do not fit"):
+        idata = fit(
+            one_parameter(rs.Interval(0, 1), lambda x: normal(x, 1), [(501, 502)]),
+            as_idata(x=1 - np.random.default_rng(0).exponential(1 / 500, 1000)),
+        )
     assert_mean(ends(idata, "x"), [1 - 1 / 500, 1])
 
 

@@ -1,0 +1,86 @@
+"""Label drawn sets, note what is known of each variable, and add them to the inference data."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_randset import storage
+from pymc_randset.common import warn
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.constraints import fixed_support
+from pymc_randset.model.rows import split_observed
+from pymc_randset.model.structure import Structure
+from pymc_randset.model.variables import Variables
+from pymc_randset.sets.mass import MassFunction
+
+
+def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
+    dims = {}
+    for name, shape in variables.shapes.items():
+        given = variables.structure.model.named_vars_to_dims.get(name, ())
+        given = given if len(given) == len(shape) else (None,) * len(shape)
+        dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
+        if taken := {name, *dims[name]} & {"bound", storage.POINT}:
+            raise ValueError(
+                f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a "
+                "dimension. Rename it."
+            )
+    return dims
+
+
+def keep(
+    idata: Any,
+    group: str,
+    drawn: storage.Drawn,
+    variables: Variables,
+    dims: dict[str, tuple[str, ...]],
+    in_place: bool,
+) -> Any:
+    structure, model = variables.structure, variables.structure.model
+    for name, graph in variables.graphs.items():
+        if not graph.dtype.startswith("float") and name in drawn.points:
+            drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
+    notes = {name: _notes(model[name], structure) for name in drawn.bounds | drawn.points}
+    for name in notes if group == "prior" else ():
+        notes[name]["rarest"] = _rarest(model[name], structure)
+    drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
+    data = structure.data if group == "posterior" else {}
+    groups = storage.to_groups(drawn, group, dims, model.coords, notes, data)
+    # Warn first: if warnings are errors, `idata` is then left as it was.
+    for fault in drawn.faults.values():
+        warn(fault)
+    return storage.attach(idata, groups, in_place)
+
+
+def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
+    """Return a variable's labels, and the limits that its prior or its distribution sets."""
+    if variable in structure.set_valued:
+        sets = variable.owner.op.sets
+        ends = np.concatenate([s.quantile_bounds([0, 1]).ravel() for s in np.atleast_1d(sets)])
+        notes: dict[str, Any] = {"limits": [float(ends.min()), float(ends.max())]}
+        if labels := getattr(sets, "labels", None):
+            notes["labels"] = json.dumps(labels, default=int)
+        return notes
+    if variable in structure.model.basic_RVs:
+        dist = (
+            split_observed(variable, structure)[0] if variable in structure.observed else variable
+        )
+        least, greatest = fixed_support(dist)
+        return {"limits": [float(least.min(initial=np.inf)), float(greatest.max(initial=-np.inf))]}
+    return {}
+
+
+def _rarest(variable: Variable, structure: Structure) -> float:
+    """Return the least chance of any one prior set of a variable; 0 if they are endless."""
+    chance = 1.0
+    for rv in depends_on([variable], structure.free, structure.model.basic_RVs):
+        sets = np.atleast_1d(getattr(rv.owner.op, "sets", None))
+        if not all(isinstance(s, MassFunction) for s in sets):
+            return 0.0
+        # Boxes count once for each coordinate, which errs low.
+        copies = math.prod(structure.shapes[structure.free.index(rv)]) / len(sets)
+        chance *= math.prod(float(s.masses.min()) for s in sets) ** copies
+    return chance

@@ -1,0 +1,109 @@
+"""Refuse, by name, whatever a model says that the set samplers would not honour.
+
+A random set is understood in two places only: as a free variable, and as the noise of an
+observed `IntervalCensored`. A set-valued variable may feed observed rows and Deterministics.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import ancestors
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
+from pymc_randset.distributions.prior import RandomSetRV, check_transform
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.rules import kind
+from pymc_randset.model.structure import Structure
+
+
+def read_model(
+    model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
+) -> Structure:
+    """Return the structure of a model that is understood in full; the arguments are its own."""
+    structure = Structure(model, data, pinched)
+    _check_placement(structure)
+    if not structure.free:
+        raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
+    for rv in structure.set_valued:
+        check_transform(rv.name, rv, model.rvs_to_transforms[rv])
+    for rv in structure.precise:
+        if parents := structure.set_valued_parents(rv):
+            raise ValueError(
+                f"The precise variable '{rv.name}' has a prior that depends on the set-valued "
+                f"'{parents[0].name}', which has no meaning yet as a random constraint. Write "
+                f"it non-centred, as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
+            )
+    for potential in model.potentials:
+        if parents := structure.set_valued_parents(potential):
+            raise ValueError(
+                f"The Potential '{potential.name}' depends on the set-valued "
+                f"'{parents[0].name}', and a bare log-density has no meaning as a random "
+                "constraint. State it as an observed variable with a cdf, such as "
+                "IntervalCensored, or as part of the random set."
+            )
+    for rv in structure.observed:
+        if kind(rv.owner.op) == "MinibatchRandomVariable" and structure.set_valued_parents(rv):
+            raise ValueError(
+                f"'{rv.name}' has a `total_size`, and rows that stand for others have no meaning "
+                "as random constraints. Give all the rows, and leave `total_size` out."
+            )
+    intervals = [rv for rv in structure.observed if rv not in structure.givens]
+    for term in [*structure.precise, *structure.observed, *model.potentials]:
+        if parents := depends_on(_inputs(term), intervals, model.basic_RVs):
+            raise ValueError(
+                f"'{term.name}' depends on '{parents[0].name}', which is known only as an "
+                "interval. Make that value a variable of its own, with a RandomSetPrior on the "
+                "interval."
+            )
+    return structure
+
+
+def _inputs(variable: Variable) -> list[Variable]:
+    return variable.owner.inputs if variable.owner else []
+
+
+def _check_placement(structure: Structure) -> None:
+    model = structure.model
+    named = set(model.basic_RVs)
+    for variable in [
+        *structure.free,
+        *structure.observed,
+        *model.potentials,
+        *model.deterministics,
+    ]:
+        if variable.owner is None:
+            continue
+        op, inputs = variable.owner.op, variable.owner.inputs
+        if variable in structure.observed and isinstance(op, ImpreciseNoiseRV):
+            within = _operations(inputs[1:], named)
+        elif isinstance(op, IntervalCensoredRV if variable in structure.observed else RandomSetRV):
+            within = _operations(inputs, named)
+        else:
+            within = _operations([variable], named - {variable})
+        for found in within:
+            if isinstance(found, RandomSetRV):
+                raise ValueError(
+                    f"'{variable.name}' holds a random set that is not a free variable of its "
+                    "own, so it would count as one precise distribution. Name the set with "
+                    "rs.RandomSetPrior('name', ...) and compute from that. To mix sets use "
+                    "rs.combine, and for noise IntervalCensored(name, noise.shift(mu), ...)."
+                )
+            if isinstance(found, IntervalCensoredRV) and structure.set_valued_parents(variable):
+                raise ValueError(
+                    f"'{variable.name}' holds an IntervalCensored.dist, whose rows would be lost. "
+                    "Put IntervalCensored on the outside, around the whole distribution."
+                )
+
+
+def _operations(outputs: Sequence[Variable], named: set[Variable]) -> Iterator[Op]:
+    """Yield the operations up to the `named` variables, those of inner graphs included."""
+    for variable in ancestors(outputs, blockers=named):
+        if variable.owner and variable not in named:
+            op = variable.owner.op
+            yield op
+            for inner in (op, getattr(op, "core_op", None)):
+                if isinstance(inner, HasInnerGraph):
+                    yield from _operations(inner.inner_outputs, named)

@@ -1,0 +1,113 @@
+"""How far into a tail the drawn sets can see.
+
+Beyond the last few sets a tail looks empty, and its Monte Carlo error looks small. Each answer
+that reaches so far warns, unless the variable is known to have no values there.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pymc_randset import mixing
+from pymc_randset.common import Array, warn
+
+#: A tail is resolved if this many effective sets lie in it. By the rule of three, a tail that
+#: should hold that many is found empty once in twenty runs.
+FEWEST = 3
+_CONFIDENCE = 0.95
+#: A prior set that should be drawn this often is missed once in 5e8 runs. If even the rarest is,
+#: the draws have shown every set that there is.
+_SURELY_SEEN = 20
+
+
+def _count(bounds: xr.DataArray) -> int:
+    return bounds.sizes["chain"] * bounds.sizes["draw"]
+
+
+def _effective(bounds: xr.DataArray) -> float:
+    return max(min(_count(bounds), bounds.attrs.get("min_ess", np.inf)), 1)
+
+
+def _limits(bounds: xr.DataArray) -> Array:
+    return np.asarray(bounds.attrs.get("limits", [-np.inf, np.inf]))
+
+
+def _too_few(bounds: xr.DataArray, share: Array) -> Array:
+    all_seen = bounds.attrs.get("rarest", 0.0) * _count(bounds) >= _SURELY_SEEN
+    return (share * _effective(bounds) < FEWEST) & (not all_seen)
+
+
+def shares(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> tuple[Array, Array]:
+    """Return how often (chain, draw, ...) `hits` are true, and the error of that."""
+    share, size = hits.mean((0, 1)), _effective(bounds)
+    rare = np.minimum(share, 1 - share)
+    least = np.where(
+        _too_few(bounds, rare) & ~np.asarray(known), np.sqrt(rare * size + 1) / size, 0
+    )
+    return share, np.maximum(mixing.standard_error(hits), least)
+
+
+def decided(bounds: xr.DataArray, low: Array | float, high: Array | float) -> Array:
+    """Return whether the event ``low <= x <= high`` holds all of a variable's values, or none."""
+    least, greatest = _limits(bounds)
+    return ((low <= least) & (high >= greatest)) | (low > greatest) | (high < least)
+
+
+def confidence_limits(bounds: xr.DataArray, share: Array, error: Array) -> Array:
+    """Return Clopper-Pearson limits below each belief and above each plausibility."""
+    with np.errstate(all="ignore"):
+        # With few hits to measure the chains by, their worst effective size stands in.
+        measured = (error > 0) & ~_too_few(bounds, np.minimum(share, 1 - share))
+        size = np.where(measured, share * (1 - share) / error**2, _effective(bounds))
+        hits, misses = size * share, size * (1 - share)
+        below = np.where(share > 0, special.betaincinv(hits, misses + 1, 1 - _CONFIDENCE), 0.0)
+        above = np.where(share < 1, special.betaincinv(hits + 1, misses, _CONFIDENCE), 1.0)
+    return np.stack([below[..., 0], above[..., 1]], axis=-1)
+
+
+def check_chances(
+    bounds: xr.DataArray, share: Array, error: Array, known: Array | bool, remedy: str
+) -> None:
+    """Warn where a plausibility is too near 0, or a belief too near 1, for the draws to tell."""
+    limits, count = confidence_limits(bounds, share, error), _count(bounds)
+    for rare, limit, what, claim in (
+        (share[..., 1], limits[..., 1], "the event", "its plausibility"),
+        (1 - share[..., 0], 1 - limits[..., 0], "outside the event", "1 minus its belief"),
+    ):
+        if (unseen := _too_few(bounds, rare) & ~np.asarray(known)).any():
+            hits = round(float(rare[unseen].min()) * count)
+            warn(
+                f"{f'Only {hits}' if hits else 'None'} of the {count:,} sets reached {what}, too "
+                f"few to measure {claim}: with {_CONFIDENCE:.0%} confidence that is below "
+                f"{limit[unseen].max():.2g}. {remedy}"
+            )
+
+
+def unresolved(bounds: xr.DataArray, level: float) -> Array:
+    """Return, for each component, whether a quantile lies beyond what the draws can resolve."""
+    end = int(level > 0.5)
+    # Where enough sets lie on a variable's very limit, nothing is beyond them.
+    pinned = ~_too_few(bounds, (bounds.values[..., end] == _limits(bounds)[end]).mean((0, 1)))
+    return _too_few(bounds, np.array(min(level, 1 - level))) & ~pinned
+
+
+def warn_of_quantile(bounds: xr.DataArray, level: float, argument: str) -> None:
+    tail = min(level, 1 - level)
+    remedy = (
+        f"Raise `draws` to about {FEWEST / tail * _count(bounds) / _effective(bounds):,.0f}, or ask"
+        if tail
+        else "Ask"
+    )
+    warn(
+        f"`{argument}` asks for a tail of {tail:.2g} of '{bounds.name}', but {_count(bounds):,} "
+        f"sets resolve none below {FEWEST / _effective(bounds):.2g}, so the bounds there may be "
+        f"far too narrow. {remedy} for a less extreme level."
+    )
+
+
+def check_interval(components: list[xr.DataArray], prob: float) -> None:
+    """Warn once if a central interval of some component reaches too far into its tails."""
+    for bounds in components:
+        for level in ((1 - prob) / 2, (1 + prob) / 2):
+            if unresolved(bounds, level).any():
+                return warn_of_quantile(bounds, level, "prob")
