@@ -1,242 +1,147 @@
 """How each PyTensor operation acts on a batch of points.
 
 A rule takes a node and, for each input, whether it carries the leading batch axis. It returns a
-NumPy function, or None if it cannot serve; the operation then runs point by point, which is
-slower but always right.
+NumPy function, or None for dtypes, options or inputs that it was not written for; PyTensor then
+runs the operation itself, point by point. A rule's function never changes its inputs, and its
+result has the node's dtype and one shape for all points.
 """
 
-import importlib
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import NoneTypeT, SliceType
 from scipy import special
 
 from pymc_randset.common import Array
+from pymc_randset.graph import elementwise, matrices
+from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind
 
-Rule = Callable | None
+Rule = Callable[[Apply, list[bool]], Callable | None]
 
-
-def kind(op: Op) -> str:
-    """Name an operation of PyTensor or PyMC; their modules move between versions, names less."""
-    return type(op).__name__ if type(op).__module__.startswith(("pytensor.", "pymc.")) else ""
-
-
-def is_shape(op: Op) -> bool:
-    return kind(op) in ("Shape", "Shape_i")
-
-
-def is_solve(op: Op) -> bool:
-    return kind(getattr(op, "core_op", op)) in ("Solve", "MatrixInverse")
-
-
-def is_foreign(op: Op) -> bool:
-    """Whether the operation runs code that may be slow, or unsafe in threads."""
-    return kind(getattr(op, "core_op", op)) in ("", "FromFunctionOp", "Scan")
-
-
-def value_inputs(node: Apply, inputs: list[int]) -> list[int]:
-    """Return the inputs whose values matter, not only their shapes."""
-    return (
-        []
-        if is_shape(node.op)
-        else inputs[kind(getattr(node.op, "scalar_op", node.op)) == "Second" :]
-    )
-
-
-def _blank_draw(node: Apply, flags: list[bool]) -> Rule:
-    """Stand in for a random variable with zeros of its shape."""
-
-    def function(rng: Any, size: Any, *parameters: Array) -> tuple[None, Array]:
-        shapes = [
-            np.shape(p)[flag : np.ndim(p) - core]
-            for p, flag, core in zip(parameters, flags[2:], node.op.ndims_params, strict=True)
-        ]
-        shape = np.broadcast_shapes(*shapes) if size is None else tuple(size)
-        return None, np.zeros(
-            shape + np.shape(parameters[0])[-1:] if node.op.ndim_supp else shape, node.op.dtype
-        )
-
-    return function
-
-
-def vectorised(node: Apply, flags: list[bool]) -> Rule:
-    if isinstance(node.op, RandomVariable):
-        return _blank_draw(node, flags)
-    name = kind(node.op)
-    if name == "Elemwise":
-        return _elementwise(node)
-    if name == "CheckParameterValue":
-        return _parameter_check(node, flags)
-    rule = _RULES.get(name)
-    return rule(node, flags) if rule and any(flags) else None
-
-
-def point_by_point(node: Apply, flags: list[bool]) -> Callable:
-    once = _single(node)
-    dtypes = [getattr(output.type, "dtype", None) for output in node.outputs]
-
-    def function(*inputs: Any) -> Any:
-        if any(flags):
-            size = len(inputs[flags.index(True)])
-            points = [
-                once(*[x[i, ...] if flag else x for x, flag in zip(inputs, flags, strict=True)])
-                for i in range(size)
-            ]
-            results = [
-                np.array(c, dtype=t) for c, t in zip(zip(*points, strict=True), dtypes, strict=True)
-            ]
-        else:
-            results = once(*inputs)
-        return results if len(dtypes) > 1 else results[0]
-
-    return function
-
-
-def _single(node: Apply) -> Callable:
-    """Return the operation at one point, as a function that gives a list of fresh outputs."""
-    op, count = node.op, node.nout
-    if kind(op) == "FromFunctionOp":
-        # The operation pickles by name, which fails in a notebook; the bare function does not.
-        # Copies both ways, because simulators overwrite their arguments and reuse buffers.
-        wrapped = op._FromFunctionOp__fn
-
-        def call(*inputs: Any) -> list[Array]:
-            result = wrapped(*[np.array(value) for value in inputs])
-            return [np.array(v) for v in (result if isinstance(result, list | tuple) else [result])]
-
-        return call
-    bare = Apply(op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
-    if kind(op) == "Scan":
-        inputs = [v.type() for v in node.inputs]
-        return pytensor.function(inputs, op(*inputs, return_list=True), on_unused_input="ignore")
-
-    def perform(*inputs: Any) -> list[Any]:
-        storage: list[list[Any]] = [[None] for _ in range(count)]
-        op.perform(bare, list(inputs), storage)
-        return [cell[0] for cell in storage]
-
-    return perform
-
-
-def _log1mexp(x: Array) -> Array:
-    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
-
-
-_SCALAR: dict[str, Callable] = {
-    "Add": lambda *terms: reduce(np.add, terms),
-    "Mul": lambda *terms: reduce(np.multiply, terms),
-    "Cast": lambda x: x,
-    "Identity": lambda x: x,
-    "Clip": np.clip,
-    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
-    "Softplus": lambda x: -special.log_expit(-x),
-    "Log1mexp": _log1mexp,
+#: The options that the rules read, then those that cannot change a value. An operation with any
+#: other, as a later PyTensor may add, has no rule.
+_KNOWN_OPTIONS = {
+    *("scalar_op", "core_op", "axis", "dtype", "acc_dtype", "initial", "mode", "side", "i"),
+    *("new_order", "idx_list", "set_instead_of_inc", "ignore_duplicates"),
+    *("assume_a", "lower", "unit_diagonal", "b_ndim", "msg", "exc_type", "can_be_replaced_by_ninf"),
+    *("ndim", "input_ndim", "signature", "upcast_discrete_output", "inplace", "inplace_pattern"),
+    *("overwrite_a", "overwrite_b", "destroyhandler_tolerate_aliased"),
 }
 
 
-def _elementwise(node: Apply) -> Rule:
-    scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].type.dtype)
-    function = _SCALAR.get(kind(scalar_op))
-    if function is None and getattr(scalar_op, "nfunc_spec", None):
-        module, _, name = scalar_op.nfunc_spec[0].rpartition(".")
-        function = getattr(importlib.import_module(module or "numpy"), name)
-    if function is None:
-        if node.nout > 1:
+def vectorised(node: Apply, flags: list[bool]) -> Callable | None:
+    """Return a node's operation on a whole batch, if a rule serves it."""
+    op, name = node.op, kind(node.op)
+    options = {*getattr(op, "__props__", ())}
+    if name == "Blockwise":
+        options |= {*getattr(op.core_op, "__props__", ())}
+        rule = _MATRIX_RULES.get(kind(core(op)))
+    else:
+        rule = _RULES.get(name)
+    if rule is None or not options <= _KNOWN_OPTIONS:
+        return None
+    for variable, flag in zip(node.inputs, flags, strict=True):
+        is_fixed_index = isinstance(variable.type, NoneTypeT | SliceType) and not flag
+        if not (is_dense(variable.type) or is_fixed_index):
             return None
-        function = np.vectorize(scalar_op.impl, otypes=[dtype])
-    call = function
-    if dtype.kind == "f" and any(v.type.dtype != dtype for v in node.inputs):
-        # NumPy would take the reciprocal of an integer as an integer, and its log in float16.
-        return lambda *xs: np.asarray(call(*[np.asarray(x, dtype) for x in xs]), dtype)
-    if len(node.inputs) == 2 and kind(scalar_op) in ("Add", "Mul"):
-        call = np.add if kind(scalar_op) == "Add" else np.multiply
-    return lambda *xs: np.asarray(call(*xs), dtype)
+    return rule(node, flags) if any(flags) or name in _ALSO_UNBATCHED else None
 
 
-def _parameter_check(node: Apply, flags: list[bool]) -> Rule:
-    """An invalid parameter gives a log-probability of -inf, as in a compiled PyMC model."""
-    axes = (..., *[None] * node.outputs[0].type.ndim)
-    return lambda x, *checks: np.where(np.asarray(reduce(np.logical_and, checks))[axes], x, -np.inf)
+def _dtype(node: Apply) -> np.dtype:
+    return np.dtype(node.outputs[0].type.dtype)
 
 
-def _spread(inputs: tuple[Any, ...], flags: list[bool]) -> list[Array]:
+def spread(inputs: tuple[Any, ...], flags: list[bool]) -> list[Array]:
     """Give every input the batch axis."""
-    size = len(inputs[flags.index(True)])
+    size = max(len(x) for x, flag in zip(inputs, flags, strict=True) if flag)
     return [
-        x if flag else np.broadcast_to(x, (size, *np.shape(x)))
+        x if flag and len(x) == size else np.broadcast_to(x, (size, *np.shape(x)[flag:]))
         for x, flag in zip(inputs, flags, strict=True)
     ]
 
 
-def _dimshuffle(node: Apply, flags: list[bool]) -> Rule:
+def _check(node: Apply, flags: list[bool]) -> Callable:
+    op = node.op
+    if getattr(op, "can_be_replaced_by_ninf", False):
+        # An invalid parameter gives a log-probability of -inf, as in a compiled PyMC model.
+        axes, dtype = (..., *[None] * node.outputs[0].type.ndim), _dtype(node)
+        return lambda x, *checks: np.asarray(
+            np.where(np.asarray(reduce(np.logical_and, checks))[axes], x, -np.inf), dtype
+        )
+
+    def check(x: Array, *checks: Array) -> Array:
+        if not all(np.all(holds) for holds in checks):
+            raise op.exc_type(op.msg)
+        return spread((x, *checks), flags)[0] if any(flags) and not flags[0] else x
+
+    return check
+
+
+def _specify_shape(x: Array, *shape: Any) -> Array:
+    if any(n is not None and n != found for n, found in zip(shape, x.shape[1:], strict=True)):
+        raise AssertionError(f"SpecifyShape: Got shape {x.shape[1:]}, expected {shape}.")
+    return x
+
+
+def _dimshuffle(node: Apply, flags: list[bool]) -> Callable:
     order = node.op.new_order
     kept = [axis for axis in order if axis != "x"]
     dropped = [axis for axis in range(node.inputs[0].type.ndim) if axis not in kept]
     axes = [0, *[axis + 1 for axis in kept + dropped]]
-    index = (slice(None), *[None if a == "x" else slice(None) for a in order], *[0] * len(dropped))
-    return lambda x: x.transpose(axes)[index]
+    index = (slice(None), *[None if axis == "x" else slice(None) for axis in order])
+    last = tuple(range(-len(dropped), 0))
+    return lambda x: x.transpose(axes).squeeze(last)[index]
 
 
-def _reduction(function: Callable) -> Callable[[Apply, list[bool]], Rule]:
-    def rule(node: Apply, flags: list[bool]) -> Rule:
-        ndim, axis = node.inputs[0].type.ndim, node.op.axis
-        axes = tuple(a % ndim + 1 for a in (range(ndim) if axis is None else np.atleast_1d(axis)))
-        return lambda x: function(x, axis=axes)
+def _axes(node: Apply) -> tuple[int, ...]:
+    """Return the axes that a node reduces, counting the batch axis."""
+    ndim, axis = node.inputs[0].type.ndim, node.op.axis
+    return tuple(a % ndim + 1 for a in (range(ndim) if axis is None else np.atleast_1d(axis)))
+
+
+def _accumulation(ufunc: np.ufunc) -> Rule:
+    def rule(node: Apply, flags: list[bool]) -> Callable | None:
+        axes, dtype = _axes(node), _dtype(node)
+        total = np.dtype(node.op.acc_dtype or dtype)
+        if not np.can_cast(node.inputs[0].type.dtype, total, "same_kind"):
+            return None
+        return lambda x: np.asarray(ufunc.reduce(x, axes, total), dtype)
 
     return rule
 
 
-def _cumulative(node: Apply, flags: list[bool]) -> Rule:
-    function, axis = np.cumsum if node.op.mode == "add" else np.cumprod, node.op.axis
+def _extreme(ufunc: np.ufunc, of_nothing: float) -> Rule:
+    def rule(node: Apply, flags: list[bool]) -> Callable | None:
+        axes = _axes(node)
+        if not getattr(node.op, "initial", False):
+            return lambda x: ufunc.reduce(x, axes)
+        is_real = _dtype(node).kind == "f"
+        return (lambda x: ufunc.reduce(x, axes, initial=of_nothing)) if is_real else None
+
+    return rule
+
+
+def _along_axes(function: Callable, kinds: str) -> Rule:
+    """A rule for a function of `axis` that is right for inputs of these NumPy kinds."""
+
+    def rule(node: Apply, flags: list[bool]) -> Callable | None:
+        axes = _axes(node)
+        serves = np.dtype(node.inputs[0].type.dtype).kind in kinds
+        return (lambda x: function(x, axis=axes)) if serves else None
+
+    return rule
+
+
+def _cumulative(node: Apply, flags: list[bool]) -> Callable:
+    function = np.cumsum if node.op.mode == "add" else np.cumprod
+    axis, dtype = node.op.axis, _dtype(node)
     if axis is None:
-        return lambda x: function(x.reshape(len(x), -1), axis=1)
-    return lambda x: function(x, axis=axis + (axis >= 0))
-
-
-def _matmul(left: Array, right: Array) -> Array:
-    # A fixed matrix times a batch of vectors is one matrix product, not many small ones.
-    if left.ndim == 2 and right.ndim == 3 and right.shape[-1] == 1:
-        return (right[..., 0] @ left.T)[..., None]
-    if right.ndim == 2 and left.ndim == 3:
-        return (left.reshape(-1, left.shape[-1]) @ right).reshape(*left.shape[:2], -1)
-    return left @ right
-
-
-def _dot(node: Apply, flags: list[bool]) -> Rule:
-    return _matmul if all(v.type.ndim >= 2 for v in node.inputs) else None
-
-
-def _solve(op: Any) -> Callable:
-    structure = "triangular" if kind(op) == "SolveTriangular" else op.assume_a
-    triangle, vector = np.tril if op.lower else np.triu, op.b_ndim == 1
-
-    def solve(matrix: Array, right: Array) -> Array:
-        if structure == "triangular":
-            matrix = triangle(matrix)
-        return (
-            np.linalg.solve(matrix, right[..., None])[..., 0]
-            if vector
-            else np.linalg.solve(matrix, right)
-        )
-
-    return solve
-
-
-def _blockwise(node: Apply, flags: list[bool]) -> Rule:
-    core = node.op.core_op
-    name = kind(core)
-    if name == "Dot":
-        return _dot(node, flags)
-    if name == "Solve" or (name == "SolveTriangular" and not core.unit_diagonal):
-        return _solve(core)
-    return np.linalg.inv if name == "MatrixInverse" else np.linalg.det if name == "Det" else None
+        return lambda x: function(x.reshape(len(x), -1), 1, dtype)
+    return lambda x: function(x, axis + (axis >= 0), dtype)
 
 
 def _indexer(node: Apply) -> Callable:
@@ -255,7 +160,7 @@ def _batch_first(x: Array) -> Array:
     return x.transpose(-1, *range(x.ndim - 1))
 
 
-def _subtensor(node: Apply, flags: list[bool]) -> Rule:
+def _subtensor(node: Apply, flags: list[bool]) -> Callable | None:
     index = _indexer(node)
     if not any(flags[1:]):
         # With the batch axis last, NumPy's placing of advanced indices cannot move it.
@@ -271,15 +176,16 @@ def _subtensor(node: Apply, flags: list[bool]) -> Rule:
     return None
 
 
-def _inc_subtensor(node: Apply, flags: list[bool]) -> Rule:
-    if any(flags[2:]):
+def _inc_subtensor(node: Apply, flags: list[bool]) -> Callable | None:
+    dtype = _dtype(node)
+    if any(flags[2:]) or not np.can_cast(node.inputs[1].type.dtype, dtype, "same_kind"):
         return None
     index, overwrite = _indexer(node), node.op.set_instead_of_inc
     repeats = kind(node.op) != "IncSubtensor" and not getattr(node.op, "ignore_duplicates", False)
 
     def function(x: Array, y: Array, *at: Any) -> Array:
-        x, y = (_batch_last(v) for v in _spread((x, y), flags[:2]))
-        result = x.copy()
+        x, y = (_batch_last(v) for v in spread((x, y), flags[:2]))
+        result = np.array(x, dtype, order="C")
         if overwrite:
             result[index(at)] = y
         elif repeats:
@@ -291,21 +197,31 @@ def _inc_subtensor(node: Apply, flags: list[bool]) -> Rule:
     return function
 
 
-def _join(node: Apply, flags: list[bool]) -> Rule:
+def _join(node: Apply, flags: list[bool]) -> Callable | None:
+    dtype = _dtype(node)
+
+    def join(axis: int, parts: tuple[Array, ...]) -> Array:
+        return np.concatenate(spread(parts, flags[-len(parts) :]), axis + (axis >= 0), dtype=dtype)
+
     if hasattr(node.op, "axis"):
-        axis = node.op.axis
-        return lambda *parts: np.concatenate(_spread(parts, flags), axis + (axis >= 0))
-    return lambda at, *parts: np.concatenate(_spread(parts, flags[1:]), int(at) + int(at >= 0))
+        fixed = node.op.axis
+        return lambda *parts: join(fixed, parts)
+    return None if flags[0] else lambda axis, *parts: join(int(axis), parts)
 
 
-def _searchsorted(node: Apply, flags: list[bool]) -> Rule:
+def _make_vector(node: Apply, flags: list[bool]) -> Callable:
+    dtype = _dtype(node)
+    return lambda *parts: np.stack(np.broadcast_arrays(*parts), axis=1, dtype=dtype)
+
+
+def _searchsorted(node: Apply, flags: list[bool]) -> Callable | None:
     side = node.op.side
     return (lambda knots, x: knots.searchsorted(x, side)) if flags == [False, True] else None
 
 
-def _shape(node: Apply, flags: list[bool]) -> Rule:
+def _shape(node: Apply, flags: list[bool]) -> Callable:
     axis = getattr(node.op, "i", slice(None))
-    return lambda x: np.array(x.shape[1:], dtype="int64")[axis]
+    return lambda x: np.array(x.shape[1:][axis], dtype="int64")
 
 
 def _alloc(x: Array, *shape: Any) -> Array:
@@ -313,44 +229,45 @@ def _alloc(x: Array, *shape: Any) -> Array:
     return np.broadcast_to(padded, (len(x), *map(int, shape)))
 
 
-def _first_only(function: Callable) -> Callable[[Apply, list[bool]], Rule]:
+def _first_only(function: Callable) -> Rule:
     """A rule for operations whose other inputs, such as a shape, are the same for all points."""
     return lambda node, flags: None if any(flags[1:]) else function
 
 
-_RULES: dict[str, Callable[[Apply, list[bool]], Rule]] = {
+#: Rules that need no batch axis, and so also serve the parts of a graph that do not vary.
+_ALSO_UNBATCHED = ("Elemwise", "CheckParameterValue")
+
+#: These act on the last axes, so they serve an operation both bare and under a Blockwise.
+_MATRIX_RULES: dict[str, Rule] = {
+    "Dot": matrices.product,
+    **dict.fromkeys(
+        ("Solve", "SolveTriangular", "Cholesky", "MatrixInverse", "Det", "SLogDet"),
+        matrices.factorisation,
+    ),
+}
+
+_RULES: dict[str, Rule] = {
+    **_MATRIX_RULES,
+    "Elemwise": elementwise.rule,
     "DimShuffle": _dimshuffle,
-    "Sum": _reduction(np.sum),
-    "Prod": _reduction(np.prod),
-    "Max": _reduction(np.max),
-    "Min": _reduction(np.min),
-    "All": _reduction(np.all),
-    "Any": _reduction(np.any),
-    "Softmax": _reduction(special.softmax),
+    "Sum": _accumulation(np.add),
+    "Prod": _accumulation(np.multiply),
+    "Max": _extreme(np.maximum, -np.inf),
+    "Min": _extreme(np.minimum, np.inf),
+    "All": _along_axes(np.all, "biuf"),
+    "Any": _along_axes(np.any, "biuf"),
+    "Softmax": _along_axes(special.softmax, "f"),
+    "LogSoftmax": _along_axes(special.log_softmax, "f"),
     "CumOp": _cumulative,
     "SearchsortedOp": _searchsorted,
-    "Dot": _dot,
-    "Blockwise": _blockwise,
     "Join": _join,
-    "MakeVector": lambda node, flags: lambda *parts: np.stack(_spread(parts, flags), axis=1),
+    "MakeVector": _make_vector,
     "Reshape": _first_only(lambda x, shape: x.reshape(len(x), *shape)),
     "Alloc": _first_only(_alloc),
+    "SpecifyShape": _first_only(_specify_shape),
+    **dict.fromkeys(("ScalarFromTensor", "TensorFromScalar"), _first_only(lambda x: x)),
+    **dict.fromkeys(("Assert", "CheckAndRaise", "CheckParameterValue"), _check),
     **dict.fromkeys(("Shape", "Shape_i"), _shape),
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _subtensor),
-    **dict.fromkeys(
-        ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), _inc_subtensor
-    ),
-    **dict.fromkeys(
-        (
-            "SpecifyShape",
-            "ViewOp",
-            "DisconnectedGrad",
-            "ZeroGrad",
-            "ScalarFromTensor",
-            "TensorFromScalar",
-            "Assert",
-            "CheckAndRaise",
-        ),
-        _first_only(lambda x, *rest: x),
-    ),
+    **dict.fromkeys(SUBTENSORS, _subtensor),
+    **dict.fromkeys(INC_SUBTENSORS, _inc_subtensor),
 }

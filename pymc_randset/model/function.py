@@ -1,5 +1,6 @@
 """Call part of a model at a sampler's points, and refuse to carry on past a failure."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -8,14 +9,21 @@ import numpy as np
 
 from pymc_randset.common import Array, scramble
 from pymc_randset.graph.batch import BatchFunction
+from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.samplers.problem import chunks
 
+#: Points that are solved together; their matrices then fit in the processor's cache.
 _SOLVES = 64
+#: An infinite value is usually the model's own, as a log of zero is, and PyTensor is slow. So it
+#: is asked about this many such points of a call, and about the rest only if it disagrees.
+_SPOT_CHECKS = 3
 
 
 @dataclass
 class PointFunction:
+    """Part of a model. Where our interpreter fails or overflows, PyTensor has the last word."""
+
     function: BatchFunction
     coordinates: Coordinates
     #: What each output is, for messages.
@@ -51,46 +59,83 @@ class PointFunction:
     def _checked(self, z: Array, extra: list[Array]) -> list[Array]:
         try:
             outputs = self._run(z, extra)
-        except MemoryError:
+        except (MemoryError, Unsupported):
             raise
-        except Exception as error:
-            return self._one_by_one(z, extra, error)
+        except Exception:
+            outputs = self._one_by_one(z, extra)
+        else:
+            if not all(np.isfinite(value).all() for value in outputs):
+                outputs = self._confirmed(z, extra, outputs)
         for name, value in zip(self.names, outputs, strict=True):
-            if value.size and np.isnan(value.min()):
-                for k in np.flatnonzero(np.isnan(value).reshape(len(value), -1).any(1)):
-                    if not (
-                        self._is_negligible(z[k])
-                        or self._overflows(z[[k]], [e[[k]] for e in extra])
-                    ):
-                        self._fail(f"returned NaN for {name}", z[k], None)
+            if value.dtype.kind == "c":
+                raise ValueError(
+                    f"{name} is complex, so it has no bounds. Take its modulus, or its real and "
+                    "imaginary parts."
+                )
         return outputs
 
-    def _one_by_one(self, z: Array, extra: list[Array], error: Exception) -> list[Array]:
-        results = {}
-        for k in range(len(z)):
-            if len(z) > 1:
-                results[k] = self._checked(z[[k]], [e[[k]] for e in extra])
-            elif not self._is_negligible(z[k]):
-                self._fail(f"raised {type(error).__name__} ({error})", z[k], error)
-        if not results:
+    def _one_by_one(self, z: Array, extra: list[Array]) -> list[Array]:
+        """Return the outputs for a batch in which some point raised."""
+        if len(z) > 1:
+            results = [self._checked(z[[k]], [e[[k]] for e in extra]) for k in range(len(z))]
+            return [
+                np.concatenate(np.broadcast_arrays(*column))
+                for column in zip(*results, strict=True)
+            ]
+        if self._is_negligible(z[0]):
             return [np.full((1, 1), np.nan) for _ in self.names]
-        return [
-            np.concatenate(np.broadcast_arrays(*column))
-            for column in zip(*results.values(), strict=True)
-        ]
+        outputs = self._by_pytensor(z, extra, 0)
+        self._refuse_nan(z, extra, 0, outputs)
+        return [value[None] for value in outputs]
+
+    def _confirmed(self, z: Array, extra: list[Array], outputs: list[Array]) -> list[Array]:
+        """Return the outputs, with PyTensor's values at the points where ours are not finite.
+
+        Its rewrites go further than ours: they cancel a factor that overflows, for one.
+        """
+        spread = [np.broadcast_to(value, (len(z), *value.shape[1:])) for value in outputs]
+        found: dict[int, list[Array]] = {}
+        undefined = _points_where(np.isnan, spread)
+        for k in undefined:
+            if not self._is_negligible(z[k]):
+                found[k] = self._by_pytensor(z, extra, k)
+                self._refuse_nan(z, extra, k, found[k])
+        infinite = np.setdiff1d(_points_where(np.isinf, spread), undefined)
+        stride = max(1, math.ceil(len(infinite) / _SPOT_CHECKS))
+        for points in (infinite[::stride], infinite):
+            found |= {k: self._by_pytensor(z, extra, k) for k in points if k not in found}
+            if not any(_mends(found[k], spread, k) for k in points):
+                break
+        if not (mended := [k for k in found if _mends(found[k], spread, k)]):
+            return outputs
+        outputs = [value.copy() for value in spread]
+        for k in mended:
+            for value, theirs in zip(outputs, found[k], strict=True):
+                value[k] = np.where(np.isfinite(value[k]) | np.isnan(theirs), value[k], theirs)
+        return outputs
+
+    def _by_pytensor(self, z: Array, extra: list[Array], k: int) -> list[Array]:
+        point = [value[0] for value in self.coordinates.values(z[[k]])] + [e[k] for e in extra]
+        try:
+            with np.errstate(all="ignore"):
+                return [np.asarray(value) for value in self.function.reference(*point)]
+        except (MemoryError, Unsupported):
+            raise
+        except Exception as error:
+            # PyTensor appends a long account of the node to the error's own message.
+            message = str(error).partition("\nApply node")[0]
+            self._fail(f"raised {type(error).__name__} ({message})", z[k], error)
+
+    def _refuse_nan(self, z: Array, extra: list[Array], k: int, outputs: list[Array]) -> None:
+        for name, value in zip(self.names, outputs, strict=True):
+            if np.isnan(value).any() and not self._overflows(z[[k]], [e[[k]] for e in extra]):
+                self._fail(f"returned NaN for {name}", z[k], None)
 
     def _is_negligible(self, z: Array) -> bool:
         return self.negligible is not None and bool(self.negligible(z[None])[0])
 
     def _overflows(self, z: Array, extra: list[Array]) -> bool:
-        if not self.may_overflow:
-            return False
-        try:
-            with np.errstate(over="raise"):
-                self._run(z, extra)
-        except FloatingPointError:
-            return True
-        return False
+        return self.may_overflow and self.function.overflows(*self.coordinates.values(z), *extra)
 
     def _fail(self, what: str, z: Array, cause: Exception | None) -> NoReturn:
         raise ValueError(
@@ -98,3 +143,15 @@ class PointFunction:
             "so leaving them out could make the bounds too narrow. Narrow the priors, or make "
             "the model defined there."
         ) from cause
+
+
+def _points_where(test: Callable[[Array], Array], outputs: list[Array]) -> Array:
+    return np.flatnonzero(np.any([test(v).reshape(len(v), -1).any(1) for v in outputs], axis=0))
+
+
+def _mends(theirs: list[Array], ours: list[Array], k: int) -> bool:
+    """Whether PyTensor has a number for point `k` where we have NaN or another infinity."""
+    return any(
+        (~np.isfinite(value[k]) & ~np.isnan(other) & (other != value[k])).any()
+        for value, other in zip(ours, theirs, strict=True)
+    )

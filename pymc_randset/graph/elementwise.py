@@ -1,0 +1,88 @@
+"""Elementwise operations in NumPy, with PyTensor's dtypes."""
+
+import importlib
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.scalar import ScalarOp
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.graph.operations import kind
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _clip(x: Array, least: Array, greatest: Array) -> Array:
+    # Unlike np.clip, PyTensor tests the lower limit first and ignores a limit that is NaN.
+    return np.where(x < least, least, np.where(x > greatest, greatest, x))
+
+
+#: Operations for which PyTensor names no NumPy function.
+_UNNAMED: dict[str, Callable] = {
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Clip": _clip,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+    "Softplus": lambda x: -special.log_expit(-x),
+    "Log1mexp": _log1mexp,
+    "TriGamma": partial(special.polygamma, 1),
+}
+#: These take any number of operands, where NumPy would take a third for its `out`.
+_VARIADIC = ("Add", "Mul", "Maximum", "Minimum", "AND", "OR", "XOR")
+#: Their first input is a condition or a shape, and not an operand.
+_FIRST_IS_NO_OPERAND = ("Switch", "Second")
+
+
+def _array_function(op: ScalarOp, count: int) -> Callable | None:
+    """Return a function on whole arrays that equals a scalar operation of `count` inputs."""
+    name = kind(op)
+    if name in _UNNAMED:
+        return _UNNAMED[name]
+    if not name or not getattr(op, "nfunc_spec", None):
+        return None
+    path, takes, _ = op.nfunc_spec
+    module, _, attribute = path.rpartition(".")
+    function = getattr(importlib.import_module(module or "numpy"), attribute)
+    if count == takes:
+        return function
+    return (lambda *terms: reduce(function, terms)) if name in _VARIADIC else None
+
+
+def _element_by_element(op: ScalarOp, dtypes: list[np.dtype], *inputs: Array) -> Any:
+    # np.vectorize would pass Python's numbers, which raise where NumPy's give inf.
+    elements = np.broadcast(*inputs)
+    results = [op.impl(*element) for element in elements]
+    columns = [[r[k] for r in results] for k in range(len(dtypes))] if op.nout > 1 else [results]
+    arrays = [
+        np.array(c).astype(t).reshape(elements.shape) for c, t in zip(columns, dtypes, strict=True)
+    ]
+    return arrays if op.nout > 1 else arrays[0]
+
+
+def rule(node: Apply, flags: list[bool]) -> Callable | None:
+    """Return the operation for arrays of any shapes that broadcast, batched or not."""
+    op = node.op.scalar_op
+    dtypes = [np.dtype(output.type.dtype) for output in node.outputs]
+    function = _array_function(op, len(node.inputs))
+    if function is None:
+        has_python = type(op).impl is not ScalarOp.impl
+        return partial(_element_by_element, op, dtypes) if has_python else None
+    (dtype,) = dtypes
+    # PyTensor computes in the result's dtype. NumPy would take the reciprocal of an integer as
+    # an integer, and its log in float16. An operand of a richer kind than the result, as in a
+    # comparison or the modulus of a complex number, stays as it is.
+    casts = [
+        dtype if v.type.dtype != dtype and np.can_cast(v.type.dtype, dtype, "same_kind") else None
+        for v in node.inputs
+    ]
+    if kind(op) in _FIRST_IS_NO_OPERAND:
+        casts[0] = None
+    if all(cast is None for cast in casts):
+        return lambda *xs: np.asarray(function(*xs), dtype)
+    return lambda *xs: np.asarray(function(*map(np.asarray, xs, casts)), dtype)

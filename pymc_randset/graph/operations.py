@@ -1,0 +1,65 @@
+"""What kind of operation a node holds, in terms that serve both versions of PyTensor."""
+
+from typing import Any
+
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.scalar import ScalarType
+from pytensor.tensor import TensorType
+
+SUBTENSORS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+INC_SUBTENSORS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+#: Operations that return their input, and matter only to gradients or to names.
+COPIES = ("Identity", "ViewOp", "DeepCopyOp", "DisconnectedGrad", "ZeroGrad")
+
+
+class Unsupported(ValueError):
+    """A graph that this package cannot evaluate, through no fault of the priors."""
+
+    @classmethod
+    def because(cls, reason: str) -> "Unsupported":
+        return cls(f"{reason} This is a limitation of pymc_randset, not a fault of the priors.")
+
+
+def kind(op: Op) -> str:
+    """Name an operation of PyTensor or PyMC; their modules move between versions, names less.
+
+    A user's operation has no name here, even if it derives from one that has.
+    """
+    return type(op).__name__ if type(op).__module__.startswith(("pytensor.", "pymc.")) else ""
+
+
+def core(op: Op) -> Any:
+    """Return what an operation does to each element or block, or the operation itself."""
+    name = kind(op)
+    return op.scalar_op if name == "Elemwise" else op.core_op if name == "Blockwise" else op
+
+
+def made_by(variable: Variable) -> str:
+    """Name the core of the operation that gives a variable."""
+    return kind(core(variable.owner.op)) if variable.owner else ""
+
+
+def is_shape(op: Op) -> bool:
+    return kind(op) in ("Shape", "Shape_i")
+
+
+def is_solve(op: Op) -> bool:
+    return kind(core(op)) in ("Solve", "MatrixInverse")
+
+
+def is_foreign(op: Op) -> bool:
+    """Whether the operation may run a user's code, which can be slow, or unsafe in threads."""
+    inner = core(op)
+    loops = isinstance(inner, HasInnerGraph) and kind(op) != "Elemwise"
+    return loops or kind(inner) in ("", "FromFunctionOp", "DifferentialEquation", "JAXOp")
+
+
+def is_dense(variable_type: Any) -> bool:
+    """Whether values of a type are arrays or numbers; the sparse type derives from TensorType."""
+    return type(variable_type) in (TensorType, ScalarType)
+
+
+def detached(node: Apply) -> Apply:
+    """Return the same operation on fresh variables, with no reference to the graph."""
+    return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])

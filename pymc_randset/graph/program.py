@@ -1,0 +1,115 @@
+"""Steps that read and write numbered slots, run on a batch of points.
+
+All points of a batch take the same branches and give arrays of the same shapes. Where they would
+not, the batch is split into groups that do, and each group carries on from there.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.graph.operations import Unsupported
+
+#: Marks a slot whose value is not known yet.
+PENDING = Ellipsis
+
+
+class _Divergence(Exception):
+    """Points with different labels cannot go on together."""
+
+    def __init__(self, labels: Sequence[Hashable]) -> None:
+        self.groups: dict[Hashable, list[int]] = {}
+        for point, label in enumerate(labels):
+            self.groups.setdefault(label, []).append(point)
+
+
+def together(labels: Sequence[Hashable]) -> None:
+    """Split the running batch unless all its points have the same label."""
+    if len(set(labels)) > 1:
+        raise _Divergence(labels)
+
+
+class Step(NamedTuple):
+    function: Callable
+    reads: list[int]
+    writes: list[int]
+    #: For an ``ifelse``, the slots to return if what it reads is true, and if it is false. Only
+    #: those are computed; `function` gets their values, `batched` flags and the batch's size.
+    branches: tuple[list[int], list[int]] | tuple[()] = ()
+
+
+@dataclass
+class Program:
+    #: Each comes after those that it reads from.
+    steps: list[Step] = field(default_factory=list)
+    #: For each slot, whether its value has the leading batch axis.
+    batched: list[bool] = field(default_factory=list)
+
+    def plan(self, targets: Sequence[int], values: list[Any], branches: bool = False) -> list[Step]:
+        """Return the steps that the targets still need; with `branches`, all that they may need."""
+        needed = {slot for slot in targets if values[slot] is PENDING}
+        plan = []
+        for step in reversed(self.steps):
+            if not needed.isdisjoint(step.writes):
+                plan.append(step)
+                reads = sum(step.branches, step.reads) if branches else step.reads
+                needed.update(slot for slot in reads if values[slot] is PENDING)
+        return plan[::-1]
+
+    def run(self, plan: Sequence[Step], values: list[Any]) -> None:
+        """Fill in `values`, for points that stay together."""
+        for function, reads, writes, branches in plan:
+            inputs = [values[slot] for slot in reads]
+            if branches:
+                truths = (np.ravel(inputs[0]) != 0).tolist()
+                together(truths)
+                chosen = branches[0] if all(truths) else branches[1]
+                self.run(self.plan(chosen, values), values)
+                inputs = [
+                    [values[slot] for slot in chosen],
+                    [self.batched[slot] for slot in chosen],
+                    self._size(values),
+                ]
+            result = function(*inputs)
+            if len(writes) == 1:
+                values[writes[0]] = result
+            else:
+                for slot, value in zip(writes, result, strict=True):
+                    values[slot] = value
+
+    def results(self, plan: Sequence[Step], values: list[Any], targets: list[int]) -> list[Array]:
+        """Return the targets, each with a leading axis: of 1 if it is the same for all points."""
+        try:
+            self.run(plan, values)
+        except _Divergence as divergence:
+            groups = list(divergence.groups.values())
+        else:
+            return [values[s] if self.batched[s] else np.asarray(values[s])[None] for s in targets]
+        rest, size = self.plan(targets, values), self._size(values)
+        parts = []
+        for group in groups:
+            own = [
+                value[group] if flag and value is not PENDING and len(value) == size else value
+                for value, flag in zip(values, self.batched, strict=True)
+            ]
+            parts.append(self.results(rest, own, targets))
+        return [_reunite(column, groups, size) for column in zip(*parts, strict=True)]
+
+    def _size(self, values: list[Any]) -> int:
+        known = zip(values, self.batched, strict=True)
+        return max((len(v) for v, flag in known if flag and v is not PENDING), default=1)
+
+
+def _reunite(parts: Sequence[Array], groups: list[list[int]], size: int) -> Array:
+    if len(shapes := sorted({part.shape[1:] for part in parts})) > 1:
+        raise Unsupported.because(
+            f"A result's shape depends on the variables' values: it is {shapes[0]} at one point "
+            f"and {shapes[1]} at another. Reduce it to a fixed shape, or use `pt.where`."
+        )
+    whole = np.empty((size, *shapes[0]), parts[0].dtype)
+    for group, part in zip(groups, parts, strict=True):
+        whole[group] = part
+    return whole

@@ -1,0 +1,131 @@
+"""Apply the rewrites by which PyTensor avoids overflow and cancellation, and no others.
+
+PyTensor's whole pipeline is slow, and it also reorders sums, cancels factors that may be zero or
+infinite, and folds constants by running them. That would undo the care in `families`. So the
+rewrites are chosen by name, and three of our own expose their patterns in its place.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_randset.graph.excerpt import Excerpt, is_number
+from pymc_randset.graph.native import without_compiler
+from pymc_randset.graph.operations import made_by
+
+#: Each is an identity of real functions. A version of PyTensor may lack some.
+_REWRITES = (
+    *("local_log1p", "local_expm1", "local_exp_log", "local_log1p_plusminus_exp"),
+    *("local_log_add_exp", "local_log_sum_exp", "logdiffexp_to_log1mexpdiff"),
+    *("logmexpm1_to_log1mexp", "local_mul_exp_to_exp_add", "local_div_exp_to_mul_exp"),
+    *("local_exp_over_1_plus_exp", "local_reciprocal_1_plus_exp", "local_sigm_times_exp"),
+    *("logsigm_to_softplus", "log1msigm_to_softplus", "log1p_neg_sigmoid", "local_1msigmoid"),
+    *("local_odds_sigmoid", "local_inv_odds_sigmoid", "local_logit_sigmoid"),
+    *("local_logsoftmax", "local_softmax_stabilize", "local_log_softmax_from_logsumexp"),
+    *("local_one_minus_erf", "local_one_plus_erf", "local_erf_minus_one", "local_one_minus_erfc"),
+    *("local_erf_neg_minus_one", "local_log_erfc", "local_log_iv", "local_log_kv"),
+    *("local_log_prod_to_sum_log", "local_log_sqrt_sqr", "slogdet_specialization"),
+)
+#: Functions that overflow, or round to a limit, long before what is computed from them does.
+_SATURATING = {"Exp", "Expm1", "Sigmoid", "Erf", "Erfc"}
+#: Inner graphs in PyTensor 3, which its rewrites know only while they are whole.
+_WHOLE = {"Softmax", "LogSoftmax", "LogSumExp"}
+#: A graph with none of these has nothing to rewrite.
+_TRIGGERS = {"Log", "Log1p"} | _SATURATING | _WHOLE
+#: How often a rewrite may apply for each node; PyTensor's default, against endless cycles.
+_MOST_USES = 8
+#: Unnesting stops here; repeated squaring would otherwise give exponentially many factors.
+_MOST_OPERANDS = 64
+
+
+def _saturates(variable: Variable) -> bool:
+    """Whether a variable is a saturating function, perhaps negated or shifted by numbers."""
+    while made_by(variable) in ("Add", "Sub", "Neg"):
+        operands = [v for v in variable.owner.inputs if not is_number(v)]
+        if len(operands) != 1:
+            return False
+        (variable,) = operands
+    return made_by(variable) in _SATURATING
+
+
+@node_rewriter([DimShuffle, Subtensor])
+def _select_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """``exp(x)[i]`` to ``exp(x[i])``, so that what follows meets the function."""
+    source, *index = node.inputs
+    if not _saturates(source) or all(map(is_number, source.owner.inputs)):
+        return None
+    ones = (1,) * node.outputs[0].type.ndim
+    operands = [
+        pt.constant(v.data.reshape(ones)) if is_number(v) else node.op(v, *index)
+        for v in source.owner.inputs
+    ]
+    return [source.owner.op(*operands)]
+
+
+def _operands(variable: Variable, name: str) -> list[Variable]:
+    """Return the terms of a nested sum, or the factors of a nested product."""
+    found, pending = [], [variable]
+    while pending and len(found) + len(pending) <= _MOST_OPERANDS:
+        if made_by(last := pending.pop()) == name and last.dtype == variable.dtype:
+            pending += last.owner.inputs[::-1]
+        else:
+            found.append(last)
+    return found + pending[::-1]
+
+
+@node_rewriter([pt.log, pt.mul])
+def _unnest_exponentials(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Bring the exponentials of a product, or of a sum under a log, into one node."""
+    is_log = node.op == pt.log
+    whole, name = (node.inputs[0], "Add") if is_log else (node.outputs[0], "Mul")
+    operands = _operands(whole, name)
+    count = sum(made_by(operand) == "Exp" for operand in operands)
+    if count < 2 or len(operands) == len(whole.owner.inputs):
+        return None
+    if is_log:
+        return [pt.log(pt.add(*operands))] if count == len(operands) else None
+    return [pt.mul(*operands)]
+
+
+@node_rewriter([pt.mul])
+def _drop_unit_factor(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """PyTensor rewrites ``1 / (1 + exp(-x))`` to a sigmoid times one, which hides the sigmoid."""
+    rest = [v for v in node.inputs if not (is_number(v) and v.data.item() == 1)]
+    return rest if len(rest) == 1 and rest[0].type == node.outputs[0].type else None
+
+
+@cache
+def _rewriter() -> EquilibriumGraphRewriter:
+    stages = [optdb, *[optdb[stage] for stage in ("canonicalize", "stabilize", "specialize")]]
+    theirs = {name: stage[name] for stage in stages for name in _REWRITES if name in stage}
+    return EquilibriumGraphRewriter(
+        [*theirs.values(), _select_first, _unnest_exponentials, _drop_unit_factor],
+        max_use_ratio=_MOST_USES,
+        # A rewrite that fails on a node leaves it as it was, as it does in PyTensor.
+        failure_callback=lambda *failure: None,
+    )
+
+
+def stabilised(outputs: Sequence[Variable], cuts: Mapping[Variable, Variable]) -> list[Variable]:
+    """Return a stable copy of the graph, with stand-ins at its cuts and no inner graphs."""
+    excerpt = Excerpt(outputs, cuts, _WHOLE)
+    has_dims = any(hasattr(v.type, "dims") for v in ancestors(excerpt.outputs))
+    if not (has_dims or excerpt.kinds & _TRIGGERS):
+        return excerpt.outputs
+    graph = FunctionGraph(outputs=excerpt.outputs, clone=False)
+    if has_dims:
+        # Operations on named dimensions, as from pymc.dims, cannot run until they are lowered.
+        with without_compiler():
+            rewrite_graph(graph, include=["lower_xtensor"])
+        graph = FunctionGraph(outputs=Excerpt(graph.outputs, {}, _WHOLE).outputs, clone=False)
+    _rewriter().rewrite(graph)
+    return Excerpt(graph.outputs, {}).outputs

@@ -1,0 +1,193 @@
+"""Turn a graph into a program for batches, and compute at once what does not vary."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_randset.common import Array
+from pymc_randset.graph import rules
+from pymc_randset.graph.native import Operation, Reference, typed
+from pymc_randset.graph.operations import is_dense, is_foreign, is_shape, is_solve, kind
+from pymc_randset.graph.program import PENDING, Program, Step, together
+
+_DOUBLE = {"float32": "float64", "complex64": "complex128"}
+
+
+class Translation:
+    """The program for a graph with no inner graphs. The inputs take the first slots."""
+
+    def __init__(
+        self, inputs: list[Variable], outputs: list[Variable], givens: Mapping[Variable, Any]
+    ) -> None:
+        self.program = Program()
+        self.values: list[Any] = []
+        self.opaque = False
+        self.costly = False
+        self._doubles = "float32" in (pytensor.config.floatX, *[v.type.dtype for v in inputs])
+        self._givens = givens
+        self._types: list[Any] = []
+        self._nodes: list[tuple[Apply, list[int], list[int]]] = []
+        self._slots = {variable: self._slot(variable.type, batched=True) for variable in inputs}
+        #: The slots that depend on the inputs, if only on their shapes.
+        self._varying = set(self._slots.values())
+        #: The slots that depend on an operation whose result may differ in shape between points.
+        self._uneven: set[int] = set()
+        self.input_dtypes = [self._batch_type(variable.type).dtype for variable in inputs]
+        for node in toposort(outputs):
+            self._add(node)
+        self.outputs = [self._output(variable) for variable in outputs]
+        self._fold_constants()
+        self.reference = self._reference(len(inputs), [self._slots[v] for v in outputs])
+
+    def _slot(self, variable_type: Any, value: Any = PENDING, batched: bool = False) -> int:
+        self._types.append(variable_type)
+        self.values.append(value)
+        self.program.batched.append(batched)
+        return len(self.values) - 1
+
+    def _batch_type(self, variable_type: Any) -> Any:
+        """Return the type in which a batch of values is computed."""
+        if self._doubles and is_dense(variable_type) and variable_type.dtype in _DOUBLE:
+            return variable_type.clone(dtype=_DOUBLE[variable_type.dtype])
+        return variable_type
+
+    def _read(self, variable: Variable) -> int:
+        if variable not in self._slots:
+            if variable in self._givens:
+                value = self._givens[variable]
+            elif isinstance(variable, Constant):
+                value = variable.data
+            elif hasattr(variable, "get_value"):
+                value = variable.get_value()
+            else:
+                raise ValueError(f"The graph needs a value for {variable}.")
+            self._slots[variable] = self._slot(variable.type, typed(value, variable.type))
+        return self._slots[variable]
+
+    def _add(self, node: Apply) -> None:
+        reads = [self._read(variable) for variable in node.inputs]
+        flags = [self.program.batched[slot] for slot in reads]
+        batched = any(flags)
+        types = [self._batch_type(v.type) if batched else v.type for v in node.outputs]
+        function = rules.vectorised(self._as_computed(node, flags), flags)
+        # One shape serves a whole batch, because a batch is split where shapes differ.
+        is_one_shape = function is not None and is_shape(node.op)
+        writes = [self._slot(v.type, batched=batched and not is_one_shape) for v in node.outputs]
+        if function is not None:
+            steps = [Step(function, reads, writes)]
+        elif kind(node.op) == "IfElse":
+            branches = reads[1 : 1 + node.nout], reads[1 + node.nout :]
+            steps = [Step(partial(_branch, types, batched), reads[:1], writes, branches)]
+        elif batched:
+            # Two steps, so that the results are kept if their shapes split the batch.
+            points = [self._slot(None, batched=True)]
+            steps = [
+                Step(partial(_point_by_point, Operation(node), flags), reads, points),
+                Step(partial(_stack, types), points, writes),
+            ]
+        else:
+            steps = [Step(partial(_at_one_point, Operation(node)), reads, writes)]
+        self.program.steps += steps
+        self._slots.update(zip(node.outputs, writes, strict=True))
+        self._nodes.append((node, reads, writes))
+        if not self._varying.isdisjoint(reads):
+            self._varying.update(slot for step in steps for slot in step.writes)
+        if (batched and function is None) or not self._uneven.isdisjoint(reads):
+            self._uneven.update(writes)
+        self.opaque |= batched and is_foreign(node.op)
+        self.costly |= self.opaque or (batched and is_solve(node.op))
+
+    def _as_computed(self, node: Apply, flags: list[bool]) -> Apply:
+        """Return the node with the dtypes that its values have here."""
+        if not (self._doubles and any(flags)):
+            return node
+        inputs = [
+            self._batch_type(v.type)() if flag else v
+            for v, flag in zip(node.inputs, flags, strict=True)
+        ]
+        return Apply(node.op, inputs, [self._batch_type(v.type)() for v in node.outputs])
+
+    def _output(self, variable: Variable) -> int:
+        slot = self._read(variable)
+        if self.program.batched[slot] or slot not in self._uneven:
+            return slot
+        # It is the same for this batch, but callers must not take it for the same for all.
+        spread = self._slot(variable.type, batched=True)
+        self._varying.add(spread)
+        self.program.steps.append(Step(_for_each_point, [slot, 0], [spread]))
+        return spread
+
+    def _fold_constants(self) -> None:
+        """Run the steps that do not vary, and forget what no other step reads."""
+        program, values = self.program, self.values
+        plan = program.plan(self.outputs, values)
+        with np.errstate(all="ignore"):
+            program.run([step for step in plan if step.writes[0] not in self._varying], values)
+        program.steps = program.plan(self.outputs, values, branches=True)
+        needed = {slot for step in program.steps for slot in sum(step.branches, step.reads)}
+        needed.update(self.outputs)
+        self.values = [
+            value if slot in needed or value is PENDING else None
+            for slot, value in enumerate(values)
+        ]
+
+    def _reference(self, count: int, outputs: list[int]) -> Reference:
+        written = {slot for step in self.program.steps for slot in step.writes}
+        nodes = [
+            (node, reads, writes) for node, reads, writes in self._nodes if writes[0] in written
+        ]
+        used = {*outputs, *[slot for _, reads, _ in nodes for slot in reads]}
+        constants = {slot: self.values[slot] for slot in used if self.values[slot] is not PENDING}
+        return Reference(nodes, self._types, constants, count, outputs)
+
+
+def _unpacked(outputs: Sequence[Any]) -> Any:
+    return outputs if len(outputs) > 1 else outputs[0]
+
+
+def _at_one_point(operation: Operation, *inputs: Any) -> Any:
+    return _unpacked(operation(*inputs))
+
+
+def _objects(values: Sequence[Any]) -> Array:
+    return np.fromiter(values, dtype=object, count=len(values))
+
+
+def _point_by_point(operation: Operation, flags: list[bool], *inputs: Any) -> Array:
+    """Return the list of outputs for each point."""
+    size = max(len(x) for x, flag in zip(inputs, flags, strict=True) if flag)
+    columns = [
+        [x] * size if not flag else x if len(x) == size else [x[0]] * size
+        for x, flag in zip(inputs, flags, strict=True)
+    ]
+    return _objects([operation(*point) for point in zip(*columns, strict=True)])
+
+
+def _batch_of(values: Sequence[Any], variable_type: Any) -> Array:
+    """Join the values at each point; a sparse matrix or a slice is held as an object."""
+    return np.array(values, variable_type.dtype) if is_dense(variable_type) else _objects(values)
+
+
+def _stack(types: list[Any], points: Array) -> Any:
+    together([tuple(getattr(value, "shape", None) for value in point) for point in points])
+    return _unpacked([_batch_of([p[k] for p in points], t) for k, t in enumerate(types)])
+
+
+def _branch(
+    types: list[Any], batched: bool, chosen: list[Any], flags: list[bool], size: int
+) -> Any:
+    return _unpacked(
+        [
+            _batch_of([value] * size, variable_type) if batched and not flag else value
+            for value, flag, variable_type in zip(chosen, flags, types, strict=True)
+        ]
+    )
+
+
+def _for_each_point(value: Any, first_input: Array) -> Array:
+    return np.broadcast_to(value, (len(first_input), *np.shape(value)))
