@@ -19,6 +19,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_randset.common import Array
 from pymc_randset.graph.native import without_compiler
+from pymc_randset.graph.operations import has_dims, without_dims
 from pymc_randset.graph.stabilise import stabilised
 from pymc_randset.graph.translate import Translation
 
@@ -48,12 +49,12 @@ class BatchFunction:
         outputs: Sequence[Variable],
         givens: Mapping[Variable, Any] | None = None,
     ) -> None:
-        cuts = {variable: variable.type() for variable in givens or {}}
+        cuts = {variable: without_dims(variable).type() for variable in givens or {}}
         known = {cuts[variable]: value for variable, value in (givens or {}).items()}
-        stand_ins = [variable.type() for variable in inputs]
+        stand_ins = [without_dims(variable).type() for variable in inputs]
         cuts.update(zip(inputs, stand_ins, strict=True))
         translation = Translation(stand_ins, stabilised(outputs, cuts), known)
-        #: Whether the graph has an operation that runs point by point, such as a user's solver.
+        #: Whether the graph runs code that is not ours at each point, such as a user's solver.
         self.opaque = translation.opaque
         #: Whether a point costs enough to be worth not computing twice.
         self.costly = translation.costly
@@ -98,8 +99,11 @@ def shape_of(variable: Variable, givens: Mapping[Variable, Any] | None = None) -
     """Return a variable's shape under the present data, without running the model."""
     if None not in variable.type.shape:
         return variable.type.shape
-    graph = FunctionGraph(outputs=[variable.shape], features=[ShapeFeature()], copy_inputs=False)
+    graph = FunctionGraph(outputs=[without_dims(variable).shape], copy_inputs=False)
     with without_compiler():
+        if any(map(has_dims, graph.variables)):
+            rewrite_graph(graph, include=["lower_xtensor"])
+        graph.attach_feature(ShapeFeature())
         (shape,) = rewrite_graph(graph, include=["canonicalize", "ShapeOpt"]).outputs
     # What is left needs a value: a black box that states no shape, at a typical point.
     drawn = [

@@ -23,12 +23,21 @@ def _clip(x: Array, least: Array, greatest: Array) -> Array:
     return np.where(x < least, least, np.where(x > greatest, greatest, x))
 
 
+def _integer_power(base: Array, exponent: Array) -> Array:
+    # NumPy refuses a negative exponent, where compiled PyTensor truncates the fraction.
+    inverts = (exponent < 0) & (base != 0)
+    power = np.power(base, np.where(inverts, exponent % 2, exponent))
+    return np.where(inverts & (base != 1) & (base != -1), 0, power)
+
+
 #: Operations for which PyTensor names no NumPy function.
 _UNNAMED: dict[str, Callable] = {
     "Cast": lambda x: x,
     "Identity": lambda x: x,
     "Clip": _clip,
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
+}
+_UNNAMED_REAL: dict[str, Callable] = {
     "Softplus": lambda x: -special.log_expit(-x),
     "Log1mexp": _log1mexp,
     "TriGamma": partial(special.polygamma, 1),
@@ -39,17 +48,29 @@ _VARIADIC = ("Add", "Mul", "Maximum", "Minimum", "AND", "OR", "XOR")
 _FIRST_IS_NO_OPERAND = ("Switch", "Second")
 
 
-def _array_function(op: ScalarOp, count: int) -> Callable | None:
-    """Return a function on whole arrays that equals a scalar operation of `count` inputs."""
+def _call(module: str, name: str, *inputs: Array) -> Array:
+    # By name, because SciPy's ufuncs do not know their module: pickle searches all modules for
+    # them, which takes seconds and fails if that makes a lazy one import another.
+    return getattr(importlib.import_module(module), name)(*inputs)
+
+
+def _array_function(node: Apply) -> Callable | None:
+    """Return a function on whole arrays that equals a node's scalar operation."""
+    op = node.op.scalar_op
     name = kind(op)
+    dtype = np.dtype(node.outputs[0].type.dtype)
     if name in _UNNAMED:
         return _UNNAMED[name]
-    if not name or not getattr(op, "nfunc_spec", None):
+    if name in _UNNAMED_REAL and dtype.kind == "f":
+        return _UNNAMED_REAL[name]
+    if name == "Pow" and dtype.kind == "i":
+        return _integer_power
+    if node.nout > 1 or not getattr(op, "nfunc_spec", None):
         return None
     path, takes, _ = op.nfunc_spec
     module, _, attribute = path.rpartition(".")
-    function = getattr(importlib.import_module(module or "numpy"), attribute)
-    if count == takes:
+    function = partial(_call, module, attribute) if module else getattr(np, attribute)
+    if node.nin == takes:
         return function
     return (lambda *terms: reduce(function, terms)) if name in _VARIADIC else None
 
@@ -69,7 +90,7 @@ def rule(node: Apply, flags: list[bool]) -> Callable | None:
     """Return the operation for arrays of any shapes that broadcast, batched or not."""
     op = node.op.scalar_op
     dtypes = [np.dtype(output.type.dtype) for output in node.outputs]
-    function = _array_function(op, len(node.inputs))
+    function = _array_function(node)
     if function is None:
         has_python = type(op).impl is not ScalarOp.impl
         return partial(_element_by_element, op, dtypes) if has_python else None

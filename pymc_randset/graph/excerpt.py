@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
@@ -38,7 +39,8 @@ class Excerpt:
         if stray := [self._drawn[output] for output in self.outputs if output in self._drawn]:
             raise ValueError(
                 f"The graph holds the random variable {stray[0]}, which is not a named "
-                "variable of the model. Give it a name, or replace it by a number."
+                "variable of the model. Give it a name, or replace it by a number. A scan must "
+                "get the model's variables as `non_sequences`, or it draws its own copies."
             )
 
     def _copy(
@@ -58,11 +60,15 @@ class Excerpt:
         return variable
 
     def _node(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
-        op, name = node.op, kind(core(node.op))
+        op = node.op
+        name = kind(core(op))
         if isinstance(op, OpFromGraph) and name not in self._whole:
             return self._copy(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
         if name in COPIES:
             return inputs
+        if name and isinstance(op, CAReduce) and op.axis and not inputs[0].type.ndim:
+            # PyTensor lets a scalar be summed over an axis, but cannot run that as it stands.
+            op = op.clone(axis=None)
         if kind(op) == "DimShuffle" and is_number(inputs[0]):
             shape = (1,) * node.outputs[0].type.ndim
             return [self._leaf(node.outputs[0].type.make_constant(inputs[0].data.reshape(shape)))]

@@ -107,7 +107,8 @@ def _function(op: Any) -> Callable | None:
 
 def factorisation(node: Apply, flags: list[bool]) -> Callable | None:
     """The rule for a solve, inverse, determinant or Cholesky factor."""
-    function, dtype = _function(core(node.op)), np.dtype(node.outputs[0].type.dtype)
+    function = _function(core(node.op))
+    dtype = np.dtype(node.outputs[0].type.dtype)
     if function is None or dtype.kind != "f":
         return None
     if any(np.dtype(v.type.dtype).kind == "c" for v in node.inputs):

@@ -1,8 +1,8 @@
 """Let PyTensor itself evaluate an operation or a graph at one point, safely on any thread."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 from typing import Any
 
@@ -13,6 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.c.op import COp
+from pytensor.link.vm import VMLinker
 from pytensor.scalar import ScalarType
 
 from pymc_randset.common import Array
@@ -43,6 +44,10 @@ def typed(value: Any, variable_type: Any) -> Any:
     return array[()] if isinstance(variable_type, ScalarType) else array
 
 
+def _copies(values: Sequence[Any]) -> list[Any]:
+    return [v.copy() if isinstance(v, np.ndarray | np.generic) else deepcopy(v) for v in values]
+
+
 class _Lazy:
     """Holds a compiled function that is made on first use, and again in each process."""
 
@@ -56,7 +61,8 @@ class _Performed(_Lazy):
     """An operation run by its Python method if that is enough, and else compiled."""
 
     def __init__(self, node: Apply) -> None:
-        op, cls = node.op, type(node.op)
+        op = node.op
+        cls = type(op)
         self._node = node
         self._is_users = not kind(op)
         self._has_own_thunk = cls.make_thunk not in (Op.make_thunk, COp.make_thunk) or (
@@ -73,7 +79,7 @@ class _Performed(_Lazy):
         try:
             with _LOCK:
                 self._compiled = self._compiled or self._compile()
-                return deepcopy(self._compiled(*inputs))
+                return _copies(self._compiled(*inputs))
         except _NO_IMPLEMENTATION as error:
             raise self._unsupported(error) from error
 
@@ -83,10 +89,10 @@ class _Performed(_Lazy):
         if self._is_users:
             # No lock: whoever passes threads for a simulator wants it to run on all of them.
             # Copies both ways, because simulators overwrite their arguments and reuse buffers.
-            op.perform(self._node, deepcopy(inputs), storage)
-            return [deepcopy(cell[0]) for cell in storage]
+            op.perform(self._node, _copies(inputs), storage)
+            return _copies([cell[0] for cell in storage])
         with _LOCK:
-            op.perform(self._node, deepcopy(inputs) if op.destroy_map else inputs, storage)
+            op.perform(self._node, _copies(inputs) if op.destroy_map else inputs, storage)
         return [cell[0] for cell in storage]
 
     def _compile(self) -> Callable:
@@ -116,8 +122,8 @@ class _Performed(_Lazy):
 def _black_box(function: Callable) -> Callable:
     def call(*inputs: Any) -> list[Any]:
         # Copies both ways, because simulators overwrite their arguments and reuse buffers.
-        result = function(*deepcopy(inputs))
-        return deepcopy(list(result) if isinstance(result, list | tuple) else [result])
+        result = function(*_copies(inputs))
+        return _copies(result if isinstance(result, list | tuple) else [result])
 
     return call
 
@@ -150,6 +156,7 @@ class Operation(Op):
 
     def __init__(self, node: Apply) -> None:
         self.name = str(node.op)
+        self._is_foreign = is_foreign(node.op)
         self._input_types = [v.type for v in node.inputs]
         self._output_types = [v.type for v in node.outputs]
         if kind(node.op) == "FromFunctionOp":
@@ -164,6 +171,11 @@ class Operation(Op):
         outputs = self._call(*map(typed, inputs, self._input_types))
         return [typed(v, t) for v, t in zip(outputs, self._output_types, strict=True)]
 
+    def at_each(self, points: Iterable[Sequence[Any]]) -> list[list[Any]]:
+        # Threads that took turns at every point would spend longer on the turns than on the work.
+        with nullcontext() if self._is_foreign else _LOCK:
+            return [self(*point) for point in points]
+
     def __str__(self) -> str:
         return self.name
 
@@ -171,8 +183,8 @@ class Operation(Op):
         return Apply(self, list(inputs), [output() for output in self._output_types])
 
     def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
-        for cell, value in zip(storage, self(*inputs), strict=True):
-            cell[0] = deepcopy(value)
+        for cell, value in zip(storage, _copies(self(*inputs)), strict=True):
+            cell[0] = value
 
 
 class Reference(_Lazy):
@@ -205,8 +217,9 @@ class Reference(_Lazy):
             return self._compiled(*map(typed, inputs, self._types))
 
     def _compile(self) -> Callable:
-        # Fused and in-place operations only pay in compiled code.
-        mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt", "cxx_only")
+        # Python's linker for lazy branches. Fused and in-place operations pay only if compiled.
+        mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
+        mode = mode.excluding("fusion", "inplace", "BlasOpt", "cxx_only")
         try:
             variables = {slot: self._types[slot]() for slot in range(self._count)}
             inputs = list(variables.values())

@@ -60,6 +60,15 @@ def is_dense(variable_type: Any) -> bool:
     return type(variable_type) in (TensorType, ScalarType)
 
 
+def has_dims(variable: Variable) -> bool:
+    """Whether a variable has named dimensions, as those of ``pymc.dims`` do."""
+    return hasattr(variable.type, "dims")
+
+
+def without_dims(variable: Variable) -> Variable:
+    return variable.values if has_dims(variable) else variable
+
+
 def detached(node: Apply) -> Apply:
     """Return the same operation on fresh variables, with no reference to the graph."""
     return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])

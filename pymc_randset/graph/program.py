@@ -88,7 +88,8 @@ class Program:
             groups = list(divergence.groups.values())
         else:
             return [values[s] if self.batched[s] else np.asarray(values[s])[None] for s in targets]
-        rest, size = self.plan(targets, values), self._size(values)
+        rest = self.plan(targets, values)
+        size = self._size(values)
         parts = []
         for group in groups:
             own = [
@@ -96,7 +97,10 @@ class Program:
                 for value, flag in zip(values, self.batched, strict=True)
             ]
             parts.append(self.results(rest, own, targets))
-        return [_reunite(column, groups, size) for column in zip(*parts, strict=True)]
+        return [
+            _reunite(column, groups, size) if self.batched[slot] else column[0]
+            for slot, column in zip(targets, zip(*parts, strict=True), strict=True)
+        ]
 
     def _size(self, values: list[Any]) -> int:
         known = zip(values, self.batched, strict=True)

@@ -35,7 +35,8 @@ _KNOWN_OPTIONS = {
 
 def vectorised(node: Apply, flags: list[bool]) -> Callable | None:
     """Return a node's operation on a whole batch, if a rule serves it."""
-    op, name = node.op, kind(node.op)
+    op = node.op
+    name = kind(op)
     options = {*getattr(op, "__props__", ())}
     if name == "Blockwise":
         options |= {*getattr(op.core_op, "__props__", ())}
@@ -68,7 +69,8 @@ def _check(node: Apply, flags: list[bool]) -> Callable:
     op = node.op
     if getattr(op, "can_be_replaced_by_ninf", False):
         # An invalid parameter gives a log-probability of -inf, as in a compiled PyMC model.
-        axes, dtype = (..., *[None] * node.outputs[0].type.ndim), _dtype(node)
+        axes = (..., *[None] * node.outputs[0].type.ndim)
+        dtype = _dtype(node)
         return lambda x, *checks: np.asarray(
             np.where(np.asarray(reduce(np.logical_and, checks))[axes], x, -np.inf), dtype
         )
@@ -99,13 +101,15 @@ def _dimshuffle(node: Apply, flags: list[bool]) -> Callable:
 
 def _axes(node: Apply) -> tuple[int, ...]:
     """Return the axes that a node reduces, counting the batch axis."""
-    ndim, axis = node.inputs[0].type.ndim, node.op.axis
+    ndim = node.inputs[0].type.ndim
+    axis = node.op.axis
     return tuple(a % ndim + 1 for a in (range(ndim) if axis is None else np.atleast_1d(axis)))
 
 
 def _accumulation(ufunc: np.ufunc) -> Rule:
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
-        axes, dtype = _axes(node), _dtype(node)
+        axes = _axes(node)
+        dtype = _dtype(node)
         total = np.dtype(node.op.acc_dtype or dtype)
         if not np.can_cast(node.inputs[0].type.dtype, total, "same_kind"):
             return None
@@ -137,8 +141,9 @@ def _along_axes(function: Callable, kinds: str) -> Rule:
 
 
 def _cumulative(node: Apply, flags: list[bool]) -> Callable:
-    function = np.cumsum if node.op.mode == "add" else np.cumprod
-    axis, dtype = node.op.axis, _dtype(node)
+    function: Callable = np.cumsum if node.op.mode == "add" else np.cumprod
+    axis = node.op.axis
+    dtype = _dtype(node)
     if axis is None:
         return lambda x: function(x.reshape(len(x), -1), 1, dtype)
     return lambda x: function(x, axis + (axis >= 0), dtype)
@@ -180,7 +185,8 @@ def _inc_subtensor(node: Apply, flags: list[bool]) -> Callable | None:
     dtype = _dtype(node)
     if any(flags[2:]) or not np.can_cast(node.inputs[1].type.dtype, dtype, "same_kind"):
         return None
-    index, overwrite = _indexer(node), node.op.set_instead_of_inc
+    index = _indexer(node)
+    overwrite = node.op.set_instead_of_inc
     repeats = kind(node.op) != "IncSubtensor" and not getattr(node.op, "ignore_duplicates", False)
 
     def function(x: Array, y: Array, *at: Any) -> Array:

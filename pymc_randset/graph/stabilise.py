@@ -14,15 +14,22 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_randset.graph.excerpt import Excerpt, is_number
 from pymc_randset.graph.native import without_compiler
-from pymc_randset.graph.operations import made_by
+from pymc_randset.graph.operations import has_dims, made_by, without_dims
 
-#: Each is an identity of real functions. A version of PyTensor may lack some.
+#: Each is an identity of real functions. A version of PyTensor may lack some. The first group
+#: goes first, as in PyTensor: ``log(1 + erf(x))`` must become a log of erfc, and not a log1p.
+_ERF_REWRITES = (
+    "local_one_minus_erf",
+    "local_one_plus_erf",
+    "local_erf_minus_one",
+    "local_one_minus_erfc",
+    "local_erf_neg_minus_one",
+)
 _REWRITES = (
     *("local_log1p", "local_expm1", "local_exp_log", "local_log1p_plusminus_exp"),
     *("local_log_add_exp", "local_log_sum_exp", "logdiffexp_to_log1mexpdiff"),
@@ -31,9 +38,8 @@ _REWRITES = (
     *("logsigm_to_softplus", "log1msigm_to_softplus", "log1p_neg_sigmoid", "local_1msigmoid"),
     *("local_odds_sigmoid", "local_inv_odds_sigmoid", "local_logit_sigmoid"),
     *("local_logsoftmax", "local_softmax_stabilize", "local_log_softmax_from_logsumexp"),
-    *("local_one_minus_erf", "local_one_plus_erf", "local_erf_minus_one", "local_one_minus_erfc"),
-    *("local_erf_neg_minus_one", "local_log_erfc", "local_log_iv", "local_log_kv"),
-    *("local_log_prod_to_sum_log", "local_log_sqrt_sqr", "slogdet_specialization"),
+    *("local_log_erfc", "local_log_iv", "local_log_kv", "local_log_prod_to_sum_log"),
+    *("local_log_sqrt_sqr", "slogdet_specialization"),
 )
 #: Functions that overflow, or round to a limit, long before what is computed from them does.
 _SATURATING = {"Exp", "Expm1", "Sigmoid", "Erf", "Erfc"}
@@ -73,7 +79,8 @@ def _select_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 def _operands(variable: Variable, name: str) -> list[Variable]:
     """Return the terms of a nested sum, or the factors of a nested product."""
-    found, pending = [], [variable]
+    found: list[Variable] = []
+    pending = [variable]
     while pending and len(found) + len(pending) <= _MOST_OPERANDS:
         if made_by(last := pending.pop()) == name and last.dtype == variable.dtype:
             pending += last.owner.inputs[::-1]
@@ -104,9 +111,9 @@ def _drop_unit_factor(graph: FunctionGraph, node: Apply) -> list[Variable] | Non
 
 
 @cache
-def _rewriter() -> EquilibriumGraphRewriter:
+def _rewriter(names: tuple[str, ...]) -> EquilibriumGraphRewriter:
     stages = [optdb, *[optdb[stage] for stage in ("canonicalize", "stabilize", "specialize")]]
-    theirs = {name: stage[name] for stage in stages for name in _REWRITES if name in stage}
+    theirs = {name: stage[name] for stage in stages for name in names if name in stage}
     return EquilibriumGraphRewriter(
         [*theirs.values(), _select_first, _unnest_exponentials, _drop_unit_factor],
         max_use_ratio=_MOST_USES,
@@ -115,17 +122,28 @@ def _rewriter() -> EquilibriumGraphRewriter:
     )
 
 
+def _with_dims_of(variable: Variable, stand_in: Variable) -> Variable:
+    if not has_dims(variable):
+        return stand_in
+    from pytensor.xtensor import as_xtensor  # It warns on import that it is experimental.
+
+    return as_xtensor(stand_in, dims=variable.type.dims)
+
+
 def stabilised(outputs: Sequence[Variable], cuts: Mapping[Variable, Variable]) -> list[Variable]:
-    """Return a stable copy of the graph, with stand-ins at its cuts and no inner graphs."""
-    excerpt = Excerpt(outputs, cuts, _WHOLE)
-    has_dims = any(hasattr(v.type, "dims") for v in ancestors(excerpt.outputs))
-    if not (has_dims or excerpt.kinds & _TRIGGERS):
+    """Return a stable copy of the graph, with stand-ins at its cuts.
+
+    The copy has no OpFromGraph, and neither it nor the stand-ins have named dimensions.
+    """
+    cuts = {variable: _with_dims_of(variable, stand_in) for variable, stand_in in cuts.items()}
+    excerpt = Excerpt([without_dims(output) for output in outputs], cuts, _WHOLE)
+    if "TensorFromXTensor" in excerpt.kinds:
+        with without_compiler():
+            excerpt = Excerpt(rewrite_graph(excerpt.outputs, ["lower_xtensor"]), {}, _WHOLE)
+    if not excerpt.kinds & _TRIGGERS:
         return excerpt.outputs
     graph = FunctionGraph(outputs=excerpt.outputs, clone=False)
-    if has_dims:
-        # Operations on named dimensions, as from pymc.dims, cannot run until they are lowered.
-        with without_compiler():
-            rewrite_graph(graph, include=["lower_xtensor"])
-        graph = FunctionGraph(outputs=Excerpt(graph.outputs, {}, _WHOLE).outputs, clone=False)
-    _rewriter().rewrite(graph)
+    if excerpt.kinds & {"Erf", "Erfc"}:
+        _rewriter(_ERF_REWRITES).rewrite(graph)
+    _rewriter(_REWRITES).rewrite(graph)
     return Excerpt(graph.outputs, {}).outputs

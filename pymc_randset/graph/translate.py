@@ -1,6 +1,6 @@
 """Turn a graph into a program for batches, and compute at once what does not vary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,11 @@ from pytensor.graph.traversal import toposort
 from pymc_randset.common import Array
 from pymc_randset.graph import rules
 from pymc_randset.graph.native import Operation, Reference, typed
-from pymc_randset.graph.operations import is_dense, is_foreign, is_shape, is_solve, kind
+from pymc_randset.graph.operations import core, is_dense, is_foreign, is_shape, is_solve, kind
 from pymc_randset.graph.program import PENDING, Program, Step, together
 
 _DOUBLE = {"float32": "float64", "complex64": "complex128"}
+_STEPPED = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod")
 
 
 class Translation:
@@ -74,7 +75,7 @@ class Translation:
         flags = [self.program.batched[slot] for slot in reads]
         batched = any(flags)
         types = [self._batch_type(v.type) if batched else v.type for v in node.outputs]
-        function = rules.vectorised(self._as_computed(node, flags), flags)
+        function = self._rule(node, flags)
         # One shape serves a whole batch, because a batch is split where shapes differ.
         is_one_shape = function is not None and is_shape(node.op)
         writes = [self._slot(v.type, batched=batched and not is_one_shape) for v in node.outputs]
@@ -102,15 +103,21 @@ class Translation:
         self.opaque |= batched and is_foreign(node.op)
         self.costly |= self.opaque or (batched and is_solve(node.op))
 
-    def _as_computed(self, node: Apply, flags: list[bool]) -> Apply:
-        """Return the node with the dtypes that its values have here."""
+    def _rule(self, node: Apply, flags: list[bool]) -> Callable | None:
+        """Return the rule for a node, in the dtypes that its values have here."""
         if not (self._doubles and any(flags)):
-            return node
+            return rules.vectorised(node, flags)
         inputs = [
             self._batch_type(v.type)() if flag else v
             for v, flag in zip(node.inputs, flags, strict=True)
         ]
-        return Apply(node.op, inputs, [self._batch_type(v.type)() for v in node.outputs])
+        outputs = [self._batch_type(v.type)() for v in node.outputs]
+        function = rules.vectorised(Apply(node.op, inputs, outputs), flags)
+        if function is None or not _jumps(node):
+            return function
+        # The double 0.1 is not the single 0.1, so a test must see what PyTensor's would.
+        dtypes = [v.type.dtype for v in node.inputs]
+        return lambda *xs: function(*map(np.asarray, xs, dtypes))
 
     def _output(self, variable: Variable) -> int:
         slot = self._read(variable)
@@ -124,7 +131,8 @@ class Translation:
 
     def _fold_constants(self) -> None:
         """Run the steps that do not vary, and forget what no other step reads."""
-        program, values = self.program, self.values
+        program = self.program
+        values = self.values
         plan = program.plan(self.outputs, values)
         with np.errstate(all="ignore"):
             program.run([step for step in plan if step.writes[0] not in self._varying], values)
@@ -146,6 +154,13 @@ class Translation:
         return Reference(nodes, self._types, constants, count, outputs)
 
 
+def _jumps(node: Apply) -> bool:
+    """Whether an elementwise result can change by much when its inputs change by a rounding."""
+    if kind(node.op) != "Elemwise":
+        return False
+    return np.dtype(node.outputs[0].type.dtype).kind in "biu" or kind(core(node.op)) in _STEPPED
+
+
 def _unpacked(outputs: Sequence[Any]) -> Any:
     return outputs if len(outputs) > 1 else outputs[0]
 
@@ -165,7 +180,7 @@ def _point_by_point(operation: Operation, flags: list[bool], *inputs: Any) -> Ar
         [x] * size if not flag else x if len(x) == size else [x[0]] * size
         for x, flag in zip(inputs, flags, strict=True)
     ]
-    return _objects([operation(*point) for point in zip(*columns, strict=True)])
+    return _objects(operation.at_each(zip(*columns, strict=True)))
 
 
 def _batch_of(values: Sequence[Any], variable_type: Any) -> Array:

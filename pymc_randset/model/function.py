@@ -1,6 +1,7 @@
 """Call part of a model at a sampler's points, and refuse to carry on past a failure."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -84,7 +85,14 @@ class PointFunction:
             ]
         if self._is_negligible(z[0]):
             return [np.full((1, 1), np.nan) for _ in self.names]
-        outputs = self._by_pytensor(z, extra, 0)
+        try:
+            outputs = self._by_pytensor(z, extra, 0)
+        except (MemoryError, Unsupported):
+            raise
+        except Exception as error:
+            # PyTensor appends a long account of the node to the error's own message.
+            message = re.split(r"\n+(?:Apply node|HINT)", str(error))[0]
+            self._fail(f"raised {type(error).__name__} ({message})", z[0], error)
         self._refuse_nan(z, extra, 0, outputs)
         return [value[None] for value in outputs]
 
@@ -93,38 +101,45 @@ class PointFunction:
 
         Its rewrites go further than ours: they cancel a factor that overflows, for one.
         """
-        spread = [np.broadcast_to(value, (len(z), *value.shape[1:])) for value in outputs]
-        found: dict[int, list[Array]] = {}
-        undefined = _points_where(np.isnan, spread)
+        tables = [np.broadcast_to(v, (len(z), *v.shape[1:])).copy() for v in outputs]
+        undefined = _points_where(np.isnan, tables)
+        infinite = np.setdiff1d(_points_where(np.isinf, tables), undefined)
+        mended = False
         for k in undefined:
             if not self._is_negligible(z[k]):
-                found[k] = self._by_pytensor(z, extra, k)
-                self._refuse_nan(z, extra, k, found[k])
-        infinite = np.setdiff1d(_points_where(np.isinf, spread), undefined)
-        stride = max(1, math.ceil(len(infinite) / _SPOT_CHECKS))
-        for points in (infinite[::stride], infinite):
-            found |= {k: self._by_pytensor(z, extra, k) for k in points if k not in found}
-            if not any(_mends(found[k], spread, k) for k in points):
-                break
-        if not (mended := [k for k in found if _mends(found[k], spread, k)]):
+                mended |= self._mend(z, extra, k, tables)
+                self._refuse_nan(z, extra, k, [table[k] for table in tables])
+        spots = infinite[:: max(1, math.ceil(len(infinite) / _SPOT_CHECKS))]
+        if sum(self._mend(z, extra, k, tables) for k in spots):
+            mended = True
+            for k in np.setdiff1d(infinite, spots):
+                self._mend(z, extra, k, tables)
+        if not mended:
             return outputs
-        outputs = [value.copy() for value in spread]
-        for k in mended:
-            for value, theirs in zip(outputs, found[k], strict=True):
-                value[k] = np.where(np.isfinite(value[k]) | np.isnan(theirs), value[k], theirs)
-        return outputs
+        # An output that is the same for all points keeps its leading axis of 1.
+        return [table[: len(value)] for table, value in zip(tables, outputs, strict=True)]
+
+    def _mend(self, z: Array, extra: list[Array], k: int, tables: list[Array]) -> bool:
+        """Put PyTensor's numbers for point `k` in the tables; return whether that mends any."""
+        try:
+            found = self._by_pytensor(z, extra, k)
+        except (MemoryError, Unsupported):
+            raise
+        except Exception:
+            return False
+        mended = False
+        for table, theirs in zip(tables, found, strict=True):
+            # Where a solve fails, PyTensor gives NaN in the shape of the matrix.
+            if theirs.shape == table.shape[1:]:
+                better = ~np.isfinite(table[k]) & ~np.isnan(theirs) & (theirs != table[k])
+                table[k] = np.where(better, theirs, table[k])
+                mended |= bool(better.any())
+        return mended
 
     def _by_pytensor(self, z: Array, extra: list[Array], k: int) -> list[Array]:
         point = [value[0] for value in self.coordinates.values(z[[k]])] + [e[k] for e in extra]
-        try:
-            with np.errstate(all="ignore"):
-                return [np.asarray(value) for value in self.function.reference(*point)]
-        except (MemoryError, Unsupported):
-            raise
-        except Exception as error:
-            # PyTensor appends a long account of the node to the error's own message.
-            message = str(error).partition("\nApply node")[0]
-            self._fail(f"raised {type(error).__name__} ({message})", z[k], error)
+        with np.errstate(all="ignore"):
+            return [np.asarray(value) for value in self.function.reference(*point)]
 
     def _refuse_nan(self, z: Array, extra: list[Array], k: int, outputs: list[Array]) -> None:
         for name, value in zip(self.names, outputs, strict=True):
@@ -147,11 +162,3 @@ class PointFunction:
 
 def _points_where(test: Callable[[Array], Array], outputs: list[Array]) -> Array:
     return np.flatnonzero(np.any([test(v).reshape(len(v), -1).any(1) for v in outputs], axis=0))
-
-
-def _mends(theirs: list[Array], ours: list[Array], k: int) -> bool:
-    """Whether PyTensor has a number for point `k` where we have NaN or another infinity."""
-    return any(
-        (~np.isfinite(value[k]) & ~np.isnan(other) & (other != value[k])).any()
-        for value, other in zip(ours, theirs, strict=True)
-    )
