@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_randset.readings._words import clean, estimate_advice, limit_named
+
 
 class CellError(ValueError):
     """A cause and its remedy; the caller adds the argument and the row."""
 
 
 class Reading(NamedTuple):
-    """The ends that a cell states. NaN stands for the limit that ``needs`` names."""
+    """The ends that a cell states. ``needs`` names the option for its limit, which may be NaN."""
 
     lower: float
     upper: float
@@ -27,27 +29,15 @@ class Reading(NamedTuple):
 
 EMPTY = Reading(-math.inf, math.inf, False, False)
 
-# Spelled out because Unicode's own folding (NFKC) would turn 10³ into 103.
-_SPELLINGS = {
-    "-": "[−‐‑‒–—﹣－]",
-    "": "[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]",
-    " ": r"\s+",
-    "<": "＜|^(?:less than|below|under)",
-    ">": "＞|^(?:greater than|more than|above|over)(?= ?[-+.,0-9])",
-    "≤": "< ?=|=<|[≦⩽]|^at most",
-    "≥": "> ?=|=>|[≧⩾]|^at least",
-    "±": r"\+ ?/ ?-|\+-",
-    "'": "’",
-    "inf": "∞|infinity",
-}
-_REWRITES = [(re.compile(old), new) for new, old in _SPELLINGS.items()]
-_BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"}
-_LIMIT_WORDS = {
-    "detection_limit": "nd|n/d|notdetected|nondetect|bdl|blod|<(?:l?lod|m?dl)",
-    "quantification_limit": "blq|bql|bloq|<(?:l?loq|ql)",
-}
 # Loose about separators on purpose: `Reader._number` can say what is wrong with them.
 _NUMBER = r"((?:[-+] ?)?(?:inf|[.,]?[0-9]+(?:[.,' ][0-9]+)*\.?(?:e[-+]?[0-9]+)?))"
+# 3-5, and the half-open bins 3-<5 and >3 to 5.
+_RANGE = re.compile(rf"([>≥]?) ?{_NUMBER}( ?(?:-|~|to) ?)([<≤]?) ?{_NUMBER}")
+_WORD = r"(?P<word>[<≤]? ?[a-z][-a-z./ ]*?)"
+_LIMIT = rf"(?P<sign>[<≤]?) ?(?P<number>{_NUMBER})"
+# ND<0.5, ND (0.5) and <LOD=0.5, but not the range ND-0.5; then 0.5 U and <0.5 (ND).
+_WORD_FIRST = re.compile(rf"{_WORD}(?<!-)(?<!- )(?! ?-) ?[,:=@]? ?[(\[]? ?{_LIMIT} ?[)\]]?")
+_WORD_LAST = re.compile(rf"{_LIMIT} ?[(\[]?{_WORD}\+?[)\]]?")
 _MONTH = "(?:jan|feb|m[aä]r|mrz|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 _DATE = re.compile(
     rf"\d+[-/. ]+{_MONTH}.*|{_MONTH}[-/. ]+\d.*|\d+/\d+|0\d-\d+"
@@ -57,24 +47,6 @@ _DATE_ADVICE = (
     "it looks like a date, which a spreadsheet makes of a range such as 3-5. Format the column "
     "as text and enter the cell again, or write '3 to 5'"
 )
-
-
-def clean(cell: Any) -> str:
-    """Return a cell's text with one spelling for each symbol, and '' for an empty cell."""
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    if pd.isna(cell) is True:
-        return ""
-    text = str(cell).lower()
-    for pattern, new in _REWRITES:
-        text = pattern.sub(new, text).strip()
-    return "" if text in _BLANKS else text
-
-
-def limit_named(text: str) -> str:
-    """Return the option that holds the limit of a word such as 'nd', or ''."""
-    word = re.sub("[-. ]", "", text).replace("≤", "<")
-    return next((name for name, words in _LIMIT_WORDS.items() if re.fullmatch(words, word)), "")
 
 
 def one_sided(sign: str, limit: float, needs: str = "") -> Reading:
@@ -135,10 +107,11 @@ class Reader:
             if half < 0 or centre.is_infinite():
                 raise CellError("± needs a finite centre and a margin of 0 or more. Correct it")
             return Reading(float(centre - half), float(centre + half))
-        if match := re.fullmatch(rf"{_NUMBER}( ?(?:-|to) ?){_NUMBER}", text):
-            if match[2] == " -" and match[1][0] == "-" and match[3][0] not in "-+":
+        if match := _RANGE.fullmatch(text):
+            above, first, dash, below, second = match.groups()
+            if dash == " -" and first[0] == "-" and second[0] not in "-+":
                 raise CellError("the second dash may be a minus sign. Write 'a to b'")
-            return self._range(match[1], match[3])
+            return self._range(first, second, above != ">", below != "<")
         if match := re.fullmatch(r"([\[(\]]) ?(.*?) ?([\])\[])", text):
             for between in (" ?(?:;|to) ?", " ?, ", " ?,", " ?- ?"):
                 if ends := re.fullmatch(_NUMBER + between + _NUMBER, match[2]):
@@ -146,11 +119,29 @@ class Reader:
                         self._check_separator(text)
                     return self._range(ends[1], ends[2], match[1] == "[", match[3] == "]")
         if needs := limit_named(text):
-            return one_sided("<", math.nan, needs)
+            return one_sided("≤" if "≤" in text else "<", math.nan, needs)
+        match = _WORD_FIRST.fullmatch(text) or _WORD_LAST.fullmatch(text)
+        if match and (reading := self._qualified(match)):
+            return reading
         raise CellError(
             "it is not a number, limit or range. Write it like 4.2, 1.2e3, <5, >100, 3 to 5 or "
             "4.2 ± 0.1, without units or notes, or list it in missing= if it means no reading"
         )
+
+    def _qualified(self, match: re.Match[str]) -> Reading | None:
+        """Read a limit with a word beside it, if the word says that it is a non-detect's."""
+        word, sign = match["word"].strip(), match["sign"]
+        if advice := estimate_advice(word):
+            raise CellError(advice)
+        # The sign of '<0.5 (LOD)' also serves its word.
+        if not (needs := limit_named(word) or limit_named(sign + word)):
+            return None
+        if match.re is _WORD_LAST and not sign and word.replace(".", "") not in ("u", "nd"):
+            raise CellError(
+                "the number may be the limit or an estimate below it. Write the limit like '<5'"
+            )
+        limit = float(self._number(match["number"]))
+        return one_sided("≤" if "≤" in match[0] else "<", limit, needs)
 
     def _check_separator(self, text: str) -> None:
         """Refuse brackets in which a comma with no space after it may belong to a number."""
@@ -163,7 +154,7 @@ class Reader:
         lower, upper = float(self._number(first)), float(self._number(second))
         if lower > upper:
             raise CellError("the range is reversed. Write the smaller end first, as 'a to b'")
-        lower_included, upper_included = included or (True, True)
+        lower_included, upper_included = included
         return Reading(lower, upper, lower_included, upper_included)
 
     def _number(self, text: str) -> Decimal:

@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_randset.readings._cells import EMPTY, CellError, Reader, Reading, clean
+from pymc_randset.readings._cells import EMPTY, CellError, Reader, Reading
+from pymc_randset.readings._words import clean
 
 READING = np.dtype(list(zip(Reading._fields, [float, float, bool, bool, object], strict=True)))
+# Far above the rounding of floats, and far below the precision of an instrument.
+_SAME_READING = 1e-9
 
 
 class Column:
@@ -117,6 +120,11 @@ class Column:
         empty = is_empty(read)
         self.refuse(~empty & (read["lower"] != read["upper"]), "it must be a plain number")
         return np.where(empty, np.nan, read["lower"])
+
+
+def is_at(ends: NDArray[np.float64], limit: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return which ends are at a limit, as 3 * 0.1 is at 0.3 despite its rounding."""
+    return np.isclose(ends, limit, rtol=_SAME_READING, atol=0)
 
 
 def is_empty(read: NDArray[Any]) -> NDArray[np.bool_]:
