@@ -4,8 +4,11 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import oracles
 import pymc as pm
 import pytest
+from support import assert_mean, assert_same_sets, ends, fit
 
 import pymc_randset as rs
 
@@ -34,6 +37,18 @@ def test_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
     assert "idata" not in names or any(
         f"{g}_sets" in names["idata"] for g in ("prior", "posterior")
     )
+
+
+def test_the_recipe_for_shared_noise_gives_the_sets_of_correlated_noise():
+    names = {"np": np, "pm": pm, "rs": rs}
+    exec(next(block for block in SNIPPETS["models.md"] if "loadings" in block), names)
+    found = ends(fit(names["model"]), "x")
+
+    lower, rows = np.array([0, 1, 1, 0]), np.arange(4)
+    covariance = 0.7 ** abs(rows[:, None] - rows)
+    noise = np.random.default_rng(0).multivariate_normal(np.zeros(4), covariance, 400_000)
+    assert_same_sets(found, oracles.intersections((lower - noise)[..., None] + [0, 1])[0])
+    assert_mean(found, [0.6806, 0.9368])
 
 
 def test_every_public_name_is_in_the_reference_with_an_example():

@@ -162,4 +162,4 @@ def test_a_prediction_through_an_observed_variable_at_new_inputs_warns():
     pm.set_data({"t": [3.0, 4.0]}, model=model)
     with pytest.warns(rs.RandomSetWarning, match="'second'.*observed 'first'.*new 't'"):
         predict(idata, model)
-    assert "first" not in idata["predictive_sets_readings"]
+    assert "predictive_sets_readings" not in idata

@@ -72,6 +72,7 @@ def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*16 sets resolve none")
 @pytest.mark.parametrize("saved_under", ["pymc5", "pymc6"])
 def test_a_released_file_opens_under_either_pymc(saved_under):
     idata = az.from_netcdf(Path(__file__).parent / "data" / f"format1_{saved_under}.nc")

@@ -16,6 +16,7 @@ from pymc_randset.agreement.ascent import ascend
 from pymc_randset.agreement.sample import Finding, Sample, fits_a_spread
 from pymc_randset.agreement.surface import Likelihood, Prior, priors_of
 from pymc_randset.common import Array
+from pymc_randset.distributions.prior import sets_of
 from pymc_randset.labels import element_name
 from pymc_randset.model.fit import Fit
 from pymc_randset.samplers.frame import Frame
@@ -38,6 +39,8 @@ class Conflict:
     #: The coordinate at the best fit with its prior, and without.
     held: float
     released: float
+    #: Whether the prior rules that value out, and does not merely find it unlikely.
+    ruled_out: bool
 
 
 def check_priors(fit: Fit, sample: Sample, rng: np.random.Generator) -> Finding:
@@ -83,7 +86,9 @@ def _name(fit: Fit, place: int) -> str:
 def _describe(fit: Fit, conflict: Conflict) -> str:
     problem, k, value = fit.problem, conflict.place, conflict.released
     side = "above" if value > conflict.held else "below"
-    in_gap = k < problem.d and problem.hull[0, k] < value < problem.hull[1, k]
+    in_gap = (
+        conflict.ruled_out and k < problem.d and problem.hull[0, k] < value < problem.hull[1, k]
+    )
     where = f"{side} the nearest values that its prior supports" if in_gap else f"{side} its prior"
     return (
         f"The readings put {_name(fit, k)} near {value:.4g}, which is {conflict.score:.1f} "
@@ -105,8 +110,7 @@ class Trial:
             whole[places] = not rv.dtype.startswith("float")
             scalar = rv in self.priors and len(places) == 1
             self.fitted[places] = scalar or rv in structure.set_valued
-            sets = np.atleast_1d(getattr(rv.owner.op, "sets", None))
-            self.labelled[places] = any(getattr(s, "labels", None) for s in sets)
+            self.labelled[places] = any(getattr(s, "labels", None) for s in sets_of(rv))
         every = np.hstack([v[fit.usable].reshape(len(fit.usable), -1) for v in fit.values])
         frame = Frame.fit(every.astype(float), np.abs(self.draws[0]) / 100 + 1e-6)
         self.sd = np.maximum(frame.sd, whole)
@@ -174,7 +178,10 @@ class Trial:
             held, low = np.where((height > low)[:, None], again, held), np.maximum(low, height)
         middle = np.argsort(scores())[(len(held) - 1) // 2]
         place = at[np.abs((free - held)[middle, at] / self.sd[at]).argmax()]
-        return Conflict(int(place), scores()[middle], held[middle, place], free[middle, place])
+        ruled_out = self.objections(free)[middle, place] == -np.inf
+        return Conflict(
+            int(place), scores()[middle], held[middle, place], free[middle, place], ruled_out
+        )
 
 
 def _units(prior: Prior) -> list[Array]:

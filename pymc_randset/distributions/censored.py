@@ -19,7 +19,7 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import rvs_in_graph
 from pymc.util import check_dist_not_registered
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_randset.common import Array
@@ -181,7 +181,7 @@ def _checked(dist: Any) -> Tensor:
     # Given the model's variables: to PyMC, one of them plus noise is a sum with no cdf.
     model = pm.Model.get_context(error_if_none=False)
     parents = depends_on([dist], model.root.basic_RVs, model.root.basic_RVs) if model else []
-    given = graph_replace(dist, {rv: rv.type() for rv in parents}) if parents else dist
+    given = clone_replace(dist, {rv: rv.type() for rv in parents}) if parents else dist
     try:
         log_tails(given, pt.tensor(dtype="float64", shape=dist.type.shape))
     except NotImplementedError:

@@ -48,7 +48,9 @@ class RandomSetRV(SymbolicRandomVariable):
 
     @classmethod
     @double_precision()
-    def rv_op(cls, sets: Any, capacity: Capacity, *, size: Any = None, rng: Any = None) -> Tensor:
+    def rv_op(
+        cls, sets: Any, capacity: Capacity, dtype: str, *, size: Any = None, rng: Any = None
+    ) -> Tensor:
         size = normalize_size_param(size)
         joint = isinstance(capacity, Boxes)
         shape = None if rv_size_is_none(size) else tuple(size)
@@ -58,13 +60,13 @@ class RandomSetRV(SymbolicRandomVariable):
             shape = (len(sets),)
         normal = pm.Normal.dist(size=shape, rng=rng)
         rng, next_rng = normal.owner.inputs[0], normal.owner.outputs[0]
-        draws = pt.specify_shape(capacity.from_normal(normal), normal.type.shape)
+        draws = pt.specify_shape(capacity.from_normal(normal), normal.type.shape).astype(dtype)
         op = (JointSetRV if joint else RandomSetRV)(inputs=[rng, size], outputs=[next_rng, draws])
         op.sets, op.capacity = sets, capacity
         return op(rng, size)
 
     def rebuild_rv(self, **kwargs: Any) -> Tensor:
-        return self.rv_op(self.sets, self.capacity, **kwargs)
+        return self.rv_op(self.sets, self.capacity, self.inner_outputs[1].dtype, **kwargs)
 
     # Two sets can share a density, so equal graphs do not make equal operations.
     __eq__ = object.__eq__
@@ -166,7 +168,9 @@ class RandomSetPrior(Distribution):
             size = convert_size(size)
             if not size or evaluate([pt.as_tensor(size[-1])])[0] != len(sets):
                 size = (*size, len(sets))
-        return RandomSetRV.rv_op(sets, capacity, size=size, **kwargs)
+        # PyMC's samplers take real variables in floatX alone.
+        dtype = pytensor.config.floatX if capacity.dtype == "float64" else capacity.dtype
+        return RandomSetRV.rv_op(sets, capacity, dtype, size=size, **kwargs)
 
 
 def _read_sets(random_set: Any) -> Any:
@@ -185,12 +189,18 @@ def _read_sets(random_set: Any) -> Any:
     return tuple(random_set)
 
 
+def sets_of(rv: Tensor) -> tuple[RandomSet, ...]:
+    """Return the random sets of a `RandomSetPrior`, and none for any other variable."""
+    sets = rv.owner.op.sets if isinstance(rv.owner.op, RandomSetRV) else ()
+    return sets if isinstance(sets, tuple) else (sets,)
+
+
 def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
     """Refuse a transform that constrains the variable: the sets would not obey it."""
     if transform is None or isinstance(transform, CapacityTransform):
         return
-    sets, shape = rv.owner.op.sets, shape_of(rv)
-    ends = [s.quantile_bounds([_TAIL, 1 - _TAIL]) for s in np.atleast_1d(sets)]
+    shape = shape_of(rv)
+    ends = [s.quantile_bounds([_TAIL, 1 - _TAIL]) for s in sets_of(rv)]
     least = np.squeeze([end[0, ..., 0] for end in ends])
     greatest = np.squeeze([end[1, ..., 1] for end in ends])
     corners = np.where(np.random.default_rng(0).random((_CORNERS, *shape)) < 0.5, least, greatest)
@@ -217,20 +227,17 @@ def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any
 @double_precision()
 def _median(op: RandomSetRV, rv: Tensor, *inputs: Any) -> Tensor:
     # Just off the median: a symmetric density may be zero there, or have a step.
-    return op.capacity.from_normal(pt.full(tuple(rv.shape), np.float64(0.0123)))
+    return op.capacity.from_normal(pt.full(tuple(rv.shape), np.float64(0.0123))).astype(rv.dtype)
 
 
 class CapacityTransform(Transform):
-    """Through the density's own cdf, to a standard normal variable.
-
-    PyMC's samplers need that variable in ``floatX``; the parameter itself stays a double.
-    """
+    """Through the density's own cdf, to a standard normal variable."""
 
     name = "capacity"
 
-    def __init__(self, capacity: Capacity) -> None:
+    def __init__(self, capacity: Capacity, dtype: str) -> None:
         self.capacity, self.ndim_supp = capacity, int(isinstance(capacity, Boxes))
-        self.dtype = pytensor.config.floatX
+        self.dtype = dtype
 
     @double_precision()
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
@@ -240,7 +247,9 @@ class CapacityTransform(Transform):
     @double_precision()
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         value = pt.as_tensor(value).astype("float64")
-        return pt.specify_shape(self.capacity.from_normal(value), value.type.shape)
+        return pt.specify_shape(self.capacity.from_normal(value), value.type.shape).astype(
+            self.dtype
+        )
 
     @double_precision()
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
@@ -249,7 +258,7 @@ class CapacityTransform(Transform):
 
 @_default_transform.register(RandomSetRV)
 def _transform(op: RandomSetRV, rv: Tensor) -> Transform | None:
-    return CapacityTransform(op.capacity) if op.capacity.dtype == "float64" else None
+    return CapacityTransform(op.capacity, rv.dtype) if op.capacity.dtype == "float64" else None
 
 
 pm.step_methods.STEP_METHODS.append(FiniteSetMetropolis)

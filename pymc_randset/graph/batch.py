@@ -39,8 +39,8 @@ class BatchFunction:
     here, unless `givens` holds another value for them. The object keeps no reference to the
     graph, and it can be pickled and shared by threads.
 
-    If an input or ``floatX`` is float32, what varies with the inputs is computed and returned in
-    double precision, since finite differences would drown in the rounding of single.
+    With `doubles`, or if an input is float32, what varies with the inputs is computed and returned
+    in double precision, since finite differences would drown in the rounding of single.
     """
 
     def __init__(
@@ -48,12 +48,13 @@ class BatchFunction:
         inputs: Sequence[Variable],
         outputs: Sequence[Variable],
         givens: Mapping[Variable, Any] | None = None,
+        doubles: bool = False,
     ) -> None:
         cuts = {variable: without_dims(variable).type() for variable in givens or {}}
         known = {cuts[variable]: value for variable, value in (givens or {}).items()}
         stand_ins = [without_dims(variable).type() for variable in inputs]
         cuts.update(zip(inputs, stand_ins, strict=True))
-        translation = Translation(stand_ins, stabilised(outputs, cuts), known)
+        translation = Translation(stand_ins, stabilised(outputs, cuts), known, doubles)
         #: Whether the graph runs code that is not ours at each point, such as a user's solver.
         self.opaque = translation.opaque
         #: Whether a point costs enough to be worth not computing twice.

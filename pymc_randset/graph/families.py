@@ -104,18 +104,23 @@ def _cauchy_tail(z: Tensor) -> Tensor:
     return pt.log(pt.arctan2(np.array(1.0), z) / np.pi)
 
 
+def _less(larger: Tensor, smaller: Tensor) -> Tensor:
+    """The log of a difference, from logs whose order rounding may have lost far out in a tail."""
+    return larger + pt.log1mexp(pt.minimum(smaller - larger, -np.finfo(float).eps))
+
+
 def _wald(x: Tensor, mu: Tensor, lam: Tensor, shift: Tensor) -> Tails:
     root, ratio = pt.sqrt(lam / (x - shift)), (x - shift) / mu
     below, above = normal(root * (ratio - 1))
     extra = 2 * lam / mu + _normal_tail(root * (ratio + 1))
-    return pt.logaddexp(below, extra), above + pt.log1mexp(extra - above)
+    return pt.logaddexp(below, extra), _less(above, extra)
 
 
 def _ex_gaussian(x: Tensor, mu: Tensor, sigma: Tensor, nu: Tensor) -> Tails:
     z, rate = (x - mu) / sigma, sigma / nu
     below, above = normal(z)
     extra = rate * (rate / 2 - z) + normal(z - rate)[0]
-    return below + pt.log1mexp(extra - below), pt.logaddexp(above, extra)
+    return _less(below, extra), pt.logaddexp(above, extra)
 
 
 def _moyal(z: Tensor) -> Tails:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
-from pymc.logprob.abstract import MeasurableElemwise, MeasurableOp
+from pymc.logprob.abstract import MeasurableElemwise, MeasurableOp, _logcdf
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable as Tensor
@@ -86,7 +86,12 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     x = pt.floor(x) if is_discrete(dist) else x
 
     def cdf(where: Tensor) -> Tensor:
-        return pm.logcdf(dist, _as_value(dist, pt.switch(where, typical, x)), warn_rvs=False)
+        value = _as_value(dist, pt.switch(where, typical, x))
+        try:
+            # PyMC 5's pm.logcdf hands a CustomDist's own function a keyword that it does not take.
+            return _logcdf(dist.owner.op, value, *dist.owner.inputs)
+        except NotImplementedError:
+            return pm.logcdf(dist, value, warn_rvs=False)
 
     first = disconnected_grad(cdf(pt.isinf(x)))
     under = pt.switch(pt.isinf(x), x < 0, pt.isneginf(first))
@@ -229,6 +234,8 @@ def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     if is_discrete(dist):
         return check_parameters(log_between(dist, lower, upper), ordered, msg="lower <= upper")
     exact = pt.eq(lower, upper) & ~pt.isinf(lower)
-    interval = log_between(dist, pt.switch(exact, -np.inf, lower), pt.switch(exact, np.inf, upper))
+    # Exact rows get the whole line. PyTensor would merge two plain switches, and add the ends.
+    top = pt.maximum(upper, pt.switch(exact, np.inf, -np.inf))
+    interval = log_between(dist, pt.switch(exact, -np.inf, lower), top)
     logp = pt.switch(exact, _log_density(dist, lower, exact), interval)
     return check_parameters(logp, ordered, msg="lower <= upper")

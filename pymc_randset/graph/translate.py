@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
@@ -23,13 +22,17 @@ class Translation:
     """The program for a graph with no inner graphs. The inputs take the first slots."""
 
     def __init__(
-        self, inputs: list[Variable], outputs: list[Variable], givens: Mapping[Variable, Any]
+        self,
+        inputs: list[Variable],
+        outputs: list[Variable],
+        givens: Mapping[Variable, Any],
+        doubles: bool,
     ) -> None:
         self.program = Program()
         self.values: list[Any] = []
         self.opaque = False
         self.costly = False
-        self._doubles = "float32" in (pytensor.config.floatX, *[v.type.dtype for v in inputs])
+        self._doubles = doubles or any(v.type.dtype in _DOUBLE for v in inputs)
         self._givens = givens
         self._types: list[Any] = []
         self._nodes: list[tuple[Apply, list[int], list[int]]] = []
@@ -105,7 +108,8 @@ class Translation:
 
     def _rule(self, node: Apply, flags: list[bool]) -> Callable | None:
         """Return the rule for a node, in the dtypes that its values have here."""
-        if not (self._doubles and any(flags)):
+        types = [v.type for v in node.inputs + node.outputs]
+        if not any(flags) or types == list(map(self._batch_type, types)):
             return rules.vectorised(node, flags)
         inputs = [
             self._batch_type(v.type)() if flag else v

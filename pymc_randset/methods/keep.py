@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset import storage
 from pymc_randset.common import warn
+from pymc_randset.distributions.prior import sets_of
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.constraints import fixed_support
 from pymc_randset.model.rows import split_observed
@@ -58,10 +59,9 @@ def keep(
 def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
     """Return a variable's labels, and the limits that its prior or its distribution sets."""
     if variable in structure.set_valued:
-        sets = variable.owner.op.sets
-        ends = np.concatenate([s.quantile_bounds([0, 1]).ravel() for s in np.atleast_1d(sets)])
+        ends = np.concatenate([s.quantile_bounds([0, 1]).ravel() for s in sets_of(variable)])
         notes: dict[str, Any] = {"limits": [float(ends.min()), float(ends.max())]}
-        if labels := getattr(sets, "labels", None):
+        if labels := getattr(variable.owner.op.sets, "labels", None):
             notes["labels"] = json.dumps(labels, default=int)
         return notes
     if variable in structure.model.basic_RVs:
@@ -77,10 +77,10 @@ def _rarest(variable: Variable, structure: Structure) -> float:
     """Return the least chance of any one prior set of a variable; 0 if they are endless."""
     chance = 1.0
     for rv in depends_on([variable], structure.free, structure.model.basic_RVs):
-        sets = np.atleast_1d(getattr(rv.owner.op, "sets", None))
-        if not all(isinstance(s, MassFunction) for s in sets):
+        least = [float(s.masses.min()) if isinstance(s, MassFunction) else 0 for s in sets_of(rv)]
+        if not least:
             return 0.0
         # Boxes count once for each coordinate, which errs low.
-        copies = math.prod(structure.shapes[structure.free.index(rv)]) / len(sets)
-        chance *= math.prod(float(s.masses.min()) for s in sets) ** copies
+        copies = math.prod(structure.shapes[structure.free.index(rv)]) / len(least)
+        chance *= math.prod(least) ** copies
     return chance

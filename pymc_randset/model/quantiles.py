@@ -58,13 +58,13 @@ class Box:
 
     def at(self, shares: Array) -> list[Array]:
         """Return the parameters at one point of each set's box."""
-        shares = np.broadcast_to(shares, (len(self.bounds[0]), self.count)) if self.count else None
+        shares = np.broadcast_to(shares, (len(self.bounds[0]), self.count))
         values = []
         for parameter, ends, axes in zip(
             self.noise.parameters, self.bounds, self.axes, strict=False
         ):
             low, high = ends[..., 0], ends[..., 1]
-            share = 0.0 if shares is None else shares[:, axes]
+            share = shares[:, axes] if self.count else 0.0
             # A positive range is divided by ratios, so that a wide scale's small end is seen.
             inside = np.where(low > 0, low * (high / low) ** share, low + (high - low) * share)
             value = np.where(share == 1, high, np.where(share == 0, low, inside))
@@ -115,7 +115,8 @@ def _keeps_rows_apart(
     medians = noise.quantile(np.zeros((count, math.prod(shape))), before, shape)[:, None]
     # A second value, since a change of scale leaves a median where it is.
     values = np.concatenate([medians, medians + 0.1 * (1 + np.abs(medians))], axis=1)
-    same = np.isclose(*[noise.latent(values, p, shape) for p in (before, after)], 1e-12, 0, True)
+    old, new = (noise.latent(values, p, shape) for p in (before, after))
+    same = np.isclose(old, new, rtol=1e-12, atol=0, equal_nan=True)
     stays = ~moved.reshape(count, *[1] * (len(shape) - len(lead)), *lead)
     return bool(same.all(1).reshape(count, *shape)[np.broadcast_to(stays, (count, *shape))].all())
 

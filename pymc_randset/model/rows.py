@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, check_rows
@@ -154,7 +154,7 @@ def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -
         for v, value in zip(fixed, values, strict=True)
     }
     value = pt.tensor(dtype="float64", shape=shape)
-    tails = log_tails(graph_replace(dist, stand_ins) if stand_ins else dist, value)
+    tails = log_tails(clone_replace(dist, stand_ins) if stand_ins else dist, value)
     data = {k: v for k, v in structure.givens.items() if k.owner is None}
     function = BatchFunction([value, *[stand_ins[v] for v in parameters]], tails, data)
     return Noise(

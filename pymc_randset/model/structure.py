@@ -156,7 +156,7 @@ class Structure:
                 "it. Use its prediction instead, or leave out what depends on it with "
                 "`var_names`."
             )
-        return BatchFunction([*self.free, *inputs], outputs, self.givens)
+        return BatchFunction([*self.free, *inputs], outputs, self.givens, doubles=True)
 
     def priors(self) -> list[tuple[Law, Array]]:
         """Return each distinct law and the coordinates it governs; plain intervals share one."""

@@ -44,11 +44,20 @@ def _ordinal(bits: Array) -> Array:
     return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
 
 
+#: Tried in turn before a bisection, whose first steps would go where a cdf may overflow to NaN.
+_CEILINGS = 10.0 ** np.array([1, 3, 5, 8, 12, 20, 40])
+
+
 def invert(function: Probit, levels: Array) -> Array:
     """Return the least float at which a non-decreasing function reaches each level."""
     top = np.array(HUGE).view(np.int64)
     low, high = np.full(np.shape(levels), -top), np.full(np.shape(levels), top)
     with np.errstate(all="ignore"):
+        for ceiling in _CEILINGS:
+            if (high < top).all():
+                break
+            reached = function(np.full(np.shape(levels), ceiling)) >= levels
+            high = np.where(reached & (high == top), ceiling.view(np.int64), high)
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = function(_ordinal(middle).view(float)) >= levels

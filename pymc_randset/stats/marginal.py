@@ -261,7 +261,7 @@ def components(
     names = [n for n in names if n[1:] not in left_out or n in stored.sets] or [
         str(n) for n in stored.sets.data_vars if n not in left_out
     ]
-    found = {}
+    found: dict[str, xr.DataArray] = {}
     for name in names:
         bounds = selected(stored, name, coords)
         dims = bounds.dims[2:-1]

@@ -69,14 +69,15 @@ def test_prior_sets_have_the_right_range(name):
     assert range_of(function, *prior) == pytest.approx(expected)
 
 
-def test_a_mixture_far_in_its_tails_is_no_conflict():
+def test_a_mixture_far_in_its_tails_is_no_total_conflict():
     """Two equal components make a normal; at 50 deviations its probabilities underflow."""
 
     def sets(noise):
         with pm.Model() as model:
             x = rs.RandomSetPrior("x", rs.Interval(0, 1))
             rs.IntervalCensored("y", noise(x), lower=[50.0], upper=[50.05])
-        return ends(fit(model), "x")
+        with pytest.warns(rs.RandomSetWarning, match="disagree|do not fit"):
+            return ends(fit(model), "x")
 
     mixed = sets(lambda x: pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(x, 1) for _ in range(2)]))
     assert_same_sets(mixed, sets(lambda x: pm.Normal.dist(x, 1)))
@@ -122,8 +123,9 @@ def test_variables_with_named_dimensions():
     )
 
 
-def test_single_precision_keeps_the_search_accurate():
-    with pytensor.config.change_flags(floatX="float32"):
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_single_precision_keeps_the_search_accurate(precision):
+    with pytensor.config.change_flags(floatX=precision):
         found = range_of(lambda x: 1000 + pt.sin(x.astype("float32")) / 1000, 0, 5)
     assert (found - 1000) * 1000 == pytest.approx([-1, 1], abs=1e-4)
 

@@ -88,7 +88,10 @@ def test_a_conflict_that_a_correlated_parameter_absorbs():
         slope = between("slope", -9, 2 - 5 * error)
         pm.Normal("y", between("start", -999, 999) + slope * t, 1, observed=2 * t)
 
-    assert re.search(r"'slope' near [\d.]+, which is 5.0 ", check(build)["prior"].text)
+    slope = stats.truncnorm.rvs(-np.inf, -5, 2, error, 4000, random_state=0)
+    start = np.random.default_rng(1).normal((2 - slope) * t.mean(), 1 / np.sqrt(len(t)))
+    found = check(build, as_idata(slope=slope, start=start))
+    assert re.search(r"'slope' near [\d.]+, which is 5.0 ", found["prior"].text)
 
 
 def test_a_conflict_that_a_fitted_scale_absorbs():
@@ -157,7 +160,7 @@ def test_sound_models_at_the_edges_raise_no_alarm(name):
     "scale", [lambda: 1, lambda: between("s", 0.1, 50)], ids=["known", "fitted"]
 )
 def test_the_worst_row_is_named_by_its_label(scale):
-    lower = pd.Series([1, 2, 1, 0, 1, 1, 41], list("abcdef") + ["<g>"])
+    lower = pd.Series([1, 2, 1, 0, 1, 1, 41], [*"abcdef", "<g>"])
 
     def build():
         rs.IntervalCensored(

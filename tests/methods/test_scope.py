@@ -50,9 +50,9 @@ def test_a_set_inside_another_distribution_is_refused(add):
     ],
 )
 def test_a_keyword_that_the_sets_would_not_obey_is_refused_at_once(options, message):
-    with pm.Model(coords={"k": [0, 1]}) as model:
-        with pytest.raises((ValueError, TypeError), match=message):
-            rs.RandomSetPrior("x", UNIT, dims="k", **options)
+    model = pm.Model(coords={"k": [0, 1]})
+    with model, pytest.raises((ValueError, TypeError), match=message):
+        rs.RandomSetPrior("x", UNIT, dims="k", **options)
     assert not model.named_vars
 
 
@@ -66,6 +66,7 @@ def test_a_transform_that_rules_out_nothing_is_taken(transform):
 def test_a_transform_set_later_and_an_observed_set_are_refused():
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", UNIT, shape=2)
+        pm.Normal("other")
     ordered = pm.model.transform.conditioning.change_value_transforms(
         model, {x: transforms.ordered}
     )

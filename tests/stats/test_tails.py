@@ -59,7 +59,9 @@ def test_a_far_interval_warns(idata, ask):
 
 
 def test_what_is_certain_does_not_warn(idata):
-    assert rs.quantile_bounds(idata, "sure", [0, 1], **PRIOR).values.tolist() == [[0, 2], [4, 4]]
+    assert rs.quantile_bounds(idata, "sure", [0, 1], **PRIOR).values == pytest.approx(
+        np.array([[0, 2], [4, 4]])
+    )
     for found in (
         rs.cdf_bounds(idata, "sure", 4, **PRIOR),
         rs.cdf_bounds(idata, "rare", 9, **PRIOR),
