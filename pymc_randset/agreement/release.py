@@ -29,6 +29,9 @@ _REACH, _PRESSED, _OBJECTION = 2.0, 0.02, -3.0
 #: Precise vectors stay at the cloud's values, since a joint mode of group effects and their scale
 #: is not typical of the fit. This many draws of them are tried, and the median counts.
 _STARTS = 5
+#: The shares of the way to the released fit that are tried, and the loss in log-likelihood that
+#: is as good as none.
+_SHARES, _AS_GOOD = 0.8 ** np.arange(40.0)[::-1], 0.03
 _NAMED = 3
 
 
@@ -178,9 +181,13 @@ class Trial:
             held, low = np.where((height > low)[:, None], again, held), np.maximum(low, height)
         middle = np.argsort(scores())[(len(held) - 1) // 2]
         place = at[np.abs((free - held)[middle, at] / self.sd[at]).argmax()]
-        ruled_out = self.objections(free)[middle, place] == -np.inf
+        # One-sided readings fit ever better; name the nearest value that fits about as well.
+        line = held[middle] + _SHARES[:, None] * (free - held)[middle]
+        heights = self._height(likelihood, at, line)[1]
+        best = line[[(heights >= heights.max() - _AS_GOOD).argmax()]]
+        ruled_out = self.objections(best)[0, place] == -np.inf
         return Conflict(
-            int(place), scores()[middle], held[middle, place], free[middle, place], ruled_out
+            int(place), scores()[middle], held[middle, place], best[0, place], ruled_out
         )
 
 

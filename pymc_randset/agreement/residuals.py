@@ -23,6 +23,8 @@ SPREAD_LEVEL = 0.002
 _SPREAD_DRAWS = 9
 #: The noise is tried at up to e ** this times its stated width.
 _MOST_WIDENING = 12.0
+#: One-sided rows may set no upper limit on the factor, so none above this is quoted.
+_VAST = 1000
 #: The worst row is left out properly if it is this far out even in the fit that holds it, and
 #: the weights keep under this share of the draws. Among more rows, none can hide itself.
 _SUSPECT, _DEGENERATE, _FEW_ROWS = 1.2, 0.25, 100
@@ -52,9 +54,10 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
     for group in groups:
         score, factor = spread_score(group.low, group.high)
         if score > -special.ndtri(SPREAD_LEVEL / len(groups)):
+            times = f"about {factor:.3g}" if factor < _VAST else f"over {_VAST:,}"
             faults.append(
-                f"The rows of '{group.readings.name}' scatter about {factor:.3g} times as widely "
-                f"as their noise allows ({score:.1f} standard errors)."
+                f"The rows of '{group.readings.name}' scatter {times} times as widely as their "
+                f"noise allows ({score:.1f} standard errors)."
             )
     if outliers := int((np.abs(scores) > limit).sum()):
         faults.append(f"Rows too far out for their noise: {outliers:,} of {len(scores):,}.")

@@ -9,14 +9,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
+from pymc_randset.common import Array
 from pymc_randset.distributions.spline import log_meets
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.curve import END, Curve
 from pymc_randset.sets.mass import MassFunction
 
 #: The penalty's standard deviation, as a share of the noise's spread.
 _SOFTNESS = 0.02
+#: Probits. Only a tail with no edge is tabulated beyond the first. Beyond the second a bounded
+#: one has a chance of 3e-7, and a logp too steep for NUTS.
+_ENDLESS, _EDGE = 900.0, 5.0
 #: Stands in for an open end, whose gradient would be NaN.
 _FAR = np.float64(1e100)
 
@@ -38,11 +43,17 @@ def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor)
 
 def _continuous(noise: ContinuousSet, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     starts, ends = noise._curves
-    least = starts.quantile(np.array(-900.0 if starts.t[0] < -900 else -5.0))
-    greatest = ends.quantile(np.array(900.0 if ends.t[-2:][0] > 900 else 5.0))
+    least, greatest = _reach(starts, -1), _reach(ends, 1)
     near_low, near_high = pt.minimum(low, greatest), pt.maximum(high, least)
     excess = (low - near_low) + (near_high - high)
     return log_meets(noise._curves, near_low, near_high), excess
+
+
+def _reach(curve: Curve, side: int) -> Array:
+    """Return where the penalty starts: far out in an endless tail, or just inside an edge."""
+    depths = side * curve.t
+    endless = ((depths > _ENDLESS) & (depths < END)).any()
+    return curve.quantile(np.array(side * (_ENDLESS if endless else _EDGE)))
 
 
 def _finite(noise: MassFunction, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,8 @@ Probit = Callable[[Array], Array]
 HUGE = 1e100
 #: A table's error at probit t is at most this times ``1 + t**2``.
 TOLERANCE = 1e-6
+#: The probit that stands for a cdf of 1 in a table; it is just beyond the last level.
+END = 1001
 _TAIL = np.geomspace(8.5, 1000, 40)
 _LEVELS = np.concatenate([-_TAIL[::-1], np.linspace(-8, 8, 161), _TAIL])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -105,11 +107,11 @@ class Curve:
                 at = at[split]
                 x, t = np.insert(x, at + 1, middle[split]), np.insert(t, at + 1, value[split])
                 pending = np.insert(pending, at + 1, True)
-        inside = np.abs(t) <= 1001
+        inside = np.abs(t) <= END
         # The cdf reaches 1 at the first knot after these, which may hold an atom.
-        last = np.flatnonzero(t > 1001)[:1]
+        last = np.flatnonzero(t > END)[:1]
         inside[last] = True
-        return cls(x[inside], np.maximum.accumulate(np.minimum(t[inside], 1001)))
+        return cls(x[inside], np.maximum.accumulate(np.minimum(t[inside], END)))
 
     def widened(self, sign: int) -> "Curve":
         """Return the curve moved up (+1) or down (-1) by its error, so that it bounds the cdf."""

@@ -206,3 +206,17 @@ def test_the_scores_have_their_nominal_law():
     assert spread_score(wide, wide + 1e-6) == pytest.approx(
         (np.sqrt(rows * (squares - 1 - np.log(squares))), np.sqrt(squares)), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_far_row_under_p_box_noise_is_named(side):
+    def build():
+        noise, values = rs.PBox(stats.norm(-0.2), stats.norm(0.2)), side * np.array([1, 2, 0, 21])
+        rs.IntervalCensored("y", noise.shift(between("x", -50, 50)), lower=values, upper=values + 1)
+
+    assert "predict: y[3]" in check(build)["readings"].text
+
+
+def test_one_sided_readings_are_put_near_their_limit():
+    found = check(lambda: rs.IntervalCensored("y", normal(between("x", 0, 1), 1), lower=[8, 9, 8]))
+    assert 9 < float(re.search(r"near ([\d.]+)", found["prior"].text)[1]) < 15
