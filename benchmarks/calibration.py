@@ -23,7 +23,7 @@ from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.scope import read_model
-from pymc_randset.sets.curve import log_normal_between
+from pymc_randset.sources.curve import log_normal_between
 
 ROWS = (3, 10, 100, 1000, 10_000)
 KINDS = ("interval", "one-sided", "exact", "counts", "fitted scale")

@@ -92,11 +92,3 @@ def as_event(lower: Any, upper: Any) -> tuple[Array, Array]:
             f"`lower` ({low.flat[at]:g}) is above `upper` ({high.flat[at]:g}). Swap them."
         )
     return low, high
-
-
-def scramble(values: Array) -> Array:
-    """Hash 64-bit values, so that sums of them identify sets and rows."""
-    bits = values.view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(odd)
-    return bits ^ (bits >> np.uint64(32))

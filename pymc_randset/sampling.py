@@ -11,14 +11,14 @@ from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.methods.choose import METHODS, draw_sets
-from pymc_randset.methods.job import Job
-from pymc_randset.methods.keep import dims_of, keep
-from pymc_randset.methods.prior import draw_prior_sets
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.prediction import fitted_readings, held_parents, predict
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
+from pymc_randset.samplers.choose import METHODS, draw_sets
+from pymc_randset.samplers.direct import draw_prior_sets
+from pymc_randset.samplers.job import Job
+from pymc_randset.samplers.keep import dims_of, keep
 from pymc_randset.samplers.runner import Runner
 
 

@@ -12,12 +12,12 @@ import xarray as xr
 from pymc_randset import mixing, storage
 from pymc_randset.common import RandomSetWarning, Seed, as_count, warn
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.methods.choose import draw_sets
-from pymc_randset.methods.job import Job
-from pymc_randset.methods.prior import draw_prior_sets
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
+from pymc_randset.samplers.choose import draw_sets
+from pymc_randset.samplers.direct import draw_prior_sets
+from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sampling import sample_posterior_sets
 from pymc_randset.stats.joint import selection_expectation

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.samplers.problem import Problem
+from pymc_randset.sources.problem import Problem
 
 _PARTICLES = 200
 #: Metropolis moves after each stage, and the most stages. Stopping early only understates how

@@ -19,7 +19,7 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.labels import element_name
 from pymc_randset.model.fit import Fit
-from pymc_randset.samplers.frame import Frame
+from pymc_randset.sources.frame import Frame
 
 #: The chance of a false alarm when the truth is on the very edge of every prior tested.
 PRIOR_LEVEL = 0.002

@@ -12,7 +12,7 @@ from pymc_randset.agreement.sample import Finding, Group, Sample
 from pymc_randset.common import Array
 from pymc_randset.labels import element_name
 from pymc_randset.model.fit import Fit
-from pymc_randset.sets.curve import log_normal_between
+from pymc_randset.sources.curve import log_normal_between
 
 #: The chance of a false alarm from any one row. It is the largest of the three checks' shares,
 #: and just enough to find a row five standard deviations out among 10,000.

@@ -11,15 +11,15 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
 
 from pymc_randset.agreement.sample import Sample
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.rows import as_rows
-from pymc_randset.samplers.problem import chunks
-from pymc_randset.sets.curve import probit_from_tails
-from pymc_randset.sets.laws import FocalLaw, Law
+from pymc_randset.sources.curve import probit_from_tails
+from pymc_randset.sources.laws import FocalLaw, Law
 
 #: Longer precise vectors are group effects, and are left as the cloud has them.
 MOST_ELEMENTS = 16

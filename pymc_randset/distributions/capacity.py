@@ -16,9 +16,9 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.distributions.spline import Spline, locate, log_meets
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.curve import HUGE, log_integrals, probit_from_tails
-from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.continuous import ContinuousSet, curves_of
+from pymc_randset.sets.mass import MassFunction, focal_of
+from pymc_randset.sources.curve import HUGE, log_integrals, probit_from_tails
 
 
 def _uniform(z: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def _solid_parts(random_set: MassFunction) -> tuple[Array, Array]:
     Points have no weight in the density. If there is nothing else, slivers stand in for them, so
     that a cloud exists; the set samplers use the points themselves.
     """
-    parts, masses = random_set._focal.parts, random_set._masses[random_set._focal.owner]
+    parts, masses = focal_of(random_set).parts, random_set.masses[focal_of(random_set).owner]
     solid = (parts[..., 1] > parts[..., 0]).all(-1)
     if solid.any():
         return parts[solid], masses[solid]
@@ -137,14 +137,14 @@ class Band(Capacity):
     """A p-box or a possibility distribution."""
 
     def __init__(self, random_set: ContinuousSet) -> None:
-        self.curves = random_set._curves
+        self.curves = curves_of(random_set)
         levels = np.linspace(-38, 38, 1521)
         knots = np.unique(
             np.concatenate([v for c in self.curves for v in (c.x, c.quantile(levels))])
         )
 
         def log_contour(x: Array) -> Array:
-            return random_set._log_plausibility(x, x)
+            return log_contour(random_set, x)
 
         # More knots where the density changes fast, as beside a crossing of the bounds.
         for _ in range(5):
@@ -197,8 +197,8 @@ class Finite(Capacity):
     dtype = "int64"
 
     def __init__(self, random_set: MassFunction) -> None:
-        self.values, places = np.unique(random_set._focal.parts[:, 0, 0], return_inverse=True)
-        weights = np.bincount(places, random_set._masses[random_set._focal.owner])
+        self.values, places = np.unique(focal_of(random_set).parts[:, 0, 0], return_inverse=True)
+        weights = np.bincount(places, random_set.masses[focal_of(random_set).owner])
         self.chances = weights / weights.sum()
 
     def logp(self, x: Tensor) -> Tensor:
@@ -304,10 +304,10 @@ def _capacity(random_set: RandomSet) -> Capacity:
             _BANDS[random_set] = Band(random_set)
         return _BANDS[random_set]
     assert isinstance(random_set, MassFunction)
-    if random_set._focal.discrete:
+    if focal_of(random_set).discrete:
         return Finite(random_set)
     parts, masses = _solid_parts(random_set)
-    if random_set._focal.joint:
+    if focal_of(random_set).joint:
         return Boxes(parts, masses)
     return Flat(parts[0, 0]) if len(parts) == 1 else Staircase(parts, masses)
 

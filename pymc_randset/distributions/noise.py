@@ -13,9 +13,9 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.spline import log_meets
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.curve import END, Curve
-from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.continuous import ContinuousSet, curves_of
+from pymc_randset.sets.mass import MassFunction, focal_of
+from pymc_randset.sources.curve import END, Curve
 
 #: The penalty's standard deviation, as a share of the noise's spread.
 _SOFTNESS = 0.02
@@ -42,11 +42,11 @@ def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor)
 
 
 def _continuous(noise: ContinuousSet, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    starts, ends = noise._curves
+    starts, ends = curves_of(noise)
     least, greatest = _reach(starts, -1), _reach(ends, 1)
     near_low, near_high = pt.minimum(low, greatest), pt.maximum(high, least)
     excess = (low - near_low) + (near_high - high)
-    return log_meets(noise._curves, near_low, near_high), excess
+    return log_meets(curves_of(noise), near_low, near_high), excess
 
 
 def _reach(curve: Curve, side: int) -> Array:
@@ -57,7 +57,7 @@ def _reach(curve: Curve, side: int) -> Array:
 
 
 def _finite(noise: MassFunction, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    focal = noise._focal
+    focal = focal_of(noise)
     starts, ends = focal.parts[:, 0].T
     distance = pt.maximum(pt.maximum(starts - high[..., None], low[..., None] - ends), 0.0)
     excess = distance.min(-1)
@@ -67,4 +67,4 @@ def _finite(noise: MassFunction, low: Tensor, high: Tensor) -> tuple[Tensor, Ten
             pt.concatenate([pt.zeros_like(distance[..., :1]), nearest], axis=low.type.ndim), axis=-1
         )
         nearest = seen[..., np.append(focal.starts[1:], len(starts))] > seen[..., focal.starts]
-    return pt.log((nearest * noise._masses).sum(-1)), excess
+    return pt.log((nearest * noise.masses).sum(-1)), excess

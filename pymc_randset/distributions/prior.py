@@ -27,6 +27,7 @@ from pymc_randset.graph.batch import evaluate, shape_of
 from pymc_randset.graph.constraints import reaches
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.mass import focal_of, is_joint
 
 _KEYWORDS = ("size", "initval", "rng", "transform", "default_transform")
 #: A transform is tried on this many random corners of the sets' ranges. One pair out of order
@@ -55,7 +56,7 @@ class RandomSetRV(SymbolicRandomVariable):
         joint = isinstance(capacity, Boxes)
         shape = None if rv_size_is_none(size) else tuple(size)
         if joint:
-            shape = (*(shape or ()), sets._focal.size)
+            shape = (*(shape or ()), focal_of(sets).size)
         elif shape is None and isinstance(sets, tuple):
             shape = (len(sets),)
         normal = pm.Normal.dist(size=shape, rng=rng)
@@ -154,7 +155,9 @@ class RandomSetPrior(Distribution):
         joint = isinstance(capacity, Boxes)
         if shape is not None:
             size = convert_shape(shape)
-            length = len(sets) if isinstance(sets, tuple) else sets._focal.size if joint else None
+            length = (
+                len(sets) if isinstance(sets, tuple) else focal_of(sets).size if joint else None
+            )
             given = (
                 tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in size])) if length else ()
             )
@@ -184,7 +187,7 @@ def _read_sets(random_set: Any) -> Any:
                 f"`{argument}` must be a random set such as rs.Interval(0, 1), not {item!r}. "
                 "Objects of other libraries go through rs.from_library."
             )
-        if getattr(getattr(item, "_focal", None), "joint", False):
+        if is_joint(item):
             raise ValueError(f"`{argument}` is on boxes. Give it a RandomSetPrior of its own.")
     return tuple(random_set)
 

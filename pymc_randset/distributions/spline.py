@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_randset.common import Array
 from pymc_randset.graph.families import normal
-from pymc_randset.sets.curve import Curve
+from pymc_randset.sources.curve import Curve
 
 
 def locate(knots: Array | Tensor, x: Tensor, side: str = "right") -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import BatchFunction, evaluate
@@ -17,7 +18,7 @@ from pymc_randset.labels import in_order
 from pymc_randset.model.function import PointFunction
 from pymc_randset.model.rows import as_rows, read_rows, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.samplers.problem import Problem, chunks
+from pymc_randset.sources.problem import Problem
 
 #: The model may be undefined where the priors' weight is this many logs below the cloud's least.
 _NEGLIGIBLE = 12.0

@@ -8,11 +8,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from pymc_randset.common import Array, scramble
+from pymc_randset.arrays import chunks, distinct
+from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
-from pymc_randset.samplers.problem import chunks
 
 #: Points that are solved together; their matrices then fit in the processor's cache.
 _SOLVES = 64
@@ -36,11 +36,7 @@ class PointFunction:
 
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
         if len(z) > (1 if self.function.opaque else 2 * _SOLVES) and self.function.costly:
-            keys = scramble(
-                scramble(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
-                + np.arange(z.shape[1] + sum(e[0].size for e in extra), dtype=np.uint64)
-            )
-            _, first, back = np.unique(keys.sum(1), return_index=True, return_inverse=True)
+            first, back = distinct(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
             if len(first) < len(z):
                 outputs = self._checked(z[first], [e[first] for e in extra])
                 return [value if len(value) == 1 else value[back] for value in outputs]

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import depends_on, evaluate
@@ -19,7 +20,6 @@ from pymc_randset.graph.rules import kind
 from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.model.rows import as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.samplers.problem import chunks
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.model.rows import Noise
-from pymc_randset.sets.curve import HUGE
+from pymc_randset.sources.curve import HUGE
 
 #: A box has at most this many axes; each doubles the corners at which a cdf is inverted.
 MOST_AXES = 6

@@ -25,10 +25,10 @@ from pymc_randset.graph.probability import (
 )
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
-from pymc_randset.samplers.problem import Rows
 from pymc_randset.sets.base import law_of
-from pymc_randset.sets.curve import invert
-from pymc_randset.sets.laws import LOGISTIC, NORMAL, Law
+from pymc_randset.sources.curve import invert
+from pymc_randset.sources.laws import LOGISTIC, NORMAL, Law
+from pymc_randset.sources.problem import Rows
 
 #: An exact reading gets this width, as a share of its distribution's interquartile range.
 EXACT_WIDTH = 1e-5

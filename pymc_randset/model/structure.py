@@ -14,8 +14,8 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensor
 from pymc_randset.distributions.prior import RandomSetRV
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_of
 from pymc_randset.sets.base import RandomSet, law_of
-from pymc_randset.sets.laws import IntervalLaw, Law
-from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.mass import MassFunction, focal_of, is_joint
+from pymc_randset.sources.laws import IntervalLaw, Law
 
 
 def flatten(arrays: Sequence[Array], count: int) -> Array:
@@ -165,7 +165,7 @@ class Structure:
         start = 0
         for rv, shape in zip(self.set_valued, self.shapes, strict=False):
             sets, size = rv.owner.op.sets, int(np.prod(shape))
-            if isinstance(sets, MassFunction) and sets._focal.joint:
+            if is_joint(sets):
                 groups += [
                     (law_of(sets), at)
                     for at in np.arange(start, start + size).reshape(-1, shape[-1])
@@ -177,10 +177,10 @@ class Structure:
                     ).append(start + k)
             start += size
         plain = {
-            k: s._focal.parts[0, 0]
+            k: focal_of(s).parts[0, 0]
             for s, at in places.items()
             for k in at
-            if isinstance(s, MassFunction) and len(s._focal.parts) == 1
+            if isinstance(s, MassFunction) and len(focal_of(s).parts) == 1
         }
         groups += [(law_of(s), np.array(at)) for s, at in places.items() if at[0] not in plain]
         if plain:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
+from pymc_randset.geometry.ranges import FEW, Outputs
 from pymc_randset.graph.affine import AFFINE, degrees
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.model.function import PointFunction
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
-from pymc_randset.samplers.problem import chunks
-from pymc_randset.samplers.ranges import FEW, Outputs
 
 
 def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None) -> list[Variable]:

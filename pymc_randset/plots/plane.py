@@ -8,10 +8,10 @@ import numpy as np
 from pymc_randset import storage
 from pymc_randset.common import Array, as_count
 from pymc_randset.plots import style
-from pymc_randset.plots.marginal import Names
-from pymc_randset.stats.geometry import Geometry
+from pymc_randset.plots.bounds import Names
 from pymc_randset.stats.joint import default_directions, selection_expectation
 from pymc_randset.stats.marginal import components
+from pymc_randset.stats.members import Geometry
 
 
 def _pair(

@@ -11,8 +11,8 @@ from pymc_randset import storage
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.plots import style
 from pymc_randset.stats import tails
-from pymc_randset.stats.geometry import chosen
 from pymc_randset.stats.marginal import central_interval, components, selected
+from pymc_randset.stats.members import chosen
 
 #: Up to this many rows get a bar and a label each.
 _BARS = 40

@@ -1,1 +1,1 @@
-"""The set samplers, on plain arrays; nothing here knows PyMC or xarray."""
+"""From a model and its cloud to drawn sets, each sampler with its own checks."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.common import Array, scramble
-from pymc_randset.samplers import extremes
-from pymc_randset.samplers.linear import enough_rows
-from pymc_randset.samplers.problem import Problem, Sets, chunks
-from pymc_randset.samplers.ranges import Outputs, Search, ranges
+from pymc_randset.arrays import chunks, scramble
+from pymc_randset.common import Array
+from pymc_randset.geometry import outline as extremes
+from pymc_randset.geometry.linear import enough_rows
+from pymc_randset.geometry.ranges import Outputs, Search, ranges
+from pymc_randset.sources.problem import Problem, Sets
 
 
 @dataclass

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
-from pymc_randset.sets.laws import Law
+from pymc_randset.sources.laws import Law
 
 
 class RandomSet(ABC):
@@ -171,10 +172,7 @@ class RandomSet(ABC):
         >>> rs.Interval(2, 3).discount(0.1, frame=(0, 10))
         MassFunction([2, 3]: 0.9, [0, 10]: 0.1)
         """
-        # The rules are built on the subclasses of this class.
-        from pymc_randset.sets.combination import discount
-
-        return discount(self, rate, frame)
+        return discounted(self, rate, frame)
 
     def _table(self, title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         """Return an HTML table in which every cell is text."""
@@ -224,3 +222,9 @@ class Shifted:
 def law_of(random_set: RandomSet) -> Law:
     """Return the law by which the samplers draw a set."""
     return random_set._law
+
+
+@singledispatch
+def discounted(random_set: object, rate: Any, frame: Any) -> RandomSet:
+    """Discount a set. The rule builds on the subclasses, so `rules` registers it from above."""
+    raise TypeError(f"{random_set!r} is not a random set.")

@@ -7,11 +7,11 @@ from scipy import special
 
 from pymc_randset.common import Array, as_count
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.curve import Curve, Probit, invert, log_normal_between
 from pymc_randset.sets.focal import check_size
-from pymc_randset.sets.laws import CurveLaw
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals
+from pymc_randset.sources.curve import Curve, Probit, invert, log_normal_between
+from pymc_randset.sources.laws import CurveLaw
 
 
 class ContinuousSet(RandomSet):
@@ -111,3 +111,13 @@ class ContinuousSet(RandomSet):
     def _law(self) -> CurveLaw:
         starts, ends = self._curves
         return CurveLaw(starts.widened(1), ends.widened(-1), -1 if self._nested else 1)
+
+
+def curves_of(random_set: ContinuousSet) -> tuple[Curve, Curve]:
+    """Return the tabulated cdfs of the lower and the upper end."""
+    return random_set._curves
+
+
+def log_contour(random_set: ContinuousSet, x: Array) -> Array:
+    """Return the log-plausibility of single values, from the cdfs and not their tables."""
+    return random_set._log_plausibility(x, x)

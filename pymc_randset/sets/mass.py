@@ -8,7 +8,7 @@ import numpy as np
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import Focal, read_focal, read_masses
-from pymc_randset.sets.laws import FocalLaw
+from pymc_randset.sources.laws import FocalLaw
 
 
 class MassFunction(RandomSet):
@@ -231,3 +231,13 @@ class Interval(MassFunction):
 
     def __repr__(self) -> str:
         return f"Interval({self.lower:g}, {self.upper:g})"
+
+
+def focal_of(random_set: MassFunction) -> Focal:
+    """Return the focal sets as arrays."""
+    return random_set._focal
+
+
+def is_joint(random_set: object) -> bool:
+    """Whether a set is a mass function on boxes."""
+    return isinstance(random_set, MassFunction) and random_set._focal.joint

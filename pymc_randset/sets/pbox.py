@@ -6,16 +6,16 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from pymc_randset.sets import tables
 from pymc_randset.sets.arguments import as_range, as_support, one_spelling, range_text
 from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.constructors import tables
+from pymc_randset.sets.constructors.distribution import read_distribution
+from pymc_randset.sets.constructors.family import family_ends
+from pymc_randset.sets.constructors.summaries import read_statistics
 from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.curve import Probit, invert
-from pymc_randset.sets.distribution import read_distribution
-from pymc_randset.sets.family import family_ends
 from pymc_randset.sets.mass import Interval, MassFunction
 from pymc_randset.sets.steps import from_intervals
-from pymc_randset.sets.summaries import read_statistics
+from pymc_randset.sources.curve import Probit, invert
 
 
 class PBox(ContinuousSet):

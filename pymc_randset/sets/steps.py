@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.sets.curve import Probit, log_normal_between, probit_from_tails
 from pymc_randset.sets.focal import Focal, check_size
 from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sources.curve import Probit, log_normal_between, probit_from_tails
 
 #: Probits this close are one level that was rounded in two ways.
 ROUNDING = 1e-11

@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.stats import search
-from pymc_randset.stats.geometry import Geometry
+from pymc_randset.stats.members import Geometry
 from pymc_randset.stats.table import Table
 
 

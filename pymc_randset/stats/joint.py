@@ -13,8 +13,8 @@ from pymc_randset.common import Array, as_numbers
 from pymc_randset.labels import unused
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.stats import search
-from pymc_randset.stats.geometry import Geometry, spans
 from pymc_randset.stats.marginal import chances, components
+from pymc_randset.stats.members import Geometry, spans
 
 
 def event_probability(

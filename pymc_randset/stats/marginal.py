@@ -11,7 +11,7 @@ from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_event, as_numbers, as_probabilities
 from pymc_randset.labels import unused
 from pymc_randset.stats import tails
-from pymc_randset.stats.geometry import Geometry, chosen
+from pymc_randset.stats.members import Geometry, chosen
 from pymc_randset.stats.table import Table
 
 

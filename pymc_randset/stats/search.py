@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pymc_randset.common import Array, warn
-from pymc_randset.stats.geometry import Geometry, Pieces
+from pymc_randset.stats.members import Geometry, Pieces
 from pymc_randset.storage import Stored
 
 _STEPS = np.array([1.0, 0.5, 0.2, 0.06, 0.015, 0.003])

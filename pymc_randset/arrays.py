@@ -1,0 +1,69 @@
+"""Work on large arrays in parts, and recognise equal rows."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_randset.common import Array
+
+#: Work on about this many numbers at a time: they stay in the processor's cache, and memory
+#: never grows with rows times draws.
+CHUNK = 2**18
+#: For work with many NumPy calls to a part, where their overhead matters more than the cache.
+LARGE_CHUNK = 2**21
+
+
+def chunks(count: int, width: int, budget: int = CHUNK) -> Iterator[slice]:
+    """Split `count` items, each `width` numbers wide, into slices within a budget."""
+    step = max(1, budget // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+class Batch:
+    """A dataclass whose fields are arrays with one row for each item."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(*[values[index] for values in vars(self).values()])
+
+    def __setitem__(self, index: Any, other: Self) -> None:
+        for name, values in vars(self).items():
+            values[index] = getattr(other, name)
+
+    def copy(self) -> Self:
+        return self[np.arange(len(self))]
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        return cls(*[np.concatenate([vars(b)[name] for b in batches]) for name in vars(batches[0])])
+
+
+def scramble(values: Array) -> Array:
+    """Hash 64-bit values with SplitMix64's multipliers, so that sums of them identify sets."""
+    bits = values.view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(odd)
+    return bits ^ (bits >> np.uint64(32))
+
+
+def row_keys(rows: Array) -> Array:
+    """Hash along the last axis, in which order matters."""
+    return scramble(scramble(rows) + np.arange(rows.shape[-1], dtype=np.uint64)).sum(-1)
+
+
+def distinct(rows: Array) -> tuple[Array, Array]:
+    """Return where each distinct row first stands, and which of those each row is."""
+    return np.unique(row_keys(rows), return_index=True, return_inverse=True)[1:]
+
+
+def first_of_each(keys: Array) -> Array:
+    """Mark, in each row, the first occurrence of each key."""
+    order = np.argsort(keys, axis=1, kind="stable")
+    ordered = np.take_along_axis(keys, order, axis=1)
+    changes = np.diff(ordered, axis=1, prepend=ordered[:, :1] + 1) != 0
+    first = np.empty(keys.shape, bool)
+    np.put_along_axis(first, order, changes, axis=1)
+    return first

@@ -1,0 +1,122 @@
+"""Describe drawn sets by their extreme points, and where those cannot suffice by their facets."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pymc_randset.arrays import first_of_each, row_keys, scramble
+from pymc_randset.common import Array
+from pymc_randset.geometry.descent import Descent
+from pymc_randset.geometry.linear import Nearby, linear_step, with_enough_rows
+from pymc_randset.sources.problem import Problem, Sets
+
+#: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
+FLAT = 0.03
+
+
+@dataclass
+class Outline:
+    near: Nearby
+    #: (pieces, places, d): members. Places not `valid` repeat the first.
+    points: Array
+    valid: Array
+    #: Whether the linearisation at the anchor describes the piece.
+    flat: Array
+    #: Whether the search for every least and greatest coordinate settled.
+    settled: Array
+    #: (pieces, near sides): those seen to bind.
+    binding: Array
+
+
+@cache
+def _fan(d: int) -> Array:
+    """Return round directions enough to meet nearly every corner (d <= 3) or facet (beyond)."""
+    if d == 2:
+        angles = (np.arange(48) + 0.5) * 2 * np.pi / 48
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    half = np.random.default_rng(d).standard_normal(({1: 0, 3: 32}.get(d, min(2 * d, 12)), d))
+    return np.concatenate([half, -half])
+
+
+def outline(problem: Problem, pieces: Sets) -> Outline:
+    return with_enough_rows(problem, pieces, lambda near: _outline(problem, near))
+
+
+def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
+    d, count = problem.d, len(near.z)
+    anchor = near.z[:, :d]
+    fan = np.concatenate([np.eye(d), -np.eye(d), problem.frame.directions(_fan(d))])
+    first = linear_step(problem, near, np.broadcast_to(fan, (count, *fan.shape)))
+    points = np.where(first.member[..., None], first.x, anchor[:, None])
+    is_axis = np.arange(len(fan)) < 2 * d
+    valid = first_of_each(scramble(first.basis).sum(-1))
+    valid &= is_axis | (d <= 3)
+    flat, settled = np.ones(count, bool), first.settled[:, : 2 * d].all(1)
+    if not problem.affine:
+        # Rounded, so that searches from one corner share their model calls.
+        moves = np.round((points - anchor[:, None]) / problem.scale, 12)
+        linear = np.clip(
+            anchor[:, None] + moves * problem.scale, near.lower[:, None], near.upper[:, None]
+        )
+        # The linearisation is exact at the anchor, so an answer there needs no search.
+        moved = (np.abs(moves) > 1e-3 * np.ptp(moves, axis=1, keepdims=True)).any(
+            -1
+        ) | ~first.member
+
+        def polish(which: Array) -> Array:
+            piece, place = np.nonzero(which & moved)
+            search = Descent(problem, near, piece, anchor[piece], fan[place])
+            found = search.after(linear[piece, place]).run()
+            points[piece, place] = found.x
+            return np.bincount(piece, ~found.settled & is_axis[place], count) == 0
+
+        valid |= is_axis
+        settled = polish(valid)
+        size = np.maximum(np.ptp(linear, axis=1), 1e-9 * problem.scale)
+        error = (np.abs(points - linear) / size[:, None]).max((1, 2))
+        turn = problem.turn(points - anchor[:, None]).max(1)
+        flat = (error <= FLAT) & (turn <= 5 * FLAT)
+        # On a curved piece, directions that shared a corner of the linearisation may part.
+        more = ~valid & ((error > 0.15) | (turn > 0.6))[:, None] & (np.arange(len(fan)) % 3 == 0)
+        if more.any():
+            polish(more)
+            valid |= more
+        rounded = np.rint((points - anchor[:, None]) / size[:, None] * 1e4).astype(np.int64)
+        valid &= first_of_each(row_keys(rounded))
+    if problem.exact:
+        # The small width given to exact rows stands for none.
+        point = (
+            np.ptp(np.where(valid[..., None], points, points[:, :1]), axis=1) < 1e-3 * problem.scale
+        ).all(1)
+        points[point], valid[point, 1:], flat[point] = anchor[point, None], False, True
+    order = np.argsort(~valid, axis=1, kind="stable")[:, : valid.sum(1).max()]
+    valid = np.take_along_axis(valid, order, axis=1)
+    kept = np.where(
+        valid[..., None], np.take_along_axis(points, order[..., None], axis=1), points[:, :1]
+    )
+    binding = np.zeros((count, 2 * problem.size if d > 2 else 1), bool)
+    if d > 2:
+        binding[np.arange(count)[:, None, None], first.basis] = True
+        binding = np.take_along_axis(binding, near.columns, axis=1)
+    reached = (
+        kept
+        if d <= 3
+        else np.concatenate([kept, np.where(flat[:, None, None], points, points[:, :1])], axis=1)
+    )
+    return Outline(near, kept, valid, flat, settled, binding), reached
+
+
+def facets(problem: Problem, shape: Outline) -> tuple[Array, Array]:
+    """Return each facet's piece, normal and offset: ``normal @ (x - first point) >= offset``.
+
+    A facet that no search met is left out, which errs outward.
+    """
+    near, d = shape.near, problem.d
+    if d <= 2:
+        return np.empty(0, int), np.empty((0, d + 1))
+    piece, place = np.nonzero(shape.binding & (shape.flat & shape.valid[:, 1:].any(1))[:, None])
+    normals = near.slopes[piece, place] / problem.scale
+    shift = shape.points[piece, 0] - near.z[piece, :d]
+    offsets = np.minimum((near.levels - near.sides)[piece, place] - (normals * shift).sum(1), 0.0)
+    return piece, np.column_stack([normals, offsets])

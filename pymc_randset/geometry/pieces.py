@@ -1,0 +1,94 @@
+"""Sets in several pieces: one for each part of a union, and each branch of a non-monotone model."""
+
+import numpy as np
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array
+from pymc_randset.geometry.descent import reanchor
+from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.sources.problem import Block, Problem, Sets
+
+#: The most combinations of parts that one drawn set may have; each is a search of its own.
+MAX_PIECES = 2000
+
+
+def unions(problem: Problem) -> list[Block]:
+    return [b for b in problem.priors if isinstance(b.law, FocalLaw) and b.law.has_unions]
+
+
+def most_pieces(problem: Problem) -> float:
+    return float(
+        np.prod([float(b.law.siblings[1].max()) ** len(b.sources) for b in unions(problem)])
+    )
+
+
+def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
+    """Repeat each set once for each combination of its unions' parts; return whose each is."""
+    owner = np.arange(len(sets))
+    for block in unions(problem):
+        for k in block.sources:
+            first, count = (values[sets.parts[:, k]] for values in block.law.siblings)
+            which = np.repeat(np.arange(len(sets)), count)
+            part = first[which] + np.arange(len(which)) - np.repeat(np.cumsum(count) - count, count)
+            sets, owner = sets[which], owner[which]
+            _narrow(problem, sets, block, k, part)
+    return sets, owner
+
+
+def one_part(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
+    """Narrow each union to one of its parts, at random and in place."""
+    for block in unions(problem):
+        for k in block.sources:
+            first, count = (values[sets.parts[:, k]] for values in block.law.siblings)
+            _narrow(problem, sets, block, k, first + rng.integers(count))
+
+
+def _narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
+    sets.parts[:, k] = part
+    sets.levels[:, k] = block.law.parts[part, 0, 0]
+    sets.levels[:, problem.d + k] = -block.law.parts[part, 0, 1]
+
+
+def log_part_count(problem: Problem, sets: Sets) -> Array:
+    """Return the log of how many combinations of parts each set's unions have."""
+    total = np.zeros(len(sets))
+    for block in unions(problem):
+        total += np.log(block.law.siblings[1][sets.parts[:, block.sources]]).sum(1)
+    return total
+
+
+def find(problem: Problem, sets: Sets, seeds: Array) -> tuple[Sets, Array]:
+    """Return each set's pieces, found from its anchor and from `seeds`, and whose each is."""
+    width = int(2 * problem.size * most_pieces(problem)) * (1 + len(seeds)) * problem.d
+    found = [
+        _find(problem, sets[part], seeds, part.start) for part in chunks(len(sets), width, 2**22)
+    ]
+    return Sets.join([pieces for pieces, _ in found]), np.concatenate([owner for _, owner in found])
+
+
+def _find(problem: Problem, sets: Sets, seeds: Array, offset: int) -> tuple[Sets, Array]:
+    d, tries = problem.d, 1 + len(seeds)
+    boxes, owner = all_parts(problem, sets)
+    starts = np.concatenate(
+        [boxes.z[:, None, :d], np.broadcast_to(seeds[:, :d], (len(boxes), len(seeds), d))], axis=1
+    )
+    pieces, member = reanchor(
+        problem,
+        boxes[np.repeat(np.arange(len(boxes)), tries)],
+        starts.reshape(-1, d),
+        canonical=tries > 1,
+    )
+    # The piece that holds the anchor exists, even if rounding hides it from the search.
+    own = np.flatnonzero((boxes.parts[:, :d] == sets.parts[owner, :d]).all(1))
+    lost = own[~member[own * tries]]
+    pieces[lost * tries], member[lost * tries] = sets[owner[lost]], True
+    x, member = (pieces.z[:, :d] / problem.scale).reshape(-1, tries, d), member.reshape(-1, tries)
+    same = np.abs(x[:, :, None] - x[:, None]).max(-1) < 1e-3
+    member &= ~(same & member[:, None] & np.tri(tries, k=-1, dtype=bool)).any(-1)
+    return pieces[member.ravel()], np.repeat(owner, tries)[member.ravel()] + offset
+
+
+def choose(pieces: Sets, owner: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
+    """Return one piece of each set, at random, and how many it has."""
+    counts = np.bincount(owner)
+    return pieces[np.cumsum(counts) - counts + rng.integers(counts)], counts

@@ -1,0 +1,76 @@
+"""Turn the pieces that the vertex machinery reports into named bounds and members."""
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.ranges import FEW
+from pymc_randset.model.variables import Variables
+from pymc_randset.samplers.report import Report
+from pymc_randset.storage import Drawn
+
+#: A search may fail on this share of the sets before the bounds are called into doubt.
+MAX_UNSETTLED = 0.02
+
+
+def per_set(report: Report) -> tuple[Array, Array]:
+    """Return each set's bounds over all its pieces, and its first piece."""
+    order = np.argsort(report.owner, kind="stable")
+    starts = np.flatnonzero(np.diff(report.owner[order], prepend=-1))
+    bounds = report.bounds[order]
+    if len(starts) < len(order):
+        bounds = np.stack(
+            [
+                np.minimum.reduceat(bounds[..., 0], starts),
+                np.maximum.reduceat(bounds[..., 1], starts),
+            ],
+            axis=-1,
+        )
+    return bounds, order[starts]
+
+
+def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
+    table, first = per_set(report)
+    bounds = variables.split(variables.set_valued + variables.varying, table)
+    points = variables.split(variables.set_valued + variables.with_members, report.points)
+    for name, values in variables.at(variables.pointwise, report.z[first]).items():
+        bounds[name] = np.stack([values, values], axis=-1)
+        if variables.size(name) <= FEW:
+            points[name] = values[np.repeat(report.owner, report.point_count)]
+    stops, order = np.cumsum(report.point_count), np.argsort(report.owner, kind="stable")
+    columns = {
+        "run_set": report.owner,
+        "run_start": stops - report.point_count,
+        "run_stop": stops,
+        "run_complete": report.complete.astype(np.int8),
+    }
+    runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
+    if (d := variables.structure.d) > 2:
+        # Unlabelled, so that selecting labels cannot set the members against their facets.
+        runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
+    if len(report.facets):
+        ends = np.cumsum(report.facet_count)
+        runs |= {
+            "facet_start": ("run", (ends - report.facet_count)[order]),
+            "facet_stop": ("run", ends[order]),
+        }
+        runs |= {
+            "facet_normal": (("facet", "coordinate"), report.facets[:, :-1]),
+            "facet_offset": ("facet", report.facets[:, -1]),
+        }
+    drawn = Drawn(chains, {name: bounds[name] for name in variables.requested}, points, runs)
+    if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
+        drawn.faults["search"] = (
+            f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
+            "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
+            "use method='discrete'."
+        )
+    shares = variables.split(variables.varying, report.doubtful.mean(0)[None])
+    if rough := [
+        name for name, share in shares.items() if share.max(initial=0) > 2 * MAX_UNSETTLED
+    ]:
+        drawn.faults["range"] = (
+            f"'{rough[0]}' is too rough or too stepped over the sets for its range to be found "
+            "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, not "
+            "whether it is passed), or split wide focal sets."
+        )
+    return drawn

@@ -1,0 +1,101 @@
+"""Choose a sampler, and turn to the other when the first cannot be trusted."""
+
+import time
+
+from pymc_randset.samplers import modes as explore
+from pymc_randset.samplers.discrete import cloud as discrete
+from pymc_randset.samplers.job import Job, fits_in_memory, require_room
+from pymc_randset.samplers.vertex import audited as vertex
+from pymc_randset.storage import Drawn
+
+METHODS = ("auto", "vertex", "discrete")
+#: With stored responses, "auto" tries `discrete` first if `vertex` would spend longer than this
+#: many seconds in the model.
+_PATIENCE = 30.0
+_MOST_ROWS = 3000
+
+
+def draw_sets(job: Job, method: str) -> Drawn:
+    fit = job.fit
+    refusals = {"discrete": discrete.refusal(job), "vertex": vertex.refusal(job)}
+    for name, other in (("discrete", "vertex"), ("vertex", "discrete")):
+        if method != other and refusals[name] and (method == name or refusals[other]):
+            remedy = (
+                f"Nor can '{other}': {refusals[other]}. Replace the unions by their hulls"
+                if refusals[other]
+                else f"Use method='{other}'"
+            )
+            raise ValueError(
+                f"method='{name}' cannot serve this model: {refusals[name]}. {remedy}."
+            )
+    require_room(job.variables, job.draws)
+    drawn, reason = _draw(job, method, refusals)
+    if drawn is None:
+        names = ", ".join(f"'{readings.name}'" for readings in fit.readings)
+        cloud = (
+            " If the allowed region is merely small, use method='vertex'."
+            if method == "discrete"
+            else ""
+        )
+        raise ValueError(
+            "Total conflict: no parameter value was found that the priors and every reading of "
+            f"{names} allow. Widen the priors or the noise, or check the readings and their "
+            f"units.{cloud}"
+        )
+    drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
+    drawn.attrs["rows"] = fit.problem.size - fit.problem.d
+    return drawn
+
+
+def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn | None, str]:
+    fit, problem = job.fit, job.fit.problem
+    if not problem.d:
+        return vertex.points_only(job), "all priors are precise"
+    modes = explore.no_modes(fit.cloud.shape[1])
+    if not (method == "discrete" and fit.reuses):
+        modes = explore.find_modes(problem, fit.cloud, job.rng("modes"))
+    if method == "discrete" or refusals["vertex"]:
+        return discrete.run(job, modes), str(refusals["vertex"])
+
+    spare = (
+        method == "auto"
+        and not refusals["discrete"]
+        and problem.size <= _MOST_ROWS
+        and fits_in_memory(discrete.numbers_needed(job))
+    )
+    if spare and (reason := _why_discrete_first(job, modes)):
+        spare, drawn = False, discrete.run(job, modes)
+        if drawn and not drawn.faults:
+            return drawn, reason
+    outcome = vertex.run(job, modes)
+    if outcome is None:
+        return (
+            discrete.run(job, modes) if spare else None
+        ), "the vertex chains found no set to start from"
+    if spare and set(outcome.drawn.faults) - {"range"} and job.draws >= 1000:
+        drawn = discrete.run(job, modes)
+        if drawn and not drawn.faults:
+            return drawn, f"the vertex run failed its checks ({', '.join(outcome.drawn.faults)})"
+    if "audit" in outcome.drawn.faults:
+        outcome = vertex.run(job, modes, outcome.strays) or outcome
+    return (
+        outcome.drawn,
+        "neither sampler passed its checks"
+        if outcome.drawn.faults
+        else "it applies, and passed its audit",
+    )
+
+
+def _why_discrete_first(job: Job, modes: explore.Modes) -> str | None:
+    fit, problem = job.fit, job.fit.problem
+    if discrete.all_values(problem) is not None:
+        return "the parameters have finitely many values"
+    if len(modes):
+        return "the posterior has several modes"
+    if fit.reuses:
+        start = time.perf_counter()
+        problem.sides(fit.cloud[:8])
+        calls = job.draws * 6 * (problem.d + 1) ** 2
+        if (time.perf_counter() - start) / 8 * calls > _PATIENCE:
+            return "the model is expensive, and its stored responses resolve the sets"
+    return None

@@ -1,0 +1,109 @@
+"""Prior sets: boxes drawn directly, and the range of every Deterministic over each."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+
+from pymc_randset.common import Array
+from pymc_randset.geometry import pieces
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.constraints import has_default_transform, reaches
+from pymc_randset.graph.families import is_a
+from pymc_randset.model.structure import Structure, flatten
+from pymc_randset.model.variables import Variables
+from pymc_randset.samplers.assemble import assemble
+from pymc_randset.samplers.job import require_room
+from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.vertex import blocks as vertex
+from pymc_randset.sources.problem import Problem
+from pymc_randset.storage import Drawn
+
+#: Give up on a constraint that fewer than one draw in this many meets. Five values are in order
+#: once in 120.
+_MOST_TRIES = 200
+
+
+def draw_prior_sets(
+    structure: Structure, graphs: Mapping[str, Variable], draws: int, entropy: int, runner: Runner
+) -> tuple[Drawn, Variables]:
+    rng, coordinates = np.random.default_rng(entropy), structure.coordinates()
+    variables = Variables(structure, coordinates, graphs)
+    require_room(variables, draws)
+    priors, d = structure.priors(), structure.d
+    # Points within some drawn sets stand in for a cloud, to give the searches their scales.
+    x = np.empty((500, d))
+    for law, places in priors:
+        least, greatest, _ = law.sample((500, len(places)), rng)
+        x[:, places] = least + rng.random((500, len(places))) * (greatest - least)
+    precise = _draw_precise(structure, draws, rng)
+    z = np.hstack([np.zeros((draws, d)), precise])
+    if not d:
+        drawn = assemble(vertex.of_points(z, variables.outputs, rng), variables, 1)
+    else:
+        problem = Problem(
+            priors, [], list, coordinates.log_precise, x, affine=True, constant=True, exact=False
+        )
+        if (count := pieces.most_pieces(problem)) > pieces.MAX_PIECES:
+            raise ValueError(
+                f"The unions and discrete sets among {variables.set_valued} split a set into "
+                f"{count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}. Replace some by "
+                "intervals."
+            )
+        runner.threaded = not variables.opaque
+        drawn = assemble(
+            vertex.from_prior(
+                problem, variables.outputs, z, np.random.SeedSequence([entropy, 1]), runner
+            ),
+            variables,
+            1,
+        )
+    drawn.attrs |= {
+        "method": "vertex",
+        "log_one_minus_conflict": 0.0,
+        "log_one_minus_conflict_is": "estimate",
+    }
+    return drawn, variables
+
+
+def _draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:
+    """Draw the precise variables given any observed parents, and within their transforms' reach."""
+    precise, transforms = structure.precise, structure.model.rvs_to_transforms
+    if not precise:
+        return np.empty((draws, 0))
+    for rv in precise:
+        if is_a(rv, pm.Flat) or is_a(rv, pm.HalfFlat):
+            raise ValueError(f"'{rv.name}' has an improper prior. Give it one that can be drawn.")
+    parents = depends_on(precise, structure.observed, structure.observed)
+    data = {
+        rv: rv.type.filter_variable(pt.constant(structure.givens[rv], dtype=rv.dtype))
+        for rv in parents
+    }
+    graphs = graph_replace(precise, data) if data else precise
+    constrained = [rv for rv in precise if not has_default_transform(rv, transforms[rv])]
+    kept, tries = np.empty((0, sum(map(math.prod, structure.shapes)) - structure.d)), 0
+    # Rejection sampling: PyMC's density is the plain one, cut to what the transforms reach.
+    while len(kept) < draws:
+        if tries > _MOST_TRIES * (len(kept) + _MOST_TRIES):
+            raise ValueError(
+                f"The transforms of {[rv.name for rv in constrained]} rule out nearly all draws "
+                "of the prior. Write the constraint into the distribution: for an ordered "
+                "vector, as a first value and positive gaps."
+            )
+        count = max(draws, tries)
+        found = pm.draw(graphs, count, random_seed=rng)
+        shapes = structure.shapes[len(structure.set_valued) :]
+        values = {
+            rv: np.reshape(v, (count, *shape))
+            for rv, v, shape in zip(precise, found, shapes, strict=True)
+        }
+        allowed = np.ones(count, bool)
+        for rv in constrained:
+            allowed &= reaches(rv, transforms[rv], values, structure.givens)
+        kept = np.concatenate([kept, flatten(list(values.values()), count)[allowed]])
+        tries += count
+    return kept[:draws]

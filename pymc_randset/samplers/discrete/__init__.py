@@ -1,0 +1,1 @@
+"""``method="discrete"``: sets as subsets of the cloud."""

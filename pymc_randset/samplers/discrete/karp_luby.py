@@ -1,0 +1,209 @@
+"""The paper's random discrete set, drawn without its rejection.
+
+Pick a cloud point in proportion to the chance that a set holds it, draw the sources given that
+they allow it, and keep the set only if no earlier point is in it. Each set is then reached
+through its first member alone, so kept sets have exactly the law of Algorithm 1 (this is the
+Karp-Luby sampler for a union of events).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import spatial, special
+
+from pymc_randset.arrays import CHUNK, chunks
+from pymc_randset.common import Array
+from pymc_randset.jit import compiled
+from pymc_randset.samplers.runner import Runner
+from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.sources.problem import Problem
+
+_BLOCK = 250
+
+
+@dataclass
+class Members:
+    """Sets of points, as runs of neighbours in `order`."""
+
+    order: Array
+    run_set: Array
+    run_start: Array
+    run_stop: Array
+    log_agreement: float
+    #: The estimated share of the bounds' width that is missing, and the share of one-point sets.
+    deficit: float
+    singletons: float
+
+
+@dataclass
+class _Cloud:
+    problem: Problem
+    sides: Array
+    cumulative: Array
+    #: Whether each focal set that is a union allows each point; its hull would allow too much.
+    table: Array
+    #: For each such source: its number, its first row in the table, and each part's focal set.
+    unions: list[tuple[int, int, Array]]
+    #: Which sides belong to those sources.
+    tabled: Array
+    #: The storage order, the coordinates that can be thinned, and each point's quarter.
+    order: Array
+    x: Array
+    quarter: Array
+
+
+def sample(
+    problem: Problem,
+    points: Array,
+    sides: Array,
+    given: Array,
+    draws: int,
+    seed: np.random.SeedSequence,
+    runner: Runner,
+) -> Members | None:
+    """Draw sets of distinct `points`, or None if none is allowed. Only `given` ones are thinned."""
+    rng = np.random.default_rng(seed)
+    log_chance = np.concatenate(
+        [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
+    )
+    log_chance += problem.log_precise(points)
+    kept = rng.permutation(np.flatnonzero(log_chance > log_chance.max() - 60))
+    if not len(kept):
+        return None
+    sides, total = sides[kept], special.logsumexp(log_chance[kept])
+    tables, unions = [np.empty((0, len(kept)), bool)], []
+    for block in problem.blocks:
+        if isinstance(block.law, FocalLaw) and block.law.has_unions:
+            starts, (least, greatest) = (
+                np.unique(block.law.siblings[0]),
+                block.law.parts[:, 0].T[..., None],
+            )
+            for source, high, low in zip(
+                np.arange(problem.size)[block.sources],
+                sides[:, block.high].T,
+                sides[:, block.low].T,
+                strict=True,
+            ):
+                unions.append((source, sum(map(len, tables)), block.law.owner))
+                tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
+    # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
+    x = points[kept] / problem.scale
+    order = spatial.KDTree(x, leafsize=1).indices
+    quarter = np.where(given[kept], np.arange(len(kept)) % 4, -1)
+    cloud = _Cloud(
+        problem,
+        sides,
+        np.cumsum(np.exp(log_chance[kept] - total)),
+        np.concatenate(tables),
+        unions,
+        np.isin(problem.source, [source for source, *_ in unions]),
+        order,
+        x[order][:, ~problem.frozen],
+        quarter[order],
+    )
+    tasks = [
+        (part, child)
+        for part, child in zip(
+            chunks(draws, 1, _BLOCK), seed.spawn(-(-draws // _BLOCK)), strict=True
+        )
+    ]
+    runner.begin("Drawing sets", len(tasks))
+    runs, trials, widths, single = zip(*runner.map(_block, runner.share(cloud), tasks), strict=True)
+    full, quartered = (total[:-1] / max(total[-1], 1) for total in np.sum(widths, axis=0))
+    # An extreme of n points within a corner in d dimensions falls short like n ** (-1 / d).
+    missing = np.maximum(full - quartered, 0) / (4 ** (1 / max(len(full), 1)) - 1)
+    deficit = (missing / np.maximum(full + missing, 1e-300)).max(initial=0.0)
+    agreement = min(total + np.log(draws / sum(trials)), 0.0)
+    run_set, run_start, run_stop = np.concatenate(runs, axis=1)
+    return Members(
+        kept[order],
+        run_set,
+        run_start,
+        run_stop,
+        agreement,
+        float(deficit),
+        sum(single) / draws if len(full) else 0.0,
+    )
+
+
+def _block(
+    cloud: _Cloud, task: tuple[slice, np.random.SeedSequence]
+) -> tuple[Array, int, Array, int]:
+    sets, rng = task[0], np.random.default_rng(task[1])
+    members = np.zeros((sets.stop - sets.start, len(cloud.sides)), bool)
+    done = trials = 0
+    while done < len(members):
+        needed = (len(members) - done) * (trials + 1) // (done + 1) + 64
+        size = max(1, min(needed, CHUNK // cloud.sides.shape[1]))
+        anchors = np.minimum(
+            np.searchsorted(cloud.cumulative, rng.random(size)), len(cloud.sides) - 1
+        )
+        drawn = cloud.problem.draw(anchors, cloud.sides[anchors], rng)
+        # The table judges a union whole, so the ends of the one part drawn must not.
+        drawn.levels[:, cloud.tabled] = -np.inf
+        entries = np.empty((size, len(cloud.unions)), np.int64)
+        for column, (source, first, owner) in enumerate(cloud.unions):
+            entries[:, column] = first + owner[drawn.parts[:, source]]
+        kept = np.full(len(members) - done, -1)
+        _scan_cloud(cloud.sides, drawn.levels, cloud.table, entries, anchors, members[done:], kept)
+        done += int((kept >= 0).sum())
+        trials += size if done < len(members) else int(kept[-1]) + 1
+    members = members[:, cloud.order]
+    which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
+    runs = np.stack([which[::2] + sets.start, edges[::2], edges[1::2]])
+    # Thinning spares the points that were added for narrow focal sets, as a smaller cloud would.
+    quarters = [(cloud.quarter == k) | (cloud.quarter < 0) for k in range(4)]
+    widths = [
+        _summed_widths(members, cloud.x),
+        sum(_summed_widths(members[:, q], cloud.x[q]) for q in quarters),
+    ]
+    single = (members.sum(1) == 1) & (cloud.quarter[members.argmax(1)] >= 0)
+    return runs, trials, np.array(widths), int(single.sum())
+
+
+def _summed_widths(members: Array, x: Array) -> Array:
+    """Return the sum of the sets' widths along each coordinate, and last how many are not empty."""
+    which, point = np.nonzero(members)
+    starts = np.flatnonzero(np.diff(which, prepend=-1))
+    widths = np.maximum.reduceat(x[point], starts) - np.minimum.reduceat(x[point], starts)
+    return np.append(widths.sum(0), len(starts))
+
+
+@compiled
+def _scan_cloud(
+    sides: Array,
+    levels: Array,
+    table: Array,
+    entries: Array,
+    anchors: Array,
+    members: Array,
+    kept: Array,
+) -> None:
+    """Mark the points that each trial's constraints allow, unless one lies before its anchor.
+
+    Point ``j`` is allowed if ``sides[j] >= levels[trial]`` and ``table[entries[trial], j]``
+    throughout. Stops when `members` has no free row; `kept` gets the trial behind each row.
+    """
+    row = 0
+    for trial in range(len(anchors)):
+        first, suspect = True, 0
+        for point in range(len(sides)):
+            # The constraint that refused the last point is the likeliest to refuse this one.
+            allowed = sides[point, suspect] >= levels[trial, suspect]
+            if allowed:
+                for side in range(sides.shape[1]):
+                    if not sides[point, side] >= levels[trial, side]:
+                        allowed, suspect = False, side
+                        break
+                for entry in range(entries.shape[1]):
+                    allowed = allowed and table[entries[trial, entry], point]
+            if allowed and point < anchors[trial]:
+                first = False
+                break
+            if allowed or point == anchors[trial]:
+                members[row, point] = True
+        if first:
+            kept[row] = trial
+            row += 1
+            if row == len(members):
+                return

@@ -1,0 +1,214 @@
+"""Look across the priors for what the cloud missed: other modes, and narrow focal sets.
+
+Every chain of ``pm.sample`` can settle in one mode and still show a perfect R-hat.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array
+from pymc_randset.sources.laws import CurveLaw, FocalLaw
+from pymc_randset.sources.problem import Problem
+
+#: A mode this many natural logs below the cloud's highest point holds no mass worth a draw.
+_NEGLIGIBLE = 9.0
+
+
+@dataclass
+class Modes:
+    """Peaks of the cloud's density that a valley separates from the cloud."""
+
+    z: Array
+    #: Each peak's height over the cloud's highest point, in logs, and a root of its covariance.
+    heights: Array
+    roots: Array
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+
+def _terms(problem: Problem, z: Array) -> Array:
+    """Return the density's log-factors, leaving out the mass functions' steps and gaps."""
+    smooth = [block for block in problem.priors if isinstance(block.law, CurveLaw)]
+    terms = np.full((len(z), problem.size + 1), -np.inf)
+    terms[:, -1] = problem.log_precise(z)
+    allowed = terms[:, -1] > -np.inf
+    terms[allowed, :-1] = problem.log_terms(problem.sides(z[allowed]), smooth + problem.observed)
+    return np.where(np.isnan(terms), -np.inf, terms)
+
+
+def _height(problem: Problem, z: Array) -> Array:
+    flat = z.reshape(-1, z.shape[-1])
+    parts = [_terms(problem, flat[part]).sum(1) for part in chunks(len(flat), 2 * problem.size)]
+    return np.concatenate([*parts, []]).reshape(z.shape[:-1])
+
+
+def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
+    """Climb by Gauss-Newton steps along the `free` coordinates; return the ends and curvatures."""
+    frame, d = problem.frame, problem.d
+    steps = np.append(problem.steps, 1e-4 * frame.conditional_sd[d:])[free]
+    top = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
+    curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
+    lengths = np.array([0.0, 0.003, 0.04, 0.3, 1.0, 3.0])
+    active = np.arange(len(z))
+    for _ in range(25):
+        signed = np.where(z[active][:, free] + steps > top, -steps, steps)
+        moved = np.repeat(z[active, None], 1 + len(free), axis=1)
+        moved[:, 1 + np.arange(len(free)), free] += signed
+        terms = _terms(problem, moved.reshape(-1, z.shape[1])).reshape(*moved.shape[:2], -1)
+        scores = (terms[:, 1:] - terms[:, :1]) * (frame.sd[free] / signed)[..., None]
+        scores = np.clip(np.where(np.isfinite(scores), scores, 0.0), -1e100, 1e100)
+        # A factor r standard deviations out has a score r times its curvature's root.
+        weighted = scores / np.maximum(2 * (usual - terms[:, :1]), 1.0)
+        hessian = weighted @ scores.transpose(0, 2, 1)
+        curvature[active] = hessian + np.eye(len(free)) * (1e-8 * hessian + 1e-12)
+        step = (
+            np.linalg.solve(curvature[active], scores.sum(-1)[..., None])[..., 0] * frame.sd[free]
+        )
+        line = np.repeat(z[active, None], len(lengths), axis=1)
+        line[..., free] += lengths[:, None] * step[:, None]
+        line[..., :d] = np.clip(line[..., :d], *problem.hull)
+        heights = np.column_stack([terms[:, 0].sum(1), _height(problem, line[:, 1:])])
+        z[active] = line[np.arange(len(active)), heights.argmax(1)]
+        active = active[heights.max(1) - heights[:, 0] > 0.05]
+        if not len(active):
+            break
+    return z, curvature
+
+
+def _valley(problem: Problem, start: Array, end: Array) -> Array:
+    """Return whether the density dips on the way from each `start` to its `end`."""
+    line = start[:, None] + np.linspace(0, 1, 12)[:, None] * (end - start)[:, None]
+    line[..., : problem.d][..., problem.frozen] = start[:, None, : problem.d][..., problem.frozen]
+    heights = _height(problem, line)
+    return heights.min(1) < np.minimum(heights[:, 0], heights[:, -1]) - 1.0
+
+
+def no_modes(length: int) -> Modes:
+    return Modes(np.empty((0, length)), np.empty(0), np.empty((0, length, length)))
+
+
+def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Modes:
+    frame, d, length = problem.frame, problem.d, cloud.shape[1]
+    moves_precise = length - d <= 10
+    free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
+    if problem.constant or not (d and len(free)):
+        return no_modes(length)
+    count = int(np.clip(2**23 // (problem.size * (len(free) + 6)), 8, 40))
+    sample = cloud[rng.integers(len(cloud), size=min(8 * count, 128))]
+    pool = cloud[rng.integers(len(cloud), size=8 * count)]
+    lower, upper = problem.box(problem.sample(pool, rng, problem.priors).levels)
+    pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
+    # A wide prior hides a mirror image near zero among its far values.
+    mirrored = np.clip(
+        sample[: count // 4, :d] * rng.choice([-1, 1], (count // 4, d)), *problem.hull
+    )
+    pool[: count // 4, :d] = np.where(problem.frozen, pool[: count // 4, :d], mirrored)
+    if moves_precise:
+        pool[::2, d:] = (
+            rng.standard_normal(pool[::2, d:].shape) * (np.abs(frame.mean) + 2 * frame.sd)[d:]
+        )
+    heights = _height(problem, pool)
+    heights[: 2 * count // 3] = np.where(heights[: 2 * count // 3] > -np.inf, np.inf, -np.inf)
+    chosen = np.argsort(-heights, kind="stable")[:count]
+    starts = pool[chosen[heights[chosen] > -np.inf]]
+    if not len(starts):
+        return no_modes(length)
+    usual = np.median(_terms(problem, sample[:9]), axis=0)
+    climbs = [
+        _climb(problem, starts[part], free, usual)
+        for part in chunks(len(starts), problem.size * (len(free) + 1), 2**21)
+    ]
+    z, curvature = (np.concatenate(values) for values in zip(*climbs, strict=True))
+    z = problem.nearest_allowed(z, rng)
+    heights = (
+        problem.log_capacity(z) - problem.log_capacity(problem.nearest_allowed(sample, rng)).max()
+    )
+    order = np.argsort(-heights)
+    order = order[heights[order] > -_NEGLIGIBLE]
+    white = frame.whiten(cloud)
+    nearest = [((white - point) ** 2).sum(1).argmin() for point in frame.whiten(z[order])]
+    order, kept = order[_valley(problem, z[order], cloud[nearest])], []
+    while len(order):
+        kept.append(order[0])
+        order = order[1:][_valley(problem, z[order[1:]], z[order[:1]])]
+    roots = np.zeros((len(kept), length, length))
+    # Where the data say nothing about a direction, the priors' width limits it.
+    widest = np.append(np.diff(problem.bulk, axis=0)[0], 3 * frame.sd[d:])[free] / frame.sd[free]
+    covariance = np.linalg.inv(curvature[kept] + np.diag(12 / widest**2))
+    roots[:, free[:, None], free] = frame.sd[free, None] * np.linalg.cholesky(
+        (covariance + covariance.transpose(0, 2, 1)) / 2
+    )
+    return Modes(z[kept], heights[kept], roots)
+
+
+def around_modes(
+    problem: Problem, cloud: Array, modes: Modes, power: float, rng: np.random.Generator
+) -> Array:
+    """Return draws from a power of the density, around each mode and the cloud; none without modes.
+
+    A mode as high as the cloud's gets a few thousand, and lower ones fewer.
+    """
+    if not len(modes):
+        return cloud[:0]
+    shares = np.append(np.exp(np.minimum(modes.heights, 0) * power), 1.0)
+    which = np.repeat(
+        np.arange(len(shares)), np.ceil(min(200, 1000 / shares.sum()) * shares).astype(int)
+    )
+    z = np.concatenate(
+        [
+            modes.z[which[which < len(modes)]],
+            cloud[rng.integers(len(cloud), size=(which == len(modes)).sum())],
+        ]
+    )
+    own = problem.frame.sd[:, None] * problem.frame.root
+    own[: problem.d][problem.frozen] = 0
+    roots, visited, height = (
+        np.concatenate([modes.roots, own[None]])[which],
+        [modes.z],
+        problem.log_capacity(z),
+    )
+    for turn in range(100):
+        size = 10 ** rng.uniform(-0.5, 0.6, (len(z), 1))
+        proposal = z + size * (roots @ rng.standard_normal((*z.shape, 1)))[..., 0]
+        proposed = problem.log_capacity(proposal)
+        keep = np.log(rng.random(len(z))) < power * (proposed - height)
+        z, height = np.where(keep[:, None], proposal, z), np.where(keep, proposed, height)
+        if turn >= 20 and turn % 3 == 0:
+            visited.append(z)
+    return np.concatenate(visited)
+
+
+def in_narrow_parts(problem: Problem, cloud: Array, rng: np.random.Generator) -> Array:
+    """Return cloud points moved into each focal set that the cloud has all but missed.
+
+    The cloud visits a focal set in proportion to its width, but the posterior does not.
+    """
+    added = [cloud[:0]]
+    for block in problem.priors:
+        if not isinstance(block.law, FocalLaw):
+            continue
+        parts = np.unique(block.law.parts, axis=0)
+        for at in [block.sources] if block.law.joint else block.sources[:, None]:
+            x, lower, upper = cloud[:, at], parts[..., 0], parts[..., 1]
+            seen = np.concatenate(
+                [
+                    ((x >= lower[p, None]) & (x <= upper[p, None])).all(-1).sum(1)
+                    for p in chunks(len(parts), x.size, 2**22)
+                ]
+            )
+            narrow = (upper - lower < 0.05 * problem.scale[at]).any(1)
+            missed = parts[(seen == 0) | (narrow & (seen < 200))]
+            each = int(np.clip(8000 // max(len(missed), 1), 3, 200))
+            shares = rng.random((len(missed), each, len(at)))
+            shares[:, :2] = [[0.0], [1.0]]
+            points = cloud[rng.integers(len(cloud), size=len(missed) * each)]
+            inside = np.minimum(
+                missed[:, None, :, 0] + shares * np.diff(missed)[:, None, :, 0],
+                missed[:, None, :, 1],
+            )
+            points[:, at] = inside.reshape(-1, len(at))
+            added.append(points)
+    return np.concatenate(added)

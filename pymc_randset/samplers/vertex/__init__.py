@@ -1,0 +1,1 @@
+"""``method="vertex"``: the true sets, by a Markov chain over their corners."""

@@ -1,0 +1,157 @@
+"""A set's corner with the other sources integrated out: the state that Metropolis moves act on.
+
+With B the sides that bind, its density is
+
+    prior(θ) |det ∂sides_B/∂x| ∏_B density(level) ∏_others P(allows x) 1[still lowest along ν]
+
+A binding level that is an atom has no density: it is *held*, and its coordinate stays put.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.sources.problem import Problem, Sets
+
+
+@dataclass
+class Corners:
+    z: Array
+    basis: Array
+    #: In the cloud's round units.
+    direction: Array
+    #: The priors' levels and parts; they matter only where `held`.
+    levels: Array
+    parts: Array
+    #: Coordinates whose prior's latent is kept, and those among them that bind.
+    held: Array
+    fixed: Array
+    sides: Any = None
+    #: The log-density without the determinant, and the binding priors' share of it.
+    score: Any = None
+    end_terms: Any = None
+    #: The binding sides' unit normals, as columns, and -inf where the corner is not the lowest.
+    normals: Any = None
+    log_det: Any = None
+
+    def __getitem__(self, index: Any) -> "Corners":
+        return Corners(*[values[index] for values in vars(self).values()])
+
+    def take(self, index: Array, other: "Corners") -> None:
+        for name, values in vars(self).items():
+            values[index] = getattr(other, name)
+
+    def moved(self, z: Array) -> "Corners":
+        return replace(self, z=z)
+
+
+def start(
+    problem: Problem, sets: Sets, z: Array, basis: Array, direction: Array
+) -> tuple[Corners, Array]:
+    """Return the corners at `z` of drawn sets, and which of their binding levels are atoms."""
+    d, every = problem.d, np.arange(len(z))[:, None]
+    atoms = np.isneginf(problem.log_end_density(basis, sets.levels[every, basis]))
+    fixed = binding_priors(problem, np.where(atoms, basis, 2 * d))
+    held = fixed.copy()
+    for block in problem.priors:
+        if isinstance(block.law, FocalLaw) and block.law.joint:
+            held[:, block.sources] = fixed[:, block.sources].any(1, keepdims=True)
+    corners = Corners(
+        z, basis, direction, sets.levels[:, : 2 * d].copy(), sets.parts[:, :d].copy(), held, fixed
+    )
+    weigh(problem, corners)
+    orient(problem, corners)
+    return corners, atoms
+
+
+def binding_priors(problem: Problem, basis: Array) -> Array:
+    """Return which coordinates have an end of their prior in `basis`."""
+    binds = np.zeros((len(basis), problem.d + 1), bool)
+    binds[
+        np.arange(len(basis))[:, None],
+        np.minimum(problem.source[np.minimum(basis, len(problem.source) - 1)], problem.d),
+    ] = basis < 2 * problem.d
+    return binds[:, :-1]
+
+
+def weigh(problem: Problem, corners: Corners) -> None:
+    """Set the sides and the score; the model runs only where the priors allow."""
+    d, z, basis = problem.d, corners.z, corners.basis
+    x, every = z[:, :d], np.arange(len(z))[:, None]
+    own = np.hstack([x, -x])
+    kept = np.where((own >= corners.levels).reshape(-1, 2, d).all(1), 0.0, -np.inf)
+    priors = np.where(corners.held, kept, problem.log_terms(own, problem.priors))
+    precise = problem.log_precise(z)
+    allowed = priors.sum(1) + precise > -np.inf
+    if allowed.all():
+        sides = problem.sides(z)
+    else:
+        sides = np.zeros((len(z), 2 * problem.size))
+        sides[allowed] = problem.sides(z[allowed])
+    terms = problem.log_terms(sides, problem.observed)
+    terms[every, problem.source[basis]] = problem.log_end_density(basis, sides[every, basis])
+    sliding = binding_priors(problem, basis) & ~corners.held
+    corners.end_terms = np.where(sliding, terms[:, :d], 0.0)
+    terms[:, :d] = np.where(sliding, terms[:, :d], priors)
+    total = terms.sum(1) + precise
+    corners.sides, corners.score = sides, np.where(allowed & (total > -np.inf), total, -np.inf)
+
+
+def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | float:
+    """Set the normals and the determinant, and return the log-weight of any turn of the direction.
+
+    Where the normals turn as the corner moves, a fixed direction soon leaves their cone. With
+    `carry` it keeps its coordinates in that cone instead; it is uniform on the sphere, which
+    gives the weight.
+    """
+    d, root = problem.d, problem.frame.root[: problem.d, : problem.d]
+    sides = corners.sides[np.arange(len(corners.z))[:, None], corners.basis]
+    normals = (problem.slopes(corners.z, corners.basis, sides) @ root).transpose(0, 2, 1)
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    units = np.nan_to_num(normals / lengths)
+    opening = np.linalg.slogdet(units)[1]
+    units[~np.isfinite(opening)] = np.eye(d)
+    weight = 0.0
+    if carry:
+        turned = (units @ np.linalg.solve(corners.normals, corners.direction[..., None]))[..., 0]
+        stretch = np.linalg.norm(turned, axis=1) / np.linalg.norm(corners.direction, axis=1)
+        weight = opening - np.linalg.slogdet(corners.normals)[1] - d * np.log(stretch)
+        corners.direction = turned
+    lowest = (np.linalg.solve(units, corners.direction[..., None]) >= 0).all((1, 2))
+    log_det = opening + np.log(lengths).sum((1, 2))
+    corners.normals, corners.log_det = (
+        units,
+        np.where(lowest & np.isfinite(log_det), log_det, -np.inf),
+    )
+    return weight
+
+
+def refresh(
+    problem: Problem, corners: Corners, old: Sets, atoms: Array, rng: np.random.Generator
+) -> Sets:
+    """Redraw the sources that do not bind, given that they allow the corner.
+
+    This is an exact Gibbs step: the corner stays lowest just when all the others allow it.
+    """
+    d, basis = problem.d, corners.basis
+    sets = problem.draw(corners.z, corners.sides, rng)
+    blocks = problem.block[basis]
+    for number in set(blocks.ravel().tolist()):
+        block = problem.blocks[number]
+        point, place = np.nonzero(blocks == number)
+        column = basis[point, place]
+        upper, value = problem.is_upper[column], corners.sides[point, column]
+        width = d if number < len(problem.priors) else block.low.start - block.high.start
+        high = column - width * upper
+        least, greatest = block.law.given_end(np.where(upper, -value, value), upper)
+        stays = atoms[point, place] & (column >= 2 * d)
+        sets.levels[point, high] = np.where(stays, old.levels[point, high], least)
+        sets.levels[point, high + width] = np.where(
+            stays, old.levels[point, high + width], -greatest
+        )
+    np.copyto(sets.levels[:, : 2 * d], corners.levels, where=np.tile(corners.held, 2))
+    np.copyto(sets.parts[:, :d], corners.parts, where=corners.held)
+    return sets

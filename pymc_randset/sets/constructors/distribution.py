@@ -1,0 +1,91 @@
+"""Read the cdf of a PyMC or SciPy distribution."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import BatchFunction, evaluate
+from pymc_randset.graph.probability import is_distribution, log_tails
+from pymc_randset.sources.curve import Probit, probit_from_tails
+
+_VECTOR = "is a vector of distributions. Give scalar ones, and a list of sets for a vector."
+
+
+def read_distribution(dist: Any, argument: str) -> tuple[Probit, str]:
+    """Return the cdf of a PyMC or SciPy distribution on the probit scale, and a short name."""
+    if is_distribution(dist):
+        tails, text = _from_pymc(dist, argument)
+    elif hasattr(dist, "logcdf") and hasattr(dist, "dist") and hasattr(dist, "kwds"):
+        terms = [f"{np.round(v, 6)}" for v in dist.args]
+        terms += [f"{k}={np.round(v, 6)}" for k, v in dist.kwds.items()]
+        text = f"{dist.dist.name}({', '.join(terms)})"
+        tails = lambda x: (dist.logcdf(x), dist.logsf(x))  # noqa: E731
+    elif hasattr(dist, "logccdf") and hasattr(dist, "support") and not isinstance(dist, type):
+        tails, text = (lambda x: (dist.logcdf(x), dist.logccdf(x))), str(dist)
+    else:
+        raise TypeError(
+            f"`{argument}` must be a distribution such as pm.Normal.dist(0, 1) or "
+            f"scipy.stats.norm(0, 1), not {dist!r}."
+        )
+    with np.errstate(all="ignore"):
+        below, above = tails(np.array(0.5))
+    if np.ndim(below):
+        raise ValueError(f"`{argument}` {_VECTOR}")
+    if not are_tails(below, above):
+        raise ValueError(
+            f"`{argument}`, {text}, has invalid parameters. Check their signs and order."
+        )
+
+    def probit(x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return probit_at(x, *tails(x))
+
+    return probit, text
+
+
+def are_tails(log_below: Array, log_above: Array) -> Array:
+    """Whether two log tails add up to 1, which those of invalid parameters do not."""
+    return np.abs(np.exp(log_below) + np.exp(log_above) - 1) < 1e-5
+
+
+def probit_at(x: Array, log_below: Array, log_above: Array) -> Array:
+    """Return the probit of a cdf at `x` from its log tails there."""
+    t = probit_from_tails(log_below, log_above)
+    # Some cdfs overflow to NaN at magnitudes where they are long since 0 or 1.
+    return np.where(np.isnan(t), np.where(x > 1, np.inf, -np.inf), t)
+
+
+def refuse_random(value: Any, argument: str) -> None:
+    """Raise if `value` is computed from a random variable of a model."""
+    graph = ancestors([value]) if hasattr(value, "owner") else ()
+    if random := [v for v in graph if is_distribution(v) and v.name]:
+        raise ValueError(
+            f"`{argument}` depends on the random variable '{random[0].name}', and a random set "
+            "whose own parameters are random has no meaning yet. Use `.dist()` with fixed numbers, "
+            "and shift or scale the variable afterwards (non-centred)."
+        )
+
+
+def _from_pymc(dist: Any, argument: str) -> tuple[Any, str]:
+    refuse_random(dist, argument)
+    if dist.type.ndim:
+        raise ValueError(f"`{argument}` {_VECTOR}")
+    value = pt.dscalar()
+    name = getattr(dist.owner.op, "_print_name", (str(dist.owner.op),))[0]
+    try:
+        function = BatchFunction([value], log_tails(dist, value))
+    except NotImplementedError:
+        raise ValueError(
+            f"`{argument}`, {name}, has no cdf in PyMC. Give the SciPy distribution instead."
+        ) from None
+
+    def tails(x: Array) -> list[Array]:
+        return [tail.reshape(np.shape(x)) for tail in function(np.ravel(x))]
+
+    scalars = [
+        p for p in dist.owner.inputs if getattr(p.type, "ndim", 1) == 0 and not is_distribution(p)
+    ]
+    return tails, f"{name}({', '.join(f'{float(v):.4g}' for v in evaluate(scalars))})"

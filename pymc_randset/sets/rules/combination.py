@@ -1,0 +1,178 @@
+"""Combine evidence about one quantity from several sources."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from pymc_randset.common import Array, as_numbers, as_probabilities
+from pymc_randset.sets.arguments import as_single
+from pymc_randset.sets.base import RandomSet, discounted
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.pbox import PBox
+from pymc_randset.sets.rules import pooling, products
+from pymc_randset.sets.rules.frames import read_frame, require_one_space
+from pymc_randset.sets.rules.overlap import overlap
+from pymc_randset.sets.rules.slices import are_points, slice_for
+
+Rule = Literal["dempster", "yager", "mixture", "envelope", "intersection"]
+
+
+def combine(
+    *sets: RandomSet, rule: Rule = "dempster", weights: Any = None, frame: Any = None
+) -> RandomSet:
+    """Combine random sets about one quantity into one.
+
+    Parameters
+    ----------
+    *sets : RandomSet
+        The sources, or one list of them.
+    rule : {"dempster", "yager", "mixture", "envelope", "intersection"}
+        - "dempster": the sources are independent and all reliable. Their sets are intersected,
+          and the mass of the empty intersections, the conflict, is divided out.
+        - "yager": the same, but the conflict goes to `frame`.
+        - "mixture": one source is right, each with the chance of its weight.
+        - "envelope": at least one source is right. The widest of their cdf bounds.
+        - "intersection": all are right, and need not be independent. The narrowest cdf bounds.
+    weights : array_like, optional
+        For "mixture" only: relative weights, equal by default. To trust a source less under
+        another rule, use `RandomSet.discount`.
+    frame : (lower, upper), set or box, optional
+        For "yager" only: every possible value. By default all the labels, or the least interval
+        or box that holds all the sets.
+
+    Returns
+    -------
+    RandomSet
+        Exact for mass functions. Under "dempster" and "yager" it has `conflict`. Any rounding is
+        outward, and its size is `cdf_error`.
+
+    Raises
+    ------
+    ValueError
+        If the sources are in total conflict under "dempster" or "intersection".
+
+    Examples
+    --------
+    >>> import pymc_randset as rs
+    >>> first = rs.MassFunction([(0, 2), (3, 5)], [0.5, 0.5])
+    >>> second = rs.MassFunction([(1, 4), (4.5, 6)], [0.6, 0.4])
+    >>> both = rs.combine(first, second)
+    >>> both
+    MassFunction([1, 2]: 0.375, [3, 4]: 0.375, [4.5, 5]: 0.25)
+    >>> round(both.conflict, 6)
+    0.2
+    """
+    sources = _read_sets(sets)
+    if rule not in get_args(Rule):
+        raise ValueError(f"`rule` must be one of {', '.join(get_args(Rule))}, not {rule!r}.")
+    if weights is not None and rule != "mixture":
+        raise ValueError(
+            f"`weights` have no meaning under the rule '{rule}'. Use 'mixture', or weaken a "
+            "source first with its method `discount(rate, frame)`."
+        )
+    if frame is not None and rule != "yager":
+        raise ValueError(
+            f"`frame` has no meaning under the rule '{rule}'. Use 'yager', or omit it."
+        )
+    if rule == "mixture":
+        return _mixture(sources, _read_weights(weights, len(sources)))
+    if rule == "envelope":
+        return pooling.envelope(sources)
+    if rule == "intersection":
+        return pooling.intersection(sources)
+    everything = read_frame(frame, sources) if rule == "yager" else None
+    result, conflict, error = _dempster(sources)
+    if everything is not None:
+        result = _mixture([result or everything, everything], np.array([1 - conflict, conflict]))
+    elif result is None:
+        raise ValueError(
+            "`sets` are in total conflict: no value is possible under all of them, so Dempster's "
+            "rule has no result. Discount them, or use the rule 'yager', 'mixture' or 'envelope'."
+        )
+    result = copy(result)
+    result.conflict, result.cdf_error = conflict, error
+    return result
+
+
+@discounted.register
+def _discount(random_set: RandomSet, rate: Any, frame: Any) -> RandomSet:
+    """Return the set with a share of its mass moved to the frame."""
+    rate = as_single(as_probabilities(rate, "rate"), "rate")
+    if frame is None:
+        raise ValueError("`frame` is None. Give every possible value: (lower, upper), or a set.")
+    return _mixture([random_set, read_frame(frame, [random_set])], np.array([1 - rate, rate]))
+
+
+def _read_sets(sets: Sequence[Any]) -> list[RandomSet]:
+    if len(sets) == 1 and isinstance(sets[0], list | tuple):
+        sets = sets[0]
+    if not sets:
+        raise ValueError("`sets` is empty. Give the random sets to combine.")
+    for row, s in enumerate(sets):
+        if not isinstance(s, MassFunction | ContinuousSet):
+            raise TypeError(
+                f"`sets[{row}]` = {s!r} is not a random set. Give an Interval, MassFunction, PBox "
+                "or Possibility; from_library converts those of other libraries."
+            )
+    require_one_space(sets, [f"`sets[{row}]`" for row in range(len(sets))])
+    return list(sets)
+
+
+def _read_weights(weights: Any, count: int) -> Array:
+    values = np.ones(count) if weights is None else as_numbers(weights, "weights")
+    if values.shape != (count,):
+        raise ValueError(f"`weights` has shape {values.shape} for {count} sets. Give one for each.")
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        raise ValueError(
+            f"`weights[{wrong.argmax()}]` = {values[wrong.argmax()]:g}. Give a finite weight of 0 "
+            "or more."
+        )
+    if not values.any():
+        raise ValueError("`weights` are all 0. Give at least one source some weight.")
+    return values / values.sum()
+
+
+def _mixture(sets: Sequence[RandomSet], weights: Array) -> RandomSet:
+    finite = [s for s in sets if isinstance(s, MassFunction)]
+    if len(finite) == len(sets):
+        return products.mix(products.share_labels(finite), weights)
+    used = [s for s, weight in zip(sets, weights, strict=True) if weight]
+    if len(used) < len(sets):
+        return _mixture(used, weights[weights > 0])
+    return pooling.average(sets, weights) if len(sets) > 1 else sets[0]
+
+
+def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float]:
+    """Return the combination, or None under total conflict; the conflict; and the error."""
+    if len(sets) == 1:
+        return sets[0], 0.0, 0.0
+    continuous = [s for s in sets if isinstance(s, ContinuousSet)]
+    finite = products.share_labels([s for s in sets if isinstance(s, MassFunction)])
+    result, conflict, error = finite[0] if finite else None, 0.0, 0.0
+    rest: list[MassFunction | ContinuousSet] = [*finite[1:], *continuous]
+    for source in rest:
+        if isinstance(source, ContinuousSet):
+            if result is None or not (are_points(result) or _has_gaps(result)):
+                ends, more, error = overlap(continuous if result is None else [result, *continuous])
+                text = f"PBox({pooling.describe('Dempster combination', sets)})"
+                box = PBox._from_ends(ends, text) if ends else None
+                return box, conflict + (1 - conflict) * more, error
+            if len(continuous) > 1 and not are_points(result):
+                raise ValueError(
+                    "Focal sets with gaps can be combined with only one p-box or possibility "
+                    "distribution. Turn the others into steps with `to_mass_function`."
+                )
+            source, error = slice_for(source, result)
+        assert result is not None
+        result, more = products.intersect(result, source)
+        if result is None:
+            return None, 1.0, 0.0
+        conflict += (1 - conflict) * more
+    return result, conflict, error
+
+
+def _has_gaps(random_set: MassFunction) -> bool:
+    return len(random_set._focal.parts) > random_set._focal.count

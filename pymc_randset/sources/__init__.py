@@ -1,0 +1,1 @@
+"""Evidence as random constraints, on plain arrays."""

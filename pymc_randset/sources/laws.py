@@ -1,0 +1,283 @@
+"""The law of a source's latent draw, which is always a random interval ``[L, U]``.
+
+A source allows a point when that interval meets the point's own ``[low, high]``. For a prior,
+both are the parameter itself. For a row with a cdf, they are the cdf at the reading's ends and
+``L = U``. For imprecise noise, they are the reading's ends minus the prediction.
+
+Every draw of a random set, whether for a prior, a noise or a prediction, is made here.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.sources import kernels
+from pymc_randset.sources.curve import Curve, probit_from_tails
+
+#: L, U, and which part of a mass function they are (0 for other laws).
+Draw = tuple[Array, Array, Any]
+
+
+def _flat(values: Array) -> Array:
+    return np.require(values, float, ["C", "W"]).reshape(-1)
+
+
+class Law(ABC):
+    #: Whether an end can take one value with positive probability.
+    has_atoms = False
+
+    @abstractmethod
+    def log_meets(self, low: Array, high: Array) -> Array:
+        """Return the log-chance that the interval meets ``[low, high]``."""
+
+    @abstractmethod
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        """Draw the interval given that it meets ``[low, high]``; if none can, the nearest."""
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        """Draw whole sets, with no condition."""
+        everywhere = np.full(shape, np.inf)
+        return self.draw(-everywhere, everywhere, rng)
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return ``[low, high]`` as normal scores, by the plausibility of reaching each end."""
+        far = np.full(low.shape, np.inf)
+        above, below = self.log_meets(low, far), self.log_meets(-far, high)
+        return -special.ndtri_exp(np.minimum(above, 0)), special.ndtri_exp(np.minimum(below, 0))
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        """Return the log-density of L, or where `upper` of U; -inf at an atom."""
+        return np.full(value.shape, -np.inf)
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        """Return L and U, given the value of one of them."""
+        return value, value
+
+
+class NormalLaw(Law):
+    """A row's uniform latent on the probit scale, where normal noise gives straight bounds."""
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        out = np.empty(low.shape)
+        kernels.normal_log_between(_flat(low), _flat(high), out.reshape(-1))
+        return out
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        out = np.empty(low.shape)
+        kernels.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
+        return out, out, 0
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return low, high
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return -value * value / 2 - np.log(2 * np.pi) / 2
+
+
+class LogisticLaw(Law):
+    """A row's uniform latent on the logit scale, which is the difference of the two log tails."""
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        tails = np.minimum(high, 0) - np.maximum(low, 0)
+        rest = -np.expm1(low - high) / ((1 + np.exp(-np.abs(high))) * (1 + np.exp(-np.abs(low))))
+        return np.where(high > low, tails + np.log(rest), -np.inf)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        # Reflect into the lower half, and work relative to the odds at the upper end.
+        flip = low > -high
+        low, high = np.where(flip, -high, low), np.minimum(np.where(flip, -low, high), 700)
+        u, top = rng.random(low.shape), np.exp(high)
+        bottom = np.exp(low - high)
+        near, far = u / (1 + top), (1 - u) / (1 + bottom * top)
+        t = high + np.log((near + far * bottom) / (near + far))
+        t = np.where(np.isfinite(t), np.where(flip, -t, t), 0.0)
+        return t, t, 0
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        ends = np.array([low, high])
+        return tuple(probit_from_tails(special.log_expit(ends), special.log_expit(-ends)))
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return -np.abs(value) - 2 * np.log1p(np.exp(-np.abs(value)))
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalLaw(Law):
+    """Plain intervals, one for each parameter."""
+
+    lower: Array
+    upper: Array
+    has_atoms = True
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return np.where((high >= self.lower) & (low <= self.upper), 0.0, -np.inf)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        return self.lower, self.upper, 0
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    bulk = hull
+
+
+@dataclass(frozen=True, eq=False)
+class FocalLaw(Law):
+    """A mass function. A focal set is drawn with its mass, however many parts it has.
+
+    `sample` gives the hull of that set and its first part, and `draw` the first part that meets
+    the condition. `siblings` leads from either to the other parts.
+    """
+
+    #: (parts, parameters, 2); for each part, the mass and the number of its focal set.
+    parts: Array
+    masses: Array
+    owner: Array
+    has_atoms = True
+
+    @property
+    def joint(self) -> bool:
+        return self.parts.shape[1] > 1
+
+    def marginal(self, axis: int) -> "FocalLaw":
+        return FocalLaw(np.ascontiguousarray(self.parts[:, [axis]]), self.masses, self.owner)
+
+    @cached_property
+    def siblings(self) -> tuple[Array, Array]:
+        """For each part, where the parts of its focal set begin and how many they are."""
+        return np.searchsorted(self.owner, self.owner), np.bincount(self.owner)[self.owner]
+
+    @property
+    def has_unions(self) -> bool:
+        return len(self.owner) > self.owner[-1] + 1
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.parts[..., 0].min(0), self.parts[..., 1].max(0)
+
+    bulk = hull
+
+    def meeting(
+        self, low: Array, high: Array, rng: np.random.Generator | None
+    ) -> tuple[Array, Array]:
+        lows, highs = (_flat(end).reshape(-1, self.parts.shape[1]) for end in (low, high))
+        totals, picks = np.empty(len(lows)), np.empty(len(lows) if rng else 0, np.int64)
+        shares = rng.random(len(lows)) if rng else np.zeros(len(lows))
+        kernels.focal_meeting(
+            self.parts, self.masses, self.owner, lows, highs, shares, totals, picks
+        )
+        return totals, picks
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        # A box's chance is shared out equally between its parameters.
+        size = self.parts.shape[1]
+        return np.repeat(np.log(self.meeting(low, high, None)[0]) / size, size).reshape(low.shape)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        part = self.meeting(low, high, rng)[1]
+        return self._spanning(part, part, low.shape)
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        starts, counts = np.unique(self.owner, return_index=True, return_counts=True)[1:]
+        size = np.prod(shape, dtype=int) // self.parts.shape[1]
+        chosen = rng.choice(len(starts), size, p=self.masses[starts])
+        return self._spanning(starts[chosen], (starts + counts - 1)[chosen], shape)
+
+    def _spanning(self, first: Array, last: Array, shape: tuple[int, ...]) -> Draw:
+        return (
+            self.parts[first, :, 0].reshape(shape),
+            self.parts[last, :, 1].reshape(shape),
+            np.repeat(first, self.parts.shape[1]).reshape(shape),
+        )
+
+    @cached_property
+    def _by_end(self) -> tuple["FocalLaw", ...]:
+        """The parts' lower ends and their upper ends, each as a point with its focal set's mass."""
+        apart = np.arange(len(self.owner))
+        return tuple(
+            FocalLaw(np.ascontiguousarray(self.parts[..., [end, end]]), self.masses, apart)
+            for end in (0, 1)
+        )
+
+    def draw_end(
+        self, low: Array, high: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Draw]:
+        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
+        totals, picks = np.where(
+            upper, *[law.meeting(low, high, rng) for law in self._by_end[::-1]]
+        )
+        part = picks.astype(int)
+        return np.log(totals), (self.parts[part, 0, 0], self.parts[part, 0, 1], part)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveLaw(Law):
+    """A p-box, or nested intervals if `sign` is -1: ``[starts(t), ends(sign * t)]``, t normal."""
+
+    starts: Curve
+    ends: Curve
+    sign: int
+
+    @cached_property
+    def has_atoms(self) -> bool:  # type: ignore[override]
+        def smooth_mass(curve: Curve) -> float:
+            smooth = np.isfinite(curve.log_density((curve.x[1:] + curve.x[:-1]) / 2))
+            return float(np.diff(special.ndtr(curve.t))[smooth].sum())
+
+        return min(smooth_mass(self.starts), smooth_mass(self.ends)) < 1 - 1e-4
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        return self.starts.x[0], self.ends.x[-1]
+
+    @property
+    def bulk(self) -> tuple[Any, Any]:
+        return self.starts.quantile(np.array(-4.5)), self.ends.quantile(np.array(4.5))
+
+    def _range(self, low: Array, high: Array) -> tuple[Array, Array]:
+        least, greatest = self.ends.probit_below(low), self.starts.probit(high)
+        if self.sign > 0:
+            return least, greatest
+        return np.full(low.shape, -np.inf), np.minimum(greatest, -least)
+
+    def _at(self, t: Array) -> Draw:
+        return self.starts.quantile(t), self.ends.quantile(self.sign * t), 0
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return NORMAL.log_meets(*self._range(low, high))
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        least, greatest = self._range(low, high)
+        return self._at(NORMAL.draw(np.minimum(least, 8e2), np.maximum(greatest, -8e2), rng)[0])
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+        return self._at(rng.standard_normal(shape))
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return np.where(upper, self.ends.log_density(value), self.starts.log_density(value))
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        least, greatest, _ = self._at(
+            np.where(upper, self.sign * self.ends.probit(value), self.starts.probit(value))
+        )
+        return np.where(upper, np.minimum(least, value), value), np.where(
+            upper, value, np.maximum(greatest, value)
+        )
+
+    def draw_end(
+        self, low: Array, high: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Draw]:
+        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
+        least = np.where(upper, self.ends.probit_below(low), self.starts.probit_below(low))
+        greatest = np.where(upper, self.ends.probit(high), self.starts.probit(high))
+        t = NORMAL.draw(least, greatest, rng)[0]
+        return NORMAL.log_meets(least, greatest), self._at(np.where(upper, self.sign * t, t))
+
+
+NORMAL, LOGISTIC = NormalLaw(), LogisticLaw()

@@ -1,0 +1,339 @@
+"""A model as the samplers see it: independent sources, each a random constraint.
+
+A point ``z`` lists the d set-valued coordinates ``x`` and then the precise ones, unconstrained.
+Each source has two *sides*, ``high(z)`` and ``-low(z)``, and its latent interval gives two
+*levels*, ``L`` and ``-U``. The set is where every side is at least its level. Sides come in
+blocks: the priors' ``[x, -x]``, then ``[high, -low]`` for each observed variable.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_randset.arrays import Batch, chunks
+from pymc_randset.common import Array
+from pymc_randset.sources.frame import Frame
+from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of one observed variable."""
+
+    law: Law
+    #: (2, rows): the readings' upper and lower ends.
+    ends: Array
+    #: Which of the forward function's outputs are this variable's parameters.
+    parameters: list[int]
+    #: ``(ends, *parameters)`` to the latent's scale, increasing in the ends.
+    transform: Callable[..., Array]
+    #: Whether the parameters are (points, rows) and the transform can take a subset of rows.
+    elementwise: bool = True
+
+    def sides(self, outputs: Sequence[Array]) -> Array:
+        """Return (points, 2, rows)."""
+        parameters = [
+            outputs[k][:, None] if self.elementwise else outputs[k] for k in self.parameters
+        ]
+        return self.transform(self.ends, *parameters)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Sources that share a law, and where their terms and two sides are."""
+
+    law: Any
+    sources: Any
+    high: Any
+    low: Any
+
+
+@dataclass
+class Sets(Batch):
+    """Drawn sets, each with one of its members as an anchor."""
+
+    z: Array
+    #: The sides at the anchor.
+    sides: Array
+    levels: Array
+    #: For each source with a mass function, the part drawn.
+    parts: Array
+
+
+class Problem:
+    """The sources of a model, and the scales at which to look at them.
+
+    `forward` maps points to the rows' parameters, and `log_precise` to the log-density of the
+    precise coordinates. With `affine` the sides are affine in x; with `constant` their slopes do
+    not depend on the precise coordinates either. With `exact` some rows have no width.
+    A `noisy` model, such as an iterative solver, gets longer finite differences.
+    """
+
+    def __init__(
+        self,
+        priors: Sequence[tuple[Law, Array]],
+        rows: Sequence[Rows],
+        forward: Callable[[Array], list[Array]],
+        log_precise: Callable[[Array], Array],
+        cloud: Array,
+        *,
+        affine: bool,
+        constant: bool,
+        exact: bool,
+        noisy: bool = False,
+    ) -> None:
+        self.rows, self.forward, self.log_precise = rows, forward, log_precise
+        self.affine, self.constant, self.exact = affine, constant, exact
+        self.d = d = sum(len(places) for _, places in priors)
+        self.priors = [Block(law, places, places, places + d) for law, places in priors]
+        self.observed, start = [], d
+        for group in rows:
+            n = group.ends.shape[1]
+            self.observed.append(
+                Block(
+                    group.law,
+                    slice(start, start + n),
+                    slice(2 * start, 2 * start + n),
+                    slice(2 * start + n, 2 * (start + n)),
+                )
+            )
+            start += n
+        self.size, self.blocks = start, self.priors + self.observed
+        #: For each side: its source, its block, and whether it is the one that U bounds.
+        self.source, self.block = np.empty((2, 2 * start), int)
+        self.is_upper = np.zeros(2 * start, bool)
+        for number, block in enumerate(self.blocks):
+            self.source[block.high] = self.source[block.low] = np.arange(start)[block.sources]
+            self.block[block.high] = self.block[block.low] = number
+            self.is_upper[block.low] = True
+        #: Where the priors allow x at all, and where they put nearly all their mass.
+        self.hull, self.bulk = np.empty((2, 2, d))
+        #: Coordinates that take isolated values only; nothing is differentiated along them.
+        self.frozen = np.zeros(d, bool)
+        for block in self.priors:
+            for table, ends in ((self.hull, block.law.hull), (self.bulk, block.law.bulk)):
+                table[0, block.sources], table[1, block.sources] = ends
+            if isinstance(block.law, FocalLaw):
+                self.frozen[block.sources] = (
+                    block.law.parts[..., 0] == block.law.parts[..., 1]
+                ).all(0)
+            elif isinstance(block.law, IntervalLaw):
+                self.frozen[block.sources] = block.law.lower == block.law.upper
+        self._measure(cloud, 3e-3 if noisy else 1e-4)
+
+    def _measure(self, cloud: Array, step: float) -> None:
+        d, span = self.d, self.bulk[1] - self.bulk[0]
+        self.frame = Frame.fit(
+            cloud, np.append(np.where(span > 0, span / 10, 1.0), np.ones(cloud.shape[1] - d))
+        )
+        #: The unit of each coordinate of x in the linear programmes.
+        self.scale = self.frame.sd[:d]
+        small = np.maximum(
+            step * self.frame.conditional_sd[:d], 1e-10 * np.abs(self.frame.mean[:d])
+        )
+        #: Finite-difference steps.
+        self.steps = np.minimum(small, 0.4 * span)
+        self._side_steps = np.minimum(self.scale, 0.4 * span) if self.affine else self.steps
+        # A model may be undefined on the very edge of its prior, as at a stiffness of zero.
+        self._inside = self.hull + np.array([[1e-9], [-1e-9]]) * self.steps * ~self.frozen
+        self._typical = self.within_hull(
+            cloud[:: max(1, len(cloud) // 6)][: 1 if self.constant else 6]
+        )
+
+    @cached_property
+    def _typical_slopes(self) -> Array:
+        every = np.broadcast_to(np.arange(2 * self.size), (len(self._typical), 2 * self.size))
+        return self._differenced(self._typical, every, self.sides(self._typical))
+
+    @cached_property
+    def steepness(self) -> Array:
+        """The most that each side changes along a unit step, in the cloud's round units."""
+        return np.linalg.norm(
+            self._typical_slopes @ self.frame.root[: self.d, : self.d], axis=-1
+        ).max(0)
+
+    @cached_property
+    def _bend(self) -> float:
+        """The most that a side's slope changes, as a share of itself, along a unit step."""
+        if self.affine:
+            return 0.0
+        slopes = self._typical_slopes[:, 2 * self.d :] @ self.frame.root[: self.d, : self.d]
+        size = np.linalg.norm(slopes, axis=-1)
+        change = np.linalg.norm(np.diff(slopes, axis=0), axis=-1) / np.maximum(
+            size[1:], size.mean()
+        )
+        apart = np.linalg.norm(
+            self.frame.whiten(np.diff(self._typical[:, : self.d], axis=0)), axis=-1
+        )
+        return (
+            float(np.nan_to_num(change.max(1) / apart, nan=np.inf).max(initial=0.0))
+            if len(apart) > 1
+            else np.inf
+        )
+
+    def turn(self, shifts: Array) -> Array:
+        """Return by about what share the slopes may change over each shift of x.
+
+        Values alone cannot tell: a product is exactly linear along each axis.
+        """
+        return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
+
+    def within_hull(self, z: Array) -> Array:
+        return with_x(z, np.minimum(np.maximum(z[:, : self.d], self._inside[0]), self._inside[1]))
+
+    def sides(self, z: Array, columns: Array | None = None) -> Array:
+        """Return all the sides at each point, or only its own `columns`."""
+        out = np.empty((len(z), 2 * self.size if columns is None else columns.shape[1]))
+        for part in chunks(len(z), 2 * self.size):
+            x = z[part, : self.d]
+            outputs = self.forward(self.within_hull(z[part])) if self.rows else []
+            if columns is None:
+                self.assemble(x, outputs, out[part])
+            elif 4 * columns.shape[1] > self.size or not all(g.elementwise for g in self.rows):
+                full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
+                out[part] = full[np.arange(len(x))[:, None], columns[part]]
+            else:
+                self._gather(x, outputs, columns[part], out[part])
+        return out
+
+    def assemble(self, x: Array, outputs: Sequence[Array], out: Array) -> Array:
+        """Fill in all the sides, from the forward function's outputs."""
+        out[:, : self.d], out[:, self.d : 2 * self.d] = x, -x
+        for group, block in zip(self.rows, self.observed, strict=True):
+            both = group.sides(outputs)
+            out[:, block.high] = both[:, 0]
+            np.negative(both[:, 1], out=out[:, block.low])
+        return out
+
+    def _gather(self, x: Array, outputs: Sequence[Array], columns: Array, out: Array) -> None:
+        point, place = np.nonzero(columns < 2 * self.d)
+        out[point, place] = x[point, columns[point, place] % self.d]
+        for group, block in zip(self.rows, self.observed, strict=True):
+            point, place = np.nonzero((columns >= block.high.start) & (columns < block.low.stop))
+            side = columns[point, place] - block.high.start
+            row = side % group.ends.shape[1]
+            parameters = [
+                np.broadcast_to(outputs[k], (len(x), group.ends.shape[1]))[point, row]
+                for k in group.parameters
+            ]
+            out[point, place] = group.transform(group.ends.reshape(-1)[side], *parameters)
+        np.negative(out, out=out, where=self.is_upper[columns])
+
+    def differences(
+        self,
+        function: Callable[[Array, Array], Array],
+        z: Array,
+        values: Array,
+        steps: Array | None = None,
+    ) -> Array:
+        """Return the slopes along x, in units of `scale`, of ``function(points, which of z)``."""
+        free = np.flatnonzero(~self.frozen)
+        slopes = np.zeros((*values.shape, self.d))
+        if not (len(free) and values.size):
+            return slopes
+        x, steps = z[:, free], (self.steps if steps is None else steps)[free]
+        steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
+        moved = np.repeat(z[:, None], len(free), axis=1)
+        moved[:, np.arange(len(free)), free] += steps
+        changed = function(moved.reshape(-1, z.shape[1]), np.repeat(np.arange(len(z)), len(free)))
+        found = (changed.reshape(len(z), len(free), -1) - values[:, None]) * (
+            self.scale[free] / steps
+        )[..., None]
+        slopes[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
+        return slopes
+
+    def slopes(self, z: Array, columns: Array, sides: Array) -> Array:
+        """Return the slopes of some sides, whose values at `z` are known: (points, columns, d)."""
+        if self.constant:
+            return self._typical_slopes[0].take(columns, axis=0)
+        return self._differenced(z, columns, sides)
+
+    def _differenced(self, z: Array, columns: Array, sides: Array) -> Array:
+        slopes = self.differences(
+            lambda moved, which: self.sides(moved, columns[which]), z, sides, self._side_steps
+        )
+        point, place = np.nonzero(columns < 2 * self.d)
+        if len(point):
+            unit = np.diag(self.scale)
+            slopes[point, place] = np.concatenate([unit, -unit])[columns[point, place]]
+        return slopes
+
+    def log_terms(self, sides: Array, blocks: Sequence[Block] | None = None) -> Array:
+        """Return the log-chance that each source allows each point."""
+        terms = np.zeros((len(sides), sides.shape[1] // 2))
+        for block in self.blocks if blocks is None else blocks:
+            terms[:, block.sources] = block.law.log_meets(
+                -sides[:, block.low], sides[:, block.high]
+            )
+        return terms
+
+    def log_prior(self, z: Array) -> Array:
+        x = z[:, : self.d]
+        return self.log_terms(np.hstack([x, -x]), self.priors).sum(1) + self.log_precise(z)
+
+    def log_capacity(self, z: Array) -> Array:
+        """Return the cloud's unnormalised log-density; the model runs only where priors allow."""
+        total = self.log_prior(z)
+        allowed = np.flatnonzero(total > -np.inf)
+        for part in chunks(len(allowed), 2 * self.size):
+            total[allowed[part]] += self.log_terms(self.sides(z[allowed[part]]), self.observed).sum(
+                1
+            )
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def draw(
+        self,
+        z: Array,
+        sides: Array,
+        rng: np.random.Generator,
+        blocks: Sequence[Block] | None = None,
+    ) -> Sets:
+        """Draw every source given that it allows the point with these sides."""
+        return self._drawn(
+            z, sides, blocks, lambda b: b.law.draw(-sides[:, b.low], sides[:, b.high], rng)
+        )
+
+    def sample(
+        self, z: Array, rng: np.random.Generator, blocks: Sequence[Block] | None = None
+    ) -> Sets:
+        """Draw every source freely. A union comes as its hull, and `z` need not be a member."""
+        sides = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
+        return self._drawn(z, sides, blocks, lambda b: b.law.sample(sides[:, b.high].shape, rng))
+
+    def _drawn(
+        self, z: Array, sides: Array, blocks: Sequence[Block] | None, draw: Callable[[Block], Draw]
+    ) -> Sets:
+        levels, parts = np.empty(sides.shape), np.zeros((len(sides), sides.shape[1] // 2), np.int32)
+        for block in self.blocks if blocks is None else blocks:
+            least, greatest, part = draw(block)
+            levels[:, block.high], levels[:, block.low] = least, -greatest
+            if np.ndim(part):
+                parts[:, block.sources] = part
+        return Sets(z, sides, levels, parts)
+
+    def nearest_allowed(self, z: Array, rng: np.random.Generator) -> Array:
+        """Move each point that the priors forbid to the nearest that they allow."""
+        x = z[:, : self.d]
+        levels = self.draw(z, np.hstack([x, -x]), rng, self.priors).levels
+        return with_x(z, np.clip(x, *self.box(levels)))
+
+    def box(self, levels: Array) -> tuple[Array, Array]:
+        """Return the ends that the drawn priors give each coordinate."""
+        return levels[:, : self.d], -levels[:, self.d : 2 * self.d]
+
+    def log_end_density(self, columns: Array, values: Array) -> Array:
+        """Return the log-density of the levels in `columns` at `values`; -inf at an atom."""
+        upper, blocks = self.is_upper[columns], self.block[columns]
+        ends, out = np.where(upper, -values, values), np.empty(values.shape)
+        for number in set(blocks.ravel().tolist()):
+            here = blocks == number
+            out[here] = self.blocks[number].law.log_end_density(ends[here], upper[here])
+        return out
+
+
+def with_x(z: Array, x: Array) -> Array:
+    """Return the points `z` with their set-valued coordinates replaced."""
+    return x if x.shape[-1] == z.shape[-1] else np.concatenate([x, z[..., x.shape[-1] :]], axis=-1)

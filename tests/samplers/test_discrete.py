@@ -1,0 +1,135 @@
+"""``method="discrete"``."""
+
+import numpy as np
+import oracles
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from cases import MANY_ROWS, REFERENCES, linear, linear_cloud, normal
+from pytensor.compile.ops import wrap_py
+from support import SIGMAS, as_idata, assert_mean, assert_same_mean, cloud, ends, fit
+
+import pymc_randset as rs
+
+
+def test_it_has_the_law_of_algorithm_one():
+    rng, design, lower = (
+        np.random.default_rng(0),
+        np.array([[1.0, 1], [1, -1]]),
+        np.array([0.0, -1]),
+    )
+    focal, points = np.array([(-1, 0.5), (0, 1.5)]), rng.uniform(-1, 1.5, (24, 2))
+    model = linear(design, lower, lower + 1.5, rs.MassFunction(focal, [0.4, 0.6]))
+    with pytest.warns(rs.RandomSetWarning, match="too coarse"):
+        # Repeats, as from Metropolis, must not count twice.
+        idata = fit(
+            model, as_idata(x=np.vstack([points, points[:8]])), method="discrete", draws=1600
+        )
+    found = np.array(
+        [
+            [np.isin(points[:, 0], rs.members(idata, d, c)["x"][:, 0]) for d in range(400)]
+            for c in range(4)
+        ]
+    )
+    expected, kept = oracles.algorithm_one(
+        points,
+        points @ design.T,
+        lambda r: focal[r.choice(2, 2, p=[0.4, 0.6])],
+        lower,
+        lower + 1.5,
+        20_000,
+        rng,
+    )
+    assert_same_mean(found, expected[None])
+    assert_same_mean(
+        found.sum(-1, keepdims=True) == [1, 2, 3, 4],
+        expected.sum(-1)[None, :, None] == [1, 2, 3, 4],
+    )
+    assert idata["posterior_sets"].attrs["log_one_minus_conflict"] == pytest.approx(
+        np.log(kept), abs=SIGMAS / np.sqrt(1600)
+    )
+
+
+@pytest.mark.parametrize("name", ["gap", "narrow", "skew", "square", "p-box noise"])
+def test_reference_case(name):
+    idata = fit(REFERENCES[name].build(), method="discrete")
+    REFERENCES[name].check(idata)
+    attrs = idata["posterior_sets"].attrs
+    assert attrs["log_one_minus_conflict"] == pytest.approx(
+        np.log(REFERENCES[name].agreement), abs=SIGMAS / np.sqrt(4000)
+    )
+    assert (attrs["method"], attrs["log_one_minus_conflict_is"]) == ("discrete", "estimate")
+
+
+def test_the_truss_with_one_reading():
+    model = REFERENCES["truss, one reading"].build()
+    # With 4,000 points the widths are 3% short, which the tolerance would see.
+    REFERENCES["truss, one reading"].check(
+        fit(model, cloud(model, 30_000, walkers=1500), method="discrete", draws=1000)
+    )
+
+
+def test_a_hundred_rows():
+    lower, means, spread, log10 = MANY_ROWS[100]
+    design = np.ones((100, 1))
+    idata = fit(linear(design, lower, lower + 1), linear_cloud(design, lower), method="discrete")
+    assert_mean(ends(idata, "x"), means)
+    assert_mean(np.diff(ends(idata, "x")), np.diff(means))
+    assert_mean((ends(idata, "x") - means) ** 2, spread**2)
+    assert idata["posterior_sets"].attrs["log_one_minus_conflict"] == pytest.approx(
+        log10 * np.log(10), abs=0.1
+    )
+
+
+@pytest.mark.parametrize(("d", "rows"), [(2, 200), (5, 50)])
+def test_a_coarse_cloud_warns_and_the_warning_is_stored(d, rows):
+    design, lower, exact = oracles.rotated(d, rows)
+    with pytest.warns(rs.RandomSetWarning, match="too coarse.*vertex"):
+        idata = fit(
+            linear(design, lower, lower + 1),
+            linear_cloud(design, lower),
+            method="discrete",
+            draws=400,
+        )
+    assert (np.diff(ends(idata, "x")).mean((0, 1))[:, 0] < 0.85 * exact["width"]).all()
+    with pytest.warns(rs.RandomSetWarning, match="too coarse"):
+        rs.summary(idata)
+    assert not rs.diagnose(idata).findings["resolution"][0]
+
+
+@pytest.mark.parametrize("used", ["the Deterministic", "its expression"])
+def test_stored_responses_spare_the_simulator(used):
+    calls = []
+
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dvector])
+    def simulate(x):
+        calls.append(x)
+        return np.full(3, x)
+
+    with pm.Model() as model:
+        raw = simulate(rs.RandomSetPrior("x", rs.Interval(-5, 5)))
+        response = pm.Deterministic("response", raw)
+        rs.IntervalCensored(
+            "y",
+            pm.Gumbel.dist(response if used == "the Deterministic" else raw, 1),
+            lower=[0, 1, 0],
+            upper=[1, 2, 1],
+        )
+    idata = cloud(model)
+    calls.clear()
+    fit(model, idata, method="discrete")
+    assert not calls
+    REFERENCES["skew"].check(idata)
+    assert (ends(idata, "response")[:, :, 0] == ends(idata, "x")).all()
+
+
+def test_auto_prefers_stored_responses_to_a_dear_simulator(monkeypatch):
+    simulate = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: x)
+    with pm.Model() as model:
+        response = pm.Deterministic(
+            "response", simulate(rs.RandomSetPrior("x", rs.Interval(-5, 5)))
+        )
+        rs.IntervalCensored("y", normal(response, 1), lower=[0, 1], upper=[1, 2])
+    monkeypatch.setattr("pymc_randset.samplers.choose._PATIENCE", 0.0)
+    attrs = fit(model)["posterior_sets"].attrs
+    assert attrs["method"] == "discrete" and "expensive" in attrs["method_reason"]
