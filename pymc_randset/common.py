@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+#: The least positive normal number: a divisor that stands in for zero.
+TINY = float(np.finfo(float).tiny)
 
 
 class RandomSetWarning(UserWarning):
@@ -78,6 +81,11 @@ def as_count(value: Any, argument: str) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{argument}` must be a positive whole number, not {value!r}.")
     return int(value)
+
+
+def as_names(names: str | Iterable[str]) -> list[str]:
+    """Return one name, or several, as a list."""
+    return [names] if isinstance(names, str) else list(names)
 
 
 def as_event(lower: Any, upper: Any) -> tuple[Array, Array]:

@@ -267,6 +267,8 @@ def sample_predictive_sets(
     for check in storage.AGREEMENT:
         if finding := stored.finding(check):
             drawn.record(check, *finding)
+    for name in readings:
+        drawn.notes[name] = {"range": "searched"}
     drawn.faults |= held_parents(chosen, fit.structure, now)
     drawn.readings = fitted_readings(chosen, fit.structure, now)
     drawn.points = {

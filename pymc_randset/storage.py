@@ -14,10 +14,11 @@ from pymc_randset.labels import in_order
 FORMAT_VERSION = 1
 BOUND = ["lower", "upper"]
 POINT = "member_point"
+RUN = "member_run"
 GROUPS = ("posterior", "prior", "predictive")
 #: The checks that the sources agree; a prediction takes them over from its fit.
 AGREEMENT = ("prior", "readings")
-_SUFFIXES = ("", "_points", "_runs", "_data", "_readings")
+_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces")
 
 
 @dataclass
@@ -36,6 +37,10 @@ class Drawn:
     faults: dict[str, str] = field(default_factory=dict)
     #: For predicted observed variables, the ends of the fitted rows: (*shape, 2).
     readings: dict[str, Array] = field(default_factory=dict)
+    #: If some set has several runs, each one's own bounds: (runs, *shape, 2).
+    pieces: dict[str, Array] = field(default_factory=dict)
+    #: Each variable's attributes.
+    notes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def record(self, check: str, passed: bool, text: str) -> None:
         if passed:
@@ -69,10 +74,9 @@ def to_groups(
     group: str,
     dims: Mapping[str, tuple[str, ...]],
     coords: Mapping[str, Any],
-    notes: Mapping[str, dict[str, Any]],
     data: Mapping[str, Array],
 ) -> dict[str, xr.Dataset]:
-    """Return the groups for drawn sets; `notes` are each variable's attributes."""
+    """Return the groups for drawn sets."""
 
     def dataset(variables: dict[str, tuple]) -> xr.Dataset:
         result = xr.Dataset(variables, attrs={"format_version": FORMAT_VERSION})
@@ -83,7 +87,7 @@ def to_groups(
         labels = {
             dim: known[str(dim)] if len(known.get(str(dim), ())) == size else np.arange(size)
             for dim, size in result.sizes.items()
-            if dim != POINT
+            if dim not in (POINT, RUN)
         }
         # A file cannot hold tuples as labels.
         return result.assign_coords(
@@ -98,14 +102,17 @@ def to_groups(
             name: (
                 ("chain", "draw", *dims[name], "bound"),
                 v.reshape(drawn.chains, -1, *v.shape[1:]),
-                notes.get(name, {}),
+                drawn.notes.get(name, {}),
             )
             for name, v in drawn.bounds.items()
         }
     )
     sets.attrs |= drawn.attrs | {f"warning_{check}": text for check, text in drawn.faults.items()}
     points = dataset(
-        {name: ((POINT, *dims[name]), v, notes.get(name, {})) for name, v in drawn.points.items()}
+        {
+            name: ((POINT, *dims[name]), v, drawn.notes.get(name, {}))
+            for name, v in drawn.points.items()
+        }
     )
     runs = xr.Dataset(drawn.runs, attrs=points.attrs)
     kept = xr.Dataset(
@@ -113,9 +120,11 @@ def to_groups(
         attrs=points.attrs,
     )
     readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
+    pieces = dataset({name: ((RUN, *dims[name], "bound"), v) for name, v in drawn.pieces.items()})
+    groups = (sets, points, runs, kept, readings, pieces)
     return {
         f"{group}_sets{suffix}": value
-        for suffix, value in zip(_SUFFIXES, (sets, points, runs, kept, readings), strict=True)
+        for suffix, value in zip(_SUFFIXES, groups, strict=True)
         if value.data_vars
     }
 
@@ -152,11 +161,13 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
 class Stored:
     """One stored random set."""
 
+    group: str
     sets: xr.Dataset
     points: xr.Dataset
     runs: xr.Dataset
     data: xr.Dataset
     readings: xr.Dataset
+    pieces: xr.Dataset
 
     @property
     def faults(self) -> dict[str, str]:
@@ -204,7 +215,7 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
     groups = groups_of(idata)
     if f"{kind}_sets" not in groups:
         raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
-    sets, points, runs, data, readings = (
+    sets, points, runs, data, readings, pieces = (
         groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
     )
     if sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
@@ -219,7 +230,8 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
         )
     # Users reorder and select labels, in all the groups or in this one alone.
     sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
-    stored = Stored(sets, _like(points, sets), runs, data, _like(readings, sets))
+    points, readings, pieces = (_like(companion, sets) for companion in (points, readings, pieces))
+    stored = Stored(kind, sets, points, runs, data, readings, pieces)
     for fault in () if quiet else stored.faults.values():
         warn(fault)
     return stored

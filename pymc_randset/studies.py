@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import RandomSetWarning, Seed, as_count, warn
+from pymc_randset.common import RandomSetWarning, Seed, as_count, as_names, warn
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.scope import read_model
@@ -151,13 +151,7 @@ def convergence_study(
     ('size', 'direction')
     """
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(random_seed)
-    names = (
-        stored.set_valued
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    names = stored.set_valued if var_names is None else as_names(var_names)
     posterior = storage.groups_of(idata)["posterior"]
     count, repeats = (
         posterior.sizes["chain"] * posterior.sizes["draw"],
@@ -177,11 +171,13 @@ def convergence_study(
         d = len(components(stored, names))
         half = np.unique(np.vstack([np.eye(d), np.full(d, d**-0.5)]), axis=0)[::-1]
         directions = np.vstack([half, 0 - half])
-    reference = selection_expectation(idata, names, directions)
+    reference = selection_expectation(idata, names, directions, model=model)
     both = np.vstack([reference["directions"], -reference["directions"]])
 
     def supports(result: Any) -> np.ndarray:
-        return selection_expectation(result, names, both)["support"].values.reshape(2, -1)
+        return selection_expectation(result, names, both, model=model)["support"].values.reshape(
+            2, -1
+        )
 
     def thinned(size: int) -> np.ndarray:
         chain, draw = np.divmod(rng.choice(count, size, replace=False), posterior.sizes["draw"])

@@ -6,6 +6,7 @@ standard normal prior.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.distributions.spline import Spline, locate, log_meets
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.continuous import ContinuousSet, curves_of
+from pymc_randset.sets.continuous import ContinuousSet, curves_of, log_contour
 from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.sources.curve import HUGE, log_integrals, probit_from_tails
 
@@ -143,19 +144,15 @@ class Band(Capacity):
             np.concatenate([v for c in self.curves for v in (c.x, c.quantile(levels))])
         )
 
-        def log_contour(x: Array) -> Array:
-            return log_contour(random_set, x)
-
+        height = partial(log_contour, random_set)
         # More knots where the density changes fast, as beside a crossing of the bounds.
         for _ in range(5):
-            pieces, widths = log_integrals(log_contour, knots), np.diff(knots)
+            pieces, widths = log_integrals(height, knots), np.diff(knots)
             with np.errstate(invalid="ignore"):
-                change = log_contour(knots[:-1] + 0.1 * widths) - log_contour(
-                    knots[:-1] + 0.9 * widths
-                )
+                change = height(knots[:-1] + 0.1 * widths) - height(knots[:-1] + 0.9 * widths)
             steep = (np.abs(change) > 0.03) & (pieces > special.logsumexp(pieces) - 16)
             knots = np.union1d(knots, (knots[:-1] + widths / 2)[steep])
-        pieces = log_integrals(log_contour, knots)
+        pieces = log_integrals(height, knots)
         self.log_area = special.logsumexp(pieces)
         if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:
             raise ValueError(
@@ -174,7 +171,7 @@ class Band(Capacity):
         just_inside = x + 1e-7 * (x[::-1] - x)
         with np.errstate(all="ignore"):
             slopes = np.exp(
-                -(z**2) / 2 - np.log(2 * np.pi) / 2 - log_contour(just_inside) + self.log_area
+                -(z**2) / 2 - np.log(2 * np.pi) / 2 - height(just_inside) + self.log_area
             )
             self.quantile, self.probit = (
                 Spline.through(z, x, slopes),

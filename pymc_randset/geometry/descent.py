@@ -1,250 +1,301 @@
-"""Find the lowest point of a drawn set, along a direction or under a function.
+"""Find a member of a drawn set, or its lowest point along a direction.
 
-Affine sides need one linear programme. Curved ones are linearised again at each answer, within
-move limits that shrink where the answers oscillate and grow where they press on.
+Affine sides need one linear programme. Curved ones take sequential linear programming (Griffith
+and Stewart 1961): they are linearised again at each answer, within move limits that shrink where
+the answers oscillate and grow where they press on. A side with a kink sends the answers back and
+forth, and then its earlier planes are kept as cuts (Kelley 1960). Steps are in units of
+``problem.scale``.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
-from pymc_randset.geometry.linear import Found, Nearby, land, linear_step, named, nearby
+from pymc_randset.geometry.linear import Found, Nearby, Status, land, linear_step, named, nearby
 from pymc_randset.geometry.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
-#: ``(points, which searches)`` to values and slopes, in units of the values' range.
-Objective = Callable[[Array, Array], tuple[Array, Array]]
-
-ITERATIONS = 120
+#: A corner takes under ten steps. A point on a round face takes some tens, as the limits close in.
+_ITERATIONS = 120
 #: Violations, as shares of a set's margin: a point this close counts as a member, and from
 #: this close one more linear step lands on the set.
-_MEMBER, _CLOSE = 2e-3, 0.1
+MEMBER = 2e-3
+_CLOSE = 0.1
+#: The anchor's slopes serve a second step if they turn by less than this share on the way.
+_SAME_SLOPES = 0.02
+#: A step this much shorter than the last shows Newton's convergence: the next would be its square.
+_NEWTON = 0.03
+#: Otherwise a search ends at a step of this share of its way so far, or of mere rounding.
+_SMALL_STEP = 1e-3
+_ROUNDING = 1e-10
+#: The way so far counts as at least this share of the longest step, lest a return make it zero.
+_LEAST_WAY = 0.01
+#: A limit that was met grows by this factor; below 2, so that it cannot undo a halving.
+_GROWTH = 1.3
+#: No limit falls below this share of the step, so that no coordinate freezes.
+_LEAST_LIMIT = 0.02
+#: How often a search may meet contradictory sides: before it has a member, and after.
+_FAILURES = np.array([12, 30])
+#: A search with no member gives up unless a step leaves less than this share of its violation.
+_PROGRESS = 0.97
+#: `enter` ends at this violation of the sides. Exact rows are only 1e-5 wide, and need the second.
+_ENTERED = 1e-7
+_ENTERED_EXACT = 1e-10
+#: Its steps are Newton's, and gain little after this many.
+_ENTRY_ITERATIONS = 40
 
 
-def lowest(problem: Problem, near: Nearby, directions: Array, patience: int = ITERATIONS) -> Found:
+@dataclass
+class _Walk(Batch):
+    """The searches that are still running."""
+
+    #: Each one's place in the result, and its set.
+    number: Array
+    owner: Array
+    x: Array
+    #: The last point whose programme had a solution, to retreat to.
+    sound: Array
+    #: Each coordinate's move limit.
+    limit: Array
+    #: How often the linearised sides had no point in common, and the least violation then.
+    failures: Array
+    least_violation: Array
+    stuck: Array
+    #: (searches, cuts): a step must have ``cut_slopes @ step >= cut_gaps``, for this near side.
+    cut_slopes: Array
+    cut_gaps: Array
+    cut_sides: Array
+
+    @classmethod
+    def start(cls, owner: Array, x: Array) -> "_Walk":
+        count = len(x)
+        return cls(
+            number=np.arange(count),
+            owner=owner,
+            x=x.copy(),
+            sound=x.copy(),
+            limit=np.full(x.shape, np.inf),
+            failures=np.zeros(count, int),
+            least_violation=np.full(count, np.inf),
+            stuck=np.zeros(count, bool),
+            cut_slopes=np.empty((count, 0, x.shape[1])),
+            cut_gaps=np.empty((count, 0)),
+            cut_sides=np.empty((count, 0), int),
+        )
+
+    def room(self, problem: Problem, near: Nearby) -> tuple[Array, Array]:
+        """Return the steps to the ends of the priors' box."""
+        ends = near.lower[self.owner], near.upper[self.owner]
+        return (ends[0] - self.x) / problem.scale, (ends[1] - self.x) / problem.scale
+
+    def advance(self, problem: Problem, near: Nearby, step: Array) -> None:
+        moved = np.clip(
+            self.x + step * problem.scale, near.lower[self.owner], near.upper[self.owner]
+        )
+        self.cut_gaps -= (self.cut_slopes @ ((moved - self.x) / problem.scale)[..., None])[..., 0]
+        self.x = moved
+
+    def with_cuts(
+        self, slopes: Array, gaps: Array, margin: Array, add: Array
+    ) -> tuple[Array, Array]:
+        """Return the planes with the cuts; where `add`, the worst plane is a cut from now on."""
+        every = np.arange(len(self))[:, None]
+        if self.cut_gaps.size:
+            # A cut that asks more than its side does here would cut into the set.
+            self.cut_gaps[self.cut_gaps > gaps[every, self.cut_sides] + MEMBER * margin] = -np.inf
+        planes = np.hstack([slopes, self.cut_slopes]), np.hstack([gaps, self.cut_gaps])
+        if add.any():
+            worst = gaps.argmax(1)[:, None]
+            new = np.where(add[:, None], gaps[every, worst], -np.inf)
+            # At most d planes meet in a kink; the newest that are in use stay.
+            all_gaps = np.hstack([new, self.cut_gaps])
+            kept = every, np.argsort(np.isinf(all_gaps), kind="stable")[:, : slopes.shape[-1] + 1]
+            self.cut_gaps = all_gaps[kept]
+            self.cut_slopes = np.hstack([slopes[every, worst], self.cut_slopes])[kept]
+            self.cut_sides = np.hstack([worst, self.cut_sides])[kept]
+        return planes
+
+
+def lowest(problem: Problem, near: Nearby, directions: Array, patience: int = _ITERATIONS) -> Found:
     """Return each set's lowest point along its own direction."""
-    first = linear_step(problem, near, directions[:, None])
-    found = Found(*[values[:, 0] for values in vars(first).values()])
+    first = linear_step(problem, near, directions[:, None])[:, 0]
     if problem.affine:
-        return found
-    anchor = near.z[:, : problem.d]
-    search = Descent(problem, near, np.arange(len(anchor)), anchor, directions)
-    return search.after(np.where(found.member[:, None], found.x, anchor)).run(patience)
+        return first
+    guess = np.where(first.member[:, None], first.x, near.z[:, : problem.d])
+    return descend(problem, near, np.arange(len(guess)), directions, guess, patience)
 
 
-class Descent:
-    """Searches of the sets `owner` from `start`, along directions or under an objective.
+def descend(
+    problem: Problem,
+    near: Nearby,
+    owner: Array,
+    directions: Array,
+    guess: Array,
+    patience: int = _ITERATIONS,
+) -> Found:
+    """Search the sets `owner` from `guess`, where the linearisation at their anchors has led.
 
-    A search that does not settle returns the lowest member that it met.
+    A search gives up after `patience` steps that a limit cut short. One that does not settle
+    returns the lowest member that it met.
     """
+    scale = problem.scale
+    anchor = near.z[owner, : problem.d]
+    found = Found.none_at(anchor)
+    best = np.full(len(owner), np.inf)
 
-    def __init__(
-        self,
-        problem: Problem,
-        near: Nearby,
-        owner: Array,
-        start: Array,
-        goal: Array | Objective,
-        limit: Array | None = None,
-    ) -> None:
-        count, d = start.shape
-        self.problem, self.near, self.owner, self.start, self.goal = (
-            problem,
-            near,
-            owner,
-            start,
-            goal,
+    def note(walk: _Walk, violation: Array) -> None:
+        height = (directions[walk.number] * walk.x / scale).sum(1)
+        better = (violation <= MEMBER) & (height < best[walk.number])
+        at = walk.number[better]
+        found.x[at] = walk.x[better]
+        found.status[at] = Status.UNSETTLED
+        best[at] = height[better]
+
+    walk = _Walk.start(owner, anchor)
+    note(walk, near.violation(near.sides)[owner])
+    walk.x = guess
+    last = (guess - anchor) / scale
+    longest = np.abs(last).max(1)
+    was_free = np.ones(len(owner), bool)
+    last_violation = np.full(len(owner), np.inf)
+    held = np.zeros(len(owner), int)
+    stale = ~(problem.turn(guess - anchor) < _SAME_SLOPES)
+    for _ in range(_ITERATIONS):
+        if not len(walk):
+            break
+        at = walk.number
+        z = with_x(near.z[walk.owner], walk.x)
+        columns = near.columns[walk.owner]
+        sides = problem.sides(z, columns)
+        gaps = near.levels[walk.owner] - sides
+        violation = near.violation(sides, walk.owner)
+        note(walk, violation)
+        slopes = near.slopes[walk.owner]
+        if (fresh := stale[at]).any():
+            slopes[fresh] = problem.slopes(z[fresh], columns[fresh], sides[fresh])
+        stale[at] = True
+        no_closer = violation > np.maximum(last_violation[at] / 2, _CLOSE)
+        last_violation[at] = np.where(violation > _CLOSE, violation, np.inf)
+        slopes, gaps = walk.with_cuts(slopes, gaps, near.margin[walk.owner, None], no_closer)
+
+        room = _within(walk.room(problem, near), walk.limit)
+        step, basis, solved = (
+            part[:, 0] for part in lowest_points(slopes, gaps, *room, directions[at, None])
         )
-        self.lower, self.upper, self.slopes = (
-            near.lower[owner],
-            near.upper[owner],
-            near.slopes[owner],
-        )
-        self.x, self.last, self.extent = start.copy(), np.zeros((count, d)), np.zeros(count)
-        self.limit = np.full((count, d), np.inf) if limit is None else limit.copy()
-        self.found = Found(
-            start.copy(), np.full((count, d), -1), np.zeros(count, bool), np.zeros(count, bool)
-        )
-        self.best, self.least_violation = np.full((2, count), np.inf)
-        #: Where to retreat to, and how often that or a step toward the set was needed.
-        self.sound, self.strikes = start.copy(), np.zeros(count, int)
-        #: Whether the last step met no limit, and whether the slopes before it still hold.
-        self.unlimited, self.same_slopes = np.zeros((2, count), bool)
-        self.held_back = np.zeros(count, int)
-
-    def after(self, first_answer: Array) -> "Descent":
-        """Begin where the linearisation at the anchor, which must be the start, has led."""
-        assert not callable(self.goal)
-        near, scale = self.near, self.problem.scale
-        violation = ((near.levels - near.sides).max(1, initial=0.0) / near.margin)[self.owner]
-        self._note(np.arange(len(violation)), violation, (self.goal * self.x / scale).sum(1))
-        self.x, self.last = first_answer.copy(), (first_answer - self.start) / scale
-        self.extent, self.unlimited[:] = np.abs(self.last).max(1), True
-        self.same_slopes = self.problem.turn(self.x - self.start) < 0.02
-        return self
-
-    def run(self, patience: int = ITERATIONS) -> Found:
-        """Give up a search after `patience` steps that a limit cut short."""
-        at = np.arange(len(self.x))
-        for _ in range(ITERATIONS):
-            if not len(at):
-                break
-            at = self._iterate(at)
-            at = at[self.held_back[at] < patience]
-        return self.found
-
-    def enter(self) -> Found:
-        """Step from the anchor, which must be the start, to any member."""
-        problem, near, at = self.problem, self.near, np.arange(len(self.x))
-        gaps = (near.levels - near.sides)[self.owner]
-        for _ in range(40):
-            step = self._restore(at, gaps, gaps.max(1, initial=0.0))
-            self.x[at] = np.clip(self.x[at] + step * problem.scale, self.lower[at], self.upper[at])
-            at = at[self.strikes[at] <= 12]
-            z, columns = with_x(near.z[self.owner[at]], self.x[at]), near.columns[self.owner[at]]
-            sides = problem.sides(z, columns)
-            gaps = near.levels[self.owner[at]] - sides
-            out = ~(gaps.max(1, initial=0.0) <= (1e-10 if problem.exact else 1e-7))
-            self.found.x[at[~out]], self.found.member[at[~out]] = self.x[at[~out]], True
-            at, gaps = at[out], gaps[out]
-            if not len(at):
-                break
-            self.slopes[at] = problem.slopes(z[out], columns[out], sides[out])
-        return self.found
-
-    def _iterate(self, at: Array) -> Array:
-        """Advance the searches `at`, and return those that go on."""
-        problem, near, sets = self.problem, self.near, self.owner[at]
-        z = with_x(near.z[sets], self.x[at])
-        sides = (
-            problem.sides(z, near.columns[sets]) if near.columns.size else np.empty((len(at), 0))
-        )
-        gaps = near.levels[sets] - sides
-        violation = gaps.max(1, initial=0.0) / near.margin[sets]
-        if callable(self.goal):
-            value, directions = self.goal(z, at)
-        else:
-            value, directions = (self.goal[at] * self.x[at] / problem.scale).sum(1), self.goal[at]
-        self._note(at, violation, value)
-
-        if not problem.affine and (stale := ~self.same_slopes[at]).any():
-            self.slopes[at[stale]] = problem.slopes(
-                z[stale], near.columns[sets[stale]], sides[stale]
-            )
-        self.same_slopes[at] = False
-        step, basis, solved, limited = self._programme(at, gaps, directions)
+        limited = np.abs(step) >= walk.limit * (1 - 10 * _ROUNDING)
+        free = ~limited.any(1)
         size = np.abs(step).max(1)
-        if callable(self.goal):
-            small = np.abs((directions * step).sum(1)) <= (1e-7 if problem.affine else 1e-3)
-            done = solved & small & (violation <= _MEMBER)
-            self.found.settled[at[done]] = True
-        else:
-            # An overshoot to the end of a wide prior says nothing about the size of the set.
-            gone = np.abs((self.x[at] - self.start[at]) / problem.scale).max(1)
-            reach = np.maximum(gone, 0.01 * np.minimum(self.extent[at], 1))
-            # Unlimited steps are Newton's, and the next would be the square of this one.
-            newton = (
-                self.unlimited[at] & ~limited.any(1) & (size <= 0.03 * np.abs(self.last[at]).max(1))
-            )
-            done = solved & (
-                ((newton | (size <= 1e-3 * reach)) & (violation <= _CLOSE)) | (size <= 1e-10)
-            )
-            self._finish(at[done], step[done], basis[done], ~limited[done].any(1))
-            self.unlimited[at] = solved & ~limited.any(1)
-            self.held_back[at] += ~self.unlimited[at]
+        # An overshoot to the end of a wide prior says nothing about the size of the set.
+        way = np.abs((walk.x - anchor[at]) / scale).max(1)
+        way = np.maximum(way, _LEAST_WAY * np.minimum(longest[at], 1))
+        newton = was_free[at] & free & (size <= _NEWTON * np.abs(last[at]).max(1))
+        converged = (newton | (size <= _SMALL_STEP * way)) & (violation <= _CLOSE)
+        done = solved & (converged | (size <= _ROUNDING))
+        found[at[done]] = _finish(problem, near, walk[done], step[done], basis[done], free[done])
+        was_free[at] = solved & free
+        held[at] += ~was_free[at]
 
-        limit = np.where(
-            step * self.last[at] < 0, np.abs(step) / 2, np.where(limited, 1.3, 1) * self.limit[at]
-        )
-        sound = at[solved]
-        self.limit[sound] = np.maximum(limit, 0.02 * size[:, None])[solved]
-        self.last[sound], self.sound[sound] = step[solved], self.x[sound]
-        if not solved.all():
-            step[~solved] = self._restore(at[~solved], gaps[~solved], violation[~solved])
-        self.x[at] = np.clip(self.x[at] + step * problem.scale, self.lower[at], self.upper[at])
-        self.extent[at] = np.maximum(self.extent[at], np.abs(step).max(1))
-        return at[~done & (self.strikes[at] <= np.where(self.found.member[at], 30, 12))]
+        grown = np.where(limited, _GROWTH, 1) * walk.limit
+        limit = np.where(step * last[at] < 0, np.abs(step) / 2, grown)
+        walk.limit[solved] = np.maximum(limit, _LEAST_LIMIT * size[:, None])[solved]
+        walk.sound[solved] = walk.x[solved]
+        last[at[solved]] = step[solved]
+        if (failed := ~solved).any():
+            lost = walk[failed]
+            has_member = found.member[lost.number]
+            step[failed] = _restore(problem, near, lost, slopes[failed], gaps[failed], has_member)
+            walk[failed] = lost
+        walk.advance(problem, near, step)
+        longest[at] = np.maximum(longest[at], np.abs(step).max(1))
+        walk = walk[~done & ~walk.stuck & (held[at] < patience)]
+    return found
 
-    def _note(self, at: Array, violation: Array, value: Array) -> None:
-        better = (violation <= _MEMBER) & (value < self.best[at])
-        at = at[better]
-        self.found.x[at], self.best[at], self.found.member[at] = self.x[at], value[better], True
 
-    def _room(self, at: Array, limit: Array | float = np.inf) -> tuple[Array, Array]:
-        x, scale = self.x[at], self.problem.scale
-        return np.maximum((self.lower[at] - x) / scale, -limit), np.minimum(
-            (self.upper[at] - x) / scale, limit
-        )
+def _within(room: tuple[Array, Array], limit: Array) -> tuple[Array, Array]:
+    return np.maximum(room[0], -limit), np.minimum(room[1], limit)
 
-    def _programme(
-        self, at: Array, gaps: Array, directions: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return the step, its basis, whether there is one, and which limits it met."""
-        answer = lowest_points(
-            self.slopes[at], gaps, *self._room(at, self.limit[at]), directions[:, None]
-        )
-        step, basis, solved = (values[:, 0] for values in answer)
-        return step, basis, solved, np.abs(step) >= self.limit[at] * (1 - 1e-9)
 
-    def _finish(self, at: Array, step: Array, basis: Array, corner: Array) -> None:
-        binding = np.where(corner[:, None], basis, 2 * self.problem.d)
-        self.found.x[at] = land(
-            self.x[at] + step * self.problem.scale, binding, self.lower[at], self.upper[at]
-        )
-        self.found.basis[at] = np.where(
-            corner[:, None], named(basis, self.near.columns[self.owner[at]]), -1
-        )
-        self.found.member[at] = self.found.settled[at] = True
+def _finish(
+    problem: Problem, near: Nearby, walk: _Walk, step: Array, basis: Array, corner: Array
+) -> Found:
+    """Take the last step. Only one that met no move limit and no cut ends at a `corner`."""
+    corner = corner & (basis < 2 * problem.d + near.columns.shape[1]).all(1)
+    binding = np.where(corner[:, None], basis, 2 * problem.d)
+    x = land(walk.x + step * problem.scale, binding, near.lower[walk.owner], near.upper[walk.owner])
+    basis = np.where(corner[:, None], named(binding, near.columns[walk.owner]), -1)
+    return Found(x, basis, np.full(len(x), Status.SETTLED))
 
-    def _restore(self, at: Array, gaps: Array, violation: Array) -> Array:
-        """Return steps for searches whose programme has no solution within its limits.
 
-        The first choice is the shortest step to the linearised sides. If those contradict each
-        other, a search that has no member yet lessens the worst violation, and gives up when it
-        cannot; any other goes half way back.
-        """
-        d, (low, high) = self.problem.d, self._room(at)
-        box = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (len(at), 2 * d, d))
-        normals, offsets = (
-            np.concatenate([self.slopes[at], box], axis=1),
-            np.pad(gaps, ((0, 0), (0, 2 * d))),
-        )
-        step, _, restored = _least_slack(
-            normals,
-            offsets,
-            np.arange(offsets.shape[1]) >= gaps.shape[1],
-            low,
-            high,
-            np.maximum(-low, high).max(1),
-        )
-        self.strikes[at] += ~restored
-        closer = ~restored & ~self.found.member[at] & (violation < self.least_violation[at])
-        if closer.any():
-            on, worst = at[closer], gaps[closer].max(1)
-            self.least_violation[on], self.sound[on] = violation[closer], self.x[on]
-            step[closer], left, _ = _least_slack(
-                self.slopes[on], gaps[closer], 1.0, *self._room(on, self.limit[on]), worst
-            )
-            self.strikes[on[left > 0.97 * worst]] = ITERATIONS
-        back = ~restored & ~closer
-        on = at[back]
-        step[back] = (self.sound[on] - self.x[on]) / self.problem.scale / 2
-        self.limit[on] = np.minimum(self.limit[on], np.abs(step[back]).max(1, keepdims=True))
-        self.strikes[on[~step[back].any(1)]] = ITERATIONS
-        return step
+def enter(problem: Problem, near: Nearby, owner: Array, start: Array, enough: Array) -> Found:
+    """Take Newton's steps from `start` until no side is violated by more than `enough`."""
+    found = Found.none_at(start)
+    walk = _Walk.start(owner, start)
+    for _ in range(_ENTRY_ITERATIONS):
+        z = with_x(near.z[walk.owner], walk.x)
+        columns = near.columns[walk.owner]
+        sides = problem.sides(z, columns)
+        gaps = near.levels[walk.owner] - sides
+        inside = gaps.max(1, initial=0.0) <= enough[walk.number]
+        found.x[walk.number[inside]] = walk.x[inside]
+        found.status[walk.number[inside]] = Status.SETTLED
+        if not len(walk := walk[~inside]):
+            break
+        slopes = problem.slopes(z[~inside], columns[~inside], sides[~inside])
+        step = _restore(problem, near, walk, slopes, gaps[~inside], np.zeros(len(walk), bool))
+        walk.advance(problem, near, step)
+        if not len(walk := walk[~walk.stuck]):
+            break
+    return found
+
+
+def _restore(
+    problem: Problem, near: Nearby, walk: _Walk, slopes: Array, gaps: Array, has_member: Array
+) -> Array:
+    """Return steps toward the sets, and note in `walk` which searches are stuck.
+
+    The first choice is the shortest step to the linearised sides. If those contradict each
+    other, a search that has no member yet lessens the worst violation, and is stuck when it
+    cannot; any other goes half way back.
+    """
+    count, rows, d = slopes.shape
+    low, high = walk.room(problem, near)
+    box = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (count, 2 * d, d))
+    step, _, restored = _least_slack(
+        np.concatenate([slopes, box], axis=1),
+        np.pad(gaps, ((0, 0), (0, 2 * d))),
+        np.arange(rows + 2 * d) >= rows,
+        (low, high),
+        np.maximum(-low, high).max(1),
+    )
+    walk.failures += ~restored
+    walk.stuck |= walk.failures > _FAILURES[has_member.astype(int)]
+    worst = gaps.max(1, initial=0.0)
+    closer = ~restored & ~has_member & (worst < walk.least_violation)
+    if closer.any():
+        walk.least_violation[closer] = worst[closer]
+        walk.sound[closer] = walk.x[closer]
+        room = _within((low[closer], high[closer]), walk.limit[closer])
+        step[closer], left, _ = _least_slack(slopes[closer], gaps[closer], 1, room, worst[closer])
+        walk.stuck[closer] |= left > _PROGRESS * worst[closer]
+    back = ~restored & ~closer
+    step[back] = (walk.sound - walk.x)[back] / problem.scale / 2
+    walk.limit[back] = np.minimum(walk.limit[back], np.abs(step[back]).max(1, keepdims=True))
+    walk.stuck |= back & ~step.any(1)
+    return step
 
 
 def _least_slack(
-    normals: Array, offsets: Array, give: Array | float, low: Array, high: Array, most: Array
+    normals: Array, offsets: Array, give: Array | float, room: tuple[Array, Array], most: Array
 ) -> tuple[Array, Array, Array]:
-    """Minimise t subject to ``normals @ y + give * t >= offsets``; return y, t and success."""
+    """Minimise t up to `most`, with ``normals @ y + give * t >= offsets``; return y, t, success."""
     count, rows, d = normals.shape
     extended = np.concatenate([normals, np.broadcast_to(give, (count, rows))[..., None]], axis=-1)
-    box = np.column_stack([low, 0 * most]), np.column_stack([high, 1.01 * most])
-    points, _, solved = lowest_points(
-        extended, offsets, *box, np.tile(np.eye(d + 1)[d], (count, 1, 1))
-    )
+    # Any room above `most` will do; with none, rounding could leave no solution.
+    box = np.column_stack([room[0], 0 * most]), np.column_stack([room[1], 2 * most])
+    upward = np.tile(np.eye(d + 1)[d], (count, 1, 1))
+    points, _, solved = lowest_points(extended, offsets, *box, upward)
     return points[:, 0, :d], points[:, 0, d], solved[:, 0]
 
 
@@ -257,13 +308,10 @@ def reanchor(
     piece of a set end at the same point.
     """
     d = problem.d
-    z = with_x(
-        sets.z, np.clip(sets.z[:, :d] if starts is None else starts, *problem.box(sets.levels))
-    )
+    x = np.clip(sets.z[:, :d] if starts is None else starts, *problem.box(sets.levels))
+    z = with_x(sets.z, x)
     moved = Sets(z, problem.sides(z), sets.levels, sets.parts)
-    direction = np.broadcast_to(
-        np.cos(np.arange(d) + 0.3) * np.where(np.arange(d), 0.01, 1), (len(z), d)
-    )
+    direction = np.broadcast_to(_nearly_first_axis(d), x.shape)
 
     def go(at: Array, found: Found) -> Array:
         at = at[found.member]
@@ -273,11 +321,18 @@ def reanchor(
 
     member = (moved.sides >= moved.levels).all(1)
     if len(outside := np.flatnonzero(~member)):
-        near, toward = nearby(problem, moved[outside]), direction[outside]
-        search = Descent(problem, near, np.arange(len(outside)), z[outside, :d], toward)
-        member[go(outside, lowest(problem, near, toward) if problem.affine else search.enter())] = (
-            True
-        )
+        near = nearby(problem, moved[outside])
+        if problem.affine:
+            found = lowest(problem, near, direction[outside])
+        else:
+            enough = np.full(len(outside), _ENTERED_EXACT if problem.exact else _ENTERED)
+            found = enter(problem, near, np.arange(len(outside)), x[outside], enough)
+        member[go(outside, found)] = True
     if canonical and len(inside := np.flatnonzero(member)):
         go(inside, lowest(problem, nearby(problem, moved[inside]), direction[inside]))
     return moved, member
+
+
+def _nearly_first_axis(d: int) -> Array:
+    """Return an arbitrary direction, tilted unevenly so that no face of a set is level along it."""
+    return np.cos(np.arange(d) + 0.3) * np.where(np.arange(d), 0.01, 1)

@@ -2,15 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import TypeVar
 
 import numpy as np
 
+from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
 from pymc_randset.geometry.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, Sets
 
 Result = TypeVar("Result")
+
+#: A side that is flat at the cloud's typical points may still be steep at an anchor, so none is
+#: taken to be flatter than this share of the mean.
+_LEAST_STEEPNESS = 0.1
+#: Exact rows are 1e-5 wide, so beside them a margin above this would let in non-members.
+_EXACT_MARGIN = 1e-4
+#: A set has about this many facets, plus this many times d ** 1.5, however many rows there are.
+#: Too few cost only a second try, with three times as many.
+_FEW_SIDES = 24
+_MORE_SIDES = 10
+RETRY = 3
+
+
+class Status(IntEnum):
+    """How a search ended."""
+
+    #: It found no member of the set.
+    EMPTY = 0
+    #: It ran out of steps, and returns the best member that it met.
+    UNSETTLED = 1
+    SETTLED = 2
+
+
+@dataclass
+class Found(Batch):
+    x: Array
+    #: The d sides that bind at x; -1 if it is not a corner.
+    basis: Array
+    status: Array
+
+    @classmethod
+    def none_at(cls, x: Array) -> "Found":
+        return cls(x.copy(), np.full(x.shape, -1), np.full(len(x), Status.EMPTY))
+
+    @property
+    def member(self) -> Array:
+        return self.status != Status.EMPTY
+
+    @property
+    def settled(self) -> Array:
+        return self.status == Status.SETTLED
 
 
 @dataclass
@@ -18,6 +61,7 @@ class Nearby:
     """Drawn sets, with only the rows' sides that come near each anchor."""
 
     z: Array
+    #: The priors' box.
     lower: Array
     upper: Array
     columns: Array
@@ -30,36 +74,33 @@ class Nearby:
     #: The slack of a typical binding side inside the set; violations are judged against it.
     margin: Array
 
+    def violation(self, sides: Array, owner: Array | slice = slice(None)) -> Array:
+        """Return how far points with these sides lie outside their sets, in margins."""
+        return (self.levels[owner] - sides).max(1, initial=0.0) / self.margin[owner]
+
 
 def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:
     """Keep each set's `count` nearest sides, or all."""
     first = 2 * problem.d
     slack = (sets.sides - sets.levels)[:, first:]
     every = np.arange(len(sets))[:, None]
-    if count is None or 2 * count >= slack.shape[1]:
-        near, radius = (
-            np.broadcast_to(np.arange(slack.shape[1]), slack.shape),
-            np.full(len(sets), np.inf),
-        )
-    else:
-        # A side that is flat at the cloud's typical points may still be steep here.
+    near = np.broadcast_to(np.arange(slack.shape[1]), slack.shape)
+    radius = np.full(len(sets), np.inf)
+    if count is not None and 2 * count < slack.shape[1]:
         steep = problem.steepness[first:]
-        distance = slack / (steep if problem.constant else 2 * np.maximum(steep, steep.mean() / 10))
+        if not problem.constant:
+            steep = 2 * np.maximum(steep, _LEAST_STEEPNESS * steep.mean())
+        distance = slack / steep
         order = np.argpartition(distance, count, axis=1)
-        near, radius = (
-            order[:, :count],
-            np.nan_to_num(distance[every[:, 0], order[:, count]], nan=np.inf),
-        )
-    columns, slack = near + first, slack[every, near]
+        near = order[:, :count]
+        radius = np.nan_to_num(distance[every[:, 0], order[:, count]], nan=np.inf)
+    columns = near + first
     sides = sets.sides[every, columns]
+    # At most d sides bind at an anchor, so the next has a typical slack.
     rank = problem.d + 1
-    margin = (
-        np.partition(np.abs(slack), rank, axis=1)[:, rank]
-        if slack.shape[1] > rank
-        else np.ones(len(sets))
-    )
-    if problem.exact:
-        margin = np.minimum(margin, 1e-4)
+    margin = np.ones(len(sets))
+    if near.shape[1] > rank:
+        margin = np.partition(np.abs(slack[every, near]), rank, axis=1)[:, rank]
     return Nearby(
         sets.z,
         *problem.box(sets.levels),
@@ -68,7 +109,7 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:
         sides,
         problem.slopes(sets.z, columns, sides),
         radius,
-        np.fmin(margin, 1.0),
+        np.fmin(margin, _EXACT_MARGIN if problem.exact else 1.0),
     )
 
 
@@ -82,39 +123,25 @@ def with_enough_rows(
         result, points = work(near)
         if np.isinf(near.radius).all():
             return result
-        reach = np.linalg.norm(
-            problem.frame.whiten(points - sets.z[:, None, : problem.d]), axis=-1
-        ).max(1)
-        if (reach <= near.radius).all():
+        shifts = problem.frame.whiten(points - sets.z[:, None, : problem.d])
+        if (np.linalg.norm(shifts, axis=-1).max(1) <= near.radius).all():
             return result
-        count *= 3
+        count *= RETRY
 
 
 def enough_rows(problem: Problem) -> int:
     """Return how many sides usually suffice; it does not grow with the rows, as the sets shrink."""
-    return int((24 + 10 * problem.d**1.5) * (1 if problem.constant else 2))
-
-
-@dataclass
-class Found:
-    x: Array
-    #: The d sides that bind at x; -1 if it is not a corner.
-    basis: Array
-    #: Whether x is a member, and whether the search ended at a lowest point.
-    member: Array
-    settled: Array
+    return int((_FEW_SIDES + _MORE_SIDES * problem.d * np.sqrt(problem.d)) * (2 - problem.constant))
 
 
 def linear_step(problem: Problem, near: Nearby, directions: Array) -> Found:
     """Solve each set's programmes, linearised at its anchor: (sets, directions, ...)."""
     anchor = near.z[:, : problem.d]
-    low, high = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
-    step, basis, solved = lowest_points(
-        near.slopes, near.levels - near.sides, low, high, directions
-    )
+    room = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
+    step, basis, solved = lowest_points(near.slopes, near.levels - near.sides, *room, directions)
     x = anchor[:, None] + step * problem.scale
     x = land(x, basis, near.lower[:, None], near.upper[:, None])
-    return Found(x, named(basis, near.columns), solved, solved.copy())
+    return Found(x, named(basis, near.columns), np.where(solved, Status.SETTLED, Status.EMPTY))
 
 
 def land(x: Array, basis: Array, lower: Array, upper: Array) -> Array:

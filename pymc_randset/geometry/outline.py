@@ -7,12 +7,34 @@ import numpy as np
 
 from pymc_randset.arrays import first_of_each, row_keys, scramble
 from pymc_randset.common import Array
-from pymc_randset.geometry.descent import Descent
+from pymc_randset.geometry.descent import descend
 from pymc_randset.geometry.linear import Nearby, linear_step, with_enough_rows
 from pymc_randset.sources.problem import Problem, Sets
 
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
-FLAT = 0.03
+_FLAT = 0.03
+#: Nor may its slopes turn by more than this share across it.
+_FLAT_TURN = 0.15
+#: Beyond this error or turn, directions that shared a corner of the linearisation may part, and
+#: one in this many is searched after all.
+_CURVED = 0.15
+_CURVED_TURN = 0.6
+_ONE_IN = 3
+#: Up to this dimension a fan of directions meets nearly every corner, and they are all kept.
+LISTED = 3
+#: The slanted directions: in a plane, and their pairs in space and beyond.
+_ANGLES = 48
+_PAIRS_IN_SPACE = 32
+_MOST_PAIRS = 12
+#: Moves are rounded to this many decimals, so that searches from one corner share model calls.
+_DECIMALS = 12
+#: A move below this share of the piece needs no search: the linearisation is exact at the anchor.
+_AT_ANCHOR = 1e-3
+#: Points closer than this share of the piece are one, and a piece has at least this size.
+_SAME_POINT = 1e-4
+_LEAST_SIZE = 1e-9
+#: Exact rows get a small width, which stands for none: below this share of the cloud's deviation.
+POINT = 1e-3
 
 
 @dataclass
@@ -31,11 +53,12 @@ class Outline:
 
 @cache
 def _fan(d: int) -> Array:
-    """Return round directions enough to meet nearly every corner (d <= 3) or facet (beyond)."""
+    """Return round directions enough to meet nearly every corner, or in many dimensions facet."""
     if d == 2:
-        angles = (np.arange(48) + 0.5) * 2 * np.pi / 48
+        angles = (np.arange(_ANGLES) + 0.5) * 2 * np.pi / _ANGLES
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    half = np.random.default_rng(d).standard_normal(({1: 0, 3: 32}.get(d, min(2 * d, 12)), d))
+    pairs = {1: 0, LISTED: _PAIRS_IN_SPACE}.get(d, min(2 * d, _MOST_PAIRS))
+    half = np.random.default_rng(d).standard_normal((pairs, d))
     return np.concatenate([half, -half])
 
 
@@ -51,45 +74,42 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
     points = np.where(first.member[..., None], first.x, anchor[:, None])
     is_axis = np.arange(len(fan)) < 2 * d
     valid = first_of_each(scramble(first.basis).sum(-1))
-    valid &= is_axis | (d <= 3)
-    flat, settled = np.ones(count, bool), first.settled[:, : 2 * d].all(1)
+    valid &= is_axis | (d <= LISTED)
+    flat = np.ones(count, bool)
+    settled = first.settled[:, : 2 * d].all(1)
     if not problem.affine:
-        # Rounded, so that searches from one corner share their model calls.
-        moves = np.round((points - anchor[:, None]) / problem.scale, 12)
+        moves = np.round((points - anchor[:, None]) / problem.scale, _DECIMALS)
         linear = np.clip(
             anchor[:, None] + moves * problem.scale, near.lower[:, None], near.upper[:, None]
         )
-        # The linearisation is exact at the anchor, so an answer there needs no search.
-        moved = (np.abs(moves) > 1e-3 * np.ptp(moves, axis=1, keepdims=True)).any(
-            -1
-        ) | ~first.member
+        moved = (np.abs(moves) > _AT_ANCHOR * np.ptp(moves, axis=1, keepdims=True)).any(-1)
+        moved |= ~first.member
 
         def polish(which: Array) -> Array:
             piece, place = np.nonzero(which & moved)
-            search = Descent(problem, near, piece, anchor[piece], fan[place])
-            found = search.after(linear[piece, place]).run()
+            found = descend(problem, near, piece, fan[place], linear[piece, place])
             points[piece, place] = found.x
             return np.bincount(piece, ~found.settled & is_axis[place], count) == 0
 
         valid |= is_axis
         settled = polish(valid)
-        size = np.maximum(np.ptp(linear, axis=1), 1e-9 * problem.scale)
+        size = np.maximum(np.ptp(linear, axis=1), _LEAST_SIZE * problem.scale)
         error = (np.abs(points - linear) / size[:, None]).max((1, 2))
         turn = problem.turn(points - anchor[:, None]).max(1)
-        flat = (error <= FLAT) & (turn <= 5 * FLAT)
-        # On a curved piece, directions that shared a corner of the linearisation may part.
-        more = ~valid & ((error > 0.15) | (turn > 0.6))[:, None] & (np.arange(len(fan)) % 3 == 0)
+        flat = (error <= _FLAT) & (turn <= _FLAT_TURN)
+        curved = (error > _CURVED) | (turn > _CURVED_TURN)
+        more = ~valid & curved[:, None] & (np.arange(len(fan)) % _ONE_IN == 0)
         if more.any():
             polish(more)
             valid |= more
-        rounded = np.rint((points - anchor[:, None]) / size[:, None] * 1e4).astype(np.int64)
+        rounded = np.rint((points - anchor[:, None]) / size[:, None] / _SAME_POINT).astype(np.int64)
         valid &= first_of_each(row_keys(rounded))
     if problem.exact:
-        # The small width given to exact rows stands for none.
-        point = (
-            np.ptp(np.where(valid[..., None], points, points[:, :1]), axis=1) < 1e-3 * problem.scale
-        ).all(1)
-        points[point], valid[point, 1:], flat[point] = anchor[point, None], False, True
+        widths = np.ptp(np.where(valid[..., None], points, points[:, :1]), axis=1)
+        point = (widths < POINT * problem.scale).all(1)
+        points[point] = anchor[point, None]
+        valid[point, 1:] = False
+        flat[point] = True
     order = np.argsort(~valid, axis=1, kind="stable")[:, : valid.sum(1).max()]
     valid = np.take_along_axis(valid, order, axis=1)
     kept = np.where(
@@ -99,11 +119,9 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
     if d > 2:
         binding[np.arange(count)[:, None, None], first.basis] = True
         binding = np.take_along_axis(binding, near.columns, axis=1)
-    reached = (
-        kept
-        if d <= 3
-        else np.concatenate([kept, np.where(flat[:, None, None], points, points[:, :1])], axis=1)
-    )
+    reached = kept
+    if d > LISTED:
+        reached = np.hstack([kept, np.where(flat[:, None, None], points, points[:, :1])])
     return Outline(near, kept, valid, flat, settled, binding), reached
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import reanchor
 from pymc_randset.sources.laws import FocalLaw
@@ -10,6 +10,8 @@ from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
 MAX_PIECES = 2000
+#: Searches that end within this share of the cloud's deviation have found the same piece.
+_SAME_POINT = 1e-3
 
 
 def unions(problem: Problem) -> list[Block]:
@@ -31,46 +33,33 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
             which = np.repeat(np.arange(len(sets)), count)
             part = first[which] + np.arange(len(which)) - np.repeat(np.cumsum(count) - count, count)
             sets, owner = sets[which], owner[which]
-            _narrow(problem, sets, block, k, part)
+            narrow(problem, sets, block, k, part)
     return sets, owner
 
 
-def one_part(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
-    """Narrow each union to one of its parts, at random and in place."""
-    for block in unions(problem):
-        for k in block.sources:
-            first, count = (values[sets.parts[:, k]] for values in block.law.siblings)
-            _narrow(problem, sets, block, k, first + rng.integers(count))
-
-
-def _narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
+def narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
+    """Narrow the union of coordinate `k` to one of its parts, in place."""
     sets.parts[:, k] = part
     sets.levels[:, k] = block.law.parts[part, 0, 0]
     sets.levels[:, problem.d + k] = -block.law.parts[part, 0, 1]
 
 
-def log_part_count(problem: Problem, sets: Sets) -> Array:
-    """Return the log of how many combinations of parts each set's unions have."""
-    total = np.zeros(len(sets))
-    for block in unions(problem):
-        total += np.log(block.law.siblings[1][sets.parts[:, block.sources]]).sum(1)
-    return total
-
-
-def find(problem: Problem, sets: Sets, seeds: Array) -> tuple[Sets, Array]:
-    """Return each set's pieces, found from its anchor and from `seeds`, and whose each is."""
-    width = int(2 * problem.size * most_pieces(problem)) * (1 + len(seeds)) * problem.d
+def find(problem: Problem, sets: Sets, branches: Array) -> tuple[Sets, Array]:
+    """Return each set's pieces, found from its anchor and from `branches`, and whose each is."""
+    width = int(problem.size * most_pieces(problem)) * (1 + len(branches)) * problem.d
     found = [
-        _find(problem, sets[part], seeds, part.start) for part in chunks(len(sets), width, 2**22)
+        _find(problem, sets[part], branches, part.start)
+        for part in chunks(len(sets), width, LARGE_CHUNK)
     ]
     return Sets.join([pieces for pieces, _ in found]), np.concatenate([owner for _, owner in found])
 
 
-def _find(problem: Problem, sets: Sets, seeds: Array, offset: int) -> tuple[Sets, Array]:
-    d, tries = problem.d, 1 + len(seeds)
+def _find(problem: Problem, sets: Sets, branches: Array, offset: int) -> tuple[Sets, Array]:
+    d, tries = problem.d, 1 + len(branches)
     boxes, owner = all_parts(problem, sets)
     starts = np.concatenate(
-        [boxes.z[:, None, :d], np.broadcast_to(seeds[:, :d], (len(boxes), len(seeds), d))], axis=1
+        [boxes.z[:, None, :d], np.broadcast_to(branches[:, :d], (len(boxes), len(branches), d))],
+        axis=1,
     )
     pieces, member = reanchor(
         problem,
@@ -83,12 +72,6 @@ def _find(problem: Problem, sets: Sets, seeds: Array, offset: int) -> tuple[Sets
     lost = own[~member[own * tries]]
     pieces[lost * tries], member[lost * tries] = sets[owner[lost]], True
     x, member = (pieces.z[:, :d] / problem.scale).reshape(-1, tries, d), member.reshape(-1, tries)
-    same = np.abs(x[:, :, None] - x[:, None]).max(-1) < 1e-3
+    same = np.abs(x[:, :, None] - x[:, None]).max(-1) < _SAME_POINT
     member &= ~(same & member[:, None] & np.tri(tries, k=-1, dtype=bool)).any(-1)
     return pieces[member.ravel()], np.repeat(owner, tries)[member.ravel()] + offset
-
-
-def choose(pieces: Sets, owner: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
-    """Return one piece of each set, at random, and how many it has."""
-    counts = np.bincount(owner)
-    return pieces[np.cumsum(counts) - counts + rng.integers(counts)], counts

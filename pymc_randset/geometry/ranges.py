@@ -1,258 +1,267 @@
-"""The range of functions over drawn sets, also where an extreme lies inside a set."""
+"""How far a function ranges over each of some regions: the one engine behind every bound.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+An affine function takes linear programmes. Any other is surveyed, enclosed where its graph
+allows, and searched where that leaves the answer open.
+"""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import Batch, distinct
 from pymc_randset.common import Array
-from pymc_randset.geometry.descent import Descent
-from pymc_randset.geometry.linear import linear_step
-from pymc_randset.geometry.outline import Outline
-from pymc_randset.sources.problem import Problem, with_x
+from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.geometry.outline import LISTED
+from pymc_randset.geometry.proof import ROUNDING, Proof
+from pymc_randset.geometry.regions import Curved, Regions
+from pymc_randset.geometry.search import DEAR, search_rough, search_smooth
+from pymc_randset.geometry.target import FEW, Target
+from pymc_randset.graph.intervals.spans import Span
 
-#: Up to this many values get a search each, and are stored with the members.
-FEW = 32
-_SIGNS = np.array([1.0, -1.0])
+#: The numbers that a proof may compute for each piece, as if there were at least this many.
+#: Equal boxes pool theirs. That is some seconds for a variable whose proof never closes.
+BUDGET = 100_000
+_FEWEST_BOXES = 1000
+_FEWEST_POLYTOPES = 100
+#: Shares of the budget: before the search is called to help, and up to which ends are polished.
+_BEFORE_SEARCH = 0.2
+_POLISH = 0.1
+#: Over a polytope, boxes close slowly and only guide the search. They get the first share, and
+#: where it cannot be trusted the second.
+_GUIDE = 0.02
+_FOR_JUMPS = 0.2
+#: A survey's probes in each piece: of a dear function on a polytope, which is small, and
+#: otherwise. Few pieces share the last number among them.
+_FEW_PROBES = 6
+_PROBES = 24
+_SHARED_PROBES = 8192
+#: The forms that reach highest, and as many that reach lowest, lend their extremes to a survey.
+_LEADS = 8
+#: As shares of its range, a value that strays this little from a plane is nearly straight, and
+#: one that strays this much may have several peaks.
+_STRAIGHT = 0.02
+_ROUGH = 0.1
+#: A search may be in doubt on this share of the sets before an answer is.
+MAX_DOUBTFUL = 0.04
 
 
-@dataclass(frozen=True)
-class Outputs:
-    """Functions of the set-valued coordinates."""
+class Quality(IntEnum):
+    """What is known of a range, from best to worst."""
 
-    #: ``(points, extra normal draws)`` to (points, values).
-    function: Callable[[Array, Array], Array]
-    #: For each value, whether it is affine in x.
-    affine: Array
-    #: How many of the leading values are stored with the members.
-    stored: int
-    #: How many standard normal draws each set needs, for predicted noise.
-    noise: int = 0
+    #: It encloses every value, and lies within 1% of some that were found.
+    PROVED = 0
+    #: It encloses every value, but the budget ran out before it was that tight.
+    ENCLOSED = 1
+    #: It is what a search found, which passed its checks.
+    SEARCHED = 2
+    #: The search may have missed an extreme.
+    DOUBTFUL = 3
 
 
 @dataclass
-class Ranges:
-    #: (pieces, values, 2)
+class Ranges(Batch):
+    #: (pieces, values, 2): the ranges, and within them the values that were found.
     bounds: Array
-    #: (pieces, stored values, 2, d): where the stored values are least and greatest.
+    found: Array
+    #: (pieces, values)
+    quality: Array
+    #: (pieces, points, d): the members at which the searched values were least and greatest.
     where: Array
-    #: (pieces, places, stored values): their values at the outline's points.
-    at_points: Array
-    #: (pieces, values): whether the extremes may have been missed.
-    doubtful: Array
 
 
-class Search:
-    """The search for extremes of some outputs over a batch of pieces."""
-
-    def __init__(self, problem: Problem, outputs: Outputs, shape: Outline, noise: Array) -> None:
-        self.problem, self.outputs, self.shape, self.noise = problem, outputs, shape, noise
-        self.near, self.lower, self.upper = shape.near, shape.points.min(1), shape.points.max(1)
-
-    def values(self, piece: Array, x: Array, element: Array | None = None) -> Array:
-        """Evaluate all the values, or one `element`, at one point for each entry of `piece`."""
-        width = len(self.outputs.affine)
-        out = np.empty((len(piece), width if element is None else 1))
-        for part in chunks(len(piece), width):
-            z = self.problem.within_hull(with_x(self.near.z[piece[part]], x[part]))
-            found = self.outputs.function(z, self.noise[piece[part]])
-            out[part] = (
-                found if element is None else np.take_along_axis(found, element[part, None], 1)
-            )
-        return out
-
-    def on_grid(self, piece: Array, x: Array, element: Array | None = None) -> Array:
-        """Evaluate at (entries, places, d)."""
-        entry = np.repeat(np.arange(len(piece)), x.shape[1])
-        return self.values(
-            piece[entry], x.reshape(len(entry), -1), None if element is None else element[entry]
-        ).reshape(*x.shape[:2], -1)
-
-    def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
-        """Replace those of the points (entries, places, d) that are not in their pieces."""
-        if not self.near.columns.size:
-            return x
-        entry = np.repeat(piece, x.shape[1])
-        z, inside = (
-            with_x(self.near.z[entry], x.reshape(len(entry), -1)),
-            np.empty(len(entry), bool),
-        )
-        for part in chunks(len(entry), self.near.columns.shape[1]):
-            inside[part] = (
-                self.problem.sides(z[part], self.near.columns[entry[part]])
-                >= self.near.levels[entry[part]]
-            ).all(1)
-        return np.where(inside.reshape(*x.shape[:2], 1), x, fallback[:, None])
-
-    def probes(self, piece: Array, count: int, rng: np.random.Generator) -> Array:
-        """Return random members: mixtures of the outline's points, and points of its box."""
-        points, every = self.shape.points[piece], np.arange(len(piece))[:, None]
-        mixed = count if self.near.columns.size and self.problem.d > 3 else count // 2
-        picks = points[
-            every[..., None],
-            (rng.random((mixed, 3)) * self.shape.valid[piece].sum(1)[:, None, None]).astype(int),
-        ]
-        inside = (picks * rng.dirichlet(np.full(3, 0.7), mixed)[..., None]).sum(2)
-        # One stratum each along every axis, so that no stretch of a coordinate goes unseen.
-        strata = rng.permuted(np.tile(np.arange(count - mixed), (self.problem.d, 1)), axis=1).T
-        spread = (
-            self.lower[piece, None]
-            + (strata + rng.random(strata.shape))
-            / max(len(strata), 1)
-            * (self.upper - self.lower)[piece, None]
-        )
-        x = np.clip(
-            np.concatenate([inside, spread], axis=1),
-            self.lower[piece, None],
-            self.upper[piece, None],
-        )
-        return self.members_or(piece, x, points[:, 0])
-
-    def sweep(
-        self, piece: Array, element: Array, sign: Array, x: Array, rng: np.random.Generator
-    ) -> Array:
-        """Try values right across each coordinate in turn; a local search cannot cross a ridge."""
-        every = np.arange(len(piece))
-        for k in rng.permutation(np.flatnonzero(~self.problem.frozen)):
-            shares = np.append([0.0, 1.0], (np.arange(9) + rng.random()) / 9)
-            line = np.repeat(x[:, None], 1 + len(shares), axis=1)
-            line[:, 1:, k] = (
-                self.lower[piece, k, None] * (1 - shares) + self.upper[piece, k, None] * shares
-            )
-            line = self.members_or(piece, line, x)
-            x = line[every, (sign[:, None] * self.on_grid(piece, line, element)[..., 0]).argmin(1)]
-        return x
-
-    def refine(
-        self, piece: Array, element: Array, sign: Array, x: Array, span: Array, cautious: bool
-    ) -> tuple[Array, Array, Array]:
-        """Descend from `x`; return the points, their signed values, and whether each settled."""
-
-        def objective(z: Array, at: Array) -> tuple[Array, Array]:
-            def signed(points: Array, which: Array) -> Array:
-                entry = at[which]
-                return (
-                    self.values(piece[entry], points[:, : x.shape[1]], element[entry])
-                    * (sign / span)[entry, None]
-                )
-
-            value = signed(z, np.arange(len(at)))
-            return value[:, 0], self.problem.differences(signed, z, value, self.problem.steps / 20)[
-                :, 0
-            ]
-
-        limit = (
-            np.maximum(0.04 * (self.upper - self.lower)[piece] / self.problem.scale, 1e-12)
-            if cautious
-            else None
-        )
-        found = Descent(self.problem, self.near, piece, x, objective, limit).run()
-        return found.x, sign * self.values(piece, found.x, element)[:, 0], found.settled
+def looseness(slack: Array, widths: Array) -> float:
+    """Return the share of the mean width that may be slack, for the worst of (pieces, ...)."""
+    with np.errstate(all="ignore"):
+        shares = slack.sum(0, dtype=float) / np.where(np.isinf(widths), 0, widths).sum(0)
+    return float(np.minimum(np.nan_to_num(shares), 1).max(initial=0))
 
 
-def ranges(
-    problem: Problem, outputs: Outputs, shape: Outline, noise: Array, rng: np.random.Generator
-) -> Ranges:
-    search, (count, _, d) = Search(problem, outputs, shape, noise), shape.points.shape
-    every, width = np.arange(count), len(outputs.affine)
-    piece, place = np.nonzero(shape.valid)
-    found = search.values(piece, shape.points[piece, place])
-    points, values = shape.points, np.repeat(found[place == 0, None], shape.points.shape[1], axis=1)
-    values[piece, place] = found
-    at_points = values[..., : outputs.stored]
-    has_size = shape.valid[:, 1:].any(1)[:, None]
-    straight = outputs.affine & shape.flat[:, None] & (problem.affine or d <= 2)
-    if not straight.all():
-        probes = search.probes(every, 6 if problem.rows else 24, rng)
-        points, values = (
-            np.concatenate([points, probes], axis=1),
-            np.concatenate([values, search.on_grid(every, probes)], axis=1),
-        )
-    # Everything below minimises: the greatest value is the least of its negative.
-    best = np.stack([values.argmin(1), values.argmax(1)], axis=-1)
-    least = np.stack([values.min(1), -values.max(1)], axis=-1)
-    where = points[every[:, None, None], best]
-    doubtful = np.zeros((count, width), bool)
-    if d <= 2 and straight.all():
-        return Ranges(least * _SIGNS, where[:, : outputs.stored], at_points, doubtful)
-
-    origin = points[:, -1]
-    slopes = problem.differences(
-        lambda z, which: search.values(which, z[:, :d]), with_x(shape.near.z, origin), values[:, -1]
+def too_wide(what: str, slack: float) -> str:
+    """Return the warning for a proof that ran out of budget."""
+    return (
+        f"The bounds of {what} hold, but they may be too wide by up to {slack:.0%} of their width: "
+        "the proof ran out of budget. Write it so that each variable appears once, or as seldom "
+        "as it can, or split wide focal sets."
     )
-    bend = np.abs(
-        values
-        - values[:, -1:]
-        - ((points - origin[:, None]) / problem.scale) @ slopes.transpose(0, 2, 1)
-    ).max(1)
-    span = -least.sum(-1)
-    # With many values a search for each is too dear, so the nearly straight ones are widened
-    # by what they bend instead.
-    linear = straight | (
-        (bend <= 0.02 * span)
-        & (shape.flat[:, None] | (d <= 2))
-        & (np.arange(width) >= outputs.stored)
-        & (width > FEW)
-    )
-    if d > 2 and linear.any():
-        ends = linear_step(problem, shape.near, np.concatenate([slopes, -slopes], axis=1))
-        x = ends.x.reshape(count, 2, width, d).transpose(0, 2, 1, 3)
-        change = (((x - origin[:, None, None]) / problem.scale) * slopes[:, :, None]).sum(-1)
-        guess = (
-            _SIGNS * (values[:, -1, :, None] + change) - np.where(straight, 0.0, bend)[..., None]
+
+
+def ranges(target: Target, regions: Regions, least_span: float = 0.0) -> Ranges:
+    """Return the range of each value. One narrower than `least_span` is judged by that width."""
+    with np.errstate(all="ignore"):
+        if not regions.are_boxes:
+            budget = BUDGET * max(len(regions), _FEWEST_POLYTOPES)
+            return _finished(target, regions.pruned(), least_span, budget)
+        # Boxes that differ only in what the function does not read are one box.
+        d = regions.lower.shape[1]
+        used = target.uses[:d]
+        held = regions.held[:, target.uses[d:]]
+        first, back = distinct(np.hstack([regions.lower[:, used], regions.upper[:, used], held]))
+        boxes = regions.select(first)
+        boxes = replace(
+            boxes,
+            points=np.where(used, boxes.points, boxes.lower[:, None]),
+            upper=np.where(used, boxes.upper, boxes.lower),
         )
-        better = (linear & has_size & ends.member.all(1)[:, None])[..., None] & (guess < least)
-        least, where = np.where(better, guess, least), np.where(better[..., None], x, where)
-
-    best_so_far = Ranges(least, where, at_points, doubtful)
-    curved = ~linear & has_size & np.isfinite(span)
-    rough = (bend > 0.1 * span) | (span == 0)
-    for cautious in (False, True):
-        _improve(search, best_so_far, curved & (rough == cautious), span, cautious, rng)
-    if d > 3:
-        # A plateau gives a search no lead, and there are too many corners to try them all.
-        doubtful |= curved & ~outputs.affine & (least.sum(-1) == 0)
-    return Ranges(least * _SIGNS, where[:, : outputs.stored], at_points, doubtful)
+        budget = BUDGET * max(len(regions), _FEWEST_BOXES)
+        result = _finished(target, boxes, least_span, budget)[back]
+        result.where = np.where(used, result.where, regions.lower[:, None])
+        return result
 
 
-def _improve(
-    search: Search,
-    found: Ranges,
+def _finished(target: Target, regions: Regions, least_span: float, budget: float) -> Ranges:
+    found = Extremes(target, regions)
+    if not len(found.free):
+        bounds, quality = found.least, np.full(len(found.least), Quality.PROVED)
+    elif target.affine:
+        bounds, quality = _affine(found)
+    else:
+        bounds, quality = _curved(found, least_span, budget)
+    # An enclosure may differ from a value in its last digits, on either side.
+    bounds = np.where(bounds >= found.least - ROUNDING * np.abs(found.least), found.least, bounds)
+    ends = [values.reshape(len(regions), -1, 2) * SIGNS + 0.0 for values in (bounds, found.least)]
+    quality = quality.reshape(len(regions), -1, 2).max(-1).astype(np.int8)
+    if target.outer:
+        rows = regions.rows(np.arange(len(regions)), regions.lower)
+        spans = [target.outer(Span(v[..., 0], v[..., 1]), rows) for v in ends]
+        ends = [np.stack([span.lower, span.upper], axis=-1) for span in spans]
+        if ends[0].shape[:2] != quality.shape:
+            quality = quality.max(1, keepdims=True).repeat(ends[0].shape[1], axis=1)
+    return Ranges(*ends, quality, found.where.reshape(len(regions), -1, found.where.shape[1]))
+
+
+def _affine(found: Extremes) -> tuple[Array, Array]:
+    regions = found.regions
+    quality = np.full(len(found.least), Quality.PROVED)
+    if not regions.spanned:
+        # Differences of any length are exact, and long ones have the least rounding.
+        _solve_linear(found, *_tangents(found, regions.points[:, 0], 1.0), np.True_)
+    if isinstance(regions, Curved):
+        quality[:] = Quality.SEARCHED
+        known = regions.flat if regions.spanned or found.size > FEW else np.False_
+        known = known | (regions.spanned and found.size > FEW)
+        end = np.flatnonzero(_undecided(found) & ~_for_ends(found, known[..., None]))
+        quality[end[search_smooth(found, end)]] = Quality.DOUBTFUL
+    return found.least, quality
+
+
+def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, Array]:
+    target, regions = found.target, found.regions
+    few = found.size <= FEW
+    shared = _SHARED_PROBES // (len(regions) * found.size * (DEAR if target.opaque else 1))
+    probes = max(_PROBES, shared)
+    probes = (
+        _FEW_PROBES
+        if not regions.are_boxes and (target.opaque or target.enclose or not few)
+        else probes
+    )
+    found.survey(regions.probes(np.arange(len(regions)), probes))
+    floor = _from_forms(found) if target.forms and few else np.full(len(found.least), -np.inf)
+    if not (target.enclose and (few or regions.are_boxes)):
+        _, doubtful = _search(found, _undecided(found))
+        return found.least, np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
+    proof = Proof(found, floor, least_span)
+    if regions.are_boxes:
+        proof.run(_BEFORE_SEARCH * budget)
+        end = np.flatnonzero(proof.open())
+        if len(end) * found.size <= FEW * _FEWEST_BOXES:
+            search_rough(found, end)
+        proof.run(budget, polish=found.work + _POLISH * budget)
+        return proof.bounds, np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
+    proof.run(_GUIDE * budget)
+    is_open = proof.open()
+    rough, doubtful = _search(
+        found, _undecided(found) & (is_open | (not target.sign_only)), is_open
+    )
+    # A search is blind to a jump or a pole, so the boxes that may hold one have the last word.
+    # In few dimensions boxes also find a narrow peak more surely.
+    proof.leave_to_search(doubtful, rough & (len(found.free) <= LISTED))
+    proof.run(_FOR_JUMPS * budget)
+    quality = np.where(doubtful & proof.open(), Quality.DOUBTFUL, Quality.SEARCHED)
+    proof.leave_to_search(*np.zeros((2, len(quality)), bool))
+    return np.where(proof.open(), proof.bounds, found.least), quality
+
+
+def _for_ends(found: Extremes, flags: Array) -> Array:
+    """Spread flags for (pieces, values) over their ends."""
+    return np.broadcast_to(flags, (len(found.regions), found.size)).ravel().repeat(2)
+
+
+def _undecided(found: Extremes) -> Array:
+    has_size = (found.regions.upper > found.regions.lower).any(1, keepdims=True)
+    return (found.least > found.goal) & _for_ends(found, has_size)
+
+
+def _tangents(found: Extremes, x: Array, step: float | None = None) -> tuple[Array, Array, Array]:
+    """Return `x`, the values there, and their slopes in units: (pieces, values, d)."""
+    every = np.arange(len(x))
+    points, steps = found.stencil(every, x, step)
+    values = found.all_values(every, points)
+    slopes = np.zeros((len(x), found.size, x.shape[1]))
+    slopes[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
+    return x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0)
+
+
+def _solve_linear(
+    found: Extremes,
+    origin: Array,
+    values: Array,
+    slopes: Array,
     which: Array,
-    span: Array,
-    cautious: bool,
-    rng: np.random.Generator,
+    bend: Array | float = 0,
 ) -> None:
-    """Search on from the best points so far; `found.bounds` holds signed least values."""
-    least, where = found.bounds, found.where
-    todo = np.argwhere(np.repeat(which[..., None], 2, axis=-1))
-    for part in chunks(len(todo), (search.near.columns.shape[1] + 16) * search.problem.d, 2**21):
-        at = piece, element, side = tuple(todo[part].T)
-        sign, starts, size = _SIGNS[side], [where[at]], span[piece, element]
-        if cautious:
-            # Two independent searches that disagree show that a third might find more.
-            starts.append(_best_probe(search, piece, element, sign, rng))
-            starts = [search.sweep(piece, element, sign, start, rng) for start in starts]
-        unit = np.where(size > 0, size, 1.0)
-        results = [search.refine(piece, element, sign, x, unit, cautious) for x in starts]
-        points, values, settled = map(np.array, zip(*results, strict=True))
-        for x, value in zip(points, values, strict=True):
-            where[at] = np.where((value < least[at])[:, None], x, where[at])
-            least[at] = np.fmin(value, least[at])
-        short = values > least[at] + 0.01 * (size + span.mean(0)[element])
-        # A search that never left the opposite plateau of an indicator says nothing.
-        short &= values != -least[piece, element, 1 - side]
-        np.logical_or.at(
-            found.doubtful, (piece, element), ~settled.any(0) | (settled & short).any(0)
-        )
+    """Take the ends of the chosen values from their planes, widened by `bend`."""
+    regions = found.regions
+    every = np.arange(len(regions))
+    signed = (slopes[:, :, None] * SIGNS[:, None]).reshape(len(every), -1, slopes.shape[-1])
+    x = regions.lowest(every, signed)
+    x = np.where(np.isnan(x), origin[:, None], x)
+    end = np.flatnonzero(_for_ends(found, which & regions.flat[:, None]))
+    if found.size > FEW:
+        rises = (signed * (x - origin[:, None]) / regions.unit(every)[:, None]).sum(-1)
+        ends = values[..., None] * SIGNS - np.asarray(bend)[..., None]
+        found.offer(end, x.reshape(-1, x.shape[-1])[end], (ends.ravel() + rises.ravel())[end])
+    else:
+        # The function itself is exact at a corner where its plane would round.
+        x = x.reshape(-1, x.shape[-1])[end]
+        x = regions.members_or(found.piece(end), x[:, None], found.where[end])
+        found.offer(end, x[:, 0], found.values(end, x)[:, 0])
 
 
-def _best_probe(
-    search: Search, piece: Array, element: Array, sign: Array, rng: np.random.Generator
-) -> Array:
-    distinct, entry = np.unique(piece, return_inverse=True)
-    probes = search.probes(distinct, 48, rng)
-    return probes[
-        entry, (sign[:, None] * search.on_grid(distinct, probes)[entry, :, element]).argmin(1)
-    ]
+def _from_forms(found: Extremes) -> Array:
+    """Survey where the affine forms are extreme, and return the bounds that follow from them."""
+    forms, regions = found.target.forms, found.regions
+    assert forms and forms.outer
+    ends = Extremes(forms, regions)
+    _affine(ends)
+    least = ends.least.reshape(len(regions), -1, 2)
+    leads = np.argsort(least, axis=1)[:, :_LEADS, :, None]
+    x = np.take_along_axis(ends.where.reshape(*least.shape, -1), leads, axis=1)
+    x = x.reshape(len(regions), -1, x.shape[-1])
+    found.survey(regions.members_or(np.arange(len(regions)), x, regions.points[:, 0]))
+    rows = regions.rows(np.arange(len(regions)), regions.lower)
+    span = forms.outer(Span(least[..., 0], -least[..., 1]), rows)
+    return np.stack([span.lower, -span.upper], axis=-1).ravel()
+
+
+def _search(
+    found: Extremes, wanted: Array, may_be_rough: Array | bool = True
+) -> tuple[Array, Array]:
+    """Search ends with an effort that fits their bend; return the rough, and those in doubt."""
+    regions = found.regions
+    origin, values, slopes = _tangents(found, found.points[:, -1])
+    shifts = (found.points - origin[:, None]) / regions.unit(np.arange(len(origin)))[:, None]
+    bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
+    spans = found.spans[::2].reshape(bend.shape)
+    if found.size > FEW:
+        # A search for each of many values is too dear, so nearly straight ones are widened.
+        straight = (bend <= _STRAIGHT * spans) & (regions.flat[:, None] | regions.spanned)
+        wanted = wanted & ~_for_ends(found, straight)
+        if not regions.spanned:
+            _solve_linear(found, origin, values, slopes, straight, bend)
+    rough = _for_ends(found, ~(bend <= _ROUGH * spans) | (spans == 0)) & may_be_rough
+    doubtful = np.zeros(len(wanted), bool)
+    for search, which in ((search_smooth, ~rough), (search_rough, rough)):
+        end = np.flatnonzero(wanted & which)
+        doubtful[end] = search(found, end)
+    return rough, doubtful

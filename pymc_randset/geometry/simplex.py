@@ -1,4 +1,4 @@
-"""Many small linear programmes, by a dense dual simplex.
+"""Many small linear programmes, by a dense dual simplex (Lemke 1954).
 
 A general solver's overhead per call would be a hundred times the work of one of these.
 """
@@ -7,6 +7,19 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.jit import compiled
+
+#: Each direction is tilted by this much, so that no face is level and the simplex cannot cycle.
+TILT = 1e-7
+#: A constraint is met within rounding: this share of the point's size, plus this much.
+_RELATIVE = 1e-11
+_ABSOLUTE = 1e-14
+#: Where no pivot can mend a violation, this many times that is still rounding.
+_LENIENCE = 100
+#: A pivot below this share of the largest would blow up the inverse.
+_LEAST_PIVOT = 1e-10
+#: A programme takes a few pivots for each dimension. This many mean that rounding made it cycle.
+_PIVOTS = 200
+_PIVOTS_EACH = 40
 
 
 def lowest_points(
@@ -20,10 +33,8 @@ def lowest_points(
     """
     sets, count, d = directions.shape
     size = np.abs(directions).max(-1, keepdims=True)
-    # Tilt each direction a little, so that no face is exactly level and the simplex cannot cycle.
-    tilted = directions / np.where(size > 0, size, 1.0) + 1e-7 * np.sqrt(
-        np.arange(2, d + 2) / (d + 1)
-    )
+    tilt = TILT * np.sqrt(np.arange(2, d + 2) / (d + 1))
+    tilted = directions / np.where(size > 0, size, 1.0) + tilt
     points, basis = np.empty((sets, count, d)), np.empty((sets, count, d), np.int64)
     solved = np.empty((sets, count), bool)
     rows = 2 * d + normals.shape[1]
@@ -74,7 +85,7 @@ def _simplex(
                     table[k, rows] = normals[p, i, k] / norm
                 level[rows], names[rows] = offsets[p, i] / norm, 2 * d + i
                 rows += 1
-            elif not offsets[p, i] <= 1e-12:
+            elif not offsets[p, i] <= _LENIENCE * _ABSOLUTE:
                 possible = False
         for q in range(directions.shape[1]):
             y, basis = points[p, q], bases[p, q]
@@ -84,7 +95,7 @@ def _simplex(
                 for k in range(d):
                     inverse[j, k] = 0.0 if k != j else 1.0 if rising else -1.0
             solved[p, q] = False
-            for _ in range(200 + 40 * d):
+            for _ in range(_PIVOTS + _PIVOTS_EACH * d):
                 # The corner of this basis, refined once against the drift of `inverse`.
                 for k in range(d):
                     y[k] = 0.0
@@ -106,7 +117,8 @@ def _simplex(
                         excess[i] -= table[k, i] * value
                 for j in range(d):
                     excess[basis[j]] = 0.0
-                entering, worst = -1, 1e-11 * size + 1e-14
+                rounding = _RELATIVE * size + _ABSOLUTE
+                entering, worst = -1, rounding
                 for i in range(rows):
                     if excess[i] > worst:
                         entering, worst = i, excess[i]
@@ -121,10 +133,10 @@ def _simplex(
                     largest = abs(weight[j]) if abs(weight[j]) > largest else largest
                 leaving, ratio = -1, np.inf
                 for j in range(d):
-                    if weight[j] > 1e-10 * largest and price[j] / weight[j] < ratio:
+                    if weight[j] > _LEAST_PIVOT * largest and price[j] / weight[j] < ratio:
                         leaving, ratio = j, price[j] / weight[j]
                 if leaving < 0:
-                    solved[p, q] = possible and worst < 1e-9 * size + 1e-12
+                    solved[p, q] = possible and worst < _LENIENCE * rounding
                     break
                 for k in range(d):
                     inverse[leaving, k] /= weight[leaving]

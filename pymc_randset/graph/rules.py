@@ -29,7 +29,7 @@ _KNOWN_OPTIONS = {
     *("new_order", "idx_list", "set_instead_of_inc", "ignore_duplicates"),
     *("assume_a", "lower", "unit_diagonal", "b_ndim", "msg", "exc_type", "can_be_replaced_by_ninf"),
     *("ndim", "input_ndim", "signature", "upcast_discrete_output", "inplace", "inplace_pattern"),
-    *("overwrite_a", "overwrite_b", "destroyhandler_tolerate_aliased"),
+    *("overwrite_a", "overwrite_b", "destroyhandler_tolerate_aliased", "no_zeros_in_input"),
 }
 
 
@@ -99,7 +99,7 @@ def _dimshuffle(node: Apply, flags: list[bool]) -> Callable:
     return lambda x: x.transpose(axes).squeeze(last)[index]
 
 
-def _axes(node: Apply) -> tuple[int, ...]:
+def reduced_axes(node: Apply) -> tuple[int, ...]:
     """Return the axes that a node reduces, counting the batch axis."""
     ndim = node.inputs[0].type.ndim
     axis = node.op.axis
@@ -108,7 +108,7 @@ def _axes(node: Apply) -> tuple[int, ...]:
 
 def _accumulation(ufunc: np.ufunc) -> Rule:
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
-        axes = _axes(node)
+        axes = reduced_axes(node)
         dtype = _dtype(node)
         total = np.dtype(node.op.acc_dtype or dtype)
         if not np.can_cast(node.inputs[0].type.dtype, total, "same_kind"):
@@ -120,7 +120,7 @@ def _accumulation(ufunc: np.ufunc) -> Rule:
 
 def _extreme(ufunc: np.ufunc, of_nothing: float) -> Rule:
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
-        axes = _axes(node)
+        axes = reduced_axes(node)
         if not getattr(node.op, "initial", False):
             return lambda x: ufunc.reduce(x, axes)
         is_real = _dtype(node).kind == "f"
@@ -133,7 +133,7 @@ def _along_axes(function: Callable, kinds: str) -> Rule:
     """A rule for a function of `axis` that is right for inputs of these NumPy kinds."""
 
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
-        axes = _axes(node)
+        axes = reduced_axes(node)
         serves = np.dtype(node.inputs[0].type.dtype).kind in kinds
         return (lambda x: function(x, axis=axes)) if serves else None
 

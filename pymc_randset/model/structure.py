@@ -145,10 +145,8 @@ class Structure:
             variable.owner.inputs if variable.owner else [], self.set_valued, others + self.free
         )
 
-    def function(
-        self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()
-    ) -> BatchFunction:
-        """Return `outputs` as a function of the free variables, then of `inputs`."""
+    def require_exact(self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> None:
+        """Raise if the outputs need the value of an observed variable that has none."""
         readings = [rv for rv in self.observed if rv not in self.givens]
         if used := depends_on(outputs, readings, [*inputs, *self.free, *self.observed]):
             raise ValueError(
@@ -156,6 +154,12 @@ class Structure:
                 "it. Use its prediction instead, or leave out what depends on it with "
                 "`var_names`."
             )
+
+    def function(
+        self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()
+    ) -> BatchFunction:
+        """Return `outputs` as a function of the free variables, then of `inputs`."""
+        self.require_exact(outputs, inputs)
         return BatchFunction([*self.free, *inputs], outputs, self.givens, doubles=True)
 
     def priors(self) -> list[tuple[Law, Array]]:

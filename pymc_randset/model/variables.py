@@ -1,39 +1,27 @@
 """The variables to report, sorted by what they depend on."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import chunks
-from pymc_randset.common import Array
-from pymc_randset.geometry.ranges import FEW, Outputs
-from pymc_randset.graph.affine import AFFINE, degrees
+from pymc_randset.common import Array, as_names
+from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.model.function import PointFunction
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
+from pymc_randset.model.targets import Targets
 
 
 def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None) -> list[Variable]:
     by_name = {variable.name: variable for variable in candidates}
-    names = list(
-        by_name if var_names is None else [var_names] if isinstance(var_names, str) else var_names
-    )
+    names = as_names(by_name if var_names is None else var_names)
     if unknown := [name for name in names if name not in by_name] or ([] if names else [names]):
         raise ValueError(f"`var_names` holds {unknown[0]!r}. Choose from {list(by_name)}.")
     return [by_name[name] for name in dict.fromkeys(names)]
-
-
-@dataclass
-class _Joined:
-    """Several outputs as one table; the noise is split between the function's extra inputs."""
-
-    function: PointFunction
-    noise_shapes: list[tuple[int, ...]]
-
-    def __call__(self, z: Array, noise: Array) -> Array:
-        return flatten(self.function(z, *unflatten(noise, self.noise_shapes)), len(z))
 
 
 class Variables:
@@ -62,36 +50,46 @@ class Variables:
         self.set_valued = [rv.name for rv in structure.set_valued]
         held = structure.observed + structure.precise
         derived = [name for name in self.graphs if name not in self.set_valued]
-        #: What varies over a set, smallest first; the leading few are stored with the members.
-        self.varying = sorted(
-            (
-                n
-                for n in derived
-                if depends_on([self.graphs[n]], [*structure.set_valued, *noise], held)
-            ),
-            key=self.size,
+        varying = [*structure.set_valued, *noise]
+        varying = [n for n in derived if depends_on([self.graphs[n]], varying, held)]
+        varying.sort(key=self.size)
+        self.pointwise = [name for name in derived if name not in varying]
+        sizes = np.cumsum([self.size(name) for name in varying])
+        #: The smallest of what varies over a set; they are stored with the members.
+        self.with_members = varying[: np.searchsorted(sizes, FEW, side="right")]
+        structure.require_exact([self.graphs[name] for name in varying], list(noise))
+        maker = Targets(
+            [*structure.free, *noise], coordinates, structure.givens, [*noise.values()], negligible
         )
-        self.pointwise = [name for name in derived if name not in self.varying]
-        sizes = [self.size(name) for name in self.varying]
-        self.with_members = self.varying[: np.searchsorted(np.cumsum(sizes), FEW, side="right")]
-        self.outputs, self.opaque = None, False
-        if sum(sizes):
-            function = self.function(self.varying, list(noise))
-            # A discrete parameter has one value on each piece of a set.
-            whole = [rv for rv in structure.set_valued if not rv.dtype.startswith("float")]
-            real = [rv for rv in structure.set_valued if rv not in whole]
-            straight = (
-                np.array(degrees([self.graphs[n] for n in self.varying], real, held + whole))
-                <= AFFINE
+        # Costly variables share a target if they can, so that one solve serves them all.
+        groups: dict[Any, list[str]] = {}
+        for name in filter(self.size, varying):
+            costly, *kind = maker.kind(self.graphs[name])
+            groups.setdefault((name in self.with_members, *kind) if costly else name, []).append(
+                name
             )
-            stored = sum(map(self.size, self.with_members))
-            self.outputs = Outputs(
-                _Joined(function, list(noise.values())),
-                np.repeat(straight, sizes),
-                stored,
-                sum(int(np.prod(s)) for s in noise.values()),
-            )
-            self.opaque = function.function.opaque
+        make = maker.analysed if structure.d else maker.plain
+        targets = [make(self._quoted(names)) for names in groups.values()]
+        #: What varies over a set, in the order of the targets' values.
+        self.varying = [name for names in groups.values() for name in names]
+        self.varying += [name for name in varying if not self.size(name)]
+        self.affine = [
+            name
+            for names, target in zip(groups.values(), targets, strict=True)
+            for name in names
+            if target.affine and not target.outer
+        ]
+        self.opaque = any(target.opaque for target in targets)
+        self.outputs = Outputs(
+            targets,
+            size=sum(map(self.size, varying)),
+            leading=sum(names[0] in self.with_members for names in groups.values()),
+            stored=maker.plain(self._quoted(self.with_members)) if self.with_members else None,
+            noise=sum(map(math.prod, noise.values())),
+        )
+
+    def _quoted(self, names: Sequence[str]) -> dict[str, Variable]:
+        return {f"'{name}'": self.graphs[name] for name in names}
 
     def size(self, name: str) -> int:
         return int(np.prod(self.shapes[name]))

@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_randset import storage
 from pymc_randset.common import Array, as_count
 from pymc_randset.plots import style
 from pymc_randset.plots.bounds import Names
-from pymc_randset.stats.joint import default_directions, selection_expectation
+from pymc_randset.stats.joint import default_directions, polygon, selection_expectation, support
 from pymc_randset.stats.marginal import components
-from pymc_randset.stats.members import Geometry
+from pymc_randset.stats.members import Members
 
 
 def _pair(
@@ -54,6 +55,7 @@ def plot_selection_expectation(
     group: Names = None,
     reference: Any = None,
     ax: Any = None,
+    model: pm.Model | None = None,
 ) -> Any:
     """Draw the hull of all the means that the sets allow for two variables.
 
@@ -63,6 +65,8 @@ def plot_selection_expectation(
         As for `plot_cdf_bounds`; they must leave two components.
     reference : pair or dict, optional
         A point to mark, such as the true values.
+    model : pymc.Model, optional
+        As for `event_probability`.
 
     Returns
     -------
@@ -81,12 +85,8 @@ def plot_selection_expectation(
     for label, look, fit, name in style.layers(idata, group):
         pair = _pair(storage.load(fit, name), var_names, coords)
         names = list(dict.fromkeys(bounds.name for bounds in pair.values()))
-        _polygon(
-            axes[0],
-            selection_expectation(fit, names, coords=coords, group=name)["vertices"].values,
-            label,
-            look,
-        )
+        hull = selection_expectation(fit, names, coords=coords, group=name, model=model)
+        _polygon(axes[0], hull["vertices"].values, label, look)
     _label(axes[0], pair, reference)
     style.note_points(axes, style.stores(idata, group))
     return style.finish(axes, aside=True)
@@ -101,12 +101,13 @@ def plot_sets(
     draws: int = 12,
     reference: Any = None,
     ax: Any = None,
+    model: pm.Model | None = None,
 ) -> Any:
     """Draw a few sets in a plane: each convex piece's outline, or a discrete set's points.
 
     Parameters
     ----------
-    idata, var_names, coords, group, reference, ax
+    idata, var_names, coords, group, reference, ax, model
         As for `plot_selection_expectation`, for one fit and one group.
     draws : int
         How many sets, evenly spaced among those stored.
@@ -126,37 +127,25 @@ def plot_sets(
     """
     stored = storage.load(idata, group)
     pair, axes = _pair(stored, var_names, coords), style.panels(ax, 1)
-    geometry = Geometry(
-        stored, list(dict.fromkeys(bounds.name for bounds in pair.values())), coords
-    )
+    names = list(dict.fromkeys(bounds.name for bounds in pair.values()))
+    members = Members(stored, [name for name in names if name in stored.points], coords)
     chosen = np.unique(
-        np.linspace(0, np.prod(geometry.shape) - 1, as_count(draws, "draws")).astype(int)
+        np.linspace(0, np.prod(members.shape) - 1, as_count(draws, "draws")).astype(int)
     )
-    runs = np.flatnonzero(np.isin(geometry.owner, chosen))
-    outlines: dict[int, Array] = {}
-    if geometry.convex:
-        fan = default_directions(
-            np.array([np.diff(bounds.values).mean() for bounds in pair.values()])
-        )
-        for pieces in geometry.pieces(len(fan)):
-            outlines |= dict(
-                zip(
-                    pieces.run,
-                    pieces.highest(np.broadcast_to(fan, (len(pieces.run), *fan.shape))),
-                    strict=True,
-                )
-            )
-    for run in runs:
-        number = int(np.searchsorted(chosen, geometry.owner[run]))
-        if geometry.convex:
-            _polygon(axes[0], outlines[int(run)], None, style.look(number))
+    runs = np.flatnonzero(np.isin(members.owner, chosen))
+    fan = default_directions(pair)
+    reach = support(stored, pair, coords, fan, model, runs)[0] if members.convex else runs
+    for run, heights in zip(runs, reach, strict=True):
+        number = int(np.searchsorted(chosen, members.owner[run]))
+        if members.convex:
+            _polygon(axes[0], polygon(fan, heights), None, style.look(number))
         else:
-            points = geometry.table[geometry.start[run] : geometry.stop[run]]
+            points = members.table[members.start[run] : members.stop[run]]
             axes[0].plot(
                 *points.T, "ox+^sv"[number % 6], markersize=3, color=style.look(number)["color"]
             )
     axes[0].set_title(
-        f"{len(chosen)} of {np.prod(geometry.shape):,} {group} sets", fontsize="medium"
+        f"{len(chosen)} of {np.prod(members.shape):,} {group} sets", fontsize="medium"
     )
     _label(axes[0], pair, reference)
     style.note_points(axes, style.stores(idata, group))

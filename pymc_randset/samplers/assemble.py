@@ -3,7 +3,9 @@
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.ranges import FEW
+from pymc_randset.geometry.proof import PROVED
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, looseness
+from pymc_randset.geometry.target import FEW
 from pymc_randset.model.variables import Variables
 from pymc_randset.samplers.report import Report
 from pymc_randset.storage import Drawn
@@ -64,13 +66,31 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
             "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
             "use method='discrete'."
         )
-    shares = variables.split(variables.varying, report.doubtful.mean(0)[None])
-    if rough := [
-        name for name, share in shares.items() if share.max(initial=0) > 2 * MAX_UNSETTLED
-    ]:
-        drawn.faults["range"] = (
-            f"'{rough[0]}' is too rough or too stepped over the sets for its range to be found "
-            "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, not "
-            "whether it is passed), or split wide focal sets."
-        )
+    if len(report) > len(table):
+        pieces = variables.split(variables.set_valued + variables.varying, report.bounds[order])
+        drawn.pieces = {name: pieces[name] for name in variables.with_members}
+    _judge_ranges(drawn, report, variables)
     return drawn
+
+
+def _judge_ranges(drawn: Drawn, report: Report, variables: Variables) -> None:
+    """Note how each varying variable's range is known, and warn if that is not good enough."""
+    widths = np.diff(report.bounds[:, variables.structure.d :])[..., 0]
+    tables = (variables.split(variables.varying, t) for t in (report.quality, report.slack, widths))
+    qualities, slacks, widths = tables
+    for name in variables.varying:
+        quality = qualities[name]
+        worst = Quality(min(quality.max(initial=0), Quality.SEARCHED))
+        notes = drawn.notes[name] = {"range": worst.name.lower()}
+        if name in variables.affine:
+            notes["affine"] = 1
+        slack = looseness(slacks[name] * (quality > Quality.PROVED).any(0), widths[name])
+        if slack > PROVED or worst == Quality.ENCLOSED:
+            notes["range_slack"] = slack
+        if (quality == Quality.DOUBTFUL).mean(0).max(initial=0) > MAX_DOUBTFUL:
+            drawn.faults.setdefault(
+                "range",
+                f"'{name}' is too rough or too stepped over the sets for its range to be found "
+                "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, "
+                "not whether it is passed), or split wide focal sets.",
+            )

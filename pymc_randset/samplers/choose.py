@@ -2,9 +2,9 @@
 
 import time
 
-from pymc_randset.samplers import modes as explore
 from pymc_randset.samplers.discrete import cloud as discrete
 from pymc_randset.samplers.job import Job, fits_in_memory, require_room
+from pymc_randset.samplers.modes import Modes, find_modes, no_modes
 from pymc_randset.samplers.vertex import audited as vertex
 from pymc_randset.storage import Drawn
 
@@ -12,7 +12,13 @@ METHODS = ("auto", "vertex", "discrete")
 #: With stored responses, "auto" tries `discrete` first if `vertex` would spend longer than this
 #: many seconds in the model.
 _PATIENCE = 30.0
+#: It is timed at this many points, and takes about this many times (d + 1) ** 2 calls a set.
+_TIMED = 8
+_CALLS = 6
+#: `discrete` is a spare only up to this many rows. With fewer draws than this, a failed check of
+#: the chains calls for more draws, not for another sampler.
 _MOST_ROWS = 3000
+_FEWEST_DRAWS = 1000
 
 
 def draw_sets(job: Job, method: str) -> Drawn:
@@ -51,9 +57,9 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
     fit, problem = job.fit, job.fit.problem
     if not problem.d:
         return vertex.points_only(job), "all priors are precise"
-    modes = explore.no_modes(fit.cloud.shape[1])
+    modes = no_modes(fit.cloud.shape[1])
     if not (method == "discrete" and fit.reuses):
-        modes = explore.find_modes(problem, fit.cloud, job.rng("modes"))
+        modes = find_modes(problem, fit.cloud, job.rng("modes"))
     if method == "discrete" or refusals["vertex"]:
         return discrete.run(job, modes), str(refusals["vertex"])
 
@@ -72,7 +78,7 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
         return (
             discrete.run(job, modes) if spare else None
         ), "the vertex chains found no set to start from"
-    if spare and set(outcome.drawn.faults) - {"range"} and job.draws >= 1000:
+    if spare and set(outcome.drawn.faults) - {"range"} and job.draws >= _FEWEST_DRAWS:
         drawn = discrete.run(job, modes)
         if drawn and not drawn.faults:
             return drawn, f"the vertex run failed its checks ({', '.join(outcome.drawn.faults)})"
@@ -86,7 +92,7 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
     )
 
 
-def _why_discrete_first(job: Job, modes: explore.Modes) -> str | None:
+def _why_discrete_first(job: Job, modes: Modes) -> str | None:
     fit, problem = job.fit, job.fit.problem
     if discrete.all_values(problem) is not None:
         return "the parameters have finitely many values"
@@ -94,8 +100,8 @@ def _why_discrete_first(job: Job, modes: explore.Modes) -> str | None:
         return "the posterior has several modes"
     if fit.reuses:
         start = time.perf_counter()
-        problem.sides(fit.cloud[:8])
-        calls = job.draws * 6 * (problem.d + 1) ** 2
-        if (time.perf_counter() - start) / 8 * calls > _PATIENCE:
+        problem.sides(fit.cloud[:_TIMED])
+        calls = job.draws * _CALLS * (problem.d + 1) ** 2
+        if (time.perf_counter() - start) / _TIMED * calls > _PATIENCE:
             return "the model is expensive, and its stored responses resolve the sets"
     return None

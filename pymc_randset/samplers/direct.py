@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
+from pymc_randset.geometry.target import Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.constraints import has_default_transform, reaches
 from pymc_randset.graph.families import is_a
@@ -18,14 +20,22 @@ from pymc_randset.model.structure import Structure, flatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.samplers.assemble import assemble
 from pymc_randset.samplers.job import require_room
+from pymc_randset.samplers.report import Report, describe, of_points
 from pymc_randset.samplers.runner import Runner
-from pymc_randset.samplers.vertex import blocks as vertex
-from pymc_randset.sources.problem import Problem
+from pymc_randset.sources.laws import CurveLaw
+from pymc_randset.sources.problem import Problem, with_x
 from pymc_randset.storage import Drawn
 
 #: Give up on a constraint that fewer than one draw in this many meets. Five values are in order
 #: once in 120.
 _MOST_TRIES = 200
+#: This many points give each coordinate's scale to a few percent.
+_SCALE_POINTS = 500
+#: The pieces in one task. Equal boxes in a task share their work, and finitely many focal sets
+#: give many of those. A black box needs many tasks, to spread over workers.
+_TASK = 1000
+_FINITE_TASK = 4000
+_SLOW_TASK = 250
 
 
 def draw_prior_sets(
@@ -36,14 +46,14 @@ def draw_prior_sets(
     require_room(variables, draws)
     priors, d = structure.priors(), structure.d
     # Points within some drawn sets stand in for a cloud, to give the searches their scales.
-    x = np.empty((500, d))
+    x = np.empty((_SCALE_POINTS, d))
     for law, places in priors:
-        least, greatest, _ = law.sample((500, len(places)), rng)
-        x[:, places] = least + rng.random((500, len(places))) * (greatest - least)
+        least, greatest, _ = law.sample(x[:, places].shape, rng)
+        x[:, places] = least + rng.random(x[:, places].shape) * (greatest - least)
     precise = _draw_precise(structure, draws, rng)
     z = np.hstack([np.zeros((draws, d)), precise])
     if not d:
-        drawn = assemble(vertex.of_points(z, variables.outputs, rng), variables, 1)
+        drawn = assemble(of_points(z, variables.outputs, rng), variables, 1)
     else:
         problem = Problem(
             priors, [], list, coordinates.log_precise, x, affine=True, constant=True, exact=False
@@ -55,19 +65,32 @@ def draw_prior_sets(
                 "intervals."
             )
         runner.threaded = not variables.opaque
-        drawn = assemble(
-            vertex.from_prior(
-                problem, variables.outputs, z, np.random.SeedSequence([entropy, 1]), runner
-            ),
-            variables,
-            1,
-        )
+        size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
+        parts = list(chunks(draws, int(count), _SLOW_TASK if variables.opaque else size))
+        seeds = np.random.SeedSequence([entropy, 1]).spawn(len(parts))
+        tasks = [(z[part], part.start, seed) for part, seed in zip(parts, seeds, strict=True)]
+        runner.begin("Drawing sets", len(tasks))
+        reports = runner.map(_draw_boxes, runner.share((problem, variables.outputs)), tasks)
+        drawn = assemble(Report.join(reports), variables, 1)
     drawn.attrs |= {
         "method": "vertex",
         "log_one_minus_conflict": 0.0,
         "log_one_minus_conflict_is": "estimate",
     }
     return drawn, variables
+
+
+def _draw_boxes(
+    shared: tuple[Problem, Outputs], task: tuple[Array, int, np.random.SeedSequence]
+) -> Report:
+    """Draw one independent prior set for each point's precise coordinates."""
+    problem, outputs = shared
+    z, first, seed = task
+    rng = np.random.default_rng(seed)
+    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
+    boxes.z = with_x(boxes.z, problem.box(boxes.levels)[0])
+    boxes.sides = problem.sides(boxes.z)
+    return describe(problem, outputs, boxes, owner + first, rng)
 
 
 def _draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:

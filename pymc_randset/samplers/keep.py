@@ -10,6 +10,8 @@ from pytensor.graph.basic import Variable
 from pymc_randset import storage
 from pymc_randset.common import warn
 from pymc_randset.distributions.prior import sets_of
+from pymc_randset.geometry.proof import PROVED
+from pymc_randset.geometry.ranges import too_wide
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.constraints import fixed_support
 from pymc_randset.model.rows import split_observed
@@ -24,7 +26,7 @@ def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
         given = variables.structure.model.named_vars_to_dims.get(name, ())
         given = given if len(given) == len(shape) else (None,) * len(shape)
         dims[name] = tuple(dim or f"{name}_dim_{k}" for k, dim in enumerate(given))
-        if taken := {name, *dims[name]} & {"bound", storage.POINT}:
+        if taken := {name, *dims[name]} & {"bound", storage.POINT, storage.RUN}:
             raise ValueError(
                 f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a "
                 "dimension. Rename it."
@@ -44,15 +46,20 @@ def keep(
     for name, graph in variables.graphs.items():
         if not graph.dtype.startswith("float") and name in drawn.points:
             drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
-    notes = {name: _notes(model[name], structure) for name in drawn.bounds | drawn.points}
-    for name in notes if group == "prior" else ():
-        notes[name]["rarest"] = _rarest(model[name], structure)
+    for name in drawn.bounds | drawn.points:
+        notes = drawn.notes.setdefault(name, {})
+        notes |= _notes(model[name], structure)
+        if group == "prior":
+            notes["rarest"] = _rarest(model[name], structure)
+    drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
     drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
-    data = structure.data if group == "posterior" else {}
-    groups = storage.to_groups(drawn, group, dims, model.coords, notes, data)
+    groups = storage.to_groups(drawn, group, dims, model.coords, structure.data)
     # Warn first: if warnings are errors, `idata` is then left as it was.
     for fault in drawn.faults.values():
         warn(fault)
+    for name in drawn.bounds:
+        if (slack := drawn.notes[name].get("range_slack", 0)) > PROVED:
+            warn(too_wide(f"'{name}'", slack))
     return storage.attach(idata, groups, in_place)
 
 

@@ -7,13 +7,52 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
 #: A mode this many natural logs below the cloud's highest point holds no mass worth a draw.
 _NEGLIGIBLE = 9.0
+#: The climbs: as many as this many sources allow for each step, within these limits.
+_CLIMB_BUDGET = 2**23
+_FEWEST_CLIMBS = 8
+_MOST_CLIMBS = 40
+#: They start from a pool of this many points each. A share is mirrored cloud points, this share
+#: in all is taken as it comes, and the rest are the highest.
+_POOL = 8
+_MIRRORED = 1 / 4
+_UNCHOSEN = 2 / 3
+#: More precise variables than this stay at the cloud's values; each costs a model call a step.
+_MOST_PRECISE = 10
+#: The cloud's height is that of this many of its points, and its usual terms those of this many.
+_SAMPLE = 128
+_USUAL = 9
+#: A climb tries these lengths of each step, and ends after this many or at this gain in logs.
+_LENGTHS = np.array([0.0, 0.003, 0.04, 0.3, 1.0, 3.0])
+_CLIMB_STEPS = 25
+_LEAST_GAIN = 0.05
+#: Scores are cut off so that their squares stay finite, and the curvature is kept invertible.
+_LARGEST_SCORE = 1e100
+_RIDGE = 1e-8
+_LEAST_CURVATURE = 1e-12
+#: A valley is sought at this many points of a line.
+_LINE = 12
+#: A uniform's squared width over its variance, and a precise variable's width in deviations.
+_UNIFORM = 12
+_PRECISE_WIDTH = 3
+#: Random walks fill in the modes: this many for each and in all, with steps over these decades.
+#: After a burn-in, one step in three is kept.
+_WALKERS = 200
+_ALL_WALKERS = 1000
+_WALK_DECADES = (-0.5, 0.6)
+_KEPT_STEPS = range(21, 100, 3)
+#: A focal set under this share of the cloud's deviation is narrow, and should hold this many
+#: points. Each missed set gets at least its ends and one more, and all together about this many.
+_NARROW = 0.05
+_ENOUGH_POINTS = 200
+_FEWEST_ADDED = 3
+_MOST_ADDED = 8000
 
 
 @dataclass
@@ -48,31 +87,32 @@ def _height(problem: Problem, z: Array) -> Array:
 def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
     """Climb by Gauss-Newton steps along the `free` coordinates; return the ends and curvatures."""
     frame, d = problem.frame, problem.d
-    steps = np.append(problem.steps, 1e-4 * frame.conditional_sd[d:])[free]
+    steps = problem.steps[free]
     top = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
     curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
-    lengths = np.array([0.0, 0.003, 0.04, 0.3, 1.0, 3.0])
     active = np.arange(len(z))
-    for _ in range(25):
+    for _ in range(_CLIMB_STEPS):
         signed = np.where(z[active][:, free] + steps > top, -steps, steps)
         moved = np.repeat(z[active, None], 1 + len(free), axis=1)
         moved[:, 1 + np.arange(len(free)), free] += signed
         terms = _terms(problem, moved.reshape(-1, z.shape[1])).reshape(*moved.shape[:2], -1)
         scores = (terms[:, 1:] - terms[:, :1]) * (frame.sd[free] / signed)[..., None]
-        scores = np.clip(np.where(np.isfinite(scores), scores, 0.0), -1e100, 1e100)
+        scores = np.clip(
+            np.where(np.isfinite(scores), scores, 0.0), -_LARGEST_SCORE, _LARGEST_SCORE
+        )
         # A factor r standard deviations out has a score r times its curvature's root.
         weighted = scores / np.maximum(2 * (usual - terms[:, :1]), 1.0)
         hessian = weighted @ scores.transpose(0, 2, 1)
-        curvature[active] = hessian + np.eye(len(free)) * (1e-8 * hessian + 1e-12)
+        curvature[active] = hessian + np.eye(len(free)) * (_RIDGE * hessian + _LEAST_CURVATURE)
         step = (
             np.linalg.solve(curvature[active], scores.sum(-1)[..., None])[..., 0] * frame.sd[free]
         )
-        line = np.repeat(z[active, None], len(lengths), axis=1)
-        line[..., free] += lengths[:, None] * step[:, None]
+        line = np.repeat(z[active, None], len(_LENGTHS), axis=1)
+        line[..., free] += _LENGTHS[:, None] * step[:, None]
         line[..., :d] = np.clip(line[..., :d], *problem.hull)
         heights = np.column_stack([terms[:, 0].sum(1), _height(problem, line[:, 1:])])
         z[active] = line[np.arange(len(active)), heights.argmax(1)]
-        active = active[heights.max(1) - heights[:, 0] > 0.05]
+        active = active[heights.max(1) - heights[:, 0] > _LEAST_GAIN]
         if not len(active):
             break
     return z, curvature
@@ -80,7 +120,7 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
 
 def _valley(problem: Problem, start: Array, end: Array) -> Array:
     """Return whether the density dips on the way from each `start` to its `end`."""
-    line = start[:, None] + np.linspace(0, 1, 12)[:, None] * (end - start)[:, None]
+    line = start[:, None] + np.linspace(0, 1, _LINE)[:, None] * (end - start)[:, None]
     line[..., : problem.d][..., problem.frozen] = start[:, None, : problem.d][..., problem.frozen]
     heights = _height(problem, line)
     return heights.min(1) < np.minimum(heights[:, 0], heights[:, -1]) - 1.0
@@ -92,34 +132,35 @@ def no_modes(length: int) -> Modes:
 
 def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Modes:
     frame, d, length = problem.frame, problem.d, cloud.shape[1]
-    moves_precise = length - d <= 10
+    moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
     if problem.constant or not (d and len(free)):
         return no_modes(length)
-    count = int(np.clip(2**23 // (problem.size * (len(free) + 6)), 8, 40))
-    sample = cloud[rng.integers(len(cloud), size=min(8 * count, 128))]
-    pool = cloud[rng.integers(len(cloud), size=8 * count)]
+    count = _CLIMB_BUDGET // (problem.size * (len(free) + len(_LENGTHS)))
+    count = int(np.clip(count, _FEWEST_CLIMBS, _MOST_CLIMBS))
+    sample = cloud[rng.integers(len(cloud), size=min(_POOL * count, _SAMPLE))]
+    pool = cloud[rng.integers(len(cloud), size=_POOL * count)]
     lower, upper = problem.box(problem.sample(pool, rng, problem.priors).levels)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
     # A wide prior hides a mirror image near zero among its far values.
-    mirrored = np.clip(
-        sample[: count // 4, :d] * rng.choice([-1, 1], (count // 4, d)), *problem.hull
-    )
-    pool[: count // 4, :d] = np.where(problem.frozen, pool[: count // 4, :d], mirrored)
+    some = int(_MIRRORED * count)
+    mirrored = np.clip(sample[:some, :d] * rng.choice([-1, 1], (some, d)), *problem.hull)
+    pool[:some, :d] = np.where(problem.frozen, pool[:some, :d], mirrored)
     if moves_precise:
         pool[::2, d:] = (
             rng.standard_normal(pool[::2, d:].shape) * (np.abs(frame.mean) + 2 * frame.sd)[d:]
         )
     heights = _height(problem, pool)
-    heights[: 2 * count // 3] = np.where(heights[: 2 * count // 3] > -np.inf, np.inf, -np.inf)
+    unchosen = slice(int(_UNCHOSEN * count))
+    heights[unchosen] = np.where(heights[unchosen] > -np.inf, np.inf, -np.inf)
     chosen = np.argsort(-heights, kind="stable")[:count]
     starts = pool[chosen[heights[chosen] > -np.inf]]
     if not len(starts):
         return no_modes(length)
-    usual = np.median(_terms(problem, sample[:9]), axis=0)
+    usual = np.median(_terms(problem, sample[:_USUAL]), axis=0)
     climbs = [
         _climb(problem, starts[part], free, usual)
-        for part in chunks(len(starts), problem.size * (len(free) + 1), 2**21)
+        for part in chunks(len(starts), problem.size * (len(free) + 1), LARGE_CHUNK)
     ]
     z, curvature = (np.concatenate(values) for values in zip(*climbs, strict=True))
     z = problem.nearest_allowed(z, rng)
@@ -136,8 +177,9 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
         order = order[1:][_valley(problem, z[order[1:]], z[order[:1]])]
     roots = np.zeros((len(kept), length, length))
     # Where the data say nothing about a direction, the priors' width limits it.
-    widest = np.append(np.diff(problem.bulk, axis=0)[0], 3 * frame.sd[d:])[free] / frame.sd[free]
-    covariance = np.linalg.inv(curvature[kept] + np.diag(12 / widest**2))
+    widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * frame.sd[d:])
+    widest = widest[free] / frame.sd[free]
+    covariance = np.linalg.inv(curvature[kept] + np.diag(_UNIFORM / widest**2))
     roots[:, free[:, None], free] = frame.sd[free, None] * np.linalg.cholesky(
         (covariance + covariance.transpose(0, 2, 1)) / 2
     )
@@ -154,9 +196,8 @@ def around_modes(
     if not len(modes):
         return cloud[:0]
     shares = np.append(np.exp(np.minimum(modes.heights, 0) * power), 1.0)
-    which = np.repeat(
-        np.arange(len(shares)), np.ceil(min(200, 1000 / shares.sum()) * shares).astype(int)
-    )
+    walkers = np.ceil(min(_WALKERS, _ALL_WALKERS / shares.sum()) * shares).astype(int)
+    which = np.repeat(np.arange(len(shares)), walkers)
     z = np.concatenate(
         [
             modes.z[which[which < len(modes)]],
@@ -165,18 +206,16 @@ def around_modes(
     )
     own = problem.frame.sd[:, None] * problem.frame.root
     own[: problem.d][problem.frozen] = 0
-    roots, visited, height = (
-        np.concatenate([modes.roots, own[None]])[which],
-        [modes.z],
-        problem.log_capacity(z),
-    )
-    for turn in range(100):
-        size = 10 ** rng.uniform(-0.5, 0.6, (len(z), 1))
+    roots = np.concatenate([modes.roots, own[None]])[which]
+    visited = [modes.z]
+    height = problem.log_capacity(z)
+    for turn in range(_KEPT_STEPS.stop):
+        size = 10 ** rng.uniform(*_WALK_DECADES, (len(z), 1))
         proposal = z + size * (roots @ rng.standard_normal((*z.shape, 1)))[..., 0]
         proposed = problem.log_capacity(proposal)
         keep = np.log(rng.random(len(z))) < power * (proposed - height)
         z, height = np.where(keep[:, None], proposal, z), np.where(keep, proposed, height)
-        if turn >= 20 and turn % 3 == 0:
+        if turn in _KEPT_STEPS:
             visited.append(z)
     return np.concatenate(visited)
 
@@ -196,12 +235,12 @@ def in_narrow_parts(problem: Problem, cloud: Array, rng: np.random.Generator) ->
             seen = np.concatenate(
                 [
                     ((x >= lower[p, None]) & (x <= upper[p, None])).all(-1).sum(1)
-                    for p in chunks(len(parts), x.size, 2**22)
+                    for p in chunks(len(parts), x.size, LARGE_CHUNK)
                 ]
             )
-            narrow = (upper - lower < 0.05 * problem.scale[at]).any(1)
-            missed = parts[(seen == 0) | (narrow & (seen < 200))]
-            each = int(np.clip(8000 // max(len(missed), 1), 3, 200))
+            narrow = (upper - lower < _NARROW * problem.scale[at]).any(1)
+            missed = parts[(seen == 0) | (narrow & (seen < _ENOUGH_POINTS))]
+            each = int(np.clip(_MOST_ADDED // max(len(missed), 1), _FEWEST_ADDED, _ENOUGH_POINTS))
             shares = rng.random((len(missed), each, len(at)))
             shares[:, :2] = [[0.0], [1.0]]
             points = cloud[rng.integers(len(cloud), size=len(missed) * each)]

@@ -1,20 +1,26 @@
 """Turn drawn sets into what is stored: members, facets and the bounds of outputs."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import chunks, scramble
+from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, first_of_each, row_keys
 from pymc_randset.common import Array
-from pymc_randset.geometry import outline as extremes
-from pymc_randset.geometry.linear import enough_rows
-from pymc_randset.geometry.ranges import Outputs, Search, ranges
+from pymc_randset.geometry.extremes import values_at
+from pymc_randset.geometry.linear import RETRY, enough_rows
+from pymc_randset.geometry.outline import facets, outline
+from pymc_randset.geometry.ranges import ranges
+from pymc_randset.geometry.regions import of_outline
+from pymc_randset.geometry.target import Outputs
 from pymc_randset.sources.problem import Problem, Sets
+
+#: Besides two for each dimension, a piece has about this many points at which to keep the sides
+#: and values.
+_MORE_POINTS = 16
 
 
 @dataclass
-class Report:
+class Report(Batch):
     """Convex pieces of drawn sets. Each piece's points, and its facets, are next to each other."""
 
     #: For each piece: its set, anchor, and counts of points and facets.
@@ -26,85 +32,77 @@ class Report:
     #: the search for its extremes settled.
     complete: Array
     settled: Array
-    #: (pieces, d + outputs, 2), and for each output whether its range may be too small.
+    #: (pieces, d + outputs, 2)
     bounds: Array
-    doubtful: Array
+    #: (pieces, outputs): each range's `Quality`, and by how much it is wider than what was found.
+    quality: Array
+    slack: Array
     #: The members' x, then their stored outputs.
     points: Array
     facets: Array
 
-    @classmethod
-    def join(cls, reports: Sequence["Report"]) -> "Report":
-        return cls(
-            *[np.concatenate([getattr(r, name) for r in reports]) for name in vars(reports[0])]
-        )
-
 
 def describe(
-    problem: Problem, outputs: Outputs | None, pieces: Sets, owner: Array, rng: np.random.Generator
+    problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, rng: np.random.Generator
 ) -> Report:
-    d, values = problem.d, len(outputs.affine) if outputs else 0
-    noise = rng.standard_normal((owner.max() - owner.min() + 1, outputs.noise if outputs else 0))[
-        owner - owner.min()
-    ]
-    near = min(2 * problem.size, 3 * enough_rows(problem))
-    width = near * d * (1 if problem.affine else 2 * d + 12) + values * 4 * (d + 8)
+    noise = rng.standard_normal((np.ptp(owner) + 1, outputs.noise))[owner - owner.min()]
+    sides = min(2 * problem.size, RETRY * enough_rows(problem))
+    points = 2 * problem.d + _MORE_POINTS
+    width = sides * problem.d * (1 if problem.affine else points) + 2 * outputs.size * points
     return Report.join(
         [
-            _describe(problem, outputs, pieces[part], owner[part], noise[part], rng)
-            for part in chunks(len(pieces), width, 2**21)
+            _describe(problem, outputs, pieces[part], owner[part], noise[part])
+            for part in chunks(len(pieces), width, LARGE_CHUNK)
         ]
     )
 
 
 def _describe(
-    problem: Problem,
-    outputs: Outputs | None,
-    pieces: Sets,
-    owner: Array,
-    noise: Array,
-    rng: np.random.Generator,
+    problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, noise: Array
 ) -> Report:
-    shape = extremes.outline(problem, pieces)
-    points, valid, count = shape.points, shape.valid, len(pieces)
-    bounds, doubtful = np.empty((count, 0, 2)), np.empty((count, 0), bool)
-    if outputs:
-        found = ranges(problem, outputs, shape, noise, rng)
-        bounds, doubtful = found.bounds, found.doubtful
-        # The outputs' extreme points are members too.
-        extra = found.where.reshape(count, -1, problem.d)
-        new = np.concatenate([valid, np.ones(extra.shape[:2], bool)], axis=1)
-        new &= extremes.first_of_each(
-            scramble(
-                scramble(np.concatenate([points, extra], axis=1))
-                + np.arange(problem.d, dtype=np.uint64)
-            ).sum(-1)
-        )
-        piece, place = np.nonzero(new[:, points.shape[1] :])
-        at_extra = np.zeros((*extra.shape[:2], outputs.stored))
-        at_extra[piece, place] = Search(problem, outputs, shape, noise).values(
-            piece, extra[piece, place]
-        )[:, : outputs.stored]
-        points = np.concatenate(
-            [
-                np.concatenate([points, found.at_points], axis=-1),
-                np.concatenate([extra, at_extra], axis=-1),
-            ],
-            axis=1,
-        )
-        valid = new
-    x = points[..., : problem.d]
-    bounds = np.concatenate([np.stack([x.min(1), x.max(1)], axis=-1), bounds], axis=1)
-    piece, planes = extremes.facets(problem, shape)
+    shape = outline(problem, pieces)
+    regions = of_outline(problem, shape, noise)
+    found = [ranges(target, regions) for target in outputs.targets]
+    # The stored outputs' extreme points are members too.
+    x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
+    new = first_of_each(row_keys(x))
+    new[:, : shape.valid.shape[1]] = shape.valid
+    points = x[new]
+    if outputs.stored:
+        points = np.hstack([points, values_at(outputs.stored, regions, new.nonzero()[0], points)])
+    none = np.empty((len(pieces), 0))
+    slack = [np.where(f.bounds == f.found, 0, np.abs(f.bounds - f.found)).sum(-1) for f in found]
+    piece, planes = facets(problem, shape)
     return Report(
         owner,
         pieces.z,
-        valid.sum(1),
-        np.bincount(piece, minlength=count),
+        new.sum(1),
+        np.bincount(piece, minlength=len(pieces)),
         shape.flat | (problem.d <= 2),
         shape.settled,
-        bounds,
-        doubtful,
-        points[valid],
+        np.hstack([np.stack([x.min(1), x.max(1)], axis=-1), *[f.bounds for f in found]]),
+        np.hstack([none.astype(np.int8), *[f.quality for f in found]]),
+        np.hstack([none.astype(np.float32), *slack], dtype=np.float32),
+        points,
         planes,
+    )
+
+
+def of_points(z: Array, outputs: Outputs, rng: np.random.Generator) -> Report:
+    """Report sets that are single points, because no coordinate is set-valued."""
+    rows = np.hstack([z, rng.standard_normal((len(z), outputs.noise))])
+    values = np.hstack([rows[:, :0], *[target.function(rows) for target in outputs.targets]])
+    yes = np.ones(len(z), bool)
+    return Report(
+        owner=np.arange(len(z)),
+        z=z,
+        point_count=1 * yes,
+        facet_count=0 * yes,
+        complete=yes,
+        settled=yes,
+        bounds=values[..., None] * np.ones(2),
+        quality=np.zeros(values.shape, np.int8),
+        slack=np.zeros(values.shape),
+        points=outputs.stored.function(rows) if outputs.stored else rows[:, :0],
+        facets=np.empty((0, 1)),
     )

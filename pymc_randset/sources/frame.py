@@ -9,6 +9,11 @@ from pymc_randset.common import Array
 
 #: Degrees of freedom of the Student-t proposal: heavier tails than any usual posterior.
 FREEDOM = 9.0
+#: Correlations are shrunk by this share, to keep them invertible. Fewer distinct points than this
+#: many a dimension would confine the chains to their span, and are shrunk by the larger share.
+_RIDGE = 1e-11
+_FEW_POINTS = 5
+_WIDE_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,8 @@ class Frame:
         sd = np.where(stuck, fallback_sd, sd)
         standard = np.where(stuck, 0.0, (points - mean) / sd)
         size = points.shape[1]
-        # Few distinct points would give a singular estimate, and chains confined to its span.
-        ridge = 1e-11 if len(np.unique(standard[:, np.argmin(stuck)])) > 5 * size else 0.1
+        count = len(np.unique(standard[:, np.argmin(stuck)]))
+        ridge = _RIDGE if count > _FEW_POINTS * size else _WIDE_RIDGE
         correlation = (1 - ridge) * standard.T @ standard / len(points)
         np.fill_diagonal(correlation, 1.0)
         return cls(

@@ -18,6 +18,24 @@ from pymc_randset.common import Array
 from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
 
+#: Finite differences step by this share of a conditional deviation: short beside any curvature,
+#: long beside rounding. An iterative solver's own error needs the second.
+_STEP = 1e-4
+_NOISY_STEP = 3e-3
+#: A step is at least this share of its coordinate, or it would be lost in rounding, and at most
+#: this share of the prior, so that it fits on one side or the other.
+_LEAST_STEP = 1e-10
+_LONGEST_STEP = 0.4
+#: A model may be undefined on the very edge of its prior, as at a stiffness of zero, so it is run
+#: this share of a step inside.
+_INSET = 1e-9
+#: Where the cloud never moved, its deviation is taken as this share of the prior.
+_STUCK_SCALE = 0.1
+#: Slopes at this many cloud points tell how steep and how curved the sides are.
+_TYPICAL = 6
+#: Picking sides out costs about this many times as much for each as computing all.
+_GATHER_COST = 4
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -49,6 +67,11 @@ class Block:
     sources: Any
     high: Any
     low: Any
+
+    @property
+    def joint(self) -> bool:
+        """Whether its sources are the coordinates of one box."""
+        return isinstance(self.law, FocalLaw) and self.law.joint
 
 
 @dataclass
@@ -85,11 +108,17 @@ class Problem:
         exact: bool,
         noisy: bool = False,
     ) -> None:
-        self.rows, self.forward, self.log_precise = rows, forward, log_precise
-        self.affine, self.constant, self.exact = affine, constant, exact
+        self.rows = rows
+        self.forward = forward
+        self.log_precise = log_precise
+        self.affine = affine
+        self.constant = constant
+        self.exact = exact
         self.d = d = sum(len(places) for _, places in priors)
         self.priors = [Block(law, places, places, places + d) for law, places in priors]
-        self.observed, start = [], d
+        self.joint_priors = [block for block in self.priors if block.joint]
+        self.observed = []
+        start = d
         for group in rows:
             n = group.ends.shape[1]
             self.observed.append(
@@ -101,7 +130,9 @@ class Problem:
                 )
             )
             start += n
-        self.size, self.blocks = start, self.priors + self.observed
+        #: The number of sources.
+        self.size = start
+        self.blocks = self.priors + self.observed
         #: For each side: its source, its block, and whether it is the one that U bounds.
         self.source, self.block = np.empty((2, 2 * start), int)
         self.is_upper = np.zeros(2 * start, bool)
@@ -122,26 +153,35 @@ class Problem:
                 ).all(0)
             elif isinstance(block.law, IntervalLaw):
                 self.frozen[block.sources] = block.law.lower == block.law.upper
-        self._measure(cloud, 3e-3 if noisy else 1e-4)
+        self._measure(cloud, _NOISY_STEP if noisy else _STEP)
 
     def _measure(self, cloud: Array, step: float) -> None:
-        d, span = self.d, self.bulk[1] - self.bulk[0]
-        self.frame = Frame.fit(
-            cloud, np.append(np.where(span > 0, span / 10, 1.0), np.ones(cloud.shape[1] - d))
-        )
+        d = self.d
+        span = self.bulk[1] - self.bulk[0]
+        fallback = np.where(span > 0, _STUCK_SCALE * span, 1.0)
+        self.frame = Frame.fit(cloud, np.append(fallback, np.ones(cloud.shape[1] - d)))
         #: The unit of each coordinate of x in the linear programmes.
         self.scale = self.frame.sd[:d]
-        small = np.maximum(
-            step * self.frame.conditional_sd[:d], 1e-10 * np.abs(self.frame.mean[:d])
-        )
-        #: Finite-difference steps.
-        self.steps = np.minimum(small, 0.4 * span)
-        self._side_steps = np.minimum(self.scale, 0.4 * span) if self.affine else self.steps
-        # A model may be undefined on the very edge of its prior, as at a stiffness of zero.
-        self._inside = self.hull + np.array([[1e-9], [-1e-9]]) * self.steps * ~self.frozen
-        self._typical = self.within_hull(
-            cloud[:: max(1, len(cloud) // 6)][: 1 if self.constant else 6]
-        )
+        small = np.maximum(step * self.frame.conditional_sd, _LEAST_STEP * np.abs(self.frame.mean))
+        #: Finite-difference steps of all coordinates. Affine sides are exact with long ones.
+        self.steps = np.append(np.minimum(small[:d], _LONGEST_STEP * span), small[d:])
+        long = np.minimum(self.scale, _LONGEST_STEP * span)
+        self._side_steps = long if self.affine else self.steps[:d]
+        #: Where the model may be run.
+        self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
+        typical = cloud[:: max(1, len(cloud) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
+        self._typical = self.within_hull(typical)
+
+    def isolated_values(self) -> dict[int, Array]:
+        """Return the values that each frozen coordinate can take."""
+        values = {}
+        for block in self.priors:
+            for axis, k in enumerate(block.sources):
+                if self.frozen[k] and isinstance(block.law, FocalLaw):
+                    values[k] = np.unique(block.law.parts[:, axis * block.joint, 0])
+                elif self.frozen[k]:
+                    values[k] = self.hull[:1, k]
+        return values
 
     @cached_property
     def _typical_slopes(self) -> Array:
@@ -162,17 +202,10 @@ class Problem:
             return 0.0
         slopes = self._typical_slopes[:, 2 * self.d :] @ self.frame.root[: self.d, : self.d]
         size = np.linalg.norm(slopes, axis=-1)
-        change = np.linalg.norm(np.diff(slopes, axis=0), axis=-1) / np.maximum(
-            size[1:], size.mean()
-        )
-        apart = np.linalg.norm(
-            self.frame.whiten(np.diff(self._typical[:, : self.d], axis=0)), axis=-1
-        )
-        return (
-            float(np.nan_to_num(change.max(1) / apart, nan=np.inf).max(initial=0.0))
-            if len(apart) > 1
-            else np.inf
-        )
+        turns = np.linalg.norm(np.diff(slopes, axis=0), axis=-1) / np.maximum(size[1:], size.mean())
+        shifts = self.frame.whiten(np.diff(self._typical[:, : self.d], axis=0))
+        rates = np.nan_to_num(turns.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
+        return float(rates.max()) if len(rates) > 1 else np.inf
 
     def turn(self, shifts: Array) -> Array:
         """Return by about what share the slopes may change over each shift of x.
@@ -182,22 +215,35 @@ class Problem:
         return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
 
     def within_hull(self, z: Array) -> Array:
-        return with_x(z, np.minimum(np.maximum(z[:, : self.d], self._inside[0]), self._inside[1]))
+        return with_x(z, np.minimum(np.maximum(z[:, : self.d], self.inside[0]), self.inside[1]))
 
     def sides(self, z: Array, columns: Array | None = None) -> Array:
         """Return all the sides at each point, or only its own `columns`."""
         out = np.empty((len(z), 2 * self.size if columns is None else columns.shape[1]))
+        separable = all(group.elementwise for group in self.rows)
         for part in chunks(len(z), 2 * self.size):
             x = z[part, : self.d]
             outputs = self.forward(self.within_hull(z[part])) if self.rows else []
             if columns is None:
                 self.assemble(x, outputs, out[part])
-            elif 4 * columns.shape[1] > self.size or not all(g.elementwise for g in self.rows):
+            elif _GATHER_COST * columns.shape[1] > self.size or not separable:
                 full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
                 out[part] = full[np.arange(len(x))[:, None], columns[part]]
             else:
                 self._gather(x, outputs, columns[part], out[part])
         return out
+
+    def holds(
+        self, z: Array, levels: Array, owner: Array, x: Array, columns: Array | None = None
+    ) -> Array:
+        """Return whether the sets `owner` hold their own points, (owners, points, d)."""
+        entry = np.repeat(owner, x.shape[1])
+        z = with_x(z[entry], x.reshape(len(entry), -1))
+        inside = np.empty(len(entry), bool)
+        for part in chunks(len(entry), levels.shape[1]):
+            sides = self.sides(z[part], None if columns is None else columns[entry[part]])
+            inside[part] = (sides >= levels[entry[part]]).all(1)
+        return inside.reshape(x.shape[:2])
 
     def assemble(self, x: Array, outputs: Sequence[Array], out: Array) -> Array:
         """Fill in all the sides, from the forward function's outputs."""
@@ -222,29 +268,6 @@ class Problem:
             out[point, place] = group.transform(group.ends.reshape(-1)[side], *parameters)
         np.negative(out, out=out, where=self.is_upper[columns])
 
-    def differences(
-        self,
-        function: Callable[[Array, Array], Array],
-        z: Array,
-        values: Array,
-        steps: Array | None = None,
-    ) -> Array:
-        """Return the slopes along x, in units of `scale`, of ``function(points, which of z)``."""
-        free = np.flatnonzero(~self.frozen)
-        slopes = np.zeros((*values.shape, self.d))
-        if not (len(free) and values.size):
-            return slopes
-        x, steps = z[:, free], (self.steps if steps is None else steps)[free]
-        steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
-        moved = np.repeat(z[:, None], len(free), axis=1)
-        moved[:, np.arange(len(free)), free] += steps
-        changed = function(moved.reshape(-1, z.shape[1]), np.repeat(np.arange(len(z)), len(free)))
-        found = (changed.reshape(len(z), len(free), -1) - values[:, None]) * (
-            self.scale[free] / steps
-        )[..., None]
-        slopes[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
-        return slopes
-
     def slopes(self, z: Array, columns: Array, sides: Array) -> Array:
         """Return the slopes of some sides, whose values at `z` are known: (points, columns, d)."""
         if self.constant:
@@ -252,9 +275,18 @@ class Problem:
         return self._differenced(z, columns, sides)
 
     def _differenced(self, z: Array, columns: Array, sides: Array) -> Array:
-        slopes = self.differences(
-            lambda moved, which: self.sides(moved, columns[which]), z, sides, self._side_steps
-        )
+        slopes = np.zeros((*sides.shape, self.d))
+        free = np.flatnonzero(~self.frozen)
+        if len(free) and sides.size:
+            x = z[:, free]
+            steps = self._side_steps[free]
+            steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
+            moved = np.repeat(z[:, None], len(free), axis=1)
+            moved[:, np.arange(len(free)), free] += steps
+            changed = self.sides(moved.reshape(-1, z.shape[1]), columns.repeat(len(free), axis=0))
+            rises = changed.reshape(len(z), len(free), -1) - sides[:, None]
+            found = rises * (self.scale[free] / steps)[..., None]
+            slopes[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
         point, place = np.nonzero(columns < 2 * self.d)
         if len(point):
             unit = np.diag(self.scale)
@@ -279,9 +311,8 @@ class Problem:
         total = self.log_prior(z)
         allowed = np.flatnonzero(total > -np.inf)
         for part in chunks(len(allowed), 2 * self.size):
-            total[allowed[part]] += self.log_terms(self.sides(z[allowed[part]]), self.observed).sum(
-                1
-            )
+            terms = self.log_terms(self.sides(z[allowed[part]]), self.observed)
+            total[allowed[part]] += terms.sum(1)
         return np.where(np.isnan(total), -np.inf, total)
 
     def draw(

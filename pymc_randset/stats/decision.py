@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_probabilities
-from pymc_randset.stats import search
-from pymc_randset.stats.members import Geometry
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL
+from pymc_randset.stats.functions import Function, function_ranges, read_function
 from pymc_randset.stats.table import Table
 
 
@@ -21,6 +22,7 @@ def decide(
     *,
     optimism: float = 0.5,
     group: str = "posterior",
+    model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Return each action's lower and upper expected utility, and which rules would choose it.
 
@@ -33,6 +35,8 @@ def decide(
         scalar variable; or a number. Higher is better.
     optimism : float
         The Hurwicz rule's weight on the upper expectation.
+    model : pymc.Model, optional
+        As for `event_probability`.
 
     Returns
     -------
@@ -56,26 +60,33 @@ def decide(
     stored, weight = storage.load(idata, group), float(as_probabilities(optimism, "optimism"))
     if not isinstance(utilities, Mapping) or not utilities:
         raise ValueError("`utilities` must be a dict from each action's name to its utility.")
-    needs = {action: _needs(u, stored, f"utilities[{action!r}]") for action, u in utilities.items()}
-    geometry = Geometry(
-        stored,
-        list(dict.fromkeys(name for names in needs.values() for name in names.values()))
-        or [str(next(iter(stored.points)))],
-    )
     functions = [
-        search.on_table(_as_function(u), geometry, needs[action], f"utilities[{action!r}]")
-        for action, u in utilities.items()
+        _read(utility, stored, model, f"`utilities[{action!r}]`")
+        for action, utility in utilities.items()
     ]
-    ends = np.stack([search.extremes(geometry, function) for function in functions], axis=2)
+    answers = [function_ranges(function, stored, model) for function in functions]
+    for function, answer in zip(functions, answers, strict=True):
+        answer.check(function.argument)
+    ends = np.concatenate([answer.bounds for answer in answers], axis=2)
     lower, upper = ends.mean((0, 1)).T
     apart = _clearly_positive(ends[..., :, None, 0] - ends[..., None, :, 1])
     beaten = apart.any(0)
     for first, second in combinations(range(len(functions)), 2):
-
-        def gain(table: Array, first: int = first, second: int = second) -> Array:
-            return 1.0 * functions[first](table) - functions[second](table)
-
-        beaten[[second, first]] |= _clearly_positive(search.extremes(geometry, gain) * [1, -1])
+        if apart[first, second] or apart[second, first]:
+            continue
+        # Much may cancel in a difference, so it is judged by the utilities' own widths.
+        width = np.nan_to_num(upper - lower, posinf=0)[[first, second]].max()
+        gain = _difference(functions[first], functions[second])
+        answer = function_ranges(gain, stored, model, least_span=width)
+        sure, seen = (
+            _clearly_positive(v[:, :, 0] * [1, -1]) for v in (answer.bounds, answer.found)
+        )
+        if seen.any():
+            # Only a doubt that bears on the verdict matters. A failed search rules nothing out.
+            answer._replace(found=answer.bounds if sure.any() else answer.found).check(
+                gain.argument
+            )
+        beaten[[second, first]] |= sure & (answer.doubtful.mean() <= MAX_DOUBTFUL)
     hurwicz, (lower_error, upper_error) = (
         (1 - weight) * lower + weight * upper,
         mixing.standard_error(ends).T,
@@ -96,19 +107,19 @@ def decide(
     return Table(columns, index=pd.Index(list(utilities), name="action"))
 
 
-def _needs(utility: Any, stored: storage.Stored, argument: str) -> dict[str, str]:
+def _read(utility: Any, stored: storage.Stored, model: pm.Model | None, argument: str) -> Function:
     if isinstance(utility, Real):
-        return {}
+        return Function(lambda: utility, {}, argument)
     if isinstance(utility, str):
-        return {utility: utility}
-    return search.variables_of(utility, stored, argument)
+        return Function(lambda value: value, {"value": utility}, argument)
+    return read_function(utility, stored, model, argument)
 
 
-def _as_function(utility: Any) -> Callable[..., Any]:
-    if callable(utility):
-        return utility
-    return lambda **values: values[utility] if isinstance(utility, str) else utility
+def _difference(first: Function, second: Function) -> Function:
+    names = {name: name for f in (first, second) for name in f.names.values()}
+    argument = f"{first.argument} less {second.argument}"
+    return Function(lambda **values: 1.0 * first(values) - second(values), names, argument)
 
 
 def _clearly_positive(values: Array) -> Array:
-    return values.mean((0, 1)) > 2 * mixing.standard_error(values)
+    return values.mean((0, 1)) > 2 * np.nan_to_num(mixing.standard_error(values))

@@ -10,7 +10,12 @@ import xarray as xr
 from pymc_randset import mixing, storage
 
 #: These lines describe the result, and cannot fail.
-_NOTES = ("method", "conflict", "width")
+_NOTES = ("method", "conflict", "width", "ranges")
+_RANGES = {
+    "proved": "Ranges proved, to within 1%",
+    "enclosed": "Ranges enclosed, but the budget ran out before they were that tight",
+    "searched": "Ranges searched, which can miss a narrow peak",
+}
 _NOT_RUN = (True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again.")
 
 
@@ -66,12 +71,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     stored, groups = storage.load(idata, group, quiet=True), storage.groups_of(idata)
     attrs = stored.sets.attrs
     if group.startswith("prior"):
-        findings = {
-            "method": (
-                True,
-                "Independent draws of the priors, with each Deterministic's range found by search.",
-            )
-        }
+        findings = {"method": (True, "Independent draws of the priors.")}
     else:
         findings = {
             "method": (True, f"'{attrs['method']}': {attrs['method_reason']}."),
@@ -82,6 +82,8 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
         findings["conflict"] = (True, _conflict(attrs))
         if stored.pinned:
             findings["width"] = (True, _points(stored))
+    if ranges := _ranges(stored):
+        findings["ranges"] = (True, ranges)
     return Diagnosis(findings | {check: (False, text) for check, text in stored.faults.items()})
 
 
@@ -136,6 +138,17 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
             f"{attrs['other_modes']}."
         ),
     }
+
+
+def _ranges(stored: storage.Stored) -> str:
+    """Say how the range of each Deterministic is known; older files do not record it."""
+    groups: dict[str, list[str]] = {kind: [] for kind in _RANGES}
+    for name, bounds in stored.sets.items():
+        if "range" in bounds.attrs:
+            slack = bounds.attrs.get("range_slack")
+            loose = "" if slack is None else f" (up to {slack:.1%} of its width may be slack)"
+            groups[bounds.attrs["range"]].append(f"'{name}'{loose}")
+    return " ".join(f"{_RANGES[k]}: {', '.join(names)}." for k, names in groups.items() if names)
 
 
 def _points(stored: storage.Stored) -> str:

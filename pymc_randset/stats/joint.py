@@ -1,24 +1,35 @@
 """Answers about several variables together."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_numbers
+from pymc_randset.common import Array, as_numbers, warn
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.labels import unused
 from pymc_randset.sets.mass import MassFunction
-from pymc_randset.stats import search
+from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
 from pymc_randset.stats.marginal import chances, components
-from pymc_randset.stats.members import Geometry, spans
+from pymc_randset.stats.members import Members, chosen, spans
+from pymc_randset.stats.space import space_of
+
+#: A plane is seen along this many lines, 5 degrees apart: a circle's polygon is 0.1% too wide.
+_ANGLES = 36
 
 
 def event_probability(
-    idata: Any, event: Callable[..., Any], *, group: str = "posterior"
+    idata: Any,
+    event: Callable[..., Any],
+    *,
+    group: str = "posterior",
+    model: pm.Model | None = None,
 ) -> xr.DataArray:
     """Return the belief and plausibility of an event in several variables.
 
@@ -28,10 +39,13 @@ def event_probability(
         As for `cdf_bounds`.
     event : callable
         Its arguments are named after variables, and get arrays with many points along the first
-        axis. It returns True where the event holds, or better a margin that is at least 0 there:
-        the sets can be searched for a margin's extremes, but only probed for True and False.
+        axis. It returns True where the event holds, or a margin that is at least 0 there. Plain
+        NumPy code is enclosed; other code is searched, and that needs a margin.
         In a name that Python cannot take, write ``_`` for each other character: ``sub__b`` for
         a nested model's ``sub::b``.
+    model : pymc.Model, optional
+        To evaluate Deterministics between the stored members, also ones added after sampling.
+        Not needed inside the model's ``with`` block. Without it the answer may be too wide.
 
     Returns
     -------
@@ -49,31 +63,38 @@ def event_probability(
     array([0., 1.])
     """
     stored = storage.load(idata, group)
-    names = search.variables_of(event, stored, "event")
-    geometry = Geometry(stored, list(names.values()))
-    function = search.on_table(event, geometry, names, "event")
-    values = function(geometry.table)
-    if values.dtype.kind in "iu":
-        raise ValueError(
-            "`event` returned whole numbers. Return True and False, or a margin in floats that "
-            "is at least 0 where the event holds."
-        )
-    ends = search.extremes(geometry, function)
+    function = read_function(event, stored, model, "`event`")
+    answer = function_ranges(function, stored, model, is_event=True)
+    hits = answer.bounds[:, :, 0] > 0
     template = xr.DataArray(
-        ends, dims=("chain", "draw", "bound"), coords={"bound": storage.BOUND}, name="event"
+        hits, dims=("chain", "draw", "bound"), coords={"bound": storage.BOUND}, name="event"
     )
     # Each variable's sets may all have been seen, and yet not every combination of them.
-    rarest = math.prod(stored.points[name].attrs.get("rarest", 0.0) for name in geometry.names)
+    notes = [stored.points[n].attrs if n in stored.points else {} for n in function.names.values()]
+    rarest = math.prod(attrs.get("rarest", 0.0) for attrs in notes)
     template.attrs = {"min_ess": stored.sets.attrs.get("min_ess", np.inf), "rarest": rarest}
-    return chances(template, ends > 0 if values.dtype == bool else ends >= 0)
+    # Faults are weighed against the smaller tail, which may be the whole point of the question.
+    tail = max(min(hits[..., 1].sum(), (~hits[..., 0]).sum()), 1)
+    answer.warn_if_wide("`event`", min((answer.bounds != answer.found).sum() / tail, 1))
+    if answer.doubtful.sum() <= MAX_DOUBTFUL * tail:
+        return chances(template, hits)
+    warn(
+        f"The search for `event` failed in {answer.doubtful.sum():,} of the {hits[..., 0].size:,} "
+        "sets, so the bounds may be too narrow, and no confidence limit holds. Return a smooth "
+        "margin that is at least 0 where the event holds, or use only plain NumPy functions."
+    )
+    result = chances(template, hits, known=True)
+    return result.assign_coords(confidence_limit=("bound", [0.0, 1.0]))
 
 
-def default_directions(widths: Array) -> Array:
+def default_directions(scalars: Mapping[str, xr.DataArray]) -> Array:
     """Return unit directions that are evenly spread once each variable is scaled by its width."""
+    widths = np.nan_to_num([np.diff(bounds.values).mean() for bounds in scalars.values()], posinf=0)
     count = len(widths)
     if count == 2:
-        angles = np.arange(72) * np.pi / 36
-        fan = np.column_stack([np.cos(angles), np.sin(angles)]).round(15)
+        angles = np.arange(_ANGLES) * np.pi / _ANGLES
+        half = np.column_stack([np.cos(angles), np.sin(angles)]).round(np.finfo(float).precision)
+        fan = np.concatenate([half, 0 - half])
     else:
         slanted = np.random.default_rng(0).standard_normal((2 * count * (count > 1), count))
         fan = np.concatenate([np.eye(count), -np.eye(count), slanted, -slanted])
@@ -88,6 +109,7 @@ def selection_expectation(
     *,
     group: str = "posterior",
     coords: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
 ) -> xr.Dataset:
     """Return the convex set of all means that the random set allows, by its support function.
 
@@ -102,6 +124,8 @@ def selection_expectation(
         fan of unit vectors that includes the axes.
     coords : dict, optional
         Which labels of a dimension to keep.
+    model : pymc.Model, optional
+        As for `event_probability`.
 
     Returns
     -------
@@ -122,33 +146,55 @@ def selection_expectation(
     """
     stored = storage.load(idata, group)
     scalars = components(stored, var_names, coords)
-    geometry = Geometry(
-        stored, list(dict.fromkeys(str(bounds.name) for bounds in scalars.values())), coords
-    )
-    fan = default_directions(
-        np.array([np.diff(bounds.values).mean() for bounds in scalars.values()])
-    )
+    fan = default_directions(scalars)
     given = fan if directions is None else np.atleast_2d(as_numbers(directions, "directions"))
     if given.shape[1:] != (len(scalars),) or not np.isfinite(given).all():
         raise ValueError(
             f"`directions` has shape {given.shape}. Give each direction one finite weight for "
             f"each of {list(scalars)}."
         )
-    reach = geometry.support(given)
+    # The fan gives a pair of components its polygon.
+    is_plane = len(scalars) == 2
+    extra = fan if is_plane and directions is not None else fan[:0]
+    everything = support(stored, scalars, coords, np.vstack([given, extra]), model)
+    reach = everything[..., : len(given)]
     variables = {
         "support": ("direction", reach.mean((0, 1))),
         "mcse": ("direction", mixing.standard_error(reach)),
         "directions": (("direction", "variable"), given),
     }
-    if len(scalars) == 2:
-        variables["vertices"] = (
-            ("vertex", "variable"),
-            _polygon(fan, (reach if directions is None else geometry.support(fan)).mean((0, 1))),
-        )
+    if is_plane:
+        corners = polygon(fan, everything[..., -len(fan) :].mean((0, 1)))
+        variables["vertices"] = (("vertex", "variable"), corners)
     return xr.Dataset(variables, coords={"variable": list(scalars)})
 
 
-def _polygon(directions: Array, support: Array) -> Array:
+def support(
+    stored: storage.Stored,
+    scalars: Mapping[str, xr.DataArray],
+    coords: Mapping[str, Any] | None,
+    directions: Array,
+    model: pm.Model | None,
+    runs: Array | None = None,
+) -> Array:
+    """Return how far each set, or each of `runs`, reaches: (chain, draw, directions)."""
+    names = list(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
+    # Each chosen component's place among all the values of these variables.
+    places, size = [], 0
+    for name in names:
+        template = stored.sets[name].isel(chain=0, draw=0, bound=0)
+        numbered = template.copy(data=size + np.arange(template.size).reshape(template.shape))
+        places += chosen(numbered, coords).values.ravel().tolist()
+        size += template.size
+    # One range gives the reach in two opposite directions.
+    signs = np.sign(directions[np.arange(len(directions)), (directions != 0).argmax(1)])
+    lines, line = np.unique(directions * signs[:, None] + 0.0, axis=0, return_inverse=True)
+    answer = sum_ranges(space_of(stored, names, model), lines @ np.eye(size)[places], runs)
+    answer.check(f"the sums of {names}")
+    return answer.bounds[:, :, line.ravel(), (signs > 0).astype(int)] * signs
+
+
+def polygon(directions: Array, support: Array) -> Array:
     """Return where neighbouring support lines cross: a polygon around the hull."""
     pairs = np.stack([directions, np.roll(directions, -1, axis=0)], axis=1)
     corners = np.linalg.solve(pairs, np.column_stack([support, np.roll(support, -1)])[..., None])[
@@ -186,14 +232,14 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     4
     """
     stored = storage.load(idata, group, quiet=True)
-    geometry = Geometry(stored, [])
-    for argument, label, size in zip(("chain", "draw"), (chain, draw), geometry.shape, strict=True):
+    found = Members(stored, [])
+    for argument, label, size in zip(("chain", "draw"), (chain, draw), found.shape, strict=True):
         if label not in range(size):
             raise ValueError(f"`{argument}` is {label!r}, but the sets have 0 to {size - 1}.")
-    runs = geometry.owner == chain * geometry.shape[1] + draw
-    index, piece = spans(geometry.start[runs], geometry.stop[runs])
+    runs = found.owner == chain * found.shape[1] + draw
+    index, piece = spans(found.start[runs], found.stop[runs])
     return stored.points.isel({storage.POINT: index}).assign_coords(
-        {unused("piece", stored.points.variables): (storage.POINT, piece * geometry.convex)}
+        {unused("piece", stored.points.variables): (storage.POINT, piece * found.convex)}
     )
 
 
@@ -232,12 +278,14 @@ def to_random_set(
         and stored.points[name].dtype.kind == "i"
         and name in stored.set_valued
     ):
-        geometry = Geometry(stored, [name])
-        values = geometry.as_arguments(geometry.table)[name].ravel()
-        index, run = spans(geometry.start, geometry.stop)
+        found = Members(stored, [name])
+        values = found.table.ravel().astype(int)
+        if labels := stored.points[name].attrs.get("labels"):
+            values = np.array(json.loads(labels), dtype=object)[values]
+        index, run = spans(found.start, found.stop)
         sets = Counter(
             frozenset(part.tolist())
-            for part in np.split(values[index], np.searchsorted(run, geometry.first_run[1:-1]))
+            for part in np.split(values[index], np.searchsorted(run, found.first_run[1:-1]))
         )
         return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
     boxes, counts = np.unique(

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_event, as_numbers, as_probabilities
+from pymc_randset.common import Array, as_event, as_names, as_numbers, as_probabilities
 from pymc_randset.labels import unused
 from pymc_randset.stats import tails
-from pymc_randset.stats.members import Geometry, chosen
+from pymc_randset.stats.members import Members, chosen
 from pymc_randset.stats.table import Table
 
 
@@ -190,40 +190,37 @@ def probability(
     least, greatest = np.moveaxis(bounds.values, -1, 0)
     meets = (least <= high) & (greatest >= low)
     if var_name in stored.points and ((least < low) & (greatest > high)).any():
-        meets &= _has_member(Geometry(stored, [var_name]), low.ravel(), high.ravel()).reshape(
+        meets &= _has_member(Members(stored, [var_name]), low.ravel(), high.ravel()).reshape(
             meets.shape
         )
     hits = np.stack([(least >= low) & (greatest <= high), meets], axis=-1)
     return chances(bounds, hits, tails.decided(bounds, low, high))
 
 
-def _has_member(geometry: Geometry, low: Array, high: Array) -> Array:
+def _has_member(members: Members, low: Array, high: Array) -> Array:
     """Return whether each set meets an interval that its bounds straddle, or has a gap there."""
-    table = geometry.table
-    if geometry.convex:
-        return geometry.per_set(
-            np.logical_or,
-            (geometry.per_run(np.minimum, table) <= high)
-            & (geometry.per_run(np.maximum, table) >= low),
-        )
+    table = members.table
+    if members.convex:
+        least, greatest = np.moveaxis(members.run_ranges(), -1, 0)
+        return members.per_set(np.logical_or, (least <= high) & (greatest >= low))
 
     def over_sets(extreme: np.ufunc, values: Array) -> Array:
-        return geometry.per_set(extreme, geometry.per_run(extreme, values))
+        return members.per_set(extreme, members.per_run(extreme, values))
 
     found = over_sets(np.logical_or, (table >= low) & (table <= high))
-    if geometry.stored.points[
-        geometry.names[0]
-    ].dtype.kind == "i" or geometry.stored.sets.attrs.get("exhaustive"):
+    if members.stored.points[members.names[0]].dtype.kind == "i" or members.stored.sets.attrs.get(
+        "exhaustive"
+    ):
         return found
     # A narrow event may fall between two cloud points of one piece. A gap is real only if it is
     # wide beside the set's own spacing, or beside the whole cloud.
     after, before = np.where(table > high, table, np.inf), np.where(table < low, table, -np.inf)
     gap = over_sets(np.minimum, after) - over_sets(np.maximum, before)
-    members = geometry.per_set(np.add, geometry.stop - geometry.start)[..., None]
+    counts = members.per_set(np.add, members.stop - members.start)[..., None]
     width = over_sets(np.maximum, table) - over_sets(np.minimum, table)
     vacant = after.min(0) - before.max(0) - ((table >= low) & (table <= high)).any(0) * (high - low)
     return found | (
-        (gap <= width * np.maximum(0.1, 10 / members)) & (vacant <= 0.2 * np.ptp(table, axis=0))
+        (gap <= width * np.maximum(0.1, 10 / counts)) & (vacant <= 0.2 * np.ptp(table, axis=0))
     )
 
 
@@ -252,9 +249,7 @@ def components(
     coords: Mapping[str, Any] | None = None,
 ) -> dict[str, xr.DataArray]:
     """Return each scalar component's bounds, labelled like ``x[a]``; ``~x`` leaves x out."""
-    names = (
-        [] if var_names is None else [var_names] if isinstance(var_names, str) else list(var_names)
-    )
+    names = [] if var_names is None else as_names(var_names)
     left_out = [
         stored.bounds(n[1:]).name for n in names if n.startswith("~") and n not in stored.sets
     ]

@@ -1,20 +1,17 @@
-"""Stored sets as geometry: their members, and how far they reach in any direction.
+"""The members of stored sets.
 
 A run of a `discrete` result is a list of members. A run of a `vertex` result is a convex piece,
 spanned by its points; beyond two dimensions it has too many corners to list, and its facets
 give the rest.
 """
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_randset.arrays import chunks
-from pymc_randset.common import Array, warn
+from pymc_randset.common import Array
 from pymc_randset.storage import POINT, Stored
 
 #: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
@@ -43,49 +40,26 @@ def padded(starts: Array, stops: Array) -> Array:
     )
 
 
-@dataclass
-class Pieces:
-    """Some convex pieces, in the space of the chosen variables."""
-
-    run: Array
-    #: (pieces, places, columns); a short run repeats its last point.
-    points: Array
-    #: The facets and box in x, and the affine map from x to the columns; None without facets.
-    polytopes: tuple[Array, ...] | None
-
-    def highest(self, directions: Array) -> Array:
-        """Return each piece's highest point along its directions: (pieces, directions, columns)."""
-        heights = directions @ self.points.transpose(0, 2, 1)
-        best = np.take_along_axis(self.points, heights.argmax(-1)[..., None], axis=1)
-        if self.polytopes is None:
-            return best
-        from pymc_randset.geometry.simplex import lowest_points
-
-        normals, offsets, lower, upper, lift, usable = self.polytopes
-        y, _, solved = lowest_points(
-            normals, offsets, lower, upper, -directions @ lift.transpose(0, 2, 1)
-        )
-        corners = self.points[:, :1] + y @ lift
-        higher = solved & usable[:, None] & ((corners * directions).sum(-1) > heights.max(-1))
-        return np.where(higher[..., None], corners, best)
-
-
-class Geometry:
+class Members:
     """The stored sets, seen through some of their variables."""
 
     def __init__(
         self, stored: Stored, var_names: Sequence[str], coords: Mapping[str, Any] | None = None
     ) -> None:
-        self.stored, self.names = stored, list(var_names)
+        self.stored = stored
+        self.names = list(var_names)
+        self.coords = coords
         for name in self.names:
             if name not in stored.points:
                 stored.bounds(name)
                 raise ValueError(
-                    f"Only the bounds of '{name}' were stored, not its value at each member. Put "
-                    "the few values you need in a Deterministic of their own, and name it in "
-                    "`var_names` when sampling."
+                    f"Only the bounds of '{name}' were stored, not its value at each member. Pass "
+                    "`model=`; or put the few values you need in a Deterministic of their own, "
+                    "and name it in `var_names` when sampling."
                 )
         self.table = self._columns(self.names, coords)
+        sizes = [chosen(stored.points[name], coords)[0].size for name in self.names]
+        self.column_names = np.repeat(np.array(self.names, object), sizes)
         self.shape = (stored.sets.sizes["chain"], stored.sets.sizes["draw"])
         if not (
             np.array_equal(stored.sets["chain"], np.arange(self.shape[0]))
@@ -114,7 +88,7 @@ class Geometry:
             ]
         )
 
-    def _coordinates(self) -> Array:
+    def coordinates(self) -> Array:
         """Return the members' set-valued coordinates, in the order of the facets' normals."""
         runs = self.stored.runs
         if "point_coordinates" in runs:
@@ -139,22 +113,30 @@ class Geometry:
         outside = offsets[facets] - heights.min(1) > _BEYOND * np.ptp(heights, axis=1)
         return not len(facets) or outside.mean() <= _BEYOND
 
-    def as_arguments(self, table: Array) -> dict[str, Array]:
-        """Split rows of the table into the variables, each with the points along its first axis."""
-        arguments, start = {}, 0
-        for name in self.names:
-            variable = self.stored.points[name]
-            stop = start + int(np.prod(variable.shape[1:]))
-            values = table[:, start:stop].reshape(-1, *variable.shape[1:])
-            arguments[name], start = (
-                (np.rint(values).astype(int) if variable.dtype.kind == "i" else values),
-                stop,
-            )
-            if "labels" in variable.attrs:
-                arguments[name] = np.array(json.loads(variable.attrs["labels"]), dtype=object)[
-                    arguments[name]
-                ]
-        return arguments
+    def facets(self, runs: Array, d: int) -> tuple[Array, Array]:
+        """Return the normals and offsets of some runs, padded to one length."""
+        stored = self.stored.runs
+        if "facet_start" not in stored:
+            return np.empty((len(runs), 0, d)), np.empty((len(runs), 0))
+        first, last = stored["facet_start"].values[runs], stored["facet_stop"].values[runs]
+        facets = padded(first, last)
+        offsets = np.where((last > first)[:, None], stored["facet_offset"].values[facets], -np.inf)
+        return stored["facet_normal"].values[facets], offsets
+
+    @property
+    def complete(self) -> Array:
+        """Whether each run's points and facets describe it in every direction."""
+        return self.stored.runs["run_complete"].values > 0
+
+    def run_ranges(self) -> Array:
+        """Return (runs, columns, 2). An enclosure reaches beyond the members' own values."""
+        ends = np.stack([self.per_run(e, self.table) for e in (np.minimum, np.maximum)], axis=-1)
+        one_each = self.convex and len(self.start) == np.prod(self.shape)
+        source = self.stored.sets if one_each else self.stored.pieces
+        for name in set(self.names) & set(source.data_vars):
+            stored = chosen(source[name], self.coords).values
+            ends[:, np.equal(self.column_names, name)] = stored.reshape(len(ends), -1, 2)
+        return ends
 
     def per_set(self, extreme: np.ufunc, values: Array) -> Array:
         """Reduce values, one row for each run, to (chain, draw, ...)."""
@@ -168,64 +150,3 @@ class Geometry:
             np.column_stack([self.start, self.stop])[order].ravel(),
         )[::2]
         return reduced[np.argsort(order)]
-
-    def pieces(self, width: int) -> Iterator[Pieces]:
-        """Yield the convex pieces in batches, for work of `width` points each."""
-        runs, described = self.stored.runs, self.stored.runs["run_complete"].values > 0
-        x = self._coordinates()
-        longest, d = (self.stop - self.start).max(), x.shape[1]
-        pairs = np.ndindex(self.table.shape[1], d)
-        coordinates = [(j, k) for j, k in pairs if np.array_equal(self.table[:, j], x[:, k])]
-        for part in chunks(
-            len(self.start), (width + longest) * (self.table.shape[1] + d + longest), 2**22
-        ):
-            index = padded(self.start[part], self.stop[part])
-            polytopes = None
-            if d > 2:
-                shifts = x[index] - x[index[:, :1]]
-                scale = np.where(np.ptp(shifts, axis=1) > 0, np.ptp(shifts, axis=1), 1.0)
-                y, values = shifts / scale[:, None], self.table[index] - self.table[index[:, :1]]
-                # Columns that are coordinates map exactly; for the rest, fit a plane to the
-                # members.
-                lift = np.linalg.pinv(y, rcond=1e-9) @ values
-                for column, k in coordinates:
-                    lift[..., column] = np.eye(d)[k] * scale
-                described[part] &= (
-                    np.abs(y @ lift - values).max(1)
-                    <= 0.03 * np.ptp(values, axis=1) + 1e-12 * np.abs(self.table[index[:, 0]])
-                ).all(1)
-                normals, offsets = np.empty((len(y), 0, d)), np.empty((len(y), 0))
-                if "facet_start" in runs:
-                    first, last = runs["facet_start"].values[part], runs["facet_stop"].values[part]
-                    facets = padded(first, last)
-                    normals = runs["facet_normal"].values[facets] * scale[:, None]
-                    offsets = np.where(
-                        (last > first)[:, None], runs["facet_offset"].values[facets], -np.inf
-                    )
-                polytopes = (normals, offsets, y.min(1), y.max(1), lift, described[part])
-            yield Pieces(np.arange(len(self.start))[part], self.table[index], polytopes)
-        if described.mean() < 0.95 and self.table.shape[1] > 1:
-            warn(
-                f"The sets are curved in {self.names}, and in {d} dimensions their stored members "
-                "do not span them, so this answer may be too narrow. Define the quantity you "
-                "need as a Deterministic, whose bounds are searched for directly."
-            )
-
-    def support(self, directions: Array) -> Array:
-        """Return how far each set reaches along each direction: (chain, draw, directions)."""
-        if not self.convex:
-            parts = chunks(len(directions), len(self.start) + len(self.table), 2**23)
-            return np.concatenate(
-                [
-                    self.per_set(np.maximum, self.per_run(np.maximum, self.table @ directions[p].T))
-                    for p in parts
-                ],
-                axis=-1,
-            )
-        heights = [
-            (
-                p.highest(np.broadcast_to(directions, (len(p.run), *directions.shape))) * directions
-            ).sum(-1)
-            for p in self.pieces(len(directions))
-        ]
-        return self.per_set(np.maximum, np.concatenate(heights))

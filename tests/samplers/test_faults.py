@@ -156,6 +156,8 @@ def test_an_interrupt_keeps_the_earlier_result():
     model = linear(design, lower, lower + 1)
     idata = prior_sets(model, idata=linear_cloud(design, lower))
     before = storage.groups_of(idata)
+    # A shell's background job starts with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(1.0, signal.raise_signal, [signal.SIGINT])
     timer.start()
     with pytest.raises(KeyboardInterrupt):

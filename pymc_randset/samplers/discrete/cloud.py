@@ -1,20 +1,25 @@
-"""``method="discrete"``: sets as subsets of the cloud."""
+"""Fill the gaps in the cloud, draw its subsets, and judge whether it is fine enough."""
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.samplers import modes as explore
-from pymc_randset.samplers.discrete import karp_luby as discrete
+from pymc_randset.samplers.discrete import karp_luby
 from pymc_randset.samplers.job import Job, require_memory
-from pymc_randset.samplers.modes import Modes
-from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
 from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
 
 #: The cloud is too coarse beyond this missing share of the width, or share of one-point sets.
 MAX_DEFICIT, MAX_SINGLETONS = 0.05, 0.25
+#: Up to this many values of discrete parameters are all listed.
 _MOST_VALUES = 50_000
+#: Room for the points that are added to the cloud.
+_ADDED = 12_000.0
+#: A point within this share of a deviation from the cloud's box is near it.
+_NEAR = 0.25
+#: Independent sets are stored as this many chains, so that R-hat is defined.
+_CHAINS = 4
 
 
 def refusal(job: Job) -> str | None:
@@ -33,7 +38,7 @@ def refusal(job: Job) -> str | None:
 
 
 def numbers_needed(job: Job) -> float:
-    return (len(job.fit.cloud) + 12_000.0) * (
+    return (len(job.fit.cloud) + _ADDED) * (
         4 * job.fit.problem.size + 2 * sum(map(job.variables.size, job.variables.graphs))
     )
 
@@ -42,10 +47,7 @@ def all_values(problem: Problem) -> Array | None:
     """Return every point that the priors allow, if those are few."""
     if not problem.frozen.all():
         return None
-    values = [problem.hull[:1, k] for k in range(problem.d)]
-    for block in problem.priors:
-        for axis, k in enumerate(block.sources if isinstance(block.law, FocalLaw) else ()):
-            values[k] = np.unique(block.law.parts[:, axis if block.law.joint else 0, 0])
+    values = [found for _, found in sorted(problem.isolated_values().items())]
     if np.prod([float(len(v)) for v in values]) > _MOST_VALUES:
         return None
     return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
@@ -57,16 +59,14 @@ def _added_points(job: Job, modes: Modes) -> tuple[Array, Array, dict[str, str]]
     added, around = all_values(problem), fit.cloud[:0]
     if added is None:
         # A piece that holds no point is lost whole, so the tails get more than their share.
-        around = explore.around_modes(problem, fit.cloud, modes, 0.5, rng)
-        added = explore.in_narrow_parts(problem, np.concatenate([fit.cloud, around]), rng)
+        around = around_modes(problem, fit.cloud, modes, 0.5, rng)
+        added = in_narrow_parts(problem, np.concatenate([fit.cloud, around]), rng)
     added = added[problem.log_prior(added) > -np.inf]
     if not fit.reuses or len(modes):
         return around, added, {}
     # The black box is not to run again, so these points cannot be added; say so if they are near.
-    near = (
-        (added > fit.cloud.min(0) - problem.scale / 4)
-        & (added < fit.cloud.max(0) + problem.scale / 4)
-    ).all(1)
+    reach = _NEAR * problem.scale
+    near = ((added > fit.cloud.min(0) - reach) & (added < fit.cloud.max(0) + reach)).all(1)
     known = np.isin(added, fit.cloud).all(1)
     missed = (
         "The cloud has few or no points in some focal sets, and the stored responses do not "
@@ -86,7 +86,7 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     sides = np.concatenate([fit.sides_at(own), problem.sides(points[len(own) :])])
     thinnable = first < len(every) - len(added)
     job.runner.threaded = True
-    members = discrete.sample(
+    members = karp_luby.sample(
         problem, points, sides, thinnable, job.draws, job.seed("discrete"), job.runner
     )
     if members is None:
@@ -128,17 +128,20 @@ def run(job: Job, modes: Modes) -> Drawn | None:
         key: ("run", getattr(members, key).astype(np.int32))
         for key in ("run_set", "run_start", "run_stop")
     }
-    return Drawn(4 if job.draws % 4 == 0 else 1, bounds, values, runs, attrs, faults)
+    quality = "proved" if attrs["exhaustive"] else "searched"
+    notes = {name: {"range": quality} for name in variables.varying}
+    chains = 1 if job.draws % _CHAINS else _CHAINS
+    return Drawn(chains, bounds, values, runs, attrs, faults, notes=notes)
 
 
-def _bounds(values: Array, members: discrete.Members, draws: int) -> Array:
+def _bounds(values: Array, members: karp_luby.Members, draws: int) -> Array:
     table = values.reshape(len(values), -1)
     table, bounds = np.concatenate([table, table[:1]]), np.empty((draws, table.shape[1], 2))
     edges, starts = (
         np.column_stack([members.run_start, members.run_stop]).ravel(),
         np.searchsorted(members.run_set, np.arange(draws)),
     )
-    for part in chunks(table.shape[1], len(edges), 2**23):
+    for part in chunks(table.shape[1], len(edges), LARGE_CHUNK):
         for end, extreme in enumerate((np.minimum, np.maximum)):
             bounds[:, part, end] = extreme.reduceat(
                 extreme.reduceat(table[:, part], edges)[::2], starts

@@ -3,7 +3,7 @@
 Pick a cloud point in proportion to the chance that a set holds it, draw the sources given that
 they allow it, and keep the set only if no earlier point is in it. Each set is then reached
 through its first member alone, so kept sets have exactly the law of Algorithm 1 (this is the
-Karp-Luby sampler for a union of events).
+sampler of Karp and Luby 1983 for a union of events).
 """
 
 from dataclasses import dataclass
@@ -12,13 +12,20 @@ import numpy as np
 from scipy import spatial, special
 
 from pymc_randset.arrays import CHUNK, chunks
-from pymc_randset.common import Array
+from pymc_randset.common import TINY, Array
 from pymc_randset.jit import compiled
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
+#: The sets in one task.
 _BLOCK = 250
+#: A point this many natural logs less likely than the likeliest is never drawn.
+_NEGLIGIBLE = 60
+#: Trials beyond the expected need, so that a block seldom takes another round.
+_SPARE_TRIALS = 64
+#: The missing width is extrapolated from the cloud split into this many parts.
+_QUARTERS = 4
 
 
 @dataclass
@@ -67,7 +74,7 @@ def sample(
         [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
     )
     log_chance += problem.log_precise(points)
-    kept = rng.permutation(np.flatnonzero(log_chance > log_chance.max() - 60))
+    kept = rng.permutation(np.flatnonzero(log_chance > log_chance.max() - _NEGLIGIBLE))
     if not len(kept):
         return None
     sides, total = sides[kept], special.logsumexp(log_chance[kept])
@@ -89,7 +96,7 @@ def sample(
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
     x = points[kept] / problem.scale
     order = spatial.KDTree(x, leafsize=1).indices
-    quarter = np.where(given[kept], np.arange(len(kept)) % 4, -1)
+    quarter = np.where(given[kept], np.arange(len(kept)) % _QUARTERS, -1)
     cloud = _Cloud(
         problem,
         sides,
@@ -111,8 +118,8 @@ def sample(
     runs, trials, widths, single = zip(*runner.map(_block, runner.share(cloud), tasks), strict=True)
     full, quartered = (total[:-1] / max(total[-1], 1) for total in np.sum(widths, axis=0))
     # An extreme of n points within a corner in d dimensions falls short like n ** (-1 / d).
-    missing = np.maximum(full - quartered, 0) / (4 ** (1 / max(len(full), 1)) - 1)
-    deficit = (missing / np.maximum(full + missing, 1e-300)).max(initial=0.0)
+    missing = np.maximum(full - quartered, 0) / (_QUARTERS ** (1 / max(len(full), 1)) - 1)
+    deficit = (missing / np.maximum(full + missing, TINY)).max(initial=0.0)
     agreement = min(total + np.log(draws / sum(trials)), 0.0)
     run_set, run_start, run_stop = np.concatenate(runs, axis=1)
     return Members(
@@ -133,7 +140,7 @@ def _block(
     members = np.zeros((sets.stop - sets.start, len(cloud.sides)), bool)
     done = trials = 0
     while done < len(members):
-        needed = (len(members) - done) * (trials + 1) // (done + 1) + 64
+        needed = (len(members) - done) * (trials + 1) // (done + 1) + _SPARE_TRIALS
         size = max(1, min(needed, CHUNK // cloud.sides.shape[1]))
         anchors = np.minimum(
             np.searchsorted(cloud.cumulative, rng.random(size)), len(cloud.sides) - 1
@@ -152,7 +159,7 @@ def _block(
     which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
     runs = np.stack([which[::2] + sets.start, edges[::2], edges[1::2]])
     # Thinning spares the points that were added for narrow focal sets, as a smaller cloud would.
-    quarters = [(cloud.quarter == k) | (cloud.quarter < 0) for k in range(4)]
+    quarters = [(cloud.quarter == k) | (cloud.quarter < 0) for k in range(_QUARTERS)]
     widths = [
         _summed_widths(members, cloud.x),
         sum(_summed_widths(members[:, q], cloud.x[q]) for q in quarters),

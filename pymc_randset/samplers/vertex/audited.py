@@ -1,4 +1,4 @@
-"""``method="vertex"``: the true sets, by Markov chain, with an audit."""
+"""Run the vertex chains until they are good enough, and judge the result."""
 
 import json
 from dataclasses import dataclass
@@ -8,13 +8,15 @@ import numpy as np
 from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
-from pymc_randset.samplers import modes as explore
+from pymc_randset.geometry.outline import POINT
 from pymc_randset.samplers.assemble import assemble, per_set
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.modes import Modes
-from pymc_randset.samplers.report import Report
-from pymc_randset.samplers.vertex import audit, chain
-from pymc_randset.samplers.vertex import blocks as vertex
+from pymc_randset.samplers.modes import Modes, around_modes
+from pymc_randset.samplers.report import Report, of_points
+from pymc_randset.samplers.vertex.audit import Audit, box_volumes
+from pymc_randset.samplers.vertex.blocks import MANY_SOURCES, Chains, Shared, layout
+from pymc_randset.samplers.vertex.chain import initial_sets
+from pymc_randset.samplers.vertex.conflict import Agreement, agreement
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
@@ -22,12 +24,37 @@ from pymc_randset.storage import Drawn
 #: The audit fails if members lie beyond the reported ends by this share of the mean width.
 MAX_SHORTFALL = 0.01
 #: Chains are run again, thinned, until the ESS is this share of the draws and R-hat is below this.
-_TARGET_ESS, _TARGET_R_HAT = 0.28, 1.03
-#: With fewer rows, threads spend more time waiting for the interpreter than they save.
-_WORTH_THREADS = 800
-#: Sets count as points if their width is below this share of their spread. The width that exact
-#: readings are given leaves about 1e-5.
-_POINT = 1e-3
+_TARGET_ESS = 0.28
+_TARGET_R_HAT = 1.03
+#: The R-hat of a shorter chain than this is noisy, and counts for less; under the second, nothing.
+_LONG_ENOUGH = 100
+_TOO_SHORT = 8
+#: There are at most this many runs, each thinned by this much more than seems needed.
+_RUNS = 3
+_SURPLUS = 1.5
+#: Thinning stops where a run would take minutes: at this many sources times slides for a set.
+_THINNING_BUDGET = 2**15
+_MOST_THINNING = (4, 16)
+#: Other pieces of a set are sought from at most this many stray members, this share of the
+#: cloud's deviation apart, and this many modes. Each is a search at every step.
+_STRAYS = 5
+_APART = 0.2
+_MODES = 16
+#: The model calls for the conflict: of a black box, and otherwise.
+_FEW_CALLS = 2000
+_CALLS = 12_000
+#: A mode within this many logs of the cloud's top must lie within this many of its deviations
+#: from some set.
+_WEIGHTY = 6
+_MODE_REACH = 4
+#: A cloud point lies away from the sets beyond this share of a deviation. This share of the
+#: cloud may, plus the share of this many sets, since the sets' own extremes are a sample.
+_AWAY = 0.25
+_ALLOWED_SHARE = 0.005
+_ALLOWED_SETS = 12
+#: Such points count if they are about as likely as this quantile of this many anchors.
+_LOW_QUANTILE = 0.1
+_WEIGHED = 50
 
 
 @dataclass
@@ -68,64 +95,53 @@ def _judge_chains(drawn: Drawn, ess: float, r_hat: float, remedy: str) -> None:
         )
 
 
-def _conflict(job: Job, mean_box: float, audits: list[audit.Audit], trusted: bool) -> dict:
-    value, estimated, calls = -np.inf, False, 2000 if job.fit.opaque else 12_000
+def _conflict(job: Job, mean_box: float, audit: Audit | None, trusted: bool) -> dict:
+    found = Agreement(-np.inf, False)
     if not job.fit.has_density:
-        value, estimated = audit.log_agreement(
-            job.fit.problem, mean_box, audits, calls, job.rng("conflict")
-        )
+        calls = _FEW_CALLS if job.fit.opaque else _CALLS
+        found = agreement(job.fit.problem, mean_box, audit, calls, job.rng("conflict"))
     return {
-        "log_one_minus_conflict": float(value),
-        "log_one_minus_conflict_is": "estimate" if estimated and trusted else "lower bound",
+        "log_one_minus_conflict": float(found.log_chance),
+        "log_one_minus_conflict_is": "estimate" if found.is_estimate and trusted else "lower bound",
     }
 
 
 def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     """Run the chains; with `strays`, seek every set's other pieces. None if all sets are empty."""
-    fit, problem, rng = job.fit, job.fit.problem, job.rng("start")
-    cloud, seeds = fit.cloud, fit.cloud[:0, : problem.d]
+    fit, problem = job.fit, job.fit.problem
+    rng = job.rng("start")
+    cloud = fit.cloud
+    branches = cloud[:0, : problem.d]
     if strays is not None:
-        cloud = np.concatenate([cloud, explore.around_modes(problem, cloud, modes, 1.0, rng)])
-        seeds = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]), 5)
-        seeds = np.concatenate([seeds, modes.z[:16, : problem.d]])
-    count, length = vertex.layout(job.draws)
-    sets = chain.initial_sets(problem, cloud, count, rng)
+        cloud = np.concatenate([cloud, around_modes(problem, cloud, modes, 1.0, rng)])
+        branches = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]))
+        branches = np.concatenate([branches, modes.z[:_MODES, : problem.d]])
+    count, length = layout(job.draws)
+    sets = initial_sets(problem, cloud, count, rng)
     if sets is None:
         return None
     slow = fit.opaque or job.variables.opaque
-    job.runner.threaded = not slow and problem.size >= _WORTH_THREADS
-    chains = vertex.Chains(
-        problem,
-        job.variables.outputs,
-        sets,
-        cloud,
-        seeds,
-        modes.z[:16],
-        job.seed("chains"),
-        job.runner,
-        slow,
-    )
-    # Thinning stops where a run would take minutes.
-    affordable = 0 if fit.opaque or len(seeds) else 2**15 // (problem.size * chains.tuning.slides)
-    thin, most = 1, int(np.clip(affordable, 4, 16))
-    for _ in range(3):
+    job.runner.threaded = not slow and problem.size >= MANY_SOURCES
+    shared = Shared(problem, job.variables.outputs, cloud, branches, modes.z[:_MODES])
+    chains = Chains(shared, sets, job.seed("chains"), job.runner, slow)
+    affordable = _THINNING_BUDGET // (problem.size * chains.tuning.slides)
+    most = int(np.clip(0 if fit.opaque or len(branches) else affordable, *_MOST_THINNING))
+    thin = 1
+    for _ in range(_RUNS):
         report, audits = chains.run(length, thin)
+        audit = Audit.join(audits)
         table, first = per_set(report)
         precise = report.z[first, problem.d :, None] * np.ones(2)
         ess, r_hat = _chain_quality(np.concatenate([table[:, : problem.d], precise], axis=1), count)
-        shortfall, strays_found = _audit_result(audits)
+        shortfall = audit.shortfall
         lacking = max(
             _TARGET_ESS * job.draws / max(ess, 1),
-            (r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / 100, 1),
+            (r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
         )
-        if (
-            lacking <= 1
-            or thin >= most
-            or length < 8
-            or (shortfall > MAX_SHORTFALL and strays is None)
-        ):
+        needs_pieces = shortfall > MAX_SHORTFALL and strays is None
+        if lacking <= 1 or thin >= most or length < _TOO_SHORT or needs_pieces:
             break
-        thin = int(min(np.ceil(1.5 * lacking * thin), most))
+        thin = int(min(np.ceil(_SURPLUS * lacking * thin), most))
     drawn = assemble(report, job.variables, count)
     _judge_chains(
         drawn,
@@ -155,65 +171,56 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         "method": "vertex",
         "thin": thin,
         "audit_shortfall": shortfall,
-        "audited_sets": sum(len(a.widths) for a in audits),
+        "audited_sets": len(audit.widths),
         "other_modes": f"{len(modes)} found",
     }
     if problem.exact:
         drawn.attrs["pinned"] = json.dumps(_pinned(job, table[:, : problem.d]))
-    drawn.attrs |= _conflict(
-        job,
-        audit.box_volumes(problem, report.bounds).sum() / len(table),
-        audits,
-        "audit" not in drawn.faults and not len(modes),
-    )
-    return Outcome(drawn, strays_found)
+    mean_box = box_volumes(problem, report.bounds).sum() / len(table)
+    drawn.attrs |= _conflict(job, mean_box, audit, "audit" not in drawn.faults and not len(modes))
+    return Outcome(drawn, audit.strays)
 
 
 def _pinned(job: Job, bounds: Array) -> list[str]:
     """Return the set-valued parameters whose sets are points."""
-    is_point = np.diff(bounds)[..., 0].mean(0) <= _POINT * bounds.std(0).max(-1)
+    is_point = np.diff(bounds)[..., 0].mean(0) <= POINT * bounds.std(0).max(-1)
     parts = job.variables.split(job.variables.set_valued, is_point[None])
     return [name for name, flags in parts.items() if flags.all()]
 
 
-def _audit_result(audits: list[audit.Audit]) -> tuple[float, Array]:
-    widths, shortfalls, strays = (
-        np.concatenate([getattr(a, name) for a in audits])
-        for name in ("widths", "shortfalls", "strays")
-    )
-    missed = shortfalls.mean(0)
-    return float((missed / np.maximum(widths.mean(0) + missed, 1e-300)).max()), strays
-
-
 def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> bool:
     """Return whether a mode, or a fair share of the cloud, lies away from every reported set."""
-    d, (lower, upper) = problem.d, np.moveaxis(report.bounds[:, : problem.d], -1, 0)
+    d = problem.d
+    lower, upper = np.moveaxis(report.bounds[:, :d], -1, 0)
     for z, height, root in zip(modes.z, modes.heights, modes.roots, strict=True):
-        reach = 4 * np.linalg.norm(root[:d], axis=1)
-        if height > -6 and not ((lower - reach <= z[:d]) & (z[:d] <= upper + reach)).all(1).any():
+        reach = _MODE_REACH * np.linalg.norm(root[:d], axis=1)
+        reached = ((lower - reach <= z[:d]) & (z[:d] <= upper + reach)).all(1).any()
+        if height > -_WEIGHTY and not reached:
             return True
-    outside = (cloud[:, :d] < lower.min(0) - problem.scale / 4) | (
-        cloud[:, :d] > upper.max(0) + problem.scale / 4
-    )
-    share, allowed = outside.mean(0), 0.005 + 12 / len(lower)
+    x = cloud[:, :d]
+    reach = _AWAY * problem.scale
+    outside = (x < lower.min(0) - reach) | (x > upper.max(0) + reach)
+    share = outside.mean(0)
+    allowed = _ALLOWED_SHARE + _ALLOWED_SETS / len(lower)
     if share.max() <= allowed:
         return False
     # A cloud that has not converged, or spills over bounded noise, has strays of no weight.
     far, near = (
-        problem.log_capacity(z[:: -(-len(z) // 50)])
+        problem.log_capacity(z[:: -(-len(z) // _WEIGHED)])
         for z in (cloud[outside[:, share.argmax()]], report.z)
     )
-    return bool(share.max() * (far > np.quantile(near, 0.1, method="lower") - 1).mean() > allowed)
+    least = np.quantile(near, _LOW_QUANTILE, method="lower") - 1
+    return bool(share.max() * (far > least).mean() > allowed)
 
 
-def _spread_out(problem: Problem, points: Array, count: int) -> Array:
-    """Return up to `count` of the points, each as far as can be from those before it."""
+def _spread_out(problem: Problem, points: Array) -> Array:
+    """Return a few of the points, each as far as can be from those before it."""
     chosen, distance = [0], np.full(len(points), np.inf)
-    while len(chosen) < count:
+    while len(chosen) < _STRAYS:
         distance = np.minimum(
             distance, np.abs((points - points[chosen[-1]]) / problem.scale).max(1)
         )
-        if distance.max() < 0.2:
+        if distance.max() < _APART:
             break
         chosen.append(int(distance.argmax()))
     return points[chosen]
@@ -234,12 +241,12 @@ def points_only(job: Job) -> Drawn | None:
     length = -(-job.draws // len(rows))
     z = fit.cloud[np.concatenate([at[np.arange(length) * len(at) // length] for at in rows])]
     drawn = assemble(
-        vertex.of_points(z, job.variables.outputs, job.rng("noise")), job.variables, len(rows)
+        of_points(z, job.variables.outputs, job.rng("noise")), job.variables, len(rows)
     )
     _judge_chains(
         drawn,
         *_chain_quality(z[..., None] * np.ones(2), len(rows)),
         "They are the chains of pm.sample: run it for longer, and raise `draws`.",
     )
-    drawn.attrs |= {"method": "vertex"} | _conflict(job, 1.0, [], True)
+    drawn.attrs |= {"method": "vertex"} | _conflict(job, 1.0, None, True)
     return drawn

@@ -1,44 +1,71 @@
-"""Run the vertex chains in blocks, and report and audit the sets they visit."""
+"""Run the chains in blocks, and report and audit the sets they visit."""
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
-from pymc_randset.geometry.ranges import Outputs
+from pymc_randset.geometry.target import Outputs
 from pymc_randset.samplers.report import Report, describe
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.samplers.vertex import chain
 from pymc_randset.samplers.vertex.audit import Audit, audit
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
-from pymc_randset.sources.problem import Problem, Sets, with_x
+from pymc_randset.sources.problem import Problem, Sets
 
 #: The steps in each stage of warm-up: one that tries every move, and one with the tuned moves.
 _WARM_UP = 10
-#: About this many drawn sets are audited.
+#: About this many drawn sets are audited, and with very many rows at least the second number.
 _AUDITED = 200
+_FEWEST_AUDITED = 32
+#: Chains are many, so that one NumPy call serves a large batch: 32 of about 100 draws, which is
+#: long enough for R-hat to mean something. Beyond 1,000 draws each there are more.
+_CHAINS = 32
+_FEWEST_CHAINS = 4
+_SHORT_CHAIN = 100
+_LONG_CHAIN = 1000
+#: From this many sources on, the work of a step outweighs the interpreter's, and threads pay.
+MANY_SOURCES = 800
+#: A block's step then handles about this many sources, and a task this many in all: enough to
+#: report in bulk, few enough to answer Ctrl-C.
+_SOURCES_A_STEP = 2**16
+_SOURCES_A_TASK = 2**19
+_MOST_A_TASK = 16
+#: A black box gets small blocks and short tasks, to spread over many workers.
+_SLOW_CHAINS = 4
+_SLOW_STRIDE = 5
+#: However much is thinned, a task keeps at least this share of its usual draws.
+_LEAST_KEPT = 1 / 3
 
 
 def layout(draws: int) -> tuple[int, int]:
-    """Return the chains and their length: many, but long enough for R-hat to mean something."""
-    most = max(4, min(draws // 100, 32), draws // 1000)
-    nearby = [*range(most, max(3, most // 2), -1), *range(most + 1, most + 4)]
-    chains = next((count for count in nearby if draws % count == 0), min(most, draws))
+    """Return the number of chains, if possible one that divides the draws, and their length."""
+    most = max(_FEWEST_CHAINS, min(draws // _SHORT_CHAIN, _CHAINS), draws // _LONG_CHAIN)
+    fewer = range(most, max(_FEWEST_CHAINS - 1, most // 2), -1)
+    more = range(most + 1, most + _FEWEST_CHAINS)
+    chains = next((count for count in [*fewer, *more] if draws % count == 0), min(most, draws))
     return chains, -(-draws // chains)
 
 
 @dataclass(frozen=True)
-class _Shared:
+class Shared:
+    """What every task needs."""
+
     problem: Problem
-    outputs: Outputs | None
+    outputs: Outputs
     cloud: Array
     #: Where to look for other pieces of every set, and of audited sets only.
-    seeds: Array
+    branches: Array
     modes: Array
+
+
+class _Reported(NamedTuple):
+    report: Report
+    audits: list[Audit]
 
 
 @dataclass(frozen=True)
@@ -50,41 +77,45 @@ class _Kept:
     numbers: Array
     #: How many of the last sets to audit.
     audited: int
-    seeds: Array
+    #: Predictions and audits have generators of their own, so asking for more leaves the sets
+    #: the same.
+    entropy: Array
 
-    def run(self, shared: _Shared) -> tuple[Report, Audit | None]:
-        problem, sets = shared.problem, self.sets
-        several = len(shared.seeds) or pieces.unions(problem)
-        parts, owner = (
-            pieces.find(problem, sets, shared.seeds) if several else (sets, np.arange(len(sets)))
-        )
-        # Outputs and audits have generators of their own, so asking for more leaves the sets the
-        # same.
-        for_report, for_audit = map(np.random.default_rng, self.seeds)
-        report, checked = describe(problem, shared.outputs, parts, owner, for_report), None
-        if self.audited:
-            first = len(sets) - self.audited
-            last = owner >= first
-            checked = audit(
-                problem,
-                sets[first:],
-                parts[last],
-                owner[last] - first,
-                report.bounds[last],
-                shared.cloud,
-                shared.modes,
-                for_audit,
-            )
+    def run(self, shared: Shared) -> _Reported:
+        problem = shared.problem
+        parts, owner = self.sets, np.arange(len(self.sets))
+        if len(shared.branches) or pieces.unions(problem):
+            parts, owner = pieces.find(problem, self.sets, shared.branches)
+        for_report, for_audit = map(np.random.default_rng, self.entropy)
+        report = describe(problem, shared.outputs, parts, owner, for_report)
         report.owner = self.numbers[owner]
-        return report, checked
+        if not self.audited:
+            return _Reported(report, [])
+        first = len(self.sets) - self.audited
+        last = owner >= first
+        found = parts[last], owner[last] - first, report.bounds[last]
+        checked = audit(problem, self.sets[first:], *found, shared.cloud, shared.modes, for_audit)
+        return _Reported(report, [checked])
+
+
+class _Block(NamedTuple):
+    """Chains that step together."""
+
+    sets: Sets
+    rng: np.random.Generator
+
+
+class _Advanced(NamedTuple):
+    block: _Block
+    tally: Tally
+    kept: _Kept | _Reported | None
 
 
 @dataclass(frozen=True)
 class _Segment:
     """A stretch of one block's chains."""
 
-    sets: Sets
-    rng: np.random.Generator
+    block: _Block
     tuning: Tuning
     #: How many times to advance by `thin` steps.
     length: int
@@ -95,21 +126,22 @@ class _Segment:
     #: Whether to hand the kept sets back unreported, for another worker to take.
     defer: bool = False
 
-    def run(self, shared: _Shared) -> tuple[Sets, np.random.Generator, Tally, Any]:
-        sets, rng, tally, visited = self.sets.copy(), copy.deepcopy(self.rng), Tally(), []
+    def run(self, shared: Shared) -> _Advanced:
+        sets, rng = block = _Block(self.block.sets.copy(), copy.deepcopy(self.block.rng))
+        tally = Tally(keeps_corners=self.numbers is None)
+        visited = []
         for _ in range(self.length):
             for _ in range(self.thin):
-                chain.step(shared.problem, sets, shared.seeds, self.tuning, tally, rng)
+                chain.step(shared.problem, sets, shared.branches, self.tuning, rng, tally)
             visited += [] if self.numbers is None else [sets.copy()]
         if self.numbers is None:
-            return sets, rng, tally, None
-        kept = _Kept(
-            Sets.join(visited), self.numbers, len(sets) * self.audited, rng.integers(2**63, size=2)
-        )
-        return sets, rng, tally, kept if self.defer else kept.run(shared)
+            return _Advanced(block, tally, None)
+        entropy = rng.integers(np.iinfo(np.int64).max, size=2, endpoint=True)
+        kept = _Kept(Sets.join(visited), self.numbers, len(sets) * self.audited, entropy)
+        return _Advanced(block, tally, kept if self.defer else kept.run(shared))
 
 
-def _run(shared: _Shared, task: _Segment | _Kept) -> Any:
+def _run(shared: Shared, task: _Segment | _Kept) -> _Advanced | _Reported:
     return task.run(shared)
 
 
@@ -117,55 +149,46 @@ class Chains:
     """Chains that start from `sets`, warm up, and can then be run again and again."""
 
     def __init__(
-        self,
-        problem: Problem,
-        outputs: Outputs | None,
-        sets: Sets,
-        cloud: Array,
-        seeds: Array,
-        modes: Array,
-        seed: np.random.SeedSequence,
-        runner: Runner,
-        slow: bool,
+        self, shared: Shared, sets: Sets, seed: np.random.SeedSequence, runner: Runner, slow: bool
     ) -> None:
-        self.runner, self.count = runner, len(sets)
-        self.shared = runner.share(_Shared(problem, outputs, cloud, seeds, modes))
+        problem = shared.problem
+        self.runner = runner
+        self.count = len(sets)
+        self.shared = runner.share(shared)
         # The blocks depend on the problem alone, so that the workers cannot change the result.
-        # Small models need large blocks, to spread the interpreter's cost for a step.
-        size = (
-            4 if slow else 32 if problem.size < 800 else int(np.clip(2**16 // problem.size, 2, 16))
-        )
+        size = int(np.clip(_SOURCES_A_STEP // problem.size, 2, _CHAINS // 2))
+        size = _SLOW_CHAINS if slow else _CHAINS if problem.size < MANY_SOURCES else size
         size = -(-len(sets) // -(-len(sets) // size))
         self.parts = list(chunks(len(sets), 1, size))
         generators = map(np.random.default_rng, seed.spawn(len(self.parts)))
-        self.blocks = [(sets[part], rng) for part, rng in zip(self.parts, generators, strict=True)]
-        #: Kept steps in one task: enough to report in bulk, few enough to answer Ctrl-C.
-        self.stride = 5 if slow else int(np.clip(2**19 // (size * problem.size), 1, 16))
-        self.audits = int(np.clip(2**21 // problem.size, 32, _AUDITED))
-        self.tuning = Tuning(redraws=any(group.law.has_atoms for group in problem.rows))
-        tallies = self._warm()
-        if self.tuning.needs_care(problem, tallies):
+        self.blocks = list(map(_Block, [sets[part] for part in self.parts], generators))
+        #: The steps in one task.
+        stride = int(np.clip(_SOURCES_A_TASK // (size * problem.size), 1, _MOST_A_TASK))
+        self.stride = _SLOW_STRIDE if slow else stride
+        self.audits = int(np.clip(LARGE_CHUNK // problem.size, _FEWEST_AUDITED, _AUDITED))
+        self.tuning = Tuning.initial(problem)
+        tally = self._warm()
+        if self.tuning.needs_care(tally):
             self.tuning = replace(self.tuning, careful=True)
-            self.tuning = self.tuning.refitted(problem, self._warm() + self._warm())
-            tallies = self._warm()
-        self.tuning = self.tuning.learn(problem, tallies)
+            self.tuning = self.tuning.refitted(self._warm() + self._warm())
+            tally = self._warm()
+        self.tuning = self.tuning.learn(problem, tally)
         self._warm()
 
-    def _warm(self) -> list[Tally]:
-        rounds, tallies = list(chunks(_WARM_UP, 1, self.stride)), []
+    def _warm(self) -> Tally:
+        rounds = list(chunks(_WARM_UP, 1, self.stride))
         self.runner.begin("Warming up", len(rounds) * len(self.blocks))
+        tally = Tally()
         for steps in rounds:
-            segments = [
-                _Segment(*block, self.tuning, steps.stop - steps.start) for block in self.blocks
-            ]
+            segments = [_Segment(b, self.tuning, steps.stop - steps.start) for b in self.blocks]
             results = self.runner.map(_run, self.shared, segments)
-            self.blocks = [result[:2] for result in results]
-            tallies += [result[2] for result in results]
-        return tallies
+            self.blocks = [result.block for result in results]
+            tally = sum((result.tally for result in results), tally)
+        return tally
 
     def run(self, length: int, thin: int) -> tuple[Report, list[Audit]]:
         """Keep every `thin`-th of the next steps; set ``chain * length + draw`` owns each piece."""
-        rounds = list(chunks(length, 1, max(1, self.stride // thin, self.stride // 3)))
+        rounds = list(chunks(length, 1, max(1, int(self.stride * max(1 / thin, _LEAST_KEPT)))))
         every = max(1, len(rounds) * self.count // self.audits)
         # A lone block would leave the other cores idle, so its reports run beside its next steps.
         defer = len(self.blocks) == 1
@@ -174,12 +197,12 @@ class Chains:
             len(rounds) * max(len(self.blocks), 2),
         )
         numbers = np.arange(self.count * length).reshape(self.count, length)
-        done: list[tuple[Report, Audit | None]] = []
+        done: list[_Reported] = []
         waiting: list[_Kept] = []
         for turn, draws in enumerate(rounds):
             segments = [
                 _Segment(
-                    *block,
+                    block,
                     self.tuning,
                     draws.stop - draws.start,
                     thin,
@@ -190,59 +213,9 @@ class Chains:
                 for part, block in zip(self.parts, self.blocks, strict=True)
             ]
             results = self.runner.map(_run, self.shared, [*segments, *waiting])
-            self.blocks = [result[:2] for result in results[: len(segments)]]
-            kept = [result[3] for result in results[: len(segments)]]
+            self.blocks = [result.block for result in results[: len(segments)]]
+            kept = [result.kept for result in results[: len(segments)]]
             done += results[len(segments) :] if defer else kept
             waiting = kept if defer else []
         done += self.runner.map(_run, self.shared, waiting)
-        return Report.join([report for report, _ in done]), [
-            checked for _, checked in done if checked
-        ]
-
-
-def from_prior(
-    problem: Problem,
-    outputs: Outputs | None,
-    z: Array,
-    seed: np.random.SeedSequence,
-    runner: Runner,
-) -> Report:
-    """Draw one independent prior set for each point's precise coordinates."""
-    parts = list(chunks(len(z), int(pieces.most_pieces(problem)), 250))
-    runner.begin("Drawing sets", len(parts))
-    tasks = [
-        (z[part], part.start, child)
-        for part, child in zip(parts, seed.spawn(len(parts)), strict=True)
-    ]
-    return Report.join(runner.map(_prior_block, runner.share((problem, outputs)), tasks))
-
-
-def _prior_block(
-    shared: tuple[Problem, Outputs | None], task: tuple[Array, int, np.random.SeedSequence]
-) -> Report:
-    (problem, outputs), (z, first, seed) = shared, task
-    rng = np.random.default_rng(seed)
-    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
-    boxes.z = with_x(boxes.z, problem.box(boxes.levels)[0])
-    boxes.sides = problem.sides(boxes.z)
-    return describe(problem, outputs, boxes, owner + first, rng)
-
-
-def of_points(z: Array, outputs: Outputs | None, rng: np.random.Generator) -> Report:
-    """Report sets that are single points, because no coordinate is set-valued."""
-    values, yes = np.empty((len(z), 0)), np.ones(len(z), bool)
-    if outputs:
-        values = outputs.function(z, rng.standard_normal((len(z), outputs.noise)))
-    members = values[:, : outputs.stored if outputs else 0]
-    return Report(
-        np.arange(len(z)),
-        z,
-        1 * yes,
-        0 * yes,
-        yes,
-        yes,
-        values[..., None] * np.ones(2),
-        np.zeros(values.shape, bool),
-        members,
-        np.empty((0, 1)),
-    )
+        return Report.join([d.report for d in done]), [a for d in done for a in d.audits]

@@ -1,6 +1,8 @@
-"""The Markov chain over drawn sets; ``docs/method.md`` derives it."""
+"""One step of the Markov chain over drawn sets; ``docs/method.md`` derives it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,30 +10,26 @@ from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import lowest, reanchor
 from pymc_randset.geometry.linear import Found, Nearby, with_enough_rows
-from pymc_randset.samplers.vertex import corner, moves
+from pymc_randset.samplers.vertex import corner
+from pymc_randset.samplers.vertex.moves.metropolis import Move
+from pymc_randset.samplers.vertex.moves.redraw import Redraw
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
-from pymc_randset.sources.laws import CurveLaw, FocalLaw
-from pymc_randset.sources.problem import Block, Problem, Sets, with_x
+from pymc_randset.sources.problem import Problem, Sets, with_x
 
-#: Newton's steps find a corner; a search that its limits keep holding back is on a curved face.
+#: After this many batches of cloud points with no set among them, the conflict counts as total.
+_STARTS = 40
+#: Newton's steps find a corner, so a search that its limits hold back this often is on a round
+#: face. On five strongly curved models, at most 0.3% of the searches would have reached a corner
+#: later, and letting them moved no mean width by a standard error. It cost a fifth more time.
 _PATIENCE = 16
-#: This many slides share one test of the determinant.
-_BUNDLE = 4
-
-
-def _stepped(problem: Problem) -> list[tuple[Block, int]]:
-    """Return the coordinates whose priors have atoms to jump between; -1 stands for a whole box."""
-    jumps: list[tuple[Block, int]] = []
-    for block in problem.priors:
-        if isinstance(block.law, FocalLaw) and block.law.joint:
-            jumps.append((block, -1))
-        elif isinstance(block.law, FocalLaw | CurveLaw) and block.law.has_atoms:
-            jumps += [(block, k) for k in block.sources if problem.bulk[1, k] > problem.bulk[0, k]]
-    return jumps
 
 
 def corner_step(
-    problem: Problem, sets: Sets, tuning: Tuning, tally: Tally, rng: np.random.Generator
+    problem: Problem,
+    sets: Sets,
+    moves: Iterable[Move[corner.Corners]],
+    rng: np.random.Generator,
+    tally: Tally,
 ) -> None:
     """Find each set's corner along a random direction, move it, and redraw the other sources."""
     directions = rng.standard_normal((len(sets), problem.d))
@@ -41,7 +39,7 @@ def corner_step(
         return found, found.x[:, None]
 
     found = with_enough_rows(problem, sets, search)
-    tally.corners[1] += len(sets)
+    tally.searches += len(sets)
     # A set with no corner along this direction stays as it is.
     at = np.flatnonzero(found.settled & (found.basis[:, 0] >= 0))
     if not len(at):
@@ -50,101 +48,57 @@ def corner_step(
     corners, atoms = corner.start(
         problem, old, with_x(old.z, found.x[at]), found.basis[at], directions[at]
     )
-    lowest_here = corners.log_det > -np.inf
-    mobile = np.flatnonzero(
-        lowest_here & (corners.score > -np.inf) & ~(atoms & (corners.basis >= 2 * problem.d)).any(1)
-    )
-    tally.corners[0] += len(mobile)
-    if len(mobile) == len(at):
-        _move(problem, corners, tuning, tally, rng)
-    elif len(mobile):
-        moving = corners[mobile]
-        _move(problem, moving, tuning, tally, rng)
-        corners.take(mobile, moving)
-    tally.visited.append(corners.z[mobile])
+    is_lowest = corners.log_det > -np.inf
+    on_noise_atom = (atoms & (corners.basis >= 2 * problem.d)).any(1)
+    mobile = np.flatnonzero(is_lowest & (corners.score > -np.inf) & ~on_noise_atom)
+    if len(mobile):
+        moving = corners if len(mobile) == len(at) else corners[mobile]
+        for move in moves:
+            tally.count(move, moving, move(problem, moving, rng))
+        if moving is not corners:
+            corners[mobile] = moving
+    tally.visit(corners.z[mobile])
     fresh = corner.refresh(problem, corners, old, atoms & (corners.basis == found.basis[at]), rng)
-    sets[at[lowest_here]] = fresh if lowest_here.all() else fresh[lowest_here]
-
-
-def _move(
-    problem: Problem,
-    corners: corner.Corners,
-    tuning: Tuning,
-    tally: Tally,
-    rng: np.random.Generator,
-) -> None:
-    # A random order makes the whole sequence reversible, which `step` relies on.
-    kinds = np.searchsorted(np.cumsum(tuning.weights)[:-1], rng.random(tuning.slides))
-    turns = _stepped(problem) + np.array_split(
-        kinds, len(kinds) if tuning.careful else -(-len(kinds) // _BUNDLE)
-    )
-    for turn in [turns[k] for k in rng.permutation(len(turns))]:
-        if not isinstance(turn, tuple):
-            gone, taken = moves.slide(
-                problem, tuning.frame or problem.frame, corners, turn, rng, tuning.careful
-            )
-            tries = np.full(len(turn), (corners.fixed.sum(1) < corners.z.shape[1]).sum())
-            np.add.at(tally.jumps, turn, np.column_stack([gone[:, taken].sum(1), tries]))
-            tally.tests += gone[:, taken].sum(), gone.sum()
-        elif turn[1] < 0:
-            moves.rebox(problem, corners, turn[0], rng)
-        else:
-            moves.reseat(problem, corners, turn[0], turn[1], rng)
-
-
-def redraw_step(problem: Problem, sets: Sets, rng: np.random.Generator) -> None:
-    """Redraw some sources from their priors, shift θ, and keep the result unless the set is empty.
-
-    This needs no corner, so it serves round sets and noise whose ends are atoms.
-    """
-    count, d = len(sets), problem.d
-    chosen = rng.random((count, problem.size)) < problem.size ** -rng.random((count, 1))
-    for block in problem.priors:
-        if isinstance(block.law, FocalLaw) and block.law.joint:
-            chosen[:, block.sources] = chosen[:, block.sources[:1]]
-    fresh = problem.sample(sets.z.copy(), rng)
-    pieces.one_part(problem, fresh, rng)
-    fresh.levels = np.where(chosen[:, problem.source], fresh.levels, sets.levels)
-    fresh.parts = np.where(chosen, fresh.parts, sets.parts)
-    size = 3 * 10 ** rng.uniform(-1.5, 0, (count, 1)) * (rng.random((count, 1)) < 0.7)
-    fresh.z[:, d:] += (
-        size * problem.frame.sd * (rng.standard_normal(sets.z.shape) @ problem.frame.root.T)
-    )[:, d:]
-    # The chain holds one part of each union, and a given part of k is proposed 1 time in k.
-    after, before = (
-        problem.log_precise(s.z) + pieces.log_part_count(problem, s) for s in (fresh, sets)
-    )
-    at = np.flatnonzero(np.log(rng.random(count)) < after - before)
-    if len(at):
-        fresh, member = reanchor(problem, fresh[at])
-        sets[at[member]] = fresh[member]
+    sets[at[is_lowest]] = fresh if is_lowest.all() else fresh[is_lowest]
 
 
 def step(
     problem: Problem,
     sets: Sets,
-    seeds: Array,
+    branches: Array,
     tuning: Tuning,
-    tally: Tally,
     rng: np.random.Generator,
+    tally: Tally,
 ) -> None:
-    """Advance every chain once, in place."""
-    kernels: list[Callable[[Sets], None]] = [lambda s: corner_step(problem, s, tuning, tally, rng)]
-    redraws = max(tuning.redraws, any(k < 0 for _, k in _stepped(problem)))
-    kernels = kernels[: tuning.has_corners] + [lambda s: redraw_step(problem, s, rng)] * redraws
-    if not (len(seeds) or pieces.unions(problem)):
+    """Advance every chain once, in place. Other pieces of its set are sought from `branches`."""
+    kernels: list[Callable[[Sets], Any]] = [partial(Redraw(), problem, rng=rng)] * tuning.redraws
+    if tuning.has_corners:
+        moves = tuning.moves(rng)
+        kernels.insert(0, partial(corner_step, problem, moves=moves, rng=rng, tally=tally))
+    if not (len(branches) or pieces.unions(problem)):
         for kernel in kernels:
             kernel(sets)
         return
-    # A kernel that works from one piece visits a set in proportion to its number of pieces.
-    current, before = pieces.choose(*pieces.find(problem, sets, seeds), rng)
+    # A kernel that works from one piece visits a set in proportion to its number of pieces, so
+    # its result is accepted with the old number over the new.
+    current, before = _one_piece(problem, sets, branches, rng)
     for kernel in kernels:
         proposal = current.copy()
         kernel(proposal)
-        proposal, after = pieces.choose(*pieces.find(problem, proposal, seeds), rng)
+        proposal, after = _one_piece(problem, proposal, branches, rng)
         keep = rng.random(len(sets)) * after < before
-        current[keep], before[keep] = proposal[keep], after[keep]
+        current[keep] = proposal[keep]
+        before[keep] = after[keep]
     sets[:] = current
+
+
+def _one_piece(
+    problem: Problem, sets: Sets, branches: Array, rng: np.random.Generator
+) -> tuple[Sets, Array]:
+    """Return one piece of each set, at random, and how many it has."""
+    found, owner = pieces.find(problem, sets, branches)
+    counts = np.bincount(owner)
+    return found[np.cumsum(counts) - counts + rng.integers(counts)], counts
 
 
 def initial_sets(
@@ -152,7 +106,7 @@ def initial_sets(
 ) -> Sets | None:
     """Start chains at cloud points, or as near as the sources allow; None if no set is found."""
     batches: list[Sets] = []
-    for _ in range(40):
+    for _ in range(_STARTS):
         z = problem.nearest_allowed(cloud[rng.integers(len(cloud), size=count)], rng)
         sets = problem.draw(z, problem.sides(z), rng)
         member = problem.log_terms(sets.sides).sum(1) > -np.inf

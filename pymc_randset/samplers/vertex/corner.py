@@ -7,21 +7,22 @@ With B the sides that bind, its density is
 A binding level that is an atom has no density: it is *held*, and its coordinate stays put.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
-from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem, Sets
 
 
 @dataclass
-class Corners:
+class Corners(Batch):
     z: Array
+    #: The d sides that bind.
     basis: Array
-    #: In the cloud's round units.
+    #: ν, in the cloud's round units.
     direction: Array
     #: The priors' levels and parts; they matter only where `held`.
     levels: Array
@@ -37,16 +38,6 @@ class Corners:
     normals: Any = None
     log_det: Any = None
 
-    def __getitem__(self, index: Any) -> "Corners":
-        return Corners(*[values[index] for values in vars(self).values()])
-
-    def take(self, index: Array, other: "Corners") -> None:
-        for name, values in vars(self).items():
-            values[index] = getattr(other, name)
-
-    def moved(self, z: Array) -> "Corners":
-        return replace(self, z=z)
-
 
 def start(
     problem: Problem, sets: Sets, z: Array, basis: Array, direction: Array
@@ -56,9 +47,8 @@ def start(
     atoms = np.isneginf(problem.log_end_density(basis, sets.levels[every, basis]))
     fixed = binding_priors(problem, np.where(atoms, basis, 2 * d))
     held = fixed.copy()
-    for block in problem.priors:
-        if isinstance(block.law, FocalLaw) and block.law.joint:
-            held[:, block.sources] = fixed[:, block.sources].any(1, keepdims=True)
+    for block in problem.joint_priors:
+        held[:, block.sources] = fixed[:, block.sources].any(1, keepdims=True)
     corners = Corners(
         z, basis, direction, sets.levels[:, : 2 * d].copy(), sets.parts[:, :d].copy(), held, fixed
     )
@@ -70,10 +60,8 @@ def start(
 def binding_priors(problem: Problem, basis: Array) -> Array:
     """Return which coordinates have an end of their prior in `basis`."""
     binds = np.zeros((len(basis), problem.d + 1), bool)
-    binds[
-        np.arange(len(basis))[:, None],
-        np.minimum(problem.source[np.minimum(basis, len(problem.source) - 1)], problem.d),
-    ] = basis < 2 * problem.d
+    source = problem.source[np.minimum(basis, len(problem.source) - 1)]
+    np.put_along_axis(binds, np.minimum(source, problem.d), basis < 2 * problem.d, axis=1)
     return binds[:, :-1]
 
 
@@ -97,7 +85,8 @@ def weigh(problem: Problem, corners: Corners) -> None:
     corners.end_terms = np.where(sliding, terms[:, :d], 0.0)
     terms[:, :d] = np.where(sliding, terms[:, :d], priors)
     total = terms.sum(1) + precise
-    corners.sides, corners.score = sides, np.where(allowed & (total > -np.inf), total, -np.inf)
+    corners.sides = sides
+    corners.score = np.where(allowed & (total > -np.inf), total, -np.inf)
 
 
 def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | float:
@@ -107,7 +96,8 @@ def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | f
     `carry` it keeps its coordinates in that cone instead; it is uniform on the sphere, which
     gives the weight.
     """
-    d, root = problem.d, problem.frame.root[: problem.d, : problem.d]
+    d = problem.d
+    root = problem.frame.root[:d, :d]
     sides = corners.sides[np.arange(len(corners.z))[:, None], corners.basis]
     normals = (problem.slopes(corners.z, corners.basis, sides) @ root).transpose(0, 2, 1)
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -122,10 +112,8 @@ def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | f
         corners.direction = turned
     lowest = (np.linalg.solve(units, corners.direction[..., None]) >= 0).all((1, 2))
     log_det = opening + np.log(lengths).sum((1, 2))
-    corners.normals, corners.log_det = (
-        units,
-        np.where(lowest & np.isfinite(log_det), log_det, -np.inf),
-    )
+    corners.normals = units
+    corners.log_det = np.where(lowest & np.isfinite(log_det), log_det, -np.inf)
     return weight
 
 

@@ -1,0 +1,180 @@
+"""The best values found so far, which searches and proofs both improve.
+
+Every end of a range is a minimum: the greatest value is the least of its negative. An *end* is
+numbered by its place in an array shaped (pieces, values, 2).
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_randset.arrays import LARGE_CHUNK, chunks, distinct
+from pymc_randset.common import Array
+from pymc_randset.geometry.regions import Regions, scattered
+from pymc_randset.geometry.target import Target
+from pymc_randset.graph.intervals.spans import Span
+
+SIGNS = np.array([1.0, -1.0])
+#: Finite differences step by this many units: the root of the rounding error, for a function
+#: with 12 good digits. A black box may have only 8.
+_STEP = 1e-6
+_NOISY_STEP = 1e-4
+#: A step is at least this share of its coordinate, or it would be lost in rounding.
+_LEAST_STEP = 1e-12
+#: Slopes are taken this many steps from a point, which often lies on a kink. There, differences
+#: along the axes would mix the slopes of its sides.
+_ASIDE = 30
+
+
+class Boxed(NamedTuple):
+    value: Span
+    #: (boxes, d)
+    slopes: Span
+    bend: Span
+
+
+def values_at(target: Target, regions: Regions, piece: Array, x: Array) -> Array:
+    """Return all the values at one point for each entry of `piece`."""
+    x = np.clip(x, *regions.inside) if target.avoids_edge else x
+    return target.function(regions.rows(piece, x))
+
+
+class Extremes:
+    """A target's least values over some regions, starting from the regions' own points."""
+
+    def __init__(self, target: Target, regions: Regions) -> None:
+        self.target = target
+        self.regions = regions
+        count, places, d = regions.points.shape
+        every = np.arange(count)
+        piece = every.repeat(places)
+        first, back = distinct(regions.rows(piece, regions.points.reshape(-1, d)))
+        found = values_at(target, regions, piece[first], regions.points.reshape(-1, d)[first])
+        self.size = found.shape[1]
+        #: The coordinates that vary in some piece.
+        self.free = np.flatnonzero((regions.upper > regions.lower).any(0))
+        #: The points that all the values were surveyed at, and those values.
+        self.points = regions.points[:, :0]
+        self.surveyed = np.empty((count, 0, self.size))
+        #: For each end: the least signed value, and where it was found.
+        self.least = np.full(count * self.size * 2, np.inf)
+        self.where = regions.points[:, 0].repeat(self.size * 2, axis=0)
+        #: How many numbers the enclosures have taken.
+        self.work = 0
+        self.survey(regions.points, found[back].reshape(count, places, -1))
+
+    def survey(self, x: Array, values: Array | None = None) -> None:
+        """Try points, (pieces, places, d), for all the values at once."""
+        every = np.arange(len(x))
+        values = self.all_values(every, x) if values is None else values
+        self.points = np.concatenate([self.points, x], axis=1)
+        self.surveyed = np.concatenate([self.surveyed, values], axis=1)
+        best = np.stack([values.argmin(1), values.argmax(1)], axis=-1)
+        least = np.stack([values.min(1), -values.max(1)], axis=-1)
+        better = least.ravel() < self.least
+        self.least[better] = least.ravel()[better]
+        self.where[better] = x[every[:, None, None], best].reshape(len(better), -1)[better]
+
+    def offer(self, end: Array, x: Array, values: Array) -> None:
+        """Keep the members that improve on their ends."""
+        better = np.flatnonzero(values < self.least[end])
+        better = better[np.argsort(-values[better])]
+        self.least[end[better]] = values[better]
+        self.where[end[better]] = x[better]
+
+    def piece(self, end: Array) -> Array:
+        return end // (2 * self.size)
+
+    @property
+    def spans(self) -> Array:
+        """For each end, the width of the range found so far."""
+        return np.nan_to_num(-self.least.reshape(-1, 2).sum(1), posinf=np.inf).repeat(2)
+
+    @cached_property
+    def goal(self) -> Array:
+        """For each end, the value at or below which nothing more is asked."""
+        pair = [np.nextafter(0, -1), 0.0] if self.target.sign_only else [-np.inf] * 2
+        return np.tile(pair, len(self.least) // 2)
+
+    def all_values(self, piece: Array, x: Array) -> Array:
+        """Return (pieces, places, values) at points (pieces, places, d)."""
+        entry = piece.repeat(x.shape[1])
+        flat = x.reshape(len(entry), x.shape[2])
+        values = np.empty((len(entry), self.size))
+        for part in chunks(len(entry), self.size + x.shape[2]):
+            values[part] = values_at(self.target, self.regions, entry[part], flat[part])
+        return values.reshape(*x.shape[:2], self.size)
+
+    def values(self, end: Array, x: Array) -> Array:
+        """Return each end's signed value at its own points: (ends, places)."""
+        values = np.empty(x.shape[:2])
+        for part in chunks(len(end), x.shape[1] * self.size):
+            found = self.all_values(self.piece(end[part]), x[part])
+            values[part] = found[np.arange(len(found)), :, end[part] // 2 % self.size]
+        return values * SIGNS[end % 2, None]
+
+    def stencil(self, piece: Array, x: Array, share: float | None = None) -> tuple[Array, Array]:
+        """Return `x` and its steps into the box along the free axes, and those steps in units."""
+        lower, upper = self.regions.lower[piece], self.regions.upper[piece]
+        steps = np.maximum((share or self._step) * (upper - lower), _LEAST_STEP * np.abs(x))
+        moved = np.clip(np.where(upper - x > x - lower, x + steps, x - steps), lower, upper)
+        points = np.repeat(x[:, None], 1 + len(self.free), axis=1)
+        points[:, 1 + np.arange(len(self.free)), self.free] = moved[:, self.free]
+        steps = ((moved - x) / self.regions.unit(piece))[:, self.free]
+        return points, np.where(steps == 0, np.inf, steps)
+
+    @property
+    def _step(self) -> float:
+        return _NOISY_STEP if self.target.opaque else _STEP
+
+    def plane(self, end: Array, x: Array, exact: bool) -> tuple[Array, Array]:
+        """Return a tangent plane from beside `x`: its height at `x`, and its slopes in units.
+
+        An `exact` one comes from the enclosure, and lies below a convex function on all the box.
+        """
+        piece = self.piece(end)
+        lower, upper = self.regions.lower[piece], self.regions.upper[piece]
+        unit = self.regions.unit(piece)
+        # Each coordinate by a share of its own, lest a symmetric tie survive.
+        shares = _ASIDE * self._step * (1 + scattered(1, x.shape[1]))
+        aside = x + np.where(upper - x > x - lower, shares, -shares) * (upper - lower)
+        if exact:
+            value, found, _ = self.enclose(end, aside, aside, self.free)
+            slopes = (found.lower + found.upper) / 2 * unit
+            height = value.lower - ((found.upper - found.lower) * unit).sum(1)
+        else:
+            points, steps = self.stencil(piece, aside)
+            slopes = np.zeros(x.shape)
+            values = self.values(end, points)
+            slopes[:, self.free] = (values[:, 1:] - values[:, :1]) / steps
+            height = values[:, 0]
+        return height + (slopes * (x - aside) / unit).sum(1), slopes
+
+    @cached_property
+    def box_work(self) -> int:
+        """How many numbers the enclosure of one box takes, and as many each of its slopes."""
+        assert self.target.enclose
+        row = self.regions.rows(np.zeros(1, int), self.regions.lower[:1])
+        return self.target.enclose(row, row, None).work
+
+    def enclose(self, end: Array, lower: Array, upper: Array, along: Array | None = None) -> Boxed:
+        """Enclose each end's signed function over its box; slopes not taken `along` are 0."""
+        assert self.target.enclose
+        piece = self.piece(end)
+        first, back = distinct(np.column_stack([piece, lower, upper]))
+        columns = [] if along is None else [*(1 + along), -1]
+        found = np.zeros((2, len(end), 1 if along is None else lower.shape[1] + 2))
+        work = self.box_work * (1 + len(columns))
+        self.work += len(first) * work
+        order = np.argsort(back)
+        for part in chunks(len(first), work, LARGE_CHUNK):
+            rows = [self.regions.rows(piece[first[part]], x[first[part]]) for x in (lower, upper)]
+            values, slopes, _ = self.target.enclose(*rows, along)
+            own = order[slice(*np.searchsorted(back, [part.start, part.stop], sorter=order))]
+            at = back[own] - part.start, end[own] // 2 % self.size
+            found[:, own, 0] = values.lower[at], values.upper[at]
+            if slopes:
+                found[:, own[:, None], columns] = slopes.lower[:, *at].T, slopes.upper[:, *at].T
+        found = np.where((end % 2 == 1)[:, None], -found[::-1], found)
+        return Boxed(Span(*found[..., 0]), Span(*found[..., 1:-1]), Span(*found[..., -1]))

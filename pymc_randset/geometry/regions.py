@@ -1,0 +1,216 @@
+"""Convex pieces of drawn sets, as the range of a function sees them.
+
+Steps and slopes are in *units*: along each coordinate, the width of the piece's own box.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array
+from pymc_randset.geometry.descent import MEMBER, enter
+from pymc_randset.geometry.outline import Outline
+from pymc_randset.geometry.simplex import lowest_points
+from pymc_randset.sources.problem import Problem, with_x
+
+#: A probe mixes this many of a piece's points. Uniform shares to this power put many near an edge.
+_MIXED = 3
+_UNEVEN = 3
+
+
+@cache
+def scattered(count: int, d: int) -> Array:
+    """Return the first points of one scrambled Halton sequence: evenly spread, and never random."""
+    return qmc.Halton(d, rng=0).random(count)
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Polytopes: boxes cut by ``normals @ (x - origin) >= offsets``."""
+
+    #: (pieces, places, d): some members. A piece with fewer repeats one.
+    points: Array
+    #: (pieces, columns): the numbers that are fixed on each piece.
+    held: Array
+    lower: Array
+    upper: Array
+    origin: Array
+    normals: Array
+    offsets: Array
+    #: (2, d): how near the priors' edges the model may be run.
+    inside: Array
+    #: Whether the points include every corner.
+    spanned: bool = False
+
+    @classmethod
+    def boxes(cls, lower: Array, upper: Array, held: Array | None = None) -> "Regions":
+        count, d = lower.shape
+        held = np.empty((count, 0)) if held is None else held
+        everywhere = np.outer([-np.inf, np.inf], np.ones(d))
+        facets = np.empty((count, 0, d)), np.empty((count, 0))
+        return cls(np.stack([lower, upper], 1), held, lower, upper, lower, *facets, everywhere)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def are_boxes(self) -> bool:
+        return not self.offsets.shape[1]
+
+    @property
+    def flat(self) -> Array:
+        """Whether the facets describe each piece."""
+        return np.ones(len(self), bool)
+
+    def unit(self, piece: Array) -> Array:
+        width = self.upper[piece] - self.lower[piece]
+        return np.where(width > 0, width, 1.0)
+
+    def rows(self, piece: Array, x: Array) -> Array:
+        return np.hstack([x, self.held[piece]])
+
+    def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
+        """Return normals and gaps: a step from `x` must have ``normals @ step >= gaps``."""
+        normals = self.normals[piece]
+        gaps = self.offsets[piece] - (normals @ (x - self.origin[piece])[..., None])[..., 0]
+        return normals * self.unit(piece)[:, None], gaps
+
+    def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
+        """Replace points (pieces, places, d) within the facets by `fallback` if not members."""
+        return x
+
+    def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
+        """Return members near points that linearised facets allow, or else `fallback`."""
+        return x
+
+    def lowest(self, piece: Array, slopes: Array, box: tuple[Array, Array] | None = None) -> Array:
+        """Return the lowest points under (pieces, slopes, d) within a box; NaN if it has none."""
+        lower, upper = box or (self.lower[piece], self.upper[piece])
+        if self.are_boxes:
+            return np.where(slopes > 0, lower[:, None], upper[:, None])
+        unit = self.unit(piece)
+        steps, _, solved = lowest_points(
+            *Regions.facets_at(self, piece, lower), 0 * lower, (upper - lower) / unit, slopes
+        )
+        x = np.minimum(lower[:, None] + np.maximum(steps, 0) * unit[:, None], upper[:, None])
+        return np.where(solved[..., None], x, np.nan)
+
+    def toward(self, piece: Array, start: Array, ends: Array) -> Array:
+        """Go from `start` to each of its `ends`, (pieces, places, d), as far as the facets let."""
+        if self.are_boxes:
+            return ends
+        found = np.empty(ends.shape)
+        for part in chunks(len(piece), self.offsets.shape[1] * ends.shape[1]):
+            normals, gaps = Regions.facets_at(self, piece[part], start[part])
+            shifts = ends[part] - start[part, None]
+            rises = (shifts / self.unit(piece[part])[:, None]) @ normals.transpose(0, 2, 1)
+            shares = np.where(rises < 0, np.minimum(gaps[:, None], 0) / rises, 1.0)
+            found[part] = start[part, None] + np.minimum(shares.min(-1), 1)[..., None] * shifts
+        return found
+
+    def probes(self, piece: Array, count: int, skip: int = 0) -> Array:
+        """Return members all over each piece: (pieces, count, d)."""
+        places, d = self.points.shape[1:]
+        shares = scattered(skip + count, d + 2 * _MIXED)[skip:]
+        lower, upper = self.lower[piece, None], self.upper[piece, None]
+        x = lower + shares[:, :d] * (upper - lower)
+        if self.are_boxes:
+            return x
+        # Rays from the middle miss the tips of a thin slanted piece, and mixtures reach them.
+        points = self.points[piece]
+        x = self.toward(piece, points.mean(1), x)
+        picks, weights = np.split(shares[::2, d:], 2, axis=1)
+        weights = weights**_UNEVEN / (weights**_UNEVEN).sum(1, keepdims=True)
+        x[:, ::2] = (points[:, (picks * places).astype(int)] * weights[..., None]).sum(2)
+        return self.members_or(piece, np.clip(x, lower, upper), points[:, 0])
+
+    def pruned(self) -> "Regions":
+        """Drop facets that miss the pieces' boxes, as far as one length for all allows."""
+        lower, upper = (ends[:, None] - self.origin[:, None] for ends in (self.lower, self.upper))
+        cuts = np.minimum(self.normals * lower, self.normals * upper).sum(-1) < self.offsets
+        kept = np.argsort(~cuts, axis=1, kind="stable")[:, : max(cuts.sum(1).max(), 1)]
+        every = np.arange(len(self))[:, None]
+        return replace(self, normals=self.normals[every, kept], offsets=self.offsets[every, kept])
+
+    def select(self, piece: Array) -> "Regions":
+        names = ("points", "held", "lower", "upper", "origin", "normals", "offsets")
+        return replace(self, **{name: getattr(self, name)[piece] for name in names})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curved(Regions):
+    """Pieces whose true sides are known; their facets are those sides, linearised at the anchor."""
+
+    problem: Problem
+    outline: Outline
+
+    @property
+    def flat(self) -> Array:
+        return self.outline.flat
+
+    def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
+        near = self.outline.near
+        z = with_x(near.z[piece], x)
+        sides = self.problem.sides(z, near.columns[piece])
+        slopes = self.problem.slopes(z, near.columns[piece], sides) / self.problem.scale
+        # A member may lie a little outside, and must still be allowed to stay.
+        return slopes * self.unit(piece)[:, None], np.minimum(near.levels[piece] - sides, 0)
+
+    def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
+        near = self.outline.near
+        levels = near.levels - MEMBER * near.margin[:, None]
+        inside = self.problem.holds(near.z, levels, piece, x, near.columns)
+        return np.where(inside[..., None], x, fallback[:, None])
+
+    def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
+        near = self.outline.near
+        found = enter(self.problem, near, piece, x, MEMBER * near.margin[piece])
+        x = np.clip(found.x, self.lower[piece], self.upper[piece])
+        return np.where(found.member[:, None], x, fallback)
+
+
+def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
+    near, d = shape.near, problem.d
+    # Each piece's own points, over and over, so that any place is as likely as another.
+    places = np.arange(shape.valid.shape[1]) % shape.valid.sum(1)[:, None]
+    regions = Regions(
+        np.take_along_axis(shape.points, places[..., None], axis=1),
+        np.hstack([near.z[:, d:], noise]),
+        shape.points.min(1),
+        shape.points.max(1),
+        near.z[:, :d],
+        near.slopes / problem.scale,
+        near.levels - near.sides,
+        problem.inside,
+        spanned=d <= 2,
+    )
+    return regions if problem.affine else Curved(**vars(regions), problem=problem, outline=shape)
+
+
+def polygon_facets(points: Array) -> tuple[Array, Array]:
+    """Return the facets of the hulls of (pieces, places, 2), about each piece's first point.
+
+    This is Quickhull (Barber et al. 1996): each edge gains the point furthest beyond it.
+    """
+    width = np.ptp(points, axis=1, keepdims=True)
+    unit = np.where(width > 0, width, 1.0)
+    y = (points - points[:, :1]) / unit
+    ring = np.column_stack([y.argmax(1), y.argmin(1)])
+    for _ in range(points.shape[1]):
+        corners = np.take_along_axis(y, ring[..., None], axis=1)
+        normals = (np.roll(corners, -1, axis=1) - corners) @ np.array([[0, 1], [-1, 0]])
+        heights = normals @ y.transpose(0, 2, 1)
+        beyond = heights.min(-1) < (normals * corners).sum(-1) - np.sqrt(np.finfo(float).eps)
+        if not beyond.any():
+            break
+        ring = np.stack([ring, np.where(beyond, heights.argmin(-1), ring)], -1).reshape(len(y), -1)
+        repeats = ring == np.roll(ring, 1, axis=1)
+        repeats[:, 0] = False
+        counts = (~repeats).sum(1, keepdims=True)
+        order = np.argsort(repeats, axis=1, kind="stable")
+        places = np.take_along_axis(order, np.minimum(np.arange(counts.max()), counts - 1), axis=1)
+        ring = np.take_along_axis(ring, places, axis=1)
+    return normals / unit, heights.min(-1)

@@ -1,0 +1,100 @@
+"""Search for extremes where nothing can be proved, and say when that may have failed."""
+
+import numpy as np
+
+from pymc_randset.arrays import LARGE_CHUNK, chunks
+from pymc_randset.common import Array
+from pymc_randset.geometry.bundle import minimise
+from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.geometry.linear import Status
+from pymc_randset.geometry.regions import scattered
+
+#: Two searches agree if they end within this share of the range.
+_AGREE = 0.01
+#: A sweep tries the ends of each axis, and this many points between.
+_SWEEP = 9
+#: Each further start is the best of this many new probes.
+_PROBES = 48
+#: Every end gets at least the first number of starts, and one whose searches disagree the second.
+#: If the ends are few they share this many among them, up to the last number for each.
+_FEWEST_STARTS = 2
+_MORE_STARTS = 8
+_SHARED_STARTS = 256
+_MOST_STARTS = 64
+#: A black box gets this many times fewer of all that is shared.
+DEAR = 8
+#: Beyond this dimension, probes see too few of the corners to call a function constant.
+_FEW_CORNERS = 3
+
+
+def search_smooth(found: Extremes, end: Array) -> Array:
+    """Descend once from the best point so far; return which ends are in doubt."""
+    if not len(end):
+        return np.zeros(0, bool)
+    minima = minimise(found, end, found.where[end])
+    found.offer(end, minima.x, minima.values)
+    return minima.status != Status.SETTLED
+
+
+def search_rough(found: Extremes, end: Array) -> Array:
+    """Search from several starts; return which ends are in doubt.
+
+    If the best value was reached only once, the next start might well find a better one: the
+    share of such single finds estimates that chance (Good 1953).
+    """
+    if not len(end):
+        return np.zeros(0, bool)
+    shared = _SHARED_STARTS // (len(end) * (DEAR if found.target.opaque else 1))
+    first = int(np.clip(shared, _FEWEST_STARTS, _MOST_STARTS))
+    values = np.full((len(end), first + _MORE_STARTS), np.inf)
+    values[:, :first] = _from_starts(found, end, range(first))
+
+    def doubts() -> tuple[Array, Array]:
+        """Return which ends were reached only once, and which are level here but not elsewhere."""
+        spans = found.spans
+        mean = np.nan_to_num(spans, posinf=0).reshape(-1, 2 * found.size).mean(0)
+        mean = mean[end % len(mean)]
+        hits = (values <= (found.least[end] + _AGREE * (spans[end] + mean))[:, None]).sum(1)
+        return (hits < 2) & (found.least[end] > found.goal[end]), (spans[end] == 0) & (mean > 0)
+
+    if len(again := np.flatnonzero(np.logical_or(*doubts()))):
+        values[again, first:] = _from_starts(found, end[again], range(first, values.shape[1]))
+    # A plateau gives a search no lead.
+    return doubts()[0] | ((found.spans[end] == 0) & (len(found.free) > _FEW_CORNERS))
+
+
+def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
+    """Return the values that these starts lead to. Start 0 is the best point so far."""
+    regions = found.regions
+    x = np.repeat(found.where[end, None], len(starts), axis=1)
+    pieces, entry = np.unique(found.piece(end), return_inverse=True)
+    for column, number in enumerate(starts):
+        for part in chunks(len(pieces) if number else 0, _PROBES * found.size, LARGE_CHUNK):
+            probes = regions.probes(pieces[part], _PROBES, skip=number * _PROBES)
+            own = np.flatnonzero((entry >= part.start) & (entry < part.stop))
+            at = entry[own] - part.start
+            values = found.all_values(pieces[part], probes)[at, :, end[own] // 2 % found.size]
+            x[own, column] = probes[at, (values * SIGNS[end[own] % 2, None]).argmin(1)]
+    ends = end.repeat(len(starts))
+    x = _sweep(found, ends, x.reshape(len(ends), -1), np.tile(starts, len(end)))
+    minima = minimise(found, ends, x)
+    found.offer(ends, minima.x, minima.values)
+    return minima.values.reshape(len(end), -1)
+
+
+def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:
+    """Try points right across each coordinate in turn; a descent cannot cross a ridge."""
+    regions = found.regions
+    piece = found.piece(end)
+    offsets = scattered(_MOST_STARTS + _MORE_STARTS, x.shape[1])[number]
+    for k in found.free:
+        chord = np.repeat(x[:, None], 2, axis=1)
+        chord[..., k] = np.column_stack([regions.lower[piece, k], regions.upper[piece, k]])
+        chord = regions.toward(piece, x, chord)[..., k]
+        shares = (np.arange(_SWEEP) + offsets[:, k, None]) / _SWEEP
+        between = chord[:, :1] + shares * np.diff(chord)
+        line = np.repeat(x[:, None], 1 + 2 + _SWEEP, axis=1)
+        line[:, 1:, k] = np.hstack([between, chord])
+        line = regions.members_or(piece, line, x)
+        x = line[np.arange(len(x)), found.values(end, line).argmin(1)]
+    return x

@@ -1,0 +1,58 @@
+"""A function whose range is wanted, with all that is known about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pymc_randset.common import Array
+from pymc_randset.graph.intervals.spans import Span
+
+#: Up to this many values get a search each, and are stored with the members.
+FEW = 32
+
+
+class Enclosed(NamedTuple):
+    #: (boxes, values)
+    values: Span
+    #: (coordinates + 1, boxes, values): the slopes, then the bend, whose sign shows convexity.
+    slopes: Span | None
+    #: How many numbers one box's values took.
+    work: int
+
+
+@dataclass(frozen=True)
+class Target:
+    """A function of *rows*: a point's coordinates x, then the numbers that its piece holds."""
+
+    #: (points, columns) to (points, values).
+    function: Callable[[Array], Array]
+    #: Whether it reads each column.
+    uses: Array
+    affine: bool = False
+    #: Whether it only matters if each value is at least 0.
+    sign_only: bool = False
+    #: Whether it runs the model, which may be undefined on the very edge of a prior.
+    avoids_edge: bool = False
+    #: Whether it is a black box, which may be slow and imprecise.
+    opaque: bool = False
+    #: From the rows of boxes' lower and upper corners, and the coordinates to take slopes along.
+    enclose: Callable[[Array, Array, Array | None], Enclosed] | None = None
+    #: From the ranges of the values, and a row of each piece, to the ranges that are wanted.
+    outer: Callable[[Span, Array], Span] | None = None
+    #: The affine forms that it is computed from; their `outer` encloses its values.
+    forms: "Target | None" = None
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What a sampler reports of each set, besides its coordinates."""
+
+    #: Those that are stored with the members come first.
+    targets: list[Target]
+    #: How many values they have in all, and how many targets give members of their own.
+    size: int
+    leading: int
+    #: The values to store with each member.
+    stored: Target | None
+    #: How many standard normal draws each set holds, for predicted noise.
+    noise: int

@@ -1,0 +1,214 @@
+"""Run a graph on jets, for a batch of boxes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_randset.common import Array
+from pymc_randset.graph import rules
+from pymc_randset.graph.affine import degrees
+from pymc_randset.graph.batch import BatchFunction
+from pymc_randset.graph.intervals import jets
+from pymc_randset.graph.intervals.jets import Jet
+from pymc_randset.graph.intervals.spans import ZERO, Span
+from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind
+
+#: Operations that move or add up their data, with the places of those among their inputs. They
+#: never decrease and are linear, so their rule for points serves each end of values and slopes.
+_LINEAR = {
+    **dict.fromkeys(("DimShuffle", "Reshape", "Alloc", "CumOp", *SUBTENSORS), slice(1)),
+    **dict.fromkeys(("SpecifyShape", "Assert", "CheckAndRaise"), slice(1)),
+    **dict.fromkeys(INC_SUBTENSORS, slice(2)),
+    **dict.fromkeys(("Join", "MakeVector"), slice(None)),
+}
+_REDUCTIONS = {
+    "Prod": jets.multiply,
+    **dict.fromkeys(("Max", "Any"), jets.maximum),
+    **dict.fromkeys(("Min", "All"), jets.minimum),
+}
+
+
+class NoEnclosure(Exception):
+    """The graph has an operation with no rule on intervals, so it can only be searched."""
+
+
+class Enclosed(NamedTuple):
+    outputs: list[Jet]
+    #: How many values one box took, as a measure of the work.
+    size: int
+
+
+class Enclosure:
+    """A stabilised graph as a function of intervals for `varying`, which may be any variables.
+
+    What does not depend on those is computed from `inputs` at one point of each box. Like a
+    `BatchFunction`, it keeps no reference to the graph.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        varying: Sequence[Variable],
+        outputs: Sequence[Variable],
+        givens: Mapping[Variable, Any],
+    ) -> None:
+        nodes = list(toposort(list(outputs), blockers=list(varying)))
+        results = [node.outputs[0] for node in nodes]
+        nodes = [node for node, n in zip(nodes, degrees(results, varying), strict=True) if n]
+        if any(node.nout > 1 for node in nodes):
+            raise NoEnclosure
+        moving = [*varying, *[node.outputs[0] for node in nodes]]
+        read = dict.fromkeys([*[v for node in nodes for v in node.inputs], *outputs])
+        fixed = [variable for variable in read if variable not in set(moving)]
+        uniform = {v for v, n in zip(fixed, degrees(fixed, inputs), strict=True) if not n}
+        slots = {variable: slot for slot, variable in enumerate(fixed + moving)}
+        self._steps = [(_rule(node, uniform), [slots[v] for v in node.inputs]) for node in nodes]
+        self._outputs = [slots[output] for output in outputs]
+        self._fixed = BatchFunction(inputs, fixed, givens, doubles=True)
+        if self._fixed.opaque:
+            raise NoEnclosure
+
+    def __call__(self, point: Sequence[Array], varying: Sequence[Jet]) -> Enclosed:
+        with np.errstate(all="ignore"):
+            values: list[Any] = [*self._fixed(*point), *varying]
+            for function, reads in self._steps:
+                values.append(function(*[values[slot] for slot in reads]))
+        size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
+        return Enclosed([_as_jet(values[slot]) for slot in self._outputs], size)
+
+
+def _as_jet(value: Jet | Array) -> Jet:
+    return value if isinstance(value, Jet) else jets.constant(value)
+
+
+def _each(function: Callable[[Array], Array], x: Jet) -> Jet:
+    """Apply a linear function of the last axes, which never decreases."""
+    slopes = x.slopes and _full(x.slopes, x.value).map(function)
+    return Jet(x.value.map(function), slopes)
+
+
+def _full(slopes: Span, value: Span) -> Span:
+    return slopes.map(lambda end: np.broadcast_to(end, (len(end), *value.lower.shape)))
+
+
+def has_rule(node: Apply) -> bool:
+    """Whether a node is an elementwise operation that has a rule on intervals."""
+    return kind(node.op) == "Elemwise" and _elementwise(node) is not None
+
+
+def _elementwise(node: Apply) -> Callable[..., Jet] | None:
+    name = kind(core(node.op))
+    result = np.dtype(node.outputs[0].type.dtype).kind
+    if result == "b":
+        return jets.LOGICAL.get(name)
+    if name == "Cast":
+        return (lambda x: x) if result == "f" else jets.RULES["Trunc"]
+    if name == "Second":
+        return lambda like, x: jets.add(jets.constant(np.zeros(like.value.lower.shape)), x)
+    # A power of integers is truncated.
+    return None if name == "Pow" and result != "f" else jets.RULES.get(name)
+
+
+def _rule(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
+    name = kind(core(node.op))
+    function: Callable[..., Jet] | None = None
+    if not is_dense(node.outputs[0].type) or node.outputs[0].type.dtype.startswith("complex"):
+        raise NoEnclosure
+    if kind(node.op) in _LINEAR:
+        return _linear(node, uniform)
+    if kind(node.op) == "Elemwise":
+        function = _elementwise(node)
+    elif name == "Dot" and all(v.type.ndim >= 2 for v in node.inputs):
+        function = _product
+    elif kind(node.op) in ("Sum", *_REDUCTIONS):
+        ndim = node.inputs[0].type.ndim
+        axes = tuple(axis - 1 - ndim for axis in rules.reduced_axes(node))
+        if name == "Sum":
+            function = partial(_each, partial(np.sum, axis=axes))
+        elif name not in ("Any", "All") or node.inputs[0].type.dtype == "bool":
+            function = partial(_reduced, _REDUCTIONS[name], axes)
+    if function is None:
+        raise NoEnclosure
+    return lambda *operands: function(*map(_as_jet, operands))
+
+
+def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
+    places = range(node.nin)[_LINEAR[kind(node.op)]]
+    if kind(node.op) == "Join" and not hasattr(node.op, "axis"):
+        places = places[1:]
+    flags = [k in places for k in range(node.nin)]
+    others = {v for v, flag in zip(node.inputs, flags, strict=True) if not flag}
+    doubles = [v if v in others else v.type.clone(dtype="float64")() for v in node.inputs]
+    result = node.outputs[0].type.clone(dtype="float64")()
+    function = rules.vectorised(Apply(node.op, doubles, [result]), flags)
+    if function is None or not others <= uniform or getattr(node.op, "mode", "add") != "add":
+        raise NoEnclosure
+
+    def rule(*operands: Any) -> Jet:
+        data = [_as_jet(operands[k]) for k in places]
+        count = max(len(x.value.lower) for x in data)
+
+        def run(spans: list[Span], layers: int) -> Span:
+            def end(name: str) -> Array:
+                arguments = [x if flag else x[0] for x, flag in zip(operands, flags, strict=True)]
+                for k, x, span in zip(places, data, spans, strict=True):
+                    shape = x.value.lower.shape[1:]
+                    spread = np.broadcast_to(getattr(span, name), (layers, count, *shape))
+                    arguments[k] = spread.reshape(layers * count, *shape)
+                found = function(*arguments)
+                return found.reshape(layers, count, *found.shape[1:])
+
+            return Span(end("lower"), end("upper"))
+
+        value = run([x.value for x in data], 1).map(lambda end: end[0]).defined()
+        layers = [len(x.slopes.lower) for x in data if x.slopes]
+        return Jet(value, run([x.slopes or ZERO for x in data], layers[0]) if layers else None)
+
+    return rule
+
+
+def _reduced(combine: Callable[[Jet, Jet], Jet], axes: tuple[int, ...], x: Jet) -> Jet:
+    """Combine halves along each axis, until one element is left."""
+
+    def part(jet: Jet, axis: int, index: Any) -> Jet:
+        return _each(lambda end: end[(..., index, *[slice(None)] * (-1 - axis))], jet)
+
+    for axis in sorted(axes):
+        odd = []
+        while (length := x.value.lower.shape[axis]) > 1:
+            half = length // 2
+            odd += [part(x, axis, -1)] * (length % 2)
+            x = combine(part(x, axis, slice(half)), part(x, axis, slice(half, 2 * half)))
+        x = part(x, axis, 0)
+        for rest in odd:
+            x = combine(x, rest)
+    return x
+
+
+def _product(left: Jet, right: Jet) -> Jet:
+    """Return a matrix product. A fixed factor splits into its positive and its negative part."""
+    for fixed, other in ((left, right), (right, left)):
+        if fixed.value.lower is fixed.value.upper and _is_finite(other):
+            positive, negative = (
+                _each(
+                    partial(_times, np.maximum(sign * fixed.value.lower, 0), fixed is left), other
+                )
+                for sign in (1, -1)
+            )
+            return jets.subtract(positive, negative)
+    rows = _each(lambda end: end[..., None], left)
+    columns = _each(lambda end: end[..., None, :, :], right)
+    return _each(partial(np.sum, axis=-2), jets.multiply(rows, columns))
+
+
+def _times(matrix: Array, on_left: bool, other: Array) -> Array:
+    return matrix @ other if on_left else other @ matrix
+
+
+def _is_finite(x: Jet) -> bool:
+    spans = [x.value] + ([x.slopes] if x.slopes else [])
+    return all(np.isfinite(span.upper - span.lower).all() for span in spans)

@@ -1,0 +1,310 @@
+"""A value's enclosure with those of its slopes: forward differentiation on intervals.
+
+The slopes lie along a leading axis. One more entry there encloses the *bend*, the second
+derivative along any line, of which only the sign means anything: the value is convex on the box
+if that is nowhere negative. It follows the chain rule like a slope, plus each function's own bend.
+
+A kink has the hull of the slopes on its sides. A jump has a slope that is unbounded in the jump's
+direction, so that a step can still be proved monotone.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.graph.intervals.spans import WHOLE, ZERO, Span, holds_any, over, power, wave
+
+_RISE = Span(np.array(0.0), np.array(np.inf))
+_ONE = Span.point(1.0)
+
+
+class Jet(NamedTuple):
+    value: Span
+    #: None if the value does not vary, or no slopes are wanted.
+    slopes: Span | None = None
+
+
+def constant(value: Array | float) -> Jet:
+    return Jet(Span.point(value))
+
+
+def _bent(slopes: Span, bend: Span) -> Span:
+    shape = np.broadcast_shapes(slopes.lower.shape, bend.lower.shape)
+    result = slopes.map(lambda end: np.broadcast_to(end, shape).copy())
+    result.lower[-1] += np.minimum(bend.lower, 0)
+    result.upper[-1] += np.maximum(bend.upper, 0)
+    return result
+
+
+def _chained(x: Jet, value: Span, derivatives: Callable[[], tuple[Span, Span]]) -> Jet:
+    """Return a function of `x`; its first and second derivative are found only if needed."""
+    if x.slopes is None:
+        return Jet(value)
+    first, second = derivatives()
+    return Jet(value, _bent(first * x.slopes, second))
+
+
+def _sum(*terms: Span | None) -> Span | None:
+    present = [term for term in terms if term is not None]
+    return reduce(Span.__add__, present) if present else None
+
+
+def add(a: Jet, b: Jet) -> Jet:
+    return Jet(a.value + b.value, _sum(a.slopes, b.slopes))
+
+
+def negate(x: Jet) -> Jet:
+    return Jet(-x.value, x.slopes and -x.slopes)
+
+
+def subtract(a: Jet, b: Jet) -> Jet:
+    return add(a, negate(b))
+
+
+def multiply(a: Jet, b: Jet) -> Jet:
+    if a is b:
+        return _fixed_power(a, 2.0)
+    slopes = _sum(a.slopes and a.slopes * b.value, b.slopes and b.slopes * a.value)
+    if slopes and a.slopes and b.slopes:
+        slopes = _bent(slopes, WHOLE)
+    return Jet(a.value * b.value, slopes)
+
+
+def divide(a: Jet, b: Jet) -> Jet:
+    if not (a.slopes and b.slopes):
+        return multiply(a, _fixed_power(b, -1.0))
+    # Dividing last is tighter than the product rule.
+    inverse = power(b.value, -1.0)
+    value = a.value * inverse
+    slopes = (a.slopes + -(value * b.slopes)) * inverse
+    return Jet(value, _bent(slopes.where(~_crosses_zero(b.value), WHOLE), WHOLE))
+
+
+def _crosses_zero(x: Span) -> Array:
+    """Whether an odd pole at 0 makes a jump against its slope. From above, it makes none."""
+    return (x.lower < 0) & (x.upper >= 0)
+
+
+def _fixed_power(x: Jet, p: Array | float) -> Jet:
+    def derivatives() -> tuple[Span, Span]:
+        smooth = ~((p < 0) & _crosses_zero(x.value))
+        first = Span.point(p) * power(x.value, p - 1)
+        second = Span.point(p * (p - 1)) * power(x.value, p - 2)
+        return first.where(smooth, WHOLE), second.where(smooth, WHOLE)
+
+    return _chained(x, power(x.value, p), derivatives)
+
+
+def _power(base: Jet, exponent: Jet) -> Jet:
+    if exponent.value.lower is exponent.value.upper:
+        return _fixed_power(base, exponent.value.lower)
+    result = RULES["Exp"](multiply(exponent, RULES["Log"](base)))
+    real = base.value.lower >= 0
+    return Jet(result.value.where(real, WHOLE), result.slopes and result.slopes.where(real, WHOLE))
+
+
+class _Smooth(NamedTuple):
+    """A function with at most one turning point, and at most one point of inflection."""
+
+    function: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
+    inflection: float | None = None
+    turn: float | None = None
+    domain: tuple[float, float] = (-np.inf, np.inf)
+
+    def __call__(self, x: Jet) -> Jet:
+        # An enclosure may overshoot the domain. One that misses it is of values that are NaN.
+        inside = (x.value.upper >= self.domain[0]) & (x.value.lower <= self.domain[1])
+        u = x.value.map(lambda end: np.where(inside, np.clip(end, *self.domain) + 0.0, np.nan))
+
+        def derivatives() -> tuple[Span, Span]:
+            middle = (
+                u.lower if self.inflection is None else np.clip(self.inflection, *vars(u).values())
+            )
+            a, b, c = map(self.derivative, (u.lower, middle, u.upper))
+            rises = np.where(a == b, 0.0, b - a), np.where(b == c, 0.0, c - b)
+            return Span.around(a, b, c).defined(), Span.around(*rises).defined()
+
+        return _chained(x, over(self.function, u, self.turn), derivatives)
+
+
+def _sine(x: Jet) -> Jet:
+    value = wave(np.sin, x.value)
+    return _chained(x, value, lambda: (wave(np.cos, x.value), -value))
+
+
+def _cosine(x: Jet) -> Jet:
+    value = wave(np.cos, x.value)
+    return _chained(x, value, lambda: (-wave(np.sin, x.value), -value))
+
+
+def _tangent(x: Jet) -> Jet:
+    smooth = ~holds_any(x.value, np.pi / 2, np.pi)
+    value = x.value.map(np.tan).where(smooth, WHOLE)
+    return _chained(x, value, lambda: ((_ONE + power(value, 2)).where(smooth, WHOLE), value))
+
+
+def _step(function: Callable[[Array], Array], x: Jet) -> Jet:
+    """Apply a step function that never decreases."""
+    value = x.value.map(lambda end: np.asarray(function(end), float))
+    level = value.lower == value.upper
+    return _chained(x, value, lambda: (ZERO.where(level, _RISE), ZERO.where(level, WHOLE)))
+
+
+def _at_least(a: Jet, b: Jet) -> Jet:
+    return _step(lambda gap: gap >= 0, subtract(a, b))
+
+
+def _above(a: Jet, b: Jet) -> Jet:
+    return _step(lambda gap: gap > 0, subtract(a, b))
+
+
+def _unequal(a: Jet, b: Jet) -> Jet:
+    return _step(lambda gap: gap > 0, RULES["Abs"](subtract(a, b)))
+
+
+def _not(x: Jet) -> Jet:
+    return subtract(constant(1), x)
+
+
+def maximum(a: Jet, b: Jet) -> Jet:
+    value = Span(np.maximum(a.value.lower, b.value.lower), np.maximum(a.value.upper, b.value.upper))
+    either = a.slopes or b.slopes
+    if either is None:
+        return Jet(value)
+    first, second = a.slopes or ZERO, b.slopes or ZERO
+    is_first = a.value.lower >= b.value.upper
+    is_second = b.value.lower >= a.value.upper
+    slopes = first.where(is_first, second.where(is_second, first | second))
+    return Jet(value, _bent(slopes, ZERO.where(is_first | is_second, _RISE)))
+
+
+def minimum(a: Jet, b: Jet) -> Jet:
+    return negate(maximum(negate(a), negate(b)))
+
+
+def _switch(condition: Jet, a: Jet, b: Jet) -> Jet:
+    truth = _unequal(condition, constant(0))
+    always = truth.value.lower == 1
+    never = truth.value.upper == 0
+
+    def chosen(first: Span, second: Span) -> Span:
+        return first.where(always, second.where(never, first | second))
+
+    jump = truth.slopes and truth.slopes * (a.value + -b.value)
+    own = chosen(a.slopes or ZERO, b.slopes or ZERO) if a.slopes or b.slopes else None
+    return Jet(chosen(a.value, b.value), _sum(own, jump))
+
+
+def _quotient(a: Jet, b: Jet) -> Jet:
+    """Return the floor of a quotient. At a jump, times the reciprocal would round otherwise."""
+    ends = [np.floor_divide(p, q) for p in vars(a.value).values() for q in vars(b.value).values()]
+    value = Span.around(*ends).defined().where(b.value.lower * b.value.upper > 0, WHOLE)
+    level = value.lower == value.upper
+    return _chained(
+        divide(a, b), value, lambda: (ZERO.where(level, _RISE), ZERO.where(level, WHOLE))
+    )
+
+
+def _remainder(a: Jet, b: Jet) -> Jet:
+    value, slopes = subtract(a, multiply(b, _quotient(a, b)))
+    limits = b.value | ZERO
+    return Jet(value.map(lambda end: np.clip(end, limits.lower, limits.upper)), slopes)
+
+
+def _folded(function: Callable[[Jet, Jet], Jet]) -> Callable[..., Jet]:
+    return lambda *operands: reduce(function, operands)
+
+
+def _scaled(factor: float) -> Callable[[Jet], Jet]:
+    return partial(multiply, constant(factor))
+
+
+def _bell(x: Array) -> Array:
+    return 2 / np.sqrt(np.pi) * np.exp(-x * x)
+
+
+def _logarithm(function: Callable[[Array], Array], base: float) -> _Smooth:
+    return _Smooth(function, lambda x: 1 / (x * np.log(base)), domain=(0, np.inf))
+
+
+_UNIT = (-1.0, 1.0)
+#: By the names of PyTensor's scalar operations. The logical ones serve booleans only.
+RULES: dict[str, Callable[..., Jet]] = {
+    "Add": _folded(add),
+    "Sub": subtract,
+    "Neg": negate,
+    "Mul": _folded(multiply),
+    "TrueDiv": divide,
+    "Pow": _power,
+    "Sqr": lambda x: _fixed_power(x, 2.0),
+    "Reciprocal": lambda x: _fixed_power(x, -1.0),
+    "Deg2Rad": _scaled(np.deg2rad(1)),
+    "Rad2Deg": _scaled(np.rad2deg(1)),
+    "Sqrt": _Smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x), domain=(0, np.inf)),
+    "Abs": _Smooth(np.abs, np.sign, turn=0),
+    "Exp": _Smooth(np.exp, np.exp),
+    "Expm1": _Smooth(np.expm1, np.exp),
+    "Exp2": _Smooth(np.exp2, lambda x: np.log(2) * np.exp2(x)),
+    "Log": _logarithm(np.log, np.e),
+    "Log2": _logarithm(np.log2, 2),
+    "Log10": _logarithm(np.log10, 10),
+    "Log1p": _Smooth(np.log1p, lambda x: 1 / (1 + x), domain=(-1, np.inf)),
+    "Log1mexp": _Smooth(
+        lambda x: np.log(-np.expm1(x)), lambda x: -1 / np.abs(np.expm1(-x)), domain=(-np.inf, 0)
+    ),
+    "Softplus": _Smooth(lambda x: np.logaddexp(0, x), lambda x: special.expit(x)),
+    "Sigmoid": _Smooth(lambda x: special.expit(x), lambda x: (2 * np.cosh(x / 2)) ** -2, 0),
+    "Erf": _Smooth(lambda x: special.erf(x), _bell, 0),
+    "Erfc": _Smooth(lambda x: special.erfc(x), lambda x: -_bell(x), 0),
+    "Erfinv": _Smooth(
+        lambda x: special.erfinv(x), lambda x: 1 / _bell(special.erfinv(x)), 0, domain=_UNIT
+    ),
+    "Sin": _sine,
+    "Cos": _cosine,
+    "Tan": _tangent,
+    "ArcSin": _Smooth(np.arcsin, lambda x: (1 - x * x) ** -0.5, 0, domain=_UNIT),
+    "ArcCos": _Smooth(np.arccos, lambda x: -((1 - x * x) ** -0.5), 0, domain=_UNIT),
+    "ArcTan": _Smooth(np.arctan, lambda x: 1 / (1 + x * x), 0),
+    "Sinh": _Smooth(np.sinh, np.cosh, 0),
+    "Cosh": _Smooth(np.cosh, np.sinh, turn=0),
+    "Tanh": _Smooth(np.tanh, lambda x: np.cosh(x) ** -2, 0),
+    "ArcSinh": _Smooth(np.arcsinh, lambda x: (1 + x * x) ** -0.5, 0),
+    "ArcCosh": _Smooth(np.arccosh, lambda x: (x * x - 1) ** -0.5, domain=(1, np.inf)),
+    "ArcTanh": _Smooth(np.arctanh, lambda x: 1 / (1 - x * x), 0, domain=_UNIT),
+    "Maximum": _folded(maximum),
+    "Minimum": _folded(minimum),
+    # PyTensor tests the lower limit first, which matters if the limits cross.
+    "Clip": lambda x, low, high: (
+        minimum(maximum(x, low), high)
+        if (low.value.upper <= high.value.lower).all()
+        else _switch(_above(low, x), low, minimum(x, high))
+    ),
+    "Switch": _switch,
+    "Floor": partial(_step, np.floor),
+    "Ceil": partial(_step, np.ceil),
+    "Trunc": partial(_step, np.trunc),
+    "Sign": partial(_step, np.sign),
+    "RoundHalfToEven": partial(_step, np.rint),
+    "IntDiv": _quotient,
+    "Mod": _remainder,
+    "GE": _at_least,
+    "GT": _above,
+    "LE": lambda a, b: _at_least(b, a),
+    "LT": lambda a, b: _above(b, a),
+    "NEQ": _unequal,
+    "EQ": lambda a, b: _not(_unequal(a, b)),
+}
+#: The same operations on booleans, where a sum saturates.
+LOGICAL: dict[str, Callable[..., Jet]] = {
+    **{name: RULES[name] for name in ("GE", "GT", "LE", "LT", "NEQ", "EQ", "Switch")},
+    **dict.fromkeys(("AND", "Mul", "Minimum"), _folded(minimum)),
+    **dict.fromkeys(("OR", "Add", "Maximum"), _folded(maximum)),
+    "XOR": _folded(_unequal),
+    "Invert": _not,
+    "Cast": lambda x: _unequal(x, constant(0)),
+}

@@ -1,0 +1,176 @@
+"""Turn a user's NumPy function into a graph, by calling it on stand-ins for arrays.
+
+Only what is listed here is understood. Anything else raises, and the function is then searched
+as a black box.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any, NoReturn
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+
+def _truth(x: Variable) -> Variable:
+    return x if x.dtype == "bool" else pt.neq(x, 0)
+
+
+def _norm(x: Variable, ord: Any = None, axis: Any = None) -> Variable:
+    if not isinstance(axis, int):
+        raise TypeError
+    if ord is None or ord == 2:
+        return pt.sqrt(pt.sqr(x).sum(axis))
+    return {1: pt.sum, np.inf: pt.max}[ord](abs(x), axis=axis)
+
+
+def _isin(x: Variable, values: Any) -> Variable:
+    return reduce(operator.or_, [pt.eq(x, value) for value in values])
+
+
+#: NumPy's and SciPy's functions whose namesake in PyTensor does the same.
+_SAME = (
+    *("add", "exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "sqrt", "square", "power"),
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh"),
+    *("arccosh", "arctanh", "deg2rad", "rad2deg", "maximum", "minimum", "sign", "floor", "ceil"),
+    *("trunc", "matmul", "dot", "erf", "erfc", "erfinv", "where", "clip", "sum", "prod", "mean"),
+    *("max", "min", "any", "all", "cumsum", "diff", "stack", "concatenate", "transpose"),
+    *("swapaxes", "squeeze", "expand_dims", "zeros_like", "ones_like", "invert"),
+)
+_FUNCTIONS: dict[str, Callable[..., Variable]] = {
+    **{name: getattr(pt, name) for name in _SAME},
+    "subtract": pt.sub,
+    "multiply": pt.mul,
+    "divide": pt.true_div,
+    "floor_divide": operator.floordiv,
+    "remainder": pt.mod,
+    "negative": pt.neg,
+    "positive": lambda x: x,
+    "absolute": pt.abs,
+    "fabs": pt.abs,
+    "radians": pt.deg2rad,
+    "degrees": pt.rad2deg,
+    "rint": pt.round_half_to_even,
+    "round": pt.round_half_to_even,
+    "hypot": lambda a, b: pt.sqrt(pt.sqr(a) + pt.sqr(b)),
+    "expit": pt.sigmoid,
+    "ndtr": lambda x: pt.erfc(-x * np.sqrt(0.5)) / 2,
+    "greater": pt.gt,
+    "greater_equal": pt.ge,
+    "less": pt.lt,
+    "less_equal": pt.le,
+    "equal": pt.eq,
+    "not_equal": pt.neq,
+    "bitwise_and": pt.and_,
+    "bitwise_or": pt.or_,
+    "bitwise_xor": pt.xor,
+    "logical_and": lambda a, b: _truth(a) & _truth(b),
+    "logical_or": lambda a, b: _truth(a) | _truth(b),
+    "logical_not": lambda x: ~_truth(x),
+    "amax": pt.max,
+    "amin": pt.min,
+    "ptp": lambda x, axis=None: x.max(axis) - x.min(axis),
+    "column_stack": lambda xs: pt.concatenate([x[:, None] if x.ndim == 1 else x for x in xs], 1),
+    "astype": lambda x, dtype: x.astype(np.dtype(dtype).name),
+    "reshape": lambda x, *shape: x.reshape(shape[0] if np.ndim(shape[0]) else shape),
+    "norm": _norm,
+    "isin": _isin,
+}
+#: These take arrays only. The others take one, or a list of them, and then options.
+_ALL_OPERANDS = ("where", "dot")
+
+
+def _graph(value: Any) -> Any:
+    if isinstance(value, _Array):
+        return value.graph
+    if isinstance(value, list | tuple) and any(isinstance(v, _Array) for v in value):
+        return [_graph(v) for v in value]
+    # PyTensor would hold a Python number in the shortest type that fits, and overflow in it.
+    return pt.constant(np.asarray(value))
+
+
+class _Array(np.lib.mixins.NDArrayOperatorsMixin):
+    """A graph that acts as an array. One with `labels` holds their indices, and can be compared."""
+
+    def __init__(self, graph: Variable, labels: Sequence[Any] | None = None) -> None:
+        self._graph = graph
+        self.labels = labels
+
+    @property
+    def graph(self) -> Variable:
+        if self.labels:
+            raise TypeError
+        return self._graph
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(int, self._graph.type.shape))
+
+    @property
+    def ndim(self) -> int:
+        return self._graph.ndim
+
+    @property
+    def T(self) -> "_Array":
+        return _Array(self._graph.T, self.labels)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Any:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "_Array":
+        return _Array(self._graph[index], self.labels)
+
+    def __getattr__(self, name: str) -> Callable[..., "_Array"]:
+        if name not in _FUNCTIONS:
+            raise AttributeError(name)
+        return partial(_call, name, self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if self.labels and ufunc in (np.equal, np.not_equal):
+            (label,) = (operand for operand in operands if operand is not self)
+            operands = _Array(self._graph), list(self.labels).index(label)
+        (out,) = options.pop("out", [None])
+        if method != "__call__" or options:
+            raise TypeError
+        result = _FUNCTIONS[ufunc.__name__](*map(_graph, operands))
+        if not isinstance(out, _Array):
+            # After `total += x` the name holds this result, though the plain array is unchanged.
+            return _Array(result)
+        out._graph = result  # noqa: SLF001
+        return out
+
+    def __array_function__(self, function: Callable, types: Any, args: Any, kwargs: Any) -> Any:
+        return _call(function.__name__, *args, **kwargs)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError
+
+    __bool__ = __array__
+
+
+def _call(name: str, first: Any, *rest: Any, **options: Any) -> _Array:
+    if name == "clip":
+        limits = zip((pt.maximum, pt.minimum), rest, strict=True)
+        used = [(limit, _graph(end)) for limit, end in limits if end is not None]
+        return _Array(reduce(lambda x, pair: pair[0](x, pair[1]), used, _graph(first)))
+    others = map(_graph, rest) if name in _ALL_OPERANDS else rest
+    return _Array(_FUNCTIONS[name](_graph(first), *others, **options))
+
+
+def trace(
+    function: Callable[[Mapping[str, Any]], Any],
+    graphs: Mapping[str, Variable],
+    labels: Mapping[str, Sequence[Any] | None],
+) -> Variable | None:
+    """Return a function's result for one point, or None if it does what is not listed here."""
+    try:
+        result = function({key: _Array(g[None], labels[key]) for key, g in graphs.items()})
+        graph = _graph(result)
+        return graph[0] if graph.ndim else graph
+    except Exception:
+        return None

@@ -1,0 +1,238 @@
+"""The range of a user's function over each stored set."""
+
+import inspect
+import keyword
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array, warn
+from pymc_randset.geometry.extremes import SIGNS
+from pymc_randset.geometry.proof import PROVED
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, Ranges, looseness, ranges, too_wide
+from pymc_randset.geometry.target import FEW, Target
+from pymc_randset.graph.precision import double_precision
+from pymc_randset.graph.tracing import trace
+from pymc_randset.model.structure import unflatten
+from pymc_randset.stats.space import AGREE, Space, known_names, space_of
+from pymc_randset.storage import Stored
+
+#: A traced function is compared with the user's at the members of about this many runs, and
+#: between them. Rounding may tip this share of the points over a step.
+_COMPARED = 16
+_TIES = 0.05
+
+
+@dataclass(frozen=True)
+class Function:
+    """A user's function, with the variable that each of its arguments names."""
+
+    call: Callable[..., Any]
+    names: Mapping[str, str]
+    #: What messages call it.
+    argument: str
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        return self.call(**{key: values[name] for key, name in self.names.items()})
+
+    def checked(self, values: Mapping[str, Array], count: int) -> Array:
+        """Return one value for each of `count` points, or say what is wrong."""
+        with np.errstate(all="ignore"):
+            found = np.asarray(self(values))
+        if found.shape not in ((), (count,)):
+            raise ValueError(
+                f"{self.argument} returned shape {found.shape} for {count} points. Each "
+                "variable has the points along its first axis, so write x[:, 0] for a vector's "
+                "first component, and return one value for each point."
+            )
+        if found.dtype.kind == "f" and np.isnan(found).any():
+            at = {name: values[name][np.isnan(found).argmax()] for name in self.names.values()}
+            raise ValueError(f"{self.argument} is NaN at {at}. Define it over the whole set.")
+        return np.broadcast_to(found, count)
+
+
+def read_function(call: Any, stored: Stored, model: pm.Model | None, argument: str) -> Function:
+    if not callable(call):
+        raise TypeError(
+            f"{argument} must be a function of the variables, such as lambda E, q: q / E > 1.1."
+        )
+    parameters = inspect.signature(call).parameters.values()
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return Function(call, {str(name): str(name) for name in stored.points}, argument)
+    known = known_names(stored, model)
+    spellings = _spellings(known)
+    names = [p.name for p in parameters if p.default is p.empty or p.name in stored.points]
+    if not names or (unknown := [name for name in names if name not in spellings]):
+        choices = [
+            repr(name) + f" (write {_spelt(name)})" * (name != _spelt(name)) for name in known
+        ]
+        raise ValueError(
+            f"The arguments of {argument} must be named after variables, from "
+            f"{', '.join(choices)}; it has {names and unknown}. Any variable can also be read "
+            "as in lambda **v: v['name']."
+        )
+    return Function(call, {name: spellings[name] for name in names}, argument)
+
+
+def _spelt(name: str) -> str:
+    """Return a variable's name as a Python argument."""
+    name = re.sub(r"\W|^(?=\d)", "_", unicodedata.normalize("NFKC", name))
+    return name + "_" * keyword.iskeyword(name)
+
+
+def _spellings(names: Sequence[str]) -> dict[str, str]:
+    """Return the variable that each argument stands for; one that fits two stands for neither."""
+    counts = Counter(map(_spelt, set(names)))
+    return {_spelt(n): n for n in names if counts[_spelt(n)] == 1} | {n: n for n in names}
+
+
+class Answer(NamedTuple):
+    """Ranges over each set, and what is in doubt about them."""
+
+    #: (chain, draw, values, 2): the bounds, and within them the values that were found.
+    bounds: Array
+    found: Array
+    #: (chain, draw, values): whether a search may have failed.
+    doubtful: Array
+    #: The Deterministics that were taken across their whole range, for lack of a model.
+    apart: list[str]
+
+    def warn_if_wide(self, what: str, slack: float) -> None:
+        if slack > PROVED and self.apart:
+            warn(
+                f"With no model, {self.apart} can only be taken to range freely beside the other "
+                f"variables, so the bounds of {what} hold but may be far too wide. Pass `model=`, "
+                "or ask inside the model's `with` block."
+            )
+        elif slack > PROVED:
+            warn(too_wide(what, slack))
+
+    def check(self, what: str) -> None:
+        """Warn if the means of these bounds may be too narrow, or much too wide."""
+        if (share := self.doubtful.mean((0, 1)).max()) > MAX_DOUBTFUL:
+            warn(
+                f"The search for the extremes of {what} failed in {share:.0%} of the sets, so the "
+                "bounds may be too narrow. Write it with plain NumPy functions, which can be "
+                "enclosed, or make it smoother."
+            )
+        with np.errstate(invalid="ignore"):
+            slack = np.where(self.bounds == self.found, 0, np.abs(self.bounds - self.found))
+            widths = np.diff(self.bounds)[..., 0]
+        shape = (-1, widths.shape[-1])
+        self.warn_if_wide(what, looseness(slack.sum(-1).reshape(shape), widths.reshape(shape)))
+
+
+def _arguments(space: Space, table: Array) -> dict[str, Array]:
+    """Split a table of the variables, each with the points along its first axis."""
+    arguments = {}
+    parts = unflatten(table, [graph.type.shape for graph in space.graphs.values()])
+    for (name, graph), values in zip(space.graphs.items(), parts, strict=True):
+        values = values.copy() if graph.dtype == "float64" else np.rint(values).astype(int)
+        labels = space.labels[name]
+        arguments[name] = np.array(labels, dtype=object)[values] if labels else values
+    return arguments
+
+
+@double_precision()
+def function_ranges(
+    function: Function,
+    stored: Stored,
+    model: pm.Model | None,
+    is_event: bool = False,
+    least_span: float = 0.0,
+) -> Answer:
+    """Return the range of a function, or for an event of whether it holds."""
+    space = space_of(stored, list(dict.fromkeys(function.names.values())), model)
+    variables = space.variables()
+
+    def at_table(table: Array) -> Array:
+        return function.checked(_arguments(space, table), len(table))
+
+    def at_rows(rows: Array) -> Array:
+        return at_table(variables.function(rows))[:, None].astype(float)
+
+    at_members = at_table(space.table())[:, None]
+    if is_event and at_members.dtype.kind in "iu":
+        raise ValueError(
+            f"{function.argument} returned whole numbers. Return True and False, or a margin in "
+            "floats that is at least 0 where the event holds."
+        )
+    is_margin = is_event and at_members.dtype != bool
+    at_members = (at_members >= 0 if is_margin else at_members).astype(float)
+    if not space.has_size:
+        return _over_sets(space, None, at_members)
+    target = replace(variables, function=at_rows)
+    graph = trace(function, space.graphs, space.labels)
+    if graph is not None and not graph.ndim and _is_same(space, graph, target):
+        target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
+    elif is_margin:
+        target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
+    return _over_sets(space, target, at_members, least_span)
+
+
+def _is_same(space: Space, graph: pt.TensorVariable, target: Target) -> bool:
+    """Whether a traced graph gives what the user's function does."""
+    count = len(space.members.start)
+    rows = space.rows(np.arange(count)[:: max(1, count // _COMPARED)])
+    shares = np.random.default_rng(0).random((*rows.shape[:2], 1))
+    rows = np.hstack([rows, rows + shares * (np.roll(rows, 1, axis=1) - rows)])
+    rows = rows.reshape(-1, rows.shape[-1])[:: max(1, rows[..., 0].size // _COMPARED**2)]
+    rows[:, : space.x.shape[1]] = np.clip(rows[:, : space.x.shape[1]], *space.inside)
+    theirs = target.function(rows)
+    try:
+        ours = space.targets.plain({"": graph}).function(rows)
+    except ValueError:
+        return False
+    differs = ~np.isclose(ours, theirs, AGREE, AGREE * np.median(np.abs(np.nan_to_num(theirs))))
+    return bool(differs.mean() <= _TIES)
+
+
+@double_precision()
+def sum_ranges(space: Space, weights: Array, runs: Array | None = None) -> Answer:
+    """Return the ranges of weighted sums of the variables' values, (sums, values).
+
+    With `runs`, each of those counts as a set, in one chain.
+    """
+    table = space.table()
+    values = pt.concatenate([graph.ravel() for graph in space.graphs.values()])
+    answers = []
+    # In groups that are few enough for each sum to get a search of its own.
+    for part in chunks(len(weights), 1, FEW):
+        sums = {"the sum": pt.constant(weights[part]) @ values}
+        target = space.targets.analysed(sums) if space.has_size else None
+        answers.append(_over_sets(space, target, table @ weights[part].T, runs=runs))
+    *columns, _ = zip(*answers, strict=True)
+    return Answer(*[np.concatenate(column, axis=2) for column in columns], space.apart)
+
+
+def _over_sets(
+    space: Space,
+    target: Target | None,
+    at_members: Array,
+    least_span: float = 0.0,
+    runs: Array | None = None,
+) -> Answer:
+    """Return a target's ranges, given its values at the members; with none those are all."""
+    members = space.members
+    chosen = np.arange(len(members.start)) if runs is None else runs
+    # As lower end and minus upper end, so that one minimum joins ranges.
+    seen = members.per_run(np.minimum, np.stack([at_members, -at_members], axis=-1))[chosen]
+    bounds, found, doubtful = seen, seen, np.zeros(seen.shape[:2], bool)
+    if target:
+        batches = space.regions(chosen, at_members.shape[1])
+        result = Ranges.join([ranges(target, regions, least_span) for regions in batches])
+        bounds = np.minimum(seen, result.bounds * SIGNS)
+        found = seen if space.apart else np.minimum(seen, result.found * SIGNS)
+        doubtful = result.quality == Quality.DOUBTFUL
+    if runs is not None:
+        return Answer(bounds[None] * SIGNS, found[None] * SIGNS, doubtful[None], space.apart)
+    ends = [members.per_set(np.minimum, values) * SIGNS + 0.0 for values in (bounds, found)]
+    return Answer(*ends, members.per_set(np.maximum, doubtful), space.apart)
