@@ -170,7 +170,7 @@ class Extremes:
         order = np.argsort(back)
         for part in chunks(len(first), work, LARGE_CHUNK):
             rows = [self.regions.rows(piece[first[part]], x[first[part]]) for x in (lower, upper)]
-            values, slopes, _ = self.target.enclose(*rows, along)
+            values, slopes, _ = self.target.enclose(rows[0], rows[1], along)
             own = order[slice(*np.searchsorted(back, [part.start, part.stop], sorter=order))]
             at = back[own] - part.start, end[own] // 2 % self.size
             found[:, own, 0] = values.lower[at], values.upper[at]

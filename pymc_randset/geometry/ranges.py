@@ -6,6 +6,7 @@ allows, and searched where that leaves the answer open.
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -127,7 +128,8 @@ def _finished(target: Target, regions: Regions, least_span: float, budget: float
         ends = [np.stack([span.lower, span.upper], axis=-1) for span in spans]
         if ends[0].shape[:2] != quality.shape:
             quality = quality.max(1, keepdims=True).repeat(ends[0].shape[1], axis=1)
-    return Ranges(*ends, quality, found.where.reshape(len(regions), -1, found.where.shape[1]))
+    where = found.where.reshape(len(regions), 2 * found.size, -1)
+    return Ranges(ends[0], ends[1], quality, where)
 
 
 def _affine(found: Extremes) -> tuple[Array, Array]:
@@ -135,12 +137,13 @@ def _affine(found: Extremes) -> tuple[Array, Array]:
     quality = np.full(len(found.least), Quality.PROVED)
     if not regions.spanned:
         # Differences of any length are exact, and long ones have the least rounding.
-        _solve_linear(found, *_tangents(found, regions.points[:, 0], 1.0), np.True_)
+        _solve_linear(found, _tangents(found, regions.points[:, 0], 1.0), regions.flat[:, None])
     if isinstance(regions, Curved):
         quality[:] = Quality.SEARCHED
-        known = regions.flat if regions.spanned or found.size > FEW else np.False_
-        known = known | (regions.spanned and found.size > FEW)
-        end = np.flatnonzero(_undecided(found) & ~_for_ends(found, known[..., None]))
+        # On a curved piece the programmes are solved again and again, unless its outline will do.
+        many = found.size > FEW
+        will_do = (regions.flat[:, None] & (regions.spanned or many)) | (regions.spanned and many)
+        end = np.flatnonzero(_undecided(found) & ~_for_ends(found, will_do))
         quality[end[search_smooth(found, end)]] = Quality.DOUBTFUL
     return found.least, quality
 
@@ -192,31 +195,31 @@ def _undecided(found: Extremes) -> Array:
     return (found.least > found.goal) & _for_ends(found, has_size)
 
 
-def _tangents(found: Extremes, x: Array, step: float | None = None) -> tuple[Array, Array, Array]:
-    """Return `x`, the values there, and their slopes in units: (pieces, values, d)."""
+class _Planes(NamedTuple):
+    origin: Array
+    #: (pieces, values): the values there, and (pieces, values, d) their slopes in units.
+    values: Array
+    slopes: Array
+
+
+def _tangents(found: Extremes, x: Array, step: float | None = None) -> _Planes:
     every = np.arange(len(x))
     points, steps = found.stencil(every, x, step)
     values = found.all_values(every, points)
     slopes = np.zeros((len(x), found.size, x.shape[1]))
     slopes[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
-    return x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0)
+    return _Planes(x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
 
 
-def _solve_linear(
-    found: Extremes,
-    origin: Array,
-    values: Array,
-    slopes: Array,
-    which: Array,
-    bend: Array | float = 0,
-) -> None:
+def _solve_linear(found: Extremes, planes: _Planes, which: Array, bend: Array | float = 0) -> None:
     """Take the ends of the chosen values from their planes, widened by `bend`."""
     regions = found.regions
+    origin, values, slopes = planes
     every = np.arange(len(regions))
     signed = (slopes[:, :, None] * SIGNS[:, None]).reshape(len(every), -1, slopes.shape[-1])
     x = regions.lowest(every, signed)
     x = np.where(np.isnan(x), origin[:, None], x)
-    end = np.flatnonzero(_for_ends(found, which & regions.flat[:, None]))
+    end = np.flatnonzero(_for_ends(found, which))
     if found.size > FEW:
         rises = (signed * (x - origin[:, None]) / regions.unit(every)[:, None]).sum(-1)
         ends = values[..., None] * SIGNS - np.asarray(bend)[..., None]
@@ -249,7 +252,7 @@ def _search(
 ) -> tuple[Array, Array]:
     """Search ends with an effort that fits their bend; return the rough, and those in doubt."""
     regions = found.regions
-    origin, values, slopes = _tangents(found, found.points[:, -1])
+    origin, values, slopes = planes = _tangents(found, found.points[:, -1])
     shifts = (found.points - origin[:, None]) / regions.unit(np.arange(len(origin)))[:, None]
     bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
     spans = found.spans[::2].reshape(bend.shape)
@@ -258,7 +261,7 @@ def _search(
         straight = (bend <= _STRAIGHT * spans) & (regions.flat[:, None] | regions.spanned)
         wanted = wanted & ~_for_ends(found, straight)
         if not regions.spanned:
-            _solve_linear(found, origin, values, slopes, straight, bend)
+            _solve_linear(found, planes, straight, bend)
     rough = _for_ends(found, ~(bend <= _ROUGH * spans) | (spans == 0)) & may_be_rough
     doubtful = np.zeros(len(wanted), bool)
     for search, which in ((search_smooth, ~rough), (search_rough, rough)):

@@ -99,6 +99,10 @@ def _degree(node: Apply, inputs: list[int]) -> int:
         return min(sum(inputs), CURVED)
     if name in _LINEAR_IN_FIRST and not any(inputs[1:]):
         return inputs[0]
+    if name == "CumOp" and core(node.op).mode == "add":
+        return inputs[0]
+    if name in INC_SUBTENSORS and not any(inputs[2:]):
+        return max(inputs[:2])
     if name in _LINEAR_IN_SECOND and not inputs[0]:
         return inputs[1]
     return CURVED

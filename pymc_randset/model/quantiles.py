@@ -7,7 +7,12 @@ from itertools import product
 
 import numpy as np
 
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
+from pymc_randset.geometry.extremes import Extremes
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.search import search_smooth
+from pymc_randset.geometry.target import Target
 from pymc_randset.model.rows import Noise
 from pymc_randset.sources.curve import HUGE
 
@@ -15,10 +20,11 @@ from pymc_randset.sources.curve import HUGE
 MOST_AXES = 6
 #: The nodes along each axis, by the number of axes: a grid costs about one inversion, 64 calls.
 _NODES = {1: 17, 2: 7}
-#: From the best node, the search takes steps of these shares of an axis.
-_STEPS = (0.1, 0.03, 0.01, 0.003)
-#: It ends when no point moves a row's log-odds by more than this, far below Monte Carlo error.
+_FEWEST_NODES = 3
+#: The search ends when no point moves a row's log-odds by this, far below Monte Carlo error.
 _TOLERANCE = 1e-3
+#: An excess is cut off here, so that invalid parameters do not flatten the search's scale.
+_HOPELESS = -10.0
 
 
 @dataclass(frozen=True)
@@ -147,17 +153,21 @@ def quantile_ranges(box: Box, levels: Array) -> Array:
 
 
 def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
-    """Return each set's point of greatest excess, by a Chebyshev grid and then a compass search."""
-    best, excess = np.zeros((len(levels), box.count)), np.full(len(levels), -np.inf)
+    """Return each set's point of greatest excess, by a search from a Chebyshev grid."""
 
-    def consider(shares: Array) -> None:
-        found = box.excess(shares, levels, ends)
-        np.copyto(best, shares, where=(found > excess)[:, None])
-        np.maximum(excess, found, out=excess)
+    def excess(rows: Array) -> Array:
+        found = np.empty((len(rows), 1))
+        for part in chunks(len(rows), levels.shape[1]):
+            sets = rows[part, -1].astype(int)
+            found[part, 0] = box[sets].excess(rows[part, :-1], levels[sets], ends[sets])
+        return np.clip(found, _HOPELESS, -_HOPELESS)
 
-    nodes = (1 - np.cos(np.linspace(0, np.pi, _NODES.get(box.count, 3)))) / 2
-    for shares in product(nodes, repeat=box.count):
-        consider(np.array(shares))
-    for step, axis, sign in product(_STEPS, np.eye(box.count), (-1, 1)):
-        consider(np.clip(best + sign * step * axis, 0, 1))
-    return best, excess
+    count = len(levels)
+    nodes = (1 - np.cos(np.linspace(0, np.pi, _NODES.get(box.count, _FEWEST_NODES)))) / 2
+    grid = np.tile(list(product(nodes, repeat=box.count)), (count, 1, 1))
+    cubes = Regions.boxes(grid[:, 0], grid[:, -1], np.arange(count)[:, None])
+    target = Target(excess, np.ones(box.count + 1, bool), opaque=True)
+    found = Extremes(target, replace(cubes, points=grid))
+    greatest = 2 * np.arange(count) + 1
+    search_smooth(found, greatest)
+    return found.where[greatest], -found.least[greatest]

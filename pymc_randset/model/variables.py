@@ -19,8 +19,9 @@ from pymc_randset.model.targets import Targets
 def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None) -> list[Variable]:
     by_name = {variable.name: variable for variable in candidates}
     names = as_names(by_name if var_names is None else var_names)
-    if unknown := [name for name in names if name not in by_name] or ([] if names else [names]):
-        raise ValueError(f"`var_names` holds {unknown[0]!r}. Choose from {list(by_name)}.")
+    if (unknown := [name for name in names if name not in by_name]) or not names:
+        held = repr(unknown[0]) if names else "[]"
+        raise ValueError(f"`var_names` holds {held}. Choose from {list(by_name)}.")
     return [by_name[name] for name in dict.fromkeys(names)]
 
 

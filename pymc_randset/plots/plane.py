@@ -134,11 +134,11 @@ def plot_sets(
     )
     runs = np.flatnonzero(np.isin(members.owner, chosen))
     fan = default_directions(pair)
-    reach = support(stored, pair, coords, fan, model, runs)[0] if members.convex else runs
-    for run, heights in zip(runs, reach, strict=True):
+    reach = support(stored, pair, coords, fan, model, runs)[0] if members.convex else fan[:0]
+    for place, run in enumerate(runs):
         number = int(np.searchsorted(chosen, members.owner[run]))
         if members.convex:
-            _polygon(axes[0], polygon(fan, heights), None, style.look(number))
+            _polygon(axes[0], polygon(fan, reach[place]), None, style.look(number))
         else:
             points = members.table[members.start[run] : members.stop[run]]
             axes[0].plot(

@@ -75,9 +75,12 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
 
 def _judge_ranges(drawn: Drawn, report: Report, variables: Variables) -> None:
     """Note how each varying variable's range is known, and warn if that is not good enough."""
-    widths = np.diff(report.bounds[:, variables.structure.d :])[..., 0]
-    tables = (variables.split(variables.varying, t) for t in (report.quality, report.slack, widths))
-    qualities, slacks, widths = tables
+    tables = (
+        report.quality,
+        report.slack,
+        np.diff(report.bounds[:, variables.structure.d :])[..., 0],
+    )
+    qualities, slacks, widths = (variables.split(variables.varying, table) for table in tables)
     for name in variables.varying:
         quality = qualities[name]
         worst = Quality(min(quality.max(initial=0), Quality.SEARCHED))

@@ -238,7 +238,7 @@ class Problem:
     ) -> Array:
         """Return whether the sets `owner` hold their own points, (owners, points, d)."""
         entry = np.repeat(owner, x.shape[1])
-        z = with_x(z[entry], x.reshape(len(entry), -1))
+        z = with_x(z[entry], x.reshape(len(entry), self.d))
         inside = np.empty(len(entry), bool)
         for part in chunks(len(entry), levels.shape[1]):
             sides = self.sides(z[part], None if columns is None else columns[entry[part]])

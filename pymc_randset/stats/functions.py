@@ -209,8 +209,8 @@ def sum_ranges(space: Space, weights: Array, runs: Array | None = None) -> Answe
         sums = {"the sum": pt.constant(weights[part]) @ values}
         target = space.targets.analysed(sums) if space.has_size else None
         answers.append(_over_sets(space, target, table @ weights[part].T, runs=runs))
-    *columns, _ = zip(*answers, strict=True)
-    return Answer(*[np.concatenate(column, axis=2) for column in columns], space.apart)
+    bounds, found, doubtful = (np.concatenate([a[k] for a in answers], axis=2) for k in range(3))
+    return Answer(bounds, found, doubtful, space.apart)
 
 
 def _over_sets(
@@ -234,5 +234,5 @@ def _over_sets(
         doubtful = result.quality == Quality.DOUBTFUL
     if runs is not None:
         return Answer(bounds[None] * SIGNS, found[None] * SIGNS, doubtful[None], space.apart)
-    ends = [members.per_set(np.minimum, values) * SIGNS + 0.0 for values in (bounds, found)]
-    return Answer(*ends, members.per_set(np.maximum, doubtful), space.apart)
+    bounds, found = (members.per_set(np.minimum, v) * SIGNS + 0.0 for v in (bounds, found))
+    return Answer(bounds, found, members.per_set(np.maximum, doubtful), space.apart)

@@ -74,7 +74,7 @@ def event_probability(
     rarest = math.prod(attrs.get("rarest", 0.0) for attrs in notes)
     template.attrs = {"min_ess": stored.sets.attrs.get("min_ess", np.inf), "rarest": rarest}
     # Faults are weighed against the smaller tail, which may be the whole point of the question.
-    tail = max(min(hits[..., 1].sum(), (~hits[..., 0]).sum()), 1)
+    tail = max(int(min(hits[..., 1].sum(), (~hits[..., 0]).sum())), 1)
     answer.warn_if_wide("`event`", min((answer.bounds != answer.found).sum() / tail, 1))
     if answer.doubtful.sum() <= MAX_DOUBTFUL * tail:
         return chances(template, hits)

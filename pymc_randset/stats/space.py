@@ -94,8 +94,9 @@ class Space:
         if members.names == list(self.graphs):
             return members.table
         run = np.zeros(len(self.x), int)
-        point, own = spans(members.start, members.stop) if self.held.size else ([], [])
-        run[point] = own
+        if self.held.size:
+            point, own = spans(members.start, members.stop)
+            run[point] = own
         rows = np.hstack([np.clip(self.x, *self.inside), self.held[run]])
         function = self.variables().function
         return np.concatenate([function(rows[part]) for part in chunks(len(rows), 1, _BATCH)])
@@ -112,7 +113,7 @@ class Space:
         for part in chunks(len(runs), max(width, LARGE_CHUNK // _BATCH), 2 * LARGE_CHUNK):
             own = runs[part]
             points = self.x[padded(members.start[own], members.stop[own])]
-            regions = Regions.boxes(*np.moveaxis(self.box[own], -1, 0), self.held[own])
+            regions = Regions.boxes(self.box[own, :, 0], self.box[own, :, 1], self.held[own])
             regions = replace(regions, points=points, origin=points[:, 0], inside=self.inside)
             if self.cut:
                 normals, offsets = _facets(members, own, points[..., : self.cut])
@@ -139,9 +140,15 @@ def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]
     return np.concatenate([normals, slabs], axis=1), np.hstack([offsets, heights])
 
 
+def _at_hand(model: pm.Model | None) -> pm.Model | None:
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"`model` must be a pymc.Model, not {type(model).__name__}.")
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
 def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
     """Return the variables that a question may name."""
-    model = model or pm.Model.get_context(error_if_none=False)
+    model = _at_hand(model)
     names = [*stored.points.data_vars, *stored.sets.data_vars]
     names += [variable.name for variable in model.deterministics] if model else []
     return list(dict.fromkeys(map(str, names)))
@@ -149,9 +156,7 @@ def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
 
 def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
     """Return the variables as `model` gives them, or that of the ``with`` block, or none."""
-    if model is not None and not isinstance(model, pm.Model):
-        raise TypeError(f"`model` must be a pymc.Model, not {type(model).__name__}.")
-    at_hand = model or pm.Model.get_context(error_if_none=False)
+    at_hand = _at_hand(model)
     has_all = all(name in stored.points for name in names)
     if at_hand is not None and not (has_all and _needs_no_model(Members(stored, names))):
         try:

@@ -116,7 +116,7 @@ def test_a_monotone_function_of_affine_forms_takes_linear_programmes_only():
         (lambda x: 1 / x[0], [-np.inf, np.inf]),
         (lambda x: (x[1] + 2) / x[0], [-np.inf, np.inf]),
         (lambda x: 1 / (x[0] * x[1] - 0.3) ** 2, [1 / 3.7**2, np.inf]),
-        (lambda x: abs(1 / x[0]), [0.5, np.inf]),
+        (lambda x: 1 / abs(x[0]), [0.5, np.inf]),
         (lambda x: pt.tan(x[0]), [-np.inf, np.inf]),
         (lambda x: pt.log((x[0] + 1) * (x[1] + 1)), [-np.inf, np.log(9)]),
     ],

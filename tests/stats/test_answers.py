@@ -74,16 +74,15 @@ def test_joint_events(boxes, as_margin):
     assert_within_error(disc, [0, stats.norm.cdf(0.3) - stats.norm.cdf(-1.3)])
 
 
-def test_a_tiny_yes_or_no_event_warns_and_its_margin_is_found(boxes):
+def test_a_tiny_event_is_found_unless_it_is_a_black_box_with_no_margin(boxes):
     def margin(x, v):
-        return 0.02**2 - x**2 - (v[:, 0] - 0.5) ** 2
+        return 0.01**2 - x**2 - (v[:, 0] - 0.5) ** 2
 
-    with pytest.warns(rs.RandomSetWarning, match="margin"):
-        rs.event_probability(boxes, lambda x, v: margin(x, v) >= 0, **PRIOR)
-    assert_within_error(
-        rs.event_probability(boxes, margin, **PRIOR),
-        [0, stats.norm.cdf(0.02) - stats.norm.cdf(-1.02)],
-    )
+    exact = [0, stats.norm.cdf(0.01) - stats.norm.cdf(-1.01)]
+    for event in (margin, lambda x, v: margin(x, v) >= 0, lambda x, v: margin(np.asarray(x), v)):
+        assert_within_error(rs.event_probability(boxes, event, **PRIOR), exact)
+    with pytest.warns(rs.RandomSetWarning, match="search for `event` failed.*margin"):
+        rs.event_probability(boxes, lambda x, v: margin(np.asarray(x), v) >= 0, **PRIOR)
 
 
 def test_selection_expectation(boxes):

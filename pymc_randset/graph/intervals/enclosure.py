@@ -85,7 +85,7 @@ def _as_jet(value: Jet | Array) -> Jet:
     return value if isinstance(value, Jet) else jets.constant(value)
 
 
-def _each(function: Callable[[Array], Array], x: Jet) -> Jet:
+def _each(function: Callable[[Array], Any], x: Jet) -> Jet:
     """Apply a linear function of the last axes, which never decreases."""
     slopes = x.slopes and _full(x.slopes, x.value).map(function)
     return Jet(x.value.map(function), slopes)
@@ -192,7 +192,7 @@ def _reduced(combine: Callable[[Jet, Jet], Jet], axes: tuple[int, ...], x: Jet) 
 def _product(left: Jet, right: Jet) -> Jet:
     """Return a matrix product. A fixed factor splits into its positive and its negative part."""
     for fixed, other in ((left, right), (right, left)):
-        if fixed.value.lower is fixed.value.upper and _is_finite(other):
+        if len(fixed.value.ends) == 1 and _is_finite(other):
             positive, negative = (
                 _each(
                     partial(_times, np.maximum(sign * fixed.value.lower, 0), fixed is left), other

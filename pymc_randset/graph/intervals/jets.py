@@ -9,6 +9,7 @@ direction, so that a step can still be proved monotone.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -100,14 +101,15 @@ def _fixed_power(x: Jet, p: Array | float) -> Jet:
 
 
 def _power(base: Jet, exponent: Jet) -> Jet:
-    if exponent.value.lower is exponent.value.upper:
+    if len(exponent.value.ends) == 1:
         return _fixed_power(base, exponent.value.lower)
     result = RULES["Exp"](multiply(exponent, RULES["Log"](base)))
     real = base.value.lower >= 0
     return Jet(result.value.where(real, WHOLE), result.slopes and result.slopes.where(real, WHOLE))
 
 
-class _Smooth(NamedTuple):
+@dataclass(frozen=True)
+class _Smooth:
     """A function with at most one turning point, and at most one point of inflection."""
 
     function: Callable[[Array], Array]
@@ -122,9 +124,9 @@ class _Smooth(NamedTuple):
         u = x.value.map(lambda end: np.where(inside, np.clip(end, *self.domain) + 0.0, np.nan))
 
         def derivatives() -> tuple[Span, Span]:
-            middle = (
-                u.lower if self.inflection is None else np.clip(self.inflection, *vars(u).values())
-            )
+            middle = u.lower
+            if self.inflection is not None:
+                middle = np.clip(self.inflection, u.lower, u.upper)
             a, b, c = map(self.derivative, (u.lower, middle, u.upper))
             rises = np.where(a == b, 0.0, b - a), np.where(b == c, 0.0, c - b)
             return Span.around(a, b, c).defined(), Span.around(*rises).defined()
@@ -202,7 +204,7 @@ def _switch(condition: Jet, a: Jet, b: Jet) -> Jet:
 
 def _quotient(a: Jet, b: Jet) -> Jet:
     """Return the floor of a quotient. At a jump, times the reciprocal would round otherwise."""
-    ends = [np.floor_divide(p, q) for p in vars(a.value).values() for q in vars(b.value).values()]
+    ends = [np.floor_divide(p, q) for p in a.value.ends for q in b.value.ends]
     value = Span.around(*ends).defined().where(b.value.lower * b.value.upper > 0, WHOLE)
     level = value.lower == value.upper
     return _chained(
@@ -233,6 +235,7 @@ def _logarithm(function: Callable[[Array], Array], base: float) -> _Smooth:
 
 
 _UNIT = (-1.0, 1.0)
+# SciPy's functions stand in lambdas, since pickle takes seconds to find their module.
 #: By the names of PyTensor's scalar operations. The logical ones serve booleans only.
 RULES: dict[str, Callable[..., Jet]] = {
     "Add": _folded(add),

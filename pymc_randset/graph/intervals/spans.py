@@ -50,12 +50,14 @@ class Span:
         return Span(self.lower + other.lower, self.upper + other.upper).defined()
 
     def __mul__(self, other: "Span") -> "Span":
-        hull = Span.around(*[a * b for a in self._ends() for b in other._ends()])  # noqa: SLF001
+        hull = Span.around(*[a * b for a in self.ends for b in other.ends])
         # Only zero times infinity is NaN. An infinite end stands for finite values, so that is 0.
         undefined = np.isnan(hull.lower)
         return ZERO.where(undefined, hull) if undefined.any() else hull
 
-    def _ends(self) -> tuple[Array, ...]:
+    @property
+    def ends(self) -> tuple[Array, ...]:
+        """Both ends, or just one if these are points by construction."""
         return (self.lower,) if self.lower is self.upper else (self.lower, self.upper)
 
 

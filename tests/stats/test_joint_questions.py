@@ -1,0 +1,195 @@
+"""Events, utilities and support functions of several variables, with their model and without."""
+
+import functools
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from support import SIGMAS, ends, fit, prior_sets
+
+import pymc_randset as rs
+
+PRIOR = {"group": "prior"}
+
+
+def untraceable(function):
+    @functools.wraps(function)
+    def hidden(**variables):
+        return function(**{name: np.asarray(values) for name, values in variables.items()})
+
+    return hidden
+
+
+either_way = pytest.mark.parametrize("wrap", [lambda function: function, untraceable])
+
+
+def bounds_of(idata, utility, **options):
+    return rs.decide(idata, {"it": utility}, **options).loc["it", ["lower", "upper"]].tolist()
+
+
+def capacity_and_demand(reading=None):
+    """Their difference is 34.2 and 48.3 at the ends, and 52.5 at q = 56.25."""
+    with pm.Model() as model:
+        q = rs.RandomSetPrior("q", rs.Interval(20, 80))
+        pm.Deterministic("capacity", 30 * pt.sqrt(q))
+        pm.Deterministic("demand", 2 * q + 60)
+        if reading:
+            rs.IntervalCensored("y", pm.Normal.dist(q, 3), lower=reading[0], upper=reading[1])
+    return model
+
+
+def surplus(capacity, demand):
+    return capacity - demand
+
+
+@either_way
+def test_deterministics_are_evaluated_between_the_members(wrap):
+    with capacity_and_demand():
+        idata = rs.sample_prior_sets(progressbar=False)
+        event = wrap(lambda capacity, demand: capacity - demand < 50)
+        assert rs.event_probability(idata, event, **PRIOR).values.tolist() == [0, 1]
+        table = rs.decide(idata, {"build": wrap(surplus), "wait": 50.0}, **PRIOR)
+        hull = rs.selection_expectation(idata, ["capacity", "demand"], [[1, -1]], **PRIOR)
+    assert table.loc["build", "upper"] == pytest.approx(52.5, abs=1e-4)
+    assert table["maximality"].all() and table["interval_dominance"].all()
+    assert hull["support"].item() == pytest.approx(52.5, abs=1e-4)
+    assert (hull["vertices"].values @ [1, -1]).max() >= 52.5
+
+
+def test_deterministics_of_posterior_sets_are_evaluated_too():
+    model = capacity_and_demand(reading=(25, 58))
+    idata = fit(model, draws=1000)
+    q = ends(idata, "q")
+    best = np.clip(56.25, q[..., 0], q[..., 1])
+    exact = (30 * np.sqrt(best) - 2 * best - 60).mean()
+    assert bounds_of(idata, surplus, model=model)[1] == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_reloaded_result_errs_outward_and_asks_for_its_model(tmp_path):
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(0, 1))
+        pm.Deterministic("y", x**2)
+    prior_sets(model).to_netcdf(tmp_path / "sets.nc")
+    idata = az.from_netcdf(tmp_path / "sets.nc")
+    with pytest.warns(rs.RandomSetWarning, match=r"\['y'\].*Pass `model=`"):
+        assert bounds_of(idata, lambda x, y: y - x, **PRIOR) == [-1, 1]
+    found = bounds_of(idata, lambda x, y: y - x, model=model, **PRIOR)
+    assert found == pytest.approx([-0.25, 0], abs=1e-6)
+    # One variable alone has its stored range.
+    assert bounds_of(idata, lambda y: (y - 0.5) ** 2, **PRIOR) == [0, 0.25]
+
+
+def test_affine_deterministics_need_no_model():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(0, 1), shape=5)
+        pm.Deterministic("sums", pt.cumsum(x) + pm.Normal("shift"))
+    found = bounds_of(prior_sets(model), lambda sums, x: sums[:, 3] - sums[:, 1] - x[:, 2], **PRIOR)
+    assert found == pytest.approx([0, 1])
+
+
+def test_a_model_gives_new_and_large_deterministics_with_the_data_of_the_sets():
+    with pm.Model() as model:
+        times = pm.Data("times", np.linspace(0, 2, 50))
+        rate = rs.RandomSetPrior("rate", rs.Interval(0, 3))
+        pm.Deterministic("left", pt.exp(-rate * times))
+        idata = rs.sample_prior_sets(progressbar=False)
+        pm.Deterministic("hump", rate * pt.exp(-rate * times[-1]))
+        pm.set_data({"times": np.zeros(3)})
+        assert bounds_of(idata, "hump", **PRIOR) == pytest.approx([0, 0.5 / np.e], abs=1e-6)
+        found = bounds_of(idata, lambda rate, left: rate * left[:, -1], **PRIOR)
+        assert found == pytest.approx([0, 0.5 / np.e], abs=1e-6)
+    with pytest.raises(ValueError, match=r"Only the bounds of 'left'.*`model=`"):
+        bounds_of(idata, lambda left: left[:, -1], **PRIOR)
+    assert model.deterministics[-1].name not in idata["prior_sets"]
+
+
+def test_another_model_is_refused_if_given_and_ignored_if_merely_open():
+    idata = prior_sets(capacity_and_demand())
+    with pm.Model() as other:
+        q = rs.RandomSetPrior("q", rs.Interval(20, 80))
+        pm.Deterministic("capacity", 31 * pt.sqrt(q))
+        pm.Deterministic("demand", 2 * q + 60)
+        with pytest.warns(rs.RandomSetWarning, match="Pass `model=`"):
+            assert bounds_of(idata, surplus, **PRIOR)[1] == pytest.approx(30 * 80**0.5 - 100)
+    with pytest.raises(ValueError, match="'capacity' has other values"):
+        bounds_of(idata, surplus, model=other, **PRIOR)
+    with pytest.raises(TypeError, match="`model` must be"):
+        bounds_of(idata, surplus, model="it", **PRIOR)
+
+
+@pytest.fixture(scope="module")
+def six():
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.PBox(stats.norm(-0.5, 0.3), stats.norm(0.5, 0.3)), shape=6)
+    return prior_sets(model, draws=400)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        lambda x: 0.1 - abs(x).max(1),
+        lambda x: abs(x).max(1) <= 0.1,
+        lambda x: ((x > -0.1) & ~(x > 0.1)).all(1),
+        untraceable(lambda x: 0.1 - abs(x).max(1)),
+    ],
+)
+def test_an_event_with_kinks(six, event):
+    x = ends(six, "x", "prior")
+    meets = ((x[..., 0] <= 0.1) & (x[..., 1] >= -0.1)).all(-1).mean()
+    found = rs.event_probability(six, event, **PRIOR)
+    assert found.values.tolist() == [0, meets]
+    assert abs(meets - (2 * stats.norm.cdf(2) - 1) ** 6) < SIGMAS * found.mcse[1]
+
+
+def test_a_failed_search_says_so_and_gives_no_confidence_limit(six):
+    with pytest.warns(rs.RandomSetWarning) as caught:
+        found = rs.event_probability(six, untraceable(lambda x: abs(x).max(1) <= 0.01), **PRIOR)
+    assert ["search for `event` failed" in str(w.message) for w in caught] == [True]
+    assert found.confidence_limit.values.tolist() == [0, 1]
+
+
+@either_way
+def test_belief_needs_the_whole_set(wrap):
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.Interval(-1, 1), shape=6)
+    event = wrap(lambda x: abs(x).max(1) - 0.3)
+    assert rs.event_probability(prior_sets(model), event, **PRIOR).values.tolist() == [0, 1]
+
+
+@either_way
+def test_a_utility_with_a_small_step(wrap):
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.Interval(0, 10))
+        rs.RandomSetPrior("y", rs.Interval(0, 10))
+    utility = wrap(lambda x, y: 100 * (np.hypot(x - 7, y - 3) < 0.25) - 0.1 * x)
+    assert bounds_of(prior_sets(model), utility, **PRIOR) == pytest.approx([-1, 99.325], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("event", "expected"),
+    [
+        (lambda x, y: x + y >= 2, [0, 1]),
+        (lambda x, y: x + y > 2, [0, 0]),
+        (lambda x, y: x * y >= 0, [1, 1]),
+        (lambda x, y: x * y > 0, [0, 1]),
+        (lambda x, y: x * y != 1, [0, 1]),
+        (lambda x, y: (x < 1) | (y == y), [1, 1]),
+    ],
+)
+def test_strict_and_weak_tests_differ_on_the_edge(event, expected):
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.Interval(0, 1))
+        rs.RandomSetPrior("y", rs.Interval(0, 1))
+    assert rs.event_probability(prior_sets(model), event, **PRIOR).values.tolist() == expected
+
+
+@either_way
+def test_labels_beside_numbers(wrap):
+    with pm.Model() as model:
+        rs.RandomSetPrior("soil", rs.MassFunction([{"clay", "sand"}], [1]))
+        rs.RandomSetPrior("x", rs.Interval(0, 1))
+    utility = wrap(lambda soil, x: np.where(soil == "sand", 8 * x * (1 - x), -x))
+    assert bounds_of(prior_sets(model), utility, **PRIOR) == pytest.approx([-1, 2], abs=1e-4)
