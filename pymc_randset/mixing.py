@@ -8,6 +8,13 @@ from pymc_randset.common import Array
 
 #: Chains count as poor beyond these.
 MIN_ESS, MAX_R_HAT = 200, 1.05
+#: An end is constant if it varies by less than a search may miss, as a share of the mean width, or
+#: by rounding.
+_IMPRECISE = 2e-3
+_ROUNDING = 1e-12
+#: Batch means need about this many batches for a steady variance, each of at least this many draws.
+_BATCHES = 32
+_SHORTEST = 20
 
 
 def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
@@ -18,7 +25,7 @@ def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Arr
     ess, r_hat = np.full(table.shape[2], float(table[..., 0].size)), np.ones(table.shape[2])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        for k in np.flatnonzero(~(np.ptp(table, axis=(0, 1)) <= np.ravel(noise))):
+        for k in np.flatnonzero(np.ptp(np.nan_to_num(table), axis=(0, 1)) > np.ravel(noise)):
             column = table[..., k]
             if column.shape[1] < 4:
                 ess[k] = r_hat[k] = np.nan
@@ -34,14 +41,14 @@ def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Arr
 def of_bounds(bounds: Array) -> tuple[Array, Array]:
     """Return the ESS and R-hat of each end, ignoring the searches' own slight imprecision."""
     with np.errstate(invalid="ignore"):
-        noise = 2e-3 * np.diff(bounds).mean((0, 1)) + 1e-12 * np.abs(bounds).max((0, 1))
-    return ess_and_r_hat(bounds, noise)
+        noise = _IMPRECISE * np.diff(bounds).mean((0, 1)) + _ROUNDING * np.abs(bounds).max((0, 1))
+    return ess_and_r_hat(bounds, np.nan_to_num(noise, posinf=0))
 
 
 def standard_error(values: Array) -> Array:
     """Return the mean's standard error from batch means, at least that of independent draws."""
     chains, draws = values.shape[:2]
-    batches = max(1, min(-(-32 // chains), draws // 20))
+    batches = max(1, min(-(-_BATCHES // chains), draws // _SHORTEST))
     means = (
         values[:, : draws // batches * batches]
         .reshape(chains * batches, -1, *values.shape[2:])

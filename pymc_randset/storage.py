@@ -85,7 +85,9 @@ def to_groups(
             **{dim: list(values) for dim, values in coords.items() if values is not None},
         }
         labels = {
-            dim: known[str(dim)] if len(known.get(str(dim), ())) == size else np.arange(size)
+            dim: known[str(dim)]
+            if size and len(known.get(str(dim), ())) == size
+            else np.arange(size)
             for dim, size in result.sizes.items()
             if dim not in (POINT, RUN)
         }
@@ -101,7 +103,7 @@ def to_groups(
         {
             name: (
                 ("chain", "draw", *dims[name], "bound"),
-                v.reshape(drawn.chains, -1, *v.shape[1:]),
+                v.reshape(drawn.chains, len(v) // drawn.chains, *v.shape[1:]),
                 drawn.notes.get(name, {}),
             )
             for name, v in drawn.bounds.items()

@@ -30,6 +30,11 @@ _STEEPEST = 30
 #: that of the survey's quartiles, which a pole does not sway.
 _POLE = 1e5
 _QUARTILES = (0.25, 0.75)
+#: A function is steady beside a point if, between these distances from it in units, it changes by
+#: at most this share of the spread between the quartiles. At a pole even a logarithm changes by
+#: far more. Any nearer, and cancellation would spoil the values beside 0 / 0.
+_NEAR, _FAR = 1e-10, 1e-7
+_STEADY = 1e-4
 #: The bookkeeping for a box costs as much as this many numbers of an enclosure for each
 #: coordinate and facet, and a round's NumPy calls as much as this many.
 _BOX_WORK = 4
@@ -73,6 +78,9 @@ class Proof:
         sample = np.nan_to_num(found.surveyed, posinf=0, neginf=0)
         low, high = np.quantile(sample, _QUARTILES, axis=1)
         self.usual = np.maximum(np.abs(low), np.abs(high)).ravel().repeat(2)
+        self.spread = (high - low).ravel().repeat(2)
+        #: For each end, whether its boxes shrank unbounded to a steady point, and to any other.
+        self.steady, self.unsteady = np.zeros((2, len(found.least)), bool)
         end = np.arange(len(found.least))
         piece = found.piece(end)
         corners = found.regions.lower[piece], found.regions.upper[piece]
@@ -93,6 +101,11 @@ class Proof:
         """Return which ends are not yet proved."""
         bounds = self.bounds
         return bounds < self._enough(bounds, PROVED / 2)
+
+    def hopeless(self) -> Array:
+        """Return the open ends beside a gap such as sin(x) / x has, where no enclosure closes."""
+        steady, unsteady = (v.reshape(-1, 2).any(1).repeat(2) for v in (self.steady, self.unsteady))
+        return self.open() & steady & ~unsteady
 
     def _enough(self, bounds: Array, share: float) -> Array:
         """Return, for each end, the least bound that closes it to this share of its range."""
@@ -208,7 +221,17 @@ class Proof:
         )
         small = ~widths.any(1) & ~is_empty
         np.minimum.at(self.retired, boxes.end[small], bound[small])
+        if (unbounded := small & np.isneginf(bound)).any():
+            self._look_beside(boxes.end[unbounded], centre[unbounded])
         return boxes[~small & ~is_empty]
+
+    def _look_beside(self, end: Array, x: Array) -> None:
+        """Note whether the function is steady beside points where no enclosure bounds it."""
+        found, piece = self.found, self.found.piece(end)
+        inward = found.regions.probes(piece, 1) - x[:, None]
+        values = found.values(end, x[:, None] + np.array([[_NEAR], [_FAR]]) * inward)
+        is_steady = np.ptp(values, axis=1) <= _STEADY * self.spread[end]
+        self.steady[end[is_steady]] = self.unsteady[end[~is_steady]] = True
 
     def _try(self, end: Array, x: Array, values: Span) -> None:
         """Offer points with these enclosures. Where one says nothing, the model itself is asked."""

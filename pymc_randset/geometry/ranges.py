@@ -170,7 +170,10 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
         if len(end) * found.size <= FEW * _FEWEST_BOXES:
             search_rough(found, end)
         proof.run(budget, polish=found.work + _POLISH * budget)
-        return proof.bounds, np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
+        quality = np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
+        end = np.flatnonzero(hopeless := proof.hopeless())
+        quality[end] = np.where(search_rough(found, end), Quality.DOUBTFUL, Quality.SEARCHED)
+        return np.where(hopeless, found.least, proof.bounds), quality
     proof.run(_GUIDE * budget)
     is_open = proof.open()
     rough, doubtful = _search(
@@ -182,7 +185,7 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
     proof.run(_FOR_JUMPS * budget)
     quality = np.where(doubtful & proof.open(), Quality.DOUBTFUL, Quality.SEARCHED)
     proof.leave_to_search(*np.zeros((2, len(quality)), bool))
-    return np.where(proof.open(), proof.bounds, found.least), quality
+    return np.where(proof.open() & ~proof.hopeless(), proof.bounds, found.least), quality
 
 
 def _for_ends(found: Extremes, flags: Array) -> Array:

@@ -75,11 +75,17 @@ def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
             at = entry[own] - part.start
             values = found.all_values(pieces[part], probes)[at, :, end[own] // 2 % found.size]
             x[own, column] = probes[at, (values * SIGNS[end[own] % 2, None]).argmin(1)]
-    ends = end.repeat(len(starts))
-    x = _sweep(found, ends, x.reshape(len(ends), -1), np.tile(starts, len(end)))
-    minima = minimise(found, ends, x)
-    found.offer(ends, minima.x, minima.values)
-    return minima.values.reshape(len(end), -1)
+    ends, numbers = end.repeat(len(starts)), np.tile(starts, len(end))
+    x = x.reshape(len(ends), -1)
+    values = found.values(ends, x[:, None])[:, 0]
+    found.offer(ends, x, values)
+    # Where all is level even now, the later starts have nothing to descend.
+    live = (found.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
+    if live.any():
+        minima = minimise(found, ends[live], _sweep(found, ends[live], x[live], numbers[live]))
+        found.offer(ends[live], minima.x, minima.values)
+        values[live] = minima.values
+    return values.reshape(len(end), -1)
 
 
 def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:

@@ -11,9 +11,12 @@ from pymc_randset.plots import style
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.stats import tails
-from pymc_randset.stats.marginal import central_interval, components
+from pymc_randset.stats.marginal import central_interval, components, finite_range
 
 Names = str | Iterable[str] | None
+
+#: An axis leaves out this much of each tail, which would squeeze all the rest.
+_TAIL = 0.002
 
 
 def by_component(
@@ -75,7 +78,7 @@ def plot_random_set(random_set: RandomSet, *, kind: str = "cdf", ax: Any = None)
     if not isinstance(random_set, RandomSet) or kind not in ("cdf", "contour"):
         raise ValueError("`random_set` must be a random set, and `kind` 'cdf' or 'contour'.")
     axes, given, look = style.panels(ax, 1), random_set, style.look(0)
-    ax, ends = axes[0], random_set.quantile_bounds([0.002, 0.998])
+    ax, ends = axes[0], random_set.quantile_bounds([_TAIL, 1 - _TAIL])
     if labels := getattr(given, "labels", None):
         places, events = np.arange(len(labels)), [{label} for label in labels]
         ax.bar(
@@ -158,9 +161,7 @@ def plot_cdf_bounds(
     found = by_component(idata, group, var_names, coords)
     axes = style.panels(ax, len(found))
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
-        limits = np.array(
-            [np.quantile(ends[np.isfinite(ends)], [0.002, 0.998]) for *_, ends in layers]
-        )
+        limits = np.array([finite_range(ends, _TAIL) for *_, ends in layers])
         x = np.unique([style.grid(*pair) for pair in [*limits, (limits.min(), limits.max())]])
         for label, look, ends in layers:
             cdfs = [
@@ -203,7 +204,7 @@ def plot_capacity(
     axes = style.panels(ax, len(found))
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
         for label, look, ends in layers:
-            low, high = np.quantile(ends, [0.001, 0.999])
+            low, high = finite_range(ends, _TAIL)
             # Sets much narrower than their spread cover few grid points, so each is spread over a
             # bin.
             blur = max((high - low) / 14 - np.diff(ends).mean(), 0) / 2
@@ -258,12 +259,18 @@ def plot_forest(
     axes = style.panels(ax, 1)
     if ax is None:
         axes[0].figure.set_size_inches(7, min(1.4 + 0.3 * sum(map(len, found.values())), 30))
+    # An infinite end is drawn out to the edge, with an arrow.
+    every = np.concatenate([ends for layers in found.values() for *_, ends in layers])
+    edges = style.grid(*finite_range(every))[[0, -1]]
     for row, layers in enumerate(found.values()):
         for k, (label, look, ends) in enumerate(layers):
             y = [row + 0.7 * (k - (len(layers) - 1) / 2) / len(layers)] * 2
-            axes[0].plot(central_interval(ends, prob), y, label=label, linewidth=1.4, **look)
+            line = np.clip(central_interval(ends, prob), *edges)
+            axes[0].plot(line, y, label=label, linewidth=1.4, **look)
+            for side in np.flatnonzero(np.isinf(ends).any(0)):
+                axes[0].plot(edges[side], y[0], "<>"[side], color=look["color"], markersize=11)
             axes[0].plot(
-                ends.mean(0),
+                np.clip(ends.mean(0), *edges),
                 y,
                 color=look["color"],
                 linewidth=6,

@@ -24,6 +24,11 @@ def _pair(
             f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and "
             "`coords`."
         )
+    for name, bounds in found.items():
+        if np.isinf(bounds.values).any():
+            raise ValueError(
+                f"'{name}' is infinite in some sets, so they have no outline. Use plot_cdf_bounds."
+            )
     return found
 
 

@@ -78,6 +78,11 @@ def plot_predictive(
     bounds = selected(stored, var_name, coords)
     tails.check_interval([bounds], prob)
     ends = bounds.values.reshape(bounds.sizes["chain"] * bounds.sizes["draw"], -1, 2)
+    if np.isinf(ends).any():
+        raise ValueError(
+            f"'{var_name}' is infinite in some sets, so it has no band. Use plot_forest, or "
+            "leave those rows out with `coords`."
+        )
     count, means = ends.shape[1], ends.mean(0).T
     at, low, high = (
         _one_for_each(values, argument, var_name, count)

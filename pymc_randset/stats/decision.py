@@ -15,7 +15,11 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.stats.functions import Function, function_ranges, read_function
 from pymc_randset.stats.table import Table
 
+#: A difference is clear beyond this many Monte Carlo errors: by chance, once in 40 times.
+_CLEAR = 2
 
+
+@np.errstate(invalid="ignore")
 def decide(
     idata: Any,
     utilities: Mapping[Any, Callable[..., Any] | str | float],
@@ -87,10 +91,9 @@ def decide(
                 gain.argument
             )
         beaten[[second, first]] |= sure & (answer.doubtful.mean() <= MAX_DOUBTFUL)
-    hurwicz, (lower_error, upper_error) = (
-        (1 - weight) * lower + weight * upper,
-        mixing.standard_error(ends).T,
-    )
+    # An end with no weight does not count, even if it is infinite.
+    hurwicz = sum(share * end for share, end in ((1 - weight, lower), (weight, upper)) if share)
+    lower_error, upper_error = mixing.standard_error(ends).T
     columns = {
         "lower": lower,
         "upper": upper,
@@ -100,7 +103,7 @@ def decide(
     }
     columns |= {
         "gamma_maximin": lower == lower.max(),
-        "hurwicz": hurwicz == hurwicz.max(),
+        "hurwicz": hurwicz == np.fmax.reduce(hurwicz),
         "interval_dominance": ~apart.any(0),
         "maximality": ~beaten,
     }
@@ -122,4 +125,4 @@ def _difference(first: Function, second: Function) -> Function:
 
 
 def _clearly_positive(values: Array) -> Array:
-    return values.mean((0, 1)) > 2 * np.nan_to_num(mixing.standard_error(values))
+    return values.mean((0, 1)) > _CLEAR * np.nan_to_num(mixing.standard_error(values))

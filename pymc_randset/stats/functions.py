@@ -22,7 +22,7 @@ from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.structure import unflatten
-from pymc_randset.stats.space import AGREE, Space, known_names, space_of
+from pymc_randset.stats.space import Space, agree, known_names, space_of
 from pymc_randset.storage import Stored
 
 #: A traced function is compared with the user's at the members of about this many runs, and
@@ -47,6 +47,13 @@ class Function:
         """Return one value for each of `count` points, or say what is wrong."""
         with np.errstate(all="ignore"):
             found = np.asarray(self(values))
+        if found.dtype == object:
+            found = np.array(found.tolist())
+        if found.dtype.kind not in "biuf":
+            raise TypeError(
+                f"{self.argument} returned {found.ravel()[:1].tolist()[0]!r}. Return a real "
+                "number, or True or False, for each point."
+            )
         if found.shape not in ((), (count,)):
             raise ValueError(
                 f"{self.argument} returned shape {found.shape} for {count} points. Each "
@@ -108,9 +115,9 @@ class Answer(NamedTuple):
     def warn_if_wide(self, what: str, slack: float) -> None:
         if slack > PROVED and self.apart:
             warn(
-                f"With no model, {self.apart} can only be taken to range freely beside the other "
-                f"variables, so the bounds of {what} hold but may be far too wide. Pass `model=`, "
-                "or ask inside the model's `with` block."
+                f"Without the model of these sets, {self.apart} must be taken to range freely "
+                f"beside the other variables, so the bounds of {what} hold but may be far too "
+                "wide. Pass `model=`, or ask inside the model's `with` block."
             )
         elif slack > PROVED:
             warn(too_wide(what, slack))
@@ -175,6 +182,10 @@ def function_ranges(
         target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
     elif is_margin:
         target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
+    elif not least_span:
+        # A function that never varied may well hide a peak between all the probes.
+        answer = _over_sets(space, target, at_members)
+        return answer._replace(doubtful=answer.doubtful | (np.ptp(answer.bounds) == 0))
     return _over_sets(space, target, at_members, least_span)
 
 
@@ -191,8 +202,7 @@ def _is_same(space: Space, graph: pt.TensorVariable, target: Target) -> bool:
         ours = space.targets.plain({"": graph}).function(rows)
     except ValueError:
         return False
-    differs = ~np.isclose(ours, theirs, AGREE, AGREE * np.median(np.abs(np.nan_to_num(theirs))))
-    return bool(differs.mean() <= _TIES)
+    return bool((~agree(theirs, ours)).mean() <= _TIES)
 
 
 @double_precision()

@@ -14,6 +14,16 @@ from pymc_randset.stats import tails
 from pymc_randset.stats.members import Members, chosen
 from pymc_randset.stats.table import Table
 
+#: A cdf's default grid cuts the range into 200 steps.
+_GRID = 201
+#: A level times the count of sets may round this far above a whole rank.
+_RANK_ROUNDING = 1e-9
+#: Between a cloud's points, a gap in a set is real if it is over this share of the set's width
+#: and this many of its mean spacings, or over the last share of the whole cloud.
+_GAP_SHARE = 0.1
+_GAP_SPACINGS = 10
+_VACANT_SHARE = 0.2
+
 
 def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) -> xr.DataArray:
     """Label an answer with the variable's dims, after any `leading` one; `mcse` is its error."""
@@ -22,6 +32,12 @@ def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) ->
     dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
     coords: dict = {**leading, **template.coords, unused("mcse", template.coords): (dims, error)}
     return xr.DataArray(values, dims=dims, coords=coords, name=bounds.name)
+
+
+def finite_range(ends: Array, tail: float = 0.0) -> Array:
+    """Return the range of the finite ends less a tail on each side; [-1, 1] if none are."""
+    finite = ends[np.isfinite(ends)]
+    return np.quantile(finite if finite.size else [-1.0, 1.0], [tail, 1 - tail])
 
 
 def _along(values: Any, argument: str) -> Array:
@@ -71,8 +87,8 @@ def cdf_bounds(
     bounds = storage.load(idata, group).bounds(var_name)
     ends, asked = bounds.values[..., ::-1], at is not None
     if not asked:
-        finite = ends[np.isfinite(ends)]
-        at = np.linspace(np.nextafter(finite.min(), -np.inf), finite.max(), 201)
+        least, greatest = finite_range(ends)
+        at = np.linspace(np.nextafter(least, -np.inf), greatest, _GRID)
     at = _along(as_numbers(at, "at"), "at")
     known = tails.decided(bounds, -np.inf, at)
     answers = [
@@ -123,7 +139,7 @@ def quantile_bounds(
     ordered = np.sort(ends.reshape(count, *ends.shape[2:]), axis=0)
 
     def quantile(level: Array) -> Array:
-        rank = np.clip(np.ceil(level * count - 1e-9).astype(int) - 1, 0, count - 1)
+        rank = np.clip(np.ceil(level * count - _RANK_ROUNDING).astype(int) - 1, 0, count - 1)
         return np.take_along_axis(ordered, np.broadcast_to(rank, ordered.shape[1:])[None], axis=0)[
             0
         ]
@@ -134,7 +150,9 @@ def quantile_bounds(
         spread = 2 * np.maximum(mixing.standard_error(ends <= value), 1 / count)
         # Woodruff's method: two errors of the level either way, and the longer side, since in
         # a tail the other is the shorter.
-        error = np.maximum(quantile(level + spread) - value, value - quantile(level - spread)) / 2
+        sides = np.stack([quantile(level - spread), quantile(level + spread)])
+        with np.errstate(invalid="ignore"):
+            error = np.where(sides == value, 0, np.abs(sides - value)).max(0) / 2
         unresolved = tails.unresolved(bounds, level)
         answers.append((value, np.where(unresolved[..., None], np.inf, error)))
         too_far += [level] * bool(unresolved.any())
@@ -219,9 +237,8 @@ def _has_member(members: Members, low: Array, high: Array) -> Array:
     counts = members.per_set(np.add, members.stop - members.start)[..., None]
     width = over_sets(np.maximum, table) - over_sets(np.minimum, table)
     vacant = after.min(0) - before.max(0) - ((table >= low) & (table <= high)).any(0) * (high - low)
-    return found | (
-        (gap <= width * np.maximum(0.1, 10 / counts)) & (vacant <= 0.2 * np.ptp(table, axis=0))
-    )
+    is_narrow = gap <= width * np.maximum(_GAP_SHARE, _GAP_SPACINGS / counts)
+    return found | (is_narrow & (vacant <= _VACANT_SHARE * np.ptp(table, axis=0)))
 
 
 def chances(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> xr.DataArray:
@@ -281,6 +298,7 @@ def central_interval(ends: Array, prob: float) -> Array:
     )
 
 
+@np.errstate(invalid="ignore")
 def summary(
     idata: Any,
     var_names: str | Iterable[str] | None = None,

@@ -17,6 +17,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array, warn
+from pymc_randset.geometry.proof import ROUNDING
 from pymc_randset.geometry.regions import Regions, polygon_facets
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
@@ -28,7 +29,7 @@ from pymc_randset.stats.members import Members, padded, spans
 from pymc_randset.storage import Stored
 
 #: Values agree to this share of their size if they differ by rounding, in single precision too.
-AGREE = 1e-5
+_AGREE = 1e-5
 #: A plane is exact if it fits to this share of the values' spread.
 _EXACT = 1e-7
 #: The model is compared with the stored values at about this many members, and must agree at
@@ -37,6 +38,8 @@ _COMPARED = 16
 _MOST_AGREE = 0.75
 #: The model is run this share of a prior's sets inside its edge, where it may be undefined.
 _INSET = 1e-13
+#: The sampler kept inside too, by a share between these.
+_STORED_INSETS = (1e-20, 1e-6)
 #: The pieces in one batch; equal boxes in a batch share their work.
 _BATCH = 4000
 #: This share of the pieces may be curved, and so only roughly known, before an answer warns.
@@ -228,7 +231,7 @@ def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
         stored.points[name].attrs.get("limits", [-np.inf, np.inf]) for name in stored.set_valued
     ]
     sizes = list(map(math.prod, structure.shapes[: len(limits)]))
-    inset = _INSET * np.diff(box).mean(0) * [1, -1]
+    hull = np.reshape(limits, (-1, 2)).repeat(sizes, axis=0).T
     space = Space(
         members,
         Targets(structure.free, structure.coordinates(), structure.givens),
@@ -238,11 +241,17 @@ def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
         flatten(held, len(members.start)),
         cut=structure.d * _is_cut(members, structure.d),
         box=box,
-        inside=(np.reshape(limits, (-1, 2)).repeat(sizes, axis=0) + inset).T,
+        inside=_within(hull, box, _INSET),
         apart=[],
     )
-    _compare(space)
+    _compare(space, hull)
     return space
+
+
+def _within(hull: Array, box: Array, share: float) -> Array:
+    """Return the priors' ends, (2, coordinates), moved inward by a share of the sets' width."""
+    inset = np.outer([share, -share], np.diff(box).mean(0))
+    return np.nextafter(hull + inset, hull[::-1])
 
 
 def _precise(members: Members, name: str, shape: tuple[int, ...]) -> Array:
@@ -260,13 +269,15 @@ def _precise(members: Members, name: str, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def _compare(space: Space) -> None:
+def _compare(space: Space, hull: Array) -> None:
     """Raise unless the model gives the stored values, or at least values within their bounds."""
     members, stored = space.members, space.members.stored
     runs = np.arange(len(members.start))[:: max(1, len(members.start) // _COMPARED)]
     # Different places of the runs, since all may be the same box.
     point = members.start[runs] + np.arange(len(runs)) % (members.stop - members.start)[runs]
-    rows = np.hstack([np.clip(space.x[point], *space.inside), space.held[runs]])
+    # A function such as a logarithm may be steep at a prior's edge, so it is run at two depths.
+    points = [np.clip(space.x[point], *_within(hull, space.box, v)) for v in _STORED_INSETS]
+    rows = [np.hstack([x, space.held[runs]]) for x in points]
     for name, graph in space.graphs.items():
         if name in stored.points:
             ends = stored.points[name].values[point][..., None] * np.ones(2)
@@ -277,12 +288,20 @@ def _compare(space: Space) -> None:
             continue
         if ends.shape[1:-1] != graph.type.shape:
             raise _Mismatch(f"'{name}' has shape {ends.shape[1:-1]} in the sets")
-        found = space.targets.plain({f"'{name}'": graph}).function(rows).reshape(ends.shape[:-1])
-        nearest = np.clip(found, ends[..., 0], ends[..., 1])
-        size = np.abs(found[np.isfinite(found)])
-        close = np.isclose(found, nearest, AGREE, AGREE * np.median(size) if size.size else 0)
-        if close.reshape(len(rows), -1).all(1).mean() <= _MOST_AGREE:
+        found = space.targets.plain({f"'{name}'": graph}).function(np.vstack(rows))
+        least, greatest = np.sort(found.reshape(2, *ends.shape[:-1]), axis=0)
+        nearest = np.clip(least, ends[..., 0], ends[..., 1])
+        if (
+            agree(np.clip(nearest, least, greatest), nearest).reshape(len(runs), -1).all(1).mean()
+            <= _MOST_AGREE
+        ):
             raise _Mismatch(f"its '{name}' has other values than those stored")
+
+
+def agree(first: Array, second: Array) -> Array:
+    """Return which values differ by rounding only, also where they cancel to nearly 0."""
+    sizes = np.append(np.abs(first[np.isfinite(first)]), 0)
+    return np.isclose(first, second, _AGREE, _AGREE * np.median(sizes) + ROUNDING * sizes.max())
 
 
 def _without_model(members: Members) -> Space:
@@ -321,9 +340,8 @@ def _without_model(members: Members) -> Space:
         whole = stored.points[name].dtype.kind != "f"
         graph = (pt.round(graph) if whole else graph).reshape(index.shape[1:])
         graphs[name] = _as_argument(graph, index.shape[1:], whole)
-    coordinates = Coordinates(
-        ["the point", "its offset"], [(n,) for n in lift.shape], [False] * 2, 1
-    )
+    about = f"the coordinates of {members.names}"
+    coordinates = Coordinates([about, "offsets"], [(n,) for n in lift.shape], [False] * 2, 1)
     return Space(
         members,
         Targets([point, fixed], coordinates, {}),

@@ -127,6 +127,25 @@ def test_a_pole_gives_an_infinite_bound(function, exact):
     assert found.quality == Quality.PROVED
 
 
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (lambda x: pt.sin(x[0]) / x[0], [np.sin(2) / 2, 1]),
+        (lambda x: -abs(x[0]) * pt.log(abs(x[0])), [-2 * np.log(2), np.exp(-1)]),
+        (lambda x: ((x[1] + 3) ** x[0] - 1) / x[0], [0.5, 12]),
+    ],
+)
+def test_a_gap_that_is_no_pole_is_searched(function, exact):
+    found = ranges(target(function, 2), box(-1, 2, 2))
+    assert found.bounds[0, 0] == pytest.approx(exact, rel=1e-4)
+    assert found.quality == Quality.SEARCHED
+
+
+def test_a_faint_logarithmic_pole_is_not_taken_for_a_gap():
+    found = ranges(target(lambda x: 1e6 + pt.log(abs(x[0])) / 1e3 + pt.sin(x[1]), 2), box(-1, 2, 2))
+    assert found.bounds[0, 0, 0] == -np.inf
+
+
 def test_a_pole_counts_only_if_the_polytope_holds_it():
     # The band 1 <= x - y <= 2 crosses x = 0, but not x = y, as its box does.
     corners = np.array([[-1, -2.0], [0, -2], [3, 2], [3, 1]])

@@ -193,3 +193,60 @@ def test_labels_beside_numbers(wrap):
         rs.RandomSetPrior("x", rs.Interval(0, 1))
     utility = wrap(lambda soil, x: np.where(soil == "sand", 8 * x * (1 - x), -x))
     assert bounds_of(prior_sets(model), utility, **PRIOR) == pytest.approx([-1, 2], abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def unbounded():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(0, 1))
+        pm.Deterministic("pole", 1 / (x - 0.5))
+        pm.Deterministic("log", pt.log(x))
+        pm.Deterministic("root", x**0.1)
+        pm.Deterministic("none", pt.stack([x, x])[:0])
+    return model, prior_sets(model)
+
+
+def test_a_model_that_is_steep_at_the_edge_of_a_prior_is_recognised(unbounded):
+    model, idata = unbounded
+    assert bounds_of(idata, lambda log, x: log + x, model=model, **PRIOR) == [-np.inf, 1]
+    found = bounds_of(idata, lambda root, x: root + x, model=model, **PRIOR)
+    assert found == pytest.approx([0, 2], abs=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_bounds_pass_through_the_answers(unbounded):
+    model, idata = unbounded
+    assert rs.summary(idata, **PRIOR).loc["pole", ["mean_lower", "ci_upper", "r_hat"]].tolist() == [
+        -np.inf,
+        np.inf,
+        1,
+    ]
+    assert (rs.cdf_bounds(idata, "pole", **PRIOR) == [0, 1]).all()
+    assert rs.quantile_bounds(idata, "log", 0.5, **PRIOR).mcse.values.tolist() == [0, 0]
+    for optimism, chosen in ((0, "safe"), (1, "wild")):
+        actions = {"wild": "pole", "safe": 0.0}
+        table = rs.decide(idata, actions, optimism=optimism, model=model, **PRIOR)
+        assert table.index[table["hurwicz"]].tolist() == [chosen]
+
+
+def test_infinite_bounds_are_drawn_or_refused(unbounded):
+    model, idata = unbounded
+    band = rs.plot_cdf_bounds(idata, "pole").lines
+    assert {tuple(np.unique(line.get_ydata())) for line in band} == {(0,), (1,)}
+    assert {"<", ">"} <= {line.get_marker() for line in rs.plot_forest(idata, "pole").lines}
+    with pytest.raises(ValueError, match="'pole' is infinite in some sets"):
+        rs.plot_sets(idata, ["x", "pole"], model=model, **PRIOR)
+    with pytest.raises(ValueError, match="'log' is infinite in some sets"):
+        rs.plot_predictive(idata, "log", **PRIOR)
+
+
+def test_a_black_box_that_never_varied_is_not_called_constant(unbounded):
+    spike = untraceable(lambda x: 100.0 * (np.abs(x - 0.123456) < 1e-7))
+    with pytest.warns(rs.RandomSetWarning, match="search for the extremes"):
+        bounds_of(unbounded[1], spike, **PRIOR)
+
+
+@pytest.mark.parametrize("result", [None, "safe", 1j])
+def test_an_event_must_return_real_numbers(unbounded, result):
+    with pytest.raises(TypeError, match=f"`event` returned {result!r}"):
+        rs.event_probability(unbounded[1], lambda x: result, **PRIOR)

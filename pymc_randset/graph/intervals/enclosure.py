@@ -15,7 +15,7 @@ from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.intervals import jets
 from pymc_randset.graph.intervals.jets import Jet
 from pymc_randset.graph.intervals.spans import ZERO, Span
-from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind
+from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind, made_by
 
 #: Operations that move or add up their data, with the places of those among their inputs. They
 #: never decrease and are linear, so their rule for points serves each end of values and slopes.
@@ -59,7 +59,7 @@ class Enclosure:
         nodes = list(toposort(list(outputs), blockers=list(varying)))
         results = [node.outputs[0] for node in nodes]
         nodes = [node for node, n in zip(nodes, degrees(results, varying), strict=True) if n]
-        if any(node.nout > 1 for node in nodes):
+        if any(node.nout > 1 or _is_shift(node) for node in nodes):
             raise NoEnclosure
         moving = [*varying, *[node.outputs[0] for node in nodes]]
         read = dict.fromkeys([*[v for node in nodes for v in node.inputs], *outputs])
@@ -79,6 +79,19 @@ class Enclosure:
                 values.append(function(*[values[slot] for slot in reads]))
         size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
         return Enclosed([_as_jet(values[slot]) for slot in self._outputs], size)
+
+
+def _is_shift(node: Apply) -> bool:
+    """Whether a node takes an array's maximum off it, as a softmax does for stability.
+
+    That cancels later, which intervals cannot see, so a search does far better.
+    """
+    if kind(core(node.op)) != "Sub":
+        return False
+    array, shift = node.inputs
+    while made_by(shift) == "DimShuffle":
+        shift = shift.owner.inputs[0]
+    return made_by(shift) == "Max" and shift.owner.inputs[0] is array
 
 
 def _as_jet(value: Jet | Array) -> Jet:
