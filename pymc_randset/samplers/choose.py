@@ -2,10 +2,10 @@
 
 import time
 
-from pymc_randset.samplers.discrete import cloud as discrete
+from pymc_randset.samplers.discrete import cloud
 from pymc_randset.samplers.job import Job, fits_in_memory, require_room
 from pymc_randset.samplers.modes import Modes, find_modes, no_modes
-from pymc_randset.samplers.vertex import audited as vertex
+from pymc_randset.samplers.vertex import audited
 from pymc_randset.storage import Drawn
 
 METHODS = ("auto", "vertex", "discrete")
@@ -23,7 +23,7 @@ _FEWEST_DRAWS = 1000
 
 def draw_sets(job: Job, method: str) -> Drawn:
     fit = job.fit
-    refusals = {"discrete": discrete.refusal(job), "vertex": vertex.refusal(job)}
+    refusals = {"discrete": cloud.refusal(job), "vertex": audited.refusal(job)}
     for name, other in (("discrete", "vertex"), ("vertex", "discrete")):
         if method != other and refusals[name] and (method == name or refusals[other]):
             remedy = (
@@ -38,7 +38,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
     drawn, reason = _draw(job, method, refusals)
     if drawn is None:
         names = ", ".join(f"'{readings.name}'" for readings in fit.readings)
-        cloud = (
+        hint = (
             " If the allowed region is merely small, use method='vertex'."
             if method == "discrete"
             else ""
@@ -46,7 +46,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
         raise ValueError(
             "Total conflict: no parameter value was found that the priors and every reading of "
             f"{names} allow. Widen the priors or the noise, or check the readings and their "
-            f"units.{cloud}"
+            f"units.{hint}"
         )
     drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
     drawn.attrs["rows"] = fit.problem.size - fit.problem.d
@@ -56,34 +56,34 @@ def draw_sets(job: Job, method: str) -> Drawn:
 def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn | None, str]:
     fit, problem = job.fit, job.fit.problem
     if not problem.d:
-        return vertex.points_only(job), "all priors are precise"
+        return audited.points_only(job), "all priors are precise"
     modes = no_modes(fit.cloud.shape[1])
     if not (method == "discrete" and fit.reuses):
         modes = find_modes(problem, fit.cloud, job.rng("modes"))
     if method == "discrete" or refusals["vertex"]:
-        return discrete.run(job, modes), str(refusals["vertex"])
+        return cloud.run(job, modes), str(refusals["vertex"])
 
     spare = (
         method == "auto"
         and not refusals["discrete"]
         and problem.size <= _MOST_ROWS
-        and fits_in_memory(discrete.numbers_needed(job))
+        and fits_in_memory(cloud.numbers_needed(job))
     )
     if spare and (reason := _why_discrete_first(job, modes)):
-        spare, drawn = False, discrete.run(job, modes)
+        spare, drawn = False, cloud.run(job, modes)
         if drawn and not drawn.faults:
             return drawn, reason
-    outcome = vertex.run(job, modes)
+    outcome = audited.run(job, modes)
     if outcome is None:
         return (
-            discrete.run(job, modes) if spare else None
+            cloud.run(job, modes) if spare else None
         ), "the vertex chains found no set to start from"
     if spare and set(outcome.drawn.faults) - {"range"} and job.draws >= _FEWEST_DRAWS:
-        drawn = discrete.run(job, modes)
+        drawn = cloud.run(job, modes)
         if drawn and not drawn.faults:
             return drawn, f"the vertex run failed its checks ({', '.join(outcome.drawn.faults)})"
     if "audit" in outcome.drawn.faults:
-        outcome = vertex.run(job, modes, outcome.strays) or outcome
+        outcome = audited.run(job, modes, outcome.strays) or outcome
     return (
         outcome.drawn,
         "neither sampler passed its checks"
@@ -94,7 +94,7 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
 
 def _why_discrete_first(job: Job, modes: Modes) -> str | None:
     fit, problem = job.fit, job.fit.problem
-    if discrete.all_values(problem) is not None:
+    if cloud.all_values(problem) is not None:
         return "the parameters have finitely many values"
     if len(modes):
         return "the posterior has several modes"

@@ -9,6 +9,17 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.model.variables import Variables
 from pymc_randset.samplers.runner import Runner
 
+_BYTES = np.dtype(float).itemsize
+#: A run may fill this share of the free memory.
+_MEMORY_SHARE = 0.8
+#: Joining the blocks holds a result about this many times over.
+_COPIES = 3.0
+#: For each dimension, a set keeps about this many members, and beyond two this many facets. Its
+#: bookkeeping takes the last number.
+_MEMBERS = 4
+_FACETS = 6
+_BOOKS = 10
+
 
 @dataclass
 class Job:
@@ -27,28 +38,28 @@ class Job:
 
 
 def fits_in_memory(numbers: float) -> bool:
-    return 8 * numbers < 0.8 * psutil.virtual_memory().available
+    return _BYTES * numbers < _MEMORY_SHARE * psutil.virtual_memory().available
 
 
 def require_memory(numbers: float, remedy: str) -> None:
     if not fits_in_memory(numbers):
         free = psutil.virtual_memory().available
         raise MemoryError(
-            f"This needs about {8 * numbers / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
-            f"free. {remedy}"
+            f"This needs about {_BYTES * numbers / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. {remedy}"
         )
 
 
 def require_room(variables: Variables, draws: int) -> None:
-    """Refuse a result that cannot fit; joining the blocks holds it about three times over."""
+    """Refuse a result that cannot fit."""
     d = variables.structure.d
     stored = d + sum(map(variables.size, variables.with_members))
     each = (
         2 * sum(map(variables.size, variables.graphs))
-        + (4 * d + 2) * stored
-        + 6 * d * (d > 2) * d
-        + 10
+        + (_MEMBERS * d + 2) * stored
+        + _FACETS * d * (d > 2) * d
+        + _BOOKS
     )
     require_memory(
-        3.0 * draws * each, "Lower `draws`, or leave large Deterministics out with `var_names`."
+        _COPIES * draws * each, "Lower `draws`, or leave large Deterministics out with `var_names`."
     )

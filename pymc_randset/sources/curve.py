@@ -24,6 +24,24 @@ END = 1001
 _TAIL = np.geomspace(8.5, 1000, 40)
 _LEVELS = np.concatenate([-_TAIL[::-1], np.linspace(-8, 8, 161), _TAIL])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+#: A table stops growing here, as for a cdf with endless jumps.
+_MOST_KNOTS = 200_000
+#: Beyond this probit the probabilities underflow and only their order matters, so the table may
+#: err by this many tolerances.
+_UNDERFLOW = 40
+_LAX = 100
+#: A piece is a jump if it is only a few floats wide: this share of its place, or this much at 0.
+_JUMP_SHARE = 1e-13
+_JUMP_AT_ZERO = 1e-290
+#: A mean is integrated over steps of 0.05 in probit at most. It is infinite if over this share of
+#: its area lies beyond the last number, where the table is about to end.
+_MEAN_LEVELS = np.linspace(-9, 9, 361)
+_HEAVY = 1e-6
+_OUTERMOST = HUGE**0.9
+#: A piece is split by magnitude if its ends differ by this factor, and otherwise just off its
+#: middle, where a symmetric cdf would look straight.
+_MANY_MAGNITUDES = 16
+_OFF_MIDDLE = 0.499
 
 
 def probit_from_tails(log_below: Array, log_above: Array) -> Array:
@@ -60,7 +78,7 @@ def invert(function: Probit, levels: Array) -> Array:
                 break
             reached = function(np.full(np.shape(levels), ceiling)) >= levels
             high = np.where(reached & (high == top), ceiling.view(np.int64), high)
-        for _ in range(64):
+        for _ in range(np.iinfo(np.int64).bits):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = function(_ordinal(middle).view(float)) >= levels
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
@@ -92,14 +110,15 @@ class Curve:
         with np.errstate(all="ignore"):
             t = probit(x)
             pending = np.ones(len(x) - 1, bool)
-            while pending.any() and len(x) < 200_000:
+            while pending.any() and len(x) < _MOST_KNOTS:
                 at = np.flatnonzero(pending)
                 middle = _between(x[at], x[at + 1])
                 value = probit(middle)
                 share = (middle - x[at]) / (x[at + 1] - x[at])
                 error = np.abs(t[at] + share * (t[at + 1] - t[at]) - value)
-                # Beyond 40 the probabilities underflow, and only their order matters.
-                allowed = TOLERANCE * (1 + value**2) * np.where(np.abs(value) > 40, 100, 0.5)
+                allowed = (
+                    TOLERANCE * (1 + value**2) * np.where(np.abs(value) > _UNDERFLOW, _LAX, 0.5)
+                )
                 finite = np.isfinite(t[at]) & np.isfinite(t[at + 1])
                 split = np.where(finite, error > allowed, t[at] != t[at + 1])
                 split &= (middle > x[at]) & (middle < x[at + 1])
@@ -134,7 +153,7 @@ class Curve:
         widths = np.diff(self.x)
         with np.errstate(all="ignore"):
             slopes = np.log(np.diff(self.t) / widths / np.sqrt(2 * np.pi))
-        smooth = widths > 1e-13 * np.abs(self.x[1:]) + 1e-290
+        smooth = widths > _JUMP_SHARE * np.abs(self.x[1:]) + _JUMP_AT_ZERO
         return np.concatenate([[-np.inf], np.where(smooth, slopes, -np.inf), [-np.inf]])
 
     def log_density(self, x: Array) -> Array:
@@ -147,7 +166,7 @@ class Curve:
     def mean(self, probit: Probit) -> float:
         """Return the mean of the cdf `probit`, tabulated here; ±inf if a tail is too heavy."""
         median = float(self.quantile(np.zeros(())))
-        grid = np.union1d(self.x, self.quantile(np.linspace(-9, 9, 361)))
+        grid = np.union1d(self.x, self.quantile(_MEAN_LEVELS))
         areas = []
         for sign in (-1, 1):
             knots = grid[sign * (grid - median) >= 0]
@@ -156,18 +175,18 @@ class Curve:
                 return special.log_ndtr(-sign * probit(x))
 
             pieces = np.exp(log_integrals(log_tail, knots))
-            outermost = pieces[np.abs(knots[1:]) > HUGE**0.9].sum()
-            areas.append(np.inf if outermost > 1e-6 * pieces.sum() else float(pieces.sum()))
+            outermost = pieces[np.abs(knots[1:]) > _OUTERMOST].sum()
+            areas.append(np.inf if outermost > _HEAVY * pieces.sum() else float(pieces.sum()))
         return median + areas[1] - areas[0]
 
 
 def _between(low: Array, high: Array) -> Array:
-    """Split a piece in half, or by magnitude if it spans many; never exactly at a symmetry."""
+    """Split a piece in half, or by magnitude if it spans many."""
     bits = [_ordinal(end.view(np.int64)) >> 1 for end in (low, high)]
     by_magnitude = _ordinal(bits[0] + bits[1]).view(float)
     small, large = np.minimum(np.abs(low), np.abs(high)), np.maximum(np.abs(low), np.abs(high))
     return np.where(
-        (large > 16 * small) & (np.sign(low) * np.sign(high) > 0),
+        (large > _MANY_MAGNITUDES * small) & (np.sign(low) * np.sign(high) > 0),
         by_magnitude,
-        low + 0.499 * (high - low),
+        low + _OFF_MIDDLE * (high - low),
     )

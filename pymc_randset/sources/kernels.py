@@ -7,6 +7,17 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.jit import compiled
 
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+_ROOT_HALF = math.sqrt(0.5)
+#: Across an interval this narrow the midpoint rule errs by under 1e-9; a difference would cancel.
+_NARROW = 1e-4
+#: erfc underflows near 38 deviations, and from here a short continued fraction is exact enough.
+_FAR = 30
+#: A uniform proposal serves where twice the log-density falls by less than this: it is kept at
+#: least one time in five. From the last number on, squares would overflow and all mass is at `low`.
+_FLAT = 3.2
+_HUGE = 1e100
+
 
 @compiled
 def normal_log_between(lows: Array, highs: Array, out: Array) -> None:
@@ -18,33 +29,31 @@ def normal_log_between(lows: Array, highs: Array, out: Array) -> None:
         width = high - low
         if not width > 0:
             out[k] = -np.inf
-        elif width * (1 + high) < 1e-4:
-            out[k] = math.log(width) - (low + high) ** 2 / 8 - 0.9189385332046727
-        elif low < 30:
-            out[k] = math.log(
-                (math.erfc(low * 0.7071067811865476) - math.erfc(high * 0.7071067811865476)) / 2
-            )
+        elif width * (1 + high) < _NARROW:
+            out[k] = math.log(width) - (low + high) ** 2 / 8 - _LOG_ROOT_2PI
+        elif low < _FAR:
+            out[k] = math.log((math.erfc(low * _ROOT_HALF) - math.erfc(high * _ROOT_HALF)) / 2)
         else:
-            # Mills' ratio, where erfc would underflow.
+            # Laplace's continued fraction for Mills' ratio.
             near, far = (
                 low + 1 / (low + 2 / (low + 3 / low)),
                 high + 1 / (high + 2 / (high + 3 / high)),
             )
             rest = near / far * math.exp(-width * (low + high) / 2)
-            out[k] = math.log1p(-rest) - low * low / 2 - math.log(near) - 0.9189385332046727
+            out[k] = math.log1p(-rest) - low * low / 2 - math.log(near) - _LOG_ROOT_2PI
 
 
 @compiled
 def normal_between(lows: Array, highs: Array, rng: np.random.Generator, out: Array) -> None:
-    """Write draws of a truncated standard normal, by rejection."""
+    """Write draws of a truncated standard normal, by rejection (Robert 1995)."""
     for k in range(len(out)):
         low, high, sign = lows[k], highs[k], 1.0
         if low < -high:
             low, high, sign = -high, -low, -1.0
         t = low if math.isfinite(low) else 0.0
         peak = low if low > 0 else 0.0
-        while high > low and low < 1e100:
-            if high * high - peak * peak < 3.2:
+        while high > low and low < _HUGE:
+            if high * high - peak * peak < _FLAT:
                 t = low + (high - low) * rng.random()
                 cost = (t * t - peak * peak) / 2
             elif low < 0:

@@ -22,6 +22,15 @@ from pymc_randset.sources.curve import Curve, probit_from_tails
 #: L, U, and which part of a mass function they are (0 for other laws).
 Draw = tuple[Array, Array, Any]
 
+#: The exponential of more than this would overflow.
+_LARGEST_LOG = 700
+#: A cdf has atoms if its density accounts for less than all but this much; the rest is quadrature.
+_ATOM_MASS = 1e-4
+#: The bulk of a p-box lies within this probit: all but 3e-6 on each side.
+_BULK = 4.5
+#: A condition beyond this probit, which no table may reach, is moved back to it.
+_FARTHEST = 800
+
 
 def _flat(values: Array) -> Array:
     return np.require(values, float, ["C", "W"]).reshape(-1)
@@ -90,7 +99,7 @@ class LogisticLaw(Law):
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         # Reflect into the lower half, and work relative to the odds at the upper end.
         flip = low > -high
-        low, high = np.where(flip, -high, low), np.minimum(np.where(flip, -low, high), 700)
+        low, high = np.where(flip, -high, low), np.minimum(np.where(flip, -low, high), _LARGEST_LOG)
         u, top = rng.random(low.shape), np.exp(high)
         bottom = np.exp(low - high)
         near, far = u / (1 + top), (1 - u) / (1 + bottom * top)
@@ -230,7 +239,7 @@ class CurveLaw(Law):
             smooth = np.isfinite(curve.log_density((curve.x[1:] + curve.x[:-1]) / 2))
             return float(np.diff(special.ndtr(curve.t))[smooth].sum())
 
-        return min(smooth_mass(self.starts), smooth_mass(self.ends)) < 1 - 1e-4
+        return min(smooth_mass(self.starts), smooth_mass(self.ends)) < 1 - _ATOM_MASS
 
     @property
     def hull(self) -> tuple[Any, Any]:
@@ -238,7 +247,7 @@ class CurveLaw(Law):
 
     @property
     def bulk(self) -> tuple[Any, Any]:
-        return self.starts.quantile(np.array(-4.5)), self.ends.quantile(np.array(4.5))
+        return self.starts.quantile(np.array(-_BULK)), self.ends.quantile(np.array(_BULK))
 
     def _range(self, low: Array, high: Array) -> tuple[Array, Array]:
         least, greatest = self.ends.probit_below(low), self.starts.probit(high)
@@ -254,7 +263,9 @@ class CurveLaw(Law):
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         least, greatest = self._range(low, high)
-        return self._at(NORMAL.draw(np.minimum(least, 8e2), np.maximum(greatest, -8e2), rng)[0])
+        return self._at(
+            NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
+        )
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
         return self._at(rng.standard_normal(shape))
