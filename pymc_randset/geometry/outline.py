@@ -20,6 +20,9 @@ _FLAT_TURN = 0.15
 _CURVED = 0.15
 _CURVED_TURN = 0.6
 _ONE_IN = 3
+#: In a plane, a piece that shows this many extreme points is round, and all are searched. The
+#: polygon of a circle then lies 0.2% inside it, and not 2%.
+_ROUND = 12
 #: Up to this dimension a fan of directions meets nearly every corner, and they are all kept.
 LISTED = 3
 #: The slanted directions: in a plane, and their pairs in space and beyond.
@@ -98,12 +101,14 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
         turn = problem.turn(points - anchor[:, None]).max(1)
         flat = (error <= _FLAT) & (turn <= _FLAT_TURN)
         curved = (error > _CURVED) | (turn > _CURVED_TURN)
-        more = ~valid & curved[:, None] & (np.arange(len(fan)) % _ONE_IN == 0)
-        if more.any():
-            polish(more)
-            valid |= more
-        rounded = np.rint((points - anchor[:, None]) / size[:, None] / _SAME_POINT).astype(np.int64)
-        valid &= first_of_each(row_keys(rounded))
+        tried = valid.copy()
+        for wanted in (np.arange(len(fan)) % _ONE_IN == 0, d == 2):
+            if (more := ~tried & curved[:, None] & wanted).any():
+                polish(more)
+                tried |= more
+            rounded = np.rint((points - anchor[:, None]) / size[:, None] / _SAME_POINT)
+            valid = tried & first_of_each(row_keys(rounded.astype(np.int64)))
+            curved &= valid.sum(1) >= _ROUND
     if problem.exact:
         widths = np.ptp(np.where(valid[..., None], points, points[:, :1]), axis=1)
         point = (widths < POINT * problem.scale).all(1)

@@ -250,3 +250,13 @@ def test_a_black_box_that_never_varied_is_not_called_constant(unbounded):
 def test_an_event_must_return_real_numbers(unbounded, result):
     with pytest.raises(TypeError, match=f"`event` returned {result!r}"):
         rs.event_probability(unbounded[1], lambda x: result, **PRIOR)
+
+
+def test_a_round_set_reaches_as_far_at_a_slant():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(-2, 2), shape=2)
+        rs.IntervalCensored("y", pm.Normal.dist((x**2).sum(), 0.1), lower=-5, upper=1)
+    idata = fit(model, draws=1000, method="vertex")
+    angles = np.linspace(0, 1, 12)
+    hull = rs.selection_expectation(idata, "x", np.column_stack([np.cos(angles), np.sin(angles)]))
+    assert hull["support"].values == pytest.approx(ends(idata, "x")[..., 1].mean(), rel=0.003)
