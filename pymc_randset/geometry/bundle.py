@@ -129,6 +129,8 @@ def _advance(found: Extremes, end: Array, scale: Array, bundle: _Bundle, step: A
     far = regions.entered(piece, far, bundle.x)
     line = bundle.x[:, None] + _SHARES[:, None] * (far - bundle.x)[:, None]
     line[:, -1] = far
+    # A curved piece need not hold the line between two members.
+    line[:, 1:-1] = regions.members_or(piece, line[:, 1:-1], bundle.x)
     values = np.column_stack([bundle.value, found.values(end, line[:, 1:])])
     best = values.argmin(1)
     moved = (line[every, best] - bundle.x) / unit

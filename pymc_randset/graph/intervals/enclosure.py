@@ -76,7 +76,8 @@ class Enclosure:
         with np.errstate(all="ignore"):
             values: list[Any] = [*self._fixed(*point), *varying]
             for function, reads in self._steps:
-                values.append(function(*[values[slot] for slot in reads]))
+                value, slopes = function(*[values[slot] for slot in reads])
+                values.append(Jet(value.unrounded(), slopes))
         size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
         return Enclosed([_as_jet(values[slot]) for slot in self._outputs], size)
 

@@ -33,6 +33,13 @@ class Span:
         """Replace an end that is NaN by infinity: nothing is known there."""
         return Span(np.fmax(self.lower, -np.inf), np.fmin(self.upper, np.inf))
 
+    def unrounded(self) -> "Span":
+        """Let a value that overflowed stand for all beyond the largest float."""
+        largest = np.finfo(float).max
+        if self.lower is self.upper:
+            return self
+        return Span(np.minimum(self.lower, largest), np.maximum(self.upper, -largest))
+
     def where(self, condition: Array, other: "Span") -> "Span":
         """Keep these intervals where the condition holds, and take the others elsewhere."""
         return Span(
