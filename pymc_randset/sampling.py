@@ -11,8 +11,8 @@ from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.model.fit import Fit
 from pymc_randset.model.prediction import fitted_readings, held_parents, predict
+from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.choose import METHODS, draw_sets
@@ -87,10 +87,10 @@ def sample_posterior_sets(
     ('chain', 'draw', 'bound')
     """
     model, draws, entropy = _arguments(model, draws, method, random_seed, executor)
-    groups = _with_posterior(idata)
-    chosen = select(model.free_RVs + model.deterministics, var_names)
+    groups, rewriting = _with_posterior(idata), Rewriting(model)
+    chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        fit = Fit(read_model(model), groups, np.random.default_rng(entropy))
+        fit = rewriting.fit(groups, np.random.default_rng(entropy))
         known = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
         variables = Variables(
             fit.structure,
@@ -152,10 +152,11 @@ def sample_prior_sets(
     model, draws, entropy = _arguments(model, draws, "auto", random_seed, executor)
     if idata is not None:
         storage.groups_of(idata)
-    chosen = select(model.free_RVs + model.deterministics, var_names)
+    rewriting = Rewriting(model)
+    chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         drawn, variables = draw_prior_sets(
-            read_model(model), {v.name: v for v in chosen}, draws, entropy, runner
+            read_model(rewriting.model), {v.name: v for v in chosen}, draws, entropy, runner
         )
     if model.potentials:
         drawn.faults["model"] = (
@@ -221,27 +222,15 @@ def sample_predictive_sets(
         model, count if draws is None else draws, method, random_seed, executor
     )
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
-    chosen = select(
-        model.deterministics + model.observed_RVs + (model.free_RVs if var_names else []), var_names
-    )
+    rewriting = Rewriting(model, stored.fit_data)
+    derived = {variable.name for variable in model.deterministics}
+    offered = [v for v in rewriting.variables if var_names or v.name in derived]
+    rewriting.require_fitted_shapes()
+    model = rewriting.model
+    chosen = select(offered + model.observed_RVs, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        fit, now = (
-            Fit(
-                read_model(model, stored.fit_data),
-                _with_posterior(idata),
-                np.random.default_rng(entropy),
-            ),
-            read_model(model),
-        )
-        if changed := [
-            rv.name
-            for rv, old, new in zip(now.free, fit.structure.shapes, now.shapes, strict=True)
-            if old != new
-        ]:
-            raise ValueError(
-                f"The new data change the shape of '{changed[0]}'. Predict only for the groups "
-                "that were fitted."
-            )
+        fit = rewriting.fit(_with_posterior(idata), np.random.default_rng(entropy))
+        now = read_model(model)
         readings = {
             v.name: predict(v, now, method == "vertex") for v in chosen if v in model.observed_RVs
         }

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_randset import mixing, storage
 from pymc_randset.common import RandomSetWarning, Seed, as_count, as_names, warn
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.model.fit import Fit
+from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.choose import draw_sets
@@ -72,7 +72,9 @@ def sensitivity(
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
     model, draws = pm.modelcontext(model), as_count(draws, "draws")
     data = storage.load(idata, group, quiet=True).fit_data
-    (variable,) = select(model.free_RVs + model.deterministics, [var_name])
+    rewriting = Rewriting(model, data)
+    model = rewriting.model
+    (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:
         raise ValueError(
             f"`var_name` '{var_name}' is not a scalar. Add a Deterministic for the component that "
@@ -81,14 +83,14 @@ def sensitivity(
     rows, entropy = {}, int(np.random.default_rng(random_seed).integers(2**62))
     for name in [None, *[rv.name for rv in read_model(model).set_valued]]:
         with Runner(None, progressbar) as runner, double_precision():
-            structure, now = read_model(model, data, name), read_model(model, None, name)
+            now = read_model(model, None, name)
             if not (variable in now.set_valued or now.set_valued_parents(variable)):
                 rows[name or "(none)"] = [0.0, 0.0]
                 continue
             if group == "prior":
                 drawn = draw_prior_sets(now, {var_name: variable}, draws, entropy, runner)[0]
             else:
-                fit = Fit(structure, storage.groups_of(idata), np.random.default_rng(entropy))
+                fit = rewriting.fit(storage.groups_of(idata), np.random.default_rng(entropy), name)
                 variables = Variables(now, fit.coordinates, {var_name: variable}, fit.negligible)
                 drawn = draw_sets(Job(fit, variables, draws, entropy, runner), "auto")
         for fault in drawn.faults.values():

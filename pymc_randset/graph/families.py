@@ -285,3 +285,9 @@ def family_of(dist: Tensor) -> Family | None:
 def parameters_of(dist: Tensor) -> list[Tensor]:
     """Return the parameters in double precision; PyTensor would take small integers to single."""
     return [pt.cast(p, "float64") for p in dist.owner.op.dist_params(dist.owner)]
+
+
+def with_parameters(dist: Tensor, parameters: list[Any]) -> Tensor:
+    """Return a distribution of the same random operation, in the shape of these parameters."""
+    node = dist.owner
+    return node.op.make_node(node.op.rng_param(node), None, *parameters).default_output()

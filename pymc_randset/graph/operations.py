@@ -1,7 +1,9 @@
 """What kind of operation a node holds, in terms that serve both versions of PyTensor."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.scalar import ScalarType
@@ -19,6 +21,17 @@ class Unsupported(ValueError):
     @classmethod
     def because(cls, reason: str) -> "Unsupported":
         return cls(f"{reason} This is a limitation of pymc_randset, not a fault of the priors.")
+
+
+class BatchedOp(Op):
+    """An operation of this package, with one output, that brings its own rule for batches."""
+
+    def batched(self, *inputs: Any) -> Any:
+        """Return the output for inputs that all have a leading axis of one length."""
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list) -> None:
+        outputs[0][0] = np.asarray(self.batched(*[np.asarray(x)[None] for x in inputs])[0])
 
 
 def kind(op: Op) -> str:
@@ -50,6 +63,8 @@ def is_solve(op: Op) -> bool:
 
 def is_foreign(op: Op) -> bool:
     """Whether the operation may run a user's code, which can be slow, or unsafe in threads."""
+    if isinstance(op, BatchedOp):
+        return False
     inner = core(op)
     loops = isinstance(inner, HasInnerGraph) and kind(op) != "Elemwise"
     return loops or kind(inner) in ("", "FromFunctionOp", "DifferentialEquation", "JAXOp")

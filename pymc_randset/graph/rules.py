@@ -18,7 +18,14 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.graph import elementwise, matrices
-from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind
+from pymc_randset.graph.operations import (
+    INC_SUBTENSORS,
+    SUBTENSORS,
+    BatchedOp,
+    core,
+    is_dense,
+    kind,
+)
 
 Rule = Callable[[Apply, list[bool]], Callable | None]
 
@@ -36,6 +43,8 @@ _KNOWN_OPTIONS = {
 def vectorised(node: Apply, flags: list[bool]) -> Callable | None:
     """Return a node's operation on a whole batch, if a rule serves it."""
     op = node.op
+    if isinstance(op, BatchedOp):
+        return (lambda *inputs: op.batched(*spread(inputs, flags))) if any(flags) else None
     name = kind(op)
     options = {*getattr(op, "__props__", ())}
     if name == "Blockwise":

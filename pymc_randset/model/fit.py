@@ -16,25 +16,27 @@ from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.rules import kind
 from pymc_randset.labels import in_order
 from pymc_randset.model.function import PointFunction
+from pymc_randset.model.identity import (
+    COMPARED,
+    another_model,
+    check_record,
+    check_variables,
+    draws_of,
+)
 from pymc_randset.model.rows import as_rows, read_rows, split_observed
 from pymc_randset.model.structure import Structure
 from pymc_randset.sources.problem import Problem
 
 #: The model may be undefined where the priors' weight is this many logs below the cloud's least.
 _NEGLIGIBLE = 12.0
-#: Statistics that PyMC's Metropolis and slice steps record, and its gradient steps do not.
-_OTHER_STEPS = ("accept", "scaling", "nstep_in")
-#: The recorded log-density may differ from ours by the error of the priors' tables, and by this
-#: share of itself if it was summed in single precision.
-_DENSITY_ERROR = 0.02
-_SINGLE_ROUNDING = 1e-6
-
-
-def _another_model(reason: str) -> ValueError:
-    return ValueError(
-        f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that "
-        "was sampled, with the data it had then, or run pm.sample again."
-    )
+#: That least is taken over about this many draws.
+_WEIGHED = 500
+#: A whole number is spread over nearly all that rounds to it.
+_JITTER = 0.499
+#: Draws belong to another model if under this share are usable, or over this share lie outside a
+#: prior. A few may, by rounding on its edge.
+_USABLE = 0.9
+_OUTSIDE = 0.25
 
 
 @dataclass
@@ -65,8 +67,8 @@ class Fit:
         self.structure, model = structure, structure.model
         self.posterior = posterior = in_order(groups["posterior"], model.coords)
         self.chains = posterior.sizes["chain"]
-        self._check_variables(groups)
-        self.values = [self._draws(rv.name) for rv in structure.free]
+        check_variables(structure, posterior, groups)
+        self.values = [draws_of(posterior, rv.name) for rv in structure.free]
         rows = [
             rv
             for rv in structure.observed
@@ -79,11 +81,11 @@ class Fit:
             self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
         )
         whole[: structure.d] = False
-        cloud[:, whole] += rng.uniform(-0.499, 0.499, (len(cloud), whole.sum()))
+        cloud[:, whole] += rng.uniform(-_JITTER, _JITTER, (len(cloud), whole.sum()))
         #: The draws that are usable points; a transform may send one on its very edge to infinity.
         self.usable = np.flatnonzero(np.isfinite(cloud).all(1))
-        if len(self.usable) < 0.9 * len(cloud):
-            raise _another_model("its draws are NaN, or lie outside the priors")
+        if len(self.usable) < _USABLE * len(cloud):
+            raise another_model("its draws are NaN, or lie outside the priors")
         self.cloud = cloud[self.usable]
 
         self.readings = [read_rows(rv, structure) for rv in rows]
@@ -126,7 +128,7 @@ class Fit:
             problem.exact or bool(model.potentials) or any(map(self._is_exact, evidence))
         )
         self._check_density(groups, rng)
-        weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // 500)])
+        weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // _WEIGHED)])
         function.negligible = self.negligible = partial(
             _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
         )
@@ -137,16 +139,12 @@ class Fit:
             np.any(np.equal(*evaluate([lower, upper], self.structure.givens)))
         )
 
-    def _draws(self, name: str) -> Array:
-        values = self.posterior[name].transpose("chain", "draw", ...).values
-        return values.reshape(-1, *values.shape[2:])
-
     def _stored_responses(self) -> dict[Variable, Array]:
         """Return the stored Deterministics, also under the expressions that they name."""
         stored = {}
         for variable in self.structure.model.deterministics:
             if variable.name in self.posterior and self.structure.set_valued_parents(variable):
-                stored[variable] = self._draws(variable.name)[self.usable]
+                stored[variable] = draws_of(self.posterior, variable.name)[self.usable]
                 op, source = variable.owner.op, variable.owner.inputs[0]
                 if (
                     kind(getattr(op, "scalar_op", op)) in ("Identity", "ViewOp")
@@ -169,38 +167,10 @@ class Fit:
             )
         return sides
 
-    def _check_variables(self, groups: Mapping[str, xr.Dataset]) -> None:
-        structure, model = self.structure, self.structure.model
-        for rv, shape in zip(structure.free, structure.shapes, strict=True):
-            if rv.name not in self.posterior:
-                raise _another_model(f"its posterior has no '{rv.name}'")
-            if (found := self._draws(rv.name).shape[1:]) != shape:
-                raise _another_model(
-                    f"'{rv.name}' has shape {found} there and {shape} in the model"
-                )
-        observed: Mapping = groups.get("observed_data", {})
-        if missing := sorted(set(observed) - {rv.name for rv in structure.observed}):
-            raise _another_model(f"the model has no observed variable '{missing[0]}'")
-        expected = {
-            rv.name: model.rvs_to_values[rv] for rv in structure.observed if rv.name in observed
-        }
-        values = (
-            dict(zip(expected, evaluate(list(expected.values()), structure.givens), strict=True))
-            | structure.data
-        )
-        for name, stored in {**groups.get("constant_data", {}), **observed}.items():
-            if name in values and (
-                stored.size != values[name].size
-                or not np.allclose(
-                    stored.values.ravel(), values[name].ravel(), rtol=1e-6, atol=0, equal_nan=True
-                )
-            ):
-                raise _another_model(f"the values of '{name}' differ")
-
     def _check_density(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> None:
         """Compare the model's density at some draws with the one that the sampler recorded."""
         structure, problem = self.structure, self.problem
-        index = rng.choice(len(self.cloud), min(24, len(self.cloud)), replace=False)
+        index = rng.choice(len(self.cloud), min(COMPARED, len(self.cloud)), replace=False)
         z, values = self.cloud[index], [v[self.usable[index]] for v in self.values]
         prior = np.zeros(len(index))
         for rv, value in zip(structure.set_valued, values, strict=False):
@@ -213,39 +183,14 @@ class Fit:
                     ).sum()
                 )
             density, *jacobian = BatchFunction([graph], terms, structure.givens)(value)
-            if np.isneginf(density).mean() > 0.25:
-                raise _another_model(f"its draws of '{rv.name}' lie outside that prior")
+            if np.isneginf(density).mean() > _OUTSIDE:
+                raise another_model(f"its draws of '{rv.name}' lie outside that prior")
             prior += density + sum(jacobian)
-        stats: Mapping = groups.get("sample_stats", {})
-        recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
-        # Bounded noise has a softened density, and a thinned posterior has lost its order.
-        softened = any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
-        if (
-            recorded is None
-            or softened
-            or recorded.ndim != 2
-            or not all(recorded[dim].equals(self.posterior[dim]) for dim in ("chain", "draw"))
-        ):
-            return
-        if any(not rv.dtype.startswith("float") for rv in structure.free) or any(
-            key in stats for key in _OTHER_STEPS
-        ):
-            return  # With several step methods, the record is from part-way through a step.
-        total = (
-            prior
-            + problem.log_precise(z)
-            + problem.log_terms(self.sides_at(index), problem.observed).sum(1)
-        )
-        record = recorded.transpose("chain", "draw").values.ravel()[self.usable[index]]
-        allowed = _DENSITY_ERROR + _SINGLE_ROUNDING * np.abs(record[np.isfinite(record)]).max(
-            initial=0
-        )
-        # NumPyro records the potential energy, which is minus the log-density.
-        if min(_scatter(total - record), _scatter(total + record)) > allowed:
-            raise _another_model("the log-density recorded in `sample_stats` is not this model's")
 
+        def log_density(_: Array) -> Array:
+            rows = problem.log_terms(self.sides_at(index), problem.observed).sum(1)
+            return prior + problem.log_precise(z) + rows
 
-def _scatter(gaps: Array) -> float:
-    """Return the median absolute deviation; each gap that is not finite counts as far out."""
-    gaps = np.where(np.isfinite(gaps), gaps, 1e6 * np.arange(len(gaps)))
-    return float(np.median(np.abs(gaps - np.median(gaps))))
+        # Bounded noise has a softened density.
+        if not any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed):
+            check_record(structure, self.posterior, groups, log_density, self.usable[index])

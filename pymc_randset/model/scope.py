@@ -22,20 +22,13 @@ from pymc_randset.model.structure import Structure
 def read_model(
     model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
 ) -> Structure:
-    """Return the structure of a model that is understood in full; the arguments are its own."""
+    """Return the structure of a `Rewriting`'s model if it is understood in full."""
     structure = Structure(model, data, pinched)
-    _check_placement(structure)
+    check_placement(structure)
     if not structure.free:
         raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
     for rv in structure.set_valued:
         check_transform(rv.name, rv, model.rvs_to_transforms[rv])
-    for rv in structure.precise:
-        if parents := structure.set_valued_parents(rv):
-            raise ValueError(
-                f"The precise variable '{rv.name}' has a prior that depends on the set-valued "
-                f"'{parents[0].name}', which has no meaning yet as a random constraint. Write "
-                f"it non-centred, as {rv.name} = mu + sigma * z with z = pm.Normal('z', 0, 1)."
-            )
     for potential in model.potentials:
         if parents := structure.set_valued_parents(potential):
             raise ValueError(
@@ -65,7 +58,7 @@ def _inputs(variable: Variable) -> list[Variable]:
     return variable.owner.inputs if variable.owner else []
 
 
-def _check_placement(structure: Structure) -> None:
+def check_placement(structure: Structure) -> None:
     model = structure.model
     named = set(model.basic_RVs)
     for variable in [

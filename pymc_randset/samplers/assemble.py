@@ -34,10 +34,6 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
     table, first = per_set(report)
     bounds = variables.split(variables.set_valued + variables.varying, table)
     points = variables.split(variables.set_valued + variables.with_members, report.points)
-    for name, values in variables.at(variables.pointwise, report.z[first]).items():
-        bounds[name] = np.stack([values, values], axis=-1)
-        if variables.size(name) <= FEW:
-            points[name] = values[np.repeat(report.owner, report.point_count)]
     stops, order = np.cumsum(report.point_count), np.argsort(report.owner, kind="stable")
     columns = {
         "run_set": report.owner,
@@ -46,6 +42,14 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         "run_complete": report.complete.astype(np.int8),
     }
     runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
+    for name, values in variables.at(variables.pointwise, report.z[first]).items():
+        bounds[name] = np.stack([values, values], axis=-1)
+        if hasattr(variables.graphs[name].tag, "stands_for"):
+            # A score is no variable of the user's, but joint questions need it.
+            axes = [f"{name}_axis_{k}" for k in range(values.ndim - 1)]
+            runs[name] = (("run", *axes), values[report.owner[order]])
+        elif variables.size(name) <= FEW:
+            points[name] = values[np.repeat(report.owner, report.point_count)]
     if (d := variables.structure.d) > 2:
         # Unlabelled, so that selecting labels cannot set the members against their facets.
         runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])

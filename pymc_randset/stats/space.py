@@ -22,6 +22,7 @@ from pymc_randset.geometry.regions import Regions, polygon_facets
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
+from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.structure import Coordinates, flatten, unflatten
 from pymc_randset.model.targets import Targets
@@ -195,6 +196,7 @@ def _as_argument(graph: Variable, shape: tuple[int, ...], whole: bool) -> Variab
 
 
 def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
+    model = Rewriting(model, stored.fit_data).model
     structure = read_model(model, stored.fit_data)
     variables = {v.name: v for v in model.free_RVs + model.deterministics}
     for name in set(names) - set(variables):
@@ -259,6 +261,8 @@ def _precise(members: Members, name: str, shape: tuple[int, ...]) -> Array:
     stored = members.stored
     if name in stored.points:
         values = stored.points[name].values[members.start]
+    elif name in stored.runs:
+        values = stored.runs[name].values
     elif name in stored.sets:
         values = stored.sets[name].values[..., 0]
         values = values.reshape(-1, *values.shape[2:])[members.owner]

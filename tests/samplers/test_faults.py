@@ -36,7 +36,6 @@ def assert_refused(model, idata, message, error=ValueError, **options):
     ("add", "message"),
     [
         (lambda x: pm.Potential("extra", -x), "'extra' depends on the set-valued 'x'.*observed"),
-        (lambda x: pm.Normal("extra", x, 1), "'extra'.*'x'.*non-centred"),
         (lambda x: pm.VonMises("extra", x, 1, observed=0.2), "'extra'.*no cdf"),
         (
             lambda x: pm.MvNormal("extra", pt.stack([x, x]), np.eye(2), observed=[0, 0]),

@@ -1,0 +1,93 @@
+"""Check that some draws come from a model, and from its present data."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import evaluate
+from pymc_randset.model.structure import Structure
+
+#: The model's density is looked at for this many draws.
+COMPARED = 24
+#: Statistics that PyMC's Metropolis and slice steps record, and its gradient steps do not.
+_OTHER_STEPS = ("accept", "scaling", "nstep_in")
+#: The recorded log-density may differ from ours by the error of the priors' tables, and by this
+#: share of itself if it was summed in single precision.
+_DENSITY_ERROR = 0.02
+_SINGLE_ROUNDING = 1e-6
+#: Gaps that are not finite count as this far from each other.
+_FAR_OUT = 1e6
+
+
+def another_model(reason: str) -> ValueError:
+    return ValueError(
+        f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that "
+        "was sampled, with the data it had then, or run pm.sample again."
+    )
+
+
+def draws_of(posterior: xr.Dataset, name: str) -> Array:
+    values = posterior[name].transpose("chain", "draw", ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def check_variables(
+    structure: Structure, posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]
+) -> None:
+    """Compare the variables' names and shapes, and the data."""
+    for rv, shape in zip(structure.free, structure.shapes, strict=True):
+        if rv.name not in posterior:
+            raise another_model(f"its posterior has no '{rv.name}'")
+        if (found := draws_of(posterior, rv.name).shape[1:]) != shape:
+            raise another_model(f"'{rv.name}' has shape {found} there and {shape} in the model")
+    observed: Mapping = groups.get("observed_data", {})
+    if missing := sorted(set(observed) - {rv.name for rv in structure.observed}):
+        raise another_model(f"the model has no observed variable '{missing[0]}'")
+    rvs = [rv for rv in structure.observed if rv.name in observed]
+    data = evaluate([structure.model.rvs_to_values[rv] for rv in rvs], structure.givens)
+    values = {rv.name: value for rv, value in zip(rvs, data, strict=True)} | structure.data
+    for name, stored in {**groups.get("constant_data", {}), **observed}.items():
+        if name in values and (
+            stored.size != values[name].size
+            or not np.allclose(
+                stored.values.ravel(), values[name].ravel(), _SINGLE_ROUNDING, 0, equal_nan=True
+            )
+        ):
+            raise another_model(f"the values of '{name}' differ")
+
+
+def check_record(
+    structure: Structure,
+    posterior: xr.Dataset,
+    groups: Mapping[str, xr.Dataset],
+    log_density: Callable[[Array], Array],
+    index: Array,
+) -> None:
+    """Compare the model's `log_density` at the draws `index` with what the sampler recorded."""
+    stats: Mapping = groups.get("sample_stats", {})
+    recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
+    # A thinned posterior has lost its order. With several step methods, the record is from
+    # part-way through a step.
+    if (
+        recorded is None
+        or recorded.ndim != 2
+        or not all(recorded[dim].equals(posterior[dim]) for dim in ("chain", "draw"))
+        or any(not rv.dtype.startswith("float") for rv in structure.free)
+        or any(key in stats for key in _OTHER_STEPS)
+    ):
+        return
+    total = log_density(index)
+    record = recorded.transpose("chain", "draw").values.ravel()[index]
+    size = np.abs(record[np.isfinite(record)]).max(initial=0)
+    # NumPyro records the potential energy, which is minus the log-density.
+    scatter = min(_scatter(total - record), _scatter(total + record))
+    if scatter > _DENSITY_ERROR + _SINGLE_ROUNDING * size:
+        raise another_model("the log-density recorded in `sample_stats` is not this model's")
+
+
+def _scatter(gaps: Array) -> float:
+    """Return the median absolute deviation; each gap that is not finite counts as far out."""
+    gaps = np.where(np.isfinite(gaps), gaps, _FAR_OUT * np.arange(len(gaps)))
+    return float(np.median(np.abs(gaps - np.median(gaps))))

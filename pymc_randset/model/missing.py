@@ -1,0 +1,79 @@
+"""Undo PyMC's imputation: a missing reading is a row that allows every value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import depends_on, evaluate
+from pymc_randset.graph.families import with_parameters
+from pymc_randset.graph.operations import SUBTENSORS, kind, made_by
+from pymc_randset.model.structure import Structure
+
+
+@dataclass(frozen=True)
+class Gappy:
+    """An observed variable with NaN in its data, which PyMC has split in two."""
+
+    observed: Variable
+    unobserved: Variable
+    #: The distribution of all the rows, and their ends.
+    dist: Variable
+    lower: Array
+    upper: Array
+
+
+def gappy_variables(structure: Structure) -> dict[Variable, Gappy]:
+    """Return those that depend on a set-valued variable, by the Deterministic that joins each.
+
+    One whose imputed values are used elsewhere is left out, since they cannot be dropped.
+    """
+    model, found = structure.model, {}
+    for joined in model.deterministics:
+        observed, unobserved = (
+            model.named_vars.get(f"{joined.name}_{part}") for part in ("observed", "unobserved")
+        )
+        if observed not in structure.observed or unobserved not in structure.precise:
+            continue
+        named = [*model.basic_RVs, *model.potentials, *model.deterministics]
+        others = [v for v in named if v not in (joined, observed, unobserved)]
+        readings = [rv for rv in structure.observed if rv is not observed]
+        if (
+            depends_on([observed], structure.set_valued, readings)
+            and not depends_on(others, [unobserved])
+            and (dist := _whole(observed, unobserved)) is not None
+        ):
+            # The rows that change with the imputed values are the missing ones.
+            fills = [np.full(structure.shape(unobserved), k, unobserved.dtype) for k in (0, 1)]
+            first, second = (
+                evaluate([joined], structure.givens | {unobserved: fill})[0] for fill in fills
+            )
+            ends = (np.where(first == second, first, end) for end in (-np.inf, np.inf))
+            found[joined] = Gappy(observed, unobserved, dist, *ends)
+    return found
+
+
+def _whole(observed: Variable, unobserved: Variable) -> Variable | None:
+    """Return the univariate distribution that PyMC split into these two, if it can be seen."""
+    op = observed.owner.op
+    if getattr(op, "ndim_supp", 0):
+        return None
+    if kind(op) == "PartialObservedRV":
+        # A copy, since the original has the name of the variable.
+        dist = observed.owner.inputs[0]
+        whole = dist.owner.clone().outputs[dist.index]
+        whole.name = None
+        return whole
+    if not isinstance(op, RandomVariable):
+        return None
+    first, second = ([*map(_indexed, op.dist_params(v.owner))] for v in (observed, unobserved))
+    return with_parameters(observed, first) if first == second and None not in first else None
+
+
+def _indexed(parameter: Variable) -> Variable | None:
+    """Return the array that some rows were picked from."""
+    while made_by(parameter) == "DimShuffle":
+        parameter = parameter.owner.inputs[0]
+    return parameter.owner.inputs[0] if made_by(parameter) in SUBTENSORS else None

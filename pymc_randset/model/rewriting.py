@@ -1,0 +1,209 @@
+"""Rewrite a model into the form that the set samplers take, and carry its draws over.
+
+A precise variable with set-valued parameters, ``theta ~ F(x)``, becomes the quantile of ``F(x)`` at
+a precise standard normal *score*: that is what writing it non-centred does. Missing rows drop out.
+Neither changes the law of the cloud, so ``pm.sample`` does not run again.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import IntervalCensored
+from pymc_randset.graph.batch import BatchFunction, depends_on, shape_of
+from pymc_randset.graph.constraints import has_default_transform
+from pymc_randset.graph.families import is_a, parameters_of
+from pymc_randset.graph.operations import has_dims
+from pymc_randset.graph.precision import double_precision
+from pymc_randset.graph.probability import is_discrete
+from pymc_randset.labels import in_order, unused
+from pymc_randset.model import identity
+from pymc_randset.model.fit import Fit
+from pymc_randset.model.inversion import Cdf, quantile
+from pymc_randset.model.missing import gappy_variables
+from pymc_randset.model.scope import check_placement, read_model
+from pymc_randset.model.structure import Structure
+
+
+class Rewriting:
+    """A user's model, and the `model` that stands for it; they are one if nothing needs changing.
+
+    `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted.
+    """
+
+    @double_precision()
+    def __init__(self, model: pm.Model, data: Mapping[str, Array] | None = None) -> None:
+        self.written = written = Structure(model, data)
+        self.model = model
+        #: For each score: its variable as written, and that variable's cdf unless it is normal.
+        self._scores: dict[str, tuple[Variable, Cdf | None]] = {}
+        if any(map(written.set_valued_parents, written.precise)):
+            check_placement(written)
+            self._rewrite()
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The parameters and Deterministics that a user may ask for, as `model` has them."""
+        written, model = self.written.model, self.model
+        names = [variable.name for variable in written.free_RVs + written.deterministics]
+        kept = [model[name] for name in names if name in model.named_vars]
+        return [variable for variable in kept if variable not in model.observed_RVs]
+
+    def _rewrite(self) -> None:
+        written = self.written.model
+        gappy = gappy_variables(self.written)
+        split = {part for g in gappy.values() for part in (g.observed, g.unobserved)}
+        self.model = model = pm.Model(model=None)
+        for dim, length in written.dim_lengths.items():
+            model.add_coord(dim, written.coords.get(dim), length=length)
+        copies: dict[Variable, Variable] = {}
+        for name, variable in written.named_vars.items():
+            dims = written.named_vars_to_dims.get(name)
+            if variable in split:
+                continue
+            if gaps := gappy.get(variable):
+                with model:
+                    dist = _copied(gaps.dist, copies)
+                    IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
+                continue
+            copy = _copied(variable, copies)
+            if variable in self.written.precise and depends_on(
+                copy.owner.inputs, self.written.set_valued, model.basic_RVs
+            ):
+                copy = copies[variable] = self._non_centred(variable, copies)
+                model.deterministics.append(copy)
+            else:
+                _register(model, copy, written, variable)
+            copy.name = name
+            model.add_named_variable(copy, dims)
+
+    def _non_centred(self, rv: Variable, copies: dict[Variable, Variable]) -> Variable:
+        """Add a variable's score to the model, and return the variable as a function of it."""
+        written, shape = self.written.model, self.written.shape(rv)
+        refuse = partial(_refuse, rv, depends_on([rv], self.written.set_valued)[0])
+        if has_dims(rv):
+            refuse("has named dimensions")
+        if not has_default_transform(rv, written.rvs_to_transforms[rv]):
+            refuse("has a transform that constrains it")
+        evidence = [*self.written.observed, *written.potentials]
+        if is_discrete(rv) and depends_on(evidence, [rv]):
+            refuse(
+                "is discrete, so the readings would break each set into steps",
+                "Sum it out, as pm.Mixture does",
+            )
+        try:
+            named = [*written.basic_RVs, *written.data_vars, *written.dim_lengths.values()]
+            cdf = None if is_a(rv, pm.MvNormal) else Cdf(rv, shape, named)
+        except NotImplementedError:
+            refuse("is multivariate or has no cdf")
+        with self.model:
+            name = unused(f"{rv.name}_score", written.named_vars)
+            score = pm.Normal(name, shape=shape)
+        score.tag.stands_for = rv.name
+        if dims := written.named_vars_to_dims.get(rv.name):
+            self.model.named_vars_to_dims[name] = dims
+        self._scores[name] = rv, cdf
+        if cdf:
+            parameters = [copies.get(parameter, parameter) for parameter in cdf.parameters]
+            values = quantile(copies.get(rv, rv), score, cdf, parameters)
+        else:
+            mean, covariance = parameters_of(copies.get(rv, rv))
+            values = mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
+        values = pt.round(values) if is_discrete(rv) else values
+        return rv.type.filter_variable(values.astype(rv.dtype)).copy()
+
+    def require_fitted_shapes(self) -> None:
+        """Raise if the model's present data change the shape of a parameter."""
+        written = self.written
+        for rv in written.free:
+            if rv.name in self.model.named_vars and shape_of(rv) != written.shape(rv):
+                raise ValueError(
+                    f"The new data change the shape of '{rv.name}'. Predict only for the groups "
+                    "that were fitted."
+                )
+
+    @double_precision()
+    def fit(
+        self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator, pinched: str | None = None
+    ) -> Fit:
+        """Join `model` with the draws of the model as written; `pinched` is as for `Structure`."""
+        structure = read_model(self.model, self.written.data, pinched)
+        is_same = self.model is self.written.model
+        return Fit(structure, groups if is_same else self._with_scores(groups, rng), rng)
+
+    def _with_scores(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> dict:
+        """Check that the draws are those of the model as written, and return them for `model`."""
+        written = self.written
+        posterior = in_order(groups["posterior"], written.model.coords)
+        identity.check_variables(written, posterior, groups)
+        values = [identity.draws_of(posterior, rv.name) for rv in written.free]
+        count = len(values[0])
+        index = rng.choice(count, min(identity.COMPARED, count), replace=False)
+        identity.check_record(written, posterior, groups, partial(self._logp, values), index)
+        added: dict[str, Any] = {}
+        for name, (rv, cdf) in self._scores.items():
+            own = values[written.free.index(rv)].astype(float)
+            if cdf:
+                scores = cdf.scores(own, written.function(cdf.parameters)(*values), rng)
+            else:
+                mean, covariance = written.function(parameters_of(rv))(*values)
+                ndim = own.ndim - mean.ndim
+                mean, covariance = (v[:, *[None] * ndim] for v in (mean, covariance))
+                root = np.linalg.cholesky(covariance)
+                scores = np.linalg.solve(root, (own - mean)[..., None])[..., 0]
+            like = posterior[rv.name].transpose("chain", "draw", ...)
+            added[name] = like.copy(data=scores.reshape(like.shape))
+        return {"posterior": posterior.assign(added)}
+
+    def _logp(self, values: list[Array], index: Array) -> Array:
+        """Return the log-density that the sampler saw at some draws."""
+        written = self.written
+        points = written.function([*map(written.transformed, written.free)])
+        inputs = [written.model.rvs_to_values[rv] for rv in written.free]
+        logp = BatchFunction(inputs, [written.model.logp()], written.givens, doubles=True)
+        return logp(*points(*[value[index] for value in values]))[0]
+
+
+def _refuse(
+    rv: Variable,
+    parent: Variable,
+    reason: str,
+    remedy: str = "Write it non-centred: as a Deterministic of that and of precise variables",
+) -> NoReturn:
+    raise ValueError(
+        f"The prior of '{rv.name}' depends on the set-valued '{parent.name}' and {reason}. "
+        f"{remedy}."
+    ) from None
+
+
+def _copied(variable: Variable, copies: dict[Variable, Variable]) -> Variable:
+    """Return a variable with the `copies` in its graph, and add those that this makes."""
+    for node in toposort([variable], blockers=list(copies)):
+        if any(value in copies for value in node.inputs):
+            inputs = [copies.get(value, value) for value in node.inputs]
+            copies.update(
+                zip(node.outputs, node.clone_with_new_inputs(inputs).outputs, strict=True)
+            )
+    return copies.get(variable, variable)
+
+
+def _register(model: pm.Model, copy: Variable, written: pm.Model, variable: Variable) -> None:
+    """Give a copy the role that its original has."""
+    for role in ("free_RVs", "observed_RVs", "potentials", "deterministics", "data_vars"):
+        if variable in getattr(written, role):
+            getattr(model, role).append(copy)
+    if variable in written.basic_RVs:
+        model.create_value_var(
+            copy,
+            transform=written.rvs_to_transforms[variable],
+            default_transform=None,
+            value_var=written.rvs_to_values[variable],
+        )
