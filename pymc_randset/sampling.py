@@ -15,7 +15,7 @@ from pymc_randset.model.prediction import fitted_readings, held_parents, predict
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
-from pymc_randset.samplers.choose import METHODS, draw_sets
+from pymc_randset.samplers.choose import EVIDENCE, METHODS, draw_sets
 from pymc_randset.samplers.direct import draw_prior_sets
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.keep import dims_of, keep
@@ -25,6 +25,7 @@ from pymc_randset.samplers.runner import Runner
 def sample_posterior_sets(
     idata: Any,
     *,
+    evidence: str = "rows",
     draws: int = 4000,
     method: str = "auto",
     model: pm.Model | None = None,
@@ -40,12 +41,17 @@ def sample_posterior_sets(
     ----------
     idata : InferenceData or DataTree
         The result of ``pm.sample`` on the model. Its draws, the cloud, guide the search.
+    evidence : {"rows", "likelihood"}
+        How the data become a random set. With "rows" each reading is a random constraint; that
+        needs a cdf, and exact readings make every set a point. With "likelihood" all the data
+        together are one nested set; that needs only a log-density, and the sets keep their width.
     draws : int
         How many sets; rounded up if they cannot be split evenly between chains.
     method : {"auto", "vertex", "discrete"}
-        "vertex" finds the true sets by Markov chain. "discrete" finds the cloud points in each
-        set, which is too narrow unless the cloud is dense, but needs no smoothness and reuses
-        stored responses. "auto" prefers "vertex", and turns to "discrete" where that is safer.
+        For row evidence. "vertex" finds the true sets by Markov chain. "discrete" finds the cloud
+        points in each set, which is too narrow unless the cloud is dense, but needs no smoothness
+        and reuses stored responses. "auto" prefers "vertex", and turns to "discrete" where that
+        is safer.
     model : pymc.Model, optional
         Not needed inside the model's ``with`` block.
     var_names : str or list of str, optional
@@ -73,7 +79,7 @@ def sample_posterior_sets(
     References
     ----------
     Hoang and Matthies (2018), Non-deterministic inference using random set models,
-    arXiv:1811.10446.
+    arXiv:1811.10446. Likelihood evidence: Shafer (1976), A Mathematical Theory of Evidence, ch. 11.
 
     Examples
     --------
@@ -87,10 +93,14 @@ def sample_posterior_sets(
     ('chain', 'draw', 'bound')
     """
     model, draws, entropy = _arguments(model, draws, method, random_seed, executor)
+    if evidence not in EVIDENCE:
+        raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
+    if evidence == "likelihood" and method != "auto":
+        raise ValueError(f"method={method!r} serves row evidence only. Leave `method` out.")
     groups, rewriting = _with_posterior(idata), Rewriting(model)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        fit = rewriting.fit(groups, np.random.default_rng(entropy))
+        fit = rewriting.fit(groups, np.random.default_rng(entropy), evidence)
         known = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
         variables = Variables(
             fit.structure,
@@ -215,7 +225,7 @@ def sample_predictive_sets(
     """
     stored = storage.load(idata, "posterior", quiet=True)
     method, count = (
-        stored.sets.attrs["method"],
+        stored.sets.attrs["method"] if stored.evidence == "rows" else "auto",
         stored.sets.sizes["chain"] * stored.sets.sizes["draw"],
     )
     model, draws, entropy = _arguments(
@@ -229,10 +239,10 @@ def sample_predictive_sets(
     model = rewriting.model
     chosen = select(offered + model.observed_RVs, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        fit = rewriting.fit(_with_posterior(idata), np.random.default_rng(entropy))
+        fit = rewriting.fit(_with_posterior(idata), np.random.default_rng(entropy), stored.evidence)
         now = read_model(model)
         readings = {
-            v.name: predict(v, now, method == "vertex") for v in chosen if v in model.observed_RVs
+            v.name: predict(v, now, method != "discrete") for v in chosen if v in model.observed_RVs
         }
         graphs = {v.name: v for v in chosen if v.name not in readings} | {
             name: g for p in readings.values() for name, g in p.graphs.items()

@@ -11,7 +11,8 @@ import xarray as xr
 from pymc_randset.common import Array, warn
 from pymc_randset.labels import in_order
 
-FORMAT_VERSION = 1
+#: The newest format. A result has the oldest that can hold it, which for round sets is this one.
+FORMAT_VERSION = 2
 BOUND = ["lower", "upper"]
 POINT = "member_point"
 RUN = "member_run"
@@ -77,9 +78,10 @@ def to_groups(
     data: Mapping[str, Array],
 ) -> dict[str, xr.Dataset]:
     """Return the groups for drawn sets."""
+    version = FORMAT_VERSION if drawn.attrs.get("method") == "contour" else 1
 
     def dataset(variables: dict[str, tuple]) -> xr.Dataset:
-        result = xr.Dataset(variables, attrs={"format_version": FORMAT_VERSION})
+        result = xr.Dataset(variables, attrs={"format_version": version})
         known = {
             "bound": BOUND,
             **{dim: list(values) for dim, values in coords.items() if values is not None},
@@ -185,6 +187,10 @@ class Stored:
             return False, self.faults[check]
         text = self.sets.attrs.get(f"passed_{check}")
         return (True, text) if text else None
+
+    @property
+    def evidence(self) -> str:
+        return self.sets.attrs.get("evidence", "rows")
 
     @property
     def set_valued(self) -> list[str]:

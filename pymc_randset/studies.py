@@ -71,8 +71,8 @@ def sensitivity(
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
     model, draws = pm.modelcontext(model), as_count(draws, "draws")
-    data = storage.load(idata, group, quiet=True).fit_data
-    rewriting = Rewriting(model, data)
+    stored = storage.load(idata, group, quiet=True)
+    rewriting = Rewriting(model, stored.fit_data)
     model = rewriting.model
     (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:
@@ -90,7 +90,8 @@ def sensitivity(
             if group == "prior":
                 drawn = draw_prior_sets(now, {var_name: variable}, draws, entropy, runner)[0]
             else:
-                fit = rewriting.fit(storage.groups_of(idata), np.random.default_rng(entropy), name)
+                rng = np.random.default_rng(entropy)
+                fit = rewriting.fit(storage.groups_of(idata), rng, stored.evidence, name)
                 variables = Variables(now, fit.coordinates, {var_name: variable}, fit.negligible)
                 drawn = draw_sets(Job(fit, variables, draws, entropy, runner), "auto")
         for fault in drawn.faults.values():
@@ -153,6 +154,11 @@ def convergence_study(
     ('size', 'direction')
     """
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(random_seed)
+    if stored.evidence != "rows":
+        raise ValueError(
+            "The discrete approximation is one of row evidence, and these sets come from the "
+            "likelihood. Draw them with evidence='rows'."
+        )
     names = stored.set_valued if var_names is None else as_names(var_names)
     posterior = storage.groups_of(idata)["posterior"]
     count, repeats = (

@@ -47,7 +47,7 @@ class Conflict:
 
 
 def check_priors(fit: Fit, sample: Sample, rng: np.random.Generator) -> Finding:
-    if not fit.structure.observed:
+    if not (fit.structure.observed or fit.densities):
         return Finding(True, "There are no readings to disagree with the priors.")
     trial = Trial(fit, sample, rng)
     tests = trial.pressing()

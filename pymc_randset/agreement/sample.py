@@ -57,13 +57,13 @@ class Sample:
 def take_sample(fit: Fit, rng: np.random.Generator) -> Sample | None:
     """Return draws that all the sources allow, or None if the cloud has none."""
     structure, problem = fit.structure, fit.problem
-    others, unread = [], []
-    for rv in fit.evidence:
+    others, unread = [], [term.name for term in fit.densities]
+    for rv in [rv for rv in fit.others if rv in structure.observed]:
         try:
             others.append(read_rows(rv, structure))
         except ValueError:
             unread.append(rv.name)
-    size = sum(r.ends.shape[1] for r in fit.readings + others)
+    size = problem.size - problem.d + sum(r.ends.shape[1] for r in others)
     count = max(_BUDGET // max(size, 1), _FEWEST_DRAWS)
     if fit.opaque and not (fit.reuses and not others):
         count = min(count, _MOST_CALLS)
@@ -75,7 +75,7 @@ def take_sample(fit: Fit, rng: np.random.Generator) -> Sample | None:
         Group(
             readings, *_probits(rows, parameters, len(z)), partial(_at, fit, rows, problem.forward)
         )
-        for readings, rows in zip(fit.readings, problem.rows, strict=True)
+        for readings, rows in zip(fit.readings, problem.rows, strict=False)
     ]
     for readings in others:
         noise = readings.noise

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
 
 from pymc_randset.agreement.sample import Sample
@@ -17,6 +16,7 @@ from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.model.fit import Fit
+from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.rows import as_rows
 from pymc_randset.sources.curve import probit_from_tails
 from pymc_randset.sources.laws import FocalLaw, Law
@@ -101,8 +101,8 @@ class Likelihood:
     def __init__(self, fit: Fit, sample: Sample, judged: list[Variable]) -> None:
         structure, self.problem = fit.structure, fit.problem
         self.coordinates = structure.coordinates()
-        self.shapes = [shape for r in fit.readings for shape in r.parameter_shapes]
-        self.forward = structure.function([p for r in fit.readings for p in r.noise.parameters])
+        self.shapes = fit.shapes
+        self.forward = structure.function(fit.parameters)
         self.rest = _other_terms(fit, judged)
         self.plane: tuple[Array, list[Array]] | None = None
         #: Whether the values can be trusted.
@@ -152,13 +152,7 @@ class Likelihood:
 
 
 def _other_terms(fit: Fit, judged: list[Variable]) -> list[BatchFunction]:
-    """Return the densities that bear on precise variables alone, without their transforms."""
-    structure, model = fit.structure, fit.structure.model
-    functions = [structure.function([potential.sum()]) for potential in model.potentials]
-    if rvs := [rv for rv in structure.precise if rv not in judged] + fit.evidence:
-        free = {rv: rv.type() for rv in structure.free}
-        values = free | {rv: model.rvs_to_values[rv] for rv in structure.observed}
-        terms = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms={})
-        total = pt.sum([term.sum() for term in terms])
-        functions.append(BatchFunction(list(free.values()), [total], structure.givens))
-    return functions
+    """Return the densities that bear on precise variables alone."""
+    structure = fit.structure
+    terms = [rv for rv in structure.precise if rv not in judged] + fit.others
+    return [structure.function([graph.sum()]) for graph in log_densities(structure, terms)]

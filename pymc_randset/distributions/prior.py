@@ -265,3 +265,7 @@ def _transform(op: RandomSetRV, rv: Tensor) -> Transform | None:
 
 
 pm.step_methods.STEP_METHODS.append(FiniteSetMetropolis)
+
+
+def is_ordered(transform: Transform | None) -> bool:
+    return False

@@ -72,7 +72,8 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
     piece = found.piece(end)
     scale = found.spans[end]
     scale = np.where((scale > 0) & (scale < np.inf), scale, 1.0)
-    enough = _COARSE_GAIN if isinstance(regions, Curved) or found.target.opaque else _GAIN
+    is_coarse = isinstance(regions, Curved) or regions.is_round or found.target.opaque
+    enough = _COARSE_GAIN if is_coarse else _GAIN
     values = found.least[end]
     other = np.flatnonzero((start != found.where[end]).any(1))
     values[other] = found.values(end[other], start[other, None])[:, 0]

@@ -5,6 +5,7 @@ Steps and slopes are in *units*: along each coordinate, the width of the piece's
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from scipy.stats import qmc
@@ -44,6 +45,9 @@ class Regions:
     inside: Array
     #: Whether the points include every corner.
     spanned: bool = False
+
+    #: Whether the pieces have curved faces, which their facets only enclose.
+    is_round: ClassVar[bool] = False
 
     @classmethod
     def boxes(cls, lower: Array, upper: Array, held: Array | None = None) -> "Regions":

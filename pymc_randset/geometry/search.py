@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.bundle import minimise
+from pymc_randset.geometry.bundle import Minima, minimise
+from pymc_randset.geometry.conditional import frank_wolfe
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.linear import Status
 from pymc_randset.geometry.regions import scattered
@@ -27,11 +28,22 @@ DEAR = 8
 _FEW_CORNERS = 3
 
 
+def _descend(found: Extremes, end: Array, start: Array) -> Minima:
+    if not found.regions.is_round:
+        return minimise(found, end, start)
+    minima = frank_wolfe(found, end, start)
+    if len(at := np.flatnonzero(minima.status != Status.SETTLED)):
+        found.offer(end, minima.x, minima.values)
+        for whole, part in zip(minima, minimise(found, end[at], minima.x[at]), strict=True):
+            whole[at] = part
+    return minima
+
+
 def search_smooth(found: Extremes, end: Array) -> Array:
     """Descend once from the best point so far; return which ends are in doubt."""
     if not len(end):
         return np.zeros(0, bool)
-    minima = minimise(found, end, found.where[end])
+    minima = _descend(found, end, found.where[end])
     found.offer(end, minima.x, minima.values)
     return minima.status != Status.SETTLED
 
@@ -82,7 +94,7 @@ def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
     # Where all is level even now, the later starts have nothing to descend.
     live = (found.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
     if live.any():
-        minima = minimise(found, ends[live], _sweep(found, ends[live], x[live], numbers[live]))
+        minima = _descend(found, ends[live], _sweep(found, ends[live], x[live], numbers[live]))
         found.offer(ends[live], minima.x, minima.values)
         values[live] = minima.values
     return values.reshape(len(end), -1)

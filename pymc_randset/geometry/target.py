@@ -49,10 +49,14 @@ class Outputs:
 
     #: Those that are stored with the members come first.
     targets: list[Target]
-    #: How many values they have in all, and how many targets give members of their own.
-    size: int
+    #: How many values each has, and how many targets give members of their own.
+    sizes: list[int]
     leading: int
     #: The values to store with each member.
     stored: Target | None
     #: How many standard normal draws each set holds, for predicted noise.
     noise: int
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)

@@ -40,7 +40,8 @@ class BatchFunction:
     graph, and it can be pickled and shared by threads.
 
     With `doubles`, or if an input is float32, what varies with the inputs is computed and returned
-    in double precision, since finite differences would drown in the rounding of single.
+    in double precision, since finite differences would drown in the rounding of single. An input
+    whose flag in `batched` is false has no leading axis.
     """
 
     def __init__(
@@ -49,12 +50,19 @@ class BatchFunction:
         outputs: Sequence[Variable],
         givens: Mapping[Variable, Any] | None = None,
         doubles: bool = False,
+        batched: Sequence[bool] | None = None,
     ) -> None:
         cuts = {variable: without_dims(variable).type() for variable in givens or {}}
         known = {cuts[variable]: value for variable, value in (givens or {}).items()}
         stand_ins = [without_dims(variable).type() for variable in inputs]
         cuts.update(zip(inputs, stand_ins, strict=True))
-        translation = Translation(stand_ins, stabilised(outputs, cuts), known, doubles)
+        translation = Translation(
+            dict(zip(stand_ins, batched or [True] * len(inputs), strict=True)),
+            stabilised(outputs, cuts),
+            known,
+            doubles,
+            BatchFunction,
+        )
         #: Whether the graph runs code that is not ours at each point, such as a user's solver.
         self.opaque = translation.opaque
         #: Whether a point costs enough to be worth not computing twice.

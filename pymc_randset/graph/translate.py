@@ -10,6 +10,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_randset.common import Array
 from pymc_randset.graph import rules
+from pymc_randset.graph.loops import loop_of
 from pymc_randset.graph.native import Operation, Reference, typed
 from pymc_randset.graph.operations import core, is_dense, is_foreign, is_shape, is_solve, kind
 from pymc_randset.graph.program import PENDING, Program, Step, together
@@ -19,14 +20,18 @@ _STEPPED = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"
 
 
 class Translation:
-    """The program for a graph with no inner graphs. The inputs take the first slots."""
+    """The program for a graph with no inner graphs. The inputs take the first slots.
+
+    `inputs` says which have a batch axis, and `make` is `BatchFunction`, for the bodies of loops.
+    """
 
     def __init__(
         self,
-        inputs: list[Variable],
+        inputs: Mapping[Variable, bool],
         outputs: list[Variable],
         givens: Mapping[Variable, Any],
         doubles: bool,
+        make: Callable,
     ) -> None:
         self.program = Program()
         self.values: list[Any] = []
@@ -34,14 +39,19 @@ class Translation:
         self.costly = False
         self._doubles = doubles or any(v.type.dtype in _DOUBLE for v in inputs)
         self._givens = givens
+        self._body = lambda inputs, outputs, flags: make(
+            inputs, outputs, None, self._doubles, flags
+        )
         self._types: list[Any] = []
         self._nodes: list[tuple[Apply, list[int], list[int]]] = []
-        self._slots = {variable: self._slot(variable.type, batched=True) for variable in inputs}
+        self._slots = {v: self._slot(v.type, batched=flag) for v, flag in inputs.items()}
         #: The slots that depend on the inputs, if only on their shapes.
         self._varying = set(self._slots.values())
         #: The slots that depend on an operation whose result may differ in shape between points.
         self._uneven: set[int] = set()
-        self.input_dtypes = [self._batch_type(variable.type).dtype for variable in inputs]
+        self.input_dtypes = [
+            (self._batch_type(v.type) if flag else v.type).dtype for v, flag in inputs.items()
+        ]
         for node in toposort(outputs):
             self._add(node)
         self.outputs = [self._output(variable) for variable in outputs]
@@ -78,7 +88,8 @@ class Translation:
         flags = [self.program.batched[slot] for slot in reads]
         batched = any(flags)
         types = [self._batch_type(v.type) if batched else v.type for v in node.outputs]
-        function = self._rule(node, flags)
+        loop = loop_of(node, flags, [getattr(t, "dtype", "") for t in types], self._body)
+        function = loop or self._rule(node, flags)
         # One shape serves a whole batch, because a batch is split where shapes differ.
         is_one_shape = function is not None and is_shape(node.op)
         writes = [self._slot(v.type, batched=batched and not is_one_shape) for v in node.outputs]
@@ -103,8 +114,10 @@ class Translation:
             self._varying.update(slot for step in steps for slot in step.writes)
         if (batched and function is None) or not self._uneven.isdisjoint(reads):
             self._uneven.update(writes)
-        self.opaque |= batched and is_foreign(node.op)
-        self.costly |= self.opaque or (batched and is_solve(node.op))
+        self.opaque |= batched and not loop and is_foreign(node.op)
+        self.costly |= (
+            self.opaque or (batched and is_solve(node.op)) or bool(loop and loop.body.costly)
+        )
 
     def _rule(self, node: Apply, flags: list[bool]) -> Callable | None:
         """Return the rule for a node, in the dtypes that its values have here."""
@@ -130,7 +143,9 @@ class Translation:
         # It is the same for this batch, but callers must not take it for the same for all.
         spread = self._slot(variable.type, batched=True)
         self._varying.add(spread)
-        self.program.steps.append(Step(_for_each_point, [slot, 0], [spread]))
+        self.program.steps.append(
+            Step(_for_each_point, [slot, self.program.batched.index(True)], [spread])
+        )
         return spread
 
     def _fold_constants(self) -> None:

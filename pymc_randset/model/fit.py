@@ -1,16 +1,19 @@
 """Join a model and its draws into the samplers' problem, and check that they belong together."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_randset import mixing
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.geometry.rounds.surface import Surface
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.rules import kind
@@ -23,9 +26,10 @@ from pymc_randset.model.identity import (
     check_variables,
     draws_of,
 )
-from pymc_randset.model.rows import as_rows, read_rows, split_observed
+from pymc_randset.model.likelihood import LogLikelihood, log_densities
+from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.sources.problem import Problem
+from pymc_randset.sources.problem import Problem, Rows
 
 #: The model may be undefined where the priors' weight is this many logs below the cloud's least.
 _NEGLIGIBLE = 12.0
@@ -55,28 +59,34 @@ class Forward:
 
 
 def _is_negligible(problem: Problem, floor: float, z: Array) -> Array:
-    return problem.log_prior(z) < floor
+    return (problem.log_prior(z) < floor) | ~problem.order.holds(z)
 
 
 class Fit:
-    """A model, its cloud and its problem."""
+    """A model, its cloud and its problem.
+
+    Under likelihood evidence, what has no cdf joins the problem as bare densities. The problem
+    then serves the checks, and the sets are those of `surface`.
+    """
 
     def __init__(
-        self, structure: Structure, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
+        self,
+        structure: Structure,
+        groups: Mapping[str, xr.Dataset],
+        rng: np.random.Generator,
+        evidence: str = "rows",
     ) -> None:
         self.structure, model = structure, structure.model
+        self.evidence = evidence
+        self.divergences = mixing.divergences(groups)
         self.posterior = posterior = in_order(groups["posterior"], model.coords)
         self.chains = posterior.sizes["chain"]
         check_variables(structure, posterior, groups)
         self.values = [draws_of(posterior, rv.name) for rv in structure.free]
-        rows = [
-            rv
-            for rv in structure.observed
-            if structure.set_valued_parents(rv) or isinstance(rv.owner.op, ImpreciseNoiseRV)
-        ]
-        #: The observed variables that bear on precise variables alone.
-        self.evidence = evidence = [rv for rv in structure.observed if rv not in rows]
-        cloud, self.coordinates = structure.unconstrain(self.values, evidence + model.potentials)
+        self._terms = terms = structure.set_valued_terms
+        #: The observed variables and Potentials that bear on precise variables alone.
+        self.others = [v for v in structure.observed + model.potentials if v not in terms]
+        cloud, self.coordinates = structure.unconstrain(self.values, self.others)
         whole = np.repeat(
             self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
         )
@@ -88,10 +98,21 @@ class Fit:
             raise another_model("its draws are NaN, or lie outside the priors")
         self.cloud = cloud[self.usable]
 
-        self.readings = [read_rows(rv, structure) for rv in rows]
-        parameters = [p for r in self.readings for p in r.noise.parameters]
+        self.readings, refusals = read_terms(terms, structure)
+        if refusals and evidence == "rows":
+            raise ValueError(next(iter(refusals.values())))
+        #: The terms that have no cdf.
+        self.densities = list(refusals)
+        order = structure.order
+        extra = log_densities(structure, self.densities) + [structure.gaps] * bool(len(order))
+        extra_shapes = [structure.shape(graph) for graph in extra]
+        #: The graphs of the forward function, and the shape of each one's rows.
+        self.parameters = parameters = [
+            p for r in self.readings for p in r.noise.parameters
+        ] + extra
+        self.shapes = shapes = [s for r in self.readings for s in r.parameter_shapes] + extra_shapes
         names = [f"'{r.name}'" for r in self.readings for _ in r.noise.parameters]
-        shapes = [shape for r in self.readings for shape in r.parameter_shapes]
+        names += [f"'{term.name}'" for term in self.densities] + ["the order"] * bool(len(order))
         function = PointFunction(
             structure.function(parameters), self.coordinates, names, may_overflow=True
         )
@@ -111,26 +132,44 @@ class Fit:
         typical = self.parameters_at(np.array([len(self.cloud) // 2]))
         firsts = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
         blocks = [r.rows(first, typical) for r, first in zip(self.readings, firsts, strict=False)]
+        for k, shape in enumerate(extra_shapes):
+            make = Rows.of_densities if k < len(self.densities) else Rows.of_gaps
+            blocks.append(make(math.prod(shape), firsts[-1] + k))
         self.problem = problem = Problem(
             structure.priors(),
             blocks,
             Forward(function, shapes),
             self.coordinates.log_precise,
             self.cloud,
-            affine=all(r.affine for r in self.readings),
-            constant=all(r.constant for r in self.readings),
+            affine=all(r.affine for r in self.readings) and not refusals,
+            constant=all(r.constant for r in self.readings) and not refusals,
             noisy=self.opaque,
             exact=any(r.exact.any() for r in self.readings),
+            order=order,
         )
         #: Whether some evidence is a density, not a chance, so that the conflict is total in the
         #: limit.
         self.has_density = (
-            problem.exact or bool(model.potentials) or any(map(self._is_exact, evidence))
+            problem.exact or bool(model.potentials) or any(map(self._is_exact, self.others))
         )
         self._check_density(groups, rng)
         weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // _WEIGHED)])
         function.negligible = self.negligible = partial(
             _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
+        )
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The log-likelihood of all that depends on a set-valued variable."""
+        structure, problem = self.structure, self.problem
+        terms = [graph.sum() for graph in log_densities(structure, self._terms)]
+        names = [f"the log-density of '{term.name}'" for term in self._terms]
+        function = PointFunction(
+            structure.function(terms), self.coordinates, names, self.negligible, may_overflow=True
+        )
+        span = np.diff(problem.bulk, axis=0)[0] * ~problem.frozen
+        return Surface(
+            LogLikelihood(function), problem.size, problem.inside, span, problem.order, self.opaque
         )
 
     def _is_exact(self, rv: Variable) -> bool:

@@ -16,6 +16,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
 from pymc_randset.graph.batch import BatchFunction, depends_on, shape_of
@@ -132,12 +133,18 @@ class Rewriting:
 
     @double_precision()
     def fit(
-        self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator, pinched: str | None = None
+        self,
+        groups: Mapping[str, xr.Dataset],
+        rng: np.random.Generator,
+        evidence: str,
+        pinched: str | None = None,
     ) -> Fit:
         """Join `model` with the draws of the model as written; `pinched` is as for `Structure`."""
         structure = read_model(self.model, self.written.data, pinched)
         is_same = self.model is self.written.model
-        return Fit(structure, groups if is_same else self._with_scores(groups, rng), rng)
+        fit = Fit(structure, groups if is_same else self._with_scores(groups, rng), rng, evidence)
+        fit.divergences = mixing.divergences(groups)
+        return fit
 
     def _with_scores(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> dict:
         """Check that the draws are those of the model as written, and return them for `model`."""

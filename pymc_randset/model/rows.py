@@ -34,6 +34,10 @@ from pymc_randset.sources.problem import Rows
 EXACT_WIDTH = 1e-5
 
 
+class NoRows(ValueError):
+    """A term of the likelihood that cannot be read as rows."""
+
+
 @dataclass
 class Noise:
     """How an observed variable's values depend on its parameters."""
@@ -174,10 +178,10 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
         family = family_of(dist)
         return _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
     except NotImplementedError:
-        raise ValueError(
+        raise NoRows(
             f"The observed variable '{name}' depends on a set-valued variable but is multivariate "
-            "or has no cdf, so it has no meaning yet as a random constraint. Use independent "
-            "rows of a distribution with a `logcdf`."
+            "or has no cdf, so it has no meaning as a random constraint. Use independent rows of "
+            "a distribution with a `logcdf`."
         ) from None
 
 
@@ -254,7 +258,31 @@ def split_observed(rv: Variable, structure: Structure) -> tuple[Variable, Variab
     return rv, value, value
 
 
+def read_terms(
+    terms: Sequence[Variable], structure: Structure
+) -> tuple[list[Readings], dict[Variable, str]]:
+    """Return the terms that can be read as rows, and for each of the others why it cannot."""
+    readings, refusals = [], {}
+    for term in terms:
+        try:
+            readings.append(read_rows(term, structure))
+        except NoRows as error:
+            refusals[term] = f"{error} Or pass evidence='likelihood', which needs only a density."
+    return readings, refusals
+
+
 def read_rows(rv: Variable, structure: Structure) -> Readings:
+    if rv in structure.model.potentials:
+        raise NoRows(
+            f"The Potential '{rv.name}' depends on a set-valued variable, and a bare log-density "
+            "has no meaning as a random constraint. State it as an observed variable with a cdf, "
+            "such as IntervalCensored, or as part of the random set."
+        )
+    if kind(rv.owner.op) == "MinibatchRandomVariable":
+        raise NoRows(
+            f"'{rv.name}' has a `total_size`, and rows that stand for others have no meaning as "
+            "random constraints. Give all the rows, and leave `total_size` out."
+        )
     dist, lower, upper = split_observed(rv, structure)
     given = evaluate([lower, upper], structure.givens)
     # The stand-in for intervals has the rows' shape already, which spares a black box a call.
@@ -267,8 +295,8 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
         raise ValueError(f"'{rv.name}' has readings that do not fit: {error}") from None
     dist, lower, upper = uncensored(dist, lower, upper)
     if depends_on([lower, upper], structure.free):
-        raise ValueError(
-            f"The censoring limits of '{rv.name}' are random, which the set samplers cannot use. "
+        raise NoRows(
+            f"The censoring limits of '{rv.name}' are random, which row evidence cannot use. "
             "Give fixed limits."
         )
     noise = read_noise(dist, rv.name, shape, structure)

@@ -1,7 +1,8 @@
 """Refuse, by name, whatever a model says that the set samplers would not honour.
 
 A random set is understood in two places only: as a free variable, and as the noise of an
-observed `IntervalCensored`. A set-valued variable may feed observed rows and Deterministics.
+observed `IntervalCensored`. A set-valued variable may feed observed variables, Potentials and
+Deterministics.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +16,6 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
 from pymc_randset.distributions.prior import RandomSetRV, check_transform
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
 
 
@@ -29,20 +29,6 @@ def read_model(
         raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
     for rv in structure.set_valued:
         check_transform(rv.name, rv, model.rvs_to_transforms[rv])
-    for potential in model.potentials:
-        if parents := structure.set_valued_parents(potential):
-            raise ValueError(
-                f"The Potential '{potential.name}' depends on the set-valued "
-                f"'{parents[0].name}', and a bare log-density has no meaning as a random "
-                "constraint. State it as an observed variable with a cdf, such as "
-                "IntervalCensored, or as part of the random set."
-            )
-    for rv in structure.observed:
-        if kind(rv.owner.op) == "MinibatchRandomVariable" and structure.set_valued_parents(rv):
-            raise ValueError(
-                f"'{rv.name}' has a `total_size`, and rows that stand for others have no meaning "
-                "as random constraints. Give all the rows, and leave `total_size` out."
-            )
     intervals = [rv for rv in structure.observed if rv not in structure.givens]
     for term in [*structure.precise, *structure.observed, *model.potentials]:
         if parents := depends_on(_inputs(term), intervals, model.basic_RVs):

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
-from pymc_randset.distributions.prior import RandomSetRV
+from pymc_randset.distributions.prior import RandomSetRV, is_ordered
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_of
+from pymc_randset.graph.operations import without_dims
 from pymc_randset.sets.base import RandomSet, law_of
 from pymc_randset.sets.mass import MassFunction, focal_of, is_joint
 from pymc_randset.sources.laws import IntervalLaw, Law
+from pymc_randset.sources.order import UNORDERED, Order
 
 
 def flatten(arrays: Sequence[Array], count: int) -> Array:
@@ -145,6 +148,16 @@ class Structure:
             variable.owner.inputs if variable.owner else [], self.set_valued, others + self.free
         )
 
+    @property
+    def set_valued_terms(self) -> list[Variable]:
+        """The observed variables and Potentials that depend on a random set."""
+        return [
+            term
+            for term in self.observed + self.model.potentials
+            if self.set_valued_parents(term)
+            or (term.owner and isinstance(term.owner.op, ImpreciseNoiseRV))
+        ]
+
     def require_exact(self, outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> None:
         """Raise if the outputs need the value of an observed variable that has none."""
         readings = [rv for rv in self.observed if rv not in self.givens]
@@ -190,6 +203,22 @@ class Structure:
         if plain:
             groups.append((IntervalLaw(*np.array(list(plain.values())).T), np.array(list(plain))))
         return groups
+
+    @property
+    def order(self) -> Order:
+        transforms = self.model.rvs_to_transforms
+        pairs = [
+            places.reshape(shape)[..., :-1].ravel()
+            for rv, shape, places in zip(self.set_valued, self.shapes, self.places, strict=False)
+            if is_ordered(transforms[rv])
+        ]
+        return Order(np.concatenate([UNORDERED.before, *pairs]))
+
+    @property
+    def gaps(self) -> Variable:
+        """The graph of how far each coordinate of the `order` lies above the one before it."""
+        x = pt.concatenate([without_dims(rv).ravel() for rv in self.set_valued])
+        return self.order.gaps(x)
 
     def coordinates(
         self, shapes: Sequence[tuple[int, ...]] | None = None, **functions: Any

@@ -83,7 +83,7 @@ class Variables:
         self.opaque = any(target.opaque for target in targets)
         self.outputs = Outputs(
             targets,
-            size=sum(map(self.size, varying)),
+            sizes=[sum(map(self.size, names)) for names in groups.values()],
             leading=sum(names[0] in self.with_members for names in groups.values()),
             stored=maker.plain(self._quoted(self.with_members)) if self.with_members else None,
             noise=sum(map(math.prod, noise.values())),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, looseness
@@ -50,7 +51,7 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
             runs[name] = (("run", *axes), values[report.owner[order]])
         elif variables.size(name) <= FEW:
             points[name] = values[np.repeat(report.owner, report.point_count)]
-    if (d := variables.structure.d) > 2:
+    if (d := variables.structure.d) > 2 or report.ellipsoids.size:
         # Unlabelled, so that selecting labels cannot set the members against their facets.
         runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
     if len(report.facets):
@@ -63,12 +64,16 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
             "facet_normal": (("facet", "coordinate"), report.facets[:, :-1]),
             "facet_offset": ("facet", report.facets[:, -1]),
         }
+    if report.ellipsoids.size:
+        runs["ellipsoid_centre"] = (("run", "coordinate"), report.ellipsoids[order, 0])
+        axes = ["run", "coordinate", "other_coordinate"]
+        runs["ellipsoid_precision"] = (axes, report.ellipsoids[order, 1:])
     drawn = Drawn(chains, {name: bounds[name] for name in variables.requested}, points, runs)
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
             f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
             "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
-            "use method='discrete'."
+            "with row evidence use method='discrete'."
         )
     if len(report) > len(table):
         pieces = variables.split(variables.set_valued + variables.varying, report.bounds[order])
@@ -101,3 +106,19 @@ def _judge_ranges(drawn: Drawn, report: Report, variables: Variables) -> None:
                 "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, "
                 "not whether it is passed), or split wide focal sets.",
             )
+
+
+def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, float]:
+    """Return the least ESS and greatest R-hat among the sets' ends and precise coordinates."""
+    table = np.concatenate([bounds, precise[..., None] * np.ones(2)], axis=1)
+    ess, r_hat = mixing.of_bounds(table.reshape(chains, -1, *table.shape[1:]))
+    return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
+
+
+def judge_chains(drawn: Drawn, ess: float, r_hat: float, remedy: str) -> None:
+    drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
+    if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
+        drawn.faults["chains"] = (
+            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so "
+            f"the bounds are uncertain. {remedy}"
+        )

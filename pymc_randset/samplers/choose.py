@@ -4,10 +4,12 @@ import time
 
 from pymc_randset.samplers.discrete import cloud
 from pymc_randset.samplers.job import Job, fits_in_memory, require_room
+from pymc_randset.samplers.likelihood import judged
 from pymc_randset.samplers.modes import Modes, find_modes, no_modes
 from pymc_randset.samplers.vertex import audited
 from pymc_randset.storage import Drawn
 
+EVIDENCE = ("rows", "likelihood")
 METHODS = ("auto", "vertex", "discrete")
 #: With stored responses, "auto" tries `discrete` first if `vertex` would spend longer than this
 #: many seconds in the model.
@@ -23,6 +25,26 @@ _FEWEST_DRAWS = 1000
 
 def draw_sets(job: Job, method: str) -> Drawn:
     fit = job.fit
+    if fit.evidence == "likelihood" and fit.problem.d:
+        require_room(job.variables, job.draws)
+        drawn, reason = judged.run(job), "the evidence is the likelihood"
+    else:
+        drawn, reason = _from_rows(job, method)
+    if drawn is None:
+        names = ", ".join(f"'{term.name}'" for term in fit.structure.set_valued_terms)
+        hint = " If the allowed region is merely small, use method='vertex'."
+        raise ValueError(
+            "Total conflict: no parameter value was found that the priors and every reading of "
+            f"{names} allow. Widen the priors or the noise, or check the readings and their "
+            f"units.{hint * (method == 'discrete')}"
+        )
+    drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
+    drawn.attrs["evidence"] = fit.evidence
+    drawn.attrs["rows"] = fit.problem.size - fit.problem.d - len(fit.problem.order)
+    return drawn
+
+
+def _from_rows(job: Job, method: str) -> tuple[Drawn | None, str]:
     refusals = {"discrete": cloud.refusal(job), "vertex": audited.refusal(job)}
     for name, other in (("discrete", "vertex"), ("vertex", "discrete")):
         if method != other and refusals[name] and (method == name or refusals[other]):
@@ -35,22 +57,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
                 f"method='{name}' cannot serve this model: {refusals[name]}. {remedy}."
             )
     require_room(job.variables, job.draws)
-    drawn, reason = _draw(job, method, refusals)
-    if drawn is None:
-        names = ", ".join(f"'{readings.name}'" for readings in fit.readings)
-        hint = (
-            " If the allowed region is merely small, use method='vertex'."
-            if method == "discrete"
-            else ""
-        )
-        raise ValueError(
-            "Total conflict: no parameter value was found that the priors and every reading of "
-            f"{names} allow. Widen the priors or the noise, or check the readings and their "
-            f"units.{hint}"
-        )
-    drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
-    drawn.attrs["rows"] = fit.problem.size - fit.problem.d
-    return drawn
+    return _draw(job, method, refusals)
 
 
 def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn | None, str]:

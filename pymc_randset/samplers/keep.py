@@ -53,6 +53,8 @@ def keep(
             notes["rarest"] = _rarest(model[name], structure)
     drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
     drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
+    if scored := [rv.tag.stands_for for rv in structure.precise if hasattr(rv.tag, "stands_for")]:
+        drawn.attrs["non_centred"] = json.dumps(scored)
     groups = storage.to_groups(drawn, group, dims, model.coords, structure.data)
     # Warn first: if warnings are errors, `idata` is then left as it was.
     for fault in drawn.faults.values():

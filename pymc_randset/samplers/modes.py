@@ -53,6 +53,10 @@ _NARROW = 0.05
 _ENOUGH_POINTS = 200
 _FEWEST_ADDED = 3
 _MOST_ADDED = 8000
+#: A mode within this many logs of the cloud's top must lie within this many of its deviations
+#: from some set.
+_WEIGHTY = 6
+_REACH = 4
 
 
 @dataclass
@@ -184,6 +188,17 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
         (covariance + covariance.transpose(0, 2, 1)) / 2
     )
     return Modes(z[kept], heights[kept], roots)
+
+
+def is_unvisited(modes: Modes, boxes: Array) -> bool:
+    """Whether a weighty mode lies away from all these boxes, (boxes, leading coordinates, 2)."""
+    size = boxes.shape[1]
+    for z, height, root in zip(modes.z[:, :size], modes.heights, modes.roots, strict=True):
+        reach = _REACH * np.linalg.norm(root[:size], axis=1)
+        reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
+        if height > -_WEIGHTY and not reached:
+            return True
+    return False
 
 
 def around_modes(

@@ -1,5 +1,6 @@
 """Turn drawn sets into what is stored: members, facets and the bounds of outputs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,8 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import values_at
 from pymc_randset.geometry.linear import RETRY, enough_rows
 from pymc_randset.geometry.outline import facets, outline
-from pymc_randset.geometry.ranges import ranges
-from pymc_randset.geometry.regions import of_outline
+from pymc_randset.geometry.ranges import Ranges, ranges
+from pymc_randset.geometry.regions import Regions, of_outline
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.sources.problem import Problem, Sets
 
@@ -40,6 +41,8 @@ class Report(Batch):
     #: The members' x, then their stored outputs.
     points: Array
     facets: Array
+    #: For round pieces, (pieces, 1 + d, d): the centre and precision of an ellipsoid around each.
+    ellipsoids: Array
 
 
 def describe(
@@ -65,26 +68,47 @@ def _describe(
     found = [ranges(target, regions) for target in outputs.targets]
     # The stored outputs' extreme points are members too.
     x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
-    new = first_of_each(row_keys(x))
-    new[:, : shape.valid.shape[1]] = shape.valid
+    piece, planes = facets(problem, shape)
+    return report_of(
+        outputs,
+        regions,
+        x,
+        found,
+        shape.valid,
+        owner=owner,
+        z=pieces.z,
+        facet_count=np.bincount(piece, minlength=len(pieces)),
+        facets=planes,
+        complete=shape.flat | (problem.d <= 2),
+        settled=shape.settled,
+    )
+
+
+def report_of(
+    outputs: Outputs,
+    regions: Regions,
+    x: Array,
+    found: Sequence[Ranges],
+    valid: Array | None = None,
+    **fields: Array,
+) -> Report:
+    """Report the members `x`, of which the first may be marked `valid`, and the ranges `found`."""
+    new = first_of_each(row_keys(np.ascontiguousarray(x)))
+    if valid is not None:
+        new[:, : valid.shape[1]] = valid
     points = x[new]
     if outputs.stored:
         points = np.hstack([points, values_at(outputs.stored, regions, new.nonzero()[0], points)])
-    none = np.empty((len(pieces), 0))
+    none = np.empty((len(x), 0))
     slack = [np.where(f.bounds == f.found, 0, np.abs(f.bounds - f.found)).sum(-1) for f in found]
-    piece, planes = facets(problem, shape)
+    box = np.stack([x.min(1), x.max(1)], axis=-1)
     return Report(
-        owner,
-        pieces.z,
-        new.sum(1),
-        np.bincount(piece, minlength=len(pieces)),
-        shape.flat | (problem.d <= 2),
-        shape.settled,
-        np.hstack([np.stack([x.min(1), x.max(1)], axis=-1), *[f.bounds for f in found]]),
-        np.hstack([none.astype(np.int8), *[f.quality for f in found]]),
-        np.hstack([none.astype(np.float32), *slack], dtype=np.float32),
-        points,
-        planes,
+        point_count=new.sum(1),
+        bounds=np.hstack([box, *[f.bounds for f in found]]),
+        quality=np.hstack([none.astype(np.int8), *[f.quality for f in found]]),
+        slack=np.hstack([none.astype(np.float32), *slack], dtype=np.float32),
+        points=points,
+        **{"ellipsoids": none, **fields},
     )
 
 
@@ -105,4 +129,5 @@ def of_points(z: Array, outputs: Outputs, rng: np.random.Generator) -> Report:
         slack=np.zeros(values.shape),
         points=outputs.stored.function(rows) if outputs.stored else rows[:, :0],
         facets=np.empty((0, 1)),
+        ellipsoids=rows[:, :0],
     )

@@ -115,6 +115,16 @@ class LogisticLaw(Law):
         return -np.abs(value) - 2 * np.log1p(np.exp(-np.abs(value)))
 
 
+class DensityLaw(Law):
+    """Terms of a log-likelihood that have no cdf. They can be weighed, but not drawn as rows."""
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return high
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        raise TypeError("A bare log-density is no random constraint.")
+
+
 @dataclass(frozen=True, eq=False)
 class IntervalLaw(Law):
     """Plain intervals, one for each parameter."""

@@ -16,7 +16,8 @@ import numpy as np
 from pymc_randset.arrays import Batch, chunks
 from pymc_randset.common import Array
 from pymc_randset.sources.frame import Frame
-from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
+from pymc_randset.sources.laws import DensityLaw, Draw, FocalLaw, IntervalLaw, Law
+from pymc_randset.sources.order import UNORDERED, Order
 
 #: Finite differences step by this share of a conditional deviation: short beside any curvature,
 #: long beside rounding. An iterative solver's own error needs the second.
@@ -50,6 +51,17 @@ class Rows:
     transform: Callable[..., Array]
     #: Whether the parameters are (points, rows) and the transform can take a subset of rows.
     elementwise: bool = True
+
+    @classmethod
+    def of_densities(cls, count: int, output: int) -> "Rows":
+        """Return rows whose log-densities are one of the forward function's outputs."""
+        return cls(DensityLaw(), np.zeros((2, count)), [output], np.add)
+
+    @classmethod
+    def of_gaps(cls, count: int, output: int) -> "Rows":
+        """Return rows which say, with no noise, that an output is at least 0."""
+        no_noise = IntervalLaw(np.zeros(()), np.zeros(()))
+        return cls(no_noise, np.outer([np.inf, 0], np.ones(count)), [output], np.subtract)
 
     def sides(self, outputs: Sequence[Array]) -> Array:
         """Return (points, 2, rows)."""
@@ -92,7 +104,8 @@ class Problem:
     `forward` maps points to the rows' parameters, and `log_precise` to the log-density of the
     precise coordinates. With `affine` the sides are affine in x; with `constant` their slopes do
     not depend on the precise coordinates either. With `exact` some rows have no width.
-    A `noisy` model, such as an iterative solver, gets longer finite differences.
+    A `noisy` model, such as an iterative solver, gets longer finite differences. The last of
+    `rows` must state the `order`, if there is one.
     """
 
     def __init__(
@@ -107,7 +120,9 @@ class Problem:
         constant: bool,
         exact: bool,
         noisy: bool = False,
+        order: Order = UNORDERED,
     ) -> None:
+        self.order = order
         self.rows = rows
         self.forward = forward
         self.log_precise = log_precise

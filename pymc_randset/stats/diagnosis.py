@@ -75,11 +75,14 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     else:
         findings = {
             "method": (True, f"'{attrs['method']}': {attrs['method_reason']}."),
-            "cloud": _cloud(groups, stored),
+            "cloud": stored.finding("cloud") or _cloud(groups, stored),
         }
+        if weights := stored.finding("weights"):
+            findings["weights"] = weights
         findings |= {check: (True, text) for check, text in _sampler(attrs).items()}
         findings |= {check: stored.finding(check) or _NOT_RUN for check in storage.AGREEMENT}
-        findings["conflict"] = (True, _conflict(attrs))
+        if stored.evidence == "rows":
+            findings["conflict"] = (True, _conflict(attrs))
         if stored.pinned:
             findings["width"] = (True, _points(stored))
     if ranges := _ranges(stored):
@@ -92,21 +95,13 @@ def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool,
         return True, "Not checked: the draws of pm.sample are not in `idata`."
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
-    figures = [mixing.ess_and_r_hat(posterior[name].values.astype(float)) for name in names]
-    ess, r_hat = min(np.min(e) for e, _ in figures), max(np.max(r) for _, r in figures)
-    stats = groups.get("sample_stats", xr.Dataset())
-    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    text = (
-        f"The draws of pm.sample have an effective size of {ess:,.0f}, R-hat {r_hat:.3f} and "
-        f"{divergences:,} divergences."
+    draws = [posterior[name].values for name in names]
+    quality = mixing.CloudQuality.of(draws, mixing.divergences(groups))
+    # The vertex chains mend divergences, and a funnel that they do not have.
+    is_mended = "audited_sets" in stored.sets.attrs and (
+        quality.is_good or "non_centred" in stored.sets.attrs
     )
-    if not (ess >= mixing.MIN_ESS and r_hat <= mixing.MAX_R_HAT):
-        return (
-            False,
-            f"{text} They may have missed part of the posterior. Raise `tune` and `draws` in "
-            "pm.sample, or reparametrise.",
-        )
-    return True, text + " The sets do not inherit those." * bool(divergences and stored.set_valued)
+    return quality.finding(is_mended)
 
 
 def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
@@ -128,10 +123,14 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
     }
     if "audited_sets" not in attrs:
         return found | {"resolution": "With only precise priors, every set is one point."}
+    resolution = "The sets' own corners were found, so the cloud's size does not narrow the bounds."
+    if attrs["method"] == "contour":
+        resolution = (
+            "The sets' own extremes were found. Joint questions use a shell around each, which "
+            f"along slanted lines is about {attrs['audit_slack']:.1%} too wide."
+        )
     return found | {
-        "resolution": (
-            "The sets' own corners were found, so the cloud's size does not narrow the bounds."
-        ),
+        "resolution": resolution,
         "audit": (
             f"In {attrs['audited_sets']:,} sets, members found another way add "
             f"{attrs['audit_shortfall']:.1%} to the width. Modes outside the cloud: "
@@ -157,7 +156,8 @@ def _points(stored: storage.Stored) -> str:
         f"The readings are exact, so every set is a single point in {names}: belief equals "
         "plausibility there, however wide the priors were. That is what Dempster's rule gives, "
         "and no fault; the uncertainty is in how the points spread (ci_lower to ci_upper). If the "
-        "readings were rounded, give them as intervals."
+        "readings were rounded, give them as intervals. For sets that show what exact readings "
+        "leave open, pass evidence='likelihood'."
     )
 
 

@@ -2,7 +2,7 @@
 
 A run of a `discrete` result is a list of members. A run of a `vertex` result is a convex piece,
 spanned by its points; beyond two dimensions it has too many corners to list, and its facets
-give the rest.
+give the rest. A run of a `contour` result is round, and lies within its facets and its ellipsoid.
 """
 
 from collections.abc import Mapping, Sequence
@@ -74,7 +74,7 @@ class Members:
             stored.runs[f"run_{key}"].values for key in ("set", "start", "stop")
         )
         self.first_run = np.searchsorted(self.owner, np.arange(np.prod(self.shape) + 1))
-        self.convex = stored.sets.attrs["method"] == "vertex"
+        self.convex = stored.sets.attrs["method"] != "discrete"
 
     def _columns(self, names: Sequence[str], coords: Mapping[str, Any] | None = None) -> Array:
         count = self.stored.points.sizes[POINT]
@@ -122,6 +122,15 @@ class Members:
         facets = padded(first, last)
         offsets = np.where((last > first)[:, None], stored["facet_offset"].values[facets], -np.inf)
         return stored["facet_normal"].values[facets], offsets
+
+    @property
+    def is_round(self) -> bool:
+        return "ellipsoid_centre" in self.stored.runs
+
+    def ellipsoids(self, runs: Array) -> tuple[Array, Array]:
+        """Return the centres and precisions of some runs."""
+        stored = self.stored.runs
+        return stored["ellipsoid_centre"].values[runs], stored["ellipsoid_precision"].values[runs]
 
     @property
     def complete(self) -> Array:

@@ -19,6 +19,7 @@ from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array, warn
 from pymc_randset.geometry.proof import ROUNDING
 from pymc_randset.geometry.regions import Regions, polygon_facets
+from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
@@ -45,6 +46,8 @@ _STORED_INSETS = (1e-20, 1e-6)
 _BATCH = 4000
 #: This share of the pieces may be curved, and so only roughly known, before an answer warns.
 _CURVED = 0.05
+#: Across a coordinate that ranges freely, an ellipsoid loses this share of its squared radius.
+_FLAT = 1e-5
 
 
 class _Mismatch(ValueError):
@@ -123,11 +126,27 @@ class Space:
                 normals, offsets = _facets(members, own, points[..., : self.cut])
                 normals = np.pad(normals, ((0, 0), (0, 0), (0, d - self.cut)))
                 regions = replace(regions, normals=normals, offsets=offsets, spanned=d == 2)
-            yield regions
+            yield _rounded(regions, *members.ellipsoids(own)) if self.is_round else regions
+
+    @property
+    def is_round(self) -> bool:
+        return bool(self.cut) and self.members.is_round
+
+
+def _rounded(regions: Regions, centre: Array, precision: Array) -> Shells:
+    """Cut regions to ellipsoids, which are all but flat along any further coordinates."""
+    cut, d = centre.shape[1], regions.lower.shape[1]
+    whole = np.eye(d) * (_FLAT / regions.unit(np.arange(len(regions))) ** 2)[:, None]
+    whole[:, :cut, :cut] = precision * (1 - _FLAT * (d - cut))
+    # One facet that binds nowhere, since regions with none count as boxes.
+    normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
+    offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
+    fields = vars(regions) | {"normals": normals, "offsets": offsets, "spanned": False}
+    return Shells(**fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=whole)
 
 
 def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]:
-    if points.shape[-1] == 2:
+    if points.shape[-1] == 2 and not members.is_round:
         return polygon_facets(points)
     normals, offsets = members.facets(runs, points.shape[-1])
     complete = members.complete[runs]

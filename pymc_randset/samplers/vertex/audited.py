@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.outline import POINT
-from pymc_randset.samplers.assemble import assemble, per_set
+from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.modes import Modes, around_modes
+from pymc_randset.samplers.modes import Modes, around_modes, is_unvisited
 from pymc_randset.samplers.report import Report, of_points
 from pymc_randset.samplers.vertex.audit import Audit, box_volumes
 from pymc_randset.samplers.vertex.blocks import MANY_SOURCES, Chains, Shared, layout
@@ -43,10 +42,6 @@ _MODES = 16
 #: The model calls for the conflict: of a black box, and otherwise.
 _FEW_CALLS = 2000
 _CALLS = 12_000
-#: A mode within this many logs of the cloud's top must lie within this many of its deviations
-#: from some set.
-_WEIGHTY = 6
-_MODE_REACH = 4
 #: A cloud point lies away from the sets beyond this share of a deviation. This share of the
 #: cloud may, plus the share of this many sets, since the sets' own extremes are a sample.
 _AWAY = 0.25
@@ -79,20 +74,6 @@ def refusal(job: Job) -> str | None:
             f"over the limit of {pieces.MAX_PIECES:,}"
         )
     return None
-
-
-def _chain_quality(bounds: Array, chains: int) -> tuple[float, float]:
-    ess, r_hat = mixing.of_bounds(bounds.reshape(chains, -1, *bounds.shape[1:]))
-    return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
-
-
-def _judge_chains(drawn: Drawn, ess: float, r_hat: float, remedy: str) -> None:
-    drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
-    if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
-        drawn.faults["chains"] = (
-            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so "
-            f"the bounds are uncertain. {remedy}"
-        )
 
 
 def _conflict(job: Job, mean_box: float, audit: Audit | None, trusted: bool) -> dict:
@@ -131,8 +112,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         report, audits = chains.run(length, thin)
         audit = Audit.join(audits)
         table, first = per_set(report)
-        precise = report.z[first, problem.d :, None] * np.ones(2)
-        ess, r_hat = _chain_quality(np.concatenate([table[:, : problem.d], precise], axis=1), count)
+        ess, r_hat = chain_quality(table[:, : problem.d], report.z[first, problem.d :], count)
         shortfall = audit.shortfall
         lacking = max(
             _TARGET_ESS * job.draws / max(ess, 1),
@@ -143,7 +123,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
             break
         thin = int(min(np.ceil(_SURPLUS * lacking * thin), most))
     drawn = assemble(report, job.variables, count)
-    _judge_chains(
+    judge_chains(
         drawn,
         ess,
         r_hat,
@@ -192,11 +172,8 @@ def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> 
     """Return whether a mode, or a fair share of the cloud, lies away from every reported set."""
     d = problem.d
     lower, upper = np.moveaxis(report.bounds[:, :d], -1, 0)
-    for z, height, root in zip(modes.z, modes.heights, modes.roots, strict=True):
-        reach = _MODE_REACH * np.linalg.norm(root[:d], axis=1)
-        reached = ((lower - reach <= z[:d]) & (z[:d] <= upper + reach)).all(1).any()
-        if height > -_WEIGHTY and not reached:
-            return True
+    if is_unvisited(modes, report.bounds[:, :d]):
+        return True
     x = cloud[:, :d]
     reach = _AWAY * problem.scale
     outside = (x < lower.min(0) - reach) | (x > upper.max(0) + reach)
@@ -243,9 +220,9 @@ def points_only(job: Job) -> Drawn | None:
     drawn = assemble(
         of_points(z, job.variables.outputs, job.rng("noise")), job.variables, len(rows)
     )
-    _judge_chains(
+    judge_chains(
         drawn,
-        *_chain_quality(z[..., None] * np.ones(2), len(rows)),
+        *chain_quality(np.empty((len(z), 0, 2)), z, len(rows)),
         "They are the chains of pm.sample: run it for longer, and raise `draws`.",
     )
     drawn.attrs |= {"method": "vertex"} | _conflict(job, 1.0, None, True)

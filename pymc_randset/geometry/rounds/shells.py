@@ -1,0 +1,237 @@
+"""Describe round sets by a shell that errs outward: a box, tangent planes and an ellipsoid.
+
+Planes alone fit a bent set in a plane, but in 20 dimensions even 80 of them leave corners three
+times as far out as the set. There the ellipsoid does the work.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.rounds import contour
+from pymc_randset.geometry.rounds.contour import Contours
+from pymc_randset.geometry.rounds.quadratic import Polytope, Quadratic, solve
+from pymc_randset.geometry.rounds.surface import bent, inverse, root, squared
+
+#: Slanted directions: in a plane, where the polygon around a circle is then 0.7% too wide on
+#: average, and at least this many beyond.
+_ANGLES = 16
+_PAIRS = 10
+#: The linear correction to the quadratic is shrunk by this much, in squared radii.
+_RIDGE = 0.01
+#: The quadratic's error is known only at some points, so it is raised by this share of the
+#: error's range beyond the greatest.
+_MARGIN = 0.1
+#: Beyond a plane the greatest error is also sought, by turns of these angles.
+_TURNS = (1.0, 0.6, 0.35, 0.2)
+#: A shell that may be this share of its radius too wide stands for the set when values are few,
+#: and one within the second when they are many. Below the third it needs no planes.
+TIGHT = 0.01
+FAIR = 0.1
+_NO_PLANES = 0.004
+#: A point on a shell may seem outside it by this much, in squared radii.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shells(Regions):
+    """Polytopes cut to ``(x - centre) @ precision @ (x - centre) <= 1``."""
+
+    centre: Array
+    precision: Array
+    #: The sets themselves, if at hand, and the pieces in which they are to be searched.
+    contours: Contours | None = None
+    loose: Array | None = None
+
+    is_round = True
+
+    @cached_property
+    def _shape(self) -> Array:
+        return inverse(self.precision, self.upper > self.lower)
+
+    def _loose(self, piece: Array) -> tuple[Array, Contours | None]:
+        at = np.flatnonzero(self.loose[piece]) if self.loose is not None else piece[:0]
+        return at, self.contours[piece[at]] if self.contours and len(at) else None
+
+    def _about(self, piece: Array, x: Array) -> Quadratic:
+        """Return the quadratic that is positive within each ellipsoid, as seen from `x`."""
+        offset = x - self.centre[piece]
+        slope = -(self.precision[piece] @ offset[..., None])[..., 0]
+        return Quadratic(np.maximum(1 + (slope * offset).sum(1), 0) / 2, slope, self._shape[piece])
+
+    def lowest(self, piece: Array, slopes: Array, box: tuple[Array, Array] | None = None) -> Array:
+        if box:
+            return super().lowest(piece, slopes, box)
+        origin, directions = self.origin[piece], slopes / self.unit(piece)[:, None]
+        ends = self.lower[piece], self.upper[piece]
+        room = Polytope(*[end - origin for end in ends], self.normals[piece], self.offsets[piece])
+        _, steps, solved = solve(self._about(piece, origin), room, directions)
+        x = np.clip(origin[:, None] + steps, *[end[:, None] for end in ends])
+        if len(at := np.flatnonzero(~solved.all(1))):
+            x[at] = np.where(solved[at, :, None], x[at], super().lowest(piece[at], slopes[at]))
+        at, contours = self._loose(piece)
+        if contours:
+            x[at] = contour.lowest(contours, directions[at]).x
+        return x
+
+    def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
+        normals, gaps = super().facets_at(piece, x)
+        value, slope, _ = self._about(piece, x)
+        at, contours = self._loose(piece)
+        if contours:
+            here = replace(contours.peaks, x=x[at], height=contours.at(x[at]))
+            slope[at] = contours.surface.slopes(here)
+            value[at] = np.maximum(here.height - contours.level, 0)
+        tangent = (slope * self.unit(piece))[:, None]
+        return np.concatenate([normals, tangent], axis=1), np.column_stack([gaps, -value])
+
+    def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
+        inside = squared(self.precision[piece], x - self.centre[piece, None]) <= 1 + _ROUNDING
+        at, contours = self._loose(piece)
+        if contours:
+            # Twice the tolerance, since a point on the contour may lie outside by the first.
+            wider = replace(contours, level=contours.level - TIGHT * contours.depth / 2)
+            inside[at] = wider.admits(contours.at(x[at]))
+        return np.where(inside[..., None], x, fallback[:, None])
+
+    def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
+        found = self.toward(piece, self.points[piece].mean(1), x[:, None])[:, 0]
+        at, contours = self._loose(piece)
+        if contours:
+            found[at] = contours.pulled(x[at])[0]
+        return found
+
+    def toward(self, piece: Array, start: Array, ends: Array) -> Array:
+        shifts = super().toward(piece, start, ends) - start[:, None]
+        value, slope, _ = self._about(piece, start)
+        rise, bend = (shifts @ slope[..., None])[..., 0], squared(self.precision[piece], shifts)
+        shares = np.fmin((rise + np.sqrt(rise**2 + 2 * bend * value[:, None])) / bend, 1)
+        return start[:, None] + shares[..., None] * shifts
+
+
+@dataclass
+class Outline:
+    #: Boxes, if at most one coordinate varies.
+    regions: Regions
+    #: By what share of its radius each shell may be too wide.
+    slack: Array
+    #: Whether the search for every least and greatest coordinate settled.
+    settled: Array
+
+    def within(self, contours: Contours, slack: float) -> Regions:
+        """Return the regions, with the sets themselves where the shells are looser than this."""
+        if not isinstance(self.regions, Shells):
+            return self.regions
+        return replace(self.regions, contours=contours, loose=self.slack > slack)
+
+
+@cache
+def _fan(d: int) -> Array:
+    if d == 2:
+        angles = (np.arange(_ANGLES // 2) + 0.5) * 2 * np.pi / _ANGLES
+        half = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        # Whole orthogonal frames, which are spread more evenly than single directions.
+        frames = np.random.default_rng(d).standard_normal((-(-_PAIRS // d), d, d))
+        half = np.linalg.qr(frames)[0].reshape(-1, d)
+    return np.vstack([half, -half])
+
+
+def outline(contours: Contours, noise: Array) -> Outline:
+    peaks, surface = contours.peaks, contours.surface
+    count, d = peaks.x.shape
+    held = np.hstack([peaks.held, noise])
+    axes = np.vstack([np.eye(d), -np.eye(d)])
+    ends = contour.lowest(contours, np.broadcast_to(axes, (count, *axes.shape)))
+    points = np.hstack([peaks.x[:, None], ends.x])
+    if (surface.span > 0).sum() <= 1:
+        boxes = Regions.boxes(points.min(1), points.max(1), held)
+        return Outline(replace(boxes, inside=surface.inside), np.zeros(count), ends.settled.all(1))
+    # Directions that are evenly spread where the set is round, however its box cuts it.
+    widths = np.ptp(points, axis=1)
+    metric = bent(peaks.precision / contours.depth[:, None, None], widths, 1.0)
+    directions = _fan(d) @ (metric @ root(metric, widths > 0)).swapaxes(1, 2)
+    slanted = contour.lowest(contours, directions)
+    points = np.hstack([points, slanted.x])
+    centre, precision, slack = _ellipsoids(
+        contours, points[:, 1:], np.hstack([ends.height, slanted.height])
+    )
+    offsets = (directions @ (points - points[:, :1]).swapaxes(1, 2)).min(-1)
+    offsets[(slack < _NO_PLANES) & (d > 2)] = -np.inf
+    order = surface.room(peaks)
+    shells = Shells(
+        points,
+        held,
+        points.min(1),
+        points.max(1),
+        peaks.x,
+        np.hstack([directions, order.normals]),
+        np.hstack([offsets, order.gaps]),
+        surface.inside,
+        centre=centre,
+        precision=precision,
+    )
+    return Outline(shells, slack, ends.settled.all(1))
+
+
+def _ellipsoids(contours: Contours, x: Array, heights: Array) -> tuple[Array, Array, Array]:
+    """Tilt and raise each peak's quadratic until it is nowhere below the surface at the edge.
+
+    The tilt takes up most of a skew. Return the centres, precisions and slack of the ellipsoids.
+    """
+    peaks, depth = contours.peaks, contours.depth
+    metric, shape, steps = peaks.metric, peaks.shape, x - peaks.x[:, None]
+
+    def errors_at(steps: Array, heights: Array, slope: Array) -> Array:
+        rises = (steps @ slope[..., None])[..., 0] - squared(metric, steps) / 2
+        return heights - peaks.height[:, None] - rises
+
+    errors = errors_at(steps, heights, peaks.slope)
+    centred = steps - steps.mean(1, keepdims=True)
+    white = metric @ root(metric, peaks.upper > peaks.lower) / np.sqrt(2 * depth)[:, None, None]
+    y = centred @ white
+    gram = y.swapaxes(1, 2) @ y + _RIDGE * np.eye(x.shape[-1])
+    tilt = white @ np.linalg.solve(gram, y.swapaxes(1, 2) @ errors[..., None])
+    slope = peaks.slope + tilt[..., 0]
+    errors = errors_at(steps, heights, slope)
+    greatest, least = errors.max(1), errors.min(1)
+    at = np.flatnonzero((greatest - least > 2 * _NO_PLANES * depth) & (x.shape[-1] > 2))
+    worst = at, errors.argmax(1)[at]
+    found = _greatest_error(contours[at], slope[at], x[worst], heights[worst], errors[worst])
+    greatest[at] = found
+    lift = np.maximum(greatest + _MARGIN * (greatest - least), -depth)
+    shift = (shape @ slope[..., None])[..., 0]
+    size = 2 * (depth + lift) + (slope * shift).sum(1)
+    size = np.maximum(size, _ROUNDING * depth)
+    return peaks.x + shift, metric / size[:, None, None], (lift - least) / (2 * depth)
+
+
+def _greatest_error(
+    contours: Contours, slope: Array, x: Array, height: Array, error: Array
+) -> Array:
+    """Climb the error along the contour: in many dimensions a fan misses where it is greatest."""
+    peaks, surface = contours.peaks, contours.surface
+    metric, shape = peaks.metric, peaks.shape
+    here = replace(peaks, x=x, height=height)
+
+    def unit(vectors: Array) -> Array:
+        return np.nan_to_num(vectors / np.sqrt(squared(shape, vectors[:, None])))
+
+    for angle in _TURNS:
+        inward = slope - (metric @ (here.x - peaks.x)[..., None])[..., 0]
+        uphill = surface.slopes(here) - inward
+        inward = unit(inward)
+        uphill -= inward * (inward[:, None] @ shape @ uphill[..., None])[:, 0]
+        direction = np.cos(angle) * inward - np.sin(angle) * unit(uphill)
+        quadratic = Quadratic(contours.depth + np.maximum(error, 0), slope, shape)
+        step = solve(quadratic, surface.room(peaks), direction[:, None]).lowest[:, 0]
+        x, height = contours.pulled(peaks.x + step)
+        step = x - peaks.x
+        rise = (step * slope).sum(1) - squared(metric, step[:, None])[:, 0] / 2
+        better = height - peaks.height - rise > error
+        error = np.where(better, height - peaks.height - rise, error)
+        here.x[better], here.height[better] = x[better], height[better]
+    return error

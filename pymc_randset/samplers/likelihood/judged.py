@@ -1,0 +1,168 @@
+"""Draw the sets under likelihood evidence, and judge the result."""
+
+import numpy as np
+
+from pymc_randset import mixing
+from pymc_randset.common import Array
+from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
+from pymc_randset.samplers.job import Job
+from pymc_randset.samplers.likelihood import tasks
+from pymc_randset.samplers.likelihood.audit import Audit, needle
+from pymc_randset.samplers.likelihood.population import Crew, Population, is_fixed, populate
+from pymc_randset.samplers.likelihood.summits import Landscape
+from pymc_randset.samplers.likelihood.weights import MAX_PARETO_K
+from pymc_randset.samplers.modes import Modes, find_modes, is_unvisited
+from pymc_randset.samplers.report import Report
+from pymc_randset.storage import Drawn
+
+#: The audit fails if members lie beyond the sets by this share of the mean width, or if the sets
+#: missed their tops by this many logs on average, which is that share of their weights.
+_MAX_SHORTFALL = 0.01
+_MAX_MISSED = 0.05
+#: The sets that are audited: as many as this many terms times squared dimensions allow, within
+#: these limits. A black box gets the least.
+_AUDIT_BUDGET = 2**20
+_AUDITED = (16, 96)
+#: This many sets are climbed to the last digit, to see that they have a top.
+_NEEDLES = 4
+#: Other peaks are sought before the run, up to this many times, and at levels this many times as
+#: deep as usual. Each time adds a few, this share of the cloud's deviation apart, up to a limit.
+_SCOUTS = 4
+_DEEPER = 2.0
+_ADDED = 8
+_APART = 0.1
+_MOST_BRANCHES = 24
+#: The chains to split the sets into, if the draws allow; they follow those of the cloud.
+_CHAINS = (4, 2, 3, 5, 1)
+
+
+def run(job: Job) -> Drawn | None:
+    """Return the sets, or None if the likelihood is zero wherever the priors allow."""
+    fit, problem = job.fit, job.fit.problem
+    modes = find_modes(problem, fit.cloud, job.rng("modes"))
+    landscape = Landscape(problem, fit.surface, fit.cloud, modes.z[:_ADDED, : problem.d])
+    chains = next(count for count in (fit.chains, *_CHAINS) if job.draws % count == 0)
+    crew = _scouted(Crew(job, landscape, chains))
+    cloud = _Cloud(job)
+    population = populate(crew, job.draws, must_move=cloud.is_doubtful or bool(len(modes)))
+    if population is None:
+        return None
+    particles, depth = population.particles, job.rng("levels").standard_exponential(job.draws)
+    report = Report.join(crew.map(tasks.described, "Outlining the sets", particles, depth))
+    drawn = assemble(report, job.variables, chains)
+    table, first = per_set(report)
+    remedy = "Raise `draws`, here and in pm.sample; reparametrise the model if that does not help."
+    quality = chain_quality(table[:, : problem.d], report.z[first, problem.d :], chains)
+    judge_chains(drawn, *quality, remedy)
+    drawn.record("cloud", *cloud.finding(is_fixed(landscape), population.steps))
+    drawn.record("weights", *_weights(population, is_fixed(landscape), drawn))
+    some = job.rng("audit").permutation(job.draws)[: _audited(crew)]
+    audit = Audit.join(crew.map(tasks.audited, "Auditing", particles[some], depth[some]))
+    _judge_audit(drawn, audit, report, modes)
+    drawn.attrs |= {
+        "method": "contour",
+        "pareto_k": population.pareto_k,
+        "moves": population.steps,
+        "audit_shortfall": audit.shortfall,
+        "audit_slack": audit.slack,
+        "audited_sets": len(audit),
+        "other_modes": f"{len(modes)} found",
+    }
+    return drawn
+
+
+def _audited(crew: Crew) -> int:
+    cost = crew.landscape.surface.size * crew.landscape.problem.d**2
+    return int(np.clip(0 if crew.slow else _AUDIT_BUDGET // cost, *_AUDITED))
+
+
+def _scouted(crew: Crew) -> Crew:
+    """Add the branches from which climbs reach every peak; raise if there is no highest."""
+    problem, cloud, rng = crew.landscape.problem, crew.landscape.cloud, crew.job.rng("scouts")
+    for turn in range(_SCOUTS):
+        landscape = crew.landscape
+        particles = landscape.particles(cloud[rng.integers(len(cloud), size=_audited(crew))], rng)
+        if (z := needle(landscape, particles[:_NEEDLES])) is not None:
+            raise ValueError(
+                f"The likelihood grows without bound near {crew.job.fit.coordinates.describe(z)}, "
+                "so it cannot be scaled into a random set. Keep the priors away from there (a "
+                "scale from zero, say), or give the readings as the intervals that they were "
+                "rounded to."
+            )
+        landscape.summits(particles, warm=False)
+        particles = particles[particles.height > -np.inf]
+        if not len(particles):
+            break
+        depth = _DEEPER * rng.standard_exponential(len(particles))
+        purpose = f"Seeking other peaks, round {turn + 1}"
+        strays = Audit.join(crew.map(tasks.audited, purpose, particles, depth)).strays
+        # With one focal set, a single climb stands for all; any peak seen may be the one it misses.
+        if is_fixed(landscape) and len(strays):
+            strays = np.vstack([strays, particles.z[:1]])
+        branches = _extended(landscape.branches, strays, problem.scale)
+        if len(branches) == len(landscape.branches):
+            break
+        crew = crew.with_branches(branches)
+    return crew
+
+
+def _extended(branches: Array, strays: Array, scale: Array) -> Array:
+    for _ in range(min(_ADDED, _MOST_BRANCHES - len(branches))):
+        distance = np.abs((strays[:, None] - branches) / scale).max(-1).min(1, initial=np.inf)
+        if len(strays := strays[distance > _APART]):
+            branches = np.vstack([branches, strays[:1]])
+    return branches
+
+
+class _Cloud:
+    """How good the draws of pm.sample are."""
+
+    def __init__(self, job: Job) -> None:
+        fit = job.fit
+        length = len(fit.cloud) // fit.chains
+        table = fit.cloud[: length * fit.chains].reshape(fit.chains, length, -1)
+        self.quality = mixing.CloudQuality.of([table], fit.divergences)
+        self.is_doubtful = not self.quality.is_good or bool(fit.divergences)
+
+    def finding(self, is_unused: bool, steps: int) -> tuple[bool, str]:
+        if is_unused:
+            return True, f"{self.quality} Here they only show where to look."
+        return self.quality.finding(is_mended=steps > 0)
+
+
+def _weights(population: Population, is_unused: bool, drawn: Drawn) -> tuple[bool, str]:
+    if is_unused:
+        return True, "All the sets have one focal set and no precise variable, and need no weights."
+    text = (
+        f"The cloud's weights have an effective size of {population.weights_ess:,.0f} and a Pareto "
+        f"k of {population.pareto_k:.2f}."
+    )
+    is_uneven = population.pareto_k > MAX_PARETO_K and "chains" in drawn.faults
+    if population.drifting or is_uneven:
+        return False, (
+            f"The sets may be misplaced or too narrow. {text} After {population.steps} Metropolis "
+            "steps they had not settled. A precise scale whose prior reaches zero does this when "
+            "the rows are few: keep it away from zero. Otherwise take more draws in pm.sample, or "
+            "make the precise variables set-valued."
+        )
+    moved = f" After {population.steps} Metropolis steps nothing drifted."
+    return True, text + moved * bool(population.steps)
+
+
+def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes) -> None:
+    if audit.shortfall > _MAX_SHORTFALL or audit.missed.mean() > _MAX_MISSED:
+        drawn.faults["audit"] = (
+            f"The audit found members outside the reported sets ({audit.shortfall:.0%} of their "
+            f"width on average), and tops higher by {audit.missed.mean():.2f} in logs, so the "
+            "bounds may be too narrow. The likelihood has many peaks, or is too rough to search. "
+            "Narrow the priors to one peak at a time, or make it smoother."
+        )
+    d = audit.strays.shape[1]
+    held = report.z[:, d:]
+    ends = np.stack([held.min(0), held.max(0)], axis=-1)
+    ends = np.hstack([report.bounds[:, :d], np.broadcast_to(ends, (len(held), *ends.shape))])
+    if is_unvisited(modes, ends):
+        drawn.faults["audit"] = (
+            "The posterior has a separate mode that pm.sample did not reach, so the bounds are too "
+            "narrow. Narrow the priors to one mode at a time, or draw the cloud with pm.sample_smc."
+        )

@@ -1,0 +1,113 @@
+"""Metropolis moves of the particles.
+
+They reach what weights cannot: point masses and narrow focal sets, which the cloud all but
+misses, and values of θ that its tails do not cover.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry import pieces
+from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.sources.frame import Frame
+from pymc_randset.sources.laws import IntervalLaw
+from pymc_randset.sources.problem import Block, Problem
+
+#: A new focal set must come within one of these many deviations of the cloud's mean.
+_WINDOWS = np.array([1.0, 4.0, np.inf, np.inf])
+#: The sizes of a Crank-Nicolson step; at 1 it is a fresh draw.
+_SIZES = np.array([1.0, 0.6, 0.3])
+#: The best step of a random walk on a normal target, times root d (Roberts et al. 1997). Steps
+#: are shrunk at random by up to this many decades, and are this share of the proposals.
+_WALK_STEP = 2.4
+_DECADES = 1.0
+_WALKS = 0.35
+
+
+def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
+    """Return the coordinates of each prior that has more than one focal set."""
+    return [
+        (block, at)
+        for block in problem.priors
+        if not isinstance(block.law, IntervalLaw)
+        for at in ([block.sources] if block.joint else block.sources[:, None])
+    ]
+
+
+def _accept(
+    landscape: Landscape,
+    particles: Particles,
+    proposal: Particles,
+    log_hastings: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Accept with ``min(1, π(θ') sup L' / (π(θ) sup L))`` times the Hastings ratio."""
+    log_prior = landscape.problem.log_precise
+    log_ratio = log_hastings + log_prior(proposal.z) - log_prior(particles.z)
+    if len(at := np.flatnonzero(log_ratio > -np.inf)):
+        proposal = proposal[at]
+        landscape.summits(proposal, warm=True)
+        taken = np.log(rng.random(len(at))) < log_ratio[at] + proposal.height - particles.height[at]
+        particles[at[taken]] = proposal[taken]
+
+
+@dataclass(frozen=True)
+class Refocus:
+    """Redraw one prior's focal set, among those that meet a window; their masses cancel.
+
+    Half of the time θ follows along the cloud's regression. That shift depends on the two focal
+    sets alone, so the reverse move undoes it.
+    """
+
+    def __call__(
+        self, landscape: Landscape, particles: Particles, rng: np.random.Generator
+    ) -> None:
+        problem, d, count = landscape.problem, landscape.problem.d, len(particles)
+        frame, sources = problem.frame, varied_sources(problem)
+        unions = pieces.unions(problem)
+        for block in unions:
+            for k in block.sources:
+                first = block.law.siblings[0][particles.parts[:, k]]
+                pieces.narrow(problem, particles.sets, block, k, first)
+        proposal, log_hastings = particles.copy(), np.zeros(count)
+        lower, upper = problem.box(particles.levels)
+        chosen = rng.integers(len(sources), size=count)
+        for number, (block, k) in enumerate(sources):
+            own = np.flatnonzero(chosen == number)
+            at = np.ix_(own, k)
+            is_union = any(block is other for other in unions)
+            reach = rng.choice(_WINDOWS[-1:] if is_union else _WINDOWS, (len(own), 1)) * frame.sd[k]
+            low, high = frame.mean[k] - reach, frame.mean[k] + reach
+            least, greatest, proposal.parts[at] = block.law.draw(low, high, rng)
+            proposal.levels[at], proposal.levels[np.ix_(own, d + k)] = least, -greatest
+            log_hastings[own[((lower[at] > high) | (upper[at] < low)).any(1)]] = -np.inf
+        before, after = (
+            np.clip(frame.mean[:d], *problem.box(p.levels)) for p in (particles, proposal)
+        )
+        gain = frame.gain(np.ones((1, d), bool))[0, d:] * frame.sd[d:, None] / problem.scale
+        proposal.z[:, d:] += (after - before) @ gain.T * rng.integers(2, size=(count, 1))
+        _accept(landscape, particles, proposal, log_hastings, rng)
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Move θ by a random walk, or by a Crank-Nicolson step for the normal `frame`."""
+
+    frame: Frame
+
+    def __call__(
+        self, landscape: Landscape, particles: Particles, rng: np.random.Generator
+    ) -> None:
+        frame, d, count = self.frame, landscape.problem.d, len(particles)
+        white = frame.whiten(particles.z[:, d:] - frame.mean)
+        walks = rng.random((count, 1)) < _WALKS
+        step = _WALK_STEP / np.sqrt(white.shape[1]) * 10 ** rng.uniform(-_DECADES, 0, (count, 1))
+        size = np.where(walks, step, rng.choice(_SIZES, (count, 1)))
+        kept = np.where(walks, 1.0, np.sqrt(1 - np.minimum(size, 1) ** 2))
+        moved = kept * white + size * rng.standard_normal(white.shape)
+        proposal = particles.copy()
+        proposal.z[:, d:] = frame.mean + frame.sd * (moved @ frame.root.T)
+        log_hastings = np.where(walks, 0.0, moved**2 - white**2).sum(1) / 2
+        _accept(landscape, particles, proposal, log_hastings, rng)

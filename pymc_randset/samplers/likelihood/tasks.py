@@ -1,0 +1,105 @@
+"""The work on one block of particles; blocks are independent, and may run anywhere."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_randset.arrays import LARGE_CHUNK, chunks
+from pymc_randset.common import Array
+from pymc_randset.geometry.outline import LISTED
+from pymc_randset.geometry.ranges import Quality, ranges
+from pymc_randset.geometry.rounds.contour import Contours
+from pymc_randset.geometry.rounds.shells import FAIR, TIGHT, Shells, outline
+from pymc_randset.geometry.target import FEW, Outputs
+from pymc_randset.samplers.likelihood.audit import Audit, audit, pieces_of
+from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.samplers.likelihood.weights import weigh
+from pymc_randset.samplers.report import Report, report_of
+
+#: Besides two for each dimension, a piece has about this many points at which to keep the values.
+_MORE_POINTS = 24
+
+
+class Shared(NamedTuple):
+    landscape: Landscape
+    outputs: Outputs
+
+
+@dataclass(frozen=True)
+class Task:
+    particles: Particles
+    #: The number of the first, and how far each one's level lies below its top.
+    first: int
+    depth: Array
+    seed: np.random.SeedSequence
+    #: The moves to make, in order.
+    moves: tuple = ()
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+
+def weighed(shared: Shared, task: Task) -> tuple[Particles, Array]:
+    particles = task.particles.copy()
+    return particles, weigh(shared.landscape, particles, task.rng)
+
+
+def moved(shared: Shared, task: Task) -> Particles:
+    particles, rng = task.particles.copy(), task.rng
+    for move in task.moves:
+        move(shared.landscape, particles, rng)
+    return particles
+
+
+def audited(shared: Shared, task: Task) -> Audit:
+    return audit(shared.landscape, task.particles, task.depth, task.rng)
+
+
+def described(shared: Shared, task: Task) -> Report:
+    (landscape, outputs), particles = shared, task.particles.copy()
+    summits = landscape.summits(particles, warm=True)
+    contours, owner = pieces_of(landscape, summits, particles.height - task.depth)
+    noise = task.rng.standard_normal((len(particles), outputs.noise))[owner]
+    d = landscape.problem.d
+    width = (2 * d + _MORE_POINTS) * (d + 2 * outputs.size)
+    parts = chunks(len(owner), width, LARGE_CHUNK)
+    owner = owner + task.first
+    return Report.join([_described(contours[p], outputs, owner[p], noise[p]) for p in parts])
+
+
+def _described(contours: Contours, outputs: Outputs, owner: Array, noise: Array) -> Report:
+    peaks = contours.peaks
+    shape, (count, d) = outline(contours, noise), peaks.x.shape
+    regions = shape.regions
+    found = [
+        ranges(target, shape.within(contours, TIGHT if size <= FEW else FAIR))
+        for target, size in zip(outputs.targets, outputs.sizes, strict=True)
+    ]
+    for own in found:
+        # However a function's range over a set is found, the set itself was searched.
+        np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
+    x = regions.points
+    if d > LISTED:
+        # The peak, and the members that span the box.
+        ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
+        x = np.take_along_axis(x, ends[..., None], axis=1)
+    piece, place = np.nonzero(regions.offsets > -np.inf)
+    facets = np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]])
+    extra: dict[str, Any] = {}
+    if isinstance(regions, Shells):
+        extra["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])
+    return report_of(
+        outputs,
+        regions,
+        x,
+        found,
+        owner=owner,
+        z=np.hstack([peaks.x, peaks.held]),
+        facet_count=np.bincount(piece, minlength=count),
+        facets=facets,
+        complete=np.ones(count, bool),
+        settled=shape.settled & peaks.settled,
+        **extra,
+    )

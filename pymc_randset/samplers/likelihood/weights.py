@@ -1,0 +1,99 @@
+"""Weigh the cloud's draws into particles.
+
+A cloud draw (x, θ) and a focal set that holds x have the law ``P(A) π(θ) ∫_A L``, so the weight is
+``sup_A L / ∫_A L``. The integral is found by importance sampling with x itself among the points.
+That makes its *reciprocal* unbiased, whether the likelihood's tails are light or heavy.
+"""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.rounds.surface import Hills, root
+from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.sources.laws import NORMAL
+
+#: The points around each peak. A quadratic needs one; these keep the weights even beyond it.
+_POINTS = 8
+#: The Pareto tail is this many weights for each root of their number (Vehtari et al. 2024).
+_TAIL = 3
+#: Weights that stay below this many times their mean have no tail to speak of.
+_EVEN = 3.0
+#: Beyond this Pareto k, importance sampling needs more draws than anyone has.
+MAX_PARETO_K = 0.7
+
+
+def weigh(landscape: Landscape, particles: Particles, rng: np.random.Generator) -> Array:
+    """Return the log-weights of particles at their cloud points, and move them to their tops."""
+    surface, d = landscape.surface, landscape.problem.d
+    start = particles.z[:, :d].copy()
+    hills, owner, box = landscape.summits(particles, warm=False)
+    own = start[owner]
+    # Each peak takes the part of its box that is nearest to it.
+    first = np.searchsorted(box, box)
+    count = np.bincount(box)[box]
+
+    def is_nearest(x: Array) -> Array:
+        best, nearest = np.full(x.shape[:2], np.inf), np.zeros(x.shape[:2], int)
+        for k in range(count.max(initial=0)):
+            other = first + np.minimum(k, count - 1)
+            distance = (((x - hills.x[other, None]) / landscape.problem.scale) ** 2).sum(-1)
+            nearest = np.where(distance < best, other[:, None], nearest)
+            best = np.minimum(best, distance)
+        return nearest == np.arange(len(x))[:, None]
+
+    in_box = ((hills.lower <= own) & (own <= hills.upper)).all(1)
+    holds = in_box & is_nearest(own[:, None])[:, 0]
+    x, log_density = _cut_normal(hills, own, holds, rng)
+    # The cloud cannot visit a part of fewer dimensions than the one that it is in.
+    dimensions = (hills.upper > hills.lower).sum(1)
+    visited = np.full(len(particles), -1)
+    visited[owner[holds]] = dimensions[holds]
+    counts = is_nearest(x) & surface.order.holds(x) & (dimensions == visited[owner])[:, None]
+    ratios = np.full(counts.shape, -np.inf)
+    at = np.nonzero(counts)
+    ratios[at] = surface.at(hills.held[at[0]], x[at]) - log_density[at]
+    total = np.full(len(particles), -np.inf)
+    np.logaddexp.at(total, owner, special.logsumexp(np.nan_to_num(ratios, nan=-np.inf), axis=1))
+    return np.where(np.isfinite(total), particles.height - total, -np.inf)
+
+
+def _cut_normal(
+    hills: Hills, own: Array, holds: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return points around each peak and their log-density; where `holds`, the first is `own`.
+
+    The peak's normal is cut to the box one coordinate at a time (Geweke 1991).
+    """
+    free = hills.upper > hills.lower
+    roots = root(hills.metric, free)
+    centre = hills.x + (hills.shape @ hills.slope[..., None])[..., 0]
+    x = np.repeat(centre[:, None], _POINTS, axis=1)
+    log_density = np.zeros(x.shape[:2])
+    for k in range(x.shape[-1]):
+        at = np.flatnonzero(free[:, k])
+        mean, deviation = x[at, :, k], roots[at, k, k, None]
+        low, high = ((end[at, k, None] - mean) / deviation for end in (hills.lower, hills.upper))
+        scores = NORMAL.draw(low, high, rng)[0]
+        given = (own[at, k] - mean[:, 0]) / deviation[:, 0]
+        scores[:, 0] = np.where(holds[at], given, scores[:, 0])
+        x[at] += scores[..., None] * roots[at, None, :, k]
+        log_density[at] += stats.norm.logpdf(scores) - np.log(deviation)
+        log_density[at] -= NORMAL.log_meets(low, high)
+    x[holds, 0] = own[holds]
+    return np.clip(x, hills.lower[:, None], hills.upper[:, None]), log_density
+
+
+def pareto_k(weights: Array) -> float:
+    """Return the shape of a generalised Pareto law fitted to the largest weights."""
+    tail = np.sort(weights)[-int(_TAIL * np.sqrt(len(weights))) - 1 :] / weights.mean()
+    excess = tail[tail > tail[0]] - tail[0]
+    if tail[-1] < _EVEN or len(excess) < 2:
+        return 0.0 if tail[-1] < _EVEN else np.inf
+    return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
+
+
+def resample(weights: Array, rng: np.random.Generator) -> Array:
+    """Resample systematically. That keeps the cloud's order, so its correlation still shows."""
+    places = (np.arange(len(weights)) + rng.random()) / len(weights)
+    return np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), places, side="right")
