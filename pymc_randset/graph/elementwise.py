@@ -38,7 +38,7 @@ _UNNAMED: dict[str, Callable] = {
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
 }
 _UNNAMED_REAL: dict[str, Callable] = {
-    "Softplus": lambda x: -special.log_expit(-x),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": _log1mexp,
     "TriGamma": partial(special.polygamma, 1),
 }

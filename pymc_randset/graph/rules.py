@@ -34,6 +34,7 @@ Rule = Callable[[Apply, list[bool]], Callable | None]
 _KNOWN_OPTIONS = {
     *("scalar_op", "core_op", "axis", "dtype", "acc_dtype", "initial", "mode", "side", "i"),
     *("new_order", "idx_list", "set_instead_of_inc", "ignore_duplicates"),
+    *("offset", "axis1", "axis2", "view"),
     *("assume_a", "lower", "unit_diagonal", "b_ndim", "msg", "exc_type", "can_be_replaced_by_ninf"),
     *("ndim", "input_ndim", "signature", "upcast_discrete_output", "inplace", "inplace_pattern"),
     *("overwrite_a", "overwrite_b", "destroyhandler_tolerate_aliased", "no_zeros_in_input"),
@@ -187,7 +188,40 @@ def _subtensor(node: Apply, flags: list[bool]) -> Callable | None:
         and node.inputs[1].type.dtype != "bool"
     ):
         return lambda table, at: table[at]
-    return None
+    if len(layout) != node.inputs[0].type.ndim or len(layout) != len(flags) - 1:
+        return None
+    if any(isinstance(v, slice) for v in layout) or not all(
+        is_dense(v.type) and np.dtype(v.type.dtype).kind in "iu" for v in node.inputs[1:]
+    ):
+        return None
+    ndim = node.outputs[0].type.ndim
+
+    def pick(x: Array, *at: Array) -> Array:
+        """Every axis has an array of whole numbers, as in ``take_along_axis``."""
+        at = tuple(
+            v.reshape(len(v), *[1] * (1 + ndim - v.ndim), *v.shape[1:]) if flag else v
+            for v, flag in zip(at, flags[1:], strict=True)
+        )
+        return x[np.arange(len(x)).reshape(-1, *[1] * ndim), *at] if flags[0] else x[at]
+
+    return pick
+
+
+def _argmax(node: Apply, flags: list[bool]) -> Callable | None:
+    axes = reduced_axes(node)
+    return (lambda x: x.argmax(axes[0])) if len(axes) == 1 else None
+
+
+def _diagonal(node: Apply, flags: list[bool]) -> Callable:
+    offset, first, second = node.op.offset, node.op.axis1, node.op.axis2
+    return lambda x: x.diagonal(offset, first + (first >= 0), second + (second >= 0))
+
+
+def _block_diagonal(node: Apply, flags: list[bool]) -> Callable | None:
+    op = core(node.op)
+    offset = op.offset
+    is_plain = (op.axis1, op.axis2) == (0, 1) and node.op.signature.split("-")[0].count(",") == 1
+    return (lambda x: x.diagonal(offset, -2, -1)) if is_plain else None
 
 
 def _inc_subtensor(node: Apply, flags: list[bool]) -> Callable | None:
@@ -255,6 +289,7 @@ _ALSO_UNBATCHED = ("Elemwise", "CheckParameterValue")
 #: These act on the last axes, so they serve an operation both bare and under a Blockwise.
 _MATRIX_RULES: dict[str, Rule] = {
     "Dot": matrices.product,
+    "ExtractDiag": _block_diagonal,
     **dict.fromkeys(
         ("Solve", "SolveTriangular", "Cholesky", "MatrixInverse", "Det", "SLogDet"),
         matrices.factorisation,
@@ -274,6 +309,8 @@ _RULES: dict[str, Rule] = {
     "Softmax": _along_axes(special.softmax, "f"),
     "LogSoftmax": _along_axes(special.log_softmax, "f"),
     "CumOp": _cumulative,
+    "Argmax": _argmax,
+    "ExtractDiag": _diagonal,
     "SearchsortedOp": _searchsorted,
     "Join": _join,
     "MakeVector": _make_vector,

@@ -104,7 +104,7 @@ class Fit:
         #: The terms that have no cdf.
         self.densities = list(refusals)
         order = structure.order
-        extra = log_densities(structure, self.densities) + [structure.gaps] * bool(len(order))
+        extra = log_densities(structure, self.densities) + ([structure.gaps] if len(order) else [])
         extra_shapes = [structure.shape(graph) for graph in extra]
         #: The graphs of the forward function, and the shape of each one's rows.
         self.parameters = parameters = [
@@ -165,11 +165,24 @@ class Fit:
         terms = [graph.sum() for graph in log_densities(structure, self._terms)]
         names = [f"the log-density of '{term.name}'" for term in self._terms]
         function = PointFunction(
-            structure.function(terms), self.coordinates, names, self.negligible, may_overflow=True
+            structure.function(terms),
+            self.coordinates,
+            names,
+            self.negligible,
+            may_overflow=True,
+            is_density=True,
         )
         span = np.diff(problem.bulk, axis=0)[0] * ~problem.frozen
+        units = ~problem.frozen / problem.scale
+        typical = problem.frame.precision[: problem.d, : problem.d] * np.outer(units, units)
         return Surface(
-            LogLikelihood(function), problem.size, problem.inside, span, problem.order, self.opaque
+            LogLikelihood(function),
+            problem.size,
+            problem.inside,
+            span,
+            typical,
+            problem.order,
+            self.opaque,
         )
 
     def _is_exact(self, rv: Variable) -> bool:

@@ -33,6 +33,8 @@ class PointFunction:
     negligible: Callable[[Array], Array] | None = None
     #: Whether NaN from an overflow may stand; in a likelihood it marks a point as ruled out.
     may_overflow: bool = False
+    #: Whether it is a log-density, in which -inf is an everyday value that needs no second opinion.
+    is_density: bool = False
 
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
         if len(z) > (1 if self.function.opaque else 2 * _SOLVES) and self.function.costly:
@@ -61,7 +63,8 @@ class PointFunction:
         except Exception:
             outputs = self._one_by_one(z, extra)
         else:
-            if not all(np.isfinite(value).all() for value in outputs):
+            is_plain = (lambda v: v < np.inf) if self.is_density else np.isfinite
+            if not all(is_plain(value).all() for value in outputs):
                 outputs = self._confirmed(z, extra, outputs)
         for name, value in zip(self.names, outputs, strict=True):
             if value.dtype.kind == "c":

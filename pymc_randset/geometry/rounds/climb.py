@@ -6,7 +6,7 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.rounds.compass import FINE, polish
 from pymc_randset.geometry.rounds.quadratic import Quadratic, solve
-from pymc_randset.geometry.rounds.surface import Hills, Surface, root, squared
+from pymc_randset.geometry.rounds.surface import Hills, Surface, squared
 
 #: A climb has settled when the quadratic promises less than this, in logs. One that can gain no
 #: more has settled if the promise was under the second.
@@ -69,7 +69,7 @@ def finish(surface: Surface, hills: Hills, least: float = FINE) -> None:
             x = surface.within(own[at], x)
             return x, surface.at(own.held[at], x)
 
-        roots = root(own.metric, own.upper > own.lower)
+        roots = surface.compass(own)
         own.x, own.height, own.settled = polish(heights, own.x, own.height, roots, least)
         own.slope = surface.slopes(own)
         hills[part] = own

@@ -12,9 +12,10 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.geometry.regions import scattered
 
-#: Radii are in deviations. A search starts at this one, and grows by this factor on success.
+#: A search starts at this radius, in deviations. These factors follow success and failure.
 _FIRST = 0.25
 _GROWTH = 2.0
+_SHRINK = 0.6
 #: A search ends at this radius unless asked for less, or after this many rounds.
 FINE = 1e-3
 _ROUNDS = 150
@@ -28,12 +29,13 @@ def polish(
     values: Array,
     roots: Array,
     least: float = FINE,
-    shrink: float = 0.5,
+    enough: Array | float = 0.0,
 ) -> tuple[Array, Array, Array]:
     """Return better points, their values, and which searches ended within their rounds.
 
-    `function` takes searches' numbers and their points, (searches, places, d). It may move the
-    points to where they are allowed, and returns them with their values.
+    `function` takes searches' numbers and their points, (searches, places, d), of which the
+    second half is opposite the first. It may move or drop points, and returns them with their
+    values. A gain of less than `enough` is kept, but counts as a failure.
     """
     count, d = x.shape
     x, values, radius = x.copy(), values.copy(), np.full(count, _FIRST)
@@ -46,6 +48,7 @@ def polish(
         points, found = function(at, x[at, None] + np.hstack([steps, -steps]))
         best = np.arange(len(at)), found.argmax(1)
         better = found[best] > values[at]
+        success = found[best] > (values + enough)[at]
         x[at[better]], values[at[better]] = points[best][better], found[best][better]
-        radius[at] *= np.where(better, _GROWTH, shrink)
+        radius[at] *= np.where(success, _GROWTH, _SHRINK)
     return x, values, radius <= least

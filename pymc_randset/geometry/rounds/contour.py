@@ -12,9 +12,9 @@ import numpy as np
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.rounds.compass import polish
+from pymc_randset.geometry.rounds.compass import FINE, polish
 from pymc_randset.geometry.rounds.quadratic import Quadratic, solve
-from pymc_randset.geometry.rounds.surface import Hills, Surface, root, squared
+from pymc_randset.geometry.rounds.surface import Hills, Surface, squared
 
 #: A point is on the contour if its depth is right to this share, which is half as much in radius.
 _ON = 1e-3
@@ -32,8 +32,8 @@ _GOOD = 0.3
 _STUCK = 3e-3
 #: An update keeps at least this share of the curvature along its step.
 _DAMPING = 0.2
-#: A crossing takes two or three tries, and at a wall this many halvings, or fewer if they bring
-#: it within this share of its way.
+#: A crossing takes two or three tries, and at most this many. At a wall it halves its way down to
+#: this share.
 _TRIES = 30
 _BRACKET = 1e-4
 
@@ -101,7 +101,7 @@ class Contours:
             side = 1 - member
             values[at, 1 - side] /= np.where(side == last[at], 2, 1)
             shares[at, side], values[at, side], last[at] = share, value, side
-            is_open = np.diff(shares[at])[:, 0] > _BRACKET * shares[at, 1]
+            is_open = np.diff(shares[at])[:, 0] > _BRACKET
             at = at[is_open & ~(member & (value >= -_ON))]
         return x, height
 
@@ -210,18 +210,19 @@ def _returned(contours: Contours, walk: Hills, trial: Array, inward: Array) -> t
     return contours.crossing(anchor, high, trial, low)
 
 
-def polished(contours: Contours, directions: Array, x: Array, shrink: float = 0.5) -> Lowest:
+def polished(contours: Contours, directions: Array, x: Array, least: float = FINE) -> Lowest:
     """Carry one search in each set on from the member `x`, without slopes."""
     peaks = contours.peaks
 
     def depths(at: Array, points: Array) -> tuple[Array, Array]:
+        # The points come in opposite pairs, and only the lower of each can gain.
+        heights = np.split((points @ directions[at, :, None]), 2, axis=1)
+        points = np.where(heights[0] < heights[1], *np.split(points, 2, axis=1))
         own = contours[at.repeat(points.shape[1])]
         points = own.pulled(points.reshape(len(own), -1))[0].reshape(points.shape)
         return points, -(points @ directions[at, :, None])[..., 0]
 
-    roots = root(peaks.metric, peaks.upper > peaks.lower)
-    # No step need be longer than the way so far, where walls keep a set small.
-    reach = np.sqrt(squared(peaks.metric, (x - peaks.x)[:, None]))
-    roots *= np.where(reach > 0, reach, 1.0)[..., None]
-    x, _, settled = polish(depths, x, -(directions * x).sum(1), roots, shrink=shrink)
+    roots = contours.surface.compass(peaks) * np.sqrt(contours.depth)[:, None, None]
+    enough = _ON * (directions * (peaks.x - x)).sum(1)
+    x, _, settled = polish(depths, x, -(directions * x).sum(1), roots, least, enough)
     return Lowest(x, contours.at(x), settled)

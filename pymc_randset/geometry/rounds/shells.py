@@ -29,8 +29,8 @@ _MARGIN = 0.1
 _TURNS = (1.0, 0.6, 0.35, 0.2)
 #: A shell that may be this share of its radius too wide stands for the set when values are few,
 #: and one within the second when they are many. Below the third it needs no planes.
-TIGHT = 0.01
-FAIR = 0.1
+_TIGHT = 0.01
+_FAIR = 0.1
 _NO_PLANES = 0.004
 #: A point on a shell may seem outside it by this much, in squared radii.
 _ROUNDING = 1e-6
@@ -92,8 +92,8 @@ class Shells(Regions):
         inside = squared(self.precision[piece], x - self.centre[piece, None]) <= 1 + _ROUNDING
         at, contours = self._loose(piece)
         if contours:
-            # Twice the tolerance, since a point on the contour may lie outside by the first.
-            wider = replace(contours, level=contours.level - TIGHT * contours.depth / 2)
+            # More tolerance, since the points found on the contour may use up its own.
+            wider = replace(contours, level=contours.level - _TIGHT * contours.depth / 2)
             inside[at] = wider.admits(contours.at(x[at]))
         return np.where(inside[..., None], x, fallback[:, None])
 
@@ -121,11 +121,17 @@ class Outline:
     #: Whether the search for every least and greatest coordinate settled.
     settled: Array
 
-    def within(self, contours: Contours, slack: float) -> Regions:
-        """Return the regions, with the sets themselves where the shells are looser than this."""
-        if not isinstance(self.regions, Shells):
-            return self.regions
-        return replace(self.regions, contours=contours, loose=self.slack > slack)
+    def within(self, contours: Contours, many: bool) -> Regions:
+        """Return the regions for few values or `many`: the sets themselves, where need be."""
+        regions = self.regions
+        if isinstance(regions, Shells):
+            loose = self.slack > (_FAIR if many else _TIGHT)
+            return replace(regions, contours=contours, loose=loose)
+        if not many:
+            return regions
+        # As polytopes, which are searched: to prove many values on every box takes minutes.
+        nowhere = np.full((len(regions), 1), -np.inf)
+        return replace(regions, normals=0 * regions.points[:, :1], offsets=nowhere, spanned=True)
 
 
 @cache

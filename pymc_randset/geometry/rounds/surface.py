@@ -84,6 +84,8 @@ class Surface:
     #: (2, d): where it may be run, and the width of each prior's bulk; 0 for isolated values.
     inside: Array
     span: Array
+    #: The cloud's precision, which gives the scale where walls or kinks leave no curvature.
+    typical: Array
     order: Order
     noisy: bool = False
 
@@ -110,6 +112,10 @@ class Surface:
             np.broadcast_to(normals, (len(hills), *normals.shape)),
             -self.order.gaps(hills.x),
         )
+
+    def compass(self, hills: Hills) -> Array:
+        """Return the roots of the steps for a search without slopes."""
+        return root(hills.metric + self.typical, hills.upper > hills.lower)
 
     def _stencil(self, hills: Hills) -> Array:
         return bent(hills.precision, self.span, _WIDEST**-2)

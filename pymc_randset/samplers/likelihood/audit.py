@@ -1,4 +1,4 @@
-"""Check round sets against members found another way, and that the likelihood has a top."""
+"""Check round sets against members found another way."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_randset.arrays import Batch
 from pymc_randset.common import TINY, Array
+from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.rounds import contour
-from pymc_randset.geometry.rounds.climb import finish
 from pymc_randset.geometry.rounds.contour import Contours
 from pymc_randset.geometry.rounds.shells import outline
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles, Summits
@@ -16,30 +16,23 @@ from pymc_randset.samplers.likelihood.summits import Landscape, Particles, Summi
 #: Each set is climbed again from this many points of each kind: the cloud's, their mirror images,
 #: and any of its box.
 _STARTS = (10, 4, 10)
-#: It is measured along the axes and this many slanted lines. Up to this dimension those searches
-#: go on without slopes, and shrink their steps this slowly; beyond it that would gain nothing.
+#: It is measured along the axes and this many slanted lines. Up to this dimension the last is
+#: searched on without slopes, down to steps of this size; beyond it that would gain nothing.
 _LINES = 2
 _FEW_DIMENSIONS = 6
-_PATIENT = 0.75
+_COARSE = 0.02
 #: A peak is a stray if it lies this share of the width outside the set, or this many logs above it.
 _STRAY = 0.005
 _HIGHER = 0.02
-#: A needle loses this many logs between each two of these shares of the way to a cloud point.
-#: A smooth peak loses a hundredth as much between the first two as between the last, and a step
-#: loses only once. To be seen, it is climbed down to steps of this many deviations.
-_NEEDLE = 0.05
-_SHARES = np.array([1e-6, 1e-4, 1e-2])
-_FINEST = 1e-9
 
 
 @dataclass
 class Audit(Batch):
-    #: (sets, directions): the widths, and by how much members lie beyond the shells and within.
+    #: (sets, lines): the widths, and by how much members lie beyond the shells and within.
     widths: Array
     shortfalls: Array
     slacks: Array
-    #: Peaks that the sets' own climbs missed, and for each set by how many logs it missed its top.
-    strays: Array
+    #: By how many logs each set missed its top.
     missed: Array
 
     @property
@@ -66,10 +59,19 @@ def pieces_of(landscape: Landscape, summits: Summits, level: Array) -> Pieces:
     return Pieces(Contours(landscape.surface, hills, level[owner]), owner)
 
 
-def audit(
+class _Found(NamedTuple):
+    """Some sets as they are reported, and as climbs from many more starts find them."""
+
+    regions: Regions
+    owner: Array
+    other: Pieces
+    #: For each set, the top that was reported.
+    top: Array
+
+
+def _twice(
     landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
-) -> Audit:
-    problem, d, count = landscape.problem, landscape.problem.d, len(particles)
+) -> _Found:
     particles, again = particles.copy(), particles.copy()
     summits = landscape.summits(particles, warm=True)
     level = particles.height - depth
@@ -77,33 +79,48 @@ def audit(
     regions = outline(own.contours, np.empty((len(own.owner), 0))).regions
     starts = _starts(landscape, again, rng)
     other = pieces_of(landscape, landscape.summits(again, warm=False, starts=starts), level)
+    return _Found(regions, own.owner, other, particles.height)
 
+
+def strays(
+    landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
+) -> Array:
+    """Return the peaks that the sets' own climbs miss, the highest first."""
+    regions, own, (contours, owner), top = _twice(landscape, particles, depth, rng)
+    x = contours.peaks.x
+    allowance = _STRAY * (regions.upper - regions.lower)
+    inside = (x[:, None] >= regions.lower - allowance) & (x[:, None] <= regions.upper + allowance)
+    known = (inside.all(-1) & (owner[:, None] == own)).any(1)
+    higher = contours.peaks.height - top[owner]
+    at = np.flatnonzero(~known | (higher > _HIGHER))
+    return x[at[np.argsort(-higher[at], kind="stable")]]
+
+
+def audit(
+    landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
+) -> Audit:
+    problem, d, count = landscape.problem, landscape.problem.d, len(particles)
+    regions, own, (contours, owner), top = _twice(landscape, particles, depth, rng)
     lines = problem.frame.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
-    fan = np.vstack([np.eye(d), -np.eye(d), lines, -lines])
-    opposite = np.abs(fan[:, None] + fan).sum(-1).argmin(1)
+    lines = np.vstack([np.eye(d), lines])
+    fan = np.vstack([lines, -lines])
 
     def least(x: Array, owner: Array) -> Array:
+        """Return (sets, 2, lines): how far down each line the sets reach, and how far up."""
         found = np.full((count, len(fan)), np.inf)
         np.minimum.at(found, owner, (x * fan).sum(-1))
-        return found
+        return found.reshape(count, 2, -1)
 
     every = np.arange(len(regions))
-    reported = least(regions.lowest(every, fan * regions.unit(every)[:, None]), own.owner)
-    widths = -reported - reported[:, opposite]
-    members = _members(other.contours, fan)
-    beyond = reported - least(members, other.owner)
-
-    peaks, owner = other.contours.peaks, other.owner
-    allowance = _STRAY * widths[own.owner, :d]
-    inside = (peaks.x[:, None] >= regions.lower - allowance) & (
-        peaks.x[:, None] <= regions.upper + allowance
-    )
-    known = (inside.all(-1) & (owner[:, None] == own.owner)).any(1)
-    higher = peaks.height - particles.height[owner]
-    strays = np.flatnonzero(~known | (higher > _HIGHER))
-    strays = peaks.x[strays[np.argsort(-higher[strays], kind="stable")]]
-    both = [np.maximum(v, 0) + np.maximum(v, 0)[:, opposite] for v in (beyond, -beyond)]
-    return Audit(widths, *both, strays, np.maximum(again.height - particles.height, 0))
+    reported = least(regions.lowest(every, fan * regions.unit(every)[:, None]), own)
+    x = contour.lowest(contours, np.broadcast_to(fan, (len(owner), *fan.shape))).x
+    for k in (len(lines) - 1, len(fan) - 1) if 1 < d <= _FEW_DIMENSIONS else ():
+        x[:, k] = contour.polished(contours, np.tile(fan[k], (len(x), 1)), x[:, k], _COARSE).x
+    beyond = np.nan_to_num(reported - least(x, owner), neginf=0)
+    highest = top.copy()
+    np.maximum.at(highest, owner, contours.peaks.height)
+    shortfalls, slacks = (np.maximum(v, 0).sum(1) for v in (beyond, -beyond))
+    return Audit(-reported.sum(1), shortfalls, slacks, highest - top)
 
 
 def _starts(landscape: Landscape, particles: Particles, rng: np.random.Generator) -> Array:
@@ -113,25 +130,3 @@ def _starts(landscape: Landscape, particles: Particles, rng: np.random.Generator
     x[:, plain:] *= rng.choice([-1, 1], (count, mirrored, d))
     lower, upper = (ends[:, None] for ends in landscape.problem.box(particles.levels))
     return np.hstack([x, lower + rng.random((count, scattered, d)) * (upper - lower)])
-
-
-def _members(contours: Contours, fan: Array) -> Array:
-    count, d = contours.peaks.x.shape
-    x = contour.lowest(contours, np.broadcast_to(fan, (count, *fan.shape))).x
-    for k in range(2 * d, len(fan)) if d <= _FEW_DIMENSIONS else ():
-        x[:, k] = contour.polished(contours, np.tile(fan[k], (count, 1)), x[:, k], _PATIENT).x
-    return x
-
-
-def needle(landscape: Landscape, particles: Particles) -> Array | None:
-    """Return a point beside which the likelihood grows without bound, if a climb leads to one.
-
-    The particles stand at their cloud points.
-    """
-    surface, start = landscape.surface, particles.z[:, : landscape.problem.d].copy()
-    hills, owner, _ = landscape.summits(particles.copy(), warm=False)
-    finish(surface, hills, _FINEST)
-    way = surface.within(hills, start[owner]) - hills.x
-    heights = surface.at(hills.held, hills.x[:, None] + _SHARES[:, None] * way[:, None])
-    found = np.flatnonzero((np.diff(heights) < -_NEEDLE).all(1) & np.isfinite(heights).all(1))
-    return np.append(hills.x[found[0]], hills.held[found[0]]) if len(found) else None

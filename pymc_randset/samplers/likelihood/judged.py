@@ -4,10 +4,12 @@ import numpy as np
 
 from pymc_randset import mixing
 from pymc_randset.common import Array
+from pymc_randset.model.fit import Fit
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood import tasks
-from pymc_randset.samplers.likelihood.audit import Audit, needle
+from pymc_randset.samplers.likelihood.audit import Audit
+from pymc_randset.samplers.likelihood.poles import find_pole
 from pymc_randset.samplers.likelihood.population import Crew, Population, is_fixed, populate
 from pymc_randset.samplers.likelihood.summits import Landscape
 from pymc_randset.samplers.likelihood.weights import MAX_PARETO_K
@@ -24,7 +26,7 @@ _MAX_MISSED = 0.05
 _AUDIT_BUDGET = 2**20
 _AUDITED = (16, 96)
 #: This many sets are climbed to the last digit, to see that they have a top.
-_NEEDLES = 4
+_CLIMBED = 4
 #: Other peaks are sought before the run, up to this many times, and at levels this many times as
 #: deep as usual. Each time adds a few, this share of the cloud's deviation apart, up to a limit.
 _SCOUTS = 4
@@ -43,22 +45,23 @@ def run(job: Job) -> Drawn | None:
     landscape = Landscape(problem, fit.surface, fit.cloud, modes.z[:_ADDED, : problem.d])
     chains = next(count for count in (fit.chains, *_CHAINS) if job.draws % count == 0)
     crew = _scouted(Crew(job, landscape, chains))
-    cloud = _Cloud(job)
-    population = populate(crew, job.draws, must_move=cloud.is_doubtful or bool(len(modes)))
+    population = populate(crew, job.draws)
     if population is None:
         return None
-    particles, depth = population.particles, job.rng("levels").standard_exponential(job.draws)
+    particles, rng = population.particles, job.rng("levels")
+    # One level in each stratum of Exp(1), in random order.
+    depth = -np.log1p(-(rng.permutation(job.draws) + rng.random(job.draws)) / job.draws)
     report = Report.join(crew.map(tasks.described, "Outlining the sets", particles, depth))
     drawn = assemble(report, job.variables, chains)
     table, first = per_set(report)
     remedy = "Raise `draws`, here and in pm.sample; reparametrise the model if that does not help."
     quality = chain_quality(table[:, : problem.d], report.z[first, problem.d :], chains)
     judge_chains(drawn, *quality, remedy)
-    drawn.record("cloud", *cloud.finding(is_fixed(landscape), population.steps))
+    drawn.record("cloud", *_cloud(fit, is_fixed(landscape)))
     drawn.record("weights", *_weights(population, is_fixed(landscape), drawn))
     some = job.rng("audit").permutation(job.draws)[: _audited(crew)]
     audit = Audit.join(crew.map(tasks.audited, "Auditing", particles[some], depth[some]))
-    _judge_audit(drawn, audit, report, modes)
+    _judge_audit(drawn, audit, report, modes, problem.d)
     drawn.attrs |= {
         "method": "contour",
         "pareto_k": population.pareto_k,
@@ -82,7 +85,7 @@ def _scouted(crew: Crew) -> Crew:
     for turn in range(_SCOUTS):
         landscape = crew.landscape
         particles = landscape.particles(cloud[rng.integers(len(cloud), size=_audited(crew))], rng)
-        if (z := needle(landscape, particles[:_NEEDLES])) is not None:
+        if (z := find_pole(landscape, particles[:_CLIMBED])) is not None:
             raise ValueError(
                 f"The likelihood grows without bound near {crew.job.fit.coordinates.describe(z)}, "
                 "so it cannot be scaled into a random set. Keep the priors away from there (a "
@@ -95,7 +98,7 @@ def _scouted(crew: Crew) -> Crew:
             break
         depth = _DEEPER * rng.standard_exponential(len(particles))
         purpose = f"Seeking other peaks, round {turn + 1}"
-        strays = Audit.join(crew.map(tasks.audited, purpose, particles, depth)).strays
+        strays = np.concatenate(crew.map(tasks.scouted, purpose, particles, depth))
         # With one focal set, a single climb stands for all; any peak seen may be the one it misses.
         if is_fixed(landscape) and len(strays):
             strays = np.vstack([strays, particles.z[:1]])
@@ -114,20 +117,13 @@ def _extended(branches: Array, strays: Array, scale: Array) -> Array:
     return branches
 
 
-class _Cloud:
-    """How good the draws of pm.sample are."""
-
-    def __init__(self, job: Job) -> None:
-        fit = job.fit
-        length = len(fit.cloud) // fit.chains
-        table = fit.cloud[: length * fit.chains].reshape(fit.chains, length, -1)
-        self.quality = mixing.CloudQuality.of([table], fit.divergences)
-        self.is_doubtful = not self.quality.is_good or bool(fit.divergences)
-
-    def finding(self, is_unused: bool, steps: int) -> tuple[bool, str]:
-        if is_unused:
-            return True, f"{self.quality} Here they only show where to look."
-        return self.quality.finding(is_mended=steps > 0)
+def _cloud(fit: Fit, is_unused: bool) -> tuple[bool, str]:
+    length = len(fit.cloud) // fit.chains
+    table = fit.cloud[: length * fit.chains].reshape(fit.chains, length, -1)
+    quality = mixing.CloudQuality.of([table], fit.divergences)
+    if is_unused:
+        return True, f"{quality} Here they only show where to look."
+    return quality.finding(is_mended=True)
 
 
 def _weights(population: Population, is_unused: bool, drawn: Drawn) -> tuple[bool, str]:
@@ -145,11 +141,10 @@ def _weights(population: Population, is_unused: bool, drawn: Drawn) -> tuple[boo
             "the rows are few: keep it away from zero. Otherwise take more draws in pm.sample, or "
             "make the precise variables set-valued."
         )
-    moved = f" After {population.steps} Metropolis steps nothing drifted."
-    return True, text + moved * bool(population.steps)
+    return True, f"{text} After {population.steps} Metropolis steps nothing drifted."
 
 
-def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes) -> None:
+def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes, d: int) -> None:
     if audit.shortfall > _MAX_SHORTFALL or audit.missed.mean() > _MAX_MISSED:
         drawn.faults["audit"] = (
             f"The audit found members outside the reported sets ({audit.shortfall:.0%} of their "
@@ -157,7 +152,6 @@ def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes) -> No
             "bounds may be too narrow. The likelihood has many peaks, or is too rough to search. "
             "Narrow the priors to one peak at a time, or make it smoother."
         )
-    d = audit.strays.shape[1]
     held = report.z[:, d:]
     ends = np.stack([held.min(0), held.max(0)], axis=-1)
     ends = np.hstack([report.bounds[:, :d], np.broadcast_to(ends, (len(held), *ends.shape))])

@@ -14,7 +14,7 @@ from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood import tasks
 from pymc_randset.samplers.likelihood.moves import Refocus, Shift, varied_sources
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
-from pymc_randset.samplers.likelihood.weights import MAX_PARETO_K, pareto_k, resample
+from pymc_randset.samplers.likelihood.weights import pareto_k, resample
 from pymc_randset.sources.frame import Frame
 
 #: A task has about this many particles, and for a black box this many, to spread over workers.
@@ -86,7 +86,7 @@ def is_fixed(landscape: Landscape) -> bool:
     return landscape.cloud.shape[1] == landscape.problem.d and not varied_sources(landscape.problem)
 
 
-def populate(crew: Crew, count: int, must_move: bool) -> Population | None:
+def populate(crew: Crew, count: int) -> Population | None:
     """Return particles in the cloud's order, or None if the likelihood rules them all out."""
     landscape, rng = crew.landscape, crew.job.rng("particles")
     problem, cloud = landscape.problem, landscape.cloud
@@ -108,12 +108,9 @@ def populate(crew: Crew, count: int, must_move: bool) -> Population | None:
         table = _traits(landscape, particles).reshape(crew.chains, count // crew.chains, -1)
         return bool(mixing.ess_and_r_hat(table, _HEIGHT_ERROR)[0].min() < _TARGET_ESS * count)
 
-    varied = bool(varied_sources(problem))
-    drifting, wanted = False, must_move or varied or k > MAX_PARETO_K or is_poor()
+    # The first round is made however good the weights seem: it is the test of the cloud.
     for length in _ROUNDS[: _SLOW_ROUNDS if crew.slow else None]:
-        if not wanted:
-            break
-        moves: list = [Refocus()] * varied
+        moves: list = [Refocus()] * bool(varied_sources(problem))
         if cloud.shape[1] > problem.d:
             moves.append(
                 Shift(Frame.fit(particles.z[:, problem.d :], problem.frame.sd[problem.d :]))
@@ -124,7 +121,8 @@ def populate(crew: Crew, count: int, must_move: bool) -> Population | None:
             crew.map(tasks.moved, purpose, particles, moves=(*moves,) * length)
         )
         drifting = _drifts(before, _traits(landscape, particles), crew.chains)
-        wanted = drifting or is_poor()
+        if not (drifting or is_poor()):
+            break
     return Population(particles, float(1 / (weights**2).sum()), k, steps, drifting)
 
 

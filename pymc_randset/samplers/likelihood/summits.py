@@ -57,10 +57,9 @@ class Landscape:
         problem, d = self.problem, self.problem.d
         z = problem.nearest_allowed(z, rng).copy()
         sets = problem.draw(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
-        units = ~problem.frozen / problem.scale
-        precision = problem.frame.precision[:d, :d] * np.outer(units, units)
+        precision = np.tile(self.surface.typical, (len(z), 1, 1))
         heights = np.full(len(z), -np.inf)
-        return Particles(z, heights, np.tile(precision, (len(z), 1, 1)), sets.levels, sets.parts)
+        return Particles(z, heights, precision, sets.levels, sets.parts)
 
     def summits(self, particles: Particles, warm: bool, starts: Array | None = None) -> Summits:
         """Return every peak that matters, and move each particle to its highest, in place.

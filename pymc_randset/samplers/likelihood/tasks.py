@@ -10,9 +10,9 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.outline import LISTED
 from pymc_randset.geometry.ranges import Quality, ranges
 from pymc_randset.geometry.rounds.contour import Contours
-from pymc_randset.geometry.rounds.shells import FAIR, TIGHT, Shells, outline
+from pymc_randset.geometry.rounds.shells import Shells, outline
 from pymc_randset.geometry.target import FEW, Outputs
-from pymc_randset.samplers.likelihood.audit import Audit, audit, pieces_of
+from pymc_randset.samplers.likelihood.audit import Audit, audit, pieces_of, strays
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
 from pymc_randset.samplers.likelihood.weights import weigh
 from pymc_randset.samplers.report import Report, report_of
@@ -53,6 +53,10 @@ def moved(shared: Shared, task: Task) -> Particles:
     return particles
 
 
+def scouted(shared: Shared, task: Task) -> Array:
+    return strays(shared.landscape, task.particles, task.depth, task.rng)
+
+
 def audited(shared: Shared, task: Task) -> Audit:
     return audit(shared.landscape, task.particles, task.depth, task.rng)
 
@@ -74,7 +78,7 @@ def _described(contours: Contours, outputs: Outputs, owner: Array, noise: Array)
     shape, (count, d) = outline(contours, noise), peaks.x.shape
     regions = shape.regions
     found = [
-        ranges(target, shape.within(contours, TIGHT if size <= FEW else FAIR))
+        ranges(target, shape.within(contours, many=size > FEW))
         for target, size in zip(outputs.targets, outputs.sizes, strict=True)
     ]
     for own in found:

@@ -1,0 +1,60 @@
+"""Look for a point beside which the likelihood grows without bound."""
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.rounds.climb import climb, finish
+from pymc_randset.geometry.rounds.surface import Hills, Surface
+from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+
+#: A pole gains this many logs between each two of these shares of the way from a cloud point.
+#: A smooth peak gains a hundredth as much between the nearest two as between the others, and a
+#: step gains only once. To be seen, it is climbed down to steps of this many deviations.
+_GAIN = 0.05
+_SHARES = np.array([1e-2, 1e-4, 1e-6])
+_FINEST = 1e-9
+#: A coordinate whose prior starts at 0 is divided by this, this many times. A path that has fallen
+#: by this many logs for each term will not rise again.
+_SQUEEZE = 3.0
+_SQUEEZES = 18
+_FALLEN = 10.0
+
+
+def find_pole(landscape: Landscape, particles: Particles) -> Array | None:
+    """Return such a point, if a climb leads to one. The particles stand at their cloud points."""
+    surface, start = landscape.surface, particles.z[:, : landscape.problem.d].copy()
+    hills, owner, _ = landscape.summits(particles.copy(), warm=False)
+    finish(surface, hills, _FINEST)
+    way = surface.within(hills, start[owner]) - hills.x
+    heights = surface.at(hills.held, hills.x[:, None] + _SHARES[:, None] * way[:, None])
+    if not (rising := _rises(heights)).any():
+        hills, heights = _squeezed(surface, hills[:1])
+        rising = _rises(heights[:, -len(_SHARES) :])
+    return np.hstack([hills.x, hills.held])[rising.argmax()] if rising.any() else None
+
+
+def _rises(heights: Array) -> Array:
+    return (np.diff(heights) > _GAIN).all(1) & np.isfinite(heights).all(1)
+
+
+def _squeezed(surface: Surface, hills: Hills) -> tuple[Hills, Array]:
+    """Take each coordinate that may be a scale toward 0, while the others keep to their best.
+
+    That finds a mixture's component collapsing on one reading, where no plain climb leads.
+    """
+    at, axis = np.nonzero((hills.lower == 0) & (hills.x > 0))
+    hills, heights = hills[at], np.full((len(at), _SQUEEZES), -np.inf)
+    floor = hills.height - _FALLEN * surface.size
+    live = np.arange(len(at))
+    for turn in range(_SQUEEZES):
+        own, place = hills[live], (np.arange(len(live)), axis[live])
+        own.x[place] /= _SQUEEZE
+        own.lower[place] = own.upper[place] = own.x[place]
+        own.precision *= _SQUEEZE**2
+        own.height = surface.at(own.held, own.x)
+        climb(surface, own)
+        hills[live], heights[live, turn] = own, own.height
+        # Once a path is level, the coordinate no longer matters.
+        moves = np.abs(own.height - heights[live, turn - 1]) > _GAIN
+        live = live[(own.height > floor[live]) & moves]
+    return hills, heights
