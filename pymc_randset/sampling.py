@@ -1,5 +1,6 @@
 """The public sampling functions: model in, stored groups out."""
 
+from collections import ChainMap
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -11,7 +12,8 @@ from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.model.prediction import fitted_readings, held_parents, predict
+from pymc_randset.interventions import carry, intervened, with_fitted_coordinates
+from pymc_randset.model.prediction import fitted_readings, held_parents, new_data, predict
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
@@ -190,7 +192,8 @@ def sample_predictive_sets(
     """Bound new quantities, or old ones at new inputs, over the posterior sets.
 
     The sets are drawn again from the data of the fit, without ``pm.sample``; the variables are
-    evaluated with the data that the model has now.
+    evaluated with the data that the model has now. For a model from ``pm.do``, the stored sets are
+    carried through it.
 
     Parameters
     ----------
@@ -198,7 +201,7 @@ def sample_predictive_sets(
         With posterior sets.
     var_names : str or list of str, optional
         Deterministics, also ones added after the fit, are predicted without noise. Observed
-        variables are predicted with it. By default all of both.
+        variables are predicted with it. By default all of both, or with neither the parameters.
     draws : int, optional
         How many sets; by default as many as the posterior has.
     random_seed : int or numpy.random.Generator, optional
@@ -223,58 +226,64 @@ def sample_predictive_sets(
     >>> list(idata["predictive_sets"].data_vars)
     ['square', 'y']
     """
-    stored = storage.load(idata, "posterior", quiet=True)
-    method, count = (
-        stored.sets.attrs["method"] if stored.evidence == "rows" else "auto",
-        stored.sets.sizes["chain"] * stored.sets.sizes["draw"],
-    )
+    stored, groups = storage.load(idata, "posterior", quiet=True), _with_posterior(idata)
+    method = stored.sets.attrs["method"] if stored.evidence == "rows" else "auto"
+    count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
     model, draws, entropy = _arguments(
         model, count if draws is None else draws, method, random_seed, executor
     )
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
     rewriting = Rewriting(model, stored.fit_data)
     derived = {variable.name for variable in model.deterministics}
-    offered = [v for v in rewriting.variables if var_names or v.name in derived]
     rewriting.require_fitted_shapes()
     model = rewriting.model
-    chosen = select(offered + model.observed_RVs, var_names)
+    usual = [v for v in rewriting.variables if v.name in derived] + model.observed_RVs
+    offered = rewriting.variables + model.observed_RVs
+    chosen = select(offered if var_names or not usual else usual, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        fit = rewriting.fit(_with_posterior(idata), np.random.default_rng(entropy), stored.evidence)
         now = read_model(model)
+        new = new_data(now, stored.fit_data)
+        if changed := intervened(rewriting.written, stored, groups):
+            if draws != count:
+                raise ValueError(
+                    f"Under an intervention the {count:,} stored sets are used. Leave `draws` out."
+                )
+            fit, now = None, with_fitted_coordinates(now, stored, changed)
+            new += [model[v.name] for v in changed if v.name in model.named_vars]
+        else:
+            fit = rewriting.fit(groups, np.random.default_rng(entropy), stored.evidence)
         readings = {
-            v.name: predict(v, now, method != "discrete") for v in chosen if v in model.observed_RVs
+            v.name: predict(v, now, method != "discrete") for v in chosen if v in now.observed
         }
-        graphs = {v.name: v for v in chosen if v.name not in readings} | {
-            name: g for p in readings.values() for name, g in p.graphs.items()
+        parts = {
+            name: {f"{name}, parameter {k}": graph for k, graph in enumerate(p.graphs)}
+            for name, p in readings.items()
         }
         variables = Variables(
             now,
-            fit.coordinates,
-            graphs,
-            fit.negligible,
+            fit.coordinates if fit else now.coordinates(),
+            {v.name: v for v in chosen if v.name not in readings} | dict(ChainMap(*parts.values())),
+            fit.negligible if fit else None,
             {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
         )
         variables.shapes |= {name: p.shape for name, p in readings.items()}
-        dims = dims_of(variables)
-        job = Job(fit, variables, draws, entropy, runner)
-        drawn, rng = draw_sets(job, method), job.rng("readings")
-        found = {
-            name: p.finish([drawn.bounds[part] for part in p.graphs], rng)
-            for name, p in readings.items()
-        }
-    drawn.bounds = {v.name: (drawn.bounds | found)[v.name] for v in chosen}
+        dims, rng = dims_of(variables), np.random.default_rng([entropy, *b"readings"])
+        if fit:
+            drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)
+            drawn.readings = fitted_readings(chosen, fit.structure, now, new)
+        else:
+            drawn = carry(stored, variables, rng)
+        count = len(next(iter(drawn.bounds.values())))
+        for name, p in readings.items():
+            drawn.bounds[name] = p.bounds([drawn.bounds[part] for part in parts[name]], count, rng)
+            drawn.notes[name] = {"range": "searched"}
+    drawn.bounds = {v.name: drawn.bounds[v.name] for v in chosen}
     for check in storage.AGREEMENT:
         if finding := stored.finding(check):
             drawn.record(check, *finding)
-    for name in readings:
-        drawn.notes[name] = {"range": "searched"}
-    drawn.faults |= held_parents(chosen, fit.structure, now)
-    drawn.readings = fitted_readings(chosen, fit.structure, now)
-    drawn.points = {
-        name: values
-        for name, values in drawn.points.items()
-        if name in model.named_vars and name not in readings
-    }
+    drawn.faults |= held_parents(chosen, now, new)
+    hidden = {*readings, *ChainMap(*parts.values())}
+    drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
     return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 

@@ -118,7 +118,9 @@ class Trial:
         frame = Frame.fit(every.astype(float), np.abs(self.draws[0]) / 100 + 1e-6)
         self.sd = np.maximum(frame.sd, whole)
         self.correlation = frame.correlation
-        self.rows = sum(np.isfinite([g.low[0], g.high[0]]).any(0).sum() for g in sample.groups)
+        self.rows = sum(
+            np.isfinite([g.low[0], g.high[0]]).any(0) @ g.readings.counts for g in sample.groups
+        )
         self.has_spread = fits_a_spread(fit, sample)
         self._best: dict[bytes, tuple[Array, Array]] = {}
 

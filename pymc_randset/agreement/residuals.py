@@ -38,7 +38,7 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
         return Finding(True, "There are no rows to check." + unread)
     scores = np.concatenate([outlier_scores(g.low, g.high) for g in groups])
     owner = np.repeat(np.arange(len(groups)), [group.low.shape[1] for group in groups])
-    limit = -special.ndtri(OUTLIER_LEVEL / 2 / len(scores))
+    limit = -special.ndtri(OUTLIER_LEVEL / 2 / sum(g.readings.counts.sum() for g in groups))
     worst = np.argsort(-np.abs(scores), kind="stable")[:_NAMED]
     within = np.arange(len(owner)) - np.searchsorted(owner, owner)
     if len(scores) <= _FEW_ROWS and not fit.opaque:
@@ -52,7 +52,7 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
 
     faults = []
     for group in groups:
-        score, factor = spread_score(group.low, group.high)
+        score, factor = spread_score(group.low, group.high, group.readings.counts)
         if score > -special.ndtri(SPREAD_LEVEL / len(groups)):
             times = f"about {factor:.3g}" if factor < _VAST else f"over {_VAST:,}"
             faults.append(
@@ -111,7 +111,7 @@ def _left_out(
     return float(np.sign(score) * np.fmax(abs(score), -special.ndtri_exp(min(chance, 0))))
 
 
-def spread_score(low: Array, high: Array) -> tuple[float, float]:
+def spread_score(low: Array, high: Array, counts: Array | int = 1) -> tuple[float, float]:
     """Return the root of the likelihood ratio for wider noise, and the factor that fits best.
 
     At a draw of the posterior the latents have the law that they have at the truth (Johnson
@@ -121,7 +121,7 @@ def spread_score(low: Array, high: Array) -> tuple[float, float]:
     for ends in list(zip(low, high, strict=True))[:_SPREAD_DRAWS]:
 
         def cost(log_factor: float, ends: tuple[Array, Array] = ends) -> float:
-            return -float(log_normal_between(*np.multiply(ends, np.exp(-log_factor))).sum())
+            return -np.sum(counts * log_normal_between(*np.multiply(ends, np.exp(-log_factor))))
 
         best = optimize.minimize_scalar(
             cost, bounds=(0, _MOST_WIDENING), method="bounded", options={"xatol": 1e-4}

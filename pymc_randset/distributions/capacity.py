@@ -22,15 +22,15 @@ from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.sources.curve import HUGE, log_integrals, probit_from_tails
 
 
-def _uniform(z: Tensor) -> Tensor:
+def uniform(z: Tensor) -> Tensor:
     return pt.erfc(-z * np.sqrt(0.5)) / 2
 
 
-def _normal(u: Tensor) -> Tensor:
+def normal(u: Tensor) -> Tensor:
     return -np.sqrt(2) * pt.erfcinv(2 * pt.clip(u, 1e-300, 1 - 2.0**-53))
 
 
-def _log_normal_density(z: Tensor) -> Tensor:
+def log_normal_density(z: Tensor) -> Tensor:
     return -z * z / 2 - np.log(2 * np.pi) / 2
 
 
@@ -49,7 +49,7 @@ class Capacity(ABC):
         raise NotImplementedError
 
     def log_jacobian(self, z: Tensor) -> Tensor:
-        return _log_normal_density(z) - self.logp(self.from_normal(z))
+        return log_normal_density(z) - self.logp(self.from_normal(z))
 
 
 class Flat(Capacity):
@@ -65,13 +65,13 @@ class Flat(Capacity):
 
     def from_normal(self, z: Tensor) -> Tensor:
         width = self.upper - self.lower
-        return pt.switch(z < 0, self.lower + width * _uniform(z), self.upper - width * _uniform(-z))
+        return pt.switch(z < 0, self.lower + width * uniform(z), self.upper - width * uniform(-z))
 
     def to_normal(self, x: Tensor) -> Tensor:
-        return _normal((x - self.lower) / (self.upper - self.lower))
+        return normal((x - self.lower) / (self.upper - self.lower))
 
     def log_jacobian(self, z: Tensor) -> Tensor:
-        return _log_normal_density(z) + np.log(self.upper - self.lower)
+        return log_normal_density(z) + np.log(self.upper - self.lower)
 
 
 def _solid_parts(random_set: MassFunction) -> tuple[Array, Array]:
@@ -126,12 +126,12 @@ class Staircase(Capacity):
         return [pt.constant(v)[step] for v in (self.left, self.right, self.density, self.cdf)]
 
     def from_normal(self, z: Tensor) -> Tensor:
-        left, right, density, cdf = self._step(locate(self.cdf[1:], _uniform(z)))
-        return pt.clip(left + (_uniform(z) - cdf) / density, left, right)
+        left, right, density, cdf = self._step(locate(self.cdf[1:], uniform(z)))
+        return pt.clip(left + (uniform(z) - cdf) / density, left, right)
 
     def to_normal(self, x: Tensor) -> Tensor:
         left, right, density, cdf = self._step(locate(self.left[1:], x))
-        return _normal(cdf + density * (pt.clip(x, left, right) - left))
+        return normal(cdf + density * (pt.clip(x, left, right) - left))
 
 
 class Band(Capacity):
@@ -208,7 +208,7 @@ class Finite(Capacity):
 
     def from_normal(self, z: Tensor) -> Tensor:
         return pt.constant(self.values.astype("int64"))[
-            locate(np.cumsum(self.chances)[:-1], _uniform(z))
+            locate(np.cumsum(self.chances)[:-1], uniform(z))
         ]
 
 
@@ -270,7 +270,7 @@ class Boxes(Capacity):
         values: list[Tensor] = []
         for axis in range(self.lower.shape[1]):
             knots, cdf = self._axis(values)
-            u = pt.clip(_uniform(z[..., axis]), 0.0, 1 - 1e-15)[..., None]
+            u = pt.clip(uniform(z[..., axis]), 0.0, 1 - 1e-15)[..., None]
             here = (cdf[..., :-1] <= u) & (u < cdf[..., 1:])
             share = (u - cdf[..., :-1]) / pt.switch(here, cdf[..., 1:] - cdf[..., :-1], 1.0)
             values.append(
@@ -285,11 +285,11 @@ class Boxes(Capacity):
             share = pt.clip(
                 (x[..., axis, None] - knots[:-1]) / np.maximum(np.diff(knots), 1e-200), 0, 1
             )
-            values.append(_normal((share * (cdf[..., 1:] - cdf[..., :-1])).sum(-1)))
+            values.append(normal((share * (cdf[..., 1:] - cdf[..., :-1])).sum(-1)))
         return pt.stack(values, axis=-1)
 
     def log_jacobian(self, z: Tensor) -> Tensor:
-        return _log_normal_density(z).sum(-1) - self.logp(self.from_normal(z))
+        return log_normal_density(z).sum(-1) - self.logp(self.from_normal(z))
 
 
 _BANDS: WeakKeyDictionary[RandomSet, Band] = WeakKeyDictionary()

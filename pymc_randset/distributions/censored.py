@@ -22,7 +22,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
-from pymc_randset.common import Array
+from pymc_randset.common import Array, as_numbers
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
@@ -32,14 +32,14 @@ from pymc_randset.sets.base import RandomSet, Shifted
 
 
 class IntervalCensoredRV(SymbolicRandomVariable):
-    """The value behind a reading. Its ends are inputs, so ``pm.set_data`` reaches them."""
+    """The value behind a reading. Its count and ends are inputs, for ``pm.set_data`` to reach."""
 
-    extended_signature = "(),(),()->()"
+    extended_signature = "(),(),(),()->()"
     _print_name = ("IntervalCensored", "\\operatorname{IntervalCensored}")
 
     @classmethod
-    def rv_op(cls, dist: Tensor, lower: Tensor, upper: Tensor, *, size: Any = None) -> Tensor:
-        inputs = [dist if size is None else change_dist_size(dist, size), lower, upper]
+    def rv_op(cls, dist: Tensor, *rows: Tensor, size: Any = None) -> Tensor:
+        inputs = [dist if size is None else change_dist_size(dist, size), *rows]
         inner = [value.type() for value in inputs]
         return cls(inputs=inner, outputs=[inner[0].copy()])(*inputs)
 
@@ -47,12 +47,12 @@ class IntervalCensoredRV(SymbolicRandomVariable):
 class ImpreciseNoiseRV(SymbolicRandomVariable):
     """A prediction plus a draw from the capacity density of a random set."""
 
-    extended_signature = "(),(),(),()->()"
+    extended_signature = "(),(),(),(),()->()"
     _print_name = IntervalCensoredRV._print_name
 
     @classmethod
-    def rv_op(cls, noise: Tensor, mu: Tensor, lower: Tensor, upper: Tensor, *, size: Any) -> Tensor:
-        inputs = [change_dist_size(noise, size), mu, lower, upper]
+    def rv_op(cls, noise: Tensor, mu: Tensor, *rows: Tensor, size: Any) -> Tensor:
+        inputs = [change_dist_size(noise, size), mu, *rows]
         inner = [value.type() for value in inputs]
         return cls(inputs=inner, outputs=[inner[0] + inner[1]])(*inputs)
 
@@ -71,13 +71,16 @@ class IntervalCensored(Distribution):
     lower, upper : scalar, array_like, pandas, xarray or ``pm.Data``
         The ends, both included. An open end is ±inf, NaN or None; in a ``pm.Data`` it is ±inf.
         Where they are equal the reading is exact.
+    counts : scalar, array_like or ``pm.Data``, optional
+        How many readings each row stands for, as in a binned table. The cost depends on the rows.
     dims : str or sequence of str, optional
         As for any PyMC variable.
 
     Notes
     -----
     Predictive draws are values of `dist`, not intervals. ``observed_data`` holds a stand-in for
-    each row (its middle, or its finite end), which the likelihood never reads.
+    each row (its middle, or its finite end), which the likelihood never reads. With `counts`, a
+    row's pointwise log-likelihood is that of all its readings, and its predictive draw is one.
 
     Examples
     --------
@@ -95,21 +98,24 @@ class IntervalCensored(Distribution):
         *,
         lower: Any = None,
         upper: Any = None,
+        counts: Any = None,
         dims: Any = None,
         shape: Any = None,
     ) -> Any:
         model, dims = pm.modelcontext(None), convert_dims(dims)
         try:
-            _check_labels(lower, upper)
+            _check_labels(lower, upper, "`lower` and `upper`")
+            _check_labels(upper if lower is None else lower, counts, "The ends and `counts`")
+            counts = _read_counts(_in_order(counts, dims or getattr(lower, "dims", None)))
             low, high = (
                 _read_end(_in_order(end, dims or getattr(lower, "dims", None)), argument)
                 for end, argument in ((lower, "lower"), (upper, "upper"))
             )
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
                 shape = tuple(model.dim_lengths[dim] for dim in dims)
-            rv = cls.dist(dist, lower=low, upper=high, shape=shape)
+            rv = cls.dist(dist, lower=low, upper=high, counts=counts, shape=shape)
             if not isinstance(dist, Shifted):
-                _check_support(evaluate([low, high]), dist)
+                _check_support(evaluate(where_counted(counts, low, high)), dist)
             if dims and len(dims) != rv.type.ndim:
                 raise ValueError(
                     f"`dims` names {len(dims)} axes, but the rows have {rv.type.ndim}. Name each "
@@ -135,7 +141,15 @@ class IntervalCensored(Distribution):
         return rv
 
     @classmethod
-    def dist(cls, dist: Any, *, lower: Any = None, upper: Any = None, shape: Any = None) -> Tensor:
+    def dist(
+        cls,
+        dist: Any,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        counts: Any = None,
+        shape: Any = None,
+    ) -> Tensor:
         """Return the distribution without adding it to a model; its logp ignores the value.
 
         Examples
@@ -149,6 +163,9 @@ class IntervalCensored(Distribution):
             pt.as_tensor(dist.mu).astype("float64") if isinstance(dist, Shifted) else _checked(dist)
         )
         shapes = {"dist": shape_of(centre), "lower": shape_of(low), "upper": shape_of(high)}
+        counts = _read_counts(counts)
+        if counts.type.ndim:
+            shapes["counts"] = shape_of(counts)
         if shape is not None:
             shape = pm.distributions.shape_utils.convert_shape(shape)
             shapes["dims"] = tuple(int(n) for n in evaluate([pt.as_tensor(n) for n in shape]))
@@ -156,15 +173,18 @@ class IntervalCensored(Distribution):
         check_rows(
             evaluate([low, high]), discrete=not isinstance(dist, Shifted) and is_discrete(dist)
         )
+        check_counts(evaluate([counts])[0])
         if shape is None:
             # Follow the prediction where it has every row, so that new inputs need no new ends.
             follows = shapes["dist"] == rows and rows != ()
-            shape = tuple(centre.shape) if follows else pt.broadcast_shape(centre, low, high)
+            shape = (
+                tuple(centre.shape) if follows else pt.broadcast_shape(centre, low, high, counts)
+            )
         if isinstance(dist, Shifted):
             return ImpreciseNoiseRV.rv_op(
-                RandomSetPrior.dist(dist.noise), centre, low, high, size=shape
+                RandomSetPrior.dist(dist.noise), centre, counts, low, high, size=shape
             )
-        return IntervalCensoredRV.rv_op(centre, low, high, size=shape)
+        return IntervalCensoredRV.rv_op(centre, counts, low, high, size=shape)
 
 
 def _checked(dist: Any) -> Tensor:
@@ -198,7 +218,7 @@ def _in_order(end: Any, dims: Any) -> Any:
     return end.transpose(*dims) if dims and set(getattr(end, "dims", ())) == set(dims) else end
 
 
-def _check_labels(lower: Any, upper: Any) -> None:
+def _check_labels(lower: Any, upper: Any, what: str) -> None:
     indexes = [
         dict(end.indexes)
         if hasattr(end, "indexes")
@@ -211,7 +231,7 @@ def _check_labels(lower: Any, upper: Any) -> None:
         first, second = indexes[0][dim], indexes[1][dim]
         if not first.equals(second) and len(first) == len(second) and set(first) == set(second):
             raise ValueError(
-                "`lower` and `upper` have the same row labels in different orders. Sort both alike."
+                f"{what} have the same row labels in different orders. Sort both alike."
             )
 
 
@@ -243,6 +263,34 @@ def _read_end(end: Any, argument: str) -> Tensor:
                     "typed column with rs.as_intervals."
                 )
     return pt.constant(values.astype("float64"))
+
+
+def _read_counts(counts: Any) -> Tensor:
+    if not isinstance(counts, Variable):
+        return pt.constant(as_numbers(1 if counts is None else counts, "counts"))
+    if rvs_in_graph(counts):
+        raise ValueError("`counts` depends on a random variable. The counts are data.")
+    return pt.as_tensor(counts).astype("float64")
+
+
+def check_counts(counts: Array) -> None:
+    if (wrong := ~((counts >= 0) & (counts < np.inf) & (counts == np.floor(counts)))).any():
+        at = tuple(np.argwhere(wrong)[0].tolist())
+        raise ValueError(
+            f"`counts` is {counts[at]:g} in row {at[0] if len(at) == 1 else at or 0}. Give the "
+            "number of readings, a whole number from 0 up, and not a share or a weight."
+        )
+
+
+def _is_one(counts: Tensor) -> bool:
+    return isinstance(counts, pt.TensorConstant) and bool((counts.data == 1).all())
+
+
+def where_counted(counts: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ends, opened where a row has no readings: it then allows every value."""
+    if _is_one(counts):
+        return lower, upper
+    return pt.switch(counts > 0, lower, -np.inf), pt.switch(counts > 0, upper, np.inf)
 
 
 def _common_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -298,26 +346,18 @@ def _first_row(wrong: Array, lower: Array, upper: Array) -> str:
 
 
 @_logprob.register(IntervalCensoredRV)
-def _logp(
-    op: Any, values: Sequence[Tensor], dist: Tensor, lower: Tensor, upper: Tensor, **kwargs: Any
-) -> Tensor:
-    lower, upper, _ = pt.broadcast_arrays(lower, upper, values[0])
-    return log_reading(dist, lower, upper)
-
-
 @_logprob.register(ImpreciseNoiseRV)
-def _noise_logp(
-    op: Any,
-    values: Sequence[Tensor],
-    noise: Tensor,
-    mu: Tensor,
-    lower: Tensor,
-    upper: Tensor,
-    **kwargs: Any,
+def _logp(
+    op: Any, values: Sequence[Tensor], dist: Tensor, *inputs: Tensor, **kwargs: Any
 ) -> Tensor:
-    lower, upper, _ = pt.broadcast_arrays(lower, upper, values[0])
-    logp = log_plausibility(noise.owner.op.sets, mu, lower, upper)
-    return check_parameters(logp, lower <= upper, msg="lower <= upper")
+    *mu, counts, lower, upper = inputs
+    lower, upper, _ = pt.broadcast_arrays(*where_counted(counts, lower, upper), values[0])
+    if mu:
+        logp = log_plausibility(dist.owner.op.sets, mu[0], lower, upper)
+        logp = check_parameters(logp, lower <= upper, msg="lower <= upper")
+    else:
+        logp = log_reading(dist, lower, upper)
+    return logp if _is_one(counts) else counts * logp
 
 
 @_change_dist_size.register(IntervalCensoredRV)
@@ -327,12 +367,7 @@ def _resize(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
 
 
 @_support_point.register(IntervalCensoredRV)
-def _typical(op: Any, rv: Tensor, dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    return pt.clip(support_point(dist), lower, upper)
-
-
 @_support_point.register(ImpreciseNoiseRV)
-def _noise_typical(
-    op: Any, rv: Tensor, noise: Tensor, mu: Tensor, lower: Tensor, upper: Tensor
-) -> Tensor:
-    return pt.clip(mu + support_point(noise), lower, upper)
+def _typical(op: Any, rv: Tensor, dist: Tensor, *inputs: Tensor) -> Tensor:
+    *mu, _, lower, upper = inputs
+    return pt.clip(sum(mu, support_point(dist)), lower, upper)

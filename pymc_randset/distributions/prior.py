@@ -15,13 +15,14 @@ from pymc.distributions.shape_utils import (
     rv_size_is_none,
     shape_from_dims,
 )
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import Ordered, _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_randset.distributions.capacity import Boxes, Capacity, capacity_of
+from pymc_randset.distributions.ordered import OrderedTransform, ordered_transform
 from pymc_randset.distributions.step import FiniteSetMetropolis
 from pymc_randset.graph.batch import evaluate, shape_of
 from pymc_randset.graph.constraints import reaches
@@ -29,7 +30,8 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import focal_of, is_joint
 
-_KEYWORDS = ("size", "initval", "rng", "transform", "default_transform")
+_TRANSFORMS = ("transform", "default_transform")
+_KEYWORDS = ("size", "initval", "rng", *_TRANSFORMS)
 #: A transform is tried on this many random corners of the sets' ranges. One pair out of order
 #: shows in a quarter of them.
 _CORNERS = 128
@@ -95,8 +97,9 @@ class RandomSetPrior(Distribution):
         As for any PyMC variable. A list of sets runs along the last axis.
     **kwargs
         PyMC's `size`, `initval` and `rng`; a `size` that does not end in a list's length counts
-        copies of the list. A `transform` or `default_transform` is refused if it rules out values
-        that the set allows, as ``ordered`` does.
+        copies of the list. With ``transform=ordered`` the components are known to be in order
+        along the last axis. Any other transform is refused if it rules out values that the set
+        allows.
 
     Examples
     --------
@@ -124,7 +127,16 @@ class RandomSetPrior(Distribution):
                 f"it takes {', '.join(_KEYWORDS)}; all else is said by the random set."
             )
         model = pm.Model.get_context(error_if_none=False)
-        if model and any(kwargs.get(key) for key in ("transform", "default_transform")):
+        transforms = [kwargs[key] for key in _TRANSFORMS if kwargs.get(key)]
+        if len(transforms) == 1 and isinstance(transforms[0], Ordered):
+            kwargs = {key: value for key, value in kwargs.items() if key not in _TRANSFORMS}
+            try:
+                kwargs["default_transform"] = ordered_transform(_read_sets(random_set), *transforms)
+                if not (dims or cls.dist(random_set, shape=shape, size=kwargs.get("size")).ndim):
+                    raise ValueError("a scalar cannot be `ordered`. Give it a `shape` or `dims`.")
+            except ValueError as error:
+                raise ValueError(f"'{name}': {error}") from None
+        elif model and transforms:
             # Try it in a model of its own, so that a refusal leaves the user's as it was.
             given = shape_from_dims(convert_dims(dims), model) if dims else None
             size_known = shape is not None or kwargs.get("size") is not None
@@ -200,7 +212,7 @@ def sets_of(rv: Tensor) -> tuple[RandomSet, ...]:
 
 def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
     """Refuse a transform that constrains the variable: the sets would not obey it."""
-    if transform is None or isinstance(transform, CapacityTransform):
+    if transform is None or isinstance(transform, CapacityTransform | OrderedTransform):
         return
     shape = shape_of(rv)
     ends = [s.quantile_bounds([_TAIL, 1 - _TAIL]) for s in sets_of(rv)]
@@ -212,8 +224,7 @@ def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
         raise ValueError(
             f"'{name}' has the transform '{parts[-1]}', which rules out values that its random "
             "set allows, and the sets would not obey that. Leave `transform` out and put the "
-            "limits in the random set. For an ordered vector, give priors to the first value and "
-            "to the gaps, and take their cumulative sum."
+            "limits in the random set. For an ordered vector, pass transform=ordered alone."
         )
 
 
@@ -265,7 +276,3 @@ def _transform(op: RandomSetRV, rv: Tensor) -> Transform | None:
 
 
 pm.step_methods.STEP_METHODS.append(FiniteSetMetropolis)
-
-
-def is_ordered(transform: Transform | None) -> bool:
-    return False

@@ -21,7 +21,7 @@ from pymc_randset.graph.rules import kind
 #: A value survives a transform and its inverse if it comes back to within this share, which
 #: allows for single precision.
 _ROUNDING = 1e-4
-_MIXTURES = ("MixtureRV", "_HurdleRV")
+MIXTURES = ("MixtureRV", "_HurdleRV")
 
 
 def has_default_transform(rv: Tensor, transform: Transform | None) -> bool:
@@ -66,7 +66,7 @@ def fixed_support(dist: Tensor) -> tuple[Array, Array]:
 
 def has_atoms(dist: Tensor) -> bool:
     """Whether a continuous distribution may give weight to a single value, as a hurdle does."""
-    return kind(dist.owner.op) in _MIXTURES or is_a(dist, pm.Censored)
+    return kind(dist.owner.op) in MIXTURES or is_a(dist, pm.Censored)
 
 
 def has_density_on_edge(dist: Tensor) -> bool:
@@ -95,7 +95,7 @@ def _support(dist: Tensor) -> tuple[Any, Any]:
     if is_a(dist, pm.Censored):
         inner, floor, ceiling = dist.owner.inputs
         return tuple(pt.clip(end, floor, ceiling) for end in fixed_support(inner))
-    if kind(dist.owner.op) in _MIXTURES:
+    if kind(dist.owner.op) in MIXTURES:
         least, greatest = zip(*map(fixed_support, dist.owner.inputs[2:]), strict=True)
         return min(map(np.min, least)), max(map(np.max, greatest))
     if is_a(dist, pm.DiracDelta):

@@ -86,8 +86,16 @@ class Inverse(BatchedOp):
 
 
 @double_precision()
-def quantile(dist: Variable, score: Variable, cdf: Cdf, parameters: Sequence[Variable]) -> Variable:
-    """Return a distribution's values at these scores; `parameters` stand for those of `cdf`."""
+def quantile(
+    dist: Variable, score: Variable, cdf: Cdf | None, parameters: Sequence[Variable]
+) -> Variable:
+    """Return a distribution's values at these scores; `parameters` stand for those of `cdf`.
+
+    With no `cdf` it is a multivariate normal.
+    """
+    if cdf is None:
+        mean, covariance = parameters_of(dist)
+        return mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
     if is_a(dist, pm.Normal) or is_a(dist, pm.LogNormal):
         location, scale = parameters_of(dist)
         values = location + scale * score

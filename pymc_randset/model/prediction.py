@@ -1,25 +1,33 @@
 """Predicted readings: one draw of each row's noise, carried over the whole set."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from scipy import special
 
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate
-from pymc_randset.graph.families import family_of, is_a
+from pymc_randset.graph.constraints import MIXTURES
+from pymc_randset.graph.families import family_of, is_a, parameters_of
 from pymc_randset.graph.probability import is_discrete, is_random, uncensored
 from pymc_randset.graph.rules import kind
+from pymc_randset.model.generation import Generation, marginal
 from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
-from pymc_randset.model.rows import as_rows, read_noise, split_observed
+from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
+from pymc_randset.sources.laws import NORMAL
+
+#: The ranges of the graphs, and each reading's noise: normal scores, or a generator to draw it.
+Finish = Callable[[list[Array], Array, np.random.Generator], Array]
 
 
 @dataclass
@@ -27,59 +35,111 @@ class Prediction:
     """What to bound for an observed variable, and how its own bounds follow from those."""
 
     shape: tuple[int, ...]
-    graphs: dict[str, Variable]
-    finish: Callable[[list[Array], np.random.Generator], Array]
+    graphs: list[Variable]
+    finish: Finish
     #: Inputs of the graphs that are standard normal draws.
     noise: dict[Variable, tuple[int, ...]] = field(default_factory=dict)
+
+    def bounds(self, ranges: list[Array], count: int, rng: np.random.Generator) -> Array:
+        return self.finish(ranges, rng.standard_normal((count, *self.shape)), rng)
 
 
 def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     """With `searchable`, the sampler can search each set under a noise draw of its own."""
-    dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
-    limits: list[Any] = [-np.inf, np.inf]
-    if is_a(dist, pm.Censored):
-        dist, limits = (
-            dist.owner.inputs[0],
-            [np.asarray(v)[..., None] for v in evaluate(dist.owner.inputs[1:], structure.givens)],
-        )
-    noise = read_noise(dist, rv.name, shape, structure)
-    varies = [
-        bool(depends_on([p], structure.set_valued, structure.observed)) for p in noise.parameters
-    ]
-    if searchable and sum(varies) > 1 and family_of(dist) and not is_discrete(dist):
-        draw = pt.tensor(dtype="float64", shape=shape)
-        try:
-            quantile = pm.icdf(dist, pt.erfc(-draw * np.sqrt(0.5)) / 2, warn_rvs=False)
-            return Prediction(
-                shape,
-                {rv.name: quantile},
-                lambda bounds, _: np.clip(bounds[0], limits[0], limits[1]),
-                {draw: shape},
-            )
-        except NotImplementedError:
-            pass
-    if kind(dist.owner.op) in ("CategoricalRV", "MixtureRV") and any(
-        v and p in dist.owner.inputs for p, v in zip(noise.parameters, varies, strict=True)
-    ):
-        raise ValueError(
-            f"The weights of '{rv.name}' are set-valued, and its readings cannot be predicted "
-            "yet. Predict the weights as a Deterministic."
-        )
+    dist = marginal(split_observed(rv, structure)[0])
+    return _predict(dist, rv.name, structure.shape(rv), structure, searchable)
 
-    def finish(bounds: list[Array], rng: np.random.Generator) -> Array:
-        least, greatest, _ = noise.law.sample((len(bounds[0]), math.prod(shape)), rng)
+
+def _predict(
+    dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
+) -> Prediction:
+    if is_a(dist, pm.Censored):
+        inner = _predict(dist.owner.inputs[0], name, shape, structure, searchable)
+        floor, ceiling = (v[..., None] for v in evaluate(dist.owner.inputs[1:], structure.givens))
+        return replace(inner, finish=lambda *found: np.clip(inner.finish(*found), floor, ceiling))
+    if is_a(dist, pm.Categorical):
+        return Prediction(shape, [_cumulative(parameters_of(dist)[0])], _category)
+    if kind(dist.owner.op) in MIXTURES and _varies(dist.owner.inputs[1], structure):
+        return _mixture(dist, name, shape, structure)
+    try:
+        noise = read_noise(dist, name, shape, structure)
+    except NoRows:
+        return _generated(dist, name, shape, structure, searchable)
+    several = sum(_varies(parameter, structure) for parameter in noise.parameters) > 1
+    if searchable and several and family_of(dist) and not is_discrete(dist):
+        draw = pt.tensor(dtype="float64", shape=shape)
+        with suppress(NotImplementedError):
+            quantile = pm.icdf(dist, pt.erfc(-draw * np.sqrt(0.5)) / 2, warn_rvs=False)
+            return Prediction(shape, [quantile], _as_found, {draw: shape})
+
+    def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
+        levels = scores.reshape(len(scores), -1)
         if isinstance(dist.owner.op, ImpreciseNoiseRV):
+            least, greatest, _ = noise.law.sample(levels.shape, rng)
             low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
-            found = np.stack([low + least, high + greatest], axis=-1)
-        else:
-            found = _readings(rv.name, Box.of(noise, shape, bounds, rng), least)
-        return np.clip(found.reshape(len(least), *shape, 2), limits[0], limits[1])
+            return np.stack([low + least, high + greatest], axis=-1).reshape(*scores.shape, 2)
+        if noise.law is not NORMAL:
+            levels = special.log_ndtr(levels) - special.log_ndtr(-levels)
+        return _readings(name, Box.of(noise, shape, bounds, rng), levels).reshape(*scores.shape, 2)
 
     # The first free variable stands in when the noise has no parameters, to give the count of sets.
-    graphs = {
-        f"{rv.name}, parameter {k}": p for k, p in enumerate(noise.parameters or structure.free[:1])
-    }
-    return Prediction(shape, graphs, finish)
+    return Prediction(shape, noise.parameters or structure.free[:1], finish)
+
+
+def _varies(graph: Variable, structure: Structure) -> bool:
+    return bool(depends_on([graph], structure.set_valued, structure.observed))
+
+
+def _as_found(bounds: list[Array], *_: Any) -> Array:
+    return bounds[0]
+
+
+def _generated(
+    dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
+) -> Prediction:
+    with suppress(NotImplementedError):
+        generation = Generation(dist, structure)
+        if searchable:
+            return Prediction(shape, [generation.graph], _as_found, generation.noise)
+    raise ValueError(
+        f"'{name}' has no cdf, and its draws cannot be written as a function of noise here, so its "
+        "readings cannot be bounded. Leave it out with `var_names`, or write a reading as a "
+        "Deterministic of the parameters and a precise noise variable."
+    )
+
+
+def _cumulative(weights: Variable) -> Variable:
+    return pt.cumsum(weights, axis=-1)[..., :-1]
+
+
+def _category(bounds: list[Array], scores: Array, *_: Any) -> Array:
+    """Return the first and last category that each score can fall in, given the cdf's ranges."""
+    (cdf,) = bounds
+    cdf = cdf[:, *[None] * (scores.ndim + 2 - cdf.ndim)]
+    return (cdf[..., ::-1] < special.ndtr(scores)[..., None, None]).sum(-2, dtype=float)
+
+
+def _mixture(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Prediction:
+    """A reading comes from any component that its weights may pick; all share one noise."""
+    _, weights, *components = dist.owner.inputs
+    size = structure.shape(weights)[-1]
+    own = (*shape, size) if len(components) == 1 else shape
+    parts = [_predict(component, name, own, structure, False) for component in components]
+    stops = np.cumsum([1] + [len(part.graphs) for part in parts])
+
+    def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
+        picked = _category(bounds[:1], rng.standard_normal(scores.shape))[..., None, :]
+        scores = scores if own == shape else np.repeat(scores[..., None], size, axis=-1)
+        found = [
+            part.finish(bounds[start:stop], scores, rng)
+            for part, start, stop in zip(parts, stops, stops[1:], strict=False)
+        ]
+        ends = np.stack(found, axis=-2) if own == shape else found[0]
+        possible = (picked[..., 0] <= np.arange(size)) & (np.arange(size) <= picked[..., 1])
+        signed = np.where(possible[..., None], ends * SIGNS, np.inf)
+        return signed.min(-2) * SIGNS
+
+    return Prediction(shape, [_cumulative(weights), *[g for p in parts for g in p.graphs]], finish)
 
 
 def _readings(name: str, box: Box, levels: Array) -> Array:
@@ -101,11 +161,13 @@ def _readings(name: str, box: Box, levels: Array) -> Array:
     return np.exp(found) if box.noise.logged else found
 
 
-def held_parents(chosen: Sequence[Variable], fitted: Structure, now: Structure) -> dict[str, str]:
-    """Return a fault if a prediction uses the data of an observed variable with new inputs."""
+def held_parents(
+    chosen: Sequence[Variable], now: Structure, new: Sequence[Variable]
+) -> dict[str, str]:
+    """Return a fault if a prediction uses the data of an observed variable with `new` inputs."""
     for variable in chosen:
         for parent in depends_on(variable.owner.inputs, now.observed, now.model.basic_RVs):
-            if changed := _changed_inputs(parent, fitted, now):
+            if changed := _changed_inputs(parent, now, new):
                 return {
                     "model": (
                         f"'{variable.name}' is computed from the data of the observed "
@@ -119,12 +181,12 @@ def held_parents(chosen: Sequence[Variable], fitted: Structure, now: Structure) 
 
 
 def fitted_readings(
-    chosen: Sequence[Variable], fitted: Structure, now: Structure
+    chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
 ) -> dict[str, Array]:
     """Return the ends of the rows, for the observed variables that are predicted where fitted."""
     found = {}
     for rv in chosen:
-        if rv in now.observed and not _changed_inputs(rv, fitted, now):
+        if rv in now.observed and not _changed_inputs(rv, now, new):
             shape = now.shape(rv)
             ends = uncensored(*split_observed(rv, fitted))[1:]
             if shape == fitted.shape(rv) and not any(map(is_random, ends)):
@@ -134,14 +196,20 @@ def fitted_readings(
     return found
 
 
-def _changed_inputs(rv: Variable, fitted: Structure, now: Structure) -> list[str]:
-    """Return the ``pm.Data`` that an observed variable's law has changed with since the fit."""
+def _changed_inputs(rv: Variable, now: Structure, new: Sequence[Variable]) -> list[str]:
+    """Return those of the `new` inputs that an observed variable's law depends on."""
     dist = split_observed(rv, now)[0]
     inputs = (
         dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs
     )
+    return [variable.name for variable in depends_on(inputs, new, now.free)]
+
+
+def new_data(now: Structure, fit_data: Mapping[str, Array]) -> list[Variable]:
+    """Return the ``pm.Data`` that have changed since the fit."""
     return [
-        v.name
-        for v in depends_on(inputs, now.model.data_vars, now.free)
-        if v.name in now.data and not np.array_equal(now.data[v.name], fitted.data[v.name], True)
+        variable
+        for variable in now.model.data_vars
+        if (name := variable.name) in now.data
+        and not np.array_equal(now.data[name], fit_data.get(name, now.data[name]), True)
     ]

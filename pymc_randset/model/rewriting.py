@@ -112,12 +112,8 @@ class Rewriting:
         if dims := written.named_vars_to_dims.get(rv.name):
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
-        if cdf:
-            parameters = [copies.get(parameter, parameter) for parameter in cdf.parameters]
-            values = quantile(copies.get(rv, rv), score, cdf, parameters)
-        else:
-            mean, covariance = parameters_of(copies.get(rv, rv))
-            values = mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
+        parameters = [copies.get(v, v) for v in cdf.parameters] if cdf else []
+        values = quantile(copies.get(rv, rv), score, cdf, parameters)
         values = pt.round(values) if is_discrete(rv) else values
         return rv.type.filter_variable(values.astype(rv.dtype)).copy()
 

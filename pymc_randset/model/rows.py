@@ -1,7 +1,7 @@
 """Read an observed variable as rows of random constraints."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,13 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from pymc_randset.common import Array
-from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, check_rows
+from pymc_randset.distributions.censored import (
+    ImpreciseNoiseRV,
+    IntervalCensoredRV,
+    check_counts,
+    check_rows,
+    where_counted,
+)
 from pymc_randset.graph.affine import AFFINE, CONSTANT, degrees
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
 from pymc_randset.graph.families import Family, family_of, is_a, parameters_of
@@ -26,7 +32,8 @@ from pymc_randset.graph.probability import (
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
 from pymc_randset.sets.base import law_of
-from pymc_randset.sources.curve import invert
+from pymc_randset.sources.counted import CountedLaw
+from pymc_randset.sources.curve import invert, invert_whole
 from pymc_randset.sources.laws import LOGISTIC, NORMAL, Law
 from pymc_randset.sources.problem import Rows
 
@@ -52,6 +59,8 @@ class Noise:
     elementwise: bool = True
     #: Whether every quantile is known to be monotone in each parameter.
     monotone: bool = True
+    #: Whether its values are whole numbers.
+    whole: bool = False
 
     def latent(self, values: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Return the latent at `values`, (points, ends, rows), under batches of the parameters."""
@@ -65,7 +74,8 @@ class Noise:
         if self.transform is _standardise:
             location, scale = (as_rows(p, shape) for p in parameters)
             return location + np.where(scale > 0, scale, np.nan) * levels
-        return invert(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
+        search = invert_whole if self.whole else invert
+        return search(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
 
 
 def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:
@@ -176,7 +186,8 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
         return Noise(law_of(noise.owner.op.sets), [mu], np.subtract, located=True)
     try:
         family = family_of(dist)
-        return _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
+        noise = _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
+        return replace(noise, whole=is_discrete(dist))
     except NotImplementedError:
         raise NoRows(
             f"The observed variable '{name}' depends on a set-valued variable but is multivariate "
@@ -197,6 +208,8 @@ class Readings:
     #: Which rows are exact readings of a continuous variable.
     exact: Array
     continuous: bool
+    #: How many readings each row stands for.
+    counts: Array
     affine: bool = field(default=False)
     constant: bool = field(default=False)
 
@@ -217,7 +230,8 @@ class Readings:
         )
         if self.continuous:
             self.exact = _widen(rows, typical, self.exact)
-        return rows
+        is_counted = (self.counts > 1).any()
+        return replace(rows, law=CountedLaw(rows.law, self.counts)) if is_counted else rows
 
 
 def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
@@ -253,7 +267,7 @@ def split_observed(rv: Variable, structure: Structure) -> tuple[Variable, Variab
     if isinstance(rv.owner.op, ImpreciseNoiseRV):
         return rv, *rv.owner.inputs[-2:]
     if isinstance(rv.owner.op, IntervalCensoredRV):
-        return tuple(rv.owner.inputs)
+        return rv.owner.inputs[0], *rv.owner.inputs[-2:]
     value = structure.model.rvs_to_values[rv].astype("float64")
     return rv, value, value
 
@@ -284,13 +298,19 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
             "random constraints. Give all the rows, and leave `total_size` out."
         )
     dist, lower, upper = split_observed(rv, structure)
-    given = evaluate([lower, upper], structure.givens)
+    counts = pt.ones(())
+    if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
+        counts = rv.owner.inputs[-3]
+        lower, upper = where_counted(counts, lower, upper)
+    *given, counts = evaluate([lower, upper, counts], structure.givens)
     # The stand-in for intervals has the rows' shape already, which spares a black box a call.
     whole = rv if dist is rv and lower is upper else structure.model.rvs_to_values[rv]
     shapes = [structure.shape(whole), *[end.shape for end in given]]
     try:
         shape = np.broadcast_shapes(*shapes)
         check_rows(given)
+        check_counts(counts)
+        counts = np.maximum(np.broadcast_to(counts, shape).ravel(), 1.0)
     except ValueError as error:
         raise ValueError(f"'{rv.name}' has readings that do not fit: {error}") from None
     dist, lower, upper = uncensored(dist, lower, upper)
@@ -301,6 +321,11 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
         )
     noise = read_noise(dist, rv.name, shape, structure)
     imprecise = isinstance(dist.owner.op, ImpreciseNoiseRV)
+    if imprecise and (counts > 1).any():
+        raise NoRows(
+            f"'{rv.name}' has `counts` and a random set as its noise, which row evidence cannot "
+            "join. Give each reading a row of its own, with np.repeat."
+        )
     below = lower if imprecise else just_below(dist, lower)
     high, low, least = (
         np.broadcast_to(end, shape).ravel()
@@ -310,9 +335,8 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     ends = np.stack([high, low] if continuous or imprecise else [np.floor(high), low])
     if noise.logged:
         ends = np.log(np.maximum(ends, 0))
-    readings = Readings(
-        rv.name, noise, shape, ends, continuous & (least == high) & np.isfinite(ends[0]), continuous
-    )
+    exact = continuous & (least == high) & np.isfinite(ends[0])
+    readings = Readings(rv.name, noise, shape, ends, exact, continuous, counts)
     if noise.located:
         held = structure.observed
         readings.affine, readings.constant = (

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
-from pymc_randset.distributions.prior import RandomSetRV, is_ordered
+from pymc_randset.distributions.ordered import OrderedTransform
+from pymc_randset.distributions.prior import RandomSetRV
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_of
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.sets.base import RandomSet, law_of
@@ -103,7 +105,6 @@ class Structure:
             if isinstance(rv.owner.op, RandomSetRV) and rv.name != pinched
         ]
         self.precise = [rv for rv in model.free_RVs if rv not in self.set_valued]
-        self.free = self.set_valued + self.precise
         shared = {f"length_of_{dim}": n for dim, n in model.dim_lengths.items()} | {
             v.name: v for v in model.data_vars
         }
@@ -120,6 +121,17 @@ class Structure:
         for rv in self.observed:
             if (value := self._exact_data(rv)) is not None:
                 self.givens[rv] = value
+        self._lay_out()
+
+    def over(self, set_valued: list[Variable]) -> "Structure":
+        """Return this structure with other set-valued variables, which need not be the model's."""
+        other = copy(self)
+        other.set_valued = set_valued
+        other._lay_out()  # noqa: SLF001
+        return other
+
+    def _lay_out(self) -> None:
+        self.free = self.set_valued + self.precise
         self.shapes = [self.shape(rv) for rv in self.free]
         sizes = [math.prod(shape) for shape in self.shapes]
         #: Where each free variable stands when all are flattened and joined.
@@ -206,13 +218,12 @@ class Structure:
 
     @property
     def order(self) -> Order:
-        transforms = self.model.rvs_to_transforms
-        pairs = [
-            places.reshape(shape)[..., :-1].ravel()
-            for rv, shape, places in zip(self.set_valued, self.shapes, self.places, strict=False)
-            if is_ordered(transforms[rv])
-        ]
-        return Order(np.concatenate([UNORDERED.before, *pairs]))
+        pairs = [UNORDERED.pairs]
+        for rv, shape, places in zip(self.set_valued, self.shapes, self.places, strict=False):
+            if isinstance(transform := self.model.rvs_to_transforms.get(rv), OrderedTransform):
+                chains = places.reshape(shape)[..., :: 1 if transform.ascending else -1]
+                pairs.append(np.column_stack([chains[..., :-1].ravel(), chains[..., 1:].ravel()]))
+        return Order(np.concatenate(pairs))
 
     @property
     def gaps(self) -> Variable:

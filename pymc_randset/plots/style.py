@@ -113,7 +113,8 @@ def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
 def note_points(axes: Array, stores: Iterable[storage.Stored]) -> None:
     """Say why the bounds coincide, where exact readings have made points of the sets."""
     if any(s.pinned and s.pinned == s.set_valued for s in stores):
-        note = "Exact readings make every set a point,\nso lower and upper bounds coincide."
+        note = "Exact readings make every set a point,\nso lower and upper bounds coincide.\n"
+        note += "evidence='likelihood' shows what they leave open."
         axes[0].set_title(f"{axes[0].get_title()}\n{note}".strip(), fontsize="small")
 
 

@@ -40,7 +40,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
         )
     drawn.attrs["method_reason"] = reason if method == "auto" else "requested"
     drawn.attrs["evidence"] = fit.evidence
-    drawn.attrs["rows"] = fit.problem.size - fit.problem.d - len(fit.problem.order)
+    drawn.attrs["rows"] = int(fit.problem.counts.sum()) - fit.problem.d - len(fit.problem.order)
     return drawn
 
 

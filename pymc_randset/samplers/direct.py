@@ -23,7 +23,7 @@ from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, describe, of_points
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sources.laws import CurveLaw
-from pymc_randset.sources.problem import Problem, with_x
+from pymc_randset.sources.problem import Problem, Rows, Sets, with_x
 from pymc_randset.storage import Drawn
 
 #: Give up on a constraint that fewer than one draw in this many meets. Five values are in order
@@ -52,11 +52,21 @@ def draw_prior_sets(
         x[:, places] = least + rng.random(x[:, places].shape) * (greatest - least)
     precise = _draw_precise(structure, draws, rng)
     z = np.hstack([np.zeros((draws, d)), precise])
+    agreement = 1.0
     if not d:
         drawn = assemble(of_points(z, variables.outputs, rng), variables, 1)
     else:
+        order = structure.order
         problem = Problem(
-            priors, [], list, coordinates.log_precise, x, affine=True, constant=True, exact=False
+            priors,
+            [Rows.of_gaps(len(order), 0)] * bool(len(order)),
+            lambda z: [order.gaps(z)],
+            coordinates.log_precise,
+            x,
+            affine=True,
+            constant=True,
+            exact=False,
+            order=order,
         )
         if (count := pieces.most_pieces(problem)) > pieces.MAX_PIECES:
             raise ValueError(
@@ -64,6 +74,8 @@ def draw_prior_sets(
                 f"{count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}. Replace some by "
                 "intervals."
             )
+        if len(order):
+            agreement = _share_in_order(problem, variables, rng)
         runner.threaded = not variables.opaque
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
         parts = list(chunks(draws, int(count), _SLOW_TASK if variables.opaque else size))
@@ -74,7 +86,7 @@ def draw_prior_sets(
         drawn = assemble(Report.join(reports), variables, 1)
     drawn.attrs |= {
         "method": "vertex",
-        "log_one_minus_conflict": 0.0,
+        "log_one_minus_conflict": math.log(agreement),
         "log_one_minus_conflict_is": "estimate",
     }
     return drawn, variables
@@ -87,10 +99,32 @@ def _draw_boxes(
     problem, outputs = shared
     z, first, seed = task
     rng = np.random.default_rng(seed)
-    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
-    boxes.z = with_x(boxes.z, problem.box(boxes.levels)[0])
+    boxes, owner = _in_order(problem, z, rng)
+    # Dempster's rule draws again where the order leaves nothing.
+    while len(empty := np.setdiff1d(np.arange(len(z)), owner)):
+        more, own = _in_order(problem, z[empty], rng)
+        boxes, owner = Sets.join([boxes, more]), np.append(owner, empty[own])
     boxes.sides = problem.sides(boxes.z)
     return describe(problem, outputs, boxes, owner + first, rng)
+
+
+def _in_order(problem: Problem, z: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
+    """Draw sets; return their boxes that hold a point in order, anchored there, and whose."""
+    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
+    lower, upper = problem.order.tightened(*problem.box(boxes.levels))
+    boxes.z = with_x(boxes.z, lower)
+    kept = (lower <= upper).all(1)
+    return boxes[kept], owner[kept]
+
+
+def _share_in_order(problem: Problem, variables: Variables, rng: np.random.Generator) -> float:
+    owner = _in_order(problem, np.zeros((_MOST_TRIES**2, problem.d)), rng)[1]
+    if (share := len(np.unique(owner)) / _MOST_TRIES**2) < 1 / _MOST_TRIES:
+        raise ValueError(
+            f"The order of {variables.set_valued} rules out nearly all draws of their random sets. "
+            "Widen the sets, or give priors to the first value and to the gaps."
+        )
+    return share
 
 
 def _draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:

@@ -48,11 +48,13 @@ def keep(
             drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
     for name in drawn.bounds | drawn.points:
         notes = drawn.notes.setdefault(name, {})
-        notes |= _notes(model[name], structure)
+        notes |= _notes(model.named_vars.get(name), structure) if name in model.named_vars else {}
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
     drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
     drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
+    if len(structure.order):
+        drawn.attrs["ordered"] = 1
     if scored := [rv.tag.stands_for for rv in structure.precise if hasattr(rv.tag, "stands_for")]:
         drawn.attrs["non_centred"] = json.dumps(scored)
     groups = storage.to_groups(drawn, group, dims, model.coords, structure.data)

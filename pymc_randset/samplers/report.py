@@ -9,9 +9,10 @@ from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, first_of_each, row_k
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import values_at
 from pymc_randset.geometry.linear import RETRY, enough_rows
-from pymc_randset.geometry.outline import facets, outline
-from pymc_randset.geometry.ranges import Ranges, ranges
+from pymc_randset.geometry.outline import LISTED, facets, outline
+from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions, of_outline
+from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.sources.problem import Problem, Sets
 
@@ -69,7 +70,7 @@ def _describe(
     # The stored outputs' extreme points are members too.
     x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
     piece, planes = facets(problem, shape)
-    return report_of(
+    return _report(
         outputs,
         regions,
         x,
@@ -84,12 +85,43 @@ def _describe(
     )
 
 
-def report_of(
+def of_regions(outputs: Outputs, regions: Regions, found: Sequence[Ranges], owner: Array) -> Report:
+    """Report regions that hold their own facets, about their first points."""
+    count, _, d = regions.points.shape
+    x, valid = regions.points, np.ones(count, bool)
+    if d > LISTED:
+        # The first, and those that span the box.
+        ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
+        x = np.take_along_axis(x, ends[..., None], axis=1)
+    for own in found:
+        # However a function's range over a posterior set is found, the set itself was searched.
+        np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
+    piece, place = np.nonzero((regions.offsets > -np.inf) & (d > 2 or regions.is_round))
+    fields = {}
+    if isinstance(regions, Shells):
+        fields["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])
+    return _report(
+        outputs,
+        regions,
+        x,
+        found,
+        None,
+        owner=owner,
+        z=np.hstack([x[:, 0], regions.held[:, : regions.held.shape[1] - outputs.noise]]),
+        facet_count=np.bincount(piece, minlength=count),
+        facets=np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]]),
+        complete=valid,
+        settled=valid,
+        **fields,
+    )
+
+
+def _report(
     outputs: Outputs,
     regions: Regions,
     x: Array,
     found: Sequence[Ranges],
-    valid: Array | None = None,
+    valid: Array | None,
     **fields: Array,
 ) -> Report:
     """Report the members `x`, of which the first may be marked `valid`, and the ranges `found`."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_randset.arrays import Batch, chunks
 from pymc_randset.common import Array
+from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.laws import DensityLaw, Draw, FocalLaw, IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
@@ -151,10 +152,14 @@ class Problem:
         #: For each side: its source, its block, and whether it is the one that U bounds.
         self.source, self.block = np.empty((2, 2 * start), int)
         self.is_upper = np.zeros(2 * start, bool)
+        #: For each source, how many readings it stands for.
+        self.counts = np.ones(start)
         for number, block in enumerate(self.blocks):
             self.source[block.high] = self.source[block.low] = np.arange(start)[block.sources]
             self.block[block.high] = self.block[block.low] = number
             self.is_upper[block.low] = True
+            if isinstance(block.law, CountedLaw):
+                self.counts[block.sources] = block.law.counts
         #: Where the priors allow x at all, and where they put nearly all their mass.
         self.hull, self.bulk = np.empty((2, 2, d))
         #: Coordinates that take isolated values only; nothing is differentiated along them.

@@ -25,7 +25,7 @@ from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
-from pymc_randset.model.structure import Coordinates, flatten, unflatten
+from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members, padded, spans
 from pymc_randset.storage import Stored
@@ -78,13 +78,10 @@ class Space:
     #: The Deterministics that range freely beside other variables, for lack of a model.
     apart: list[str]
 
-    def __post_init__(self) -> None:
-        if self.cut > 2 and self.has_size and self.members.complete.mean() < 1 - _CURVED:
-            warn(
-                f"The sets are curved, and in {self.cut} dimensions their stored members do not "
-                f"span them, so this answer about {list(self.graphs)} may be too narrow. Define "
-                "the quantity you need as a Deterministic, and sample its bounds."
-            )
+    @property
+    def is_unspanned(self) -> bool:
+        """Whether too many pieces are curved, and so only roughly known."""
+        return bool(self.cut > 2 and self.has_size and self.members.complete.mean() < 1 - _CURVED)
 
     @property
     def has_size(self) -> bool:
@@ -179,6 +176,17 @@ def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
 
 def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
     """Return the variables as `model` gives them, or that of the ``with`` block, or none."""
+    space = _space_of(stored, names, model)
+    if space.is_unspanned:
+        warn(
+            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
+            f"them, so this answer about {list(space.graphs)} may be too narrow. Define the "
+            "quantity you need as a Deterministic, and sample its bounds."
+        )
+    return space
+
+
+def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
     at_hand = _at_hand(model)
     has_all = all(name in stored.points for name in names)
     if at_hand is not None and not (has_all and _needs_no_model(Members(stored, names))):
@@ -202,7 +210,9 @@ def _needs_no_model(members: Members) -> bool:
 
 
 def _is_cut(members: Members, d: int) -> bool:
-    return members.convex and members.stored.group != "prior" and d > 1
+    """Whether the pieces are more than boxes; those of the priors are, if they are in order."""
+    stored = members.stored
+    return members.convex and (stored.group != "prior" or "ordered" in stored.sets.attrs) and d > 1
 
 
 def _labels(stored: Stored, name: str) -> list | None:
@@ -223,8 +233,25 @@ def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
         raise _Mismatch(f"it has no variable '{name}'")
     if [rv.name for rv in structure.set_valued] != stored.set_valued:
         raise _Mismatch(f"the sets are of {stored.set_valued}")
-    members = Members(stored, [name for name in names if name in stored.points])
     structure.require_exact([variables[name] for name in names])
+    space = space_over(stored, structure, [variables[name] for name in names])
+    space.members = Members(stored, [name for name in names if name in stored.points])
+    space.labels = {name: _labels(stored, name) for name in names}
+    space.graphs = {
+        name: _as_argument(
+            without_dims(variables[name]),
+            structure.shape(variables[name]),
+            not variables[name].dtype.startswith("float"),
+        )
+        for name in names
+    }
+    _compare(space, _hull(stored, structure))
+    return space
+
+
+def space_over(stored: Stored, structure: Structure, graphs: Sequence[Variable]) -> Space:
+    """Return the stored sets in a model's coordinates, with the precise values that are read."""
+    members = Members(stored, [])
     for dim, labels in stored.points.indexes.items():
         own = structure.model.coords.get(str(dim))
         is_same = own is None or len(own) != len(labels) or [*map(str, own)] == [*map(str, labels)]
@@ -233,40 +260,33 @@ def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
     x = members.coordinates()
     if x.shape[1] != structure.d:
         raise _Mismatch(f"the sets have {x.shape[1]} coordinates, and it has {structure.d}")
-    read = depends_on([variables[name] for name in names], structure.precise, structure.free)
+    read = depends_on(graphs, structure.precise, structure.free)
     held = [
         _precise(members, rv.name, shape) if rv in read else np.zeros((1, *shape))
         for rv, shape in zip(structure.free, structure.shapes, strict=True)
         if rv in structure.precise
     ]
-    graphs = {
-        name: _as_argument(
-            without_dims(variables[name]),
-            structure.shape(variables[name]),
-            not variables[name].dtype.startswith("float"),
-        )
-        for name in names
-    }
     box = np.stack([members.per_run(extreme, x) for extreme in (np.minimum, np.maximum)], axis=-1)
-    limits = [
-        stored.points[name].attrs.get("limits", [-np.inf, np.inf]) for name in stored.set_valued
-    ]
-    sizes = list(map(math.prod, structure.shapes[: len(limits)]))
-    hull = np.reshape(limits, (-1, 2)).repeat(sizes, axis=0).T
-    space = Space(
+    return Space(
         members,
         Targets(structure.free, structure.coordinates(), structure.givens),
-        graphs,
-        {name: _labels(stored, name) for name in names},
+        {},
+        {},
         x,
         flatten(held, len(members.start)),
         cut=structure.d * _is_cut(members, structure.d),
         box=box,
-        inside=_within(hull, box, _INSET),
+        inside=_within(_hull(stored, structure), box, _INSET),
         apart=[],
     )
-    _compare(space, hull)
-    return space
+
+
+def _hull(stored: Stored, structure: Structure) -> Array:
+    limits = [
+        stored.points[name].attrs.get("limits", [-np.inf, np.inf]) for name in stored.set_valued
+    ]
+    sizes = list(map(math.prod, structure.shapes[: len(limits)]))
+    return np.reshape(limits, (-1, 2)).repeat(sizes, axis=0).T
 
 
 def _within(hull: Array, box: Array, share: float) -> Array:

@@ -155,7 +155,8 @@ def outline(contours: Contours, noise: Array) -> Outline:
     points = np.hstack([peaks.x[:, None], ends.x])
     if (surface.span > 0).sum() <= 1:
         boxes = Regions.boxes(points.min(1), points.max(1), held)
-        return Outline(replace(boxes, inside=surface.inside), np.zeros(count), ends.settled.all(1))
+        boxes = replace(boxes, inside=surface.inside)
+        return Outline(boxes, np.zeros(count), ends.settled.all(1))
     # Directions that are evenly spread where the set is round, however its box cuts it.
     widths = np.ptp(points, axis=1)
     metric = bent(peaks.precision / contours.depth[:, None, None], widths, 1.0)

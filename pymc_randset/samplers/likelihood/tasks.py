@@ -1,21 +1,20 @@
 """The work on one block of particles; blocks are independent, and may run anywhere."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.outline import LISTED
-from pymc_randset.geometry.ranges import Quality, ranges
+from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.rounds.contour import Contours
-from pymc_randset.geometry.rounds.shells import Shells, outline
+from pymc_randset.geometry.rounds.shells import outline
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.samplers.likelihood.audit import Audit, audit, pieces_of, strays
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
 from pymc_randset.samplers.likelihood.weights import weigh
-from pymc_randset.samplers.report import Report, report_of
+from pymc_randset.samplers.report import Report, of_regions
 
 #: Besides two for each dimension, a piece has about this many points at which to keep the values.
 _MORE_POINTS = 24
@@ -74,36 +73,10 @@ def described(shared: Shared, task: Task) -> Report:
 
 
 def _described(contours: Contours, outputs: Outputs, owner: Array, noise: Array) -> Report:
-    peaks = contours.peaks
-    shape, (count, d) = outline(contours, noise), peaks.x.shape
-    regions = shape.regions
+    shape = outline(contours, noise)
     found = [
         ranges(target, shape.within(contours, many=size > FEW))
         for target, size in zip(outputs.targets, outputs.sizes, strict=True)
     ]
-    for own in found:
-        # However a function's range over a set is found, the set itself was searched.
-        np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
-    x = regions.points
-    if d > LISTED:
-        # The peak, and the members that span the box.
-        ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
-        x = np.take_along_axis(x, ends[..., None], axis=1)
-    piece, place = np.nonzero(regions.offsets > -np.inf)
-    facets = np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]])
-    extra: dict[str, Any] = {}
-    if isinstance(regions, Shells):
-        extra["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])
-    return report_of(
-        outputs,
-        regions,
-        x,
-        found,
-        owner=owner,
-        z=np.hstack([peaks.x, peaks.held]),
-        facet_count=np.bincount(piece, minlength=count),
-        facets=facets,
-        complete=np.ones(count, bool),
-        settled=shape.settled & peaks.settled,
-        **extra,
-    )
+    report = of_regions(outputs, shape.regions, found, owner)
+    return replace(report, settled=shape.settled & contours.peaks.settled)

@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
+from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.problem import Problem, Sets
 
 
@@ -80,13 +81,29 @@ def weigh(problem: Problem, corners: Corners) -> None:
         sides = np.zeros((len(z), 2 * problem.size))
         sides[allowed] = problem.sides(z[allowed])
     terms = problem.log_terms(sides, problem.observed)
-    terms[every, problem.source[basis]] = problem.log_end_density(basis, sides[every, basis])
+    source, ends = problem.source[basis], problem.log_end_density(basis, sides[every, basis])
+    terms[every, source] = _of_many(problem.counts[source], source, ends, terms[every, source])
     sliding = binding_priors(problem, basis) & ~corners.held
     corners.end_terms = np.where(sliding, terms[:, :d], 0.0)
     terms[:, :d] = np.where(sliding, terms[:, :d], priors)
     total = terms.sum(1) + precise
     corners.sides = sides
     corners.score = np.where(allowed & (total > -np.inf), total, -np.inf)
+
+
+def _of_many(counts: Array, source: Array, ends: Array, log_chances: Array) -> Array:
+    """Return the binding sources' terms, given the density of one latent at each binding side.
+
+    Of m readings in a row, any may bind and the rest lie within: ``m f p^(m-1)``. If both of its
+    sides bind, that is ``m (m-1) f f' p^(m-2)``.
+    """
+    if (counts == 1).all():
+        return ends
+    same = source[:, :, None] == source[:, None]
+    binding = same.sum(-1)
+    within = np.where(counts > binding, log_chances * (1 - binding / counts), 0.0)
+    ways = np.log(counts * np.where(binding > 1, counts - 1, 1))
+    return np.where(counts > 1, np.where(same, ends[:, None], 0).sum(-1) + ways + within, ends)
 
 
 def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | float:
@@ -135,6 +152,14 @@ def refresh(
         width = d if number < len(problem.priors) else block.low.start - block.high.start
         high = column - width * upper
         least, greatest = block.law.given_end(np.where(upper, -value, value), upper)
+        if isinstance(block.law, CountedLaw):
+            low, top = -corners.sides[point, high + width], corners.sides[point, high]
+            rest = block.law.but_one(high - block.high.start).draw(low, top, rng)
+            many = problem.counts[problem.source[column]] > 1
+            # A side that binds keeps its value; the other is the extreme of the other readings.
+            binds = [(basis[point] == side[:, None]).any(1) for side in (high, high + width)]
+            least = np.where(many, np.where(binds[0], top, rest[0]), least)
+            greatest = np.where(many, np.where(binds[1], low, rest[1]), greatest)
         stays = atoms[point, place] & (column >= 2 * d)
         sets.levels[point, high] = np.where(stays, old.levels[point, high], least)
         sets.levels[point, high + width] = np.where(

@@ -50,7 +50,12 @@ class Reseat:
         is_row = corners.basis >= 2 * d
         slot = np.where(was_bound, slots.argmax(1), (is_row * rng.random((count, d))).argmax(1))
         entering = np.where(bound, k + d * upper, 2 * d + rng.integers(max(rows, 1), size=count))
-        repeated = (problem.source[corners.basis] == problem.source[entering][:, None]).any(1)
+        source = problem.source[entering]
+        repeated = np.where(
+            problem.counts[source] > 1,
+            (corners.basis == entering[:, None]).any(1),
+            (problem.source[corners.basis] == source[:, None]).any(1),
+        )
         possible = np.where(bound, log_mass > -np.inf, ~(detach & repeated))
         log_attach = log_mass + np.log(2 * (is_row.sum(1) + detach) / (rows * width))
         log_hastings = np.where(attach, log_attach, np.where(detach, -log_attach, 0.0))

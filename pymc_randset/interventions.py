@@ -1,0 +1,136 @@
+"""Predict under ``pm.do``, from the stored sets.
+
+A model after an intervention no longer has the likelihood that was fitted, so its sets cannot be
+drawn again. Those that were stored are carried through it instead.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.ranges import ranges
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.target import Outputs
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.labels import in_order, unused
+from pymc_randset.model.identity import draws_of
+from pymc_randset.model.structure import Structure
+from pymc_randset.model.variables import Variables
+from pymc_randset.samplers.assemble import assemble
+from pymc_randset.samplers.job import require_room
+from pymc_randset.samplers.report import Report, of_regions
+from pymc_randset.stats.members import spans
+from pymc_randset.stats.space import Space, agree, space_over
+from pymc_randset.storage import Drawn, Stored
+
+#: A Deterministic is compared with the fit's at this many draws.
+_COMPARED = 3
+
+
+def intervened(
+    written: Structure, stored: Stored, groups: Mapping[str, xr.Dataset]
+) -> list[Variable]:
+    """Return the variables of a model that are no longer what they were in the fit."""
+    model, posterior = written.model, in_order(groups["posterior"], written.model.coords)
+    names = {*posterior.data_vars, *groups.get("observed_data", {}), *stored.fit_data}
+    present = [v for name, v in model.named_vars.items() if name in names - {*written.data}]
+    fixed = [v for v in model.data_vars if v.name in names - {*stored.fit_data}]
+    found = [v for v in present if v not in model.basic_RVs + model.deterministics] + fixed
+    derived = [v for v in present if v in model.deterministics]
+    found += [v for v in derived if v.name not in posterior]
+    is_known = all(
+        rv.name in posterior and draws_of(posterior, rv.name).shape[1:] == shape
+        for rv, shape in zip(written.free, written.shapes, strict=True)
+    )
+    unread = [rv for rv in written.observed if rv not in written.givens]
+    derived = [v for v in derived if not depends_on([v], found + unread, written.free)]
+    if is_known and derived:
+        draws = [draws_of(posterior, v.name)[:_COMPARED] for v in written.free + derived]
+        values = written.function(derived)(*draws[: len(written.free)])
+        found += [
+            variable
+            for variable, ours, theirs in zip(
+                derived, values, draws[len(written.free) :], strict=True
+            )
+            if ours.shape[1:] != theirs.shape[1:] or not agree(1.0 * theirs, ours).all()
+        ]
+    return found
+
+
+def with_fitted_coordinates(now: Structure, stored: Stored, changed: list[Variable]) -> Structure:
+    """Give a model's structure stand-ins for the set-valued variables that it has lost."""
+    model = now.model
+    changed = [model[v.name] for v in changed if v.name in model.named_vars]
+    scored = json.loads(stored.sets.attrs.get("non_centred", "[]"))
+    for rv in now.precise:
+        if (causes := depends_on(rv.owner.inputs, changed, model.basic_RVs)) or rv.name in scored:
+            raise ValueError(
+                f"The intervention on '{(causes or changed)[0].name}' changes the prior of the "
+                f"fitted '{rv.name}', so its draws no longer apply. Write '{rv.name}' non-centred, "
+                "as a Deterministic of its parameters and a precise noise variable, and fit again."
+            )
+    own = {rv.name: rv for rv in now.set_valued}
+    if new := [name for name in own if name not in stored.set_valued]:
+        raise ValueError(f"'{new[0]}' was not in the fit. Intervene on the model that was sampled.")
+    return now.over(
+        [
+            own[name]
+            if name in own
+            else pt.tensor(
+                unused(f"{name}_fitted", model.named_vars),
+                dtype=stored.points[name].dtype.name,
+                shape=stored.points[name].shape[1:],
+            )
+            for name in stored.set_valued
+        ]
+    )
+
+
+def carry(stored: Stored, variables: Variables, rng: np.random.Generator) -> Drawn:
+    """Return the variables' bounds over the stored sets."""
+    structure, outputs = variables.structure, variables.outputs
+    space = space_over(stored, structure, list(variables.graphs.values()))
+    members = space.members
+    noise = rng.standard_normal((np.prod(members.shape), outputs.noise))
+    if not members.convex:
+        # Each member of a discrete set is a piece of its own.
+        point, run = spans(members.start, members.stop)
+        require_room(variables, len(point))
+        x, held = space.x[point], np.hstack([space.held[run], noise[members.owner[run]]])
+        regions = replace(Regions.boxes(x, x, held), inside=space.inside)
+        report = _report(outputs, regions, members.owner[run])
+    else:
+        require_room(variables, len(members.owner))
+        space.held = np.hstack([space.held, noise[members.owner]])
+        report = Report.join(list(_reports(space, outputs)))
+    drawn = assemble(report, variables, members.shape[0])
+    attrs = stored.sets.attrs
+    drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
+    drawn.attrs.pop("pinned", None)
+    drawn.faults |= stored.faults
+    if space.is_unspanned:
+        drawn.faults["range"] = (
+            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
+            "them, so a prediction under an intervention may be too narrow. Write the outcome "
+            "under it as a Deterministic of the model that was sampled."
+        )
+    return drawn
+
+
+def _reports(space: Space, outputs: Outputs) -> Iterator[Report]:
+    members, first = space.members, 0
+    for regions in space.regions(np.arange(len(members.owner)), outputs.size):
+        own = slice(first, first := first + len(regions))
+        report = _report(outputs, regions, members.owner[own])
+        yield replace(report, complete=members.complete[own])
+
+
+def _report(outputs: Outputs, regions: Regions, owner: Array) -> Report:
+    found = [ranges(target, regions) for target in outputs.targets]
+    return of_regions(outputs, regions, found, owner)

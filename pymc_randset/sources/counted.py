@@ -1,0 +1,58 @@
+"""Rows that each stand for many identical readings, as in a binned table."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.sources.curve import probit_from_tails
+from pymc_randset.sources.laws import NORMAL, Draw, Law
+
+
+@dataclass(frozen=True, eq=False)
+class CountedLaw(Law):
+    """Of a row's m latents only the extremes matter: L is the greatest, and U the least.
+
+    So L lies above U, and the row allows a point with the chance ``p ** m``. `log_end_density` is
+    that of one latent; a corner's density adds the others.
+    """
+
+    #: The normal or the logistic law.
+    single: Law
+    counts: Array
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        return self.counts * self.single.log_meets(low, high)
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return self.single.probits(low, high)
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return self.single.log_end_density(value, upper)
+
+    def but_one(self, rows: Array) -> "CountedLaw":
+        """Return the law of some rows' other latents, beside one that binds."""
+        return replace(self, counts=np.maximum(self.counts[rows] - 1, 1))
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        # As order statistics of uniforms: the log-share above the least, and of that the log-share
+        # below the greatest.
+        first, second = np.log1p(-rng.random((2, *low.shape)))
+        above = first / self.counts
+        below = np.where(self.counts > 1, second / np.maximum(self.counts - 1, 1), -np.inf)
+        least, greatest = (
+            self._between(low, high, share) for share in (above, above + np.log(-np.expm1(below)))
+        )
+        return greatest, least, 0
+
+    def _between(self, low: Array, high: Array, log_above: Array) -> Array:
+        """Return the latents that have this log-share of the chance in ``[low, high]`` above."""
+        log_cdf = special.log_ndtr if self.single is NORMAL else special.log_expit
+        log_below = np.log(-np.expm1(log_above))
+        tails = [
+            np.logaddexp(log_above + log_cdf(sign * low), log_below + log_cdf(sign * high))
+            for sign in (1, -1)
+        ]
+        found = probit_from_tails(*tails) if self.single is NORMAL else tails[0] - tails[1]
+        return np.nan_to_num(np.minimum(np.maximum(found, low), high), posinf=0, neginf=0)
