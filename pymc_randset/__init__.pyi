@@ -9,6 +9,7 @@ from .plots.convergence import plot_convergence as plot_convergence
 from .plots.plane import plot_selection_expectation as plot_selection_expectation
 from .plots.plane import plot_sets as plot_sets
 from .plots.predictive import plot_predictive as plot_predictive
+from .preview import check_model as check_model
 from .readings import as_intervals as as_intervals
 from .readings import read_table as read_table
 from .sampling import sample_posterior_sets as sample_posterior_sets

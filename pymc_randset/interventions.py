@@ -40,7 +40,13 @@ def intervened(
     model, posterior = written.model, in_order(groups["posterior"], written.model.coords)
     names = {*posterior.data_vars, *groups.get("observed_data", {}), *stored.fit_data}
     present = [v for name, v in model.named_vars.items() if name in names - {*written.data}]
-    fixed = [v for v in model.data_vars if v.name in names - {*stored.fit_data}]
+    # Data that the fit did not have stand for one of its variables if the likelihood reads them.
+    read = depends_on(written.observed + model.potentials, model.data_vars)
+    fixed = [
+        v
+        for v in model.data_vars
+        if v.name not in stored.fit_data and (v.name in names or v in read)
+    ]
     found = [v for v in present if v not in model.basic_RVs + model.deterministics] + fixed
     derived = [v for v in present if v in model.deterministics]
     found += [v for v in derived if v.name not in posterior]

@@ -14,6 +14,7 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.constraints import has_default_transform
+from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.likelihood import log_densities
@@ -79,6 +80,7 @@ def _precise_objection(
     """It objects only to a tail of low density: HalfNormal(100) does not object to 0.01."""
     value = pt.tensor(dtype="float64", shape=shape)
     try:
+        rv = plain_distribution(rv)
         density = pm.logp(rv, value) - pm.logp(rv, support_point(rv))
         function = BatchFunction([value], [*log_tails(rv, value), density], fit.structure.givens)
     except (NotImplementedError, ValueError):

@@ -1,6 +1,7 @@
 """Readings known only to lie in an interval."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
 from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
+from pymc_randset.graph.named import aligned, plain_distribution
+from pymc_randset.graph.operations import has_dims
 from pymc_randset.graph.probability import is_discrete, is_distribution, log_reading, log_tails
 from pymc_randset.sets.base import RandomSet, Shifted
 
@@ -104,6 +107,14 @@ class IntervalCensored(Distribution):
     ) -> Any:
         model, dims = pm.modelcontext(None), convert_dims(dims)
         try:
+            if isinstance(dist, Variable) and has_dims(dist):
+                dims = dims or dist.type.dims
+                dist = _without_names(dist, dims)
+            if isinstance(dist, Shifted):
+                dist = replace(dist, mu=aligned(dist.mu, dims or getattr(dist.mu, "dims", ())))
+            lower, upper, counts = (
+                aligned(v, dims or getattr(v, "dims", ())) for v in (lower, upper, counts)
+            )
             _check_labels(lower, upper, "`lower` and `upper`")
             _check_labels(upper if lower is None else lower, counts, "The ends and `counts`")
             counts = _read_counts(_in_order(counts, dims or getattr(lower, "dims", None)))
@@ -185,6 +196,17 @@ class IntervalCensored(Distribution):
                 RandomSetPrior.dist(dist.noise), centre, counts, low, high, size=shape
             )
         return IntervalCensoredRV.rv_op(centre, counts, low, high, size=shape)
+
+
+def _without_names(dist: Variable, dims: Any) -> Tensor:
+    check_dist_not_registered(dist)
+    try:
+        own = [dim for dim in dims if dim in dist.type.dims]
+        if list(dims[len(dims) - len(own) :]) != own:
+            raise ValueError(f"`dims` must end in those of `dist`, {own}. Put the others first.")
+        return plain_distribution(dist.transpose(*own))
+    except NotImplementedError:
+        raise ValueError("`dist` has no plain form. Use pm's own .dist(), on `.values`.") from None
 
 
 def _checked(dist: Any) -> Tensor:

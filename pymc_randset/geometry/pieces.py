@@ -1,15 +1,17 @@
 """Sets in several pieces: one for each part of a union, and each branch of a non-monotone model."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import reanchor
-from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.sources.laws import FocalLaw, Law
 from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
-MAX_PIECES = 2000
+_MOST_PIECES = 2000
 #: Searches that end within this share of the cloud's deviation have found the same piece.
 _SAME_POINT = 1e-3
 
@@ -18,9 +20,22 @@ def unions(problem: Problem) -> list[Block]:
     return [b for b in problem.priors if isinstance(b.law, FocalLaw) and b.law.has_unions]
 
 
+def _count(priors: Iterable[tuple[Law, Array]]) -> float:
+    parts = [(law.siblings[1].max(), len(at)) for law, at in priors if isinstance(law, FocalLaw)]
+    return float(np.prod([float(most) ** size for most, size in parts]))
+
+
 def most_pieces(problem: Problem) -> float:
-    return float(
-        np.prod([float(b.law.siblings[1].max()) ** len(b.sources) for b in unions(problem)])
+    return _count((block.law, block.sources) for block in problem.priors)
+
+
+def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | None:
+    """Return why the sets of these priors have too many pieces, if they have."""
+    if (count := _count(priors)) <= _MOST_PIECES:
+        return None
+    return (
+        f"The unions and discrete sets among {names} split a set into {count:,.0f} pieces, over "
+        f"the limit of {_MOST_PIECES:,}. Replace some by intervals."
     )
 
 

@@ -120,12 +120,15 @@ def shape_of(variable: Variable, givens: Mapping[Variable, Any] | None = None) -
         for v in ancestors([shape])
         if v.owner and isinstance(v.owner.op, RNGConsumerOp) and not isinstance(v.type, RandomType)
     ]
-    return tuple(evaluate([shape], _typical_values(drawn, dict(givens or {})))[0].tolist())
+    return tuple(evaluate([shape], typical_values(drawn, givens or {}))[0].tolist())
 
 
-def _typical_values(drawn: list[Variable], values: dict[Variable, Any]) -> dict[Variable, Any]:
-    for node in toposort(drawn):
-        if isinstance(node.op, RNGConsumerOp):
-            rv = node.default_output()
-            (values[rv],) = evaluate([support_point(rv)], values)
+def typical_values(drawn: list[Variable], givens: Mapping[Variable, Any]) -> dict[Variable, Any]:
+    """Return `givens`, and a support point for each random variable that `drawn` needs."""
+    values = dict(givens)
+    for node in toposort(drawn, blockers=list(givens)):
+        for rv in node.outputs:
+            is_drawn = isinstance(node.op, RNGConsumerOp) and not isinstance(rv.type, RandomType)
+            if is_drawn and not has_dims(rv):
+                (values[rv],) = evaluate([support_point(rv)], values)
     return values

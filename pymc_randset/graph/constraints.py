@@ -15,6 +15,8 @@ from pytensor.tensor import TensorVariable as Tensor
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
 from pymc_randset.graph.families import family_of, is_a, parameters_of
+from pymc_randset.graph.named import plain_distribution
+from pymc_randset.graph.operations import has_dims
 from pymc_randset.graph.probability import is_random, truncation
 from pymc_randset.graph.rules import kind
 
@@ -26,6 +28,15 @@ MIXTURES = ("MixtureRV", "_HurdleRV")
 
 def has_default_transform(rv: Tensor, transform: Transform | None) -> bool:
     """Whether the transform, if any, is the one that maps the distribution's whole support."""
+    if has_dims(rv):
+        # Its transforms are of other classes, with the same names.
+        try:
+            dist = plain_distribution(rv)
+        except NotImplementedError:
+            return transform is None
+        return transform is None or transform.name == getattr(
+            _default_transform(dist.owner.op, dist), "name", None
+        )
     default = _default_transform(rv.owner.op, rv)
     if transform is None or default is None:
         return transform is None

@@ -122,7 +122,7 @@ def _rewriter(names: tuple[str, ...]) -> EquilibriumGraphRewriter:
     )
 
 
-def _with_dims_of(variable: Variable, stand_in: Variable) -> Variable:
+def with_dims_of(variable: Variable, stand_in: Variable) -> Variable:
     if not has_dims(variable):
         return stand_in
     from pytensor.xtensor import as_xtensor  # It warns on import that it is experimental.
@@ -135,7 +135,7 @@ def stabilised(outputs: Sequence[Variable], cuts: Mapping[Variable, Variable]) -
 
     The copy has no OpFromGraph, and neither it nor the stand-ins have named dimensions.
     """
-    cuts = {variable: _with_dims_of(variable, stand_in) for variable, stand_in in cuts.items()}
+    cuts = {variable: with_dims_of(variable, stand_in) for variable, stand_in in cuts.items()}
     excerpt = Excerpt([without_dims(output) for output in outputs], cuts, _WHOLE)
     if "TensorFromXTensor" in excerpt.kinds:
         with without_compiler():

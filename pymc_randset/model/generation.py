@@ -12,6 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_randset.graph.families import is_a, parameters_of
+from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.operations import kind
 from pymc_randset.model.inversion import Cdf, quantile
 from pymc_randset.model.structure import Structure
@@ -24,7 +25,7 @@ class Generation:
     """
 
     def __init__(self, dist: Variable, structure: Structure) -> None:
-        model = structure.model
+        model, dist = structure.model, plain_distribution(dist)
         self.noise: dict[Variable, tuple[int, ...]] = {}
         self._structure = structure
         self._named = [*model.basic_RVs, *model.data_vars, *model.dim_lengths.values()]

@@ -22,9 +22,11 @@ from pymc_randset.distributions.censored import IntervalCensored
 from pymc_randset.graph.batch import BatchFunction, depends_on, shape_of
 from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.families import is_a, parameters_of
-from pymc_randset.graph.operations import has_dims
+from pymc_randset.graph.named import plain_distribution
+from pymc_randset.graph.operations import kind, without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.probability import is_discrete
+from pymc_randset.graph.stabilise import with_dims_of
 from pymc_randset.labels import in_order, unused
 from pymc_randset.model import identity
 from pymc_randset.model.fit import Fit
@@ -46,6 +48,8 @@ class Rewriting:
         self.model = model
         #: For each score: its variable as written, and that variable's cdf unless it is normal.
         self._scores: dict[str, tuple[Variable, Cdf | None]] = {}
+        #: What was changed, in words.
+        self.notes: list[str] = []
         if any(map(written.set_valued_parents, written.precise)):
             check_placement(written)
             self._rewrite()
@@ -71,6 +75,7 @@ class Rewriting:
             if variable in split:
                 continue
             if gaps := gappy.get(variable):
+                self.notes.append(f"The rows of '{name}' that are NaN drop out.")
                 with model:
                     dist = _copied(gaps.dist, copies)
                     IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
@@ -81,6 +86,9 @@ class Rewriting:
             ):
                 copy = copies[variable] = self._non_centred(variable, copies)
                 model.deterministics.append(copy)
+                self.notes.append(
+                    f"'{name}' has set-valued parameters, and is read as non-centred."
+                )
             else:
                 _register(model, copy, written, variable)
             copy.name = name
@@ -90,8 +98,8 @@ class Rewriting:
         """Add a variable's score to the model, and return the variable as a function of it."""
         written, shape = self.written.model, self.written.shape(rv)
         refuse = partial(_refuse, rv, depends_on([rv], self.written.set_valued)[0])
-        if has_dims(rv):
-            refuse("has named dimensions")
+        if kind(rv.owner.op) == "PartialObservedRV":
+            refuse("stands for NaN in multivariate data", "Leave those rows out")
         if not has_default_transform(rv, written.rvs_to_transforms[rv]):
             refuse("has a transform that constrains it")
         evidence = [*self.written.observed, *written.potentials]
@@ -102,7 +110,8 @@ class Rewriting:
             )
         try:
             named = [*written.basic_RVs, *written.data_vars, *written.dim_lengths.values()]
-            cdf = None if is_a(rv, pm.MvNormal) else Cdf(rv, shape, named)
+            dist = plain_distribution(rv)
+            cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, named)
         except NotImplementedError:
             refuse("is multivariate or has no cdf")
         with self.model:
@@ -112,10 +121,11 @@ class Rewriting:
         if dims := written.named_vars_to_dims.get(rv.name):
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
-        parameters = [copies.get(v, v) for v in cdf.parameters] if cdf else []
-        values = quantile(copies.get(rv, rv), score, cdf, parameters)
+        parameters = [_copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
+        values = quantile(_copied(dist, copies), score, cdf, parameters)
         values = pt.round(values) if is_discrete(rv) else values
-        return rv.type.filter_variable(values.astype(rv.dtype)).copy()
+        values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
+        return with_dims_of(rv, values.copy())
 
     def require_fitted_shapes(self) -> None:
         """Raise if the model's present data change the shape of a parameter."""
@@ -157,7 +167,7 @@ class Rewriting:
             if cdf:
                 scores = cdf.scores(own, written.function(cdf.parameters)(*values), rng)
             else:
-                mean, covariance = written.function(parameters_of(rv))(*values)
+                mean, covariance = written.function(parameters_of(plain_distribution(rv)))(*values)
                 ndim = own.ndim - mean.ndim
                 mean, covariance = (v[:, *[None] * ndim] for v in (mean, covariance))
                 root = np.linalg.cholesky(covariance)

@@ -1,6 +1,7 @@
 """Read an observed variable as rows of random constraints."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -21,6 +22,8 @@ from pymc_randset.distributions.censored import (
 from pymc_randset.graph.affine import AFFINE, CONSTANT, degrees
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
 from pymc_randset.graph.families import Family, family_of, is_a, parameters_of
+from pymc_randset.graph.named import plain_distribution
+from pymc_randset.graph.operations import has_dims, without_dims
 from pymc_randset.graph.probability import (
     family_tails,
     is_discrete,
@@ -185,6 +188,8 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
         noise, mu = dist.owner.inputs[:2]
         return Noise(law_of(noise.owner.op.sets), [mu], np.subtract, located=True)
     try:
+        if has_dims(dist):
+            raise NotImplementedError
         family = family_of(dist)
         noise = _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
         return replace(noise, whole=is_discrete(dist))
@@ -268,7 +273,9 @@ def split_observed(rv: Variable, structure: Structure) -> tuple[Variable, Variab
         return rv, *rv.owner.inputs[-2:]
     if isinstance(rv.owner.op, IntervalCensoredRV):
         return rv.owner.inputs[0], *rv.owner.inputs[-2:]
-    value = structure.model.rvs_to_values[rv].astype("float64")
+    value = without_dims(structure.model.rvs_to_values[rv]).astype("float64")
+    with suppress(NotImplementedError):
+        rv = plain_distribution(rv)
     return rv, value, value
 
 
@@ -304,7 +311,7 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
         lower, upper = where_counted(counts, lower, upper)
     *given, counts = evaluate([lower, upper, counts], structure.givens)
     # The stand-in for intervals has the rows' shape already, which spares a black box a call.
-    whole = rv if dist is rv and lower is upper else structure.model.rvs_to_values[rv]
+    whole = rv if lower is upper else structure.model.rvs_to_values[rv]
     shapes = [structure.shape(whole), *[end.shape for end in given]]
     try:
         shape = np.broadcast_shapes(*shapes)

@@ -187,7 +187,7 @@ class Structure:
         self.require_exact(outputs, inputs)
         return BatchFunction([*self.free, *inputs], outputs, self.givens, doubles=True)
 
-    def priors(self) -> list[tuple[Law, Array]]:
+    def priors(self) -> list[tuple[Any, Array]]:
         """Return each distinct law and the coordinates it governs; plain intervals share one."""
         places: dict[RandomSet, list[int]] = {}
         groups: list[tuple[Law, Array]] = []

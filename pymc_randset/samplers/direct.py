@@ -68,12 +68,9 @@ def draw_prior_sets(
             exact=False,
             order=order,
         )
-        if (count := pieces.most_pieces(problem)) > pieces.MAX_PIECES:
-            raise ValueError(
-                f"The unions and discrete sets among {variables.set_valued} split a set into "
-                f"{count:,.0f} pieces, over the limit of {pieces.MAX_PIECES:,}. Replace some by "
-                "intervals."
-            )
+        if reason := pieces.too_many(priors, variables.set_valued):
+            raise ValueError(reason)
+        count = pieces.most_pieces(problem)
         if len(order):
             agreement = _share_in_order(problem, variables, rng)
         runner.threaded = not variables.opaque

@@ -138,7 +138,7 @@ def _rounded(regions: Regions, centre: Array, precision: Array) -> Shells:
     # One facet that binds nowhere, since regions with none count as boxes.
     normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
     offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
-    fields = vars(regions) | {"normals": normals, "offsets": offsets, "spanned": False}
+    fields = vars(replace(regions, normals=normals, offsets=offsets, spanned=False))
     return Shells(**fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=whole)
 
 

@@ -66,10 +66,10 @@ class Shells(Regions):
         if box:
             return super().lowest(piece, slopes, box)
         origin, directions = self.origin[piece], slopes / self.unit(piece)[:, None]
-        ends = self.lower[piece], self.upper[piece]
-        room = Polytope(*[end - origin for end in ends], self.normals[piece], self.offsets[piece])
+        lower, upper = self.lower[piece], self.upper[piece]
+        room = Polytope(lower - origin, upper - origin, self.normals[piece], self.offsets[piece])
         _, steps, solved = solve(self._about(piece, origin), room, directions)
-        x = np.clip(origin[:, None] + steps, *[end[:, None] for end in ends])
+        x = np.clip(origin[:, None] + steps, lower[:, None], upper[:, None])
         if len(at := np.flatnonzero(~solved.all(1))):
             x[at] = np.where(solved[at, :, None], x[at], super().lowest(piece[at], slopes[at]))
         at, contours = self._loose(piece)

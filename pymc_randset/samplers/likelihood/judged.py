@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_randset import mixing
 from pymc_randset.common import Array
+from pymc_randset.geometry.pieces import too_many
 from pymc_randset.model.fit import Fit
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.job import Job
@@ -41,6 +42,8 @@ _CHAINS = (4, 2, 3, 5, 1)
 def run(job: Job) -> Drawn | None:
     """Return the sets, or None if the likelihood is zero wherever the priors allow."""
     fit, problem = job.fit, job.fit.problem
+    if reason := too_many(fit.structure.priors(), job.variables.set_valued):
+        raise ValueError(reason)
     modes = find_modes(problem, fit.cloud, job.rng("modes"))
     landscape = Landscape(problem, fit.surface, fit.cloud, modes.z[:_ADDED, : problem.d])
     chains = next(count for count in (fit.chains, *_CHAINS) if job.draws % count == 0)

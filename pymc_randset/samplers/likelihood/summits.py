@@ -71,8 +71,8 @@ class Landscape:
         lower, upper = problem.order.tightened(*problem.box(boxes.levels))
         key = [lower, upper, boxes.z[:, d:]] + ([] if starts is None else [1.0 * owner[:, None]])
         first, back = distinct(np.hstack(key))
-        x = [boxes.z[first, None, :d], np.tile(self.branches, (len(first), 1, 1))]
-        x = np.hstack(x if starts is None else [*x, starts[owner[first]]])
+        x = np.hstack([boxes.z[first, None, :d], np.tile(self.branches, (len(first), 1, 1))])
+        x = x if starts is None else np.hstack([x, starts[owner[first]]])
         tries = x.shape[1]
         box = first.repeat(tries)
         hills = Hills(

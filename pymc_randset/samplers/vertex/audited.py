@@ -67,13 +67,8 @@ def refusal(job: Job) -> str | None:
                 f"the noise of '{readings.name}' has focal sets with gaps, which split each set "
                 "into too many pieces"
             )
-    if (count := pieces.most_pieces(job.fit.problem)) > pieces.MAX_PIECES:
-        names = [rv.name for rv in job.fit.structure.set_valued]
-        return (
-            f"the unions and discrete sets among {names} split a set into {count:,.0f} pieces, "
-            f"over the limit of {pieces.MAX_PIECES:,}"
-        )
-    return None
+    reason = pieces.too_many(job.fit.structure.priors(), job.variables.set_valued)
+    return reason and "t" + reason[1:].partition(". ")[0]
 
 
 def _conflict(job: Job, mean_box: float, audit: Audit | None, trusted: bool) -> dict:
