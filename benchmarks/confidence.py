@@ -26,7 +26,7 @@ LEVEL = 0.95
 SETS = 200
 CLOUD = 1000
 #: The grid is narrowed to where the log-likelihood is within this of its top.
-GRID, DEPTH = 160, 14
+GRID, DEPTH = 100, 12
 
 
 def normal(rows, rng):
@@ -52,11 +52,14 @@ def weibull(rows, rng):
     """Lives are seen exactly, until a test ends with about 30% of them still running."""
     end, lives = 11.3, 10 * rng.weibull(1.5, rows)
     t, failed = np.minimum(lives, end), lives < end
+
+    def observe(k, s):
+        pm.Weibull("failures", k, s, observed=t[failed])
+        rs.IntervalCensored("survivors", pm.Weibull.dist(k, s), lower=end, counts=(~failed).sum())
+
     return (
         {"shape": (1.5, 0.2, 10), "scale": (10, 1, 100)},
-        lambda k, s: rs.IntervalCensored(
-            "y", pm.Weibull.dist(k, s), lower=t, upper=np.where(failed, t, np.inf)
-        ),
+        observe,
         lambda k, s: failed * (np.log(k / s) + (k - 1) * np.log(t / s)) - (t / s) ** k,
     )
 

@@ -17,7 +17,7 @@ _STEPS = 60
 #: A step whose gain differs from its promise by this share is tried at other lengths too, and the
 #: curvature is found again (Shamanskii 1967).
 _MISMATCH = 0.25
-_LENGTHS = np.array([8, 2, 0.5, 0.2, 0.05, 0.01, 0.001])
+_LENGTHS = np.array([30, 6, 2, 0.5, 0.15, 0.03, 0.002])
 
 
 def climb(surface: Surface, hills: Hills, warm: bool = False) -> None:

@@ -23,15 +23,16 @@ from pymc_randset.storage import Drawn
 _MAX_SHORTFALL = 0.01
 _MAX_MISSED = 0.05
 #: The sets that are audited: as many as this many terms times squared dimensions allow, within
-#: these limits. A black box gets the least.
+#: these limits. A black box gets the least, and so do sets that differ in their levels alone.
 _AUDIT_BUDGET = 2**20
-_AUDITED = (16, 96)
+_AUDITED = (12, 64)
 #: This many sets are climbed to the last digit, to see that they have a top.
 _CLIMBED = 4
-#: Other peaks are sought before the run, up to this many times, and at levels this many times as
-#: deep as usual. Each time adds a few, this share of the cloud's deviation apart, up to a limit.
+#: Other peaks are sought before the run, up to this many times, and at levels down to this depth,
+#: which one set in 3,000 passes. Each time adds a few, this share of the cloud's deviation apart,
+#: up to a limit.
 _SCOUTS = 4
-_DEEPER = 2.0
+_DEEPEST = 8.0
 _ADDED = 8
 _APART = 0.1
 _MOST_BRANCHES = 24
@@ -79,7 +80,9 @@ def run(job: Job) -> Drawn | None:
 
 def _audited(crew: Crew) -> int:
     cost = crew.landscape.surface.size * crew.landscape.problem.d**2
-    return int(np.clip(0 if crew.slow else _AUDIT_BUDGET // cost, *_AUDITED))
+    return int(
+        np.clip(0 if crew.slow or is_fixed(crew.landscape) else _AUDIT_BUDGET // cost, *_AUDITED)
+    )
 
 
 def _scouted(crew: Crew) -> Crew:
@@ -99,10 +102,10 @@ def _scouted(crew: Crew) -> Crew:
         particles = particles[particles.height > -np.inf]
         if not len(particles):
             break
-        depth = _DEEPER * rng.standard_exponential(len(particles))
+        depth = _DEEPEST * (np.arange(len(particles)) + rng.random()) / len(particles)
         purpose = f"Seeking other peaks, round {turn + 1}"
         strays = np.concatenate(crew.map(tasks.scouted, purpose, particles, depth))
-        # With one focal set, a single climb stands for all; any peak seen may be the one it misses.
+        # With one focal set a single climb stands for all, and it may miss the cloud's own peak.
         if is_fixed(landscape) and len(strays):
             strays = np.vstack([strays, particles.z[:1]])
         branches = _extended(landscape.branches, strays, problem.scale)
