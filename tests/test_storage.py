@@ -1,4 +1,4 @@
-"""The stored format. Release 0.1 saved the fixtures, under each PyMC; never regenerate them."""
+"""The stored format. The fixtures were saved when each format was new; never regenerate them."""
 
 from pathlib import Path
 
@@ -24,13 +24,17 @@ def answers(idata, group="posterior"):
     ]
 
 
-@pytest.mark.parametrize("method", ["vertex", "discrete"])
+@pytest.mark.parametrize("method", ["vertex", "discrete", "contour"])
 def test_every_answer_survives_saving(method, tmp_path):
     model = REFERENCES["truss, one reading"].build()
-    idata = prior_sets(model, idata=fit(model, cloud(model, 12_000, walkers=600), method=method))
+    options, version = (
+        ({"evidence": "likelihood"}, 2) if method == "contour" else ({"method": method}, 1)
+    )
+    start = cloud(model, 12_000, walkers=600) if method == "discrete" else None
+    idata = prior_sets(model, idata=fit(model, start, **options))
     sets = idata["posterior_sets"]
     assert sets["E"].dims == ("chain", "draw", "bound") and sets["E"].size == 8000
-    assert (sets.attrs["method"], sets.attrs["format_version"]) == (method, 1)
+    assert (sets.attrs["method"], sets.attrs["format_version"]) == (method, version)
     points = rs.members(idata, 7)["E"]
     assert [points.min(), points.max()] == ends(idata, "E")[0, 7].tolist()
     idata.to_netcdf(tmp_path / "fit.nc")
@@ -86,6 +90,16 @@ def test_a_released_file_opens_under_either_pymc(saved_under):
     ).values.tolist() == [0, 1]
     assert rs.diagnose(idata).findings["audit"][0]
     assert rs.diagnose(idata).findings["prior"][1].startswith("Not checked")
+
+
+def test_a_file_of_round_sets_opens():
+    idata = az.from_netcdf(Path(__file__).parent / "data" / "format2.nc")
+    # Saved from one reading of 0 for each of three coordinates, so that every set is a ball.
+    with pytest.warns(rs.RandomSetWarning, match="effective sample size"):
+        hull = rs.selection_expectation(idata, "x", [[1, 0, 0], [1, 2, -2]])
+    assert hull["support"].values == pytest.approx(
+        ends(idata, "x")[..., 1].mean() * np.array([1, 3]), 1e-3
+    )
 
 
 def test_a_newer_format_is_refused():

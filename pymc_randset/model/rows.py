@@ -295,9 +295,10 @@ def read_terms(
 def read_rows(rv: Variable, structure: Structure) -> Readings:
     if rv in structure.model.potentials:
         raise NoRows(
-            f"The Potential '{rv.name}' depends on a set-valued variable, and a bare log-density "
-            "has no meaning as a random constraint. State it as an observed variable with a cdf, "
-            "such as IntervalCensored, or as part of the random set."
+            f"The Potential '{rv.name}' depends on the set-valued "
+            f"'{structure.set_valued_parents(rv)[0].name}', and a bare log-density has no meaning "
+            "as a random constraint. State it as an observed variable with a cdf, such as "
+            "IntervalCensored, or as part of the random set."
         )
     if kind(rv.owner.op) == "MinibatchRandomVariable":
         raise NoRows(

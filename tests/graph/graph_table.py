@@ -174,6 +174,9 @@ def indexing(x):
         "add with repeats": pt.inc_subtensor(x[INDEX], x[INDEX] ** 2),
         "add once": pt.inc_subtensor(m[INDEX, INDEX], x[0], ignore_duplicates=True),
         "assemble": pt.inc_subtensor(pt.eye(3)[INDEX[:, None], INDEX], x[0] * x[1]),
+        "along an axis": pt.take_along_axis(m, pt.argmax(m, axis=1)[:, None], axis=1),
+        "fixed table, moving pairs": pt.as_tensor(A)[pt.argmax(m, axis=0), INDEX[:3, None]],
+        "stacked diagonals": pt.diagonal(pt.stack([m, m.T**2]), -1, axis1=-1, axis2=1),
         "diagonal": pt.diag(x) + pt.diagonal(m, 1).sum() + pt.tril(m),
         "reshape": m.reshape((-1, 1)).squeeze(1)[:4].reshape((2, 2)).T,
         "broadcast": pt.broadcast_to(x, (2, 3)) + pt.full((2, 1), x[1]),
@@ -285,6 +288,18 @@ def inner_graphs(x):
         "taps": scan(
             lambda a, b: a - b, outputs_info={"initial": x[:2], "taps": [-2, -1]}, n_steps=4
         ),
+        "sequences and other outputs": pt.concatenate(
+            scan(
+                lambda k, v, u, w: (u * w[k] + v, k + v, 2 * u),
+                sequences=[pt.as_tensor(INDEX[:3]), x],
+                outputs_info=[pt.constant(np.float64(0.5)), None, None],
+                non_sequences=[pt.exp(x)],
+            )
+        ),
+        "far taps": scan(
+            lambda a, b: a - b / 2, outputs_info={"initial": x, "taps": [-3, -1]}, n_steps=5
+        ),
+        "backwards": scan(lambda v, u: u / 2 + v, x, x * x, go_backwards=True),
         "while": scan(lambda u: (2 * u, until(u > 3)), outputs_info=abs(x[0]), n_steps=20)[-1],
         "steps taken": scan(lambda u: (u + 1, until(u > 1)), outputs_info=x[0], n_steps=9).shape[0],
         "map": pytensor.map(lambda row: row @ x, pt.as_tensor(A), return_updates=False),

@@ -40,8 +40,7 @@ def test_a_set_inside_another_distribution_is_refused(add):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"transform": transforms.ordered}, "'x' has the transform 'ordered'.*gaps"),
-        ({"default_transform": transforms.ordered}, "transform 'ordered'"),
+        ({"transform": transforms.ordered, "default_transform": transforms.log}, "ordered alone"),
         ({"default_transform": transforms.Interval(0.2, 1)}, "transform 'interval'"),
         ({"default_transform": transforms.simplex}, "transform 'simplex'"),
         ({"transform": transforms.log}, "transform 'log'"),
