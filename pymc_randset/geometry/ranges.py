@@ -17,6 +17,7 @@ from pymc_randset.geometry.outline import LISTED
 from pymc_randset.geometry.proof import ROUNDING, Proof
 from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.geometry.search import DEAR, search_rough, search_smooth
+from pymc_randset.geometry.surrogate import along_line, by_quadratics
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.intervals.spans import Span
 
@@ -43,8 +44,6 @@ _LEADS = 8
 #: one that strays this much may have several peaks.
 _STRAIGHT = 0.02
 _ROUGH = 0.1
-#: Along a line, many values share a grid of this many points.
-_GRID = 13
 #: A search may be in doubt on this share of the sets before an answer is.
 MAX_DOUBTFUL = 0.04
 
@@ -252,26 +251,6 @@ def _from_forms(found: Extremes) -> Array:
     return np.stack([span.lower, -span.upper], axis=-1).ravel()
 
 
-def _along_line(found: Extremes) -> Array:
-    """Take all the ends from parabolas through one grid; return which values it resolves."""
-    regions = found.regions
-    shares = np.linspace(0, 1, _GRID)[:, None]
-    x = regions.lower[:, None] + shares * (regions.upper - regions.lower)[:, None]
-    values = found.all_values(np.arange(len(x)), x)
-    found.survey(x, values)
-    bends = np.diff(values, 2, axis=1)
-    resolved = np.abs(bends).max(1) <= _ROUGH * np.ptp(values, axis=1)
-    for side, sign in enumerate(SIGNS):
-        # The best point and its neighbours; at an end of the grid, the last three.
-        middle = np.clip((sign * values).argmin(1), 1, _GRID - 2)[:, None]
-        before, here, after = (sign * np.take_along_axis(values, middle + k, 1) for k in (-1, 0, 1))
-        slope, bend = (after - before) / 2, before - 2 * here + after
-        vertex = np.where(np.abs(slope) < bend, here - slope**2 / (2 * bend), np.inf)
-        least = found.least[side::2]
-        np.fmin(least, np.where(resolved, vertex[:, 0], np.inf).ravel(), out=least)
-    return resolved
-
-
 def _search(
     found: Extremes, wanted: Array, may_be_rough: Array | bool = True
 ) -> tuple[Array, Array]:
@@ -287,8 +266,10 @@ def _search(
         wanted = wanted & ~_for_ends(found, straight)
         if not regions.spanned:
             _solve_linear(found, planes, straight, bend)
+        if len(found.free) > 1 and not regions.are_boxes:
+            wanted &= ~by_quadratics(found, wanted & _for_ends(found, regions.flat[:, None]))
         if len(found.free) == 1 and wanted.any():
-            wanted &= ~_for_ends(found, _along_line(found))
+            wanted &= ~_for_ends(found, along_line(found))
     rough = _for_ends(found, ~(bend <= _ROUGH * spans) | (spans == 0)) & may_be_rough
     doubtful = np.zeros(len(wanted), bool)
     for search, which in ((search_smooth, ~rough), (search_rough, rough)):

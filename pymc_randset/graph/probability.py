@@ -227,6 +227,12 @@ def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
 
 
 @double_precision()
+def log_exact(dist: Tensor, value: Tensor) -> Tensor:
+    """Return the log-density of a continuous variable, and 0 where the value is infinite."""
+    return pt.switch(pt.isinf(value), 0.0, _log_density(dist, value, ~pt.isinf(value)))
+
+
+@double_precision()
 def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return the log-probability of an interval, or the log-density where it is one point."""
     ordered = pt.all(lower <= upper)

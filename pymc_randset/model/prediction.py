@@ -1,5 +1,6 @@
 """Predicted readings: one draw of each row's noise, carried over the whole set."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -59,14 +60,17 @@ def _predict(
         return replace(inner, finish=lambda *found: np.clip(inner.finish(*found), floor, ceiling))
     if is_a(dist, pm.Categorical):
         return Prediction(shape, [_cumulative(parameters_of(dist)[0])], _category)
-    if kind(dist.owner.op) in MIXTURES and _varies(dist.owner.inputs[1], structure):
+    is_mixture = kind(dist.owner.op) in MIXTURES
+    if is_mixture and _varies(dist.owner.inputs[1], structure):
         return _mixture(dist, name, shape, structure)
     try:
         noise = read_noise(dist, name, shape, structure)
     except NoRows:
         return _generated(dist, name, shape, structure, searchable)
-    several = sum(_varies(parameter, structure) for parameter in noise.parameters) > 1
-    if searchable and several and family_of(dist) and not is_discrete(dist):
+    varying = [parameter for parameter in noise.parameters if _varies(parameter, structure)]
+    if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
+        return _mixture(dist, name, shape, structure)
+    if searchable and len(varying) > 1 and family_of(dist) and not is_discrete(dist):
         draw = pt.tensor(dtype="float64", shape=shape)
         with suppress(NotImplementedError):
             quantile = pm.icdf(dist, pt.erfc(-draw * np.sqrt(0.5)) / 2, warn_rvs=False)

@@ -14,6 +14,7 @@ from support import assert_mean, cloud, ends, fit
 import pymc_randset as rs
 
 RADIUS = np.sqrt(np.pi / 2)
+LINES = stats.uniform_direction.rvs(3, 40, random_state=0)
 
 
 def between(name, lower, upper, **options):
@@ -34,6 +35,7 @@ def balls():
         x = between("x", -9, 9, shape=3)
         pm.Deterministic("distance", pt.sqrt(((x - [3, 4, 0]) ** 2).sum()))
         pm.Deterministic("growth", pt.exp(x[0] + x[1]) + x[2] * 0)
+        pm.Deterministic("many", pt.exp(LINES @ x / 4) + pt.sin(LINES @ x / 4))
         pm.Normal("y", x, 1, observed=np.zeros(3))
     idata = fit(model, evidence="likelihood", draws=1000)
     return model, idata, ends(idata, "x")[:, :, 0, 1]
@@ -43,6 +45,14 @@ def test_curved_deterministics(balls):
     _, idata, radius = balls
     np.testing.assert_allclose(ends(idata, "distance"), 5 + radius[..., None] * [-1, 1], atol=0.01)
     np.testing.assert_allclose(np.log(ends(idata, "growth")[..., 1]), radius * 2**0.5, atol=0.01)
+
+
+def test_many_curved_values(balls):
+    _, idata, radius = balls
+    reach = radius[..., None, None] / 4 * np.array([-1, 1])
+    true = np.exp(reach) + np.sin(reach)
+    excess = (ends(idata, "many") - true) * [-1, 1] / np.diff(true)
+    assert excess.min() > -0.005 and excess.max() < 0.04
 
 
 def test_events_with_the_model_and_without(balls):

@@ -30,7 +30,7 @@ _TURNS = (1.0, 0.6, 0.35, 0.2)
 #: A shell that may be this share of its radius too wide stands for the set when values are few,
 #: and one within the second when they are many. Below the third it needs no planes.
 _TIGHT = 0.01
-_FAIR = 0.1
+_FAIR = 0.25
 _NO_PLANES = 0.004
 #: A point on a shell may seem outside it by this much, in squared radii.
 _ROUNDING = 1e-6
