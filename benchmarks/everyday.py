@@ -110,6 +110,7 @@ def changing_rate(rng):
     pm.Poisson("faults", rates[0] + (rates[1] - rates[0]) * changed, observed=faults)
 
 
+EVIDENCE = ("likelihood", "rows")
 MODELS = [
     *(meta_analysis, varying_intercepts, logistic_regression, overdispersed_counts, excess_zeros),
     *(ordered_grades, two_populations, heavy_tailed_line, truncated_lifetimes, stepped_cooling),
@@ -118,7 +119,7 @@ MODELS = [
 
 
 def time_both(build, pipe):
-    """Send the seconds of pm.sample, with its compiled code cached, and then the set step's."""
+    """Send the seconds of pm.sample, with its compiled code cached, then each kind of evidence's."""
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     with pm.Model():
@@ -127,9 +128,10 @@ def time_both(build, pipe):
         pm.sample(10, tune=10, **options)
         idata, seconds, _ = measure(lambda: pm.sample(**options))
         pipe.send(seconds)
-        start = time.perf_counter()
-        rs.sample_posterior_sets(idata, **QUIET)
-        pipe.send(time.perf_counter() - start)
+        for evidence in EVIDENCE:
+            start = time.perf_counter()
+            rs.sample_posterior_sets(idata, evidence=evidence, **QUIET)
+            pipe.send(time.perf_counter() - start)
 
 
 def row_of(build):
@@ -138,15 +140,14 @@ def row_of(build):
     worker.start()
     there.close()
     bayes = here.recv()
-    seconds = here.recv() if here.poll(PATIENCE) else None
+    row = {"Model": build.__name__.replace("_", " ").capitalize(), "pm.sample, s": bayes}
+    for evidence in EVIDENCE:
+        seconds = here.recv() if here.poll(PATIENCE) else None
+        row[f"{evidence.capitalize()}, s"] = seconds or f"over {PATIENCE}"
+        row[f"Ratio, {evidence}"] = seconds / bayes if seconds else f"over {PATIENCE / bayes:.0f}"
     worker.terminate()
     worker.join()
-    return {
-        "Model": build.__name__.replace("_", " ").capitalize(),
-        "pm.sample, s": bayes,
-        "Sets, s": seconds or f"over {PATIENCE}",
-        "Ratio": seconds / bayes if seconds else f"over {PATIENCE / bayes:.0f}",
-    }
+    return row
 
 
 if __name__ == "__main__":

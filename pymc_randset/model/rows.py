@@ -42,8 +42,6 @@ from pymc_randset.sources.problem import Rows
 
 #: An exact reading gets this width, as a share of its distribution's interquartile range.
 EXACT_WIDTH = 1e-5
-#: A predicted reading may miss its latent by this, which is far below Monte Carlo error.
-_LATENT_ERROR = 1e-4
 
 
 class NoRows(ValueError):
@@ -79,7 +77,7 @@ class Noise:
         if self.transform is _standardise:
             location, scale = (as_rows(p, shape) for p in parameters)
             return location + np.where(scale > 0, scale, np.nan) * levels
-        search = invert_whole if self.whole else partial(invert, tolerance=_LATENT_ERROR)
+        search = invert_whole if self.whole else invert
         return search(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
 
 

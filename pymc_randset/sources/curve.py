@@ -68,15 +68,10 @@ def _ordinal(bits: Array) -> Array:
 _CEILINGS = 10.0 ** np.array([1, 3, 5, 8, 12, 20, 40])
 #: Beyond this count, a search of all the floats is as quick as one of the whole numbers.
 _LARGE_COUNT = 2**30
-#: This many halvings fix a float's sign, its exponent and 12 bits, and a chord gives 12 more.
-_COARSE_BITS = 24
 
 
-def invert(function: Probit, levels: Array, tolerance: float = 0.0) -> Array:
-    """Return the least float at which a non-decreasing function reaches each level.
-
-    If chords give points that all come within `tolerance` of their levels, those will do.
-    """
+def invert(function: Probit, levels: Array) -> Array:
+    """Return the least float at which a non-decreasing function reaches each level."""
     top = np.array(HUGE).view(np.int64)
     low, high = np.full(np.shape(levels), -top), np.full(np.shape(levels), top)
     with np.errstate(all="ignore"):
@@ -85,13 +80,7 @@ def invert(function: Probit, levels: Array, tolerance: float = 0.0) -> Array:
                 break
             reached = function(np.full(np.shape(levels), ceiling)) >= levels
             high = np.where(reached & (high == top), ceiling.view(np.int64), high)
-        for turn in range(np.iinfo(np.int64).bits):
-            if tolerance and turn == _COARSE_BITS:
-                ends = _ordinal(low).view(float), _ordinal(high).view(float)
-                below, above = (function(end) - levels for end in ends)
-                x = ends[0] + (ends[1] - ends[0]) * below / (below - above)
-                if (np.abs(function(x) - levels) <= tolerance).all():
-                    return x
+        for _ in range(np.iinfo(np.int64).bits):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = function(_ordinal(middle).view(float)) >= levels
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
