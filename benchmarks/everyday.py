@@ -119,7 +119,7 @@ MODELS = [
 
 
 def time_both(build, pipe):
-    """Send the seconds of pm.sample, with its compiled code cached, then each kind of evidence's."""
+    """Send the seconds of pm.sample, with its compiled code cached, then those of the sets."""
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     with pm.Model():

@@ -26,11 +26,13 @@ from pymc_randset.samplers.assemble import assemble
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, of_regions
 from pymc_randset.stats.members import spans
-from pymc_randset.stats.space import Space, agree, space_over
+from pymc_randset.stats.space import Space, space_over
 from pymc_randset.storage import Drawn, Stored
 
-#: A Deterministic is compared with the fit's at this many draws.
+#: A Deterministic is compared with the fit's at this many draws. It has changed if by this share
+#: of its size, which is beyond the error of single precision and of iterative solvers.
 _COMPARED = 3
+_CHANGED = 1e-3
 
 
 def intervened(
@@ -64,9 +66,14 @@ def intervened(
             for variable, ours, theirs in zip(
                 derived, values, draws[len(written.free) :], strict=True
             )
-            if ours.shape[1:] != theirs.shape[1:] or not agree(1.0 * theirs, ours).all()
+            if ours.shape[1:] == theirs.shape[1:] and _differ(1.0 * ours, 1.0 * theirs)
         ]
     return found
+
+
+def _differ(ours: Array, theirs: Array) -> bool:
+    size = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
+    return not np.allclose(ours, theirs, 0, _CHANGED * size, equal_nan=True)
 
 
 def with_fitted_coordinates(now: Structure, stored: Stored, changed: list[Variable]) -> Structure:

@@ -82,8 +82,10 @@ def _name(fit: Fit, place: int) -> str:
     structure = fit.structure
     number = next(k for k, places in enumerate(structure.places) if place in places)
     within = place - int(structure.places[number][0])
-    name = structure.free[number].name
-    return f"'{element_name(structure.model, name, structure.shapes[number], within)}'"
+    rv = structure.free[number]
+    name = getattr(rv.tag, "stands_for", rv.name)
+    label = element_name(structure.model, name, structure.shapes[number], within)
+    return "the normal score of " * (name != rv.name) + f"'{label}'"
 
 
 def _describe(fit: Fit, conflict: Conflict) -> str:

@@ -50,6 +50,14 @@ def test_a_likelihood_with_no_top_is_refused(write):
     assert list(storage.groups_of(idata)) == ["posterior"]
 
 
+def test_a_sharp_mirror_image_is_no_pole():
+    with pm.Model() as model:
+        pm.Normal("y", between("x", -3, 3) ** 2, 1e-4, observed=4.0)
+    start = as_idata(x=np.random.default_rng(0).normal(2, 2.5e-5, 1000))
+    found = likely(model, start)["posterior_sets"]["x"].values
+    assert_mean(found, np.array([-1, 1]) * (2 + 2.5e-5 * np.sqrt(np.pi / 2)))
+
+
 def test_tops_that_have_no_finite_mean_fail_the_weights():
     with pm.Model() as model:
         pm.Normal("y", between("x", -5, 5), pm.HalfNormal("s", 1), observed=[1.0])
@@ -124,11 +132,11 @@ def test_a_move_keeps_the_law_of_the_particles(name, is_broken, monkeypatch):
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.PBox(stats.norm(0, 1), stats.norm(1, 1)))
-        pm.Normal("y", x + pm.Normal("t"), 2, observed=1.0)
+        pm.Normal("y", x + pm.Normal("t"), 1, observed=2.0)
     fitted = Rewriting(model).fit(storage.groups_of(cloud(model, 1000)), rng, "likelihood")
     landscape = Landscape(fitted.problem, fitted.surface, fitted.cloud, fitted.cloud[:0, :1])
     u, t = rng.normal(size=(2, 200_000))
-    kept = rng.random(len(u)) < np.exp(-((np.clip(1 - t, u, u + 1) + t - 1) ** 2) / 8)
+    kept = rng.random(len(u)) < np.exp(-((np.clip(2 - t, u, u + 1) + t - 2) ** 2) / 2)
     exact = np.column_stack([u, t])[kept]
     if is_broken:
         accept = moves._accept
@@ -145,5 +153,8 @@ def test_a_move_keeps_the_law_of_the_particles(name, is_broken, monkeypatch):
     found = np.column_stack([particles.levels[:, 0], particles.z[:, 1]])
     assert (found != exact[:6000]).any(1).mean() > 0.5
 
+    moments = np.hstack([exact, exact**2])
     with pytest.raises(AssertionError) if is_broken else nullcontext():
-        assert_mean(np.hstack([found, found**2])[None], np.hstack([exact, exact**2]).mean(0), 0.003)
+        assert_mean(
+            np.hstack([found, found**2])[None], moments.mean(0), moments.std(0) / len(exact) ** 0.5
+        )

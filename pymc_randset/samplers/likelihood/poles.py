@@ -7,10 +7,11 @@ from pymc_randset.geometry.rounds.climb import climb, finish
 from pymc_randset.geometry.rounds.surface import Hills, Surface
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
 
-#: A pole gains this many logs between each two of these shares of the way from a cloud point.
-#: A smooth peak gains a hundredth as much between the nearest two as between the others, and a
-#: step gains only once. To be seen, it is climbed down to steps of this many deviations.
+#: A pole gains this many logs between each two of these shares of the way from a cloud point, and
+#: the second time at least this share of the first. A kink gains a hundredth as much, and a step
+#: only once. To be seen, it is climbed down to steps of this many deviations.
 _GAIN = 0.05
+_STEADY = 0.1
 _SHARES = np.array([1e-2, 1e-4, 1e-6])
 _FINEST = 1e-9
 #: A coordinate whose prior starts at 0 is divided by this, this many times. A path that has fallen
@@ -34,7 +35,9 @@ def find_pole(landscape: Landscape, particles: Particles) -> Array | None:
 
 
 def _rises(heights: Array) -> Array:
-    return (np.diff(heights) > _GAIN).all(1) & np.isfinite(heights).all(1)
+    first, second = np.diff(heights).T
+    steady = (first > _GAIN) & (second > np.maximum(_GAIN, _STEADY * first))
+    return steady & np.isfinite(heights).all(1)
 
 
 def _squeezed(surface: Surface, hills: Hills) -> tuple[Hills, Array]:
