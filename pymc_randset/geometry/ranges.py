@@ -231,8 +231,10 @@ def _solve_linear(found: Extremes, planes: _Planes, which: Array, bend: Array | 
     else:
         # The function itself is exact at a corner where its plane would round.
         x = x.reshape(-1, x.shape[-1])[end]
-        x = regions.members_or(found.piece(end), x[:, None], found.where[end])
-        found.offer(end, x[:, 0], found.values(end, x)[:, 0])
+        if not regions.is_round:
+            # A curved piece's programmes are only linearised. A round one's are its own.
+            x = regions.members_or(found.piece(end), x[:, None], found.where[end])[:, 0]
+        found.offer(end, x, found.values(end, x[:, None])[:, 0])
 
 
 def _from_forms(found: Extremes) -> Array:
