@@ -1,6 +1,6 @@
 """What the plots share. Line styles and markers differ as well as colours, so they read in grey."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -110,11 +110,12 @@ def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
-def note_points(axes: Array, stores: Iterable[storage.Stored]) -> None:
+def note_points(axes: Array, stores: Sequence[storage.Stored]) -> None:
     """Say why the bounds coincide, where exact readings have made points of the sets."""
     if any(s.pinned and s.pinned == s.set_valued for s in stores):
-        note = "Exact readings make every set a point,\nso lower and upper bounds coincide.\n"
-        note += "evidence='likelihood' shows what they leave open."
+        note = "Exact readings make every set a point,\nso lower and upper bounds coincide."
+        if all(s.evidence == "rows" for s in stores):
+            note += "\nevidence='likelihood' shows what they leave open."
         axes[0].set_title(f"{axes[0].get_title()}\n{note}".strip(), fontsize="small")
 
 

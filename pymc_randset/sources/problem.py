@@ -227,6 +227,13 @@ class Problem:
         rates = np.nan_to_num(turns.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
         return float(rates.max()) if len(rates) > 1 else np.inf
 
+    @property
+    def likeness(self) -> float:
+        """The least cosine between the rows' steepnesses at two typical points; 1 if alike."""
+        steep = np.linalg.norm(self._typical_slopes[:, 2 * self.d :], axis=-1)
+        steep = steep / np.linalg.norm(steep, axis=1, keepdims=True)
+        return float(np.nan_to_num(steep @ steep.T, nan=1).min())
+
     def turn(self, shifts: Array) -> Array:
         """Return by about what share the slopes may change over each shift of x.
 

@@ -12,7 +12,7 @@ import pymc_randset as rs
 from pymc_randset.geometry.descent import reanchor
 from pymc_randset.geometry.outline import outline
 from pymc_randset.samplers.vertex.chain import corner_step
-from pymc_randset.samplers.vertex.moves import rebox, redraw, reseat, slide
+from pymc_randset.samplers.vertex.moves import rebind, rebox, redraw, reseat, slide
 from pymc_randset.samplers.vertex.moves.metropolis import accept
 from pymc_randset.samplers.vertex.tuning import Tally
 from pymc_randset.sets.base import law_of
@@ -46,16 +46,39 @@ def posterior(joint, rng):
     return problem, sets[member]
 
 
+def change_point(rng):
+    """The same for one coordinate, on which each row bears in a place of its own."""
+    problem = Problem(
+        [(law_of(rs.Interval(-4, 4)), np.arange(1))],
+        [Rows(NORMAL, ENDS, [0], lambda ends, mean: ends - mean)],
+        lambda z: [(1 + np.tanh(z[:, :1] - [-2, 0, 2])) * np.exp(z[:, 1:] / 2)],
+        lambda z: -(z[:, 1] ** 2) / 2,
+        rng.normal([0.9, 0.3], [2, 0.8], (500, 2)),
+        affine=False,
+        constant=False,
+        exact=False,
+    )
+    sets = problem.sample(rng.normal(size=(150_000, 2)), rng)
+    # Each mean rises with x, so a row's ends invert to an interval.
+    shares = (ENDS[::-1] - sets.levels[:, None, 2:5]) / np.exp(sets.z[:, None, 1:] / 2) - 1
+    ends = np.arctanh(np.clip(shares, -1, 1)) + np.array([-2, 0, 2])
+    least, greatest = ends[:, 0].max(1).clip(min=-4), ends[:, 1].min(1).clip(max=4)
+    sets.z[:, 0] = (least + greatest) / 2
+    sets = sets[least < greatest]
+    sets.sides = problem.sides(sets.z)
+    return problem, sets
+
+
 def statistics(problem, sets):
     points = outline(problem, sets).points
-    values = np.column_stack([points.min(1), points.max(1), np.ptp(points, axis=1), sets.z[:, 2]])
+    values = np.column_stack([points.min(1), points.max(1), np.ptp(points, axis=1), sets.z[:, -1]])
     return np.hstack([values, values**2])
 
 
 def drift(make, joint):
     """Return the largest change of a moment in standard errors, and the share of moves taken."""
     rng = np.random.default_rng(0)
-    problem, sets = posterior(joint, rng)
+    problem, sets = change_point(rng) if joint is None else posterior(joint, rng)
     move, before, taken = make(problem), statistics(problem, sets), []
 
     def counted(*arguments):
@@ -84,6 +107,7 @@ MOVES = {
     "careful slide": (slide, slides(1, careful=True), True),
     "reseat": (reseat, lambda problem: reseat.Reseat(problem.priors[0], 0), False),
     "rebox": (rebox, lambda problem: rebox.Rebox(problem.priors[0]), True),
+    "rebind": (rebind, lambda problem: rebind.Rebind(problem.frame), None),
     "redraw": (redraw, lambda problem: redraw.Redraw(), False),
     "redraw of boxes": (redraw, lambda problem: redraw.Redraw(), True),
 }

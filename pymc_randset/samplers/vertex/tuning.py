@@ -8,6 +8,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.samplers.vertex.corner import Corners
 from pymc_randset.samplers.vertex.moves.metropolis import Move, Moved
+from pymc_randset.samplers.vertex.moves.rebind import Rebind
 from pymc_randset.samplers.vertex.moves.rebox import Rebox
 from pymc_randset.samplers.vertex.moves.reseat import Reseat
 from pymc_randset.samplers.vertex.moves.slide import SLIDES, Slide
@@ -35,6 +36,8 @@ _NO_CORNERS = 0.02
 _REDRAWS = 3
 #: With so few rows a plain redraw often succeeds, and then nothing mixes better.
 _FEW_ROWS = 4
+#: If the rows' slopes at two cloud points are less alike than this, other rows bind at each.
+_LOCAL_ROWS = 0.8
 #: The corners needed for each dimension, to fit a frame of their own.
 _CORNERS_TO_FIT = 40
 
@@ -74,7 +77,7 @@ class Tuning:
 
     #: The cloud's location and shape, or the corners' own where that would mislead the proposals.
     frame: Frame
-    #: The moves between focal sets, each made once.
+    #: The moves between focal sets or binding rows, each made once.
     jumps: list[Move[Corners]]
     redraws: int
     has_corners: bool = True
@@ -92,6 +95,8 @@ class Tuning:
             elif block.law.has_atoms and hasattr(block.law, "draw_end"):
                 spread = problem.bulk[1] > problem.bulk[0]
                 jumps += [Reseat(block, k) for k in block.sources if spread[k]]
+        if problem.d == 1 and problem.rows and problem.likeness < _LOCAL_ROWS:
+            jumps.append(Rebind(problem.frame))
         has_atoms = any(group.law.has_atoms for group in problem.rows)
         return cls(problem.frame, jumps, int(has_atoms or bool(problem.joint_priors)))
 

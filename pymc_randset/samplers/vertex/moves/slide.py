@@ -61,7 +61,7 @@ class Slide:
         walker = replace(corners)
         jumps = np.zeros((len(self.kinds), count))
         for turn, kind in enumerate(self.kinds):
-            step = _propose(self.frame, walker, gain, kind, rng)
+            step = propose(self.frame, walker, gain, kind, rng)
             proposal = replace(walker, z=walker.z + step.jump)
             weigh(problem, proposal)
             log_ratio = proposal.score - walker.score + step.log_hastings
@@ -75,7 +75,7 @@ class Slide:
         return Moved(accept(problem, corners, walker, untested, rng), jumps)
 
 
-def _propose(
+def propose(
     frame: Frame, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
 ) -> _Proposal:
     name, size = SLIDES[kind]
