@@ -105,26 +105,34 @@ def with_fitted_coordinates(now: Structure, stored: Stored, changed: list[Variab
     )
 
 
-def carry(stored: Stored, variables: Variables, rng: np.random.Generator) -> Drawn:
-    """Return the variables' bounds over the stored sets."""
-    structure, outputs = variables.structure, variables.outputs
-    space = space_over(stored, structure, list(variables.graphs.values()))
-    members = space.members
-    noise = rng.standard_normal((np.prod(members.shape), outputs.noise))
-    if not members.convex:
-        # Each member of a discrete set is a piece of its own.
-        point, run = spans(members.start, members.stop)
-        require_room(variables, len(point))
-        x, held = space.x[point], np.hstack([space.held[run], noise[members.owner[run]]])
-        regions = replace(Regions.boxes(x, x, held), inside=space.inside)
-        report = _report(outputs, regions, members.owner[run])
+def carry(stored: Stored, variables: Variables, draws: int, rng: np.random.Generator) -> Drawn:
+    """Return the variables' bounds over the stored sets, or the first `draws` of their chains."""
+    outputs = variables.outputs
+    space = space_over(stored, variables.structure, list(variables.graphs.values()))
+    members, (chains, whole) = space.members, space.members.shape
+    if (length := -(-draws // chains)) > whole:
+        raise ValueError(
+            f"`draws` is {draws:,}, but under an intervention only the {chains * whole:,} stored "
+            "sets can be used. Draw more in rs.sample_posterior_sets."
+        )
+    chain, draw = np.divmod(members.owner, whole)
+    runs, owner = np.flatnonzero(draw < length), chain * length + draw
+    noise = rng.standard_normal((chains * whole, outputs.noise))
+    space.held = np.hstack([space.held, noise[members.owner]])
+    if members.convex:
+        require_room(variables, len(runs))
+        report = Report.join(list(_reports(space, outputs, runs, owner)))
     else:
-        require_room(variables, len(members.owner))
-        space.held = np.hstack([space.held, noise[members.owner]])
-        report = Report.join(list(_reports(space, outputs)))
-    drawn = assemble(report, variables, members.shape[0])
+        # Each member of a discrete set is a piece of its own.
+        point, own = spans(members.start[runs], members.stop[runs])
+        require_room(variables, len(point))
+        regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[own]])
+        report = _report(outputs, replace(regions, inside=space.inside), owner[runs[own]])
+    drawn = assemble(report, variables, chains)
     attrs = stored.sets.attrs
     drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
+    if "min_ess" in attrs:
+        drawn.attrs["min_ess"] *= length / whole
     drawn.attrs.pop("pinned", None)
     drawn.faults |= stored.faults
     if space.is_unspanned:
@@ -136,12 +144,11 @@ def carry(stored: Stored, variables: Variables, rng: np.random.Generator) -> Dra
     return drawn
 
 
-def _reports(space: Space, outputs: Outputs) -> Iterator[Report]:
-    members, first = space.members, 0
-    for regions in space.regions(np.arange(len(members.owner)), outputs.size):
-        own = slice(first, first := first + len(regions))
-        report = _report(outputs, regions, members.owner[own])
-        yield replace(report, complete=members.complete[own])
+def _reports(space: Space, outputs: Outputs, runs: Array, owner: Array) -> Iterator[Report]:
+    first = 0
+    for regions in space.regions(runs, outputs.size):
+        own, first = runs[first : first + len(regions)], first + len(regions)
+        yield replace(_report(outputs, regions, owner[own]), complete=space.members.complete[own])
 
 
 def _report(outputs: Outputs, regions: Regions, owner: Array) -> Report:

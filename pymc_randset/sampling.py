@@ -203,7 +203,7 @@ def sample_predictive_sets(
         Deterministics, also ones added after the fit, are predicted without noise. Observed
         variables are predicted with it. By default all of both, or with neither the parameters.
     draws : int, optional
-        How many sets; by default as many as the posterior has.
+        How many sets; by default as many as the posterior has, and under ``pm.do`` no more.
     random_seed : int or numpy.random.Generator, optional
         By default the posterior sets' own seed.
     model, progressbar, extend_inferencedata, executor
@@ -244,10 +244,6 @@ def sample_predictive_sets(
         now = read_model(model)
         new = new_data(now, stored.fit_data)
         if changed := intervened(rewriting.written, stored, groups):
-            if draws != count:
-                raise ValueError(
-                    f"Under an intervention the {count:,} stored sets are used. Leave `draws` out."
-                )
             fit, now = None, with_fitted_coordinates(now, stored, changed)
             new += [model[v.name] for v in changed if v.name in model.named_vars]
         else:
@@ -272,7 +268,7 @@ def sample_predictive_sets(
             drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)
             drawn.readings = fitted_readings(chosen, fit.structure, now, new)
         else:
-            drawn = carry(stored, variables, rng)
+            drawn = carry(stored, variables, draws, rng)
         count = len(next(iter(drawn.bounds.values())))
         for name, p in readings.items():
             drawn.bounds[name] = p.bounds([drawn.bounds[part] for part in parts[name]], count, rng)

@@ -22,7 +22,7 @@ def fitted(request):
     return model, fit(model, draws=1000, **request.param)
 
 
-def under(fitted, interventions, *names):
+def under(fitted, interventions, *names, **options):
     model, idata = fitted
     return rs.sample_predictive_sets(
         idata,
@@ -30,6 +30,7 @@ def under(fitted, interventions, *names):
         model=pm.do(model, interventions),
         progressbar=False,
         extend_inferencedata=False,
+        **options,
     )
 
 
@@ -39,6 +40,14 @@ def test_a_parameter_is_fixed_and_the_others_keep_their_posterior(fitted):
     np.testing.assert_allclose(mu, a[:, :, None].repeat(6, axis=2), atol=1e-6)
     assert_mean(y - mu, 0)
     assert_mean((y - mu) ** 2, 1)
+
+
+def test_fewer_draws_take_the_first_of_each_chain(fitted):
+    found = ends(under(fitted, {"b": 0.0}, "mu", draws=200), "mu", "predictive")[:, :, 0]
+    assert found[..., 0].size == 200
+    np.testing.assert_allclose(found, ends(fitted[1], "a")[:, : found.shape[1]], atol=1e-6)
+    with pytest.raises(ValueError, match="only the 1,000 stored sets"):
+        under(fitted, {"b": 0.0}, draws=2000)
 
 
 def test_a_deterministic_is_fixed(fitted):
