@@ -29,7 +29,13 @@ class Rebind:
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         every, first = np.arange(len(corners)), 2 * problem.d
-        step = propose(self.frame, corners, self.frame.gain(corners.fixed), rng.choice(_KINDS), rng)
+        step = propose(
+            self.frame,
+            corners,
+            self.frame.gain(corners.fixed),
+            _KINDS[rng.integers(len(_KINDS))],
+            rng,
+        )
         proposal = corners.copy()
         proposal.z += step.jump
         weigh(problem, proposal)
