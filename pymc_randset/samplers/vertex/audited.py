@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.common import Array
+from pymc_randset.common import TINY, Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.outline import POINT
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
@@ -47,6 +47,8 @@ _CALLS = 12_000
 _AWAY = 0.25
 _ALLOWED_SHARE = 0.005
 _ALLOWED_SETS = 12
+#: However unequal the sets are, they excuse no more than this share.
+_MOST_ALLOWED = 0.05
 #: Such points count if they are about as likely as this quantile of this many anchors.
 _LOW_QUANTILE = 0.1
 _WEIGHED = 50
@@ -173,7 +175,10 @@ def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> 
     reach = _AWAY * problem.scale
     outside = (x < lower.min(0) - reach) | (x > upper.max(0) + reach)
     share = outside.mean(0)
-    allowed = _ALLOWED_SHARE + _ALLOWED_SETS / len(lower)
+    # The cloud visits a set in proportion to its volume, so a few large sets stand for much of it.
+    volumes = box_volumes(problem, report.bounds)
+    largest = np.sort(volumes)[-_ALLOWED_SETS:].sum() / max(volumes.sum(), TINY)
+    allowed = _ALLOWED_SHARE + max(_ALLOWED_SETS / len(lower), min(largest, _MOST_ALLOWED))
     if share.max() <= allowed:
         return False
     # A cloud that has not converged, or spills over bounded noise, has strays of no weight.
