@@ -13,6 +13,10 @@ CHUNK = 2**18
 #: For work with many NumPy calls to a part, where their overhead matters more than the cache.
 LARGE_CHUNK = 2**21
 
+# glibc maps each large array afresh, and the page faults then cost three times the arithmetic.
+# Once it has seen a block freed, of up to 32 MB, it recycles all that are smaller (mallopt(3)).
+np.empty(2 * LARGE_CHUNK - CHUNK)
+
 
 def chunks(count: int, width: int, budget: int = CHUNK) -> Iterator[slice]:
     """Split `count` items, each `width` numbers wide, into slices within a budget."""

@@ -20,6 +20,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pymc_randset.common import Array
 from pymc_randset.graph.native import without_compiler
 from pymc_randset.graph.operations import has_dims, without_dims
+from pymc_randset.graph.program import freeing
 from pymc_randset.graph.stabilise import stabilised
 from pymc_randset.graph.translate import Translation
 
@@ -73,7 +74,9 @@ class BatchFunction:
         self._values = translation.values
         self._dtypes = translation.input_dtypes
         self._outputs = translation.outputs
-        self._plan = self._program.plan(self._outputs, self._values)
+        #: Whether each output can differ between points.
+        self.varies = [self._program.batched[slot] for slot in self._outputs]
+        self._plan = freeing(self._program.plan(self._outputs, self._values), self._outputs)
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """Return the outputs; one that is the same for all points may have a leading axis of 1."""

@@ -13,6 +13,17 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.graph.operations import kind
 
+#: One of SciPy's special functions takes as long as this many of NumPy's, and often far longer.
+_SPECIAL = 30
+#: NumPy runs its inner loop along the last axis. One this short costs ten times the arithmetic.
+_SHORT = 8
+
+
+def _sigmoid(x: Array) -> Array:
+    # SciPy's expit takes four times as long.
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
+
 
 def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
@@ -39,6 +50,7 @@ _UNNAMED: dict[str, Callable] = {
 }
 _UNNAMED_REAL: dict[str, Callable] = {
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Sigmoid": _sigmoid,
     "Log1mexp": _log1mexp,
     "TriGamma": partial(special.polygamma, 1),
 }
@@ -86,6 +98,24 @@ def _element_by_element(op: ScalarOp, dtypes: list[np.dtype], *inputs: Array) ->
     return arrays if op.nout > 1 else arrays[0]
 
 
+def cost(node: Apply) -> int:
+    """Return about how many plain operations an element takes."""
+    path = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
+    return _SPECIAL if path.startswith("scipy") and kind(node.op.scalar_op) != "Sigmoid" else 1
+
+
+def rows_last(function: Callable, *inputs: Array) -> Array:
+    """Apply an elementwise function; a short last axis changes place in memory with a long one.
+
+    That is the shape of rows times categories. Later operations keep to the new layout.
+    """
+    shape = np.broadcast(*inputs).shape
+    if len(shape) < 2 or not 1 < shape[-1] <= _SHORT < shape[-2]:
+        return function(*inputs)
+    turned = [np.ascontiguousarray(np.atleast_2d(x).swapaxes(-1, -2)) for x in inputs]
+    return function(*turned).swapaxes(-1, -2)
+
+
 def rule(node: Apply, flags: list[bool]) -> Callable | None:
     """Return the operation for arrays of any shapes that broadcast, batched or not."""
     op = node.op.scalar_op
@@ -104,6 +134,8 @@ def rule(node: Apply, flags: list[bool]) -> Callable | None:
     ]
     if kind(op) in _FIRST_IS_NO_OPERAND:
         casts[0] = None
+    if node.outputs[0].type.ndim > 1 and any(flags):
+        function = partial(rows_last, function)
     if all(cast is None for cast in casts):
         return lambda *xs: np.asarray(function(*xs), dtype)
     return lambda *xs: np.asarray(function(*map(np.asarray, xs, casts)), dtype)

@@ -39,6 +39,20 @@ class Step(NamedTuple):
     #: For an ``ifelse``, the slots to return if what it reads is true, and if it is false. Only
     #: those are computed; `function` gets their values, `batched` flags and the batch's size.
     branches: tuple[list[int], list[int]] | tuple[()] = ()
+    #: The slots that no later step reads.
+    frees: tuple[int, ...] = ()
+
+
+def freeing(plan: Sequence[Step], kept: Sequence[int]) -> list[Step]:
+    """Let each step drop what it reads last, so that memory is reused while in the cache."""
+    if any(step.branches for step in plan):
+        return list(plan)
+    spare = {slot for step in plan for slot in step.writes}.difference(kept)
+    steps = []
+    for step in reversed(plan):
+        steps.append(step._replace(frees=tuple(spare.intersection(step.reads))))
+        spare.difference_update(step.reads)
+    return steps[::-1]
 
 
 @dataclass
@@ -61,7 +75,7 @@ class Program:
 
     def run(self, plan: Sequence[Step], values: list[Any]) -> None:
         """Fill in `values`, for points that stay together."""
-        for function, reads, writes, branches in plan:
+        for function, reads, writes, branches, frees in plan:
             inputs = [values[slot] for slot in reads]
             if branches:
                 truths = (np.ravel(inputs[0]) != 0).tolist()
@@ -79,6 +93,8 @@ class Program:
             else:
                 for slot, value in zip(writes, result, strict=True):
                     values[slot] = value
+            for slot in frees:
+                values[slot] = None
 
     def results(self, plan: Sequence[Step], values: list[Any], targets: list[int]) -> list[Array]:
         """Return the targets, each with a leading axis: of 1 if it is the same for all points."""
@@ -93,7 +109,7 @@ class Program:
         parts = []
         for group in groups:
             own = [
-                value[group] if flag and value is not PENDING and len(value) == size else value
+                value[group] if flag and _is_held(value) and len(value) == size else value
                 for value, flag in zip(values, self.batched, strict=True)
             ]
             parts.append(self.results(rest, own, targets))
@@ -104,7 +120,11 @@ class Program:
 
     def _size(self, values: list[Any]) -> int:
         known = zip(values, self.batched, strict=True)
-        return max((len(v) for v, flag in known if flag and v is not PENDING), default=1)
+        return max((len(v) for v, flag in known if flag and _is_held(v)), default=1)
+
+
+def _is_held(value: Any) -> bool:
+    return value is not PENDING and value is not None
 
 
 def _reunite(parts: Sequence[Array], groups: list[list[int]], size: int) -> Array:

@@ -81,9 +81,13 @@ def _check(node: Apply, flags: list[bool]) -> Callable:
         # An invalid parameter gives a log-probability of -inf, as in a compiled PyMC model.
         axes = (..., *[None] * node.outputs[0].type.ndim)
         dtype = _dtype(node)
-        return lambda x, *checks: np.asarray(
-            np.where(np.asarray(reduce(np.logical_and, checks))[axes], x, -np.inf), dtype
-        )
+
+        def or_impossible(x: Array, *checks: Array) -> Array:
+            holds = np.asarray(reduce(np.logical_and, checks))[axes]
+            is_plain = holds.all() and np.broadcast(holds, x).shape == np.shape(x)
+            return np.asarray(x if is_plain else np.where(holds, x, -np.inf), dtype)
+
+        return or_impossible
 
     def check(x: Array, *checks: Array) -> Array:
         if not all(np.all(holds) for holds in checks):
@@ -250,7 +254,13 @@ def _join(node: Apply, flags: list[bool]) -> Callable | None:
     dtype = _dtype(node)
 
     def join(axis: int, parts: tuple[Array, ...]) -> Array:
-        return np.concatenate(spread(parts, flags[-len(parts) :]), axis + (axis >= 0), dtype=dtype)
+        arrays, axis = spread(parts, flags[-len(parts) :]), axis + (axis >= 0)
+        *_, rows, columns = arrays[0].shape
+        if arrays[0].ndim > 2 and axis in (-1, arrays[0].ndim - 1) and columns < rows:
+            # The layout of `elementwise.rows_last`.
+            turned = [np.ascontiguousarray(v.swapaxes(-1, -2)) for v in arrays]
+            return np.concatenate(turned, -2, dtype=dtype).swapaxes(-1, -2)
+        return np.concatenate(arrays, axis, dtype=dtype)
 
     if hasattr(node.op, "axis"):
         fixed = node.op.axis

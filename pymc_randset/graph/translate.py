@@ -9,11 +9,12 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_randset.common import Array
-from pymc_randset.graph import rules
+from pymc_randset.graph import elementwise, rules
 from pymc_randset.graph.loops import loop_of
 from pymc_randset.graph.native import Operation, Reference, typed
 from pymc_randset.graph.operations import core, is_dense, is_foreign, is_shape, is_solve, kind
 from pymc_randset.graph.program import PENDING, Program, Step, together
+from pymc_randset.graph.switches import lazily
 
 _DOUBLE = {"float32": "float64", "complex64": "complex128"}
 _STEPPED = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod")
@@ -49,6 +50,9 @@ class Translation:
         self._varying = set(self._slots.values())
         #: The slots that depend on an operation whose result may differ in shape between points.
         self._uneven: set[int] = set()
+        #: By their slots, the cost of each elementwise step and the dtype of each switch.
+        self._costs: dict[int, int] = {}
+        self._switches: dict[int, str] = {}
         self.input_dtypes = [
             (self._batch_type(v.type) if flag else v.type).dtype for v, flag in inputs.items()
         ]
@@ -57,6 +61,7 @@ class Translation:
         self.outputs = [self._output(variable) for variable in outputs]
         self._fold_constants()
         self.reference = self._reference(len(inputs), [self._slots[v] for v in outputs])
+        self.program.steps = lazily(self.program.steps, self._costs, self._switches, self.outputs)
 
     def _slot(self, variable_type: Any, value: Any = PENDING, batched: bool = False) -> int:
         self._types.append(variable_type)
@@ -95,6 +100,10 @@ class Translation:
         writes = [self._slot(v.type, batched=batched and not is_one_shape) for v in node.outputs]
         if function is not None:
             steps = [Step(function, reads, writes)]
+            if batched and kind(node.op) == "Elemwise" and node.nout == 1:
+                self._costs[writes[0]] = elementwise.cost(node)
+                if kind(core(node.op)) == "Switch" and node.inputs[0].type.dtype == "bool":
+                    self._switches[writes[0]] = types[0].dtype
         elif kind(node.op) == "IfElse":
             branches = reads[1 : 1 + node.nout], reads[1 + node.nout :]
             steps = [Step(partial(_branch, types, batched), reads[:1], writes, branches)]
