@@ -33,7 +33,6 @@ from pymc_randset.graph.operations import has_dims
 from pymc_randset.graph.probability import (
     is_discrete,
     is_distribution,
-    log_exact,
     log_reading,
     log_tails,
 )
@@ -373,24 +372,14 @@ def _first_row(wrong: Array, lower: Array, upper: Array) -> str:
     return f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}]"
 
 
-def _exact_or_missing(lower: Tensor, upper: Tensor) -> bool:
-    """Whether no row needs a cdf, which costs many times as much as a density."""
-    if not (isinstance(lower, pt.TensorConstant) and isinstance(upper, pt.TensorConstant)):
-        return False
-    return bool(((lower.data == upper.data) | (np.isinf(lower.data) & np.isinf(upper.data))).all())
-
-
 @_logprob.register(IntervalCensoredRV)
 @_logprob.register(ImpreciseNoiseRV)
 def _logp(
     op: Any, values: Sequence[Tensor], dist: Tensor, *inputs: Tensor, **kwargs: Any
 ) -> Tensor:
     *mu, counts, lower, upper = inputs
-    is_exact = _is_one(counts) and _exact_or_missing(lower, upper)
     lower, upper, _ = pt.broadcast_arrays(*where_counted(counts, lower, upper), values[0])
-    if is_exact and not (mu or is_discrete(dist) or has_atoms(dist)):
-        logp = log_exact(dist, lower)
-    elif mu:
+    if mu:
         logp = log_plausibility(dist.owner.op.sets, mu[0], lower, upper)
         logp = check_parameters(logp, lower <= upper, msg="lower <= upper")
     else:

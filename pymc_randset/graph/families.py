@@ -278,8 +278,13 @@ def is_a(dist: Tensor, distribution: Any) -> bool:
     )
 
 
+def distribution_of(dist: Tensor) -> Any:
+    """Return PyMC's class for a distribution of one of the families; else None."""
+    return next((key for key in _FAMILIES if is_a(dist, key)), None)
+
+
 def family_of(dist: Tensor) -> Family | None:
-    return next((family for key, family in _FAMILIES.items() if is_a(dist, key)), None)
+    return _FAMILIES.get(distribution_of(dist))
 
 
 def parameters_of(dist: Tensor) -> list[Tensor]:

@@ -14,7 +14,15 @@ from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_randset.graph.families import Family, Tails, family_of, is_a, parameters_of
+from pymc_randset.graph.closed import FORMULAS
+from pymc_randset.graph.families import (
+    Family,
+    Tails,
+    distribution_of,
+    family_of,
+    is_a,
+    parameters_of,
+)
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.rules import kind
 
@@ -55,12 +63,12 @@ def family_tails(family: Family, discrete: bool, x: Tensor, parameters: list[Ten
     x = pt.floor(x) if discrete else x
     under, over = (x < least) if discrete else (x <= least), x >= greatest
     tails = family.tails(pt.switch(under | over, typical, x), *parameters)
-    below, above = _with_edges(tails, under, over)
+    below, above = with_edges(tails, under, over)
     valid = family.valid(*parameters)
     return pt.switch(valid, below, -np.inf), pt.switch(valid, above, -np.inf)
 
 
-def _with_edges(tails: Tails, under: Tensor, over: Tensor) -> Tails:
+def with_edges(tails: Tails, under: Tensor, over: Tensor) -> Tails:
     return (
         pt.switch(under, -np.inf, pt.switch(over, 0.0, tails[0])),
         pt.switch(under, 0.0, pt.switch(over, -np.inf, tails[1])),
@@ -97,7 +105,7 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     under = pt.switch(pt.isinf(x), x < 0, pt.isneginf(first))
     over = pt.switch(pt.isinf(x), x > 0, first >= 0)
     below = pt.switch(under | over, -1.0, cdf(under | over))
-    return _with_edges((below, pt.log1mexp(below)), under, over)
+    return with_edges((below, pt.log1mexp(below)), under, over)
 
 
 def _as_value(dist: Tensor, x: Tensor) -> Tensor:
@@ -135,7 +143,7 @@ def _summed_tails(dist: Tensor, x: Tensor) -> Tails:
     under, over = x < 0, x >= trials
     below = counts <= pt.switch(under | over, 0.0, x)
     tails = [pt.logsumexp(pt.switch(side, masses, -np.inf), axis=0) for side in (below, ~below)]
-    return _with_edges((tails[0], tails[1]), under, over)
+    return with_edges((tails[0], tails[1]), under, over)
 
 
 @double_precision()
@@ -188,6 +196,23 @@ def _finite(log_chance: Tensor) -> Tensor:
     return pt.switch(pt.isneginf(log_chance), 0.0, log_chance)
 
 
+def _larger_and_gap(low: Tails, high: Tails) -> tuple[Tensor, Tensor]:
+    """Return the logs of two tails that differ by the chance between: the larger, and their ratio.
+
+    They are the two small tails, not two numbers near one.
+    """
+    in_upper_half = low[0] > low[1]
+    larger = pt.switch(in_upper_half, low[1], high[0])
+    return larger, pt.switch(in_upper_half, high[1], low[0]) - _finite(larger)
+
+
+def log_difference(low: Tails, high: Tails) -> Tensor:
+    """Return the log-chance between two values, from their tails."""
+    larger, gap = _larger_and_gap(low, high)
+    empty = pt.isneginf(larger) | (gap >= 0)
+    return pt.switch(empty, -np.inf, larger + pt.log1mexp(pt.switch(empty, -1.0, gap)))
+
+
 def _past(x: Tensor) -> Tensor:
     return pt.switch(pt.isinf(x), x, x + abs(x) * 2.3e-16 + 1e-300)
 
@@ -197,18 +222,12 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
     """Return ``log P(lower <= X <= upper)``, or with `open_below` ``log P(lower < X <= upper)``."""
     if _is_composite(dist):
         return _composite_between(dist, lower, upper, open_below)
-    below_low, above_low = log_tails(dist, lower if open_below else just_below(dist, lower))
-    below_high, above_high = log_tails(dist, upper)
-    # Subtract the two small tails, not two numbers near one.
-    in_upper_half = below_low > above_low
-    larger = pt.switch(in_upper_half, above_low, below_high)
-    gap = pt.switch(in_upper_half, above_high, below_low) - _finite(larger)
-    empty = pt.isneginf(larger) | (lower > upper)
-    narrow = gap > -_NARROW
+    ends = [log_tails(dist, x) for x in (lower if open_below else just_below(dist, lower), upper)]
     if is_discrete(dist):
-        empty = empty | (gap >= 0)
-        return pt.switch(empty, -np.inf, larger + pt.log1mexp(pt.switch(empty, -1.0, gap)))
-    empty = empty | (narrow & pt.eq(lower, upper))
+        return pt.switch(lower > upper, -np.inf, log_difference(*ends))
+    larger, gap = _larger_and_gap(*ends)
+    narrow = gap > -_NARROW
+    empty = pt.isneginf(larger) | (lower > upper) | (narrow & pt.eq(lower, upper))
     narrow = narrow & ~empty
     wide = larger + pt.log1mexp(pt.switch(narrow | empty, -1.0, gap))
     low, high = pt.switch(narrow, lower, 0.0), pt.switch(narrow, upper, 1.0)
@@ -227,18 +246,17 @@ def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
 
 
 @double_precision()
-def log_exact(dist: Tensor, value: Tensor) -> Tensor:
-    """Return the log-density of a continuous variable, and 0 where the value is infinite."""
-    return pt.switch(pt.isinf(value), 0.0, _log_density(dist, value, ~pt.isinf(value)))
-
-
-@double_precision()
 def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Return the log-probability of an interval, or the log-density where it is one point."""
     ordered = pt.all(lower <= upper)
     dist, lower, upper = uncensored(dist, lower, upper)
     if is_discrete(dist):
         return check_parameters(log_between(dist, lower, upper), ordered, msg="lower <= upper")
+    if (family := family_of(dist)) and (formula := FORMULAS.get(distribution_of(dist))):
+        parameters = parameters_of(dist)
+        possible = family.valid(*parameters) & (lower < np.inf) & (upper > -np.inf)
+        logp = pt.switch(possible, formula(lower, upper, *parameters), -np.inf)
+        return check_parameters(logp, ordered, msg="lower <= upper")
     exact = pt.eq(lower, upper) & ~pt.isinf(lower)
     # Exact rows get the whole line. PyTensor would merge two plain switches, and add the ends.
     top = pt.maximum(upper, pt.switch(exact, np.inf, -np.inf))
