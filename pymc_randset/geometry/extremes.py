@@ -34,6 +34,25 @@ class Boxed(NamedTuple):
     bend: Span
 
 
+class Planes(NamedTuple):
+    origin: Array
+    #: (pieces, values): the values there, and (pieces, values, d) their slopes in units.
+    values: Array
+    slopes: Array
+
+    def lowest(self, regions: Regions) -> tuple[Array, Array]:
+        """Return where each signed plane is least and its height there: (pieces, values, 2)."""
+        every, origin = np.arange(len(regions)), self.origin[:, None]
+        signed = (self.slopes[:, :, None] * SIGNS[:, None]).reshape(
+            len(every), -1, origin.shape[-1]
+        )
+        x = regions.lowest(every, signed)
+        x = np.where(np.isnan(x), origin, x)
+        rises = np.einsum("nki,nki,ni->nk", signed, x - origin, 1 / regions.unit(every))
+        heights = self.values[..., None] * SIGNS + rises.reshape(len(every), -1, 2)
+        return x.reshape(*heights.shape, -1), heights
+
+
 def values_at(target: Target, regions: Regions, piece: Array, x: Array) -> Array:
     """Return all the values at one point for each entry of `piece`."""
     x = np.clip(x, *regions.inside) if target.avoids_edge else x
@@ -70,11 +89,11 @@ class Extremes:
         values = self.all_values(every, x) if values is None else values
         self.points = np.concatenate([self.points, x], axis=1)
         self.surveyed = np.concatenate([self.surveyed, values], axis=1)
-        best = np.stack([values.argmin(1), values.argmax(1)], axis=-1)
-        least = np.stack([values.min(1), -values.max(1)], axis=-1)
-        better = least.ravel() < self.least
-        self.least[better] = least.ravel()[better]
-        self.where[better] = x[every[:, None, None], best].reshape(len(better), -1)[better]
+        least = np.stack([values.min(1), -values.max(1)], axis=-1).ravel()
+        end = np.flatnonzero(least < self.least)
+        best = np.stack([values.argmin(1), values.argmax(1)], axis=-1).ravel()
+        self.least[end] = least[end]
+        self.where[end] = x[self.piece(end), best[end]]
 
     def offer(self, end: Array, x: Array, values: Array) -> None:
         """Keep the members that improve on their ends."""

@@ -6,18 +6,17 @@ allows, and searched where that leaves the answer open.
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_randset.arrays import Batch, distinct
 from pymc_randset.common import Array
-from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.outline import LISTED
 from pymc_randset.geometry.proof import ROUNDING, Proof
 from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.geometry.search import DEAR, search_rough, search_smooth
-from pymc_randset.geometry.surrogate import along_line, by_quadratics
+from pymc_randset.geometry.surrogate import along_line, by_fits
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.intervals.spans import Span
 
@@ -40,9 +39,7 @@ _PROBES = 24
 _SHARED_PROBES = 8192
 #: The forms that reach highest, and as many that reach lowest, lend their extremes to a survey.
 _LEADS = 8
-#: As shares of its range, a value that strays this little from a plane is nearly straight, and
-#: one that strays this much may have several peaks.
-_STRAIGHT = 0.02
+#: A value that strays from a plane by this share of its range may have several peaks.
 _ROUGH = 0.1
 #: A search may be in doubt on this share of the sets before an answer is.
 MAX_DOUBTFUL = 0.04
@@ -138,7 +135,7 @@ def _affine(found: Extremes) -> tuple[Array, Array]:
     quality = np.full(len(found.least), Quality.PROVED)
     if not regions.spanned:
         # Differences of any length are exact, and long ones have the least rounding.
-        _solve_linear(found, _tangents(found, regions.points[:, 0], 1.0), regions.flat[:, None])
+        _solve_linear(found, _tangents(found, regions.points[:, 0], 1.0))
     if isinstance(regions, Curved):
         quality[:] = Quality.SEARCHED
         # On a curved piece the programmes are solved again and again, unless its outline will do.
@@ -152,6 +149,12 @@ def _affine(found: Extremes) -> tuple[Array, Array]:
 def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, Array]:
     target, regions = found.target, found.regions
     few = found.size <= FEW
+    is_enclosed = bool(target.enclose) and (few or regions.are_boxes)
+    wanted = np.ones(len(found.least), bool)
+    if not (few or is_enclosed) and len(found.free) == 1:
+        wanted = ~_for_ends(found, along_line(found))
+        if not wanted.any():
+            return found.least, np.full(len(wanted), Quality.SEARCHED)
     shared = _SHARED_PROBES // (len(regions) * found.size * (DEAR if target.opaque else 1))
     probes = max(_PROBES, shared)
     probes = (
@@ -161,8 +164,8 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
     )
     found.survey(regions.probes(np.arange(len(regions)), probes))
     floor = _from_forms(found) if target.forms and few else np.full(len(found.least), -np.inf)
-    if not (target.enclose and (few or regions.are_boxes)):
-        _, doubtful = _search(found, _undecided(found))
+    if not is_enclosed:
+        _, doubtful = _search(found, wanted & _undecided(found))
         return found.least, np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
     proof = Proof(found, floor, least_span)
     if regions.are_boxes:
@@ -199,42 +202,31 @@ def _undecided(found: Extremes) -> Array:
     return (found.least > found.goal) & _for_ends(found, has_size)
 
 
-class _Planes(NamedTuple):
-    origin: Array
-    #: (pieces, values): the values there, and (pieces, values, d) their slopes in units.
-    values: Array
-    slopes: Array
-
-
-def _tangents(found: Extremes, x: Array, step: float | None = None) -> _Planes:
+def _tangents(found: Extremes, x: Array, step: float | None = None) -> Planes:
     every = np.arange(len(x))
     points, steps = found.stencil(every, x, step)
     values = found.all_values(every, points)
     slopes = np.zeros((len(x), found.size, x.shape[1]))
     slopes[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
-    return _Planes(x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
+    return Planes(x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
 
 
-def _solve_linear(found: Extremes, planes: _Planes, which: Array, bend: Array | float = 0) -> None:
-    """Take the ends of the chosen values from their planes, widened by `bend`."""
+def _solve_linear(found: Extremes, planes: Planes) -> None:
+    """Take the ends of an affine function from its planes, in the pieces that are flat."""
     regions = found.regions
-    origin, values, slopes = planes
-    every = np.arange(len(regions))
-    signed = (slopes[:, :, None] * SIGNS[:, None]).reshape(len(every), -1, slopes.shape[-1])
-    x = regions.lowest(every, signed)
-    x = np.where(np.isnan(x), origin[:, None], x)
-    end = np.flatnonzero(_for_ends(found, which))
+    x, heights = planes.lowest(regions)
+    x, flat = x.reshape(found.where.shape), _for_ends(found, regions.flat[:, None])
     if found.size > FEW:
-        rises = (signed * (x - origin[:, None]) / regions.unit(every)[:, None]).sum(-1)
-        ends = values[..., None] * SIGNS - np.asarray(bend)[..., None]
-        found.offer(end, x.reshape(-1, x.shape[-1])[end], (ends.ravel() + rises.ravel())[end])
-    else:
-        # The function itself is exact at a corner where its plane would round.
-        x = x.reshape(-1, x.shape[-1])[end]
-        if not regions.is_round:
-            # A curved piece's programmes are only linearised. A round one's are its own.
-            x = regions.members_or(found.piece(end), x[:, None], found.where[end])[:, 0]
-        found.offer(end, x, found.values(end, x[:, None])[:, 0])
+        better = flat & (heights.ravel() < found.least)
+        np.copyto(found.least, heights.ravel(), where=better)
+        np.copyto(found.where, x, where=better[:, None])
+        return
+    # The function itself is exact at a corner where its plane would round.
+    x = x[end := np.flatnonzero(flat)]
+    if not regions.is_round:
+        # A curved piece's programmes are only linearised. A round one's are its own.
+        x = regions.members_or(found.piece(end), x[:, None], found.where[end])[:, 0]
+    found.offer(end, x, found.values(end, x[:, None])[:, 0])
 
 
 def _from_forms(found: Extremes) -> Array:
@@ -262,17 +254,10 @@ def _search(
     shifts = (found.points - origin[:, None]) / regions.unit(np.arange(len(origin)))[:, None]
     bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
     spans = found.spans[::2].reshape(bend.shape)
-    if found.size > FEW:
-        # A search for each of many values is too dear, so nearly straight ones are widened.
-        straight = (bend <= _STRAIGHT * spans) & (regions.flat[:, None] | regions.spanned)
-        wanted = wanted & ~_for_ends(found, straight)
-        if not regions.spanned:
-            _solve_linear(found, planes, straight, bend)
-        if len(found.free) > 1 and not regions.are_boxes:
-            wanted &= ~by_quadratics(found, wanted & _for_ends(found, regions.flat[:, None]))
-        if len(found.free) == 1 and wanted.any():
-            wanted &= ~_for_ends(found, along_line(found))
     rough = _for_ends(found, ~(bend <= _ROUGH * spans) | (spans == 0)) & may_be_rough
+    if found.size > FEW and len(found.free) > 1:
+        fitted, guided = by_fits(found, wanted, planes, bend)
+        wanted, rough = wanted & ~fitted, rough & ~guided
     doubtful = np.zeros(len(wanted), bool)
     for search, which in ((search_smooth, ~rough), (search_rough, rough)):
         end = np.flatnonzero(wanted & which)

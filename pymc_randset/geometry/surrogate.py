@@ -1,7 +1,8 @@
-"""Bound many values over each piece at once, by a quadratic for each.
+"""Bound many values over each piece at once, by a plane or a quadratic for each.
 
 A search for one end evaluates all the values, so searching for every end costs the square of
-their number. One survey serves all the quadratics, and their residuals say how far to widen them.
+their number. One survey serves all the fits. Only a close fit gives an end, and only in a piece
+whose worst close fit stands up to a real search.
 """
 
 from collections.abc import Callable
@@ -11,62 +12,93 @@ from scipy import special
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.regions import scattered
+from pymc_randset.geometry.search import search_smooth
 
 #: The survey has this many points on the edge for each coefficient. A polytope has few corners, so
 #: it also has the middles of some chords, and for one point in this many the way to the centre.
 _POINTS = 2
 _INNER = 4
-#: A quadratic whose residuals are within the first share of the range gives the ends. They are
-#: seen at the survey only, so it is widened by this many times the greatest.
-_CLOSE = 0.004
+#: A quadratic is close if its residuals are within the first share of the range; a plane, which
+#: has a smaller survey, the second. Its ends are widened by this many times the greatest residual.
+_CLOSE = 0.015
+_STRAIGHT = 0.005
 _WIDENING = 2.0
-#: One within this share gives the ends' places, and this share of its residual for missing them.
-_FITS = 0.1
-_ASTRAY = 0.5
+#: A quadratic within this share still shows a search where to start.
+_GUIDES = 0.1
+#: A search refutes a fit if it goes beyond it by this share of the range.
+_REFUTED = 0.003
 #: Conditional gradient steps on the quadratic, from the best point of the survey.
 _STEPS = 3
-#: Along a line the survey is a grid of this many points, and each end has a parabola of its own.
-_GRID = 13
+#: Along a line the survey is a grid of one of these sizes. It resolves a value whose third
+#: differences are within this share of the range; a parabola then errs by a sixteenth of that.
+_GRIDS = (7, 25)
+_SMOOTH = 0.02
 #: Keeps a flat piece's moments invertible.
 _RIDGE = 1e-9
 
 
 def along_line(found: Extremes) -> Array:
-    """Take all the ends from parabolas through one grid; return which values it resolves."""
+    """Take the ends from parabolas through a grid; return which of (pieces, values) it resolves."""
     regions = found.regions
-    shares = np.linspace(0, 1, _GRID)[:, None]
-    x = regions.lower[:, None] + shares * (regions.upper - regions.lower)[:, None]
-    values = found.all_values(np.arange(len(x)), x)
-    found.survey(x, values)
-    bends = np.diff(values, 2, axis=1)
-    resolved = np.abs(bends).max(1) <= _FITS * np.ptp(values, axis=1)
-    for side, sign in enumerate(SIGNS):
-        # The best point and its neighbours; at an end of the grid, the last three.
-        middle = np.clip((sign * values).argmin(1), 1, _GRID - 2)[:, None]
-        before, here, after = (sign * np.take_along_axis(values, middle + k, 1) for k in (-1, 0, 1))
-        slope, bend = (after - before) / 2, before - 2 * here + after
-        vertex = np.where(np.abs(slope) < bend, here - slope**2 / (2 * bend), np.inf)
-        least = found.least[side::2]
-        np.fmin(least, np.where(resolved, vertex[:, 0], np.inf).ravel(), out=least)
+    resolved = np.zeros((len(regions), found.size), bool)
+    least = found.least.reshape(*resolved.shape, 2)
+    for size in _GRIDS:
+        if not len(piece := np.flatnonzero(~resolved.all(1))):
+            break
+        lower, upper = regions.lower[piece, None], regions.upper[piece, None]
+        values = found.all_values(piece, lower + np.linspace(0, 1, size)[:, None] * (upper - lower))
+        rises = np.diff(values, axis=1)
+        bends = np.diff(rises, axis=1)
+        ends = np.stack([values.min(1), -values.max(1)], axis=-1)
+        smooth = np.abs(np.diff(bends, axis=1)).max(1) <= -_SMOOTH * ends.sum(-1)
+        # Where three neighbours have their parabola's vertex between them.
+        at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(bends))
+        slope, bend = (
+            (rises[at, place, value] + rises[at, place + 1, value]) / 2,
+            bends[at, place, value],
+        )
+        vertex = values[at, place + 1, value] - slope**2 / (2 * bend)
+        np.minimum.at(ends, (at, value, 1 * (bend < 0)), np.sign(bend) * vertex)
+        least[piece] = np.where(smooth[..., None], np.minimum(least[piece], ends), least[piece])
+        resolved[piece] |= smooth
     return resolved
 
 
-def by_quadratics(found: Extremes, wanted: Array) -> Array:
-    """Lower the `wanted` ends to those of quadratics; return the ends for which those fit."""
-    shape = (len(found.regions), found.size, 2)
-    pieces, least = np.flatnonzero(wanted.reshape(shape).any((1, 2))), np.full(shape, np.nan)
+def by_fits(found: Extremes, wanted: Array, planes: Planes, bend: Array) -> tuple[Array, Array]:
+    """Lower the `wanted` ends to those of close fits; return which, and which a fit guides.
+
+    `bend` is how far each of (pieces, values) was seen to stray from its plane.
+    """
+    regions, shape = found.regions, (*bend.shape, 2)
+    wanted, spans = wanted.reshape(shape), found.spans[::2].reshape(bend.shape)
+    errors = np.where(regions.flat[:, None] | regions.spanned, bend / spans, np.inf)
+    ends = np.where(
+        regions.flat[:, None, None], planes.lowest(regions)[1], found.least.reshape(shape)
+    )
+    ends -= _WIDENING * bend[..., None]
+    loose = wanted.any(-1) & ~(errors <= _STRAIGHT)
+    errors[loose] = np.inf
+    pieces = np.flatnonzero(loose.any(1) & regions.flat & (not regions.are_boxes))
     width = 2 * found.size * len(found.free) ** 2 + len(found.free) ** 4
     for part in chunks(len(pieces), width, LARGE_CHUNK):
-        least[pieces[part]] = _fitted(found, pieces[part])
-    fits = wanted & ~np.isnan(least.ravel())
-    found.least[fits] = np.minimum(found.least, least.ravel())[fits]
-    return fits
+        own = pieces[part]
+        least, shares = _by_quadratics(found, own)
+        ends[own] = np.where(loose[own, :, None], least, ends[own])
+        errors[own] = np.where(loose[own], shares, errors[own])
+    close = wanted & (errors <= _CLOSE)[..., None]
+    worst = np.where(close.any(-1), errors, -1).argmax(1)[:, None, None]
+    tried = np.flatnonzero(close & (np.arange(found.size)[:, None] == worst))
+    search_smooth(found, tried)
+    beyond = found.least[tried] < ends.ravel()[tried] - _REFUTED * found.spans[tried]
+    close[found.piece(tried[beyond])] = False
+    np.minimum(found.least, ends.ravel(), out=found.least, where=close.ravel())
+    return close.ravel(), (errors <= _GUIDES).ravel().repeat(2)
 
 
-def _fitted(found: Extremes, piece: Array) -> Array:
-    """Return the least signed values, (pieces, values, 2); NaN where no quadratic fits."""
+def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
+    """Return the least signed values, (pieces, values, 2), and the residuals' shares."""
     regions, free = found.regions, found.free
     d, unit = len(free), regions.unit(piece)[:, None]
     middle = regions.points[piece].mean(1, keepdims=True)
@@ -89,14 +121,13 @@ def _fitted(found: Extremes, piece: Array) -> Array:
     gram = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(design.shape[-1])
     coefficients = np.linalg.solve(gram, design.swapaxes(1, 2)) @ (values - values[:, :1])
     residuals = np.abs(design @ coefficients + values[:, :1] - values).max(1)
-    spans = np.ptp(values, axis=1)
-    fits = residuals <= _FITS * spans
+    errors = residuals / np.ptp(values, axis=1)
 
     coefficients = np.nan_to_num(coefficients).swapaxes(1, 2)
     bend = np.zeros((*coefficients.shape[:2], d, d))
     bend[..., first, second] = coefficients[..., 1 + d :]
     bend += bend.swapaxes(2, 3)
-    ends = np.empty((*fits.shape, 2))
+    ends = np.empty((*errors.shape, 2))
 
     def corner(slopes: Array) -> Array:
         return (lowest(slopes) - middle) / unit @ white
@@ -109,16 +140,15 @@ def _fitted(found: Extremes, piece: Array) -> Array:
         near, far = (_descended(slope, own, start, corner) for start in starts)
         at = np.where((near[0] <= far[0])[..., None], near[1], far[1])
         least = np.minimum(near[0], far[0]) + sign * (values[:, 0] + coefficients[..., 0])
-        least -= _WIDENING * residuals
-        # Where the fit is coarse, it says only where to look, and the function says what is there.
-        which = np.nonzero(fits & (residuals > _CLOSE * spans))
+        ends[..., side] = least - _WIDENING * residuals
+        which = np.nonzero((errors > _CLOSE) & (errors <= _GUIDES))
         points = (middle + at @ np.linalg.pinv(white) * unit)[which]
         own_piece = piece[which[0]]
         points = np.clip(points, regions.lower[own_piece], regions.upper[own_piece])
         end = 2 * (own_piece * found.size + which[1]) + side
-        least[which] = found.values(end, points[:, None])[:, 0] - _ASTRAY * residuals[which]
-        ends[..., side] = np.where(fits, least, np.nan)
-    return ends
+        points = regions.members_or(own_piece, points[:, None], found.where[end])
+        found.offer(end, points[:, 0], found.values(end, points)[:, 0])
+    return ends, errors
 
 
 def _descended(

@@ -52,8 +52,8 @@ def test_many_curved_values(balls):
     reach = radius[..., None, None] / 4 * np.array([-1, 1])
     true = np.exp(reach) + np.sin(reach)
     excess = (ends(idata, "many") - true) * [-1, 1] / np.diff(true)
-    # A coarse fit is widened by half of its residuals, which may be a tenth of the range.
-    assert excess.min() > -0.005 and excess.max() < 0.05
+    # A close fit may err by 1.5% of the range, and is widened by twice that.
+    assert excess.min() > -0.005 and excess.max() < 0.045
 
 
 def test_events_with_the_model_and_without(balls):
