@@ -6,7 +6,7 @@ A general solver's overhead per call would be a hundred times the work of one of
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.jit import compiled
+from pymc_randset.jit import compiled_freely
 
 #: Each direction is tilted by this much, so that no face is level and the simplex cannot cycle.
 TILT = 1e-7
@@ -17,9 +17,9 @@ _ABSOLUTE = 1e-14
 _LENIENCE = 100
 #: A pivot below this share of the largest would blow up the inverse.
 _LEAST_PIVOT = 1e-10
-#: A programme takes a few pivots for each dimension. This many mean that rounding made it cycle.
-_PIVOTS = 200
-_PIVOTS_EACH = 40
+#: A programme takes a few turns for each dimension. This many mean that rounding made it cycle.
+_PIVOTS = 400
+_PIVOTS_EACH = 80
 
 
 def lowest_points(
@@ -45,13 +45,13 @@ def lowest_points(
         basis,
         solved,
         np.zeros((d + 2, rows)),
-        np.empty((d + 3, d)),
+        np.empty((d + 4, d)),
         np.empty(rows, np.int64),
     )
     return points, basis, solved
 
 
-@compiled
+@compiled_freely
 def _simplex(
     normals: Array,
     offsets: Array,
@@ -68,7 +68,8 @@ def _simplex(
     d = directions.shape[2]
     # Constraints are columns of `table`, so that pricing runs along contiguous memory.
     level, excess = table[d], table[d + 1]
-    inverse, price, weight, residual = work[:d], work[d], work[d + 1], work[d + 2]
+    inverse, price, weight = work[:d], work[d], work[d + 1]
+    residual, normal = work[d + 2], work[d + 3]
     for p in range(len(directions)):
         for k in range(d):
             for j in range(2 * d):
@@ -87,66 +88,85 @@ def _simplex(
                 rows += 1
             elif not offsets[p, i] <= _LENIENCE * _ABSOLUTE:
                 possible = False
+        # Only the columns that have entered some basis are priced at every pivot. They come first.
+        used = 2 * d
         for q in range(directions.shape[1]):
             y, basis = points[p, q], bases[p, q]
             for j in range(d):
                 rising = directions[p, q, j] > 0
                 basis[j], price[j] = j if rising else d + j, abs(directions[p, q, j])
+                y[j] = lower[p, j] if rising else upper[p, j]
                 for k in range(d):
                     inverse[j, k] = 0.0 if k != j else 1.0 if rising else -1.0
-            solved[p, q] = False
+            solved[p, q], is_final = False, False
             for _ in range(_PIVOTS + _PIVOTS_EACH * d):
-                # The corner of this basis, refined once against the drift of `inverse`.
-                for k in range(d):
-                    y[k] = 0.0
-                for refine in range(2):
-                    for j in range(d):
-                        residual[j] = level[basis[j]]
-                        for k in range(d * refine):
-                            residual[j] -= table[k, basis[j]] * y[k]
-                    for j in range(d):
+                if is_final:
+                    # The corner of this basis, refined once against the drift of `inverse`.
+                    for k in range(d):
+                        y[k] = 0.0
+                    for _ in range(2):
+                        for j in range(d):
+                            residual[j] = level[basis[j]]
                         for k in range(d):
-                            y[k] += inverse[j, k] * residual[j]
-                size = 0.0
-                for i in range(rows):
+                            for j in range(d):
+                                residual[j] -= table[k, basis[j]] * y[k]
+                        for j in range(d):
+                            for k in range(d):
+                                y[k] += inverse[j, k] * residual[j]
+                size, priced = 0.0, rows if is_final else used
+                for i in range(priced):
                     excess[i] = level[i]
                 for k in range(d):
                     value = y[k]
                     size = abs(value) if abs(value) > size else size
-                    for i in range(rows):
+                    for i in range(priced):
                         excess[i] -= table[k, i] * value
                 for j in range(d):
                     excess[basis[j]] = 0.0
                 rounding = _RELATIVE * size + _ABSOLUTE
                 entering, worst = -1, rounding
-                for i in range(rows):
+                for i in range(priced):
                     if excess[i] > worst:
                         entering, worst = i, excess[i]
-                if entering < 0:
+                if entering < 0 and is_final:
                     solved[p, q] = possible
                     break
+                if entering < 0:
+                    is_final = True
+                    continue
+                if entering >= used:
+                    for k in range(d + 1):
+                        table[k, entering], table[k, used] = table[k, used], table[k, entering]
+                    names[entering], names[used] = names[used], names[entering]
+                    entering, used = used, used + 1
+                for k in range(d):
+                    normal[k] = table[k, entering]
                 largest = 0.0
                 for j in range(d):
-                    weight[j] = 0.0
+                    value = 0.0
                     for k in range(d):
-                        weight[j] += inverse[j, k] * table[k, entering]
-                    largest = abs(weight[j]) if abs(weight[j]) > largest else largest
+                        value += inverse[j, k] * normal[k]
+                    weight[j], largest = value, abs(value) if abs(value) > largest else largest
                 leaving, ratio = -1, np.inf
                 for j in range(d):
                     if weight[j] > _LEAST_PIVOT * largest and price[j] / weight[j] < ratio:
                         leaving, ratio = j, price[j] / weight[j]
-                if leaving < 0:
+                if leaving < 0 and is_final:
                     solved[p, q] = possible and worst < _LENIENCE * rounding
                     break
+                is_final = leaving < 0
+                if is_final:
+                    continue
                 for k in range(d):
-                    inverse[leaving, k] /= weight[leaving]
+                    normal[k] = inverse[leaving, k] / weight[leaving]
+                    y[k] += worst * normal[k]
                 for j in range(d):
-                    if j != leaving:
-                        price[j] = (
-                            price[j] - ratio * weight[j] if price[j] > ratio * weight[j] else 0.0
-                        )
-                        for k in range(d):
-                            inverse[j, k] -= weight[j] * inverse[leaving, k]
+                    value = weight[j]
+                    price[j] = price[j] - ratio * value if price[j] > ratio * value else 0.0
+                    for k in range(d):
+                        inverse[j, k] -= value * normal[k]
+                for k in range(d):
+                    inverse[leaving, k] = normal[k]
                 basis[leaving], price[leaving] = entering, ratio
             for j in range(d):
                 basis[j] = names[basis[j]]
