@@ -1,12 +1,11 @@
-"""Predict under ``pm.do``, from the stored sets.
+"""Recognise a model from ``pm.do``.
 
 A model after an intervention no longer has the likelihood that was fitted, so its sets cannot be
 drawn again. Those that were stored are carried through it instead.
 """
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,20 +13,11 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.ranges import ranges
-from pymc_randset.geometry.regions import Regions
-from pymc_randset.geometry.target import Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.labels import in_order, unused
 from pymc_randset.model.identity import draws_of
 from pymc_randset.model.structure import Structure
-from pymc_randset.model.variables import Variables
-from pymc_randset.samplers.assemble import assemble
-from pymc_randset.samplers.job import require_room
-from pymc_randset.samplers.report import Report, of_regions
-from pymc_randset.stats.members import spans
-from pymc_randset.stats.space import Space, space_over
-from pymc_randset.storage import Drawn, Stored
+from pymc_randset.storage import Stored
 
 #: A Deterministic is compared with the fit's at this many draws. It has changed if by this share
 #: of its size, which is beyond the error of single precision and of iterative solvers.
@@ -103,54 +93,3 @@ def with_fitted_coordinates(now: Structure, stored: Stored, changed: list[Variab
             for name in stored.set_valued
         ]
     )
-
-
-def carry(stored: Stored, variables: Variables, draws: int, rng: np.random.Generator) -> Drawn:
-    """Return the variables' bounds over the stored sets, or the first `draws` of their chains."""
-    outputs = variables.outputs
-    space = space_over(stored, variables.structure, list(variables.graphs.values()))
-    members, (chains, whole) = space.members, space.members.shape
-    if (length := -(-draws // chains)) > whole:
-        raise ValueError(
-            f"`draws` is {draws:,}, but under an intervention only the {chains * whole:,} stored "
-            "sets can be used. Draw more in rs.sample_posterior_sets."
-        )
-    chain, draw = np.divmod(members.owner, whole)
-    runs, owner = np.flatnonzero(draw < length), chain * length + draw
-    noise = rng.standard_normal((chains * whole, outputs.noise))
-    space.held = np.hstack([space.held, noise[members.owner]])
-    if members.convex:
-        require_room(variables, len(runs))
-        report = Report.join(list(_reports(space, outputs, runs, owner)))
-    else:
-        # Each member of a discrete set is a piece of its own.
-        point, own = spans(members.start[runs], members.stop[runs])
-        require_room(variables, len(point))
-        regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[own]])
-        report = _report(outputs, replace(regions, inside=space.inside), owner[runs[own]])
-    drawn = assemble(report, variables, chains)
-    attrs = stored.sets.attrs
-    drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
-    if "min_ess" in attrs:
-        drawn.attrs["min_ess"] *= length / whole
-    drawn.attrs.pop("pinned", None)
-    drawn.faults |= stored.faults
-    if space.is_unspanned:
-        drawn.faults["range"] = (
-            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
-            "them, so a prediction under an intervention may be too narrow. Write the outcome "
-            "under it as a Deterministic of the model that was sampled."
-        )
-    return drawn
-
-
-def _reports(space: Space, outputs: Outputs, runs: Array, owner: Array) -> Iterator[Report]:
-    first = 0
-    for regions in space.regions(runs, outputs.size):
-        own, first = runs[first : first + len(regions)], first + len(regions)
-        yield replace(_report(outputs, regions, owner[own]), complete=space.members.complete[own])
-
-
-def _report(outputs: Outputs, regions: Regions, owner: Array) -> Report:
-    found = [ranges(target, regions) for target in outputs.targets]
-    return of_regions(outputs, regions, found, owner)

@@ -1,7 +1,8 @@
 """Effective sample size, R-hat and Monte Carlo error of arrays shaped (chain, draw, ...)."""
 
+import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,27 +21,39 @@ _ROUNDING = 1e-12
 #: Batch means need about this many batches for a steady variance, each of at least this many draws.
 _BATCHES = 32
 _SHORTEST = 20
+#: ArviZ judges no chain with fewer draws.
+_FEWEST = 4
 
 
-def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-    """Return the bulk ESS and rank R-hat; what varies by no more than `noise` is a constant."""
-    import arviz as az
-
-    table = values.reshape(*values.shape[:2], -1)
-    ess, r_hat = np.full(table.shape[2], float(table[..., 0].size)), np.ones(table.shape[2])
+def _by_column(statistic: Callable, values: Array, noise: Array | float, constant: float) -> Array:
+    """Apply one of ArviZ's statistics; what varies by no more than `noise` is a constant."""
+    table = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+    found = np.full(table.shape[2], constant, float)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for k in np.flatnonzero(np.ptp(np.nan_to_num(table), axis=(0, 1)) > np.ravel(noise)):
-            column = table[..., k]
-            if column.shape[1] < 4:
-                ess[k] = r_hat[k] = np.nan
-                continue
-            ess[k] = az.ess(column)
-            # One chain is judged by its halves.
-            r_hat[k] = az.rhat(
-                column if len(column) > 1 else column[0, : column.size // 2 * 2].reshape(2, -1)
-            )
-    return ess.reshape(values.shape[2:]), r_hat.reshape(values.shape[2:])
+            found[k] = statistic(table[..., k]) if table.shape[1] >= _FEWEST else np.nan
+    return found.reshape(values.shape[2:])
+
+
+def ess(values: Array, noise: Array | float = 0.0) -> Array:
+    """Return the bulk ESS."""
+    import arviz as az
+
+    return _by_column(az.ess, values, noise, math.prod(values.shape[:2]))
+
+
+def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+    """Return the bulk ESS and the rank R-hat."""
+    import arviz as az
+
+    def r_hat(column: Array) -> float:
+        # One chain is judged by its halves.
+        return az.rhat(
+            column if len(column) > 1 else column[0, : column.size // 2 * 2].reshape(2, -1)
+        )
+
+    return ess(values, noise), _by_column(r_hat, values, noise, 1.0)
 
 
 def of_bounds(bounds: Array) -> tuple[Array, Array]:

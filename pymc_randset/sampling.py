@@ -10,9 +10,10 @@ import pymc as pm
 
 from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
+from pymc_randset.carrying import can_carry, carry
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.interventions import carry, intervened, with_fitted_coordinates
+from pymc_randset.interventions import intervened, with_fitted_coordinates
 from pymc_randset.model.prediction import fitted_readings, held_parents, new_data, predict
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
@@ -65,7 +66,7 @@ def sample_posterior_sets(
     extend_inferencedata : bool
         Whether to add the sets to `idata` itself, or to a copy.
     executor : concurrent.futures.Executor, optional
-        Where to run the blocks of chains; by default on this machine's cores.
+        Where to run the blocks of chains, or a black box's calls; by default on this machine.
 
     Returns
     -------
@@ -191,9 +192,9 @@ def sample_predictive_sets(
 ) -> Any:
     """Bound new quantities, or old ones at new inputs, over the posterior sets.
 
-    The sets are drawn again from the data of the fit, without ``pm.sample``; the variables are
-    evaluated with the data that the model has now. For a model from ``pm.do``, the stored sets are
-    carried through it.
+    The variables are evaluated with the data that the model has now, or after ``pm.do``. The
+    stored sets serve where they are known in full; otherwise they are drawn again from the data of
+    the fit, without ``pm.sample``.
 
     Parameters
     ----------
@@ -255,20 +256,28 @@ def sample_predictive_sets(
             name: {f"{name}, parameter {k}": graph for k, graph in enumerate(p.graphs)}
             for name, p in readings.items()
         }
+        graphs = {v.name: v for v in chosen if v.name not in readings}
+        graphs |= ChainMap(*parts.values())
+        is_affine = bool(fit and fit.problem.affine and stored.evidence == "rows")
+        suffices = not fit or can_carry(stored, now, [*graphs.values()], draws, is_affine)
+        again = None if suffices else fit
         variables = Variables(
             now,
-            fit.coordinates if fit else now.coordinates(),
-            {v.name: v for v in chosen if v.name not in readings} | dict(ChainMap(*parts.values())),
-            fit.negligible if fit else None,
+            again.coordinates if again else now.coordinates(),
+            graphs,
+            again.negligible if again else None,
             {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
         )
         variables.shapes |= {name: p.shape for name, p in readings.items()}
         dims, rng = dims_of(variables), np.random.default_rng([entropy, *b"readings"])
+        if again:
+            drawn = draw_sets(Job(again, variables, draws, entropy, runner), method)
+        else:
+            drawn = carry(stored, variables, draws, is_affine, rng)
         if fit:
-            drawn = draw_sets(Job(fit, variables, draws, entropy, runner), method)
             drawn.readings = fitted_readings(chosen, fit.structure, now, new)
         else:
-            drawn = carry(stored, variables, draws, rng)
+            drawn.attrs.pop("pinned", None)
         count = len(next(iter(drawn.bounds.values())))
         for name, p in readings.items():
             drawn.bounds[name] = p.bounds([drawn.bounds[part] for part in parts[name]], count, rng)

@@ -130,7 +130,11 @@ def test_the_search_of_a_box_agrees_with_a_fine_grid():
     noise, rng = read_noise(y, "y", (3,), read_model(model)), np.random.default_rng(0)
     bounds, levels = np.sort(rng.uniform(0.1, 5, (40, 2, 2))), rng.logistic(size=(40, 3))
     with np.errstate(all="ignore"):
-        shaped = [bounds.reshape(40, *[1] * (noise.parameters[0].ndim - 1), 2, 2)]
+        values = map(read_model(model).function(noise.parameters), np.moveaxis(bounds, -1, 0))
+        shaped = [
+            np.broadcast_to(np.stack(pair, axis=-1), (40, *pair[0].shape[1:], 2))
+            for pair in zip(*values, strict=True)
+        ]
         found = quantile_ranges(Box.of(noise, (3,), shaped, rng), levels)
     first, second = np.moveaxis(np.linspace(bounds[..., 0], bounds[..., 1], 101), -1, 0)[..., None]
     for end, extreme in enumerate((np.max, np.min)):

@@ -47,7 +47,8 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
 
     def describe(row: int) -> str:
         readings = groups[owner[row]].readings
-        name = element_name(fit.structure.model, readings.name, readings.shape, within[row])
+        place = readings.places[within[row]]
+        name = element_name(fit.structure.model, readings.name, readings.shape, place)
         return f"{name} ({abs(scores[row]):.1f} {'above' if scores[row] > 0 else 'below'})"
 
     faults = []
@@ -59,9 +60,10 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
                 f"The rows of '{group.readings.name}' scatter {times} times as widely as their "
                 f"noise allows ({score:.1f} standard errors)."
             )
-    if outliers := int((np.abs(scores) > limit).sum()):
-        faults.append(f"Rows too far out for their noise: {outliers:,} of {len(scores):,}.")
-        worst = worst[:outliers]
+    if (outliers := np.abs(scores) > limit).any():
+        rows = np.concatenate([group.readings.copies for group in groups])
+        faults.append(f"Rows too far out for their noise: {rows @ outliers:,} of {rows.sum():,}.")
+        worst = worst[: outliers.sum()]
     if not faults:
         return Finding(
             True,

@@ -13,7 +13,7 @@ from pymc_randset.model.fit import Fit, Forward
 from pymc_randset.model.function import PointFunction
 from pymc_randset.model.rows import Readings, read_rows
 from pymc_randset.model.structure import flatten
-from pymc_randset.sources.problem import Rows
+from pymc_randset.sources.rows import Rows
 
 #: Draws times rows. Few rows need every draw, to see a fit without one of them; among many rows
 #: no single one matters, and a few draws do.

@@ -4,7 +4,7 @@ Affine sides need one linear programme. Curved ones take sequential linear progr
 and Stewart 1961): they are linearised again at each answer, within move limits that shrink where
 the answers oscillate and grow where they press on. A side with a kink sends the answers back and
 forth, and then its earlier planes are kept as cuts (Kelley 1960). Steps are in units of
-``problem.scale``.
+``problem.scale``, and multiply a coordinate that spans decades.
 """
 
 from dataclasses import dataclass
@@ -88,12 +88,10 @@ class _Walk(Batch):
     def room(self, problem: Problem, near: Nearby) -> tuple[Array, Array]:
         """Return the steps to the ends of the priors' box."""
         ends = near.lower[self.owner], near.upper[self.owner]
-        return (ends[0] - self.x) / problem.scale, (ends[1] - self.x) / problem.scale
+        return problem.step_to(self.x, ends[0]), problem.step_to(self.x, ends[1])
 
     def advance(self, problem: Problem, near: Nearby, step: Array) -> None:
-        moved = np.clip(
-            self.x + step * problem.scale, near.lower[self.owner], near.upper[self.owner]
-        )
+        moved = np.clip(problem.moved(self.x, step), near.lower[self.owner], near.upper[self.owner])
         self.cut_gaps -= (self.cut_slopes @ ((moved - self.x) / problem.scale)[..., None])[..., 0]
         self.x = moved
 
@@ -223,7 +221,7 @@ def _finish(
     """Take the last step. Only one that met no move limit and no cut ends at a `corner`."""
     corner = corner & (basis < 2 * problem.d + near.columns.shape[1]).all(1)
     binding = np.where(corner[:, None], basis, 2 * problem.d)
-    x = land(walk.x + step * problem.scale, binding, near.lower[walk.owner], near.upper[walk.owner])
+    x = land(problem.moved(walk.x, step), binding, near.lower[walk.owner], near.upper[walk.owner])
     basis = np.where(corner[:, None], named(binding, near.columns[walk.owner]), -1)
     return Found(x, basis, np.full(len(x), Status.SETTLED))
 
@@ -280,7 +278,7 @@ def _restore(
         step[closer], left, _ = _least_slack(slopes[closer], gaps[closer], 1, room, worst[closer])
         walk.stuck[closer] |= left > _PROGRESS * worst[closer]
     back = ~restored & ~closer
-    step[back] = (walk.sound - walk.x)[back] / problem.scale / 2
+    step[back] = problem.step_to(walk.x[back], walk.sound[back]) / 2
     walk.limit[back] = np.minimum(walk.limit[back], np.abs(step[back]).max(1, keepdims=True))
     walk.stuck |= back & ~step.any(1)
     return step

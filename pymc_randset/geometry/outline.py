@@ -8,7 +8,7 @@ import numpy as np
 from pymc_randset.arrays import first_of_each, row_keys, scramble
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import descend
-from pymc_randset.geometry.linear import Nearby, linear_step, with_enough_rows
+from pymc_randset.geometry.linear import Found, Nearby, linear_step, with_enough_rows
 from pymc_randset.sources.problem import Problem, Sets
 
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
@@ -29,6 +29,8 @@ LISTED = 3
 _ANGLES = 48
 _PAIRS_IN_SPACE = 32
 _MOST_PAIRS = 12
+#: In a plane, this many more are aimed where the fan has left gaps.
+_GAPS = 3
 #: Moves are rounded to this many decimals, so that searches from one corner share model calls.
 _DECIMALS = 12
 #: A move below this share of the piece needs no search: the linearisation is exact at the anchor.
@@ -65,6 +67,20 @@ def _fan(d: int) -> Array:
     return np.concatenate([half, -half])
 
 
+def _across_gaps(problem: Problem, found: Found) -> Array:
+    """Return directions across the chords between neighbouring corners that share no side.
+
+    Such a chord hides a blunt corner, which may be a good part of a thin piece's breadth.
+    """
+    after = np.roll(found.basis, -1, axis=1)
+    chords = (np.roll(found.x, -1, axis=1) - found.x) / problem.scale
+    is_gap = (found.basis[..., None] != after[..., None, :]).all((-1, -2))
+    widest = np.argsort(-np.abs(chords).sum(-1) * is_gap, axis=1)[:, :_GAPS, None]
+    # The corners run anticlockwise, so a left turn from a chord points inward.
+    across = np.take_along_axis(chords, widest, axis=1) @ np.array([[0, 1], [-1, 0]])
+    return np.where(np.take_along_axis(is_gap[..., None], widest, axis=1), across, [1.0, 0.0])
+
+
 def outline(problem: Problem, pieces: Sets) -> Outline:
     return with_enough_rows(problem, pieces, lambda near: _outline(problem, near))
 
@@ -73,9 +89,15 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
     d, count = problem.d, len(near.z)
     anchor = near.z[:, :d]
     fan = np.concatenate([np.eye(d), -np.eye(d), problem.frame.directions(_fan(d))])
-    first = linear_step(problem, near, np.broadcast_to(fan, (count, *fan.shape)))
+    first = linear_step(problem, near, directions := np.broadcast_to(fan, (count, *fan.shape)))
+    if d == 2:
+        across = _across_gaps(problem, first[:, 2 * d :])
+        more = linear_step(problem, near, across)
+        first = Found(*map(np.hstack, zip(vars(first).values(), vars(more).values(), strict=True)))
+        directions = np.hstack([directions, across])
     points = np.where(first.member[..., None], first.x, anchor[:, None])
-    is_axis = np.arange(len(fan)) < 2 * d
+    places = np.arange(directions.shape[1])
+    is_axis = places < 2 * d
     valid = first_of_each(scramble(first.basis).sum(-1))
     valid &= is_axis | (d <= LISTED)
     flat = np.ones(count, bool)
@@ -90,7 +112,7 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
 
         def polish(which: Array) -> Array:
             piece, place = np.nonzero(which & moved)
-            found = descend(problem, near, piece, fan[place], linear[piece, place])
+            found = descend(problem, near, piece, directions[piece, place], linear[piece, place])
             points[piece, place] = found.x
             return np.bincount(piece, ~found.settled & is_axis[place], count) == 0
 
@@ -102,7 +124,7 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
         flat = (error <= _FLAT) & (turn <= _FLAT_TURN)
         curved = (error > _CURVED) | (turn > _CURVED_TURN)
         tried = valid.copy()
-        for wanted in (np.arange(len(fan)) % _ONE_IN == 0, d == 2):
+        for wanted in (places % _ONE_IN == 0, d == 2):
             if (more := ~tried & curved[:, None] & wanted).any():
                 polish(more)
                 tried |= more

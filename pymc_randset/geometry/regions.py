@@ -131,6 +131,13 @@ class Regions:
         x[:, ::2] = (points[:, (picks * places).astype(int)] * weights[..., None]).sum(2)
         return self.members_or(piece, np.clip(x, lower, upper), points[:, 0])
 
+    def as_polytopes(self) -> "Regions":
+        """Return segments as polytopes, which are searched: a proof on each would take minutes."""
+        if not self.are_boxes:
+            return self
+        nowhere = np.full((len(self), 1), -np.inf)
+        return replace(self, normals=0 * self.points[:, :1], offsets=nowhere, spanned=True)
+
     def pruned(self) -> "Regions":
         """Drop facets that miss the pieces' boxes, as far as one length for all allows."""
         lower, upper = (ends[:, None] - self.origin[:, None] for ends in (self.lower, self.upper))

@@ -42,6 +42,11 @@ class Target:
     #: The affine forms that it is computed from; their `outer` encloses its values.
     forms: "Target | None" = None
 
+    def at_points(self, rows: Array) -> Array:
+        """Return the values that are wanted, in sets that are single points."""
+        values = self.function(rows)
+        return self.outer(Span(values, values), rows).lower if self.outer else values
+
 
 @dataclass(frozen=True)
 class Outputs:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from copy import deepcopy
 from typing import Any
 
@@ -27,6 +28,22 @@ _LOCK = threading.RLock()
 #: PyMC's rewrite by which an invalid parameter gives -inf and does not raise.
 _PARAMETER_CHECKS = "local_check_parameter_to_ninf_switch"
 _NO_IMPLEMENTATION = (NotImplementedError, MethodNotDefined)
+#: What takes a black box and its points and returns its outputs, if they are to be found elsewhere.
+_FARM: ContextVar[Callable | None] = ContextVar("farm", default=None)
+
+
+@contextmanager
+def farming(farm: Callable | None) -> Iterator[None]:
+    """Hand this thread's batches of calls of any black box to `farm`."""
+    token = _FARM.set(farm)
+    try:
+        yield
+    finally:
+        _FARM.reset(token)
+
+
+def is_farming() -> bool:
+    return _FARM.get() is not None
 
 
 @contextmanager
@@ -172,6 +189,8 @@ class Operation(Op):
         return [typed(v, t) for v, t in zip(outputs, self._output_types, strict=True)]
 
     def at_each(self, points: Iterable[Sequence[Any]]) -> list[list[Any]]:
+        if self._is_foreign and (farm := _FARM.get()):
+            return farm(self, list(points))
         # Threads that took turns at every point would spend longer on the turns than on the work.
         with nullcontext() if self._is_foreign else _LOCK:
             return [self(*point) for point in points]

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_randset import mixing
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
@@ -29,7 +28,8 @@ from pymc_randset.model.identity import (
 from pymc_randset.model.likelihood import LogLikelihood, log_densities
 from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.sources.problem import Problem, Rows
+from pymc_randset.sources.problem import Problem
+from pymc_randset.sources.rows import Rows
 
 #: The model may be undefined where the priors' weight is this many logs below the cloud's least.
 _NEGLIGIBLE = 12.0
@@ -75,10 +75,11 @@ class Fit:
         groups: Mapping[str, xr.Dataset],
         rng: np.random.Generator,
         evidence: str = "rows",
+        divergences: int = 0,
     ) -> None:
         self.structure, model = structure, structure.model
         self.evidence = evidence
-        self.divergences = mixing.divergences(groups)
+        self.divergences = divergences
         self.posterior = posterior = in_order(groups["posterior"], model.coords)
         self.chains = posterior.sizes["chain"]
         check_variables(structure, posterior, groups)
@@ -157,6 +158,12 @@ class Fit:
         function.negligible = self.negligible = partial(
             _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
         )
+
+    @property
+    def by_chain(self) -> Array:
+        """The cloud as (chain, draw, coordinate)."""
+        length = len(self.cloud) // self.chains
+        return self.cloud[: length * self.chains].reshape(self.chains, length, -1)
 
     @cached_property
     def surface(self) -> Surface:

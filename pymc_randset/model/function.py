@@ -64,7 +64,9 @@ class PointFunction:
             outputs = self._one_by_one(z, extra)
         else:
             is_plain = (lambda v: v < np.inf) if self.is_density else np.isfinite
-            if not all(is_plain(value).all() for value in outputs):
+            # An infinite constant, such as an open limit, needs no second opinion either.
+            pairs = zip(outputs, self.function.varies, strict=True)
+            if not all((is_plain(v) if varies else v == v).all() for v, varies in pairs):
                 outputs = self._confirmed(z, extra, outputs)
         for name, value in zip(self.names, outputs, strict=True):
             if value.dtype.kind == "c":

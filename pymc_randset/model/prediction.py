@@ -25,7 +25,7 @@ from pymc_randset.model.generation import Generation, marginal
 from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
-from pymc_randset.sources.laws import NORMAL
+from pymc_randset.sources.laws import Latent
 
 #: The ranges of the graphs, and each reading's noise: normal scores, or a generator to draw it.
 Finish = Callable[[list[Array], Array, np.random.Generator], Array]
@@ -82,8 +82,8 @@ def _predict(
             least, greatest, _ = noise.law.sample(levels.shape, rng)
             low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
             return np.stack([low + least, high + greatest], axis=-1).reshape(*scores.shape, 2)
-        if noise.law is not NORMAL:
-            levels = special.log_ndtr(levels) - special.log_ndtr(-levels)
+        assert isinstance(noise.law, Latent)
+        levels = noise.law.from_probit(levels)
         return _readings(name, Box.of(noise, shape, bounds, rng), levels).reshape(*scores.shape, 2)
 
     # The first free variable stands in when the noise has no parameters, to give the count of sets.

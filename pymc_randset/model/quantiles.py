@@ -73,7 +73,7 @@ class Box:
             share = shares[:, axes] if self.count else 0.0
             # A positive range is divided by ratios, so that a wide scale's small end is seen.
             inside = np.where(low > 0, low * (high / low) ** share, low + (high - low) * share)
-            value = np.where(share == 1, high, np.where(share == 0, low, inside))
+            value = np.where(share == 1, high, np.where((share == 0) | (low == high), low, inside))
             values.append(value if parameter.dtype.startswith("float") else np.rint(value))
         return values
 

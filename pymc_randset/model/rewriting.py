@@ -148,9 +148,8 @@ class Rewriting:
         """Join `model` with the draws of the model as written; `pinched` is as for `Structure`."""
         structure = read_model(self.model, self.written.data, pinched)
         is_same = self.model is self.written.model
-        fit = Fit(structure, groups if is_same else self._with_scores(groups, rng), rng, evidence)
-        fit.divergences = mixing.divergences(groups)
-        return fit
+        own = groups if is_same else self._with_scores(groups, rng)
+        return Fit(structure, own, rng, evidence, mixing.divergences(groups))
 
     def _with_scores(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> dict:
         """Check that the draws are those of the model as written, and return them for `model`."""

@@ -10,7 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
+from scipy import special
 
+from pymc_randset.arrays import distinct
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import (
     ImpreciseNoiseRV,
@@ -21,27 +23,32 @@ from pymc_randset.distributions.censored import (
 )
 from pymc_randset.graph.affine import AFFINE, CONSTANT, degrees
 from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
-from pymc_randset.graph.families import Family, family_of, is_a, parameters_of
+from pymc_randset.graph.families import is_a
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.operations import has_dims, without_dims
 from pymc_randset.graph.probability import (
-    family_tails,
     is_discrete,
     is_distribution,
     just_below,
     log_tails,
     uncensored,
 )
+from pymc_randset.graph.rowwise import rowwise
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
 from pymc_randset.sets.base import law_of
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.curve import invert, invert_whole
-from pymc_randset.sources.laws import LOGISTIC, NORMAL, Law
-from pymc_randset.sources.problem import Rows
+from pymc_randset.sources.laws import GUMBEL, LOGISTIC, NORMAL, Latent, Law
+from pymc_randset.sources.newton import invert_logits
+from pymc_randset.sources.rows import Masses, Rows
 
 #: An exact reading gets this width, as a share of its distribution's interquartile range.
 EXACT_WIDTH = 1e-5
+#: The `Rows.cost` of a cdf that is a graph.
+_GRAPH_COST = 40
+#: From this many rows on, identical ones are merged if that halves their number.
+_MANY_ROWS = 64
 
 
 class NoRows(ValueError):
@@ -64,6 +71,9 @@ class Noise:
     monotone: bool = True
     #: Whether its values are whole numbers.
     whole: bool = False
+    cost: int = 1
+    #: ``(values, *parameters)`` to the log-density, which is quicker than two transforms.
+    log_density: Callable[..., Array] | None = None
 
     def latent(self, values: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Return the latent at `values`, (points, ends, rows), under batches of the parameters."""
@@ -77,6 +87,12 @@ class Noise:
         if self.transform is _standardise:
             location, scale = (as_rows(p, shape) for p in parameters)
             return location + np.where(scale > 0, scale, np.nan) * levels
+        if self.transform is _weibull:
+            power, scale = (as_rows(p, shape) for p in parameters)
+            return np.log(scale) + levels / np.where(power > 0, power, np.nan)
+        if self.log_density and not self.whole:
+            tables = [as_rows(p, shape) for p in parameters]
+            return invert_logits(self.transform, self.log_density, levels, tables)
         search = invert_whole if self.whole else invert
         return search(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
 
@@ -94,18 +110,16 @@ def _standardise(values: Array, location: Array, scale: Array) -> Array:
     return (values - location) * np.where(scale > 0, 1 / scale, np.nan)
 
 
+def _normal_density(values: Array, location: Array, scale: Array) -> Array:
+    return -0.5 * _standardise(values, location, scale) ** 2 - np.log(np.sqrt(2 * np.pi) * scale)
+
+
 def _bernoulli(values: Array, logit: Array) -> Array:
     return np.where(values < 0, -np.inf, np.where(values < 1, -logit, np.inf))
 
 
-def _logit_of_hazard(log_hazard: Array) -> Array:
-    hazard = np.exp(np.minimum(log_hazard, 600))
-    return np.where(log_hazard < -36, log_hazard, hazard + np.log(-np.expm1(-hazard)))
-
-
 def _weibull(log_values: Array, shape: Array, scale: Array) -> Array:
-    log_hazard = np.where(shape > 0, shape, np.nan) * (log_values - np.log(scale))
-    return np.where(log_hazard == np.inf, np.inf, _logit_of_hazard(log_hazard))
+    return np.where(shape > 0, shape, np.nan) * (log_values - np.log(scale))
 
 
 def _logit(tails: BatchFunction, values: Array, *parameters: Array) -> Array:
@@ -127,16 +141,27 @@ def _whole_logit(
     )
 
 
-def _family_noise(dist: Variable, family: Family) -> Noise:
-    parameters = parameters_of(dist)
+def _only(function: BatchFunction, values: Array, *parameters: Array) -> Array:
+    return function(values, *parameters)[0]
+
+
+def _rowwise_noise(dist: Variable, structure: Structure) -> Noise | None:
+    if (formulas := rowwise(dist, structure.shape)) is None:
+        return None
+    parameters = formulas.parameters
     if is_a(dist, pm.Normal) or is_a(dist, pm.LogNormal):
         return Noise(
-            NORMAL, parameters, _standardise, located=True, logged=is_a(dist, pm.LogNormal)
+            NORMAL,
+            parameters,
+            _standardise,
+            located=True,
+            logged=is_a(dist, pm.LogNormal),
+            log_density=_normal_density,
         )
     if is_a(dist, pm.Logistic):
         return Noise(LOGISTIC, parameters, _standardise, located=True)
     if is_a(dist, pm.Weibull):
-        return Noise(LOGISTIC, parameters, _weibull, logged=True)
+        return Noise(GUMBEL, parameters, _weibull, logged=True)
     if (
         is_a(dist, pm.Bernoulli)
         and (node := parameters[0].owner)
@@ -144,8 +169,16 @@ def _family_noise(dist: Variable, family: Family) -> Noise:
     ):
         return Noise(LOGISTIC, [node.inputs[0]], _bernoulli, located=True)
     value, *inputs = (pt.dscalar() for _ in range(1 + len(parameters)))
-    tails = BatchFunction([value, *inputs], family_tails(family, is_discrete(dist), value, inputs))
-    return Noise(LOGISTIC, parameters, partial(_logit, tails), monotone=family.monotone)
+    tails = BatchFunction([value, *inputs], formulas.tails(value, inputs))
+    density = BatchFunction([value, *inputs], [formulas.logp(value, inputs)])
+    return Noise(
+        LOGISTIC,
+        parameters,
+        partial(_logit, tails),
+        monotone=formulas.monotone,
+        cost=_GRAPH_COST,
+        log_density=partial(_only, density),
+    )
 
 
 def _varying_inputs(dist: Variable, structure: Structure) -> list[Variable]:
@@ -180,6 +213,7 @@ def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -
         partial(_whole_logit, function, shape),
         elementwise=False,
         monotone=False,
+        cost=_GRAPH_COST,
     )
 
 
@@ -190,8 +224,7 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
     try:
         if has_dims(dist):
             raise NotImplementedError
-        family = family_of(dist)
-        noise = _family_noise(dist, family) if family else _other_noise(dist, shape, structure)
+        noise = _rowwise_noise(dist, structure) or _other_noise(dist, shape, structure)
         return replace(noise, whole=is_discrete(dist))
     except NotImplementedError:
         raise NoRows(
@@ -218,6 +251,10 @@ class Readings:
     affine: bool = field(default=False)
     constant: bool = field(default=False)
 
+    def __post_init__(self) -> None:
+        #: Identical rows may be merged: where each first stands in the data, and how many they are.
+        self.places, self.copies = np.arange(len(self.counts)), np.ones(len(self.counts), int)
+
     @property
     def parameter_shapes(self) -> list[tuple[int, ...] | None]:
         """What `as_rows` needs for each of the noise's parameters."""
@@ -225,18 +262,34 @@ class Readings:
 
     def rows(self, first: int, typical: Sequence[Array]) -> Rows:
         """Return the rows, whose parameters are outputs `first` onward: `typical` at one point."""
-        noise = self.noise
+        noise, outputs = self.noise, list(range(first, first + len(self.noise.parameters)))
+        is_shared = noise.elementwise and all(typical[k].shape[1] == 1 for k in outputs)
+        if is_shared and isinstance(noise.law, Latent) and len(self.counts) >= _MANY_ROWS:
+            self._merge()
         rows = Rows(
-            noise.law,
-            self.ends.copy(),
-            list(range(first, first + len(noise.parameters))),
-            noise.transform,
-            noise.elementwise,
+            noise.law, self.ends.copy(), outputs, noise.transform, noise.elementwise, noise.cost
         )
+        is_point = self.exact if self.continuous else self.ends[0] == self.ends[1] + 1
+        is_point = is_point & np.isfinite(self.ends[0])
         if self.continuous:
             self.exact = _widen(rows, typical, self.exact)
+        if noise.log_density and is_point.any():
+            widths = -np.diff(rows.ends[:, is_point], axis=0)
+            masses = Masses(is_point, self.ends[:1, is_point], np.log(widths), noise.log_density)
+            rows = replace(rows, masses=masses)
         is_counted = (self.counts > 1).any()
-        return replace(rows, law=CountedLaw(rows.law, self.counts)) if is_counted else rows
+        if not (is_counted and isinstance(rows.law, Latent)):
+            return rows
+        return replace(rows, law=CountedLaw(rows.law, self.counts))
+
+    def _merge(self) -> None:
+        """Turn rows with the same ends into one with a count; they must share their parameters."""
+        first, back = distinct(np.column_stack([*self.ends, self.exact]))
+        if 2 * len(first) <= len(back):
+            order = np.argsort(first)
+            self.places, self.counts = first[order], np.bincount(back, self.counts)[order]
+            self.copies = np.bincount(back)[order]
+            self.ends, self.exact = self.ends[:, self.places], self.exact[self.places]
 
 
 def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
@@ -249,9 +302,10 @@ def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
 
     narrow = exact | (-np.diff(at(rows.ends), axis=0)[0] < EXACT_WIDTH / 100)
     if narrow.any():
-        quartile = 0.6745 if rows.law is NORMAL else np.log(3)
+        assert isinstance(rows.law, Latent)
+        levels = rows.law.from_probit(special.ndtri([[0.75], [0.25]]))
         middle = rows.ends.mean(0)
-        quartiles = invert(at, np.broadcast_to([[quartile], [-quartile]], rows.ends.shape))
+        quartiles = invert(at, np.broadcast_to(levels, rows.ends.shape))
         half = np.maximum(EXACT_WIDTH * (quartiles[0] - quartiles[1]) / 2, 1e-300)
         # Near the edge of the support even that width may hold much of the probability.
         for _ in range(12):

@@ -110,8 +110,12 @@ def _judge_ranges(drawn: Drawn, report: Report, variables: Variables) -> None:
 
 def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, float]:
     """Return the least ESS and greatest R-hat among the sets' ends and precise coordinates."""
-    table = np.concatenate([bounds, precise[..., None] * np.ones(2)], axis=1)
-    ess, r_hat = mixing.of_bounds(table.reshape(chains, -1, *table.shape[1:]))
+    shape = chains, len(bounds) // chains
+    found = (
+        mixing.of_bounds(bounds.reshape(*shape, *bounds.shape[1:])),
+        mixing.ess_and_r_hat(precise.reshape(*shape, precise.shape[1])),
+    )
+    ess, r_hat = (np.append(*pair) for pair in zip(*found, strict=True))
     return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
 
 

@@ -1,7 +1,7 @@
 """Choose a sampler, and turn to the other when the first cannot be trusted."""
 
-import time
-
+from pymc_randset.graph.native import farming
+from pymc_randset.samplers import forecast
 from pymc_randset.samplers.discrete import cloud
 from pymc_randset.samplers.job import Job, fits_in_memory, require_room
 from pymc_randset.samplers.likelihood import judged
@@ -14,9 +14,6 @@ METHODS = ("auto", "vertex", "discrete")
 #: With stored responses, "auto" tries `discrete` first if `vertex` would spend longer than this
 #: many seconds in the model.
 _PATIENCE = 30.0
-#: It is timed at this many points, and takes about this many times (d + 1) ** 2 calls a set.
-_TIMED = 8
-_CALLS = 6
 #: `discrete` is a spare only up to this many rows. With fewer draws than this, a failed check of
 #: the chains calls for more draws, not for another sampler.
 _MOST_ROWS = 3000
@@ -27,6 +24,7 @@ def draw_sets(job: Job, method: str) -> Drawn:
     fit = job.fit
     if fit.evidence == "likelihood" and fit.problem.d:
         require_room(job.variables, job.draws)
+        forecast.announce(job, forecast.calls(job))
         drawn, reason = judged.run(job), "the evidence is the likelihood"
     else:
         drawn, reason = _from_rows(job, method)
@@ -66,6 +64,9 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
         return audited.points_only(job), "all priors are precise"
     modes = no_modes(fit.cloud.shape[1])
     if not (method == "discrete" and fit.reuses):
+        may_reuse = fit.reuses and method == "auto" and not refusals["discrete"]
+        is_brief = may_reuse or method == "discrete"
+        forecast.announce(job, forecast.MODE_CALLS if is_brief else forecast.calls(job))
         modes = find_modes(problem, fit.cloud, job.rng("modes"))
     if method == "discrete" or refusals["vertex"]:
         return cloud.run(job, modes), str(refusals["vertex"])
@@ -80,6 +81,8 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
         spare, drawn = False, cloud.run(job, modes)
         if drawn and not drawn.faults:
             return drawn, reason
+    if fit.reuses:
+        forecast.announce(job, forecast.calls(job))
     outcome = audited.run(job, modes)
     if outcome is None:
         return (
@@ -106,9 +109,9 @@ def _why_discrete_first(job: Job, modes: Modes) -> str | None:
     if len(modes):
         return "the posterior has several modes"
     if fit.reuses:
-        start = time.perf_counter()
-        problem.sides(fit.cloud[:_TIMED])
-        calls = job.draws * _CALLS * (problem.d + 1) ** 2
-        if (time.perf_counter() - start) / _TIMED * calls > _PATIENCE:
+        # Without the workers, which must not change the result.
+        with farming(None):
+            each = forecast.seconds_a_point(job, problem.sides, problem.size)
+        if each * forecast.calls(job) > _PATIENCE:
             return "the model is expensive, and its stored responses resolve the sets"
     return None

@@ -23,7 +23,8 @@ from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, describe, of_points
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sources.laws import CurveLaw
-from pymc_randset.sources.problem import Problem, Rows, Sets, with_x
+from pymc_randset.sources.problem import Problem, Sets, with_x
+from pymc_randset.sources.rows import Rows
 from pymc_randset.storage import Drawn
 
 #: Give up on a constraint that fewer than one draw in this many meets. Five values are in order
@@ -32,10 +33,9 @@ _MOST_TRIES = 200
 #: This many points give each coordinate's scale to a few percent.
 _SCALE_POINTS = 500
 #: The pieces in one task. Equal boxes in a task share their work, and finitely many focal sets
-#: give many of those. A black box needs many tasks, to spread over workers.
+#: give many of those.
 _TASK = 1000
 _FINITE_TASK = 4000
-_SLOW_TASK = 250
 
 
 def draw_prior_sets(
@@ -54,7 +54,7 @@ def draw_prior_sets(
     z = np.hstack([np.zeros((draws, d)), precise])
     agreement = 1.0
     if not d:
-        drawn = assemble(of_points(z, variables.outputs, rng), variables, 1)
+        drawn = assemble(of_points(z, 0, variables.outputs, rng), variables, 1)
     else:
         order = structure.order
         problem = Problem(
@@ -73,9 +73,9 @@ def draw_prior_sets(
         count = pieces.most_pieces(problem)
         if len(order):
             agreement = _share_in_order(problem, variables, rng)
-        runner.threaded = not variables.opaque
+        runner.has_black_box = variables.opaque
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
-        parts = list(chunks(draws, int(count), _SLOW_TASK if variables.opaque else size))
+        parts = list(chunks(draws, int(count), size))
         seeds = np.random.SeedSequence([entropy, 1]).spawn(len(parts))
         tasks = [(z[part], part.start, seed) for part, seed in zip(parts, seeds, strict=True)]
         runner.begin("Drawing sets", len(tasks))

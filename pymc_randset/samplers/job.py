@@ -29,6 +29,9 @@ class Job:
     entropy: int
     runner: Runner
 
+    def __post_init__(self) -> None:
+        self.runner.has_black_box = self.fit.opaque or self.variables.opaque
+
     def seed(self, purpose: str) -> np.random.SeedSequence:
         """Return the seed for one stage, the same whichever other stages run."""
         return np.random.SeedSequence([self.entropy, *purpose.encode()])

@@ -78,7 +78,9 @@ def _terms(problem: Problem, z: Array) -> Array:
     terms = np.full((len(z), problem.size + 1), -np.inf)
     terms[:, -1] = problem.log_precise(z)
     allowed = terms[:, -1] > -np.inf
-    terms[allowed, :-1] = problem.log_terms(problem.sides(z[allowed]), smooth + problem.observed)
+    x = z[allowed, : problem.d]
+    terms[allowed, :-1] = problem.log_chances(z[allowed])[0]
+    terms[allowed, : problem.d] = problem.log_terms(np.hstack([x, -x]), smooth)
     return np.where(np.isnan(terms), -np.inf, terms)
 
 

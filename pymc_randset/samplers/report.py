@@ -85,7 +85,13 @@ def _describe(
     )
 
 
-def of_regions(outputs: Outputs, regions: Regions, found: Sequence[Ranges], owner: Array) -> Report:
+def of_regions(
+    outputs: Outputs,
+    regions: Regions,
+    found: Sequence[Ranges],
+    owner: Array,
+    are_exact: bool = False,
+) -> Report:
     """Report regions that hold their own facets, about their first points."""
     count, _, d = regions.points.shape
     x, valid = regions.points, np.ones(count, bool)
@@ -93,8 +99,8 @@ def of_regions(outputs: Outputs, regions: Regions, found: Sequence[Ranges], owne
         # The first, and those that span the box.
         ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
         x = np.take_along_axis(x, ends[..., None], axis=1)
-    for own in found:
-        # However a function's range over a posterior set is found, the set itself was searched.
+    for own in () if are_exact else found:
+        # However a function's range over a curved set is found, the set itself was searched.
         np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
     piece, place = np.nonzero((regions.offsets > -np.inf) & (d > 2 or regions.is_round))
     fields = {}
@@ -144,10 +150,11 @@ def _report(
     )
 
 
-def of_points(z: Array, outputs: Outputs, rng: np.random.Generator) -> Report:
-    """Report sets that are single points, because no coordinate is set-valued."""
+def of_points(z: Array, d: int, outputs: Outputs, rng: np.random.Generator) -> Report:
+    """Report sets that are single points; the first `d` coordinates are the set-valued ones."""
     rows = np.hstack([z, rng.standard_normal((len(z), outputs.noise))])
-    values = np.hstack([rows[:, :0], *[target.function(rows) for target in outputs.targets]])
+    values = np.hstack([rows[:, :0], *[target.at_points(rows) for target in outputs.targets]])
+    stored = outputs.stored.function(rows) if outputs.stored else rows[:, :0]
     yes = np.ones(len(z), bool)
     return Report(
         owner=np.arange(len(z)),
@@ -156,10 +163,10 @@ def of_points(z: Array, outputs: Outputs, rng: np.random.Generator) -> Report:
         facet_count=0 * yes,
         complete=yes,
         settled=yes,
-        bounds=values[..., None] * np.ones(2),
+        bounds=np.hstack([z[:, :d], values])[..., None].repeat(2, axis=-1),
         quality=np.zeros(values.shape, np.int8),
-        slack=np.zeros(values.shape),
-        points=outputs.stored.function(rows) if outputs.stored else rows[:, :0],
-        facets=np.empty((0, 1)),
+        slack=np.zeros(values.shape, np.float32),
+        points=np.hstack([z[:, :d], stored]),
+        facets=np.empty((0, d + 1)),
         ellipsoids=rows[:, :0],
     )

@@ -3,11 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.sources.curve import probit_from_tails
-from pymc_randset.sources.laws import NORMAL, Draw, Law
+from pymc_randset.sources.laws import Draw, Latent, Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +16,7 @@ class CountedLaw(Law):
     that of one latent; a corner's density adds the others.
     """
 
-    #: The normal or the logistic law.
-    single: Law
+    single: Latent
     counts: Array
 
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -48,11 +45,10 @@ class CountedLaw(Law):
 
     def _between(self, low: Array, high: Array, log_above: Array) -> Array:
         """Return the latents that have this log-share of the chance in ``[low, high]`` above."""
-        log_cdf = special.log_ndtr if self.single is NORMAL else special.log_expit
         log_below = np.log(-np.expm1(log_above))
         tails = [
-            np.logaddexp(log_above + log_cdf(sign * low), log_below + log_cdf(sign * high))
-            for sign in (1, -1)
+            np.logaddexp(log_above + at_low, log_below + at_high)
+            for at_low, at_high in zip(*map(self.single.log_tails, (low, high)), strict=True)
         ]
-        found = probit_from_tails(*tails) if self.single is NORMAL else tails[0] - tails[1]
+        found = self.single.from_tails(*tails)
         return np.nan_to_num(np.minimum(np.maximum(found, low), high), posinf=0, neginf=0)

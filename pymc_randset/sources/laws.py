@@ -24,6 +24,8 @@ Draw = tuple[Array, Array, Any]
 
 #: The exponential of more than this would overflow.
 _LARGEST_LOG = 700
+#: The exponential of less than this is lost beside 1.
+_NEGLIGIBLE_LOG = -37
 #: A cdf has atoms if its density accounts for less than all but this much; the rest is quadrature.
 _ATOM_MASS = 1e-4
 #: The bulk of a p-box lies within this probit: all but 3e-6 on each side.
@@ -68,8 +70,26 @@ class Law(ABC):
         return value, value
 
 
-class NormalLaw(Law):
-    """A row's uniform latent on the probit scale, where normal noise gives straight bounds."""
+class Latent(Law):
+    """A row's uniform latent, on a scale where some kind of noise gives nearly straight sides."""
+
+    @abstractmethod
+    def log_tails(self, value: Array) -> tuple[Array, Array]:
+        """Return the log-chances of lying below and above."""
+
+    @abstractmethod
+    def from_tails(self, log_below: Array, log_above: Array) -> Array:
+        """Return the value that has these tails."""
+
+    def from_probit(self, score: Array) -> Array:
+        return self.from_tails(special.log_ndtr(score), special.log_ndtr(-score))
+
+    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return probit_from_tails(*self.log_tails(low)), probit_from_tails(*self.log_tails(high))
+
+
+class NormalLaw(Latent):
+    """The probit scale."""
 
     def log_meets(self, low: Array, high: Array) -> Array:
         out = np.empty(low.shape)
@@ -81,6 +101,15 @@ class NormalLaw(Law):
         kernels.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
         return out, out, 0
 
+    def log_tails(self, value: Array) -> tuple[Array, Array]:
+        return special.log_ndtr(value), special.log_ndtr(-value)
+
+    def from_tails(self, log_below: Array, log_above: Array) -> Array:
+        return probit_from_tails(log_below, log_above)
+
+    def from_probit(self, score: Array) -> Array:
+        return score
+
     def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
         return low, high
 
@@ -88,8 +117,8 @@ class NormalLaw(Law):
         return -value * value / 2 - np.log(2 * np.pi) / 2
 
 
-class LogisticLaw(Law):
-    """A row's uniform latent on the logit scale, which is the difference of the two log tails."""
+class LogisticLaw(Latent):
+    """The logit scale, which is the difference of the two log tails."""
 
     def log_meets(self, low: Array, high: Array) -> Array:
         tails = np.minimum(high, 0) - np.maximum(low, 0)
@@ -107,12 +136,47 @@ class LogisticLaw(Law):
         t = np.where(np.isfinite(t), np.where(flip, -t, t), 0.0)
         return t, t, 0
 
-    def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
-        ends = np.array([low, high])
-        return tuple(probit_from_tails(special.log_expit(ends), special.log_expit(-ends)))
+    def log_tails(self, value: Array) -> tuple[Array, Array]:
+        rest = np.log1p(np.exp(-np.abs(value)))
+        return np.minimum(value, 0) - rest, np.minimum(-value, 0) - rest
+
+    def from_tails(self, log_below: Array, log_above: Array) -> Array:
+        return log_below - log_above
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return -np.abs(value) - 2 * np.log1p(np.exp(-np.abs(value)))
+
+
+class GumbelLaw(Latent):
+    """The log of the cumulative hazard, which is a standard exponential."""
+
+    @staticmethod
+    def _hazard(value: Array) -> Array:
+        return np.exp(np.minimum(value, _LARGEST_LOG))
+
+    def log_meets(self, low: Array, high: Array) -> Array:
+        added = high + np.log(-np.expm1(low - high))
+        return np.where(high > low, self.log_tails(added)[0] - self._hazard(low), -np.inf)
+
+    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        # A hazard this small is uniform, at any scale.
+        shift = np.minimum(high - _NEGLIGIBLE_LOG, 0)
+        first, last = self._hazard(low - shift), self._hazard(high - shift)
+        added = -np.log1p(rng.random(low.shape) * np.expm1(first - last))
+        t = np.minimum(np.maximum(np.log(first + added) + shift, low), high)
+        t = np.where(np.isfinite(t), t, 0.0)
+        return t, t, 0
+
+    def log_tails(self, value: Array) -> tuple[Array, Array]:
+        above = np.where(value == np.inf, -np.inf, -self._hazard(value))
+        return np.where(value < _NEGLIGIBLE_LOG, value, np.log(-np.expm1(above))), above
+
+    def from_tails(self, log_below: Array, log_above: Array) -> Array:
+        hazard = np.where(log_below < log_above, -np.log1p(-np.exp(log_below)), -log_above)
+        return np.where(log_below < _NEGLIGIBLE_LOG, log_below, np.log(hazard))
+
+    def log_end_density(self, value: Array, upper: Array) -> Array:
+        return value - np.exp(value)
 
 
 class DensityLaw(Law):
@@ -301,4 +365,4 @@ class CurveLaw(Law):
         return NORMAL.log_meets(least, greatest), self._at(np.where(upper, self.sign * t, t))
 
 
-NORMAL, LOGISTIC = NormalLaw(), LogisticLaw()
+NORMAL, LOGISTIC, GUMBEL = NormalLaw(), LogisticLaw(), GumbelLaw()

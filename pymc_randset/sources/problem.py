@@ -17,8 +17,9 @@ from pymc_randset.arrays import Batch, chunks
 from pymc_randset.common import Array
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.frame import Frame
-from pymc_randset.sources.laws import DensityLaw, Draw, FocalLaw, IntervalLaw, Law
+from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
+from pymc_randset.sources.rows import Rows
 
 #: Finite differences step by this share of a conditional deviation: short beside any curvature,
 #: long beside rounding. An iterative solver's own error needs the second.
@@ -35,41 +36,12 @@ _INSET = 1e-9
 _STUCK_SCALE = 0.1
 #: Slopes at this many cloud points tell how steep and how curved the sides are.
 _TYPICAL = 6
-#: Picking sides out costs about this many times as much for each as computing all.
-_GATHER_COST = 4
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows of one observed variable."""
-
-    law: Law
-    #: (2, rows): the readings' upper and lower ends.
-    ends: Array
-    #: Which of the forward function's outputs are this variable's parameters.
-    parameters: list[int]
-    #: ``(ends, *parameters)`` to the latent's scale, increasing in the ends.
-    transform: Callable[..., Array]
-    #: Whether the parameters are (points, rows) and the transform can take a subset of rows.
-    elementwise: bool = True
-
-    @classmethod
-    def of_densities(cls, count: int, output: int) -> "Rows":
-        """Return rows whose log-densities are one of the forward function's outputs."""
-        return cls(DensityLaw(), np.zeros((2, count)), [output], np.add)
-
-    @classmethod
-    def of_gaps(cls, count: int, output: int) -> "Rows":
-        """Return rows which say, with no noise, that an output is at least 0."""
-        no_noise = IntervalLaw(np.zeros(()), np.zeros(()))
-        return cls(no_noise, np.outer([np.inf, 0], np.ones(count)), [output], np.subtract)
-
-    def sides(self, outputs: Sequence[Array]) -> Array:
-        """Return (points, 2, rows)."""
-        parameters = [
-            outputs[k][:, None] if self.elementwise else outputs[k] for k in self.parameters
-        ]
-        return self.transform(self.ends, *parameters)
+#: A positive coordinate is searched by ratios if the cloud's deviation is this share of its mean.
+_SKEWED = 0.4
+#: Its finite differences shrink with it, down to this share.
+_LEAST_RATIO = 1e-4
+#: Picking a side out costs about this much, in the units of `Rows.cost`.
+_GATHER_COST = 7
 
 
 @dataclass(frozen=True)
@@ -149,6 +121,8 @@ class Problem:
         #: The number of sources.
         self.size = start
         self.blocks = self.priors + self.observed
+        #: About what all the sides of one point cost, in the units of `Rows.cost`.
+        self.cost = 2 * (d + sum(group.cost * group.ends.shape[1] for group in rows))
         #: For each side: its source, its block, and whether it is the one that U bounds.
         self.source, self.block = np.empty((2, 2 * start), int)
         self.is_upper = np.zeros(2 * start, bool)
@@ -187,6 +161,12 @@ class Problem:
         self.steps = np.append(np.minimum(small[:d], _LONGEST_STEP * span), small[d:])
         long = np.minimum(self.scale, _LONGEST_STEP * span)
         self._side_steps = long if self.affine else self.steps[:d]
+        least = cloud[:, :d].min(0)
+        is_skewed = (self.hull[0] >= 0) & (least > 0) & (self.scale > _SKEWED * self.frame.mean[:d])
+        #: The coordinates in which curved searches step by ratios, and the points that those are
+        #: measured from: just below 0, so that a search can leave 0.
+        self.skewed = np.flatnonzero(is_skewed & ~self.frozen & (not self.affine))
+        self.origin = -least[self.skewed] / 2
         #: Where the model may be run.
         self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
         typical = cloud[:: max(1, len(cloud) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
@@ -241,24 +221,58 @@ class Problem:
         """
         return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
 
+    def moved(self, x: Array, step: Array) -> Array:
+        """Return where a step in units of `scale` leads; to first order, as far as it says."""
+        found, at = x + step * self.scale, self.skewed
+        if len(at):
+            size = x[:, at] - self.origin
+            found[:, at] = x[:, at] + size * np.expm1(step[:, at] * self.scale[at] / size)
+        return found
+
+    def step_to(self, x: Array, goal: Array) -> Array:
+        """Return the step with which `moved` leads to `goal`."""
+        shift, at = goal - x, self.skewed
+        if len(at):
+            size = x[:, at] - self.origin
+            shift[:, at] = size * np.log1p(shift[:, at] / size)
+        return shift / self.scale
+
     def within_hull(self, z: Array) -> Array:
         return with_x(z, np.minimum(np.maximum(z[:, : self.d], self.inside[0]), self.inside[1]))
 
     def sides(self, z: Array, columns: Array | None = None) -> Array:
         """Return all the sides at each point, or only its own `columns`."""
         out = np.empty((len(z), 2 * self.size if columns is None else columns.shape[1]))
-        separable = all(group.elementwise for group in self.rows)
         for part in chunks(len(z), 2 * self.size):
-            x = z[part, : self.d]
-            outputs = self.forward(self.within_hull(z[part])) if self.rows else []
+            x, outputs = z[part, : self.d], self._outputs(z[part])
             if columns is None:
                 self.assemble(x, outputs, out[part])
-            elif _GATHER_COST * columns.shape[1] > self.size or not separable:
-                full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
-                out[part] = full[np.arange(len(x))[:, None], columns[part]]
             else:
-                self._gather(x, outputs, columns[part], out[part])
+                out[part] = self._some_sides(x, outputs, columns[part])
         return out
+
+    def _outputs(self, z: Array) -> list[Array]:
+        return self.forward(self.within_hull(z)) if self.rows else []
+
+    def log_chances(self, z: Array, columns: Array | None = None) -> tuple[Array, Array]:
+        """Return the log-chance that each row allows each point, and the sides in its `columns`.
+
+        The terms are laid out as the sources are, with 0 for the priors.
+        """
+        columns = np.empty((len(z), 0), int) if columns is None else columns
+        terms, sides = np.zeros((len(z), self.size)), np.empty(columns.shape)
+        for part in chunks(len(z), 2 * self.size):
+            x, outputs = z[part, : self.d], self._outputs(z[part])
+            if sides.size and not any(group.masses for group in self.rows):
+                full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
+                terms[part] = self.log_terms(full, self.observed)
+                sides[part] = full[np.arange(len(x))[:, None], columns[part]]
+                continue
+            for group, block in zip(self.rows, self.observed, strict=True):
+                terms[part, block.sources] = group.log_chances(outputs, len(x))
+            if sides.size:
+                sides[part] = self._some_sides(x, outputs, columns[part])
+        return terms, sides
 
     def holds(
         self, z: Array, levels: Array, owner: Array, x: Array, columns: Array | None = None
@@ -281,19 +295,24 @@ class Problem:
             np.negative(both[:, 1], out=out[:, block.low])
         return out
 
-    def _gather(self, x: Array, outputs: Sequence[Array], columns: Array, out: Array) -> None:
+    def is_cheaper_whole(self, count: int) -> bool:
+        """Whether this many sides are best had by computing all."""
+        cost = count * (_GATHER_COST + self.cost / (2 * self.size))
+        return cost > self.cost or not all(group.elementwise for group in self.rows)
+
+    def _some_sides(self, x: Array, outputs: Sequence[Array], columns: Array) -> Array:
+        if self.is_cheaper_whole(columns.shape[1]):
+            full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
+            return full[np.arange(len(x))[:, None], columns]
+        out = np.empty(columns.shape)
         point, place = np.nonzero(columns < 2 * self.d)
         out[point, place] = x[point, columns[point, place] % self.d]
+        flat = columns.ravel()
         for group, block in zip(self.rows, self.observed, strict=True):
-            point, place = np.nonzero((columns >= block.high.start) & (columns < block.low.stop))
-            side = columns[point, place] - block.high.start
-            row = side % group.ends.shape[1]
-            parameters = [
-                np.broadcast_to(outputs[k], (len(x), group.ends.shape[1]))[point, row]
-                for k in group.parameters
-            ]
-            out[point, place] = group.transform(group.ends.reshape(-1)[side], *parameters)
-        np.negative(out, out=out, where=self.is_upper[columns])
+            if len(at := np.flatnonzero((flat >= block.high.start) & (flat < block.low.stop))):
+                side = flat[at] - block.high.start
+                out.reshape(-1)[at] = group.some_sides(outputs, at // columns.shape[1], side)
+        return np.where(self.is_upper[columns], -out, out)
 
     def slopes(self, z: Array, columns: Array, sides: Array) -> Array:
         """Return the slopes of some sides, whose values at `z` are known: (points, columns, d)."""
@@ -306,7 +325,10 @@ class Problem:
         free = np.flatnonzero(~self.frozen)
         if len(free) and sides.size:
             x = z[:, free]
-            steps = self._side_steps[free]
+            steps = np.tile(self._side_steps, (len(z), 1))
+            ratios = (z[:, self.skewed] - self.origin) / self.frame.mean[self.skewed]
+            steps[:, self.skewed] *= np.clip(ratios, _LEAST_RATIO, 1)
+            steps = steps[:, free]
             steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
             moved = np.repeat(z[:, None], len(free), axis=1)
             moved[:, np.arange(len(free)), free] += steps
@@ -338,8 +360,7 @@ class Problem:
         total = self.log_prior(z)
         allowed = np.flatnonzero(total > -np.inf)
         for part in chunks(len(allowed), 2 * self.size):
-            terms = self.log_terms(self.sides(z[allowed[part]]), self.observed)
-            total[allowed[part]] += terms.sum(1)
+            total[allowed[part]] += self.log_chances(z[allowed[part]])[0].sum(1)
         return np.where(np.isnan(total), -np.inf, total)
 
     def draw(

@@ -9,7 +9,8 @@ from pymc_randset.geometry.linear import Status, nearby
 from pymc_randset.geometry.outline import outline
 from pymc_randset.geometry.regions import polygon_facets
 from pymc_randset.sources.laws import NORMAL, IntervalLaw
-from pymc_randset.sources.problem import Problem, Rows, Sets
+from pymc_randset.sources.problem import Problem, Sets
+from pymc_randset.sources.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -14,7 +14,7 @@ from pymc_randset import storage
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.samplers.likelihood import moves
 from pymc_randset.samplers.likelihood.summits import Landscape
-from pymc_randset.samplers.likelihood.weights import pareto_k
+from pymc_randset.samplers.particles import pareto_k
 from pymc_randset.sources.frame import Frame
 
 

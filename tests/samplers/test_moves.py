@@ -17,7 +17,8 @@ from pymc_randset.samplers.vertex.moves.metropolis import accept
 from pymc_randset.samplers.vertex.tuning import Tally
 from pymc_randset.sets.base import law_of
 from pymc_randset.sources.laws import NORMAL
-from pymc_randset.sources.problem import Problem, Rows
+from pymc_randset.sources.problem import Problem
+from pymc_randset.sources.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

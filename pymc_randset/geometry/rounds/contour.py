@@ -119,6 +119,12 @@ def lowest(contours: Contours, directions: Array) -> Lowest:
     return Lowest(*map(np.concatenate, zip(*found, strict=True)))
 
 
+def along_axes(contours: Contours) -> Lowest:
+    """Return where each coordinate of each set is least, and then where each is greatest."""
+    axes = np.eye(contours.peaks.x.shape[1])
+    return lowest(contours, np.tile(np.vstack([axes, -axes]), (len(contours), 1, 1)))
+
+
 def _lowest(contours: Contours, directions: Array) -> Lowest:
     surface, peaks = contours.surface, contours.peaks
     _, fan, d = directions.shape

@@ -127,11 +127,7 @@ class Outline:
         if isinstance(regions, Shells):
             loose = self.slack > (_FAIR if many else _TIGHT)
             return replace(regions, contours=contours, loose=loose)
-        if not many:
-            return regions
-        # As polytopes, which are searched: to prove many values on every box takes minutes.
-        nowhere = np.full((len(regions), 1), -np.inf)
-        return replace(regions, normals=0 * regions.points[:, :1], offsets=nowhere, spanned=True)
+        return regions.as_polytopes() if many else regions
 
 
 @cache
@@ -150,8 +146,7 @@ def outline(contours: Contours, noise: Array) -> Outline:
     peaks, surface = contours.peaks, contours.surface
     count, d = peaks.x.shape
     held = np.hstack([peaks.held, noise])
-    axes = np.vstack([np.eye(d), -np.eye(d)])
-    ends = contour.lowest(contours, np.broadcast_to(axes, (count, *axes.shape)))
+    ends = contour.along_axes(contours)
     points = np.hstack([peaks.x[:, None], ends.x])
     if (surface.span > 0).sum() <= 1:
         boxes = Regions.boxes(points.min(1), points.max(1), held)

@@ -85,7 +85,6 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     points, own = every[first], first[first < len(fit.cloud)]
     sides = np.concatenate([fit.sides_at(own), problem.sides(points[len(own) :])])
     thinnable = first < len(every) - len(added)
-    job.runner.threaded = True
     members = karp_luby.sample(
         problem, points, sides, thinnable, job.draws, job.seed("discrete"), job.runner
     )

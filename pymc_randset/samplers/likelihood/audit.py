@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import TINY, Array
-from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.rounds import contour
 from pymc_randset.geometry.rounds.contour import Contours
 from pymc_randset.geometry.rounds.shells import outline
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles, Summits
+from pymc_randset.samplers.shortfall import Shortfalls
 
 #: Each set is climbed again from this many points of each kind: the cloud's, their mirror images,
 #: and any of its box.
@@ -27,19 +26,11 @@ _HIGHER = 0.02
 
 
 @dataclass
-class Audit(Batch):
-    #: (sets, lines): the widths, and by how much members lie beyond the shells and within.
-    widths: Array
-    shortfalls: Array
+class Audit(Shortfalls):
+    #: (sets, lines): by how much the shells reach beyond the members.
     slacks: Array
     #: By how many logs each set missed its top.
     missed: Array
-
-    @property
-    def shortfall(self) -> float:
-        """The share of the mean width that was missed, along the worst line."""
-        missed = self.shortfalls.mean(0)
-        return float((missed / np.maximum(self.widths.mean(0) + missed, TINY)).max())
 
     @property
     def slack(self) -> float:
@@ -62,8 +53,7 @@ def pieces_of(landscape: Landscape, summits: Summits, level: Array) -> Pieces:
 class _Found(NamedTuple):
     """Some sets as they are reported, and as climbs from many more starts find them."""
 
-    regions: Regions
-    owner: Array
+    own: Pieces
     other: Pieces
     #: For each set, the top that was reported.
     top: Array
@@ -76,20 +66,20 @@ def _twice(
     summits = landscape.summits(particles, warm=True)
     level = particles.height - depth
     own = pieces_of(landscape, summits, level)
-    regions = outline(own.contours, np.empty((len(own.owner), 0))).regions
     starts = _starts(landscape, again, rng)
     other = pieces_of(landscape, landscape.summits(again, warm=False, starts=starts), level)
-    return _Found(regions, own.owner, other, particles.height)
+    return _Found(own, other, particles.height)
 
 
 def strays(
     landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
 ) -> Array:
     """Return the peaks that the sets' own climbs miss, the highest first."""
-    regions, own, (contours, owner), top = _twice(landscape, particles, depth, rng)
-    x = contours.peaks.x
-    allowance = _STRAY * (regions.upper - regions.lower)
-    inside = (x[:, None] >= regions.lower - allowance) & (x[:, None] <= regions.upper + allowance)
+    (reported, own), (contours, owner), top = _twice(landscape, particles, depth, rng)
+    x, ends = contours.peaks.x, contour.along_axes(reported).x
+    lower, upper = ends.min(1), ends.max(1)
+    allowance = _STRAY * (upper - lower)
+    inside = (x[:, None] >= lower - allowance) & (x[:, None] <= upper + allowance)
     known = (inside.all(-1) & (owner[:, None] == own)).any(1)
     higher = contours.peaks.height - top[owner]
     at = np.flatnonzero(~known | (higher > _HIGHER))
@@ -100,7 +90,8 @@ def audit(
     landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
 ) -> Audit:
     problem, d, count = landscape.problem, landscape.problem.d, len(particles)
-    regions, own, (contours, owner), top = _twice(landscape, particles, depth, rng)
+    (first, own), (contours, owner), top = _twice(landscape, particles, depth, rng)
+    regions = outline(first, np.empty((len(own), 0))).regions
     lines = problem.frame.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
     lines = np.vstack([np.eye(d), lines])
     fan = np.vstack([lines, -lines])

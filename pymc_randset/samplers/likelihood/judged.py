@@ -13,14 +13,14 @@ from pymc_randset.samplers.likelihood.audit import Audit
 from pymc_randset.samplers.likelihood.poles import find_pole
 from pymc_randset.samplers.likelihood.population import Crew, Population, is_fixed, populate
 from pymc_randset.samplers.likelihood.summits import Landscape
-from pymc_randset.samplers.likelihood.weights import MAX_PARETO_K
 from pymc_randset.samplers.modes import Modes, find_modes, is_unvisited
+from pymc_randset.samplers.particles import MAX_PARETO_K
 from pymc_randset.samplers.report import Report
+from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.storage import Drawn
 
-#: The audit fails if members lie beyond the sets by this share of the mean width, or if the sets
-#: missed their tops by this many logs on average, which is that share of their weights.
-_MAX_SHORTFALL = 0.01
+#: The audit also fails if the sets missed their tops by this many logs on average, which is that
+#: share of their weights.
 _MAX_MISSED = 0.05
 #: The sets that are audited: as many as this many terms times squared dimensions allow, within
 #: these limits. A black box gets the least, and so do sets that differ in their levels alone.
@@ -124,9 +124,7 @@ def _extended(branches: Array, strays: Array, scale: Array) -> Array:
 
 
 def _cloud(fit: Fit, is_unused: bool) -> tuple[bool, str]:
-    length = len(fit.cloud) // fit.chains
-    table = fit.cloud[: length * fit.chains].reshape(fit.chains, length, -1)
-    quality = mixing.CloudQuality.of([table], fit.divergences)
+    quality = mixing.CloudQuality.of([fit.by_chain], fit.divergences)
     if is_unused:
         return True, f"{quality} Here they only show where to look."
     return quality.finding(is_mended=True)
@@ -151,7 +149,7 @@ def _weights(population: Population, is_unused: bool, drawn: Drawn) -> tuple[boo
 
 
 def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes, d: int) -> None:
-    if audit.shortfall > _MAX_SHORTFALL or audit.missed.mean() > _MAX_MISSED:
+    if audit.shortfall > MAX_SHORTFALL or audit.missed.mean() > _MAX_MISSED:
         drawn.faults["audit"] = (
             f"The audit found members outside the reported sets ({audit.shortfall:.0%} of their "
             f"width on average), and tops higher by {audit.missed.mean():.2f} in logs, so the "

@@ -11,19 +11,13 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.samplers.particles import propose
 from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.laws import IntervalLaw
 from pymc_randset.sources.problem import Block, Problem
 
 #: A new focal set must come within one of these many deviations of the cloud's mean.
 _WINDOWS = np.array([1.0, 4.0, np.inf, np.inf])
-#: The sizes of a Crank-Nicolson step; at 1 it is a fresh draw.
-_SIZES = np.array([1.0, 0.6, 0.3])
-#: The best step of a random walk on a normal target, times root d (Roberts et al. 1997). Steps
-#: are shrunk at random by up to this many decades, and are this share of the proposals.
-_WALK_STEP = 2.4
-_DECADES = 1.0
-_WALKS = 0.35
 
 
 def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
@@ -100,14 +94,6 @@ class Shift:
     def __call__(
         self, landscape: Landscape, particles: Particles, rng: np.random.Generator
     ) -> None:
-        frame, d, count = self.frame, landscape.problem.d, len(particles)
-        white = frame.whiten(particles.z[:, d:] - frame.mean)
-        walks = rng.random((count, 1)) < _WALKS
-        step = _WALK_STEP / np.sqrt(white.shape[1]) * 10 ** rng.uniform(-_DECADES, 0, (count, 1))
-        size = np.where(walks, step, rng.choice(_SIZES, (count, 1)))
-        kept = np.where(walks, 1.0, np.sqrt(1 - np.minimum(size, 1) ** 2))
-        moved = kept * white + size * rng.standard_normal(white.shape)
-        proposal = particles.copy()
-        proposal.z[:, d:] = frame.mean + frame.sd * (moved @ frame.root.T)
-        log_hastings = np.where(walks, 0.0, moved**2 - white**2).sum(1) / 2
+        d, proposal = landscape.problem.d, particles.copy()
+        proposal.z[:, d:], log_hastings = propose(self.frame, particles.z[:, d:], rng)
         _accept(landscape, particles, proposal, log_hastings, rng)

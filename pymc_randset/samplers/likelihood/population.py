@@ -14,22 +14,16 @@ from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood import tasks
 from pymc_randset.samplers.likelihood.moves import Refocus, Shift, varied_sources
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
-from pymc_randset.samplers.likelihood.weights import pareto_k, resample
+from pymc_randset.samplers.particles import HEIGHT_ERROR, drifts, pareto_k, resample
 from pymc_randset.sources.frame import Frame
 
-#: A task has about this many particles, and for a black box this many, to spread over workers.
+#: A task has about this many particles. Fewer than that in all make two tasks.
 _TASK = 1000
-_SLOW_TASK = 16
 #: The steps in each round of moves. A black box gets the first few rounds only.
 _ROUNDS = (4, 8, 16, 32, 64, 128)
 _SLOW_ROUNDS = 3
 #: The moves go on until the particles' effective size is this share of their number.
 _TARGET_ESS = 0.15
-#: The chance that a round seems to drift when it does not, and the least drift that counts, in
-#: standard deviations. The top's height is known only to the third, in logs.
-_DRIFT_LEVEL = 1e-3
-_LEAST_DRIFT = 0.02
-_HEIGHT_ERROR = 0.005
 #: Widths are compared in logs, down to this share of the cloud's deviation.
 _NARROWEST = 1e-3
 
@@ -44,7 +38,6 @@ class Crew:
 
     def __post_init__(self) -> None:
         self.slow = self.job.fit.opaque or self.job.variables.opaque
-        self.job.runner.threaded = not self.slow
         self._shared = self.job.runner.share(
             tasks.Shared(self.landscape, self.job.variables.outputs)
         )
@@ -61,7 +54,7 @@ class Crew:
         moves: tuple = (),
     ) -> list[Any]:
         depth = np.zeros(len(particles)) if depth is None else depth
-        parts = list(chunks(len(particles), 1, _SLOW_TASK if self.slow else _TASK))
+        parts = list(chunks(len(particles), 1, min(_TASK, -(-len(particles) // 2))))
         seeds = self.job.seed(purpose).spawn(len(parts))
         blocks = [
             tasks.Task(particles[part], part.start, depth[part], seed, moves)
@@ -106,7 +99,7 @@ def populate(crew: Crew, count: int) -> Population | None:
 
     def is_poor() -> bool:
         table = _traits(landscape, particles).reshape(crew.chains, count // crew.chains, -1)
-        return bool(mixing.ess_and_r_hat(table, _HEIGHT_ERROR)[0].min() < _TARGET_ESS * count)
+        return bool(mixing.ess(table, HEIGHT_ERROR).min() < _TARGET_ESS * count)
 
     # The first round is made however good the weights seem: it is the test of the cloud.
     for length in _ROUNDS[: _SLOW_ROUNDS if crew.slow else None]:
@@ -120,7 +113,7 @@ def populate(crew: Crew, count: int) -> Population | None:
         particles = Particles.join(
             crew.map(tasks.moved, purpose, particles, moves=(*moves,) * length)
         )
-        drifting = _drifts(before, _traits(landscape, particles), crew.chains)
+        drifting = drifts(before, _traits(landscape, particles), crew.chains)
         if not (drifting or is_poor()):
             break
     return Population(particles, float(1 / (weights**2).sum()), k, steps, drifting)
@@ -137,13 +130,3 @@ def _traits(landscape: Landscape, particles: Particles) -> Array:
             lower[:, at] = upper[:, at] = block.law.owner[particles.parts[:, at]]
     middle = np.arcsinh((lower + upper) / 2 - problem.frame.mean[: problem.d] / problem.scale)
     return np.column_stack([particles.height, held, middle, np.log(upper - lower + _NARROWEST)])
-
-
-def _drifts(before: Array, after: Array, chains: int) -> bool:
-    """Whether a round of moves changed the mean or the spread of any trait."""
-    centre = np.median(before, axis=0)
-    before, after = (np.hstack([v - centre, np.abs(v - centre)]) for v in (before, after))
-    change = (after - before).reshape(chains, -1, before.shape[1])
-    limit = -special.ndtri(_DRIFT_LEVEL / 2 / before.shape[1])
-    least = np.maximum(limit * mixing.standard_error(change), _LEAST_DRIFT * after.std(0))
-    return bool((np.abs(change.mean((0, 1))) > np.maximum(least, _HEIGHT_ERROR)).any())

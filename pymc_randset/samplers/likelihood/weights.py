@@ -15,12 +15,6 @@ from pymc_randset.sources.laws import NORMAL
 
 #: The points around each peak. A quadratic needs one; these keep the weights even beyond it.
 _POINTS = 8
-#: The Pareto tail is this many weights for each root of their number (Vehtari et al. 2024).
-_TAIL = 3
-#: Weights that stay below this many times their mean have no tail to speak of.
-_EVEN = 3.0
-#: Beyond this Pareto k, importance sampling needs more draws than anyone has.
-MAX_PARETO_K = 0.7
 
 
 def weigh(landscape: Landscape, particles: Particles, rng: np.random.Generator) -> Array:
@@ -82,18 +76,3 @@ def _cut_normal(
         log_density[at] -= NORMAL.log_meets(low, high)
     x[holds, 0] = own[holds]
     return np.clip(x, hills.lower[:, None], hills.upper[:, None]), log_density
-
-
-def pareto_k(weights: Array) -> float:
-    """Return the shape of a generalised Pareto law fitted to the largest weights."""
-    tail = np.sort(weights)[-int(_TAIL * np.sqrt(len(weights))) - 1 :] / weights.mean()
-    excess = tail[tail > tail[0]] - tail[0]
-    if tail[-1] < _EVEN or len(excess) < 2:
-        return 0.0 if tail[-1] < _EVEN else np.inf
-    return float(stats.genpareto.fit(excess / np.median(excess), 0.5, floc=0, scale=1)[0])
-
-
-def resample(weights: Array, rng: np.random.Generator) -> Array:
-    """Resample systematically. That keeps the cloud's order, so its correlation still shows."""
-    places = (np.arange(len(weights)) + rng.random()) / len(weights)
-    return np.searchsorted(np.cumsum(weights)[:-1] / weights.sum(), places, side="right")

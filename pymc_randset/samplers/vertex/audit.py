@@ -4,11 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks
-from pymc_randset.common import TINY, Array
+from pymc_randset.arrays import LARGE_CHUNK, chunks
+from pymc_randset.common import Array
 from pymc_randset.geometry.descent import reanchor
+from pymc_randset.samplers.shortfall import Shortfalls
 from pymc_randset.sources.problem import Problem, Sets
 
+#: About this many drawn sets are audited, and with very many rows at least the second number.
+_AUDITED = 200
+_FEWEST_AUDITED = 32
+#: A point is first tried against this many sides, the nearest; one of them rules out most points.
+_NEAREST = 12
 #: Each piece's box is probed at this many points, for its volume.
 PROBES = 16
 #: The cloud points tried in each set. With precise variables each set needs its own model calls,
@@ -25,23 +31,16 @@ _STRAY = 0.02
 
 
 @dataclass
-class Audit(Batch):
-    """The evidence from some drawn sets."""
-
-    #: (sets, d): the reported widths, and how far members were found beyond the reported ends.
-    widths: Array
-    shortfalls: Array
-    #: Those members.
+class Audit(Shortfalls):
+    #: The members that lie well beyond the reported ends.
     strays: Array
     #: For each piece, the volume of its box and the hits among `PROBES` points of the box.
     volumes: Array
     hits: Array
 
-    @property
-    def shortfall(self) -> float:
-        """The share of the mean width that was missed, for the worst coordinate."""
-        missed = self.shortfalls.mean(0)
-        return float((missed / np.maximum(self.widths.mean(0) + missed, TINY)).max())
+
+def audited_count(problem: Problem) -> int:
+    return int(np.clip(LARGE_CHUNK // problem.size, _FEWEST_AUDITED, _AUDITED))
 
 
 def box_volumes(problem: Problem, bounds: Array) -> Array:
@@ -59,15 +58,16 @@ def audit(
     cloud: Array,
     modes: Array,
     rng: np.random.Generator,
+    most: int = _TRIALS,
 ) -> Audit:
-    """Look for members of `sets` among cloud points, and by searches from far away."""
+    """Look for members of `sets` among at `most` cloud points, and by searches from far away."""
     d, count = problem.d, len(sets)
     starts = np.searchsorted(owner, np.arange(count))
     lower = np.minimum.reduceat(bounds[:, :d, 0], starts)
     upper = np.maximum.reduceat(bounds[:, :d, 1], starts)
     has_precise = cloud.shape[1] > d
-    most = _TRIALS_WITH_PRECISE if has_precise else _TRIALS
-    tries = int(np.clip(LARGE_CHUNK // problem.size, _FEWEST_TRIALS, most))
+    most = min(most, _TRIALS_WITH_PRECISE) if has_precise else most
+    tries = min(max(LARGE_CHUNK // problem.size, _FEWEST_TRIALS), most)
     trial = cloud[rng.integers(len(cloud), size=tries), :d]
     if has_precise:
         inside = _holds(problem, sets, np.broadcast_to(trial, (count, *trial.shape)))
@@ -93,4 +93,11 @@ def audit(
 
 
 def _holds(problem: Problem, sets: Sets, x: Array) -> Array:
-    return problem.holds(sets.z, sets.levels, np.arange(len(sets)), x)
+    """Return whether each set holds its own points, (sets, points, d)."""
+    every, inside = np.arange(len(sets)), np.ones(x.shape[:2], bool)
+    if problem.size > 2 * _NEAREST and not problem.is_cheaper_whole(_NEAREST):
+        near = np.argpartition(sets.sides - sets.levels, _NEAREST, axis=1)[:, :_NEAREST]
+        inside = problem.holds(sets.z, sets.levels[every[:, None], near], every, x, near)
+    at = np.nonzero(inside)
+    inside[at] = problem.holds(sets.z, sets.levels, at[0], x[at][:, None])[:, 0]
+    return inside

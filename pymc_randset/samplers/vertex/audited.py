@@ -1,7 +1,9 @@
 """Run the vertex chains until they are good enough, and judge the result."""
 
 import json
+import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +14,18 @@ from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.modes import Modes, around_modes, is_unvisited
 from pymc_randset.samplers.report import Report, of_points
+from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.samplers.vertex import points
 from pymc_randset.samplers.vertex.audit import Audit, box_volumes
-from pymc_randset.samplers.vertex.blocks import MANY_SOURCES, Chains, Shared, layout
+from pymc_randset.samplers.vertex.blocks import TARGET_ESS, Chains, Shared, layout
 from pymc_randset.samplers.vertex.chain import initial_sets
 from pymc_randset.samplers.vertex.conflict import Agreement, agreement
+from pymc_randset.samplers.vertex.rejection import Rejection
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
 
-#: The audit fails if members lie beyond the reported ends by this share of the mean width.
-MAX_SHORTFALL = 0.01
-#: Chains are run again, thinned, until the ESS is this share of the draws and R-hat is below this.
-_TARGET_ESS = 0.28
+#: Chains are run again, thinned, until they reach their ESS and R-hat is below this.
 _TARGET_R_HAT = 1.03
 #: The R-hat of a shorter chain than this is noisy, and counts for less; under the second, nothing.
 _LONG_ENOUGH = 100
@@ -84,9 +86,55 @@ def _conflict(job: Job, mean_box: float, audit: Audit | None, trusted: bool) -> 
     }
 
 
+class _Run(NamedTuple):
+    report: Report
+    audit: Audit
+    #: Each set's bounds.
+    table: Array
+    ess: float
+    r_hat: float
+    thin: int
+
+    @classmethod
+    def of(
+        cls, problem: Problem, chains: int, thin: int, report: Report, audits: list[Audit]
+    ) -> "_Run":
+        table, first = per_set(report)
+        quality = chain_quality(table[:, : problem.d], report.z[first, problem.d :], chains)
+        return cls(report, Audit.join(audits), table, *quality, thin)
+
+
+def _thinned(job: Job, chains: Chains, branches: Array) -> _Run:
+    """Run the chains, and again with more steps for each set until they are good enough."""
+    problem, length = job.fit.problem, chains.length
+    affordable = _THINNING_BUDGET // (problem.size * chains.tuning.slides)
+    most = int(np.clip(0 if job.fit.opaque or len(branches) else affordable, *_MOST_THINNING))
+    thin = 1
+    for turn in range(_RUNS):
+        start = time.perf_counter()
+        found = _Run.of(problem, chains.count, thin, *chains.run(thin))
+        each = (time.perf_counter() - start) / thin
+        lacking = max(
+            TARGET_ESS * job.draws / max(found.ess, 1),
+            (found.r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
+        )
+        needs_pieces = found.audit.shortfall > MAX_SHORTFALL and not len(branches)
+        if lacking <= 1 or thin >= most or length < _TOO_SHORT or needs_pieces or turn + 1 == _RUNS:
+            break
+        thin = int(min(np.ceil(_SURPLUS * lacking * thin), most))
+        job.runner.cause = (
+            f"The chains mix slowly, and take {thin} steps for each set. Lower `draws`, or "
+            "reparametrise so that the posterior is nearer to normal."
+        )
+        job.runner.expect(each * thin)
+    return found
+
+
 def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     """Run the chains; with `strays`, seek every set's other pieces. None if all sets are empty."""
     fit, problem = job.fit, job.fit.problem
+    if strays is None and not len(modes) and (drawn := points.run(job)):
+        return Outcome(drawn, fit.cloud[:0, : problem.d])
     rng = job.rng("start")
     cloud = fit.cloud
     branches = cloud[:0, : problem.d]
@@ -95,30 +143,19 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         branches = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]))
         branches = np.concatenate([branches, modes.z[:_MODES, : problem.d]])
     count, length = layout(job.draws)
-    sets = initial_sets(problem, cloud, count, rng)
-    if sets is None:
-        return None
-    slow = fit.opaque or job.variables.opaque
-    job.runner.threaded = not slow and problem.size >= MANY_SOURCES
     shared = Shared(problem, job.variables.outputs, cloud, branches, modes.z[:_MODES])
-    chains = Chains(shared, sets, job.seed("chains"), job.runner, slow)
-    affordable = _THINNING_BUDGET // (problem.size * chains.tuning.slides)
-    most = int(np.clip(0 if fit.opaque or len(branches) else affordable, *_MOST_THINNING))
-    thin = 1
-    for _ in range(_RUNS):
-        report, audits = chains.run(length, thin)
-        audit = Audit.join(audits)
-        table, first = per_set(report)
-        ess, r_hat = chain_quality(table[:, : problem.d], report.z[first, problem.d :], count)
-        shortfall = audit.shortfall
-        lacking = max(
-            _TARGET_ESS * job.draws / max(ess, 1),
-            (r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
+    if not fit.opaque and (rejection := Rejection.of(shared, job.rng("pilot"))):
+        found = _Run.of(
+            problem, count, 1, *rejection.run(count * length, job.seed("sets"), job.runner)
         )
-        needs_pieces = shortfall > MAX_SHORTFALL and strays is None
-        if lacking <= 1 or thin >= most or length < _TOO_SHORT or needs_pieces:
-            break
-        thin = int(min(np.ceil(_SURPLUS * lacking * thin), most))
+    elif sets := initial_sets(problem, cloud, count, rng):
+        found = _thinned(
+            job, Chains(shared, sets, length, job.seed("chains"), job.runner), branches
+        )
+    else:
+        return None
+    report, audit, table, ess, r_hat, thin = found
+    shortfall = audit.shortfall
     drawn = assemble(report, job.variables, count)
     judge_chains(
         drawn,
@@ -218,7 +255,7 @@ def points_only(job: Job) -> Drawn | None:
     length = -(-job.draws // len(rows))
     z = fit.cloud[np.concatenate([at[np.arange(length) * len(at) // length] for at in rows])]
     drawn = assemble(
-        of_points(z, job.variables.outputs, job.rng("noise")), job.variables, len(rows)
+        of_points(z, 0, job.variables.outputs, job.rng("noise")), job.variables, len(rows)
     )
     judge_chains(
         drawn,

@@ -6,38 +6,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.samplers.report import Report, describe
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.samplers.vertex import chain
-from pymc_randset.samplers.vertex.audit import Audit, audit
+from pymc_randset.samplers.vertex.audit import Audit, audit, audited_count
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
 from pymc_randset.sources.problem import Problem, Sets
 
 #: The steps in each stage of warm-up: one that tries every move, and one with the tuned moves.
 _WARM_UP = 10
-#: About this many drawn sets are audited, and with very many rows at least the second number.
-_AUDITED = 200
-_FEWEST_AUDITED = 32
+#: The effective size to reach, as a share of the draws.
+TARGET_ESS = 0.28
 #: Chains are many, so that one NumPy call serves a large batch: 32 of about 100 draws, which is
 #: long enough for R-hat to mean something. Beyond 1,000 draws each there are more.
 _CHAINS = 32
 _FEWEST_CHAINS = 4
 _SHORT_CHAIN = 100
 _LONG_CHAIN = 1000
-#: From this many sources on, the work of a step outweighs the interpreter's, and threads pay.
-MANY_SOURCES = 800
+#: From this many sources on, the work of a step outweighs the interpreter's. Below it, a chain is
+#: interleaved from up to this many walkers, of at least this many draws each.
+_MANY_SOURCES = 800
+_LANES = 3
+_SHORT_LANE = 40
+#: The walkers step as one block, unless a point's sides cost this much and threads pay.
+_DEAR = 4000
 #: A block's step then handles about this many sources, and a task this many in all: enough to
 #: report in bulk, few enough to answer Ctrl-C.
 _SOURCES_A_STEP = 2**16
 _SOURCES_A_TASK = 2**19
 _MOST_A_TASK = 16
-#: A black box gets small blocks and short tasks, to spread over many workers.
-_SLOW_CHAINS = 4
-_SLOW_STRIDE = 5
 #: However much is thinned, a task keeps at least this share of its usual draws.
 _LEAST_KEPT = 1 / 3
 
@@ -63,13 +64,17 @@ class Shared:
     modes: Array
 
 
-class _Reported(NamedTuple):
+class Reported(NamedTuple):
     report: Report
     audits: list[Audit]
 
+    @staticmethod
+    def join(parts: list["Reported"]) -> tuple[Report, list[Audit]]:
+        return Report.join([p.report for p in parts]), [a for p in parts for a in p.audits]
+
 
 @dataclass(frozen=True)
-class _Kept:
+class Kept:
     """Sets to report, one step of a block's chains after another."""
 
     sets: Sets
@@ -81,7 +86,22 @@ class _Kept:
     #: the same.
     entropy: Array
 
-    def run(self, shared: Shared) -> _Reported:
+    @classmethod
+    def of(cls, sets: Sets, numbers: Array, audited: int, rng: np.random.Generator) -> "Kept":
+        entropy = rng.integers(np.iinfo(np.int64).max, size=2, endpoint=True)
+        return cls(sets, numbers, min(audited, len(sets)), entropy)
+
+    def halves(self) -> list["Kept"]:
+        first = min(len(self.sets) // 2, len(self.sets) - self.audited)
+        return [
+            Kept(self.sets[part], self.numbers[part], audited, self.entropy // (k + 1))
+            for k, (part, audited) in enumerate(
+                [(slice(first), 0), (slice(first, None), self.audited)]
+            )
+            if len(self.numbers[part])
+        ]
+
+    def run(self, shared: Shared) -> Reported:
         problem = shared.problem
         parts, owner = self.sets, np.arange(len(self.sets))
         if len(shared.branches) or pieces.unions(problem):
@@ -90,12 +110,12 @@ class _Kept:
         report = describe(problem, shared.outputs, parts, owner, for_report)
         report.owner = self.numbers[owner]
         if not self.audited:
-            return _Reported(report, [])
+            return Reported(report, [])
         first = len(self.sets) - self.audited
         last = owner >= first
         found = parts[last], owner[last] - first, report.bounds[last]
         checked = audit(problem, self.sets[first:], *found, shared.cloud, shared.modes, for_audit)
-        return _Reported(report, [checked])
+        return Reported(report, [checked])
 
 
 class _Block(NamedTuple):
@@ -108,7 +128,7 @@ class _Block(NamedTuple):
 class _Advanced(NamedTuple):
     block: _Block
     tally: Tally
-    kept: _Kept | _Reported | None
+    kept: Kept | Reported | None
 
 
 @dataclass(frozen=True)
@@ -120,7 +140,7 @@ class _Segment:
     #: How many times to advance by `thin` steps.
     length: int
     thin: int = 1
-    #: The numbers of the sets to keep; None while warming up.
+    #: The numbers of the sets to keep, or -1; None while warming up.
     numbers: Array | None = None
     audited: bool = False
     #: Whether to hand the kept sets back unreported, for another worker to take.
@@ -136,36 +156,39 @@ class _Segment:
             visited += [] if self.numbers is None else [sets.copy()]
         if self.numbers is None:
             return _Advanced(block, tally, None)
-        entropy = rng.integers(np.iinfo(np.int64).max, size=2, endpoint=True)
-        kept = _Kept(Sets.join(visited), self.numbers, len(sets) * self.audited, entropy)
+        wanted, found = self.numbers >= 0, Sets.join(visited)
+        found = found if wanted.all() else found[wanted]
+        kept = Kept.of(found, self.numbers[wanted], len(sets) * self.audited, rng)
         return _Advanced(block, tally, kept if self.defer else kept.run(shared))
 
 
-def _run(shared: Shared, task: _Segment | _Kept) -> _Advanced | _Reported:
+def _run(shared: Shared, task: _Segment | Kept) -> _Advanced | Reported:
     return task.run(shared)
 
 
 class Chains:
-    """Chains that start from `sets`, warm up, and can then be run again and again."""
+    """Chains that start from `sets`, warm up, and can then keep `length` sets again and again."""
 
     def __init__(
-        self, shared: Shared, sets: Sets, seed: np.random.SeedSequence, runner: Runner, slow: bool
+        self, shared: Shared, sets: Sets, length: int, seed: np.random.SeedSequence, runner: Runner
     ) -> None:
         problem = shared.problem
         self.runner = runner
-        self.count = len(sets)
+        self.count, self.length = len(sets), length
+        is_small = problem.size < _MANY_SOURCES
+        self.lanes = int(np.clip(length // _SHORT_LANE, 1, _LANES if is_small else 1))
         self.shared = runner.share(shared)
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         size = int(np.clip(_SOURCES_A_STEP // problem.size, 2, _CHAINS // 2))
-        size = _SLOW_CHAINS if slow else _CHAINS if problem.size < MANY_SOURCES else size
+        size = _CHAINS if is_small and (problem.cost < _DEAR or runner.has_black_box) else size
         size = -(-len(sets) // -(-len(sets) // size))
         self.parts = list(chunks(len(sets), 1, size))
         generators = map(np.random.default_rng, seed.spawn(len(self.parts)))
         self.blocks = list(map(_Block, [sets[part] for part in self.parts], generators))
         #: The steps in one task.
-        stride = int(np.clip(_SOURCES_A_TASK // (size * problem.size), 1, _MOST_A_TASK))
-        self.stride = _SLOW_STRIDE if slow else stride
-        self.audits = int(np.clip(LARGE_CHUNK // problem.size, _FEWEST_AUDITED, _AUDITED))
+        stride = min(_SOURCES_A_TASK // (size * problem.size), _MOST_A_TASK)
+        self.stride = max(stride // self.lanes, 1)
+        self.audits = audited_count(problem)
         self.tuning = Tuning.initial(problem)
         tally = self._warm()
         if self.tuning.needs_care(tally):
@@ -173,6 +196,9 @@ class Chains:
             self.tuning = self.tuning.refitted(self._warm() + self._warm())
             tally = self._warm()
         self.tuning = self.tuning.learn(problem, tally)
+        # The last stage parts the walkers of each chain.
+        for k, (own, rng) in enumerate(self.blocks):
+            self.blocks[k] = _Block(own[np.arange(len(own)).repeat(self.lanes)], rng)
         self._warm()
 
     def _warm(self) -> Tally:
@@ -186,19 +212,21 @@ class Chains:
             tally = sum((result.tally for result in results), tally)
         return tally
 
-    def run(self, length: int, thin: int) -> tuple[Report, list[Audit]]:
+    def run(self, thin: int) -> tuple[Report, list[Audit]]:
         """Keep every `thin`-th of the next steps; set ``chain * length + draw`` owns each piece."""
-        rounds = list(chunks(length, 1, max(1, int(self.stride * max(1 / thin, _LEAST_KEPT)))))
-        every = max(1, len(rounds) * self.count // self.audits)
+        length, steps = self.length, -(-self.length // self.lanes)
+        rounds = list(chunks(steps, 1, max(1, int(self.stride * max(1 / thin, _LEAST_KEPT)))))
+        every = max(1, len(rounds) * self.count * self.lanes // self.audits)
         # A lone block would leave the other cores idle, so its reports run beside its next steps.
         defer = len(self.blocks) == 1
         self.runner.begin(
             "Drawing sets" if thin == 1 else f"Drawing sets, 1 in {thin}",
-            len(rounds) * max(len(self.blocks), 2),
+            len(rounds) * (len(self.blocks) + 2 * defer),
         )
-        numbers = np.arange(self.count * length).reshape(self.count, length)
-        done: list[_Reported] = []
-        waiting: list[_Kept] = []
+        draw = np.arange(steps * self.lanes).reshape(steps, self.lanes).T
+        numbers = np.where(draw < length, np.arange(self.count)[:, None, None] * length + draw, -1)
+        done: list[Reported] = []
+        waiting: list[Kept] = []
         for turn, draws in enumerate(rounds):
             segments = [
                 _Segment(
@@ -206,7 +234,7 @@ class Chains:
                     self.tuning,
                     draws.stop - draws.start,
                     thin,
-                    numbers[part, draws].T.ravel(),
+                    numbers[part, :, draws].reshape(len(block.sets), -1).T.ravel(),
                     turn % every == 0,
                     defer,
                 )
@@ -216,6 +244,6 @@ class Chains:
             self.blocks = [result.block for result in results[: len(segments)]]
             kept = [result.kept for result in results[: len(segments)]]
             done += results[len(segments) :] if defer else kept
-            waiting = kept if defer else []
+            waiting = kept[0].halves() if defer else []
         done += self.runner.map(_run, self.shared, waiting)
-        return Report.join([d.report for d in done]), [a for d in done for a in d.audits]
+        return Reported.join(done)

@@ -31,6 +31,7 @@ class Corners(Batch):
     #: Coordinates whose prior's latent is kept, and those among them that bind.
     held: Array
     fixed: Array
+    #: The values of the sides that bind.
     sides: Any = None
     #: The log-density without the determinant, and the binding priors' share of it.
     score: Any = None
@@ -67,7 +68,7 @@ def binding_priors(problem: Problem, basis: Array) -> Array:
 
 
 def weigh(problem: Problem, corners: Corners) -> None:
-    """Set the sides and the score; the model runs only where the priors allow."""
+    """Set the binding sides and the score; the model runs only where the priors allow."""
     d, z, basis = problem.d, corners.z, corners.basis
     x, every = z[:, :d], np.arange(len(z))[:, None]
     own = np.hstack([x, -x])
@@ -76,12 +77,11 @@ def weigh(problem: Problem, corners: Corners) -> None:
     precise = problem.log_precise(z)
     allowed = priors.sum(1) + precise > -np.inf
     if allowed.all():
-        sides = problem.sides(z)
+        terms, sides = problem.log_chances(z, basis)
     else:
-        sides = np.zeros((len(z), 2 * problem.size))
-        sides[allowed] = problem.sides(z[allowed])
-    terms = problem.log_terms(sides, problem.observed)
-    source, ends = problem.source[basis], problem.log_end_density(basis, sides[every, basis])
+        terms, sides = np.zeros((len(z), problem.size)), np.zeros(basis.shape)
+        terms[allowed], sides[allowed] = problem.log_chances(z[allowed], basis[allowed])
+    source, ends = problem.source[basis], problem.log_end_density(basis, sides)
     terms[every, source] = _of_many(problem.counts[source], source, ends, terms[every, source])
     sliding = binding_priors(problem, basis) & ~corners.held
     corners.end_terms = np.where(sliding, terms[:, :d], 0.0)
@@ -115,8 +115,7 @@ def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | f
     """
     d = problem.d
     root = problem.frame.root[:d, :d]
-    sides = corners.sides[np.arange(len(corners.z))[:, None], corners.basis]
-    normals = (problem.slopes(corners.z, corners.basis, sides) @ root).transpose(0, 2, 1)
+    normals = (problem.slopes(corners.z, corners.basis, corners.sides) @ root).transpose(0, 2, 1)
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     units = np.nan_to_num(normals / lengths)
     opening = np.linalg.slogdet(units)[1]
@@ -141,19 +140,19 @@ def refresh(
 
     This is an exact Gibbs step: the corner stays lowest just when all the others allow it.
     """
-    d, basis = problem.d, corners.basis
-    sets = problem.draw(corners.z, corners.sides, rng)
+    d, basis, sides = problem.d, corners.basis, problem.sides(corners.z)
+    sets = problem.draw(corners.z, sides, rng)
     blocks = problem.block[basis]
     for number in set(blocks.ravel().tolist()):
         block = problem.blocks[number]
         point, place = np.nonzero(blocks == number)
         column = basis[point, place]
-        upper, value = problem.is_upper[column], corners.sides[point, column]
+        upper, value = problem.is_upper[column], sides[point, column]
         width = d if number < len(problem.priors) else block.low.start - block.high.start
         high = column - width * upper
         least, greatest = block.law.given_end(np.where(upper, -value, value), upper)
         if isinstance(block.law, CountedLaw):
-            low, top = -corners.sides[point, high + width], corners.sides[point, high]
+            low, top = -sides[point, high + width], sides[point, high]
             rest = block.law.but_one(high - block.high.start).draw(low, top, rng)
             many = problem.counts[problem.source[column]] > 1
             # A side that binds keeps its value; the other is the extreme of the other readings.

@@ -38,14 +38,16 @@ class Rebind:
         )
         proposal = corners.copy()
         proposal.z += step.jump
-        weigh(problem, proposal)
+        # The model is not run beyond the priors.
+        allowed = problem.log_prior(proposal.z) > -np.inf
+        proposal.z[~allowed] = corners.z[~allowed]
         before, after = (_log_chances(problem, own) for own in (corners, proposal))
         side = (after + rng.gumbel(size=after.shape)).argmax(1)
         proposal.basis[:, 0] = first + side
         weigh(problem, proposal)
         log_hastings = before[every, corners.basis[:, 0] - first] - after[every, side]
         log_ratio = proposal.score - corners.score + step.log_hastings + log_hastings
-        possible = (corners.basis[:, 0] >= first) & (after[every, side] > -np.inf)
+        possible = allowed & (corners.basis[:, 0] >= first) & (after[every, side] > -np.inf)
         log_ratio = np.where(possible, log_ratio, -np.inf)
         return Moved(accept(problem, corners, proposal, log_ratio, rng, same_basis=False))
 
@@ -53,11 +55,12 @@ class Rebind:
 def _log_chances(problem: Problem, corners: Corners) -> Array:
     """Return the log-chance that each of the rows' sides is the one that binds at each point."""
     columns = np.tile(np.arange(2 * problem.d, 2 * problem.size), (len(corners), 1))
-    source, sides = problem.source[columns[0]], corners.sides[:, columns[0]]
+    every = problem.sides(corners.z)
+    source, sides = problem.source[columns[0]], every[:, columns[0]]
     counts = problem.counts[source]
     slopes = problem.slopes(corners.z, columns, sides)[..., 0] * np.sign(corners.direction)
     weights = np.log(slopes * counts) + problem.log_end_density(columns, sides)
-    weights -= problem.log_terms(corners.sides, problem.observed)[:, source] / counts
+    weights -= problem.log_terms(every, problem.observed)[:, source] / counts
     weights = np.where(np.isfinite(weights), weights, -np.inf)
     return np.nan_to_num(
         weights - special.logsumexp(weights, 1, keepdims=True), nan=-np.inf, neginf=-np.inf

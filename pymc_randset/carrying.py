@@ -1,0 +1,106 @@
+"""Bound variables over the sets that were stored, without drawing those again."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.ranges import ranges
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.target import Outputs
+from pymc_randset.model.structure import Structure
+from pymc_randset.model.variables import Variables
+from pymc_randset.samplers.assemble import assemble
+from pymc_randset.samplers.job import require_room
+from pymc_randset.samplers.report import Report, of_regions
+from pymc_randset.stats.members import spans
+from pymc_randset.stats.space import Space, space_over
+from pymc_randset.storage import Drawn, Stored
+
+#: Round sets are drawn again if their stored shells are wider than them by this share.
+_LOOSE = 0.02
+
+
+def can_carry(
+    stored: Stored, now: Structure, graphs: list[Variable], draws: int, is_affine: bool
+) -> bool:
+    """Whether the stored sets serve as well as new ones: enough of them, and known in full.
+
+    The facets of a curved piece are only those of its linearisation, so that needs a plane.
+    """
+    attrs = stored.sets.attrs
+    if not now.d or attrs["method"] == "discrete" or attrs.get("audit_slack", 0) > _LOOSE:
+        return False
+    try:
+        space = space_over(stored, now, graphs)
+    except ValueError:
+        # The sets were sliced, or lack a precise variable.
+        return False
+    is_known = is_affine or space.cut <= 2 or space.is_round or not space.has_size
+    return bool(is_known and draws <= np.prod(space.members.shape))
+
+
+def carry(
+    stored: Stored, variables: Variables, draws: int, is_affine: bool, rng: np.random.Generator
+) -> Drawn:
+    """Return the variables' bounds over the stored sets, or the first `draws` of their chains.
+
+    With `is_affine` the rows were, so that the stored pieces are exactly the sets.
+    """
+    outputs = variables.outputs
+    space = space_over(stored, variables.structure, list(variables.graphs.values()))
+    members, (chains, whole) = space.members, space.members.shape
+    if (length := -(-draws // chains)) > whole:
+        raise ValueError(
+            f"`draws` is {draws:,}, but under an intervention only the {chains * whole:,} stored "
+            "sets can be used. Draw more in rs.sample_posterior_sets."
+        )
+    chain, draw = np.divmod(members.owner, whole)
+    runs, owner = np.flatnonzero(draw < length), chain * length + draw
+    noise = rng.standard_normal((chains * whole, outputs.noise))
+    space.held = np.hstack([space.held, noise[members.owner]])
+    if members.convex:
+        require_room(variables, len(runs))
+        report = Report.join(list(_reports(space, outputs, runs, owner, is_affine)))
+    else:
+        # Each member of a discrete set is a piece of its own.
+        point, own = spans(members.start[runs], members.stop[runs])
+        require_room(variables, len(point))
+        regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[own]])
+        report = _report(outputs, replace(regions, inside=space.inside), owner[runs[own]], False)
+    drawn = assemble(report, variables, chains)
+    attrs = stored.sets.attrs
+    drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
+    if "min_ess" in attrs:
+        drawn.attrs["min_ess"] *= length / whole
+    # A doubtful range is that of some variable of the fit.
+    drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
+    if space.is_unspanned:
+        drawn.faults["range"] = (
+            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
+            "them, so a prediction under an intervention may be too narrow. Write the outcome "
+            "under it as a Deterministic of the model that was sampled."
+        )
+    return drawn
+
+
+def _reports(
+    space: Space, outputs: Outputs, runs: Array, owner: Array, is_affine: bool
+) -> Iterator[Report]:
+    first = 0
+    for regions in space.regions(runs, outputs.size):
+        own, first = runs[first : first + len(regions)], first + len(regions)
+        report = _report(
+            outputs,
+            regions.as_polytopes() if space.x.shape[1] == 1 else regions,
+            owner[own],
+            is_affine,
+        )
+        yield replace(report, complete=space.members.complete[own])
+
+
+def _report(outputs: Outputs, regions: Regions, owner: Array, are_exact: bool) -> Report:
+    found = [ranges(target, regions) for target in outputs.targets]
+    return of_regions(outputs, regions, found, owner, are_exact)

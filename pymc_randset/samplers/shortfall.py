@@ -1,0 +1,24 @@
+"""What every audit measures: by how much members found another way lie beyond the sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_randset.arrays import Batch
+from pymc_randset.common import TINY, Array
+
+#: An audit fails if members lie beyond the reported ends by this share of the mean width.
+MAX_SHORTFALL = 0.01
+
+
+@dataclass
+class Shortfalls(Batch):
+    #: (sets, lines): the reported widths, and how far members were found beyond the ends.
+    widths: Array
+    shortfalls: Array
+
+    @property
+    def shortfall(self) -> float:
+        """The share of the mean width that was missed, along the worst line."""
+        missed = self.shortfalls.mean(0)
+        return float((missed / np.maximum(self.widths.mean(0) + missed, TINY)).max())

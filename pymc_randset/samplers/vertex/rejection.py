@@ -1,0 +1,99 @@
+"""Independent sets by Dempster's rule as it stands: draw every source, and keep what is not empty.
+
+With a handful of rows that often succeeds, and just there the sets are so large and bent that a
+chain over their corners creeps.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array
+from pymc_randset.geometry import pieces
+from pymc_randset.geometry.descent import reanchor
+from pymc_randset.samplers.report import Report
+from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.vertex.audit import Audit, audited_count
+from pymc_randset.samplers.vertex.blocks import Kept, Reported, Shared
+from pymc_randset.sources.problem import Problem, Sets
+
+#: It is tried with at most this many rows, by this many trials, and needs this share to succeed.
+_FEW_ROWS = 8
+_PILOT = 1000
+_LEAST_SHARE = 0.04
+#: A search for a member starts from the best of this many cloud points.
+_STARTS = 64
+#: It may fail in this share of the sets that are known to have one.
+_MOST_MISSED = 0.002
+#: The sets in one task.
+_TASK = 500
+
+
+def _kept(problem: Problem, sets: Sets, starts: Array) -> Sets:
+    """Return the sets in which a member is found, anchored there."""
+    sides, best = problem.sides(starts), np.empty(len(sets), int)
+    for part in chunks(len(sets), sides.size):
+        gaps = (sets.levels[part, None] - sides)[..., 2 * problem.d :]
+        best[part] = np.fmax(gaps, 0).sum(-1).argmin(1)
+    found, member = reanchor(problem, sets, starts[best])
+    return found[member]
+
+
+def _trials(problem: Problem, starts: Array, count: int, rng: np.random.Generator) -> Sets:
+    return _kept(problem, problem.sample(np.zeros((count, problem.d)), rng), starts)
+
+
+class _Task(NamedTuple):
+    numbers: Array
+    starts: Array
+    share: float
+    audited: int
+    seed: np.random.SeedSequence
+
+
+def _drawn(shared: Shared, task: _Task) -> Reported:
+    rng, count = np.random.default_rng(task.seed), len(task.numbers)
+    batches: list[Sets] = []
+    while (lacking := count - sum(map(len, batches))) > 0:
+        trials = int((lacking + 2 * np.sqrt(lacking)) / task.share)
+        batches.append(_trials(shared.problem, task.starts, trials, rng))
+    return Kept.of(Sets.join(batches)[:count], task.numbers, task.audited, rng).run(shared)
+
+
+@dataclass(frozen=True)
+class Rejection:
+    shared: Shared
+    starts: Array
+    #: The share of the trials that succeed.
+    share: float
+
+    @classmethod
+    def of(cls, shared: Shared, rng: np.random.Generator) -> "Rejection | None":
+        """Return the sampler, if it serves the problem and its search misses no sets."""
+        problem, cloud = shared.problem, shared.cloud
+        is_bent = not problem.affine and 1 < problem.d == cloud.shape[1]
+        is_whole = not (len(shared.branches) or len(shared.modes) or pieces.unions(problem))
+        if not (is_bent and is_whole and problem.size - problem.d <= _FEW_ROWS):
+            return None
+        z = problem.nearest_allowed(cloud[rng.integers(len(cloud), size=_STARTS + _PILOT)], rng)
+        starts, z = z[:_STARTS], z[_STARTS:]
+        if (share := len(_trials(problem, starts, _PILOT, rng)) / _PILOT) < _LEAST_SHARE:
+            return None
+        known = problem.draw(z, problem.sides(z), rng)
+        known = known[(known.sides >= known.levels).all(1)]
+        missed = len(known) - len(_kept(problem, known, starts))
+        return cls(shared, starts, share) if missed < _MOST_MISSED * len(known) else None
+
+    def run(
+        self, count: int, seed: np.random.SeedSequence, runner: Runner
+    ) -> tuple[Report, list[Audit]]:
+        parts = list(chunks(count, 1, _TASK))
+        audited = -(-audited_count(self.shared.problem) // len(parts))
+        tasks = [
+            _Task(np.arange(count)[part], self.starts, self.share, audited, own)
+            for part, own in zip(parts, seed.spawn(len(parts)), strict=True)
+        ]
+        runner.begin("Drawing sets", len(tasks))
+        return Reported.join(runner.map(_drawn, runner.share(self.shared), tasks))
