@@ -111,7 +111,7 @@ def _why_discrete_first(job: Job, modes: Modes) -> str | None:
     if fit.reuses:
         # Without the workers, which must not change the result.
         with farming(None):
-            each = forecast.seconds_a_point(job, problem.sides, problem.size)
+            each = forecast.seconds_a_point(problem.sides, fit.cloud, problem.size, True)
         if each * forecast.calls(job) > _PATIENCE:
             return "the model is expensive, and its stored responses resolve the sets"
     return None

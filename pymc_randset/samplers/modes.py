@@ -124,7 +124,7 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
     return z, curvature
 
 
-def _valley(problem: Problem, start: Array, end: Array) -> Array:
+def has_valley(problem: Problem, start: Array, end: Array) -> Array:
     """Return whether the density dips on the way from each `start` to its `end`."""
     line = start[:, None] + np.linspace(0, 1, _LINE)[:, None] * (end - start)[:, None]
     line[..., : problem.d][..., problem.frozen] = start[:, None, : problem.d][..., problem.frozen]
@@ -177,10 +177,10 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
     order = order[heights[order] > -_NEGLIGIBLE]
     white = frame.whiten(cloud)
     nearest = [((white - point) ** 2).sum(1).argmin() for point in frame.whiten(z[order])]
-    order, kept = order[_valley(problem, z[order], cloud[nearest])], []
+    order, kept = order[has_valley(problem, z[order], cloud[nearest])], []
     while len(order):
         kept.append(order[0])
-        order = order[1:][_valley(problem, z[order[1:]], z[order[:1]])]
+        order = order[1:][has_valley(problem, z[order[1:]], z[order[:1]])]
     roots = np.zeros((len(kept), length, length))
     # Where the data say nothing about a direction, the priors' width limits it.
     widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * frame.sd[d:])

@@ -29,6 +29,8 @@ _LOST = ("BrokenExecutor", "CancelledError", "KilledWorker", "CommClosedError")
 #: seconds, beside which sending it costs little.
 _MOST_TASKS = 256
 _SHORTEST_TASK = 0.01
+#: No call is taken to be quicker than this, however coarse the clock.
+_QUICKEST = 1e-6
 #: A run of this many seconds is announced, and again if it proves this many times longer.
 LONG = 60.0
 _MUCH_LONGER = 4
@@ -155,7 +157,7 @@ class Runner:
         executor = self.executor if len(points) >= size else None
         found = _results(executor, _called, (executor and packed) or operation, tasks, lambda: None)
         seconds = sum(taken for _, taken in found)
-        self._farmed[operation] = packed, (each + seconds / max(len(points), 1)) / 2
+        self._farmed[operation] = packed, max((each + seconds / max(len(points), 1)) / 2, _QUICKEST)
         return [outputs for part, _ in found for outputs in part]
 
 

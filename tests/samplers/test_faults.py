@@ -194,13 +194,12 @@ def test_discrete_and_prior_sets_repeat_too():
 
 
 def dies_once(marker):
-    """Return a model whose simulator kills the first worker that gets well into its work."""
-    home, calls = os.getpid(), []
+    """Return a model whose simulator kills the first worker that runs it."""
+    home = os.getpid()
 
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def simulate(x):
-        calls.append(None)
-        if os.getpid() != home and len(calls) % 1000 == 0 and not os.path.exists(marker):
+        if os.getpid() != home and not os.path.exists(marker):
             open(marker, "w").close()
             os._exit(1)
         return x

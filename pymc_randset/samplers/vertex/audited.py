@@ -12,7 +12,7 @@ from pymc_randset.geometry import pieces
 from pymc_randset.geometry.outline import POINT
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.modes import Modes, around_modes, is_unvisited
+from pymc_randset.samplers.modes import Modes, around_modes, has_valley, is_unvisited
 from pymc_randset.samplers.report import Report, of_points
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.samplers.vertex import points
@@ -142,7 +142,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         cloud = np.concatenate([cloud, around_modes(problem, cloud, modes, 1.0, rng)])
         branches = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]))
         branches = np.concatenate([branches, modes.z[:_MODES, : problem.d]])
-    count, length = layout(job.draws)
+    count, length = layout(job.draws, problem.size)
     shared = Shared(problem, job.variables.outputs, cloud, branches, modes.z[:_MODES])
     if not fit.opaque and (rejection := Rejection.of(shared, job.rng("pilot"))):
         found = _Run.of(
@@ -212,19 +212,24 @@ def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> 
     reach = _AWAY * problem.scale
     outside = (x < lower.min(0) - reach) | (x > upper.max(0) + reach)
     share = outside.mean(0)
-    # The cloud visits a set in proportion to its volume, so a few large sets stand for much of it.
-    volumes = box_volumes(problem, report.bounds)
-    largest = np.sort(volumes)[-_ALLOWED_SETS:].sum() / max(volumes.sum(), TINY)
-    allowed = _ALLOWED_SHARE + max(_ALLOWED_SETS / len(lower), min(largest, _MOST_ALLOWED))
+    allowed = _ALLOWED_SHARE + _ALLOWED_SETS / len(lower)
     if share.max() <= allowed:
         return False
-    # A cloud that has not converged, or spills over bounded noise, has strays of no weight.
     far, near = (
-        problem.log_capacity(z[:: -(-len(z) // _WEIGHED)])
-        for z in (cloud[outside[:, share.argmax()]], report.z)
+        z[:: -(-len(z) // _WEIGHED)] for z in (cloud[outside[:, share.argmax()]], report.z)
     )
-    least = np.quantile(near, _LOW_QUANTILE, method="lower") - 1
-    return bool(share.max() * (far > least).mean() > allowed)
+    # A cloud that has not converged, or spills over bounded noise, has strays of no weight.
+    least = np.quantile(problem.log_capacity(near), _LOW_QUANTILE, method="lower") - 1
+    counts = problem.log_capacity(far) > least
+    distances = (problem.frame.whiten(far[:, None] - near) ** 2).sum(-1)
+    is_apart = has_valley(problem, far, near[distances.argmin(1)])
+    # The cloud visits a set in proportion to its volume, so a few large sets stand for much of
+    # it. That excuses a tail, but not a mode beyond a valley.
+    volumes = box_volumes(problem, report.bounds)
+    largest = np.sort(volumes)[-_ALLOWED_SETS:].sum() / max(volumes.sum(), TINY)
+    in_tail = max(allowed, _ALLOWED_SHARE + min(largest, _MOST_ALLOWED))
+    shares = share.max() * np.array([(counts & is_apart).mean(), counts.mean()])
+    return bool((shares > [allowed, in_tail]).any())
 
 
 def _spread_out(problem: Problem, points: Array) -> Array:

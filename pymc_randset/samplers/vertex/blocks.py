@@ -27,6 +27,8 @@ _CHAINS = 32
 _FEWEST_CHAINS = 4
 _SHORT_CHAIN = 100
 _LONG_CHAIN = 1000
+#: There are fewer where they would hold over this many sources, which take some 200 bytes each.
+_SOURCES_HELD = 2**23
 #: From this many sources on, the work of a step outweighs the interpreter's. Below it, a chain is
 #: interleaved from up to this many walkers, of at least this many draws each.
 _MANY_SOURCES = 800
@@ -43,9 +45,10 @@ _MOST_A_TASK = 16
 _LEAST_KEPT = 1 / 3
 
 
-def layout(draws: int) -> tuple[int, int]:
+def layout(draws: int, sources: int = 1) -> tuple[int, int]:
     """Return the number of chains, if possible one that divides the draws, and their length."""
     most = max(_FEWEST_CHAINS, min(draws // _SHORT_CHAIN, _CHAINS), draws // _LONG_CHAIN)
+    most = max(_FEWEST_CHAINS, min(most, _SOURCES_HELD // sources))
     fewer = range(most, max(_FEWEST_CHAINS - 1, most // 2), -1)
     more = range(most + 1, most + _FEWEST_CHAINS)
     chains = next((count for count in [*fewer, *more] if draws % count == 0), min(most, draws))

@@ -41,7 +41,7 @@ _FEWEST = 400
 #: A task has at most this many particles, and about this many rows in all.
 _TASK = 1000
 _ROWS_A_TASK = 2**24
-#: Slopes are nearly dependent if their whitened volume has a side below this share of the longest.
+#: Slopes count as dependent if their Gram matrix has an eigenvalue below this share of its largest.
 _FLAT = 1e-14
 #: Cloud points tried in each audited set. An exact row rules out all but those it is level at.
 _TRIALS = 4
@@ -96,12 +96,11 @@ def log_zonotope(vectors: Array, rng: np.random.Generator) -> Array:
     After whitening they hardly depend on what was drawn.
     """
     count, _, d = vectors.shape
-    lengths = np.sqrt(np.einsum("nrk,nrk->nr", vectors, vectors))[..., None]
-    values, axes = np.linalg.eigh((vectors / np.where(lengths > 0, lengths, 1)).mT @ vectors)
+    values, axes = np.linalg.eigh(vectors.mT @ vectors)
     is_flat = ~(values[:, 0] > _FLAT * values[:, -1])
     values[is_flat] = 1
-    rest = (axes / values[:, None]).mT @ vectors.mT
-    total = np.log(values).sum(1) - special.gammaln(d + 1)
+    rest = (axes / np.sqrt(values[:, None])).mT @ vectors.mT
+    total = np.log(values).sum(1) / 2 - special.gammaln(d + 1)
     for left in range(d - 1, -1, -1):
         distances = np.sqrt(np.einsum("nkr,nkr->nr", rest, rest))
         total += np.log(sums := distances.sum(1))
