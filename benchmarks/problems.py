@@ -47,6 +47,15 @@ def weibull(rows=1000):
     return model, {}
 
 
+def three_lifetimes():
+    """Three rows that each span a decade, under wide priors."""
+    with pm.Model() as model:
+        shape = rs.RandomSetPrior("shape", rs.Interval(0.1, 5))
+        life = pm.Weibull.dist(shape, rs.RandomSetPrior("scale", rs.Interval(1, 1e4)))
+        rs.IntervalCensored("life", life, lower=[1, 10, 100], upper=[10, 100, 1000])
+    return model, {"shape": 0.56}
+
+
 def algorithm_one_trials(idata, trials=20_000):
     """Return a function that runs trials of Algorithm 1 on the truss, vectorised over the cloud."""
     E, q = (idata["posterior"][name].values.ravel() for name in ("E", "q"))

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from run import QUIET, measure, show
+from timing import QUIET, measure, show
 
 import pymc_randset as rs
 

@@ -1,119 +1,78 @@
 """Measure the set step beside pm.sample and Algorithm 1, and print the manual's tables.
 
-Usage: python benchmarks/run.py [fits] [scaling] [startup] [accuracy]     (all by default)
+Usage: python benchmarks/run.py [fits] [large] [scaling] [accuracy]     (all by default)
 """
 
-import logging
-import os
-import subprocess
 import sys
-import tempfile
-import threading
-import time
-import warnings
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import problems
-import psutil
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.ops import wrap_py
+from timing import QUIET, begin, draw_sets, measure, sample, show
 
 import pymc_randset as rs
-
-QUIET = {"progressbar": False, "random_seed": 1}
-
-
-def measure(work):
-    """Return the result, the seconds, and the peak megabytes of the largest process."""
-    process, finished = psutil.Process(), threading.Event()
-    seen = [process.memory_info().rss]
-
-    def watch():
-        while not finished.wait(0.2):
-            with suppress(psutil.Error):
-                seen.extend(p.memory_info().rss for p in [process, *process.children()])
-
-    threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    result = work()
-    seconds = time.perf_counter() - start
-    finished.set()
-    return result, seconds, max(seen) / 1e6
-
-
-def draw_sets(model, idata, **options):
-    return measure(lambda: rs.sample_posterior_sets(idata, model=model, **QUIET, **options))[1:]
 
 
 def widths(idata, name):
     return np.diff(idata["posterior_sets"][name].values).mean((0, 1))[..., 0]
 
 
-def show(title, rows):
-    table = pd.DataFrame(rows).map(
-        lambda v: v if isinstance(v, str) else "" if pd.isna(v) else f"{float(f'{v:.3g}'):,g}"
-    )
-    lines = [table.columns, ["---"] * table.shape[1], *table.values]
-    print(
-        f"\n## {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True
-    )
+def beside_sampling(name, model, exact, draws=4000):
+    """Return the draws and a row of the table; both sides have their compiled code cached."""
+    draw_sets(model, sample(model, 100, chains=1), draws=4)
+    idata, bayes, _ = measure(lambda: sample(model))
+    seconds, memory = draw_sets(model, idata, draws=draws)
+    errors = [np.abs(widths(idata, v) / width - 1).max() for v, width in exact.items()]
+    with model:
+        first = model.free_RVs[0]
+        pm.Deterministic(
+            "new", np.random.default_rng(0).normal(size=(5, *first.type.shape)).dot(first)
+        )
+    prediction = measure(lambda: rs.sample_predictive_sets(idata, "new", model=model, **QUIET))[1]
+    return idata, {
+        "Case": name,
+        "pm.sample, s": bayes,
+        "Sets, s": seconds,
+        "Ratio": seconds / bayes,
+        "ESS": idata["posterior_sets"].attrs["min_ess"],
+        "Worst width error, %": 100 * max(errors, default=np.nan),
+        "Sets, MB": memory,
+        "Five predictions over sets": prediction / seconds,
+    }
 
 
 def fits():
-    rows, chosen = (
-        [],
-        {
-            "Truss, 11 readings": problems.truss,
-            "Linear, 5 × 500": partial(problems.linear, 5, 500),
-            "Linear, 10 × 10,000": partial(problems.linear, 10, 10_000),
-            "Weibull, 3 × 1,000": problems.weibull,
-        },
-    )
-    for name, build in chosen.items():
-        model, exact = build()
-        sample = partial(pm.sample, model=model, chains=4, cores=2, nuts_sampler="pymc", **QUIET)
-        # Both sides are timed with their compiled code cached.
-        draw_sets(model, sample(100, tune=100), draws=40)
-        idata, bayes, bayes_memory = measure(sample)
-        seconds, memory = draw_sets(model, idata)
-        ess = idata["posterior_sets"].attrs["min_ess"]
-        error = max(
-            (np.abs(widths(idata, v) / width - 1).max() for v, width in exact.items()),
-            default=np.nan,
-        )
-        rows.append(
-            {
-                "Case": name,
-                "pm.sample, s": bayes,
-                "of it sampling, s": idata["posterior"].attrs["sampling_time"],
-                "Sets, s": seconds,
-                "Ratio": seconds / bayes,
-                "ESS": ess,
-                "Worst width error, %": 100 * error,
-                "pm.sample, MB": bayes_memory,
-                "Sets, MB": memory,
-            }
-        )
-        if build is problems.truss:
-            trials, taken, _ = measure(problems.algorithm_one_trials(idata))
-            naive = taken / trials / 8.3e-8
-            versus = {
-                "Algorithm 1, s a set": naive,
-                "Vertex, ms an effective set": 1e3 * seconds / ess,
-                "Times faster": naive / (seconds / ess),
-            }
-    show("Beside pm.sample", rows)
-    show(
-        "Beside Algorithm 1, on the truss",
-        [versus | {"Model calls an effective set": model_calls()}],
-    )
+    idata, row = beside_sampling("Truss, 2 × 11", *problems.truss())
+    chosen = {
+        "Three Weibull rows, 2 × 3": problems.three_lifetimes,
+        "Weibull regression, 3 × 1,000": problems.weibull,
+        "Linear, 5 × 500": partial(problems.linear, 5, 500),
+        "Linear, 10 × 10,000": partial(problems.linear, 10, 10_000),
+        "Linear, 20 × 400": partial(problems.linear, 20, 400),
+    }
+    show("Beside pm.sample", [row, *[beside_sampling(k, *make())[1] for k, make in chosen.items()]])
+    trials, taken, _ = measure(problems.algorithm_one_trials(idata))
+    naive, each = taken / trials / 8.3e-8, row["Sets, s"] / row["ESS"]
+    versus = {
+        "Algorithm 1, s a set": naive,
+        "Vertex, ms an effective set": 1e3 * each,
+        "Times faster": naive / each,
+        "Model calls an effective set": model_calls(idata),
+    }
+    show("Beside Algorithm 1, on the truss", [versus])
 
 
-def model_calls():
+def large():
+    """These take minutes, so they draw only as many sets as give an effective size of 1,000."""
+    case = beside_sampling("Linear, 50 × 1,000", *problems.linear(50, 1000), draws=1600)
+    show("Beside pm.sample", [case[1]])
+    show("Scaling, with two parameters", [scaled(count, 1200) for count in (100_000, 1_000_000)])
+
+
+def model_calls(idata):
     """Count the calls of the truss as a black box."""
     calls, truss = [], problems.truss_model
     matrices = truss.stiffness(truss.HORIZONTALS, 23.0), truss.stiffness(truss.DIAGONALS, 8.3)
@@ -126,82 +85,27 @@ def model_calls():
     with pm.Model() as model:
         mean = simulate(rs.RandomSetPrior("E", truss.STIFFNESS), rs.RandomSetPrior("q", truss.LOAD))
         rs.IntervalCensored("u", pm.Normal.dist(mean, 1), lower=truss.LOWER, upper=truss.LOWER + 1)
-    idata = pm.sample(model=truss.truss_model(), chains=4, cores=2, **QUIET)
     calls.clear()
     draw_sets(model, idata, method="vertex")
     return len(calls) / idata["posterior_sets"].attrs["min_ess"]
 
 
+def scaled(count, draws):
+    model, idata, exact = problems.linear_with_cloud(2, count)
+    seconds, memory = draw_sets(model, idata, draws=draws)
+    return {
+        "Rows": count,
+        "Draws": draws,
+        "Seconds": seconds,
+        "MB": memory,
+        "ESS": idata["posterior_sets"].attrs["min_ess"],
+        "Worst width error, %": 100 * np.abs(widths(idata, "x") / exact["width"] - 1).max(),
+    }
+
+
 def scaling():
-    rows = []
-    for count, draws in (
-        (100, 4000),
-        (1000, 4000),
-        (10_000, 4000),
-        (100_000, 4000),
-        (1000, 40_000),
-    ):
-        model, idata, exact = problems.linear_with_cloud(2, count)
-        if not rows:
-            draw_sets(model, idata, draws=4)
-        seconds, memory = draw_sets(model, idata, draws=draws)
-        error = np.abs(widths(idata, "x") / exact["width"] - 1).max()
-        rows.append(
-            {
-                "Rows": count,
-                "Draws": draws,
-                "Seconds": seconds,
-                "MB": memory,
-                "ESS": idata["posterior_sets"].attrs["min_ess"],
-                "Worst width error, %": 100 * error,
-            }
-        )
-    show("Scaling, with two parameters", rows)
-
-
-FIRST_CALL = """
-import sys, time, warnings, arviz as az, problems, pymc_randset as rs
-model, idata, times = problems.truss()[0], az.from_netcdf(sys.argv[1]), []
-for _ in range(2):
-    start = time.perf_counter()
-    rs.sample_posterior_sets(idata, model=model, progressbar=False, random_seed=1)
-    times.append(time.perf_counter() - start)
-print(times[0] - times[1])
-"""
-IMPORT = (
-    "import pymc, time; start = time.perf_counter(); import pymc_randset; "
-    "print(time.perf_counter() - start)"
-)
-
-
-def startup():
-    with tempfile.TemporaryDirectory() as folder:
-
-        def fresh(code):
-            options = {
-                "env": os.environ | {"NUMBA_CACHE_DIR": folder},
-                "cwd": os.path.dirname(__file__),
-                "stderr": subprocess.DEVNULL,
-            }
-            return float(
-                subprocess.check_output(
-                    [sys.executable, "-c", code, f"{folder}/cloud.nc"], **options
-                )
-            )
-
-        pm.sample(model=problems.truss()[0], chains=4, cores=2, **QUIET).to_netcdf(
-            f"{folder}/cloud.nc"
-        )
-        show(
-            "Start-up, in seconds",
-            [
-                {
-                    "First call, empty cache": fresh(FIRST_CALL),
-                    "First call, cached": fresh(FIRST_CALL),
-                    "Import": fresh(IMPORT),
-                }
-            ],
-        )
+    sizes = (100, 4000), (1000, 4000), (10_000, 4000), (1000, 40_000)
+    show("Scaling, with two parameters", [scaled(*size) for size in sizes])
 
 
 def accuracy():
@@ -220,9 +124,7 @@ def accuracy():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    print(f"PyMC {pm.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    for part in (fits, scaling, startup, accuracy):
+    begin()
+    for part in (fits, large, scaling, accuracy):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
