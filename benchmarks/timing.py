@@ -6,7 +6,6 @@ import sys
 import threading
 import time
 import warnings
-from contextlib import suppress
 
 import pandas as pd
 import problems
@@ -19,14 +18,13 @@ QUIET = {"progressbar": False, "random_seed": 1}
 
 
 def measure(work):
-    """Return the result, the seconds, and the peak megabytes of the largest process."""
+    """Return the result, the seconds, and the peak megabytes of this process."""
     process, finished = psutil.Process(), threading.Event()
     seen = [process.memory_info().rss]
 
     def watch():
         while not finished.wait(0.2):
-            with suppress(psutil.Error):
-                seen.extend(p.memory_info().rss for p in [process, *process.children()])
+            seen.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()

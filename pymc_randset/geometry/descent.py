@@ -4,7 +4,7 @@ Affine sides need one linear programme. Curved ones take sequential linear progr
 and Stewart 1961): they are linearised again at each answer, within move limits that shrink where
 the answers oscillate and grow where they press on. A side with a kink sends the answers back and
 forth, and then its earlier planes are kept as cuts (Kelley 1960). Steps are in units of
-``problem.scale``, and multiply a coordinate that spans decades.
+``problem.scale``, and shrink by ratios a coordinate that spans decades.
 """
 
 from dataclasses import dataclass

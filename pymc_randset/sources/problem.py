@@ -222,19 +222,23 @@ class Problem:
         return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
 
     def moved(self, x: Array, step: Array) -> Array:
-        """Return where a step in units of `scale` leads; to first order, as far as it says."""
+        """Return where a step in units of `scale` leads; to first order, as far as it says.
+
+        A `skewed` coordinate falls by ratios and rises by differences. Either way that is the
+        slower of the two, so a side that is straight in one of them never seems out of reach.
+        """
         found, at = x + step * self.scale, self.skewed
         if len(at):
-            size = x[:, at] - self.origin
-            found[:, at] = x[:, at] + size * np.expm1(step[:, at] * self.scale[at] / size)
+            size, shift = x[:, at] - self.origin, step[:, at] * self.scale[at]
+            found[:, at] = x[:, at] + np.where(shift < 0, size * np.expm1(shift / size), shift)
         return found
 
     def step_to(self, x: Array, goal: Array) -> Array:
         """Return the step with which `moved` leads to `goal`."""
         shift, at = goal - x, self.skewed
         if len(at):
-            size = x[:, at] - self.origin
-            shift[:, at] = size * np.log1p(shift[:, at] / size)
+            size, own = x[:, at] - self.origin, shift[:, at]
+            shift[:, at] = np.where(own < 0, size * np.log1p(own / size), own)
         return shift / self.scale
 
     def within_hull(self, z: Array) -> Array:

@@ -15,23 +15,23 @@ from pymc_randset.sources.rows import Rows
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
-def between(function, least, greatest, anchor, count=1):
-    """Return copies of the set ``least <= function(x) <= greatest`` within [-3, 3] ** d."""
+def between(function, least, greatest, anchor, count=1, lower=-3.0):
+    """Return copies of the set ``least <= function(x) <= greatest`` within [lower, 3] ** d."""
     z = np.tile(np.array(anchor, float), (count, 1))
     d = z.shape[1]
     least, greatest = np.broadcast_arrays(least, greatest, function(z)[0])[:2]
     rows = Rows(NORMAL, np.zeros((2, len(least))), [0], lambda ends, mean: ends - mean)
     problem = Problem(
-        [(IntervalLaw(np.full(d, -3.0), np.full(d, 3.0)), np.arange(d))],
+        [(IntervalLaw(np.full(d, lower), np.full(d, 3.0)), np.arange(d))],
         [rows],
         lambda z: [function(z)],
         lambda z: np.zeros(len(z)),
-        np.random.default_rng(0).uniform(-1, 1, (200, d)),
+        np.random.default_rng(0).uniform(lower / 3, 1, (200, d)),
         affine=False,
         constant=False,
         exact=False,
     )
-    levels = np.tile(np.concatenate([np.full(2 * d, -3.0), -greatest, least]), (count, 1))
+    levels = np.tile(np.concatenate([np.repeat([lower, -3.0], d), -greatest, least]), (count, 1))
     return problem, Sets(z, problem.sides(z), levels, np.zeros((count, problem.size), np.int32))
 
 
@@ -47,6 +47,15 @@ def test_the_lowest_point_of_a_ball_is_no_corner(d):
     assert found.settled.all() and (found.basis == -1).all()
     heights = (found.x * directions).sum(1)
     assert heights == pytest.approx(-2 * np.linalg.norm(directions, axis=1), rel=2e-3)
+
+
+@pytest.mark.parametrize("function", [np.positive, np.log])
+@pytest.mark.parametrize(("start", "goal"), [(0.002, 2.5), (2.5, 0.002)])
+def test_a_positive_coordinate_reaches_a_far_set_either_way(function, start, goal):
+    problem, sets = between(function, function(goal), function(1.1 * goal), [start], lower=0.0)
+    found, member = reanchor(problem, sets)
+    assert len(problem.skewed) and member.all()
+    assert found.z[0, 0] == pytest.approx(1.05 * goal, rel=0.051)
 
 
 def test_a_corner_of_curved_sides_agrees_with_slsqp():

@@ -43,6 +43,9 @@ _TASK = 1000
 _ROWS_A_TASK = 2**24
 #: Slopes count as dependent if their Gram matrix has an eigenvalue below this share of its largest.
 _FLAT = 1e-14
+#: A zonotope's volume is the mean of up to this many estimates. For five groups of unequal size,
+#: one alone scatters by 40%.
+_SEQUENCES = 4
 #: Cloud points tried in each audited set. An exact row rules out all but those it is level at.
 _TRIALS = 4
 
@@ -91,16 +94,23 @@ def _weighed(shared: _Shared, task: _Task) -> Array:
 def log_zonotope(vectors: Array, rng: np.random.Generator) -> Array:
     """Return the logs of unbiased estimates of ``Σ_B |det vectors[B]|``, for (points, rows, d).
 
-    A determinant is the product of each vector's distance from the span of those before it. One
+    A determinant is the product of each vector's distance from the span of those before it. A
     sequence is drawn, each vector by that distance, and the sums of the distances are multiplied.
-    After whitening they hardly depend on what was drawn.
+    After whitening they depend little on what was drawn, and in a plane hardly at all.
     """
-    count, _, d = vectors.shape
+    d = vectors.shape[2]
     values, axes = np.linalg.eigh(vectors.mT @ vectors)
     is_flat = ~(values[:, 0] > _FLAT * values[:, -1])
     values[is_flat] = 1
-    rest = (axes / np.sqrt(values[:, None])).mT @ vectors.mT
-    total = np.log(values).sum(1) / 2 - special.gammaln(d + 1)
+    white = (axes / np.sqrt(values[:, None])).mT @ vectors.mT
+    found = [_log_sequence(white, rng) for _ in range(min(_SEQUENCES, max(d - 1, 1)))]
+    total = special.logsumexp(found, 0) - np.log(len(found)) - special.gammaln(d + 1)
+    return np.where(is_flat, -np.inf, total + np.log(values).sum(1) / 2)
+
+
+def _log_sequence(rest: Array, rng: np.random.Generator) -> Array:
+    count, d, _ = rest.shape
+    total = np.zeros(count)
     for left in range(d - 1, -1, -1):
         distances = np.sqrt(np.einsum("nkr,nkr->nr", rest, rest))
         total += np.log(sums := distances.sum(1))
@@ -109,7 +119,7 @@ def log_zonotope(vectors: Array, rng: np.random.Generator) -> Array:
             unit = rest[np.arange(count), :, chosen]
             # The other columns of a complete QR factor span what is perpendicular to it.
             rest = np.linalg.qr(unit[..., None], "complete")[0][..., 1:].mT @ rest
-    return np.where(is_flat, -np.inf, total)
+    return total
 
 
 def _audited(shared: _Shared, task: _Task) -> Audit:
