@@ -59,8 +59,9 @@ def row_keys(rows: Array) -> Array:
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:
-    """Return where each distinct row first stands, and which of those each row is."""
-    return np.unique(row_keys(rows), return_index=True, return_inverse=True)[1:]
+    """Return where each distinct row first stands, in order, and which of those each row is."""
+    first, back = np.unique(row_keys(rows), return_index=True, return_inverse=True)[1:]
+    return np.unique(first[back], return_inverse=True)
 
 
 def first_of_each(keys: Array) -> Array:

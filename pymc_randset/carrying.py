@@ -1,6 +1,5 @@
 """Bound variables over the sets that were stored, without drawing those again."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +14,13 @@ from pymc_randset.model.variables import Variables
 from pymc_randset.samplers.assemble import assemble
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, of_regions
+from pymc_randset.samplers.runner import Runner
 from pymc_randset.stats.members import spans
 from pymc_randset.stats.space import Space, space_over
 from pymc_randset.storage import Drawn, Stored
 
+#: The pieces are split into at least this many tasks, for the workers to share.
+_TASKS = 2
 #: Round sets are drawn again if their stored shells are wider than them by this share.
 _LOOSE = 0.02
 
@@ -43,7 +45,12 @@ def can_carry(
 
 
 def carry(
-    stored: Stored, variables: Variables, draws: int, is_affine: bool, rng: np.random.Generator
+    stored: Stored,
+    variables: Variables,
+    draws: int,
+    is_affine: bool,
+    rng: np.random.Generator,
+    runner: Runner,
 ) -> Drawn:
     """Return the variables' bounds over the stored sets, or the first `draws` of their chains.
 
@@ -63,13 +70,15 @@ def carry(
     space.held = np.hstack([space.held, noise[members.owner]])
     if members.convex:
         require_room(variables, len(runs))
-        report = Report.join(list(_reports(space, outputs, runs, owner, is_affine)))
+        runner.has_black_box = variables.opaque
+        report = _over_pieces(space, outputs, runs, owner, is_affine, runner)
     else:
         # Each member of a discrete set is a piece of its own.
         point, own = spans(members.start[runs], members.stop[runs])
         require_room(variables, len(point))
         regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[own]])
-        report = _report(outputs, replace(regions, inside=space.inside), owner[runs[own]], False)
+        task = replace(regions, inside=space.inside), owner[runs[own]], False
+        report = _report(outputs, task)
     drawn = assemble(report, variables, chains)
     attrs = stored.sets.attrs
     drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
@@ -86,21 +95,22 @@ def carry(
     return drawn
 
 
-def _reports(
-    space: Space, outputs: Outputs, runs: Array, owner: Array, is_affine: bool
-) -> Iterator[Report]:
-    first = 0
-    for regions in space.regions(runs, outputs.size):
-        own, first = runs[first : first + len(regions)], first + len(regions)
-        report = _report(
-            outputs,
-            regions.as_polytopes() if space.x.shape[1] == 1 else regions,
-            owner[own],
-            is_affine,
-        )
-        yield replace(report, complete=space.members.complete[own])
+def _over_pieces(
+    space: Space, outputs: Outputs, runs: Array, owner: Array, is_affine: bool, runner: Runner
+) -> Report:
+    parts = np.array_split(runs, min(_TASKS, len(runs)))
+    batches = [regions for part in parts for regions in space.regions(part, outputs.size)]
+    owners = np.split(owner[runs], np.cumsum([len(regions) for regions in batches])[:-1])
+    tasks = [
+        (regions.as_polytopes() if space.x.shape[1] == 1 else regions, own, is_affine)
+        for regions, own in zip(batches, owners, strict=True)
+    ]
+    runner.begin("Predicting", len(tasks))
+    report = Report.join(runner.map(_report, runner.share(outputs), tasks))
+    return replace(report, complete=space.members.complete[runs])
 
 
-def _report(outputs: Outputs, regions: Regions, owner: Array, are_exact: bool) -> Report:
+def _report(outputs: Outputs, task: tuple[Regions, Array, bool]) -> Report:
+    regions, owner, are_exact = task
     found = [ranges(target, regions) for target in outputs.targets]
     return of_regions(outputs, regions, found, owner, are_exact)

@@ -273,7 +273,7 @@ def sample_predictive_sets(
         if again:
             drawn = draw_sets(Job(again, variables, draws, entropy, runner), method)
         else:
-            drawn = carry(stored, variables, draws, is_affine, rng)
+            drawn = carry(stored, variables, draws, is_affine, rng, runner)
         if fit:
             drawn.readings = fitted_readings(chosen, fit.structure, now, new)
         else:

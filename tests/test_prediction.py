@@ -12,6 +12,7 @@ import pymc_randset as rs
 from pymc_randset.model.quantiles import Box, quantile_ranges
 from pymc_randset.model.rows import read_noise
 from pymc_randset.model.scope import read_model
+from pymc_randset.sources.inverse import invert_counts
 
 
 def predict(idata, model, *names):
@@ -167,3 +168,21 @@ def test_a_prediction_through_an_observed_variable_at_new_inputs_warns():
     with pytest.warns(rs.RandomSetWarning, match="'second'.*observed 'first'.*new 't'"):
         predict(idata, model)
     assert "predictive_sets_readings" not in idata
+
+
+@pytest.mark.parametrize("family", [pm.Normal, pm.Gumbel, pm.LogNormal])
+def test_a_scale_that_turns_negative_at_new_inputs_is_refused(family):
+    with pm.Model() as model:
+        t, x = pm.Data("t", 1.0), rs.RandomSetPrior("x", rs.Interval(0.5, 2))
+        rs.IntervalCensored("y", family.dist(x, x * t), lower=[0.5, 1], upper=[1, 2])
+        idata = fit(model, draws=1200)
+        pm.set_data({"t": -1.0})
+    with pytest.raises(ValueError, match="'y' has invalid parameters"):
+        predict(idata, model)
+
+
+def test_counts_are_found_however_far_from_the_first_points():
+    rng = np.random.default_rng(0)
+    means, levels = 10 ** rng.uniform(-2, 7, (50, 4)), rng.logistic(size=(50, 4))
+    found = invert_counts(lambda k, mu: special.logit(stats.poisson.cdf(k, mu)), levels, [means])
+    np.testing.assert_array_equal(found, stats.poisson.ppf(special.expit(levels), means))

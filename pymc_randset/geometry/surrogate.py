@@ -13,6 +13,7 @@ from scipy import special
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
+from pymc_randset.geometry.proof import ROUNDING
 from pymc_randset.geometry.regions import scattered
 from pymc_randset.geometry.search import search_smooth
 
@@ -33,7 +34,7 @@ _REFUTED = 0.003
 _STEPS = 3
 #: Along a line the survey is a grid of one of these sizes. It resolves a value whose third
 #: differences are within this share of the range; a parabola then errs by a sixteenth of that.
-_GRIDS = (7, 25)
+_GRIDS = (7, 25, 97)
 _SMOOTH = 0.02
 #: Keeps a flat piece's moments invertible.
 _RIDGE = 1e-9
@@ -52,7 +53,8 @@ def along_line(found: Extremes) -> Array:
         rises = np.diff(values, axis=1)
         bends = np.diff(rises, axis=1)
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
-        smooth = np.abs(np.diff(bends, axis=1)).max(1) <= -_SMOOTH * ends.sum(-1)
+        allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
+        smooth = np.abs(np.diff(bends, axis=1)).max(1) <= allowed
         # Where three neighbours have their parabola's vertex between them.
         at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(bends))
         slope, bend = (

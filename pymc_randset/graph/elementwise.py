@@ -1,8 +1,10 @@
 """Elementwise operations in NumPy, with PyTensor's dtypes."""
 
 import importlib
+import math
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from pymc_randset.graph.operations import kind
 
 #: One of SciPy's special functions takes as long as this many of NumPy's, and often far longer.
 _SPECIAL = 30
+#: Below this many elements, looking for equal points costs more than it can save.
+_WORTH_COMPARING = 2000
 #: NumPy runs its inner loop along the last axis. One this short costs ten times the arithmetic.
 _SHORT = 8
 
@@ -116,6 +120,24 @@ def rows_last(function: Callable, *inputs: Array) -> Array:
     return function(*turned).swapaxes(-1, -2)
 
 
+def once_a_run(function: Callable, *inputs: Array) -> Array:
+    """Apply a dear function once to each run of equal points.
+
+    The points of one set follow each other, and differ in nothing but the set-valued variables.
+    """
+    shape = np.broadcast(*inputs).shape
+    if math.prod(shape) < _WORTH_COMPARING:
+        return function(*inputs)
+    is_batch = [np.ndim(x) == len(shape) and len(x) > 1 for x in inputs]
+    is_new = np.arange(shape[0]) == 0
+    for x in compress(inputs, is_batch):
+        is_new[1:] |= (x[1:] != x[:-1]).reshape(len(x) - 1, -1).any(1)
+    if is_new.mean() > 0.5:
+        return function(*inputs)
+    firsts = [x[is_new] if own else x for x, own in zip(inputs, is_batch, strict=True)]
+    return function(*firsts)[np.cumsum(is_new) - 1]
+
+
 def rule(node: Apply, flags: list[bool]) -> Callable | None:
     """Return the operation for arrays of any shapes that broadcast, batched or not."""
     op = node.op.scalar_op
@@ -136,6 +158,8 @@ def rule(node: Apply, flags: list[bool]) -> Callable | None:
         casts[0] = None
     if node.outputs[0].type.ndim > 1 and any(flags):
         function = partial(rows_last, function)
+    if cost(node) > 1 and any(flags):
+        function = partial(once_a_run, function)
     if all(cast is None for cast in casts):
         return lambda *xs: np.asarray(function(*xs), dtype)
     return lambda *xs: np.asarray(function(*map(np.asarray, xs, casts)), dtype)

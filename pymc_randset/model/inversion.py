@@ -21,6 +21,7 @@ from pymc_randset.sources.curve import invert, probit_from_tails
 
 #: The last two parameters of these shift and scale them, so their quantiles are affine in both.
 _LOCATED = (pm.Normal, pm.Logistic, pm.Laplace, pm.Cauchy, pm.Gumbel, pm.Moyal, pm.StudentT)
+_SCALED = (*_LOCATED, pm.LogNormal)
 
 
 def _parameters(dist: Variable, named: Sequence[Variable]) -> list[Variable]:
@@ -96,19 +97,31 @@ def quantile(
     if cdf is None:
         mean, covariance = parameters_of(dist)
         return mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
+    try:
+        return closed_quantile(dist, score)
+    except NotImplementedError:
+        return Inverse(cdf.tails)(score, *parameters)
+
+
+def scale_of(dist: Variable) -> list[Variable]:
+    """Return the scale that a distribution's noise is multiplied by, if there is one."""
+    return parameters_of(dist)[-1:] if any(is_a(dist, family) for family in _SCALED) else []
+
+
+def closed_quantile(dist: Variable, score: Variable) -> Variable:
+    """Return a continuous family's values at these scores, or raise NotImplementedError.
+
+    So that they stay affine, nothing checks the sign of `scale_of`.
+    """
     if is_a(dist, pm.Normal) or is_a(dist, pm.LogNormal):
         location, scale = parameters_of(dist)
         values = location + scale * score
         return pt.exp(values) if is_a(dist, pm.LogNormal) else values
-    if family_of(dist) and not is_discrete(dist):
-        level = pt.erfc(-score * np.sqrt(0.5)) / 2
-        try:
-            for family in _LOCATED:
-                if is_a(dist, family):
-                    *rest, location, scale = parameters_of(dist)
-                    standard = with_parameters(dist, [*rest, 0.0, 1.0])
-                    return location + scale * pm.icdf(standard, level, warn_rvs=False)
-            return pm.icdf(dist, level, warn_rvs=False)
-        except NotImplementedError:
-            pass
-    return Inverse(cdf.tails)(score, *parameters)
+    if not family_of(dist) or is_discrete(dist):
+        raise NotImplementedError(dist.owner.op)
+    level = pt.erfc(-score * np.sqrt(0.5)) / 2
+    if not scale_of(dist):
+        return pm.icdf(dist, level, warn_rvs=False)
+    *rest, location, scale = parameters_of(dist)
+    standard = with_parameters(dist, [*rest, 0.0, 1.0])
+    return location + scale * pm.icdf(standard, level, warn_rvs=False)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.constraints import MIXTURES
-from pymc_randset.graph.families import family_of, is_a, parameters_of
-from pymc_randset.graph.probability import is_discrete, is_random, uncensored
+from pymc_randset.graph.families import is_a, parameters_of
+from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.generation import Generation, marginal
+from pymc_randset.model.inversion import closed_quantile, scale_of
 from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
@@ -70,11 +72,11 @@ def _predict(
     varying = [parameter for parameter in noise.parameters if _varies(parameter, structure)]
     if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
         return _mixture(dist, name, shape, structure)
-    if searchable and len(varying) > 1 and family_of(dist) and not is_discrete(dist):
+    if searchable and len(varying) > 1:
         draw = pt.tensor(dtype="float64", shape=shape)
         with suppress(NotImplementedError):
-            quantile = pm.icdf(dist, pt.erfc(-draw * np.sqrt(0.5)) / 2, warn_rvs=False)
-            return Prediction(shape, [quantile], _as_found, {draw: shape})
+            graphs = [closed_quantile(dist, draw), *scale_of(dist)]
+            return Prediction(shape, graphs, partial(_as_found, name), {draw: shape})
 
     def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
         levels = scores.reshape(len(scores), -1)
@@ -94,8 +96,18 @@ def _varies(graph: Variable, structure: Structure) -> bool:
     return bool(depends_on([graph], structure.set_valued, structure.observed))
 
 
-def _as_found(bounds: list[Array], *_: Any) -> Array:
-    return bounds[0]
+def _as_found(name: str, bounds: list[Array], *_: Any) -> Array:
+    readings, *scales = bounds
+    if any((scale < 0).any() for scale in scales):
+        raise _invalid(name)
+    return readings
+
+
+def _invalid(name: str) -> ValueError:
+    return ValueError(
+        f"The distribution of '{name}' has invalid parameters in some sets, so it cannot be "
+        "predicted. Check the new inputs."
+    )
 
 
 def _generated(
@@ -104,7 +116,7 @@ def _generated(
     with suppress(NotImplementedError):
         generation = Generation(dist, structure)
         if searchable:
-            return Prediction(shape, [generation.graph], _as_found, generation.noise)
+            return Prediction(shape, [generation.graph], partial(_as_found, name), generation.noise)
     raise ValueError(
         f"'{name}' has no cdf, and its draws cannot be written as a function of noise here, so its "
         "readings cannot be bounded. Leave it out with `var_names`, or write a reading as a "
@@ -158,10 +170,7 @@ def _readings(name: str, box: Box, levels: Array) -> Array:
         [quantile_ranges(box[part], levels[part]) for part in chunks(*levels.shape)]
     )
     if (found[..., 0] > found[..., 1]).any():
-        raise ValueError(
-            f"The distribution of '{name}' has invalid parameters in some sets, so it cannot be "
-            "predicted. Check the new inputs."
-        )
+        raise _invalid(name)
     return np.exp(found) if box.noise.logged else found
 
 

@@ -38,9 +38,9 @@ from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
 from pymc_randset.sets.base import law_of
 from pymc_randset.sources.counted import CountedLaw
-from pymc_randset.sources.curve import invert, invert_whole
+from pymc_randset.sources.curve import invert
+from pymc_randset.sources.inverse import invert_counts, invert_logits
 from pymc_randset.sources.laws import GUMBEL, LOGISTIC, NORMAL, Latent, Law
-from pymc_randset.sources.newton import invert_logits
 from pymc_randset.sources.rows import Masses, Rows
 
 #: An exact reading gets this width, as a share of its distribution's interquartile range.
@@ -90,11 +90,12 @@ class Noise:
         if self.transform is _weibull:
             power, scale = (as_rows(p, shape) for p in parameters)
             return np.log(scale) + levels / np.where(power > 0, power, np.nan)
-        if self.log_density and not self.whole:
-            tables = [as_rows(p, shape) for p in parameters]
+        tables = [as_rows(p, shape) for p in parameters] if self.elementwise else None
+        if tables is not None and self.whole:
+            return invert_counts(self.transform, levels, tables)
+        if tables is not None and self.log_density:
             return invert_logits(self.transform, self.log_density, levels, tables)
-        search = invert_whole if self.whole else invert
-        return search(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
+        return invert(lambda values: self.latent(values, parameters, shape), levels[:, None])[:, 0]
 
 
 def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:

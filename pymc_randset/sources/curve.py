@@ -66,8 +66,6 @@ def _ordinal(bits: Array) -> Array:
 
 #: Tried in turn before a bisection, whose first steps would go where a cdf may overflow to NaN.
 _CEILINGS = 10.0 ** np.array([1, 3, 5, 8, 12, 20, 40])
-#: Beyond this count, a search of all the floats is as quick as one of the whole numbers.
-_LARGE_COUNT = 2**30
 
 
 def invert(function: Probit, levels: Array) -> Array:
@@ -86,23 +84,6 @@ def invert(function: Probit, levels: Array) -> Array:
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     x = _ordinal(high).view(float)
     return np.where(np.abs(x) > HUGE / 2, np.copysign(np.inf, x), x)
-
-
-def invert_whole(function: Probit, levels: Array) -> Array:
-    """As `invert`, for a function that steps at whole numbers; small counts take few calls."""
-    low, high = np.full(np.shape(levels), -1.0), np.zeros(np.shape(levels))
-    with np.errstate(all="ignore"):
-        if (function(low) >= levels).any():
-            return invert(function, levels)
-        while (short := ~(function(high) >= levels)).any():
-            if high.max() > _LARGE_COUNT:
-                return invert(function, levels)
-            low, high = np.where(short, high, low), np.where(short, 4 * high + 3, high)
-        while (high - low > 1).any():
-            middle = np.ceil((low + high) / 2)
-            reached = function(middle) >= levels
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high
 
 
 def log_integrals(log_function: Callable[[Array], Array], knots: Array) -> Array:

@@ -44,6 +44,8 @@ _INSET = 1e-13
 _STORED_INSETS = (1e-20, 1e-6)
 #: The pieces in one batch; equal boxes in a batch share their work.
 _BATCH = 4000
+#: Besides its members, a piece is surveyed at about this many points.
+_SURVEYED = 32
 #: This share of the pieces may be curved, and so only roughly known, before an answer warns.
 _CURVED = 0.05
 #: Across a coordinate that ranges freely, an ellipsoid loses this share of its squared radius.
@@ -113,7 +115,7 @@ class Space:
     def regions(self, runs: Array, values: int) -> Iterator[Regions]:
         """Yield the regions of some runs in batches, for work on this many values."""
         members, d = self.members, self.x.shape[1]
-        width = ((members.stop - members.start).max() + 2 * values) * (d + values)
+        width = ((members.stop - members.start).max() + _SURVEYED) * (d + values) + 2 * values * d
         for part in chunks(len(runs), max(width, LARGE_CHUNK // _BATCH), 2 * LARGE_CHUNK):
             own = runs[part]
             points = self.x[padded(members.start[own], members.stop[own])]

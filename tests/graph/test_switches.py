@@ -35,3 +35,13 @@ def test_a_dear_side_sees_only_its_own_elements(chosen, monkeypatch):
     x = pt.dvector()
     BatchFunction([x], [pt.switch(x < chosen, pt.gammainc(2.0, x), x)])(np.arange(1000.0)[None])
     assert sum(sizes) == chosen
+
+
+def test_a_dear_function_runs_once_for_equal_points(monkeypatch):
+    sizes, function = [], special.gammainc
+    monkeypatch.setattr(special, "gammainc", lambda a, x: sizes.append(len(a)) or function(a, x))
+    a, x, rows = pt.dscalar(), pt.dscalar(), np.arange(1.0, 101)
+    held, moving = np.repeat([1.0, 2, 1], [20, 5, 15]), np.arange(40.0)
+    (found,) = BatchFunction([a, x], [x + pt.gammainc(a, rows)])(held, moving)
+    np.testing.assert_allclose(found, moving[:, None] + function(held[:, None], rows))
+    assert sizes == [3]

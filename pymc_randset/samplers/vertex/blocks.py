@@ -34,10 +34,8 @@ _SOURCES_HELD = 2**23
 _MANY_SOURCES = 800
 _LANES = 3
 _SHORT_LANE = 40
-#: The walkers step as one block, unless a point's sides cost this much and threads pay.
-_DEAR = 4000
-#: A block's step then handles about this many sources, and a task this many in all: enough to
-#: report in bulk, few enough to answer Ctrl-C.
+#: With few sources all step as one block. Otherwise a block's step handles about this many, and a
+#: task this many in all: enough to report in bulk, few enough to answer Ctrl-C.
 _SOURCES_A_STEP = 2**16
 _SOURCES_A_TASK = 2**19
 _MOST_A_TASK = 16
@@ -183,7 +181,7 @@ class Chains:
         self.shared = runner.share(shared)
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         size = int(np.clip(_SOURCES_A_STEP // problem.size, 2, _CHAINS // 2))
-        size = _CHAINS if is_small and (problem.cost < _DEAR or runner.has_black_box) else size
+        size = _CHAINS if is_small else size
         size = -(-len(sets) // -(-len(sets) // size))
         self.parts = list(chunks(len(sets), 1, size))
         generators = map(np.random.default_rng, seed.spawn(len(self.parts)))
