@@ -62,8 +62,8 @@ def whole():
         naive("y", pm.Normal.dist(design @ x, 1), lower=lower, upper=lower + 1)
     ours = problems.linear(10, ROWS)[0]
     for model in (plain, ours):
-        sample(model, 5, chains=1)
-    bayes = measure(lambda: sample(plain))[1]
+        sample(model, 5, chains=1, init="adapt_diag")
+    bayes = measure(lambda: sample(plain, init="adapt_diag"))[1]
     idata, cloud, _ = measure(lambda: sample(ours))
     sets = draw_sets(ours, idata)[0]
     row = {"Plain": bayes, "pm.sample": cloud, "Sets": sets, "Ratio": (cloud + sets) / bayes}

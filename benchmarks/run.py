@@ -29,7 +29,7 @@ def beside_sampling(name, model, exact, draws=4000):
     with model:
         first = model.free_RVs[0]
         pm.Deterministic(
-            "new", np.random.default_rng(0).normal(size=(5, *first.type.shape)).dot(first)
+            "new", pt.dot(np.random.default_rng(0).normal(size=(5, *first.type.shape)), first)
         )
     prediction = measure(lambda: rs.sample_predictive_sets(idata, "new", model=model, **QUIET))[1]
     return idata, {

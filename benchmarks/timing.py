@@ -38,8 +38,8 @@ def draw_sets(model, idata, **options):
     return measure(lambda: rs.sample_posterior_sets(idata, model=model, **QUIET, **options))[1:]
 
 
-def sample(model, draws=1000, chains=4):
-    options = {"chains": chains, "cores": 2, "nuts_sampler": "pymc"}
+def sample(model, draws=1000, chains=4, **options):
+    options |= {"chains": chains, "cores": 2, "nuts_sampler": "pymc"}
     return pm.sample(draws, tune=draws, model=model, **options, **QUIET)
 
 
