@@ -2,7 +2,7 @@
 
 PyTensor's whole pipeline is slow, and it also reorders sums, cancels factors that may be zero or
 infinite, and folds constants by running them. That would undo the care in `families`. So the
-rewrites are chosen by name, and a few of our own stand in for the rest.
+rewrites are chosen by name, and three of our own expose their patterns in its place.
 """
 
 from collections.abc import Mapping, Sequence
@@ -110,24 +110,12 @@ def _drop_unit_factor(graph: FunctionGraph, node: Apply) -> list[Variable] | Non
     return rest if len(rest) == 1 and rest[0].type == node.outputs[0].type else None
 
 
-@node_rewriter([pt.switch])
-def _choose_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """``switch(c, f(a), f(b))`` to ``f(switch(c, a, b))``, which halves a logit's likelihood."""
-    condition, first, second = node.inputs
-    if made_by(first) not in ("Neg", "Softplus") or made_by(first) != made_by(second):
-        return None
-    operands = first.owner.inputs + second.owner.inputs
-    if {operand.dtype for operand in operands} != {node.outputs[0].dtype}:
-        return None
-    return [first.owner.op(pt.switch(condition, *operands))]
-
-
 @cache
 def _rewriter(names: tuple[str, ...]) -> EquilibriumGraphRewriter:
     stages = [optdb, *[optdb[stage] for stage in ("canonicalize", "stabilize", "specialize")]]
     theirs = {name: stage[name] for stage in stages for name in names if name in stage}
     return EquilibriumGraphRewriter(
-        [*theirs.values(), _select_first, _unnest_exponentials, _drop_unit_factor, _choose_first],
+        [*theirs.values(), _select_first, _unnest_exponentials, _drop_unit_factor],
         max_use_ratio=_MOST_USES,
         # A rewrite that fails on a node leaves it as it was, as it does in PyTensor.
         failure_callback=lambda *failure: None,
