@@ -19,7 +19,7 @@ from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.choose import EVIDENCE, METHODS, draw_sets
-from pymc_randset.samplers.direct import draw_prior_sets
+from pymc_randset.samplers.direct import draw_prior_sets, ignored_potentials
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.keep import dims_of, keep
 from pymc_randset.samplers.runner import Runner
@@ -95,12 +95,12 @@ def sample_posterior_sets(
     >>> idata["posterior_sets"]["x"].dims
     ('chain', 'draw', 'bound')
     """
-    model, draws, entropy = _arguments(model, draws, method, random_seed, executor)
+    model, draws, entropy = read_arguments(model, draws, method, random_seed, executor)
     if evidence not in EVIDENCE:
         raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
     if evidence == "likelihood" and method != "auto":
         raise ValueError(f"method={method!r} serves row evidence only. Leave `method` out.")
-    groups, rewriting = _with_posterior(idata), Rewriting(model)
+    groups, rewriting = with_posterior(idata), Rewriting(model)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         fit = rewriting.fit(groups, np.random.default_rng(entropy), evidence)
@@ -162,7 +162,7 @@ def sample_prior_sets(
     """
     if hasattr(draws, "attrs"):
         raise TypeError("The first argument is `draws`. Pass the inference data as `idata=`.")
-    model, draws, entropy = _arguments(model, draws, "auto", random_seed, executor)
+    model, draws, entropy = read_arguments(model, draws, "auto", random_seed, executor)
     if idata is not None:
         storage.groups_of(idata)
     rewriting = Rewriting(model)
@@ -171,11 +171,7 @@ def sample_prior_sets(
         drawn, variables = draw_prior_sets(
             read_model(rewriting.model), {v.name: v for v in chosen}, draws, entropy, runner
         )
-    if model.potentials:
-        drawn.faults["model"] = (
-            f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of the "
-            "prior, write it as a distribution."
-        )
+    drawn.faults |= ignored_potentials(model)
     return keep(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
 
 
@@ -227,10 +223,10 @@ def sample_predictive_sets(
     >>> list(idata["predictive_sets"].data_vars)
     ['square', 'y']
     """
-    stored, groups = storage.load(idata, "posterior", quiet=True), _with_posterior(idata)
+    stored, groups = storage.load(idata, "posterior", quiet=True), with_posterior(idata)
     method = stored.sets.attrs["method"] if stored.evidence == "rows" else "auto"
     count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
-    model, draws, entropy = _arguments(
+    model, draws, entropy = read_arguments(
         model, count if draws is None else draws, method, random_seed, executor
     )
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
@@ -292,7 +288,7 @@ def sample_predictive_sets(
     return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 
-def _arguments(
+def read_arguments(
     model: pm.Model | None, draws: int, method: str, random_seed: Seed, executor: Executor | None
 ) -> tuple[pm.Model, int, int]:
     if method not in METHODS:
@@ -311,7 +307,7 @@ def _arguments(
     )
 
 
-def _with_posterior(idata: Any) -> dict:
+def with_posterior(idata: Any) -> dict:
     groups = storage.groups_of(idata)
     if "posterior" not in groups or not groups["posterior"].sizes.get("draw"):
         raise ValueError("`idata` has no posterior draws. Run pm.sample on the model first.")

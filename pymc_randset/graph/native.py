@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
 from typing import Any
@@ -18,6 +18,7 @@ from pytensor.link.vm import VMLinker
 from pytensor.scalar import ScalarType
 
 from pymc_randset.common import Array
+from pymc_randset.counts import count
 from pymc_randset.graph.operations import Unsupported, detached, is_dense, is_foreign, kind
 
 #: Compiled functions keep their values in storage that their copies and inner functions share,
@@ -44,6 +45,12 @@ def farming(farm: Callable | None) -> Iterator[None]:
 
 def is_farming() -> bool:
     return _FARM.get() is not None
+
+
+def farmed(black_box: Callable, points: Sequence[Sequence[Any]]) -> list[Any]:
+    """Return a black box's result for the arguments of each point."""
+    farm = _FARM.get()
+    return farm(black_box, points) if farm else [black_box(*point) for point in points]
 
 
 @contextmanager
@@ -189,10 +196,11 @@ class Operation(Op):
         return [typed(v, t) for v, t in zip(outputs, self._output_types, strict=True)]
 
     def at_each(self, points: Iterable[Sequence[Any]]) -> list[list[Any]]:
-        if self._is_foreign and (farm := _FARM.get()):
-            return farm(self, list(points))
+        if self._is_foreign:
+            count(black_box=len(points := list(points)))
+            return farmed(self, points)
         # Threads that took turns at every point would spend longer on the turns than on the work.
-        with nullcontext() if self._is_foreign else _LOCK:
+        with _LOCK:
             return [self(*point) for point in points]
 
     def __str__(self) -> str:
@@ -218,7 +226,7 @@ class Reference(_Lazy):
         nodes: Sequence[tuple[Apply, list[int], list[int]]],
         types: Sequence[Any],
         constants: Mapping[int, Any],
-        count: int,
+        inputs: int,
         outputs: list[int],
     ) -> None:
         self._operations = [
@@ -227,7 +235,7 @@ class Reference(_Lazy):
         ]
         self._types = list(types)
         self._constants = dict(constants)
-        self._count = count
+        self._count = inputs
         self._outputs = outputs
 
     def __call__(self, *inputs: Any) -> list[Any]:

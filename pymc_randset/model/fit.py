@@ -35,8 +35,6 @@ from pymc_randset.sources.rows import Rows
 _NEGLIGIBLE = 12.0
 #: That least is taken over about this many draws.
 _WEIGHED = 500
-#: A whole number is spread over nearly all that rounds to it.
-_JITTER = 0.499
 #: Draws belong to another model if under this share are usable, or over this share lie outside a
 #: prior. A few may, by rounding on its edge.
 _USABLE = 0.9
@@ -88,11 +86,7 @@ class Fit:
         #: The observed variables and Potentials that bear on precise variables alone.
         self.others = [v for v in structure.observed + model.potentials if v not in terms]
         cloud, self.coordinates = structure.unconstrain(self.values, self.others)
-        whole = np.repeat(
-            self.coordinates.whole, [int(np.prod(s)) for s in self.coordinates.shapes]
-        )
-        whole[: structure.d] = False
-        cloud[:, whole] += rng.uniform(-_JITTER, _JITTER, (len(cloud), whole.sum()))
+        cloud = self.coordinates.jittered(cloud, rng)
         #: The draws that are usable points; a transform may send one on its very edge to infinity.
         self.usable = np.flatnonzero(np.isfinite(cloud).all(1))
         if len(self.usable) < _USABLE * len(cloud):

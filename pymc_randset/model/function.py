@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_randset.arrays import chunks, distinct
 from pymc_randset.common import Array
+from pymc_randset.counts import count
 from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
@@ -56,6 +57,7 @@ class PointFunction:
         ]
 
     def _checked(self, z: Array, extra: list[Array]) -> list[Array]:
+        count(points=len(z))
         try:
             outputs = self._run(z, extra)
         except (MemoryError, Unsupported):

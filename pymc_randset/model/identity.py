@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array
-from pymc_randset.graph.batch import evaluate
+from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.model.structure import Structure
 
 #: The model's density is looked at for this many draws.
@@ -31,6 +31,29 @@ def another_model(reason: str) -> ValueError:
 def draws_of(posterior: xr.Dataset, name: str) -> Array:
     values = posterior[name].transpose("chain", "draw", ...).values
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def checked_draws(
+    structure: Structure,
+    posterior: xr.Dataset,
+    groups: Mapping[str, xr.Dataset],
+    rng: np.random.Generator,
+) -> list[Array]:
+    """Return the draws of the free variables, if they are those of the model as PyMC has it."""
+    check_variables(structure, posterior, groups)
+    model, values = structure.model, [draws_of(posterior, rv.name) for rv in structure.free]
+
+    def log_density(index: Array) -> Array:
+        points = structure.function([*map(structure.transformed, structure.free)])
+        inputs = [model.rvs_to_values[rv] for rv in structure.free]
+        total = model.logp(vars=[*structure.free, *structure.observed, *model.potentials])
+        logp = BatchFunction(inputs, [total], structure.givens, doubles=True)
+        return logp(*points(*[value[index] for value in values]))[0]
+
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    index = rng.choice(count, min(COMPARED, count), replace=False)
+    check_record(structure, posterior, groups, log_density, index)
+    return values
 
 
 def check_variables(

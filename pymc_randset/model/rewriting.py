@@ -19,7 +19,7 @@ from pytensor.graph.traversal import toposort
 from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
-from pymc_randset.graph.batch import BatchFunction, depends_on, shape_of
+from pymc_randset.graph.batch import depends_on, shape_of
 from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.families import is_a, parameters_of
 from pymc_randset.graph.named import plain_distribution
@@ -155,11 +155,7 @@ class Rewriting:
         """Check that the draws are those of the model as written, and return them for `model`."""
         written = self.written
         posterior = in_order(groups["posterior"], written.model.coords)
-        identity.check_variables(written, posterior, groups)
-        values = [identity.draws_of(posterior, rv.name) for rv in written.free]
-        count = len(values[0])
-        index = rng.choice(count, min(identity.COMPARED, count), replace=False)
-        identity.check_record(written, posterior, groups, partial(self._logp, values), index)
+        values = identity.checked_draws(written, posterior, groups, rng)
         added: dict[str, Any] = {}
         for name, (rv, cdf) in self._scores.items():
             own = values[written.free.index(rv)].astype(float)
@@ -174,14 +170,6 @@ class Rewriting:
             like = posterior[rv.name].transpose("chain", "draw", ...)
             added[name] = like.copy(data=scores.reshape(like.shape))
         return {"posterior": posterior.assign(added)}
-
-    def _logp(self, values: list[Array], index: Array) -> Array:
-        """Return the log-density that the sampler saw at some draws."""
-        written = self.written
-        points = written.function([*map(written.transformed, written.free)])
-        inputs = [written.model.rvs_to_values[rv] for rv in written.free]
-        logp = BatchFunction(inputs, [written.model.logp()], written.givens, doubles=True)
-        return logp(*points(*[value[index] for value in values]))[0]
 
 
 def _refuse(

@@ -1,7 +1,7 @@
 """Which variables of a model are set-valued and which precise, and how they form one vector."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +21,9 @@ from pymc_randset.sets.base import RandomSet, law_of
 from pymc_randset.sets.mass import MassFunction, focal_of, is_joint
 from pymc_randset.sources.laws import IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
+
+#: A whole number is spread over nearly all that rounds to it.
+_JITTER = 0.499
 
 
 def flatten(arrays: Sequence[Array], count: int) -> Array:
@@ -61,6 +64,17 @@ class Coordinates:
             np.rint(v) if whole else v
             for v, whole in zip(unflatten(z, self.shapes), self.whole, strict=True)
         ]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    def jittered(self, z: Array, rng: np.random.Generator) -> Array:
+        """Spread the precise whole numbers of some points, in place."""
+        whole = np.repeat(self.whole, self.sizes)
+        whole[: sum(self.sizes[: self.set_count])] = False
+        z[:, whole] += rng.uniform(-_JITTER, _JITTER, (len(z), whole.sum()))
+        return z
 
     def values(self, z: Array) -> list[Array]:
         parts = self._split(z)
@@ -123,12 +137,20 @@ class Structure:
                 self.givens[rv] = value
         self._lay_out()
 
-    def over(self, set_valued: list[Variable]) -> "Structure":
-        """Return this structure with other set-valued variables, which need not be the model's."""
+    def over(
+        self, set_valued: list[Variable], precise: list[Variable] | None = None
+    ) -> "Structure":
+        """Return this structure with other free variables, which need not be the model's."""
         other = copy(self)
         other.set_valued = set_valued
+        other.precise = self.precise if precise is None else precise
         other._lay_out()  # noqa: SLF001
         return other
+
+    def only(self, free: Collection[Variable]) -> "Structure":
+        return self.over(
+            *[[v for v in own if v in free] for own in (self.set_valued, self.precise)]
+        )
 
     def _lay_out(self) -> None:
         self.free = self.set_valued + self.precise

@@ -16,7 +16,7 @@ from pymc_randset.geometry.target import Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.constraints import has_default_transform, reaches
 from pymc_randset.graph.families import is_a
-from pymc_randset.model.structure import Structure, flatten
+from pymc_randset.model.structure import Coordinates, Structure, flatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.samplers import forecast
 from pymc_randset.samplers.assemble import assemble
@@ -46,33 +46,16 @@ def draw_prior_sets(
     variables = Variables(structure, coordinates, graphs)
     require_room(variables, draws)
     priors, d = structure.priors(), structure.d
-    # Points within some drawn sets stand in for a cloud, to give the searches their scales.
-    x = np.empty((_SCALE_POINTS, d))
-    for law, places in priors:
-        least, greatest, _ = law.sample(x[:, places].shape, rng)
-        x[:, places] = least + rng.random(x[:, places].shape) * (greatest - least)
-    precise = _draw_precise(structure, draws, rng)
+    x = members_of_priors(structure, _SCALE_POINTS, rng)
+    precise = draw_precise(structure, draws, rng)
     z = np.hstack([np.zeros((draws, d)), precise])
     agreement = 1.0
     if not d:
         drawn = assemble(of_points(z, 0, variables.outputs, rng), variables, 1)
     else:
-        order = structure.order
-        problem = Problem(
-            priors,
-            [Rows.of_gaps(len(order), 0)] * bool(len(order)),
-            lambda z: [order.gaps(z)],
-            coordinates.log_precise,
-            x,
-            affine=True,
-            constant=True,
-            exact=False,
-            order=order,
-        )
-        if reason := pieces.too_many(priors, variables.set_valued):
-            raise ValueError(reason)
+        problem = prior_problem(structure, coordinates, x)
         count = pieces.most_pieces(problem)
-        if len(order):
+        if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
         runner.has_black_box = variables.opaque
         ends = problem.sample(z, np.random.default_rng(0), problem.priors).levels
@@ -94,6 +77,42 @@ def draw_prior_sets(
     return drawn, variables
 
 
+def ignored_potentials(model: pm.Model) -> dict[str, str]:
+    if not model.potentials:
+        return {}
+    return {
+        "model": f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of "
+        "the prior, write it as a distribution."
+    }
+
+
+def members_of_priors(structure: Structure, count: int, rng: np.random.Generator) -> Array:
+    """Return a point of each of some drawn sets. They stand in for a cloud, to give the scales."""
+    x = np.empty((count, structure.d))
+    for law, places in structure.priors():
+        least, greatest, _ = law.sample(x[:, places].shape, rng)
+        x[:, places] = least + rng.random(x[:, places].shape) * (greatest - least)
+    return x
+
+
+def prior_problem(structure: Structure, coordinates: Coordinates, cloud: Array) -> Problem:
+    """Return the problem whose only sources are the priors and their order."""
+    priors, order = structure.priors(), structure.order
+    if reason := pieces.too_many(priors, [rv.name for rv in structure.set_valued]):
+        raise ValueError(reason)
+    return Problem(
+        priors,
+        [Rows.of_gaps(len(order), 0)] * bool(len(order)),
+        lambda z: [order.gaps(z)],
+        coordinates.log_precise,
+        cloud,
+        affine=True,
+        constant=True,
+        exact=False,
+        order=order,
+    )
+
+
 def _draw_boxes(
     shared: tuple[Problem, Outputs], task: tuple[Array, int, np.random.SeedSequence]
 ) -> Report:
@@ -111,8 +130,12 @@ def _draw_boxes(
 
 
 def _in_order(problem: Problem, z: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
-    """Draw sets; return their boxes that hold a point in order, anchored there, and whose."""
-    boxes, owner = pieces.all_parts(problem, problem.sample(z, rng))
+    return boxes_in_order(problem, problem.sample(z, rng))
+
+
+def boxes_in_order(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
+    """Return the boxes of prior sets that hold a point in order, anchored there, and whose."""
+    boxes, owner = pieces.all_parts(problem, sets)
     lower, upper = problem.order.tightened(*problem.box(boxes.levels))
     boxes.z = with_x(boxes.z, lower)
     kept = (lower <= upper).all(1)
@@ -129,7 +152,7 @@ def _share_in_order(problem: Problem, variables: Variables, rng: np.random.Gener
     return share
 
 
-def _draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:
+def draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:
     """Draw the precise variables given any observed parents, and within their transforms' reach."""
     precise, transforms = structure.precise, structure.model.rvs_to_transforms
     if not precise:

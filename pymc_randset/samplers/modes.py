@@ -55,7 +55,7 @@ _FEWEST_ADDED = 3
 _MOST_ADDED = 8000
 #: A mode within this many logs of the cloud's top must lie within this many of its deviations
 #: from some set.
-_WEIGHTY = 6
+WEIGHTY = 6
 _REACH = 4
 
 
@@ -136,7 +136,10 @@ def no_modes(length: int) -> Modes:
     return Modes(np.empty((0, length)), np.empty(0), np.empty((0, length, length)))
 
 
-def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Modes:
+def find_modes(
+    problem: Problem, cloud: Array, rng: np.random.Generator, depth: float = _NEGLIGIBLE
+) -> Modes:
+    """Return the modes that lie at most `depth` logs below the cloud's highest point."""
     frame, d, length = problem.frame, problem.d, cloud.shape[1]
     moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
@@ -174,7 +177,7 @@ def find_modes(problem: Problem, cloud: Array, rng: np.random.Generator) -> Mode
         problem.log_capacity(z) - problem.log_capacity(problem.nearest_allowed(sample, rng)).max()
     )
     order = np.argsort(-heights)
-    order = order[heights[order] > -_NEGLIGIBLE]
+    order = order[heights[order] > -depth]
     white = frame.whiten(cloud)
     nearest = [((white - point) ** 2).sum(1).argmin() for point in frame.whiten(z[order])]
     order, kept = order[has_valley(problem, z[order], cloud[nearest])], []
@@ -198,7 +201,7 @@ def is_unvisited(modes: Modes, boxes: Array) -> bool:
     for z, height, root in zip(modes.z[:, :size], modes.heights, modes.roots, strict=True):
         reach = _REACH * np.linalg.norm(root[:size], axis=1)
         reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
-        if height > -_WEIGHTY and not reached:
+        if height > -WEIGHTY and not reached:
             return True
     return False
 

@@ -50,15 +50,19 @@ def describe(
     problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, rng: np.random.Generator
 ) -> Report:
     noise = rng.standard_normal((np.ptp(owner) + 1, outputs.noise))[owner - owner.min()]
-    sides = min(2 * problem.size, RETRY * enough_rows(problem))
-    points = 2 * problem.d + _MORE_POINTS
-    width = sides * problem.d * (1 if problem.affine else points) + 2 * outputs.size * points
     return Report.join(
         [
             _describe(problem, outputs, pieces[part], owner[part], noise[part])
-            for part in chunks(len(pieces), width, LARGE_CHUNK)
+            for part in chunks(len(pieces), piece_width(problem, outputs.size), LARGE_CHUNK)
         ]
     )
+
+
+def piece_width(problem: Problem, values: int) -> int:
+    """Return about how many numbers it takes to outline a piece and bound some values over it."""
+    sides = min(2 * problem.size, RETRY * enough_rows(problem))
+    points = 2 * problem.d + _MORE_POINTS
+    return sides * problem.d * (1 if problem.affine else points) + 2 * values * points
 
 
 def _describe(

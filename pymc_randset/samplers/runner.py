@@ -21,7 +21,7 @@ from rich import progress
 from threadpoolctl import ThreadpoolController
 
 from pymc_randset.arrays import chunks
-from pymc_randset.graph.native import Operation, farming
+from pymc_randset.graph.native import farming
 
 #: What executors raise when the worker, not the task, failed.
 _LOST = ("BrokenExecutor", "CancelledError", "KilledWorker", "CommClosedError")
@@ -55,7 +55,7 @@ def _run(function: Callable, shared: Any, task: Any) -> Any:
         return function(_unpack(shared) if isinstance(shared, bytes) else shared, task)
 
 
-def _called(operation: Operation, points: Sequence[Any]) -> tuple[list[Any], float]:
+def _called(operation: Callable, points: Sequence[Any]) -> tuple[list[Any], float]:
     """Return a black box's outputs at some points, and the seconds that they took."""
     start = time.perf_counter()
     return [operation(*point) for point in points], time.perf_counter() - start
@@ -92,7 +92,7 @@ class Runner:
         self.cause = "Every variable is bounded in every set. Lower `draws`, or use `var_names`."
         self._announced = 0.0
         #: For each black box: what the workers get of it, and the seconds of one call.
-        self._farmed: WeakKeyDictionary[Operation, tuple[bytes | None, float]] = WeakKeyDictionary()
+        self._farmed: WeakKeyDictionary[Callable, tuple[bytes | None, float]] = WeakKeyDictionary()
 
     def __enter__(self) -> Self:
         self._stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
@@ -146,7 +146,7 @@ class Runner:
         executor = None if self.has_black_box else executor
         return _results(executor, function, shared, tasks, self._advance)
 
-    def _farm(self, operation: Operation, points: Sequence[Any]) -> list[Any]:
+    def _farm(self, operation: Callable, points: Sequence[Any]) -> list[Any]:
         """Spread a batch of a black box's calls over the executor, unless it is too quick."""
         if operation not in self._farmed:
             packed = cloudpickle.dumps(operation) if self._is_remote else None

@@ -36,6 +36,10 @@ class Frame:
         ridge = _RIDGE if count > _FEW_POINTS * size else _WIDE_RIDGE
         correlation = (1 - ridge) * standard.T @ standard / len(points)
         np.fill_diagonal(correlation, 1.0)
+        return cls.of(mean, sd, correlation)
+
+    @classmethod
+    def of(cls, mean: Array, sd: Array, correlation: Array) -> "Frame":
         return cls(
             mean, sd, correlation, np.linalg.cholesky(correlation), np.linalg.inv(correlation)
         )

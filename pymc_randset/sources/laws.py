@@ -324,31 +324,33 @@ class CurveLaw(Law):
         return self.starts.quantile(np.array(-_BULK)), self.ends.quantile(np.array(_BULK))
 
     def _range(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the range of t whose intervals meet ``[low, high]``."""
         least, greatest = self.ends.probit_below(low), self.starts.probit(high)
         if self.sign > 0:
             return least, greatest
         return np.full(low.shape, -np.inf), np.minimum(greatest, -least)
 
-    def _at(self, t: Array) -> Draw:
+    def at(self, t: Array) -> Draw:
         return self.starts.quantile(t), self.ends.quantile(self.sign * t), 0
 
     def log_meets(self, low: Array, high: Array) -> Array:
         return NORMAL.log_meets(*self._range(low, high))
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+        return self.at(self.draw_score(low, high, rng))
+
+    def draw_score(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
         least, greatest = self._range(low, high)
-        return self._at(
-            NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
-        )
+        return NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
-        return self._at(rng.standard_normal(shape))
+        return self.at(rng.standard_normal(shape))
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return np.where(upper, self.ends.log_density(value), self.starts.log_density(value))
 
     def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
-        least, greatest, _ = self._at(
+        least, greatest, _ = self.at(
             np.where(upper, self.sign * self.ends.probit(value), self.starts.probit(value))
         )
         return np.where(upper, np.minimum(least, value), value), np.where(
@@ -362,7 +364,7 @@ class CurveLaw(Law):
         least = np.where(upper, self.ends.probit_below(low), self.starts.probit_below(low))
         greatest = np.where(upper, self.ends.probit(high), self.starts.probit(high))
         t = NORMAL.draw(least, greatest, rng)[0]
-        return NORMAL.log_meets(least, greatest), self._at(np.where(upper, self.sign * t, t))
+        return NORMAL.log_meets(least, greatest), self.at(np.where(upper, self.sign * t, t))
 
 
 NORMAL, LOGISTIC, GUMBEL = NormalLaw(), LogisticLaw(), GumbelLaw()

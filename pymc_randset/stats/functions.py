@@ -22,6 +22,7 @@ from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.structure import unflatten
+from pymc_randset.model.targets import Targets
 from pymc_randset.stats.space import Space, agree, known_names, space_of
 from pymc_randset.storage import Stored
 
@@ -43,7 +44,7 @@ class Function:
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return self.call(**{key: values[name] for key, name in self.names.items()})
 
-    def checked(self, values: Mapping[str, Array], count: int) -> Array:
+    def checked(self, values: Mapping[str, Array], count: int, may_be_nan: bool = False) -> Array:
         """Return one value for each of `count` points, or say what is wrong."""
         with np.errstate(all="ignore"):
             found = np.asarray(self(values))
@@ -60,23 +61,36 @@ class Function:
                 "variable has the points along its first axis, so write x[:, 0] for a vector's "
                 "first component, and return one value for each point."
             )
-        if found.dtype.kind == "f" and np.isnan(found).any():
+        if found.dtype.kind == "f" and not may_be_nan and np.isnan(found).any():
             at = {name: values[name][np.isnan(found).argmax()] for name in self.names.values()}
             raise ValueError(f"{self.argument} is NaN at {at}. Define it over the whole set.")
         return np.broadcast_to(found, count)
 
+    def gave_margin(self, values: Array) -> bool:
+        """Whether an event's values are a margin, and not True and False."""
+        if values.dtype.kind in "iu":
+            raise ValueError(
+                f"{self.argument} returned whole numbers. Return True and False, or a margin in "
+                "floats that is at least 0 where the event holds."
+            )
+        return values.dtype != bool
+
 
 def read_function(call: Any, stored: Stored, model: pm.Model | None, argument: str) -> Function:
+    return function_of(call, known_names(stored, model), [*map(str, stored.points)], argument)
+
+
+def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument: str) -> Function:
+    """Match a function's arguments with `known` variables; optional ones with the `usual` only."""
     if not callable(call):
         raise TypeError(
             f"{argument} must be a function of the variables, such as lambda E, q: q / E > 1.1."
         )
     parameters = inspect.signature(call).parameters.values()
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return Function(call, {str(name): str(name) for name in stored.points}, argument)
-    known = known_names(stored, model)
+        return Function(call, {name: name for name in usual}, argument)
     spellings = _spellings(known)
-    names = [p.name for p in parameters if p.default is p.empty or p.name in stored.points]
+    names = [p.name for p in parameters if p.default is p.empty or p.name in usual]
     if not names or (unknown := [name for name in names if name not in spellings]):
         choices = [
             repr(name) + f" (write {_spelt(name)})" * (name != _spelt(name)) for name in known
@@ -137,14 +151,15 @@ class Answer(NamedTuple):
         self.warn_if_wide(what, looseness(slack.sum(-1).reshape(shape), widths.reshape(shape)))
 
 
-def _arguments(space: Space, table: Array) -> dict[str, Array]:
+def arguments_of(
+    graphs: Mapping[str, pt.TensorVariable], labels: Mapping[str, list | None], table: Array
+) -> dict[str, Array]:
     """Split a table of the variables, each with the points along its first axis."""
     arguments = {}
-    parts = unflatten(table, [graph.type.shape for graph in space.graphs.values()])
-    for (name, graph), values in zip(space.graphs.items(), parts, strict=True):
+    parts = unflatten(table, [graph.type.shape for graph in graphs.values()])
+    for (name, graph), values in zip(graphs.items(), parts, strict=True):
         values = values.copy() if graph.dtype == "float64" else np.rint(values).astype(int)
-        labels = space.labels[name]
-        arguments[name] = np.array(labels, dtype=object)[values] if labels else values
+        arguments[name] = np.array(labels[name], dtype=object)[values] if labels[name] else values
     return arguments
 
 
@@ -161,24 +176,19 @@ def function_ranges(
     variables = space.variables()
 
     def at_table(table: Array) -> Array:
-        return function.checked(_arguments(space, table), len(table))
+        return function.checked(arguments_of(space.graphs, space.labels, table), len(table))
 
     def at_rows(rows: Array) -> Array:
         return at_table(variables.function(rows))[:, None].astype(float)
 
     at_members = at_table(space.table())[:, None]
-    if is_event and at_members.dtype.kind in "iu":
-        raise ValueError(
-            f"{function.argument} returned whole numbers. Return True and False, or a margin in "
-            "floats that is at least 0 where the event holds."
-        )
-    is_margin = is_event and at_members.dtype != bool
+    is_margin = is_event and function.gave_margin(at_members)
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
     if not space.has_size:
         return _over_sets(space, None, at_members)
     target = replace(variables, function=at_rows)
     graph = trace(function, space.graphs, space.labels)
-    if graph is not None and not graph.ndim and _is_same(space, graph, target):
+    if graph is not None and not graph.ndim and _is_traced(space, graph, target):
         target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
     elif is_margin:
         target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
@@ -189,17 +199,21 @@ def function_ranges(
     return _over_sets(space, target, at_members, least_span)
 
 
-def _is_same(space: Space, graph: pt.TensorVariable, target: Target) -> bool:
-    """Whether a traced graph gives what the user's function does."""
+def _is_traced(space: Space, graph: pt.TensorVariable, target: Target) -> bool:
     count = len(space.members.start)
     rows = space.rows(np.arange(count)[:: max(1, count // _COMPARED)])
     shares = np.random.default_rng(0).random((*rows.shape[:2], 1))
     rows = np.hstack([rows, rows + shares * (np.roll(rows, 1, axis=1) - rows)])
     rows = rows.reshape(-1, rows.shape[-1])[:: max(1, rows[..., 0].size // _COMPARED**2)]
     rows[:, : space.x.shape[1]] = np.clip(rows[:, : space.x.shape[1]], *space.inside)
+    return is_same(space.targets, graph, target, rows)
+
+
+def is_same(targets: Targets, graph: pt.TensorVariable, target: Target, rows: Array) -> bool:
+    """Whether a traced graph gives what the user's function does."""
     theirs = target.function(rows)
     try:
-        ours = space.targets.plain({"": graph}).function(rows)
+        ours = targets.plain({"": graph}).function(rows)
     except ValueError:
         return False
     return bool((~agree(theirs, ours)).mean() <= _TIES)

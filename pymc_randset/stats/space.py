@@ -222,7 +222,7 @@ def _labels(stored: Stored, name: str) -> list | None:
     return json.loads(text) if text else None
 
 
-def _as_argument(graph: Variable, shape: tuple[int, ...], whole: bool) -> Variable:
+def as_argument(graph: Variable, shape: tuple[int, ...], whole: bool) -> Variable:
     return pt.specify_shape(pt.cast(graph, "int64" if whole else "float64"), shape)
 
 
@@ -240,7 +240,7 @@ def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
     space.members = Members(stored, [name for name in names if name in stored.points])
     space.labels = {name: _labels(stored, name) for name in names}
     space.graphs = {
-        name: _as_argument(
+        name: as_argument(
             without_dims(variables[name]),
             structure.shape(variables[name]),
             not variables[name].dtype.startswith("float"),
@@ -384,7 +384,7 @@ def _without_model(members: Members) -> Space:
         )
         whole = stored.points[name].dtype.kind != "f"
         graph = (pt.round(graph) if whole else graph).reshape(index.shape[1:])
-        graphs[name] = _as_argument(graph, index.shape[1:], whole)
+        graphs[name] = as_argument(graph, index.shape[1:], whole)
     about = f"the coordinates of {members.names}"
     coordinates = Coordinates([about, "offsets"], [(n,) for n in lift.shape], [False] * 2, 1)
     return Space(

@@ -16,6 +16,8 @@ from pymc_randset.geometry.rounds.contour import Contours
 from pymc_randset.geometry.rounds.quadratic import Polytope, Quadratic, solve
 from pymc_randset.geometry.rounds.surface import bent, inverse, root, squared
 
+#: Besides two for each dimension, a piece has about this many points at which to keep the values.
+_MORE_POINTS = 24
 #: Slanted directions: in a plane, where the polygon around a circle is then 0.7% too wide on
 #: average, and at least this many beyond.
 _ANGLES = 16
@@ -140,6 +142,11 @@ def _fan(d: int) -> Array:
         frames = np.random.default_rng(d).standard_normal((-(-_PAIRS // d), d, d))
         half = np.linalg.qr(frames)[0].reshape(-1, d)
     return np.vstack([half, -half])
+
+
+def width(d: int, values: int) -> int:
+    """Return about how many numbers it takes to outline a piece and bound some values over it."""
+    return (2 * d + _MORE_POINTS) * (d + 2 * values)
 
 
 def outline(contours: Contours, noise: Array) -> Outline:

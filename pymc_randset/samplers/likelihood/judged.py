@@ -17,6 +17,7 @@ from pymc_randset.samplers.modes import Modes, find_modes, is_unvisited
 from pymc_randset.samplers.particles import MAX_PARETO_K
 from pymc_randset.samplers.report import Report
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
 
 #: The audit also fails if the sets missed their tops by this many logs on average, which is that
@@ -28,11 +29,9 @@ _AUDIT_BUDGET = 2**20
 _AUDITED = (12, 64)
 #: This many sets are climbed to the last digit, to see that they have a top.
 _CLIMBED = 4
-#: Other peaks are sought before the run, up to this many times, and at levels down to this depth,
-#: which one set in 3,000 passes. Each time adds a few, this share of the cloud's deviation apart,
-#: up to a limit.
+#: Other peaks are sought before the run, up to this many times. Each time adds a few, this share
+#: of the cloud's deviation apart, up to a limit.
 _SCOUTS = 4
-_DEEPEST = 8.0
 _ADDED = 8
 _APART = 0.1
 _MOST_BRANCHES = 24
@@ -46,9 +45,9 @@ def run(job: Job) -> Drawn | None:
     if reason := too_many(fit.structure.priors(), job.variables.set_valued):
         raise ValueError(reason)
     modes = find_modes(problem, fit.cloud, job.rng("modes"))
-    landscape = Landscape(problem, fit.surface, fit.cloud, modes.z[:_ADDED, : problem.d])
+    landscape = Landscape(problem, fit.surface, fit.cloud, first_branches(problem, modes))
     chains = next(count for count in (fit.chains, *_CHAINS) if job.draws % count == 0)
-    crew = _scouted(Crew(job, landscape, chains))
+    crew = scouted(Crew(job, landscape, chains))
     population = populate(crew, job.draws)
     if population is None:
         return None
@@ -85,7 +84,11 @@ def _audited(crew: Crew) -> int:
     )
 
 
-def _scouted(crew: Crew) -> Crew:
+def first_branches(problem: Problem, modes: Modes) -> Array:
+    return modes.z[:_ADDED, : problem.d]
+
+
+def scouted(crew: Crew) -> Crew:
     """Add the branches from which climbs reach every peak; raise if there is no highest."""
     problem, cloud, rng = crew.landscape.problem, crew.landscape.cloud, crew.job.rng("scouts")
     for turn in range(_SCOUTS):
@@ -102,7 +105,7 @@ def _scouted(crew: Crew) -> Crew:
         particles = particles[particles.height > -np.inf]
         if not len(particles):
             break
-        depth = _DEEPEST * (np.arange(len(particles)) + rng.random()) / len(particles)
+        depth = landscape.deepest * (np.arange(len(particles)) + rng.random()) / len(particles)
         purpose = f"Seeking other peaks, round {turn + 1}"
         strays = np.concatenate(crew.map(tasks.scouted, purpose, particles, depth))
         # With one focal set a single climb stands for all, and it may miss the cloud's own peak.

@@ -12,10 +12,12 @@ from pymc_randset.geometry.rounds.climb import climb, finish
 from pymc_randset.geometry.rounds.surface import Hills, Surface, squared
 from pymc_randset.sources.problem import Problem, Sets
 
-#: A peak this many logs below the top is in fewer than one set in 100,000.
-_LOW = 12.0
-#: A climb that stalled this far below the top is not carried on.
-_HOPELESS = 30.0
+#: One set in 3,000 has its level this many logs below the top.
+_DEEPEST = 8.0
+#: A peak this many logs lower still is left out, and a climb that stalled the second number lower
+#: is not carried on.
+_LOW = 4.0
+_HOPELESS = 22.0
 #: Climbs that end within this many deviations have found one peak.
 _SAME = 0.2
 #: A start that the likelihood rules out is replaced by the best of this many cloud points.
@@ -51,6 +53,8 @@ class Landscape:
     cloud: Array
     #: Every box is climbed from these points too, besides its particle's own.
     branches: Array
+    #: How far below the top the levels that matter go.
+    deepest: float = _DEEPEST
 
     def particles(self, z: Array, rng: np.random.Generator) -> Particles:
         """Draw focal sets given that they hold these points. Their tops are still to be found."""
@@ -96,13 +100,14 @@ class Landscape:
 
         table, top = heights()
         place = back[:, None] * tries + np.arange(tries)
-        hopeful = np.unique(place[table > top[owner, None] - _HOPELESS])
+        hopeful = np.unique(place[table > top[owner, None] - self.deepest - _HOPELESS])
         if len(stalled := hopeful[~hills.settled[hopeful]]):
             own = hills[stalled]
             finish(self.surface, own)
             hills[stalled] = own
             table, top = heights()
-        box, column = np.nonzero((table > top[owner, None] - _LOW) & _are_new(hills, tries)[back])
+        matters = table > top[owner, None] - self.deepest - _LOW
+        box, column = np.nonzero(matters & _are_new(hills, tries)[back])
         found = Summits(hills[place[box, column]], owner[box], box)
         highest = np.flatnonzero(found.hills.height == top[found.owner])
         particles.height[:] = top

@@ -9,15 +9,12 @@ from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.rounds.contour import Contours
-from pymc_randset.geometry.rounds.shells import outline
+from pymc_randset.geometry.rounds.shells import outline, width
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.samplers.likelihood.audit import Audit, audit, pieces_of, strays
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
 from pymc_randset.samplers.likelihood.weights import weigh
 from pymc_randset.samplers.report import Report, of_regions
-
-#: Besides two for each dimension, a piece has about this many points at which to keep the values.
-_MORE_POINTS = 24
 
 
 class Shared(NamedTuple):
@@ -65,9 +62,7 @@ def described(shared: Shared, task: Task) -> Report:
     summits = landscape.summits(particles, warm=True)
     contours, owner = pieces_of(landscape, summits, particles.height - task.depth)
     noise = task.rng.standard_normal((len(particles), outputs.noise))[owner]
-    d = landscape.problem.d
-    width = (2 * d + _MORE_POINTS) * (d + 2 * outputs.size)
-    parts = chunks(len(owner), width, LARGE_CHUNK)
+    parts = chunks(len(owner), width(landscape.problem.d, outputs.size), LARGE_CHUNK)
     owner = owner + task.first
     return Report.join([_described(contours[p], outputs, owner[p], noise[p]) for p in parts])
 

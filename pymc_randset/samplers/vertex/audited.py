@@ -140,8 +140,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     branches = cloud[:0, : problem.d]
     if strays is not None:
         cloud = np.concatenate([cloud, around_modes(problem, cloud, modes, 1.0, rng)])
-        branches = _spread_out(problem, np.concatenate([cloud[:1, : problem.d], strays]))
-        branches = np.concatenate([branches, modes.z[:_MODES, : problem.d]])
+        branches = branches_to(problem, cloud, strays, modes)
     count, length = layout(job.draws, problem.size)
     shared = Shared(problem, job.variables.outputs, cloud, branches, modes.z[:_MODES])
     if not fit.opaque and (rejection := Rejection.of(shared, job.rng("pilot"))):
@@ -232,8 +231,9 @@ def _unvisited(problem: Problem, report: Report, cloud: Array, modes: Modes) -> 
     return bool((shares > [allowed, in_tail]).any())
 
 
-def _spread_out(problem: Problem, points: Array) -> Array:
-    """Return a few of the points, each as far as can be from those before it."""
+def branches_to(problem: Problem, cloud: Array, strays: Array, modes: Modes) -> Array:
+    """Return where to seek a set's other pieces: the modes, and a few strays that lie far apart."""
+    points = np.concatenate([cloud[:1, : problem.d], strays])
     chosen, distance = [0], np.full(len(points), np.inf)
     while len(chosen) < _STRAYS:
         distance = np.minimum(
@@ -242,7 +242,7 @@ def _spread_out(problem: Problem, points: Array) -> Array:
         if distance.max() < _APART:
             break
         chosen.append(int(distance.argmax()))
-    return points[chosen]
+    return np.concatenate([points[chosen], modes.z[:_MODES, : problem.d]])
 
 
 def points_only(job: Job) -> Drawn | None:

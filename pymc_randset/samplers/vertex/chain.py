@@ -24,6 +24,49 @@ _STARTS = 40
 _PATIENCE = 16
 
 
+def find_corners(problem: Problem, sets: Sets, directions: Array) -> Found:
+    """Return each set's lowest point along its direction; the basis is -1 if that is no corner."""
+
+    def search(near: Nearby) -> tuple[Found, Array]:
+        found = lowest(problem, near, problem.frame.directions(directions), _PATIENCE)
+        return found, found.x[:, None]
+
+    found = with_enough_rows(problem, sets, search)
+    found.basis[~found.settled] = -1
+    return found
+
+
+def move_corners(
+    problem: Problem,
+    sets: Sets,
+    x: Array,
+    basis: Array,
+    directions: Array,
+    move: Callable[[corner.Corners, Array], None],
+    rng: np.random.Generator,
+) -> None:
+    """Move the corners at `x` and redraw the other sources, in place; they become the anchors.
+
+    `move` gets the corners that can move, and whose they are. Their `basis` and `directions` are
+    kept up to date. A set with no corner stays as it is.
+    """
+    if not len(at := np.flatnonzero(basis[:, 0] >= 0)):
+        return
+    old = sets if len(at) == len(sets) else sets[at]
+    corners, atoms = corner.start(problem, old, with_x(old.z, x[at]), basis[at], directions[at])
+    is_lowest = corners.log_det > -np.inf
+    on_noise_atom = (atoms & (corners.basis >= 2 * problem.d)).any(1)
+    mobile = np.flatnonzero(is_lowest & (corners.score > -np.inf) & ~on_noise_atom)
+    if len(mobile):
+        moving = corners if len(mobile) == len(at) else corners[mobile]
+        move(moving, at[mobile])
+        if moving is not corners:
+            corners[mobile] = moving
+    fresh = corner.refresh(problem, corners, old, atoms & (corners.basis == basis[at]), rng)
+    sets[at[is_lowest]] = fresh if is_lowest.all() else fresh[is_lowest]
+    basis[at], directions[at] = corners.basis, corners.direction
+
+
 def corner_step(
     problem: Problem,
     sets: Sets,
@@ -32,34 +75,16 @@ def corner_step(
     tally: Tally,
 ) -> None:
     """Find each set's corner along a random direction, move it, and redraw the other sources."""
-    directions = rng.standard_normal((len(sets), problem.d))
 
-    def search(near: Nearby) -> tuple[Found, Array]:
-        found = lowest(problem, near, problem.frame.directions(directions), _PATIENCE)
-        return found, found.x[:, None]
-
-    found = with_enough_rows(problem, sets, search)
-    tally.searches += len(sets)
-    # A set with no corner along this direction stays as it is.
-    at = np.flatnonzero(found.settled & (found.basis[:, 0] >= 0))
-    if not len(at):
-        return
-    old = sets if len(at) == len(sets) else sets[at]
-    corners, atoms = corner.start(
-        problem, old, with_x(old.z, found.x[at]), found.basis[at], directions[at]
-    )
-    is_lowest = corners.log_det > -np.inf
-    on_noise_atom = (atoms & (corners.basis >= 2 * problem.d)).any(1)
-    mobile = np.flatnonzero(is_lowest & (corners.score > -np.inf) & ~on_noise_atom)
-    if len(mobile):
-        moving = corners if len(mobile) == len(at) else corners[mobile]
+    def make_moves(corners: corner.Corners, _: Array) -> None:
         for move in moves:
-            tally.count(move, moving, move(problem, moving, rng))
-        if moving is not corners:
-            corners[mobile] = moving
-    tally.visit(corners.z[mobile])
-    fresh = corner.refresh(problem, corners, old, atoms & (corners.basis == found.basis[at]), rng)
-    sets[at[is_lowest]] = fresh if is_lowest.all() else fresh[is_lowest]
+            tally.count(move, corners, move(problem, corners, rng))
+        tally.visit(corners.z.copy())
+
+    directions = rng.standard_normal((len(sets), problem.d))
+    found = find_corners(problem, sets, directions)
+    tally.searches += len(sets)
+    move_corners(problem, sets, found.x, found.basis, directions, make_moves, rng)
 
 
 def step(
@@ -81,18 +106,18 @@ def step(
         return
     # A kernel that works from one piece visits a set in proportion to its number of pieces, so
     # its result is accepted with the old number over the new.
-    current, before = _one_piece(problem, sets, branches, rng)
+    current, before = one_piece(problem, sets, branches, rng)
     for kernel in kernels:
         proposal = current.copy()
         kernel(proposal)
-        proposal, after = _one_piece(problem, proposal, branches, rng)
+        proposal, after = one_piece(problem, proposal, branches, rng)
         keep = rng.random(len(sets)) * after < before
         current[keep] = proposal[keep]
         before[keep] = after[keep]
     sets[:] = current
 
 
-def _one_piece(
+def one_piece(
     problem: Problem, sets: Sets, branches: Array, rng: np.random.Generator
 ) -> tuple[Sets, Array]:
     """Return one piece of each set, at random, and how many it has."""

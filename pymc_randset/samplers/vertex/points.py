@@ -18,6 +18,7 @@ from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.outline import POINT, outline
+from pymc_randset.model.fit import Fit
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.particles import drifts, propose, resample
@@ -52,7 +53,6 @@ _TRIALS = 4
 
 class _Shared(NamedTuple):
     problem: Problem
-    #: The exact rows' upper sides.
     columns: Array
 
 
@@ -77,11 +77,21 @@ def _moved(shared: _Shared, task: _Task) -> tuple[Array, Array, Array]:
 
 
 def _weighed(shared: _Shared, task: _Task) -> Array:
-    (problem, columns), rng = shared, np.random.default_rng(task.seed)
-    source, log_weights = problem.source[columns], np.empty(len(task.z))
+    return log_volumes(*shared, task.z, np.random.default_rng(task.seed))
+
+
+def exact_columns(fit: Fit) -> Array:
+    """Return the exact rows' upper sides."""
+    pairs = zip(fit.problem.observed, fit.readings, strict=False)
+    return np.concatenate([block.high.start + np.flatnonzero(own.exact) for block, own in pairs])
+
+
+def log_volumes(problem: Problem, columns: Array, points: Array, rng: np.random.Generator) -> Array:
+    """Return the weights that turn the cloud's density into that of the sets."""
+    source, log_weights = problem.source[columns], np.empty(len(points))
     counts = problem.counts[source]
-    for part in chunks(len(task.z), len(columns) * (problem.d + 1), LARGE_CHUNK):
-        z = task.z[part]
+    for part in chunks(len(points), len(columns) * (problem.d + 1), LARGE_CHUNK):
+        z = points[part]
         own = np.broadcast_to(columns, (len(z), len(columns)))
         terms, sides = problem.log_chances(z, own)
         # A row's chance is its width on the latent's scale times the latent's density.
@@ -136,11 +146,7 @@ class _Cloud:
 
     def __init__(self, job: Job) -> None:
         self.job, problem = job, job.fit.problem
-        columns = [
-            block.high.start + np.flatnonzero(readings.exact)
-            for block, readings in zip(problem.observed, job.fit.readings, strict=False)
-        ]
-        self.shared = job.runner.share(_Shared(problem, np.concatenate(columns)))
+        self.shared = job.runner.share(_Shared(problem, exact_columns(job.fit)))
         self.size = int(np.clip(_ROWS_A_TASK // problem.size, 1, _TASK))
 
     def map(self, work: Callable, purpose: str, z: Array, size: int = _TASK, **more: Any) -> list:

@@ -31,7 +31,8 @@ class Rebind:
         every, first = np.arange(len(corners)), 2 * problem.d
         step = propose(
             self.frame,
-            corners,
+            corners.z,
+            corners.fixed,
             self.frame.gain(corners.fixed),
             _KINDS[rng.integers(len(_KINDS))],
             rng,

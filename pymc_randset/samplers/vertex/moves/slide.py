@@ -61,7 +61,7 @@ class Slide:
         walker = replace(corners)
         jumps = np.zeros((len(self.kinds), count))
         for turn, kind in enumerate(self.kinds):
-            step = propose(self.frame, walker, gain, kind, rng)
+            step = propose(self.frame, walker.z, walker.fixed, gain, kind, rng)
             proposal = replace(walker, z=walker.z + step.jump)
             weigh(problem, proposal)
             log_ratio = proposal.score - walker.score + step.log_hastings
@@ -76,12 +76,13 @@ class Slide:
 
 
 def propose(
-    frame: Frame, corners: Corners, gain: Array, kind: int, rng: np.random.Generator
+    frame: Frame, z: Array, fixed: Array, gain: Array, kind: int, rng: np.random.Generator
 ) -> _Proposal:
+    """Return jumps that leave the `fixed` leading coordinates; `gain` is the frame's for those."""
     name, size = SLIDES[kind]
-    count, length = corners.z.shape
-    d = corners.fixed.shape[1]
-    free = length - corners.fixed.sum(1)
+    count, length = z.shape
+    d = fixed.shape[1]
+    free = length - fixed.sum(1)
 
     def given_fixed(vectors: Array) -> Array:
         return vectors - (gain @ vectors[:, :d, None])[..., 0]
@@ -92,7 +93,7 @@ def propose(
     noise = given_fixed(rng.standard_normal((count, length)) @ frame.root.T)
     log_hastings = 0.0
     if name == "fitted":
-        offset = given_fixed((corners.z - frame.mean) / frame.sd)
+        offset = given_fixed((z - frame.mean) / frame.sd)
         before = FREEDOM + squared(offset)
         spread = np.sqrt(before / rng.chisquare(FREEDOM + free))
         jump = (np.sqrt(1 - size**2) - 1) * offset + size * spread[:, None] * noise
@@ -104,5 +105,5 @@ def propose(
         axis = np.arange(length) == rng.integers(length, size=(count, 1))
         step = rng.normal(0, _AXIS_STEP, (count, 1)) * 10 ** rng.uniform(-DECADES, 0, (count, 1))
         jump = axis * frame.conditional_sd / frame.sd * step
-    jump[:, :d] *= ~corners.fixed
+    jump[:, :d] *= ~fixed
     return _Proposal(jump * frame.sd, log_hastings, squared(jump) / (2 * np.maximum(free, 1)))

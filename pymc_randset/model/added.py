@@ -1,0 +1,69 @@
+"""Free variables that were added to a model after its fit, such as next year's load."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from pymc.pytensorf import compile as compile_draws
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.native import without_compiler
+from pymc_randset.labels import in_order
+from pymc_randset.model.identity import another_model, checked_draws
+from pymc_randset.model.structure import Structure
+
+
+def with_added(
+    written: Structure, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
+) -> Mapping[str, xr.Dataset]:
+    """Return the groups as if the whole model had been sampled.
+
+    No data may bear on an added variable, so it follows its prior given each draw.
+    """
+    model = written.model
+    posterior = in_order(groups["posterior"], model.coords)
+    if not (added := [rv for rv in written.free if rv.name not in posterior]):
+        return groups
+    fitted = written.only([rv for rv in written.free if rv not in added])
+    if touched := depends_on([*fitted.free, *written.observed, *model.potentials], added):
+        raise another_model(f"its posterior has no '{touched[0].name}'")
+    known = dict(zip(fitted.free, checked_draws(fitted, posterior, groups, rng), strict=True))
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    variables = {}
+    for rv, values in zip(added, _drawn(written, added, known, np.prod(shape), rng), strict=True):
+        axes = [f"{rv.name}_added_{k}" for k in range(values.ndim - 1)]
+        variables[rv.name] = ("chain", "draw", *axes), values.reshape(*shape, *values.shape[1:])
+    # The recorded density lacks the added variables, and has served its purpose.
+    stats = groups.get("sample_stats", xr.Dataset()).drop_vars(["lp", "logp"], errors="ignore")
+    return {**groups, "posterior": posterior.assign(variables), "sample_stats": stats}
+
+
+def _drawn(
+    written: Structure,
+    added: list[Variable],
+    known: Mapping[Variable, Array],
+    count: int,
+    rng: np.random.Generator,
+) -> list[Array]:
+    written.require_exact([parent for rv in added for parent in rv.owner.inputs])
+    parents = depends_on(added, [*known, *written.givens], [*known, *written.givens])
+    inputs = {parent: parent.type() for parent in parents}
+    # Compiling would take longer than a few thousand calls of the plain graph.
+    with without_compiler():
+        draw = compile_draws(
+            list(inputs.values()),
+            graph_replace(added, inputs, strict=False),
+            random_seed=rng,
+            mode=Mode("py", "fast_compile"),
+            on_unused_input="ignore",
+            allow_input_downcast=True,
+        )
+    found = [
+        draw(*[known[v][k] if v in known else written.givens[v] for v in parents])
+        for k in range(count)
+    ]
+    return [np.array(values) for values in zip(*found, strict=True)]

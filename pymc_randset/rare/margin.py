@@ -1,0 +1,203 @@
+"""The user's event, as a test of drawn sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_randset.arrays import chunks
+from pymc_randset.common import Array
+from pymc_randset.counts import count
+from pymc_randset.geometry.ranges import Quality, Ranges, ranges
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.target import Target
+from pymc_randset.graph.intervals.spans import Span
+from pymc_randset.graph.native import farmed, is_farming
+from pymc_randset.graph.operations import without_dims
+from pymc_randset.graph.tracing import trace
+from pymc_randset.model.structure import Coordinates, Structure
+from pymc_randset.model.targets import Targets
+from pymc_randset.rare.walks.base import State, Walk
+from pymc_randset.sources.problem import Problem
+from pymc_randset.stats.functions import Function, arguments_of, is_same
+from pymc_randset.stats.space import as_argument
+
+#: The ends of a range, and so the bounds that they decide.
+BELIEF, PLAUSIBILITY = 0, 1
+#: The event is first tried at this many likely points, where any error is the user's to see.
+_TRIED = 64
+#: An executor gets a batch of an event's points in up to this many parts.
+_PARTS = 64
+#: Stands for a margin that is not a number, on the side that widens the bounds.
+_UNDEFINED = 1e100
+
+
+class Bar(NamedTuple):
+    """A set passes if one end of the margin's range over it is at least `level`."""
+
+    end: int
+    level: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Untraced:
+    """An event that is no graph, at the table of its variables."""
+
+    function: Function
+    split: Callable[[Array], dict[str, Array]]
+
+    def strictly(self, table: Array) -> Array:
+        return self.function.checked(self.split(table), len(table), may_be_nan=True)
+
+    def __call__(self, table: Array) -> Array:
+        """Return NaN where it raises: the search goes where the model may make no sense."""
+        try:
+            return self.strictly(table).astype(float)
+        except Exception:
+            if len(table) == 1:
+                return np.full(1, np.nan)
+            return np.concatenate([self(half) for half in np.array_split(table, 2)])
+
+
+def _called(event: _Untraced, variables: Target, rows: Array) -> Array:
+    table = variables.function(rows)
+    count(event=len(table))
+    parts = chunks(len(table), 1, -(-len(table) // _PARTS) if is_farming() else len(table))
+    return np.concatenate([table[:0, 0], *farmed(event, [(table[p],) for p in parts])])[:, None]
+
+
+def _over_level(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
+    return function(rows) - offset - rows[:, -1:]
+
+
+def _sign(ends: Span, rows: Array) -> Span:
+    return ends.map(lambda end: end >= 0)
+
+
+def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
+    values = function(rows)
+    return np.where(np.isnan(values), _UNDEFINED if end else -_UNDEFINED, values)
+
+
+def _everywhere(z: Array) -> Array:
+    return np.ones(len(z), bool)
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Targets of rows that end in a level: the margin less that, and whether that is at least 0.
+
+    Where the margin is undefined, the event counts as possible but not as certain.
+    """
+
+    value: Target
+    sign: Target
+    #: The margin at single points, with nothing peeled off.
+    plain: Target
+    #: Whether it only says True or False, so that it shows no way to the event.
+    is_test: bool
+    is_black_box: bool
+
+    @classmethod
+    def of(
+        cls, function: Function, structure: Structure, coordinates: Coordinates, cloud: Array
+    ) -> "Margin":
+        graphs, labels = variables_of(function, structure)
+        structure.require_exact(list(graphs.values()))
+        level = pt.dscalar()
+        inputs = [*structure.free, level]
+        targets = Targets(inputs, coordinates, structure.givens, [()], _everywhere)
+        named = {f"'{name}'": graph for name, graph in graphs.items()}
+        variables = targets.plain(named)
+        types = {name: graph.type() for name, graph in graphs.items()}
+        event = _Untraced(function, partial(arguments_of, types, labels))
+        rows = np.pad(cloud[:: -(-len(cloud) // _TRIED)], ((0, 0), (0, 1)))
+        count(event=len(rows))
+        found = event.strictly(variables.function(rows))
+        if np.isnan(found).all():
+            # Either of these raises, with the cause.
+            table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
+            function.checked(event.split(table), len(table))
+        is_test = not function.gave_margin(found)
+        target = replace(variables, function=partial(_called, event, variables))
+        graph = trace(function, graphs, labels)
+        if graph is None or graph.ndim or not is_same(targets, graph, target, rows[found == found]):
+            uses = np.append(target.uses[:-1], True)
+            over_level = partial(_over_level, target.function, is_test / 2)
+            value = replace(target, function=over_level, uses=uses)
+            return cls(value, replace(value, sign_only=True, outer=_sign), value, is_test, True)
+        margin = {function.argument: graph - (is_test / 2 + level)}
+        sign = targets.analysed({function.argument: graph if is_test else graph - level >= 0})
+        plain = targets.plain(margin)
+        value = plain if is_test else targets.analysed(margin)
+        return cls(value, sign, plain, is_test, variables.opaque)
+
+    def at(self, problem: Problem, z: Array) -> Array:
+        """Return the margin at points, with NaN where it is undefined."""
+        if not len(z):
+            return np.empty(0)
+        z = problem.within_hull(z) if self.sign.avoids_edge else z
+        return self.plain.function(np.pad(z, ((0, 0), (0, 1))))[:, 0]
+
+    def _at_members(self, walk: Walk, state: State, end: int) -> Array:
+        return _filled(partial(self.at, walk.problem), end, state.z)
+
+    def over(self, regions: Regions, end: int, signs: bool = True) -> Ranges:
+        target = self.sign if signs else self.value
+        return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
+
+    def passes(self, walk: Walk, bar: Bar, state: State) -> Array:
+        """Return which sets pass. One member often settles it, with no search."""
+        passed = self._at_members(walk, state, bar.end) >= bar.level
+        if walk.has_size and len(at := np.flatnonzero(passed != bar.end)):
+            is_known, unsure, loose = np.zeros((3, len(at)), bool)
+            for regions, owner in walk.regions(state[at], np.array([bar.level])):
+                found = self.over(regions, bar.end)
+                outer, inner = (
+                    (v[:, 0, bar.end] > 0) == bar.end for v in (found.bounds, found.found)
+                )
+                is_known[owner[outer]] = True
+                loose[owner[outer & ~inner]] = True
+                unsure[owner[found.quality[:, 0] == Quality.DOUBTFUL]] = True
+            passed[at] ^= is_known
+            count(doubtful=(unsure & ~is_known).sum(), loose=loose.sum())
+        count(passed=passed.sum())
+        return passed
+
+    def scores(self, walk: Walk, end: int, state: State) -> Array:
+        """Return one end of the margin's range over each set."""
+        if self.is_test:
+            return self.passes(walk, Bar(end), state) - 0.5
+        scores = self._at_members(walk, state, end)
+        for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
+            found = self.over(regions, end, signs=False).bounds[:, 0, end]
+            (np.fmax if end else np.fmin).at(scores, owner, found)
+        return scores
+
+    def members(self, walk: Walk, state: State) -> tuple[Array, Array]:
+        """Return members at which the margin is extreme, and whose they are."""
+        points, owners = [state.z], [np.arange(len(state))]
+        for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
+            where = self.over(regions, PLAUSIBILITY).where
+            piece = np.arange(len(owner)).repeat(where.shape[1])
+            points.append(regions.rows(piece, where.reshape(len(piece), -1))[:, :-1])
+            owners.append(owner[piece])
+        return np.concatenate(points), np.concatenate(owners)
+
+
+def variables_of(
+    function: Function, structure: Structure
+) -> tuple[dict[str, Variable], dict[str, Any]]:
+    """Return the graph of each variable that a function names, and its labels if it has any."""
+    graphs, labels = {}, {}
+    for name in dict.fromkeys(function.names.values()):
+        variable = structure.model[name]
+        is_whole = not variable.dtype.startswith("float")
+        graphs[name] = as_argument(without_dims(variable), structure.shape(variable), is_whole)
+        sets = variable.owner.op.sets if variable in structure.set_valued else None
+        labels[name] = getattr(sets, "labels", None)
+    return graphs, labels

@@ -1,0 +1,136 @@
+"""Read the model and the inference data into a walk and a margin."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_randset import storage
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.model.added import with_added
+from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.model.scope import read_model
+from pymc_randset.model.structure import Coordinates, Structure, unflatten
+from pymc_randset.model.variables import Variables
+from pymc_randset.rare.margin import Margin
+from pymc_randset.rare.walks.base import DEPTH, Walk
+from pymc_randset.rare.walks.corners import CornerWalk
+from pymc_randset.rare.walks.vectors import LikelihoodWalk, PointWalk, PriorWalk
+from pymc_randset.samplers import direct
+from pymc_randset.samplers.job import Job
+from pymc_randset.samplers.likelihood import judged
+from pymc_randset.samplers.likelihood.population import Crew
+from pymc_randset.samplers.likelihood.summits import Landscape
+from pymc_randset.samplers.modes import WEIGHTY, around_modes, find_modes
+from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.vertex import audited, points
+from pymc_randset.sampling import with_posterior
+from pymc_randset.stats.functions import Function, function_of
+
+#: Draws of the priors that stand in for a cloud.
+_CLOUD = 4000
+
+
+@dataclass
+class Setting:
+    walk: Walk
+    margin: Margin
+    structure: Structure
+    coordinates: Coordinates
+    #: Why the result may not be trusted.
+    faults: list[str]
+
+    def values_at(self, z: Array) -> dict[str, Any]:
+        """Return the parameters at a point, by the names and labels that the user gave them."""
+        structure, found = self.structure, {}
+        rvs = [structure.model[getattr(rv.tag, "stands_for", rv.name)] for rv in structure.free]
+        values = structure.function(rvs)(*self.coordinates.values(z[None]))
+        for rv, (value,) in zip(rvs, values, strict=True):
+            value = value if rv.dtype.startswith("float") else np.rint(value).astype(int)
+            if rv in structure.set_valued and getattr(rv.owner.op.sets, "labels", None):
+                value = np.array(rv.owner.op.sets.labels, dtype=object)[value]
+            found[rv.name] = value if np.ndim(value) else np.asarray(value).item()
+        return found
+
+
+def _read_event(event: Any, rewriting: Rewriting) -> Function:
+    names = [variable.name for variable in rewriting.variables]
+    return function_of(event, names, names, "`event`")
+
+
+def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Setting:
+    rewriting, rng = Rewriting(model), np.random.default_rng(entropy)
+    function, whole = _read_event(event, rewriting), read_model(rewriting.model)
+    # What the event does not read would only add dimensions.
+    graphs = [whole.model[name] for name in function.names.values()]
+    if not (read := depends_on(graphs, whole.free, whole.observed)):
+        raise ValueError("`event` depends on no free variable of `model`. Name one that varies.")
+    structure = whole.only(read)
+
+    def draw(count: int) -> tuple[Array, Coordinates]:
+        x = direct.members_of_priors(structure, count, rng)
+        values = np.hstack([x, direct.draw_precise(structure, count, rng)])
+        return structure.unconstrain(unflatten(values, structure.shapes), [])
+
+    cloud, coordinates = draw(_CLOUD)
+    cloud = coordinates.jittered(cloud, rng)
+    cloud = cloud[np.isfinite(cloud).all(1)]
+    problem = direct.prior_problem(structure, coordinates, cloud)
+    cloud = problem.nearest_allowed(cloud, rng)
+    walk = PriorWalk(problem, cloud, lambda count: coordinates.jittered(draw(count)[0], rng), rng)
+    margin = Margin.of(function, structure, coordinates, problem.within_hull(cloud))
+    runner.has_black_box = margin.is_black_box or any(f.opaque for f in coordinates.densities)
+    faults = list(direct.ignored_potentials(model).values())
+    return Setting(walk, margin, structure, coordinates, faults)
+
+
+def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: Runner) -> Setting:
+    if "posterior_sets" not in storage.groups_of(idata):
+        raise ValueError(
+            "`idata` has no 'posterior_sets' group. Run rs.sample_posterior_sets first, which "
+            "records the evidence; or pass idata=None to ask the priors alone."
+        )
+    stored, rng = storage.load(idata, "posterior"), np.random.default_rng(entropy)
+    rewriting = Rewriting(model, stored.fit_data)
+    rewriting.require_fitted_shapes()
+    function = _read_event(event, rewriting)
+    fit = rewriting.fit(
+        with_added(rewriting.written, with_posterior(idata), rng), rng, stored.evidence
+    )
+    now, problem = read_model(rewriting.model), fit.problem
+    margin = Margin.of(function, now, fit.coordinates, problem.within_hull(fit.cloud))
+    job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _CLOUD, entropy, runner)
+    runner.has_black_box |= margin.is_black_box
+    walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
+    return Setting(walk, margin, now, fit.coordinates, faults)
+
+
+def _walk(job: Job, attrs: Mapping[str, Any], fitted: list[str]) -> tuple[Walk, list[str]]:
+    fit, problem, rng = job.fit, job.fit.problem, job.rng("walk")
+    if not problem.d:
+        return PointWalk(problem, fit.cloud, None, rng), []
+    if fit.evidence == "rows" and (reason := audited.refusal(job)):
+        raise ValueError(
+            f"A rare event cannot be reached under row evidence: {reason}. Replace the unions by "
+            "their hulls, or draw the sets with evidence='likelihood'."
+        )
+    modes = find_modes(problem, fit.cloud, rng, DEPTH)
+    cloud, faults = fit.cloud, []
+    if (modes.heights > -WEIGHTY).any():
+        cloud = np.concatenate([cloud, around_modes(problem, cloud, modes, 1.0, rng)])
+        faults.append(
+            "The posterior has a separate mode that pm.sample did not reach, so its weight is "
+            "uncertain. Narrow the priors to one mode at a time, or draw the cloud with "
+            "pm.sample_smc."
+        )
+    if fit.evidence == "likelihood":
+        branches = judged.first_branches(problem, modes)
+        landscape = Landscape(problem, fit.surface, fit.cloud, branches, DEPTH)
+        return LikelihoodWalk(judged.scouted(Crew(job, landscape, 1)).landscape, cloud, rng), faults
+    # Only sets that were proved to be points record their moves.
+    if "moves" in attrs and job.variables.set_valued == fitted and not len(modes):
+        return PointWalk(problem, cloud, points.exact_columns(fit), rng), faults
+    return CornerWalk(problem, cloud, modes, rng), faults

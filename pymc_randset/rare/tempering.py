@@ -1,0 +1,196 @@
+"""Lead a population to a rare event, and weigh it: sequential Monte Carlo (Del Moral et al. 2006).
+
+The law is first flattened, which needs no hint of where the event lies, so it crosses gaps and
+finds every way to fail. If the event is still rare, levels of the margin lead on to it: subset
+simulation (Au and Beck 2001). Then the law is restored within the event.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize, special
+
+from pymc_randset.common import TINY, Array
+from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY, Bar
+from pymc_randset.rare.swarm import Crew, Swarm, effective_families
+from pymc_randset.rare.walks.base import DEPTH, State, Tilt
+
+#: An event is no longer rare once it holds this share of the particles. Each level keeps as many.
+_COMMON = 0.1
+#: That share is tried on this many particles. Half as many hits as it asks for will do at the end.
+_TRIED = 250
+#: Flattening multiplies the power by at least this: below a half, the weights of a normal law
+#: have no variance. After this many stages the law is all but level.
+_LEAST_RATIO = 0.65
+_FLATTENINGS = 9
+#: It gains nothing more once most particles lie within this many logs of the floor.
+_NEAR_FLOOR = 15.0
+#: The weights of a stage keep at least this share of the effective size.
+_EVEN = 0.5
+#: One stride of the power changes the weights of a set's corners by this many logs against each
+#: other, where their heights differ by this quantile.
+_STRIDE = 0.7
+_LARGE_CHANGE = 0.95
+#: The most levels, each of which is ten times rarer than the last.
+_LEVELS = 20
+#: The belief has no run of its own if it is at least this share of the plausibility.
+_ALONGSIDE = 0.25
+#: The start forgets the cloud this many times over.
+_BURN_IN = 3
+#: By the rule of three, an event that would be hit this often is missed once in twenty runs.
+_MISSED = 3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    #: What each particle of the first population contributes through its descendants. They are
+    #: all but independent, so their scatter gives the error (Chan and Lai 2013).
+    shares: Array
+    #: An upper limit at 95%, for an event that no particle reached.
+    limit: float
+    #: Particles that lie in the event, and whether some stage had not settled.
+    hits: State
+    drifting: bool
+
+    @property
+    def value(self) -> float:
+        return float(self.shares.mean())
+
+    @property
+    def relative_error(self) -> float:
+        return _relative_error(self.shares) if self.value else 0.0
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(
+            np.append(self.shares, other.shares),
+            min(self.limit, other.limit),
+            max(self.hits, other.hits, key=len),
+            self.drifting or other.drifting,
+        )
+
+
+def _relative_error(shares: Array) -> float:
+    return float((shares / shares.mean()).std(ddof=1) / np.sqrt(len(shares)))
+
+
+def run(crew: Crew, size: int, ends: list[int]) -> dict[int, Estimate]:
+    """Return estimates of the plausibility, the belief or both, from `size` particles."""
+    walk, found = crew.walk, {}
+    crew.purpose = "Starting"
+    start = Swarm(walk.start(size, crew.rng), np.arange(size), Tilt())
+    start = start if walk.starts_exact else crew.moved(start, _BURN_IN)
+    flat = start = replace(start, tilt=Tilt(1.0, np.median(start.state.height) - DEPTH))
+    for end in sorted(ends, reverse=True):
+        crew.purpose = f"Seeking the {'plausibility' if end else 'belief'}"
+        flat = _flattened(crew, flat, Bar(end))
+        within = _confined(crew, flat, end)
+        last = _restored(crew, within) if within else start
+        drifting = start.drifting or flat.drifting
+        own = _estimate(crew, last, end, drifting)
+        found[end] = replace(own, limit=min(own.limit, found[end].limit)) if end in found else own
+        if end == PLAUSIBILITY:
+            found[BELIEF] = _estimate(crew, last, BELIEF, drifting)
+            if found[BELIEF].value >= _ALONGSIDE * own.value:
+                break
+    return {end: found[end] for end in ends}
+
+
+def _estimate(crew: Crew, swarm: Swarm, end: int, drifting: bool) -> Estimate:
+    """Weigh the event in a population of the true law that is confined to more than the event."""
+    hits = (
+        np.ones(len(swarm), bool) if swarm.bar == Bar(end) else crew.passes(Bar(end), swarm.state)
+    )
+    mass, sizes = np.exp(swarm.log_mass), np.bincount(swarm.family, minlength=len(swarm))
+    families = effective_families(swarm.family)
+    limit = mass * (1 + 2 * _relative_error(sizes)) * min(_MISSED / families, 1)
+    shares = mass * np.bincount(swarm.family, hits, len(swarm))
+    return Estimate(shares, float(min(limit, 1)), swarm.state[hits], drifting)
+
+
+def _flattened(crew: Crew, swarm: Swarm, bar: Bar) -> Swarm:
+    """Flatten the law until the event is common, or else return it where that was least rare."""
+    best, most = swarm, 0.0
+    for stage in range(_FLATTENINGS + 1):
+        some = crew.rng.permutation(len(swarm))[:_TRIED]
+        share = crew.passes(bar, swarm.state[some]).mean()
+        # A narrow event near the middle only grows rarer.
+        best, most = swarm if 2 * share >= most else best, max(most, share)
+        is_level = np.median(swarm.state.height) < swarm.tilt.floor + _NEAR_FLOOR
+        if share >= _COMMON or is_level or stage == _FLATTENINGS:
+            break
+        swarm = crew.moved(_tempered(crew, swarm, _LEAST_RATIO * swarm.tilt.power))
+    return best
+
+
+def _tempered(crew: Crew, swarm: Swarm, goal: float) -> Swarm:
+    """Change the power toward `goal`, as far as the weights stay even enough, and resample.
+
+    A large set has corners of very different heights, and a flat law shows only the lowest. The
+    weights cannot see the others coming, so the power changes by strides with a turn between.
+    """
+    log_weights = np.zeros(len(swarm))
+
+    def weights_at(power: float) -> Array:
+        heights = swarm.state.height
+        return log_weights + swarm.tilt._replace(power=power)(heights) - swarm.tilt(heights)
+
+    def excess(power: float) -> float:
+        return 1 / (special.softmax(weights_at(power)) ** 2).sum() - _EVEN * len(swarm)
+
+    is_even = True
+    while is_even and (now := swarm.tilt.power) != goal:
+        swarm, changes = crew.turned(swarm)
+        stride = _STRIDE / max(np.quantile(np.abs(changes), _LARGE_CHANGE), TINY)
+        power = float(np.clip(goal, now - stride, now + stride))
+        if not (is_even := excess(power) > 0):
+            power = optimize.brentq(excess, now, power)
+        log_weights = weights_at(power)
+        swarm = replace(swarm, tilt=swarm.tilt._replace(power=power))
+    return swarm.reweighed(log_weights, crew.rng)
+
+
+def _confined(crew: Crew, swarm: Swarm, end: int) -> Swarm | None:
+    """Confine the law to the event, or to the last level on the way; None if there is no way."""
+    levels: list[float] = []
+    while len(levels) < _LEVELS and not _is_hopeless(levels):
+        bar = Bar(end)
+        passed = crew.passes(bar, swarm.state)
+        if passed.mean() < _COMMON / 2:
+            if (level := _next_level(crew.scores(end, swarm.state))) is None:
+                break
+            bar = Bar(end, 0.0 if crew.margin.is_test else min(level, 0.0))
+            if not (passed := crew.passes(bar, swarm.state) if bar.level else passed).any():
+                break
+        swarm = crew.moved(swarm.reweighed(np.log(passed), crew.rng, bar=bar))
+        if not bar.level:
+            break
+        levels.append(bar.level)
+    return swarm if swarm.bar else None
+
+
+def _next_level(scores: Array) -> float | None:
+    """Return a level that about a tenth of the scores pass, between ties; None if all are tied."""
+    # Searches that end on one plateau differ in their last digits.
+    values, counts = np.unique(-scores.astype(np.float32), return_counts=True)
+    if len(values) == 1:
+        return None
+    shares = np.cumsum(counts) / len(scores)
+    last = int(np.searchsorted(shares, _COMMON))
+    last -= int(last > 0 and shares[last] > 1 / 2)
+    above, below = -values[last : last + 2].astype(float)
+    return (above + below) / 2 if np.isfinite(below) and above < 0 else above
+
+
+def _is_hopeless(levels: list[float]) -> bool:
+    """Whether the levels slow down, and would not reach 0 even at twice their last pace."""
+    if len(levels) < 3:
+        return False
+    before, last = np.diff(levels[-3:])
+    return bool(last <= before and levels[-1] + 2 * last * (_LEVELS - len(levels)) < 0)
+
+
+def _restored(crew: Crew, swarm: Swarm) -> Swarm:
+    while swarm.tilt.power < 1:
+        swarm = _tempered(crew, swarm, 1.0)
+        swarm = crew.moved(swarm) if swarm.tilt.power < 1 else swarm
+    return swarm

@@ -1,0 +1,95 @@
+"""What every walk offers: particles that are drawn sets, and reversible steps of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_randset.arrays import Batch
+from pymc_randset.common import Array
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.rare.walks.proposals import Proposer, Stretch
+from pymc_randset.sources.frame import Frame
+from pymc_randset.sources.problem import Problem
+
+#: The search for the event reaches this many logs below the usual density: about 1e-26.
+DEPTH = 60.0
+
+
+@dataclass
+class State(Batch):
+    #: A member of each set, with the precise coordinates.
+    z: Array
+    #: Where the particle is, in the coordinates in which it moves.
+    place: Array
+    #: The part of its log-density that tempering flattens.
+    height: Array
+
+
+class Tilt(NamedTuple):
+    """Raises the heights to a `power`, down to the `floor`; below it the law keeps its shape."""
+
+    power: float = 1.0
+    floor: float = 0.0
+
+    def __call__(self, height: Array) -> Array:
+        """Return the log-weight beside the true law."""
+        return (self.power - 1) * np.maximum(height, self.floor)
+
+
+class Stage(NamedTuple):
+    """The law that a step leaves unchanged, and how it proposes."""
+
+    tilt: Tilt
+    #: Which particles lie in the event that the law is confined to, if there is one.
+    admits: Callable[[Any], Array] | None
+    proposer: Proposer
+
+    def take(
+        self, state: State, proposal: State, log_ratio: Array, rng: np.random.Generator
+    ) -> None:
+        """Accept by the Metropolis test, in place. The event judges only those that pass it."""
+        log_ratio = log_ratio + self.tilt(proposal.height) - self.tilt(state.height)
+        at = np.flatnonzero(np.log(rng.random(len(state))) < log_ratio)
+        if self.admits and len(at):
+            at = at[self.admits(proposal[at])]
+        state[at] = proposal[at]
+
+
+class Walk(ABC):
+    problem: Problem
+    #: Some likely points, and the coordinates in which their tails are short.
+    cloud: Array
+    stretch: Stretch
+    #: The shape of the particles' places under the true law.
+    frame: Frame
+    #: Whether a set has more members than `z`, and whether `start` has exactly the true law.
+    has_size = True
+    starts_exact = False
+
+    @property
+    def width(self) -> int:
+        """About how many numbers a step handles for one particle."""
+        return self.problem.size + len(self.frame.sd)
+
+    @abstractmethod
+    def start(self, count: int, rng: np.random.Generator) -> State:
+        """Return particles whose law is near the true one."""
+
+    @abstractmethod
+    def step(self, state: Any, stage: Stage, kinds: Array, rng: np.random.Generator) -> None:
+        """Move each particle by its kind of proposal, in place."""
+
+    def turn(self, state: Any, tilt: Tilt, rng: np.random.Generator) -> Array:
+        """Move only what the height depends on beside the set; return the changes that it tried."""
+        return np.zeros(len(state))
+
+    def regions(self, state: Any, held: Array) -> Iterator[tuple[Regions, Array]]:
+        """Yield the sets' pieces and whose they are. Each holds the row `held` besides θ."""
+        raise TypeError("These sets are points.")
+
+    def shortfall(self, state: Any, rng: np.random.Generator) -> float:
+        """Return the share of the sets' width by which an audit finds members beyond them."""
+        return 0.0
