@@ -57,7 +57,7 @@ def _drawn(
         draw = compile_draws(
             list(inputs.values()),
             graph_replace(added, inputs, strict=False),
-            random_seed=rng,
+            random_seed=int(rng.integers(2**62)),
             mode=Mode("py", "fast_compile"),
             on_unused_input="ignore",
             allow_input_downcast=True,

@@ -140,7 +140,7 @@ class CornerWalk(Walk):
         self.turn(state, stage.tilt, rng)
         if self.tuning.has_corners:
             self._move(state, stage, kinds, rng)
-        for _ in range(min(self.tuning.redraws, 1) if stage.admits else self.tuning.redraws):
+        if self.tuning.redraws:
             self._redraw(state, stage, rng)
 
     def _offer(
