@@ -10,6 +10,7 @@ from .plots.plane import plot_selection_expectation as plot_selection_expectatio
 from .plots.plane import plot_sets as plot_sets
 from .plots.predictive import plot_predictive as plot_predictive
 from .preview import check_model as check_model
+from .propagation.propagate import propagate as propagate
 from .rare.probability import rare_event_probability as rare_event_probability
 from .readings import as_intervals as as_intervals
 from .readings import read_table as read_table

@@ -136,3 +136,60 @@ MANY_ROWS = {
         -632.24,
     ),
 }
+
+
+def hundred_rows(prior=None):
+    lower, x = MANY_ROWS[100][0], rs.RandomSetPrior("x", prior or rs.Interval(-10, 10))
+    rs.IntervalCensored("y", normal(x, 1), lower=lower, upper=lower + 1)
+
+
+def normal_boxes(**boxes):
+    """Add priors: an interval, or the p-box of a normal's mean and sd."""
+    for name, box in boxes.items():
+        is_set = isinstance(box, rs.RandomSet)
+        box = box if is_set else rs.PBox.from_family(pm.Normal, mu=box[0], sigma=box[1])
+        rs.RandomSetPrior(name, box)
+
+
+def successes(count, trials):
+    chance = rs.RandomSetPrior("p", rs.Interval(0, 1))
+    pm.Bernoulli("y", chance, observed=np.arange(trials) < count)
+
+
+@dataclass
+class Rare:
+    write: object
+    event: object
+    #: The belief and the plausibility, in closed form or by quadrature.
+    answer: list
+    has_data: bool = False
+
+    def model(self):
+        with pm.Model() as model:
+            self.write()
+        return model
+
+
+RARE = {
+    "one p-box": Rare(
+        lambda: normal_boxes(X=rs.Interval(-1, 1), Y=(0, (1, 2))),
+        lambda X, Y: -9 - X - Y,
+        [7.620e-24, 3.167e-5],
+    ),
+    "two p-boxes": Rare(
+        lambda: normal_boxes(X=((-1, 1), (1, 2)), Y=((-1, 1), (1, 2))),
+        lambda X, Y: -9 - X - Y,
+        [3.679e-15, 6.699e-3],
+    ),
+    "a square": Rare(
+        lambda: normal_boxes(X=((-1, 2), 1), Y=((-2, 1), 2)),
+        lambda X, Y: X**2 + Y - 7,
+        [1.018e-4, 0.4428],
+    ),
+    "0 in 100": Rare(lambda: successes(0, 100), lambda p: p - 0.15, [0, 8.748e-8], True),
+    "3 in 50": Rare(lambda: successes(3, 50), lambda p: p - 0.4, [4.678e-9, 5.162e-8], True),
+    "100 rows": Rare(hundred_rows, lambda x: x - 1.5, [1.572e-6, 2.495e-6], True),
+    "100 rows and a load": Rare(
+        lambda: (hundred_rows(), pm.Normal("Z")), lambda x, Z: x + Z - 6, [3.558e-7, 3.745e-7], True
+    ),
+}

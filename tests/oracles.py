@@ -54,8 +54,8 @@ def polytopes(design, lower, upper, draw_box, weights, count, rng):
     return np.array(found)[None]
 
 
-def many_rows(lower, upper, focal=((-10, 10),), masses=(1.0,)):
-    """Return the ends' means and deviations and ln(1 - K) for rows ``x + N(0, 1)``, by quadrature.
+def ends_of_many_rows(lower, upper, focal, masses):
+    """Return each end's values and weights, and ln(1 - K), for rows ``x + N(0, 1)``.
 
     A set's lower end is its focal set's, with weight c(x); or one row's, with density
     c(x) Σ f(lower - x) / p(x).
@@ -79,13 +79,14 @@ def many_rows(lower, upper, focal=((-10, 10),), masses=(1.0,)):
                     np.nan_to_num(np.log(mass * factor) + np.log(p) @ counts, nan=-np.inf)
                 )
     x, log_weights = np.reshape(values, (2, -1)), np.reshape(log_weights, (2, -1))
-    weights = special.softmax(log_weights, axis=1)
+    return x, special.softmax(log_weights, axis=1), special.logsumexp(log_weights[0])
+
+
+def many_rows(lower, upper, focal=((-10, 10),), masses=(1.0,)):
+    """Return the ends' means and deviations, and ln(1 - K), by quadrature."""
+    x, weights, agreement = ends_of_many_rows(lower, upper, focal, masses)
     means = (weights * x).sum(1)
-    return (
-        means,
-        np.sqrt((weights * (x - means[:, None]) ** 2).sum(1)),
-        special.logsumexp(log_weights[0]),
-    )
+    return means, np.sqrt((weights * (x - means[:, None]) ** 2).sum(1)), agreement
 
 
 def rotated(d, rows, seed=0):

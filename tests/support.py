@@ -83,6 +83,23 @@ def prior_sets(model, **options):
     return rs.sample_prior_sets(model=model, **{"random_seed": 1, "progressbar": False, **options})
 
 
+def rare(model, event, idata=None, **options):
+    options = {"random_seed": 1, "progressbar": False, **options}
+    return rs.rare_event_probability(idata, event, model=model, **options)
+
+
+def assert_rare(found, expected, rtol=0.2):
+    """Assert each bound within its own error, and that within `rtol`; 0 needs a small limit."""
+    for value, error, limit, truth in zip(
+        found.values, found.mcse.values, found.upper_limit.values, expected, strict=True
+    ):
+        if truth:
+            assert 0 < error <= rtol * value, f"{value} ± {error} should be {truth}"
+            assert abs(np.log(value / truth)) <= SIGMAS * error / value, f"{value} is not {truth}"
+        else:
+            assert value == 0 and 0 < limit < found.values[1]
+
+
 def ends(idata, name, group="posterior"):
     return idata[f"{group}_sets"][name].values
 

@@ -85,11 +85,16 @@ def too_wide(what: str, slack: float) -> str:
     )
 
 
-def ranges(target: Target, regions: Regions, least_span: float = 0.0) -> Ranges:
-    """Return the range of each value. One narrower than `least_span` is judged by that width."""
+def ranges(
+    target: Target, regions: Regions, least_span: float = 0.0, effort: float = 1.0
+) -> Ranges:
+    """Return the range of each value. One narrower than `least_span` is judged by that width.
+
+    A proof gets the share `effort` of its usual budget.
+    """
     with np.errstate(all="ignore"):
         if not regions.are_boxes:
-            budget = BUDGET * max(len(regions), _FEWEST_POLYTOPES)
+            budget = effort * BUDGET * max(len(regions), _FEWEST_POLYTOPES)
             return _finished(target, regions.pruned(), least_span, budget)
         # Boxes that differ only in what the function does not read are one box.
         d = regions.lower.shape[1]
@@ -102,7 +107,7 @@ def ranges(target: Target, regions: Regions, least_span: float = 0.0) -> Ranges:
             points=np.where(used, boxes.points, boxes.lower[:, None]),
             upper=np.where(used, boxes.upper, boxes.lower),
         )
-        budget = BUDGET * max(len(regions), _FEWEST_BOXES)
+        budget = effort * BUDGET * max(len(regions), _FEWEST_BOXES)
         result = _finished(target, boxes, least_span, budget)[back]
         result.where = np.where(used, result.where, regions.lower[:, None])
         return result

@@ -156,6 +156,15 @@ class Targets:
                 target = replace(target, forms=linear)
         return target
 
+    def enclosure(self, graphs: Mapping[str, Variable]) -> Callable | None:
+        """Return a `Target.enclose` of whole graphs, if they have one."""
+        outputs = stabilised(list(graphs.values()), self.cuts)
+        try:
+            enclosure = Enclosure(self.inputs, self.varying, outputs, self.givens)
+        except NoEnclosure:
+            return None
+        return partial(_enclose, self.layout, enclosure)
+
     def _outer(
         self, cuts: list[Variable], outputs: list[Variable], inner: PointFunction, is_margin: bool
     ) -> Callable[[Span, Array], Span]:

@@ -161,7 +161,7 @@ def _confined(crew: Crew, swarm: Swarm, end: int) -> Swarm | None:
             bar = Bar(end, 0.0 if crew.margin.is_test else min(level, 0.0))
             if not (passed := crew.passes(bar, swarm.state) if bar.level else passed).any():
                 break
-        swarm = crew.moved(swarm.reweighed(np.log(passed), crew.rng, bar=bar))
+        swarm = crew.moved(swarm.reweighed(np.where(passed, 0.0, -np.inf), crew.rng, bar=bar))
         if not bar.level:
             break
         levels.append(bar.level)

@@ -1,16 +1,36 @@
 """What every random set can answer."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from html import escape
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
 from pymc_randset.sources.laws import Law
+
+
+def _refusal(formula: str) -> Callable[..., NoReturn]:
+    """Return an operator that shows how to propagate a formula in a and b."""
+    names = ", ".join(name for name in "ab" if re.search(rf"\b{name}\b", formula))
+
+    def refuse(*operands: Any) -> NoReturn:
+        if any(hasattr(operand, "owner") for operand in operands):
+            raise TypeError(
+                "A random set is not a variable of a model. Name it with "
+                "rs.RandomSetPrior('name', ...) and compute with that; for noise, use shift(mu)."
+            )
+        raise TypeError(
+            "Arithmetic on random sets needs to know how they depend on each other. Write the "
+            f"whole formula as one call: rs.propagate(lambda {names}: {formula}, {names}, "
+            "dependence='unknown'), or 'independent' if they are."
+        )
+
+    return refuse
 
 
 class RandomSet(ABC):
@@ -39,6 +59,16 @@ class RandomSet(ABC):
 
     conflict: float | None = None
     cdf_error: float = 0.0
+
+    __add__ = __radd__ = _refusal("a + b")
+    __sub__ = __rsub__ = _refusal("a - b")
+    __mul__ = __rmul__ = _refusal("a * b")
+    __truediv__ = __rtruediv__ = _refusal("a / b")
+    __pow__ = __rpow__ = _refusal("a ** b")
+    __neg__, __abs__ = _refusal("-a"), _refusal("abs(a)")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> NoReturn:
+        _refusal(f"np.{ufunc.__name__}({', '.join('ab'[: ufunc.nin])})")(*operands)
 
     def cdf_bounds(self, at: Any) -> Array:
         """Return the belief and plausibility of ``x <= at``.

@@ -79,7 +79,7 @@ def check_chances(
             warn(
                 f"{f'Only {hits}' if hits else 'None'} of the {count:,} sets reached {what}, too "
                 f"few to measure {claim}: with {_CONFIDENCE:.0%} confidence that is below "
-                f"{limit[unseen].max():.2g}. {remedy}"
+                f"{limit[unseen].max():.2g}. {remedy} To measure it, use rs.rare_event_probability."
             )
 
 
@@ -101,7 +101,8 @@ def warn_of_quantile(bounds: xr.DataArray, level: float, argument: str) -> None:
     warn(
         f"`{argument}` asks for a tail of {tail:.2g} of '{bounds.name}', but {_count(bounds):,} "
         f"sets resolve none below {FEWEST / _effective(bounds):.2g}, so the bounds there may be "
-        f"far too narrow. {remedy} for a less extreme level."
+        f"far too narrow. {remedy} for a less extreme level. For the chance of passing a given "
+        "value, use rs.rare_event_probability."
     )
 
 

@@ -1,0 +1,1 @@
+"""The random set of a function of random sets; ``docs/propagation.md`` gives the methods."""

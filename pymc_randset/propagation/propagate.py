@@ -1,0 +1,290 @@
+"""The public function: read the arguments, take the function part by part, and return a set."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array, as_numbers, warn
+from pymc_randset.counts import counting
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL
+from pymc_randset.geometry.regions import scattered
+from pymc_randset.graph.precision import double_precision
+from pymc_randset.propagation import frechet
+from pymc_randset.propagation.cells import Cells, affordable, exact_cells, loadings_of
+from pymc_randset.propagation.formula import Formula
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.constructors.distribution import read_distribution
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.focal import MAX_PARTS
+from pymc_randset.sets.mass import Interval, MassFunction, is_joint
+from pymc_randset.sets.sliced import Sliced, finite_between, finite_set, precise
+
+_NAMED = ("independent", "perfect", "opposite", "unknown")
+#: The most inputs. Each adds a step, and its rounding.
+_MOST_INPUTS = 10
+#: The cells of each step, if there are several.
+_CELLS_A_STEP = 500_000
+#: The function is first tried at this many points.
+_TRIED = 64
+#: A correlation matrix may be off by this much, as from rounding.
+_ALLOWANCE = 1e-8
+#: A continuous result is a mass function if one in this many values shows as few different ones.
+_SPACED = 31
+#: A result with more rounding than this says so.
+_COARSE = 0.1
+
+
+class _Result(NamedTuple):
+    #: The laws of the two ends, as values and masses.
+    lower: tuple[Array, Array]
+    upper: tuple[Array, Array]
+    error: float
+    #: Whether the ends belong together, as intervals; and whether those are nested.
+    are_paired: bool = False
+    is_nested: bool = False
+
+
+def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) -> RandomSet:
+    """Return the random set of a function of random sets. It needs no model, and draws nothing.
+
+    Parameters
+    ----------
+    function : callable
+        It takes one number, or one array of them, for each set. Plain NumPy code is enclosed, so
+        that ``x - x`` is 0; other code is searched.
+    *sets : RandomSet
+        Up to ten sets on the line. A number or a distribution may stand among them.
+    dependence : {"independent", "perfect", "opposite", "unknown"} or array_like
+        How the sets' levels are related. It must be given, since it decides the answer.
+
+        - "independent": not at all.
+        - "perfect": they are equal. "opposite", for two sets: one falls as the other rises.
+        - A correlation matrix: by that Gaussian copula.
+        - "unknown": in any way. The cdf bounds are the best possible for two sets, and valid for
+          more.
+
+    Returns
+    -------
+    RandomSet
+        A `MassFunction` if the sets are, and otherwise a `PBox`. Any rounding is outward, and its
+        size is `cdf_error`.
+
+    Raises
+    ------
+    ValueError
+        If too many sets are tied together for the grid of their levels; see the manual.
+
+    References
+    ----------
+    Williamson and Downs (1990), Probabilistic arithmetic I. Berleant and Goodman-Strauss (1998),
+    Bounding the results of arithmetic operations on random variables of unknown dependency.
+
+    Examples
+    --------
+    >>> import pymc_randset as rs
+    >>> a = rs.MassFunction([(1, 3), (2, 4)], [0.5, 0.5])
+    >>> b = rs.MassFunction([(2, 8), (6, 10)], [0.5, 0.5])
+    >>> rs.propagate(lambda a, b: a + b, a, b, dependence="perfect")
+    MassFunction([3, 11]: 0.5, [8, 14]: 0.5)
+    >>> rs.propagate(lambda a, b: a + b, a, b, dependence="unknown")
+    MassFunction([3, 12]: 0.5, [7, 14]: 0.5)
+    """
+    _check_call(function, len(sets))
+    correlation = _read_dependence(dependence, len(sets))
+    inputs = [Sliced.of(_read_set(own, f"sets[{k}]")) for k, own in enumerate(sets)]
+    with np.errstate(all="ignore"), double_precision(), counting() as counts:
+        formula = Formula.of(function, _members(inputs))
+        places = [int(str(variable)[len("sets[") : -1]) for variable in formula.inputs]
+        tables = {v: inputs[k] for v, k in zip(formula.inputs, places, strict=True)}
+        if correlation is not None:
+            correlation = correlation[np.ix_(places, places)]
+        is_finite = all(table.is_finite for table in tables.values())
+        text = f"propagated, dependence={dependence if isinstance(dependence, str) else 'Gaussian'}"
+        result = _as_set(_by_parts(formula, tables, correlation), is_finite, text)
+    if counts["doubtful"] > MAX_DOUBTFUL * counts["searched"]:
+        warn(
+            f"The search for the extremes of `function` failed in "
+            f"{counts['doubtful'] / counts['searched']:.0%} of the boxes, so the bounds may be too "
+            "narrow. Write it with plain NumPy functions, which can be enclosed."
+        )
+    if result.cdf_error > _COARSE or counts["loose"] > MAX_DOUBTFUL * counts["searched"]:
+        warn(
+            "The bounds hold, but may be much too wide: `function` took more cells or proofs than "
+            f"could be afforded (`cdf_error` is {result.cdf_error:.2g}). Write it with each input "
+            "used once, or as a model for rs.sample_prior_sets."
+        )
+    return result
+
+
+def _check_call(function: Any, count: int) -> None:
+    if not callable(function):
+        raise TypeError(
+            "`function` must come first, as in propagate(lambda a, b: a + b, a, b, dependence=...)."
+        )
+    if not 0 < count <= _MOST_INPUTS:
+        raise ValueError(
+            f"`sets` must be 1 to {_MOST_INPUTS} random sets, not {count}. For more, propagate "
+            "them in groups, or write a model for rs.sample_prior_sets."
+        )
+    try:
+        inspect.signature(function).bind(*range(count))
+    except ValueError:
+        return  # A compiled function may have no signature.
+    except TypeError as error:
+        raise TypeError(
+            f"`function` must take one argument for each of the {count} `sets`: {error}."
+        ) from None
+
+
+def _read_dependence(dependence: Any, count: int) -> Array | None:
+    """Return the correlation of the levels' normal scores, or None if it is unknown."""
+    choices = f"{', '.join(map(repr, _NAMED))} or a correlation matrix"
+    if dependence is None:
+        raise TypeError(
+            f"Give `dependence`, since it decides the answer: {choices}. 'unknown' assumes nothing."
+        )
+    if isinstance(dependence, str):
+        if dependence not in _NAMED:
+            raise ValueError(f"`dependence` must be {choices}, not {dependence!r}.")
+        if dependence == "opposite" and count != 2:
+            raise ValueError(
+                f"`dependence` can be 'opposite' for two sets only, not {count}. Give a "
+                "correlation matrix of 1 and -1 that says which rise together."
+            )
+        shared = {"independent": 0.0, "perfect": 1.0, "opposite": -1.0}.get(dependence)
+        return None if shared is None else shared + (1 - shared) * np.eye(count)
+    matrix = as_numbers(dependence, "dependence")
+    if matrix.shape != (count, count):
+        raise ValueError(
+            f"`dependence` has shape {matrix.shape}, and must be {count} × {count}. For two sets "
+            "with correlation r, give [[1, r], [r, 1]]."
+        )
+    for wrong, fault in (
+        (~(np.abs(matrix) <= 1 + _ALLOWANCE), "lies outside [-1, 1]"),
+        (np.eye(count) * (1 - matrix) > _ALLOWANCE, "is on the diagonal, and not 1"),
+        (np.abs(matrix - matrix.T) > _ALLOWANCE, "differs from its mirror image"),
+    ):
+        if wrong.any():
+            at = np.argwhere(wrong)[0].tolist()
+            raise ValueError(f"`dependence{at}` {fault}. Give a correlation matrix.")
+    if np.linalg.eigvalsh(matrix)[0] < -_ALLOWANCE:
+        raise ValueError(
+            "`dependence` is not positive semi-definite, so no variables have these correlations. "
+            "Weaken some, or use 'unknown'."
+        )
+    return matrix
+
+
+def _read_set(value: Any, argument: str) -> MassFunction | ContinuousSet:
+    if isinstance(value, Real):
+        return Interval(*[float(as_numbers(value, argument))] * 2)
+    if is_joint(value) or getattr(value, "labels", None):
+        raise ValueError(
+            f"`{argument}` is a set of labels or boxes, which have no order to couple by. Write a "
+            "model for rs.sample_prior_sets."
+        )
+    if isinstance(value, MassFunction | ContinuousSet):
+        return value
+    if isinstance(value, Variable) and value.name:
+        raise TypeError(
+            f"`{argument}` is the model's variable '{value.name}'. Give its random set, or compute "
+            "with it in the model."
+        )
+    try:
+        return precise(*read_distribution(value, argument))
+    except TypeError:
+        raise TypeError(
+            f"`{argument}` = {value!r} is not a random set, a distribution or a number. Give an "
+            "interval as rs.Interval(lower, upper), and each set as an argument of its own."
+        ) from None
+
+
+def _members(inputs: Sequence[Sliced]) -> Array:
+    """Return some likely points."""
+    shares = scattered(_TRIED, 2 * len(inputs)).reshape(_TRIED, 2, -1)
+    columns = []
+    for own, (level, share) in zip(inputs, shares.T, strict=True):
+        lower, upper = own.ends[np.searchsorted(np.cumsum(own.masses)[:-1], level)].T
+        columns.append(lower + share * (upper - lower))
+    return np.column_stack(columns)
+
+
+def _by_parts(
+    formula: Formula, tables: dict[Variable, Sliced], correlation: Array | None
+) -> _Result:
+    """Reduce each part that alone reads its inputs to one p-box, unless the whole can be exact.
+
+    Such parts are independent if the inputs are, and of unknown dependence if those are.
+    """
+    error, most = 0.0, np.inf
+    if correlation is None or not np.count_nonzero(correlation - np.eye(len(tables))):
+        while len(formula.inputs) > 2:
+            inputs = [tables[variable] for variable in formula.inputs]
+            alone = np.eye(len(inputs))
+            is_small = exact_cells(inputs, alone) <= affordable(formula, inputs, alone)
+            if (is_small and correlation is not None) or not (found := formula.split()):
+                break
+            (part, formula, joint), most = found, _CELLS_A_STEP
+            own = [tables[variable] for variable in part.inputs]
+            result = _step(part, own, None if correlation is None else np.eye(len(own)), most)
+            between = _as_set(result, all(table.is_finite for table in own), None)
+            tables[joint] = between if isinstance(between, Sliced) else Sliced.of(between)
+            error += result.error + tables[joint].masses.max() * (not tables[joint].is_finite)
+        correlation = None if correlation is None else np.eye(len(formula.inputs))
+    result = _step(formula, [tables[variable] for variable in formula.inputs], correlation, most)
+    return result._replace(error=result.error + error)
+
+
+def _step(
+    formula: Formula, inputs: list[Sliced], correlation: Array | None, most: float
+) -> _Result:
+    # A plain interval is the same at every level, so it depends on nothing.
+    varied = [k for k, own in enumerate(inputs) if len(own) > 1]
+    if correlation is None and len(varied) > 1:
+        if len(varied) == 2:
+            tails, error = frechet.of_two(formula, inputs, np.eye(len(inputs))[:, varied], most)
+        else:
+            tails, error = frechet.of_many(formula, inputs)
+        return _Result(tails[0].law(-1), tails[1].law(1), error)
+    loadings = np.zeros((len(inputs), max(len(varied), 1)))
+    if varied:
+        among = np.ones((1, 1)) if correlation is None else correlation[np.ix_(varied, varied)]
+        own = loadings_of(among)
+        loadings = loadings[:, : own.shape[1]]
+        loadings[varied] = own
+    cells = Cells.of(formula, inputs, loadings, most)
+    masses, (lower, upper) = cells.masses.ravel(), cells.ranges(formula).T
+    error = 0.0
+    if not cells.is_exact:
+        # The sets at the cells' middles err neither way; the truth is about half way to the inside.
+        outer, middle = (
+            Sliced.between((ends[0], masses), (ends[1], masses))
+            for ends in ((lower, upper), cells.ranges(formula, middles=True).T)
+        )
+        error = 2 * outer.cdf_gap(middle) + outer.masses.max()
+    is_nested = len(cells.axes) == 1 and (np.diff(lower) >= 0).all() and (np.diff(upper) <= 0).all()
+    return _Result((lower, masses), (upper, masses), error, True, bool(is_nested))
+
+
+def _as_set(result: _Result, is_finite: bool, text: str | None) -> Any:
+    """Return a mass function if there is one. Else a p-box with this `text`, or its table."""
+    (lower, masses), (upper, _) = result.lower, result.upper
+    found: RandomSet | None = None
+    has_few = all(len(np.unique(v[::_SPACED])) * _SPACED**2 < len(v) for v in (lower, upper))
+    if (is_finite or has_few) and np.isfinite(lower).all() and np.isfinite(upper).all():
+        if not result.are_paired:
+            found = finite_between(result.lower, result.upper)
+        elif len(masses) <= MAX_PARTS or len(np.unique(lower + 1j * upper)) <= MAX_PARTS:
+            found = finite_set(np.column_stack([lower, upper]), masses)
+    if found is None:
+        table = Sliced.between(result.lower, result.upper)
+        if text is None:
+            return table
+        found = table.to_set(text, result.is_nested and not is_finite)
+    if not (isinstance(found, Interval) and found.lower == found.upper):
+        found.cdf_error = float(min(found.cdf_error + result.error, 1))
+    return found

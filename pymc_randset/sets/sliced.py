@@ -1,0 +1,194 @@
+"""A random set on the line as a table of slices of its level, and the way back.
+
+The level is a normal score, so that both tails keep their precision.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import special
+
+from pymc_randset.common import Array
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.focal import Focal
+from pymc_randset.sets.mass import Interval, MassFunction
+from pymc_randset.sets.pbox import PBox
+from pymc_randset.sets.possibility import Possibility
+from pymc_randset.sets.steps import ROUNDING, from_intervals, slice_steps, step_probit
+from pymc_randset.sources.curve import HUGE, Probit, log_normal_between, probit_from_tails
+
+#: A continuous set has this many slices. A p-box keeps one knot in this many, so that it is quick
+#: as a prior.
+FINE = 2**15 + 2
+_THINNING = 32
+#: A grid is even in the arcsinh of the score up to the first number, 1e-17 into the tail. This
+#: share of it goes on by ratios to the second, where probabilities underflow.
+_BULK, _FARTHEST = 8.5, 37.0
+_OUTER = 0.07
+#: Besides, it has about this many slices of equal probability, but no more than half.
+_EVEN = 120
+
+
+@cache
+def grid(count: int) -> Array:
+    """Return the edges of `count` slices, from -inf to inf."""
+    t = np.sinh(np.linspace(0, np.arcsinh(_FARTHEST), FINE))
+    inner = np.arcsinh(np.minimum(t, _BULK)) / np.arcsinh(_BULK)
+    outer = np.log(np.maximum(t / _BULK, 1)) / np.log(_FARTHEST / _BULK)
+    even = min(_EVEN / count, 1 / 2)
+    share = (1 - even) * (inner + _OUTER * (outer - inner)) + even * special.erf(t / np.sqrt(2))
+    wanted = (2 * np.arange(1, count) - count) / count
+    return np.r_[-np.inf, np.sign(wanted) * np.interp(np.abs(wanted), share, t), np.inf]
+
+
+def masses_between(edges: Array) -> Array:
+    return np.exp(log_normal_between(edges[:-1], edges[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Sliced:
+    edges: Array
+    masses: Array
+    #: (slices, 2): what each slice's sets lie within.
+    ends: Array
+    #: Whether the slices are a mass function's own focal sets; and those, if some are unions.
+    is_finite: bool
+    unions: Focal | None = None
+
+    @classmethod
+    def of(cls, random_set: MassFunction | ContinuousSet) -> "Sliced":
+        if isinstance(random_set, MassFunction):
+            focal = random_set._focal
+            order = np.lexsort(focal.hulls.T[::-1])
+            rank = np.argsort(order)[focal.owner]
+            parts = np.argsort(rank, kind="stable")
+            unions = Focal(focal.parts[parts], rank[parts]) if len(parts) > len(order) else None
+            return cls._finite(focal.hulls[order], random_set._masses[order], unions)
+        law, edges = random_set._law, grid(FINE)
+        lower, upper, _ = law.at(edges)
+        ends = np.column_stack([lower[:-1], np.maximum(upper[:-1], upper[1:])])
+        return cls(edges, masses_between(edges), ends, False)
+
+    @classmethod
+    def _finite(cls, ends: Array, masses: Array, unions: Focal | None) -> "Sliced":
+        with np.errstate(divide="ignore"):
+            below, above = np.log(np.cumsum(masses)), np.log(np.cumsum(masses[::-1])[::-1])
+        # However small its mass, a focal set must not be lost in the rounding of its edges.
+        least = 4 * ROUNDING * np.arange(len(masses) - 1)
+        inner = np.maximum.accumulate(probit_from_tails(below[:-1], above[1:]) - least) + least
+        return cls(np.r_[-np.inf, inner, np.inf], masses, ends, True, unions)
+
+    @classmethod
+    def between(cls, lower: tuple[Array, Array], upper: tuple[Array, Array]) -> "Sliced":
+        """Return the p-box between the laws of two ends, each given as values and their masses."""
+        edges = grid(FINE)
+        least, greatest = _starts(*lower, edges), -_starts(-upper[0], upper[1], edges)[::-1]
+        ends = np.clip(np.column_stack([least, greatest]), -HUGE, HUGE)
+        return cls(edges, masses_between(edges), ends, False)
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def covering(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the first and the last slice that each range of scores reaches into."""
+        first = np.searchsorted(self.edges[1:-1], low + ROUNDING, "right")
+        return first, np.maximum(np.searchsorted(self.edges[1:-1], high - ROUNDING), first)
+
+    def hull(self, first: Array, last: Array) -> Array:
+        """Return what runs of slices lie within, from a sparse table (Bender and Farach 2000)."""
+        depth = np.frexp(last - first + 1)[1] - 1
+        least = np.minimum(self._spans[depth, first], self._spans[depth, last + 1 - 2**depth])
+        return least * [1, -1]
+
+    @cached_property
+    def _spans(self) -> Array:
+        """The least lower end and negated upper end of each run of 1, 2, 4, ... slices."""
+        spans = [self.ends * [1, -1]]
+        for depth in range(int(np.log2(len(self)))):
+            spans.append(np.minimum(spans[-1], np.roll(spans[-1], -(2**depth), axis=0)))
+        return np.stack(spans)
+
+    def within(self, below: Array, above: Array) -> Array:
+        """Return the intervals that the set passes with at most these chances on each side."""
+        found = []
+        for values, tail in ((self.ends[:, 0], below), (-self.ends[:, 1], above)):
+            order = np.argsort(values, kind="stable")
+            found.append(values[order][np.searchsorted(self.masses[order].cumsum()[:-1], tail)])
+        return np.stack([found[0], -found[1]], axis=-1)
+
+    def cdf_gap(self, other: "Sliced") -> float:
+        """Return by how much the cdf bounds exceed another's, which has the same edges."""
+        below = np.append(0, np.cumsum(self.masses))
+
+        def gap(ours: Array, theirs: Array) -> float:
+            return (below[1:] - below[np.searchsorted(theirs, ours, "right")]).max()
+
+        lower = gap(self.ends[:, 0], other.ends[:, 0])
+        return max(lower, gap(-self.ends[::-1, 1], -other.ends[::-1, 1]), 0.0)
+
+    def to_set(self, text: str, nested: bool) -> ContinuousSet:
+        """Return a continuous set around a table from `between`, and in `cdf_error` how far."""
+        t, ends, error = self.edges[1:-1], [], 0.0
+        for sign, values in ((1, self.ends[:-1, 0]), (-1, -self.ends[:0:-1, 1])):
+            knots, limit = _knots_below(t, values), values[0]
+            reached = _joined(knots, t[::_THINNING], limit, np.inf)(np.nextafter(values, -np.inf))
+            passed = np.r_[-np.inf, t][np.searchsorted(values, values)]
+            error = max(error, (special.ndtr(reached) - special.ndtr(passed)).max())
+            limits = (limit, np.inf) if sign > 0 else (-np.inf, -limit)
+            ends.append(_joined(sign * knots[::sign], t[::_THINNING], *limits))
+        result: ContinuousSet = Possibility.__new__(Possibility) if nested else PBox.__new__(PBox)
+        ContinuousSet.__init__(result, ends[0], ends[1], f"{type(result).__name__}({text})", nested)
+        result.cdf_error = float(error + self.masses.max())
+        return result
+
+
+def _starts(values: Array, masses: Array, edges: Array) -> Array:
+    """Return the least value in each slice of a discrete law; each tail is summed by itself."""
+    order = np.argsort(values)
+    masses, t = masses[order], edges[1:-1]
+    left = np.searchsorted(np.cumsum(masses), special.ndtr(t[t <= 0]), "right")
+    right = len(order) - 1 - np.searchsorted(np.cumsum(masses[::-1]), special.ndtr(-t[t > 0]))
+    return values[order[np.maximum.accumulate(np.r_[0, left, right].clip(0, len(order) - 1))]]
+
+
+def _knots_below(t: Array, values: Array) -> Array:
+    """Return every few of some rising values, lowered until the lines between lie below all."""
+    knots = values[::_THINNING]
+    excess = (np.interp(t, t[::_THINNING], knots) - values)[:-1].reshape(-1, _THINNING).max(1)
+    # Across a gap the next knot comes down instead, or an atom before it would move as a whole.
+    is_gap = excess > np.diff(knots, prepend=knots[0])[:-1] / 2
+    both = np.where(is_gap, 0, excess)
+    lowered = knots - np.maximum(np.append(both, 0), np.append(0, both))
+    lowered[1:] = np.minimum(lowered[1:], np.where(is_gap, knots[:-1], np.inf))
+    return np.minimum.accumulate(lowered[::-1])[::-1]
+
+
+def _joined(knots: Array, t: Array, least: float, greatest: float) -> Probit:
+    """Return the cdf that is straight between knots on the probit scale, cut to a support."""
+    first, last = max(knots[0], least), min(knots[-1], greatest)
+    return lambda x: np.where(
+        x >= last, np.inf, np.where(x < first, -np.inf, np.interp(x, knots, t))
+    )
+
+
+def precise(probit: Probit, text: str) -> PBox:
+    """Return one distribution as a p-box of no width."""
+    return PBox._from_ends([probit, probit], text)
+
+
+def finite_set(ends: Array, masses: Array) -> MassFunction:
+    """Return intervals with masses as a random set; equal ones are merged."""
+    # Sorting pairs as complex numbers is far quicker than sorting rows.
+    pairs, back = np.unique(ends[:, 0] + 1j * ends[:, 1], return_inverse=True)
+    if len(pairs) == 1:
+        return Interval(*ends[0])
+    merged = np.bincount(back, masses)
+    return from_intervals(np.column_stack([pairs.real, pairs.imag]), merged / merged.sum())
+
+
+def finite_between(lower: tuple[Array, Array], upper: tuple[Array, Array]) -> RandomSet:
+    """Return the exact p-box between the laws of two ends, as for `Sliced.between`."""
+    x = np.union1d(lower[0], upper[0])
+    return finite_set(*slice_steps(x, step_probit(*lower)(x), step_probit(*upper)(x)))

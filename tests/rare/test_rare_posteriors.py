@@ -1,0 +1,151 @@
+"""Rare events after data, against closed forms and quadrature."""
+
+import arviz as az
+import numpy as np
+import oracles
+import pymc as pm
+import pytest
+from cases import MANY_ROWS, RARE, hundred_rows
+from scipy import integrate, stats
+from support import assert_rare, fit, rare
+
+import pymc_randset as rs
+
+Prior, sf = rs.RandomSetPrior, stats.norm.sf
+WIDE = rs.Interval(-10, 10)
+
+
+def fitted(model, **options):
+    """The rare event draws sets of its own, so few will do."""
+    return fit(model, **{"draws": 800, **options})
+
+
+@pytest.mark.parametrize("name", [name for name, case in RARE.items() if case.has_data])
+def test_references(name):
+    case, model = RARE[name], RARE[name].model()
+    assert_rare(rare(model, case.event, fitted(model)), case.answer)
+
+
+@pytest.mark.parametrize(
+    ("focal", "limit"),
+    [([(-3, 4)], 1.85), ([(0, 1.2), (1.65, 3)], 1.6), ([(0, 1.2), (1.55, 1.55)], 1.5)],
+    ids=["1e-15", "gap", "atom"],
+)
+def test_rows_against_quadrature(focal, limit):
+    lower, masses = MANY_ROWS[100][0], np.full(len(focal), 1 / len(focal))
+    with pm.Model() as model:
+        hundred_rows(rs.MassFunction(focal, masses))
+    found = rare(model, lambda x: x - limit, fitted(model))
+    x, weights = oracles.ends_of_many_rows(lower, lower + 1, focal, masses)[:2]
+    assert_rare(found, (weights * (x >= limit)).sum(1))
+    assert found.most_plausible["x"] == pytest.approx(max(limit, focal[-1][0]), abs=0.002)
+
+
+def test_a_set_in_two_pieces():
+    """The set is ±sqrt of that of the hundred rows, so it never lies on one side."""
+    lower = MANY_ROWS[100][0]
+    with pm.Model() as model:
+        x = Prior("x", rs.Interval(-3, 3))
+        rs.IntervalCensored("y", pm.Normal.dist(x**2, 1), lower=lower, upper=lower + 1)
+    with pytest.warns(rs.RandomSetWarning, match="several pieces"):
+        idata = fitted(model, method="vertex", draws=400)
+        found = rare(model, lambda x: x - np.sqrt(1.5), idata, rtol=0.3)
+    assert_rare(found, [0, RARE["100 rows"].answer[1]], 0.3)
+
+
+def test_bounded_noise_and_a_future_load():
+    with pm.Model() as model:
+        noisy = rs.Interval(-0.5, 0.5).shift(Prior("x", rs.Interval(0, 10)))
+        rs.IntervalCensored("y", noisy, lower=[4, 4.2], upper=[5, 5.2])
+        pm.Normal("Z")
+    assert_rare(rare(model, lambda x, Z: x + Z - 10, fitted(model)), sf([6.3, 4.5]))
+
+
+def four_zeros(prior):
+    with pm.Model() as model:
+        pm.Normal("y", Prior("x", prior), 1, observed=np.zeros(4))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("evidence", "answer"), [("rows", [sf(6)] * 2), ("likelihood", [0, np.exp(-18)])]
+)
+def test_the_recorded_evidence_is_used_after_loading(evidence, answer, tmp_path):
+    model = four_zeros(WIDE)
+    fitted(model, evidence=evidence).to_netcdf(tmp_path / "fit.nc")
+    found = rare(model, lambda x: x - 3, az.from_netcdf(tmp_path / "fit.nc"))
+    assert_rare(found, answer)
+    assert found.most_plausible["x"] == pytest.approx(3, abs=0.01)
+
+
+def test_the_likelihood_across_a_gap_to_an_atom():
+    model = four_zeros(rs.MassFunction([(-1, 1), 3.0, (3.2, 4)], [0.5, 0.2, 0.3]))
+    answer = (0.2 * np.exp(-2 * 3**2) + 0.3 * np.exp(-2 * 3.2**2)) / 0.5
+    assert_rare(rare(model, lambda x: x - 2.9, fitted(model, evidence="likelihood")), [answer] * 2)
+
+
+def test_a_p_box_added_after_a_likelihood_fit():
+    model = four_zeros(WIDE)
+    idata = fitted(model, evidence="likelihood")
+    with model:
+        pm.Deterministic("total", model["x"] + Prior("Z", rs.PBox(stats.norm(), stats.norm(0.5))))
+
+    def chance(sign, limit):
+        """The set is ±r/2, and r has Rayleigh's law."""
+        tail = lambda r: stats.rayleigh.pdf(r) * sf(limit + sign * r / 2)  # noqa: E731
+        return integrate.quad(tail, 0, 20, epsabs=0)[0]
+
+    found = rare(model, lambda total: total - 6, idata)
+    assert_rare(found, [chance(1, 6), chance(-1, 5.5)])
+    assert "Z" not in idata["posterior"]
+
+
+def test_a_centred_load_added_after_the_fit():
+    model = RARE["100 rows"].model()
+    idata = fitted(model)
+    with model:
+        pm.Normal("load", model["x"], 1)
+    found = rare(model, lambda load: load - 6, idata)
+    assert_rare(found, RARE["100 rows and a load"].answer)
+    assert found.most_plausible["load"] == pytest.approx(6, abs=0.02)
+    with model:
+        pm.Normal("more", model["load"], observed=1.0)
+    with pytest.raises(ValueError, match="another model"):
+        rare(model, lambda load: load - 6, idata)
+
+
+def test_a_new_reading_follows_students_t():
+    tests = np.array([503.252, 460.005, 485.503, 466.061, 475.449])
+    with pm.Model() as model:
+        mean, sd = Prior("mean", rs.Interval(-1e3, 2e3)), Prior("sd", rs.Interval(0.1, 2000))
+        pm.Normal("tests", mean, sd, observed=tests)
+    idata = fitted(model, draws=4000)
+    with model:
+        pm.Normal("new", mean, sd)
+    answer = stats.t.cdf(300, 4, tests.mean(), tests.std(ddof=1) * np.sqrt(1.2))
+    assert_rare(rare(model, lambda new: 300 - new, idata), [answer] * 2)
+
+
+def test_the_event_sees_the_present_data_and_the_evidence_those_of_the_fit():
+    with pm.Model() as model:
+        load = pm.Data("load", np.ones(4))
+        sag = pm.Deterministic("sag", Prior("x", WIDE) * load)
+        pm.Normal("y", sag, 1, observed=np.zeros(4), shape=sag.shape)
+        idata = fitted(model)
+        pm.set_data({"load": [2.0]})
+    assert_rare(rare(model, lambda sag: sag[:, 0] - 5, idata), [sf(5)] * 2)
+
+
+def test_only_precise_priors_give_bayes():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x"), 1, observed=np.zeros(3))
+    assert_rare(rare(model, lambda x: x - 3, fitted(model)), [sf(6)] * 2)
+
+
+def test_stored_warnings_are_repeated():
+    model = four_zeros(rs.Interval(3, 4))
+    with pytest.warns(rs.RandomSetWarning):
+        idata = fitted(model, evidence="likelihood")
+    with pytest.warns(rs.RandomSetWarning, match="prior of 'x'"):
+        found = rare(model, lambda x: x - 3.9, idata)
+    assert_rare(found, [0, np.exp(-2 * (3.9**2 - 9))])
