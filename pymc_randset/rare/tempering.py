@@ -20,13 +20,16 @@ _COMMON = 0.1
 #: That share is tried on this many particles. Half as many hits as it asks for will do at the end.
 _TRIED = 250
 #: Flattening multiplies the power by at least this: below a half, the weights of a normal law
-#: have no variance. After this many stages the law is all but level.
+#: have no variance. At the second number the law is all but level. It takes at most so many stages.
 _LEAST_RATIO = 0.65
-_FLATTENINGS = 9
+_FLATTEST = 0.025
+_FLATTENINGS = 24
 #: It gains nothing more once most particles lie within this many logs of the floor.
 _NEAR_FLOOR = 15.0
-#: The weights of a stage keep at least this share of the effective size.
+#: The weights of a stage keep at least this share of the effective size. Those that flatten have no
+#: upper bound, and a heavy tail of theirs would go unseen in the error, so they keep the second.
 _EVEN = 0.5
+_EVEN_FLATTENING = 0.85
 #: One stride of the power changes the weights of a set's corners by this many logs against each
 #: other, where their heights differ by this quantile.
 _STRIDE = 0.7
@@ -116,7 +119,7 @@ def _flattened(crew: Crew, swarm: Swarm, bar: Bar) -> Swarm:
         # A narrow event near the middle only grows rarer.
         best, most = swarm if 2 * share >= most else best, max(most, share)
         is_level = np.median(swarm.state.height) < swarm.tilt.floor + _NEAR_FLOOR
-        if share >= _COMMON or is_level or stage == _FLATTENINGS:
+        if share >= _COMMON or is_level or swarm.tilt.power < _FLATTEST or stage == _FLATTENINGS:
             break
         swarm = crew.moved(_tempered(crew, swarm, _LEAST_RATIO * swarm.tilt.power))
     return best
@@ -128,14 +131,14 @@ def _tempered(crew: Crew, swarm: Swarm, goal: float) -> Swarm:
     A large set has corners of very different heights, and a flat law shows only the lowest. The
     weights cannot see the others coming, so the power changes by strides with a turn between.
     """
-    log_weights = np.zeros(len(swarm))
+    log_weights, even = np.zeros(len(swarm)), _EVEN if goal > swarm.tilt.power else _EVEN_FLATTENING
 
     def weights_at(power: float) -> Array:
         heights = swarm.state.height
         return log_weights + swarm.tilt._replace(power=power)(heights) - swarm.tilt(heights)
 
     def excess(power: float) -> float:
-        return 1 / (special.softmax(weights_at(power)) ** 2).sum() - _EVEN * len(swarm)
+        return 1 / (special.softmax(weights_at(power)) ** 2).sum() - even * len(swarm)
 
     is_even = True
     while is_even and (now := swarm.tilt.power) != goal:

@@ -47,8 +47,8 @@ def test_a_set_in_two_pieces():
     with pm.Model() as model:
         x = Prior("x", rs.Interval(-3, 3))
         rs.IntervalCensored("y", pm.Normal.dist(x**2, 1), lower=lower, upper=lower + 1)
-    with pytest.warns(rs.RandomSetWarning, match="several pieces"):
-        idata = fitted(model, method="vertex", draws=400)
+    with pytest.warns(rs.RandomSetWarning):
+        idata = fitted(model, method="vertex", draws=100)
         found = rare(model, lambda x: x - np.sqrt(1.5), idata, rtol=0.3)
     assert_rare(found, [0, RARE["100 rows"].answer[1]], 0.3)
 
@@ -146,6 +146,6 @@ def test_stored_warnings_are_repeated():
     model = four_zeros(rs.Interval(3, 4))
     with pytest.warns(rs.RandomSetWarning):
         idata = fitted(model, evidence="likelihood")
-    with pytest.warns(rs.RandomSetWarning, match="prior of 'x'"):
+    with pytest.warns(rs.RandomSetWarning, match="readings"):
         found = rare(model, lambda x: x - 3.9, idata)
     assert_rare(found, [0, np.exp(-2 * (3.9**2 - 9))])

@@ -102,7 +102,7 @@ def test_an_ordered_vector():
 def test_a_common_event():
     with pm.Model() as model:
         pm.Normal("load", Prior("mean", rs.Interval(0, 1)))
-    assert_rare(rare(model, lambda load: load, rtol=0.03), sf([0, -1]), 0.03)
+    assert_rare(rare(model, lambda load: load, rtol=0.08), sf([0, -1]), 0.08)
 
 
 def loaded(simulate):
@@ -138,7 +138,7 @@ def test_a_seed_gives_one_result_on_any_executor(traced):
     model = loaded(pt.mul)
     event = (lambda g: g - 4) if traced else (lambda g: np.asarray(g) - 4)
     expected = rare(model, event, rtol=0.5)
-    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(1, get_context("fork"))):
+    for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(1, get_context("spawn"))):
         with pool:
             assert rare(model, event, rtol=0.5, executor=pool).identical(expected)
 

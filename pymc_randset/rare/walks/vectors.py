@@ -139,7 +139,7 @@ class PriorWalk(_FocusWalk):
         boxes, owner = boxes_in_order(self.problem, sets)
         z = sets.z.copy()
         z[owner] = boxes.z
-        in_order = np.log(np.bincount(owner, minlength=len(z)) > 0)
+        in_order = np.where(np.bincount(owner, minlength=len(z)), 0.0, -np.inf)
         return Vectors(z, place, height, rest + in_order - place[:, -1] ** 2 / 2)
 
     def regions(self, state: Vectors, held: Array) -> Iterator[tuple[Regions, Array]]:
