@@ -10,6 +10,7 @@ import pymc as pm
 from pymc_randset import storage
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import depends_on
+from pymc_randset.interventions import intervened
 from pymc_randset.model.added import with_added
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
@@ -96,10 +97,13 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(entropy)
     rewriting = Rewriting(model, stored.fit_data)
     rewriting.require_fitted_shapes()
-    function = _read_event(event, rewriting)
-    fit = rewriting.fit(
-        with_added(rewriting.written, with_posterior(idata), rng), rng, stored.evidence
-    )
+    function, groups = _read_event(event, rewriting), with_posterior(idata)
+    if changed := intervened(rewriting.written, stored, groups):
+        raise ValueError(
+            f"'{changed[0].name}' is not what it was in the fit, as under pm.do. Pass the model "
+            "that was sampled, and write the outcome of the intervention as a Deterministic."
+        )
+    fit = rewriting.fit(with_added(rewriting.written, groups, rng), rng, stored.evidence)
     now, problem = read_model(rewriting.model), fit.problem
     margin = Margin.of(function, now, fit.coordinates, problem.within_hull(fit.cloud))
     job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _CLOUD, entropy, runner)
@@ -131,6 +135,6 @@ def _walk(job: Job, attrs: Mapping[str, Any], fitted: list[str]) -> tuple[Walk, 
         landscape = Landscape(problem, fit.surface, fit.cloud, branches, DEPTH)
         return LikelihoodWalk(judged.scouted(Crew(job, landscape, 1)).landscape, cloud, rng), faults
     # Only sets that were proved to be points record their moves.
-    if "moves" in attrs and job.variables.set_valued == fitted and not len(modes):
+    if "moves" in attrs and job.variables.set_valued == fitted and not faults:
         return PointWalk(problem, cloud, points.exact_columns(fit), rng), faults
     return CornerWalk(problem, cloud, modes, rng), faults

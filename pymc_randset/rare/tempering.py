@@ -8,7 +8,7 @@ simulation (Au and Beck 2001). Then the law is restored within the event.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from pymc_randset.common import TINY, Array
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY, Bar
@@ -26,6 +26,9 @@ _FLATTEST = 0.025
 _FLATTENINGS = 24
 #: It gains nothing more once most particles lie within this many logs of the floor.
 _NEAR_FLOOR = 15.0
+#: A normal law's heights have a variance of half its dimension. Beyond this one, flattening gets
+#: nowhere and only adds noise.
+_MOST_DIMENSIONS = 40
 #: The weights of a stage keep at least this share of the effective size. Those that flatten have no
 #: upper bound, and a heavy tail of theirs would go unseen in the error, so they keep the second.
 _EVEN = 0.5
@@ -38,8 +41,6 @@ _LARGE_CHANGE = 0.95
 _LEVELS = 20
 #: The belief has no run of its own if it is at least this share of the plausibility.
 _ALONGSIDE = 0.25
-#: The start forgets the cloud this many times over.
-_BURN_IN = 3
 #: By the rule of three, an event that would be hit this often is missed once in twenty runs.
 _MISSED = 3
 
@@ -81,32 +82,39 @@ def run(crew: Crew, size: int, ends: list[int]) -> dict[int, Estimate]:
     walk, found = crew.walk, {}
     crew.purpose = "Starting"
     start = Swarm(walk.start(size, crew.rng), np.arange(size), Tilt())
-    start = start if walk.starts_exact else crew.moved(start, _BURN_IN)
+    start = crew.moved(start, walk.burn_in) if walk.burn_in else start
+    first = walk.log_weights(start.state, crew.rng)
     flat = start = replace(start, tilt=Tilt(1.0, np.median(start.state.height) - DEPTH))
+    is_worth_flattening = stats.iqr(start.state.height, scale="normal") ** 2 < _MOST_DIMENSIONS / 2
     for end in sorted(ends, reverse=True):
         crew.purpose = f"Seeking the {'plausibility' if end else 'belief'}"
-        flat = _flattened(crew, flat, Bar(end))
+        flat = _flattened(crew, flat, Bar(end)) if is_worth_flattening else flat
         within = _confined(crew, flat, end)
         last = _restored(crew, within) if within else start
         drifting = start.drifting or flat.drifting
-        own = _estimate(crew, last, end, drifting)
+        own = _estimate(crew, last, end, first, drifting)
         found[end] = replace(own, limit=min(own.limit, found[end].limit)) if end in found else own
         if end == PLAUSIBILITY:
-            found[BELIEF] = _estimate(crew, last, BELIEF, drifting)
+            found[BELIEF] = _estimate(crew, last, BELIEF, first, drifting)
             if found[BELIEF].value >= _ALONGSIDE * own.value:
                 break
     return {end: found[end] for end in ends}
 
 
-def _estimate(crew: Crew, swarm: Swarm, end: int, drifting: bool) -> Estimate:
-    """Weigh the event in a population of the true law that is confined to more than the event."""
-    hits = (
-        np.ones(len(swarm), bool) if swarm.bar == Bar(end) else crew.passes(Bar(end), swarm.state)
-    )
-    mass, sizes = np.exp(swarm.log_mass), np.bincount(swarm.family, minlength=len(swarm))
-    families = effective_families(swarm.family)
-    limit = mass * (1 + 2 * _relative_error(sizes)) * min(_MISSED / families, 1)
-    shares = mass * np.bincount(swarm.family, hits, len(swarm))
+def _estimate(crew: Crew, swarm: Swarm, end: int, first: Array, drifting: bool) -> Estimate:
+    """Weigh the event in a population with the power 1, which is confined to no less than it.
+
+    `first` holds the `Walk.log_weights` of the first population, by whose mean all are divided.
+    """
+    size, is_within = len(swarm), swarm.bar == Bar(end)
+    hits = np.ones(size, bool) if is_within else crew.passes(Bar(end), swarm.state)
+    scale = special.logsumexp(first) - np.log(size)
+    weights = np.exp(crew.walk.log_weights(swarm.state, crew.rng) + swarm.log_mass - scale)
+    whole, shares = (np.bincount(swarm.family, weights * own, size) for own in (1, hits))
+    unseen = min(_MISSED / effective_families(swarm.family), 1)
+    limit = whole.mean() * (1 + 2 * _relative_error(whole)) * unseen
+    # The error of that divisor, to first order.
+    shares -= shares.mean() * np.expm1(first - scale)
     return Estimate(shares, float(min(limit, 1)), swarm.state[hits], drifting)
 
 

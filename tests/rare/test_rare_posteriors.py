@@ -136,6 +136,13 @@ def test_the_event_sees_the_present_data_and_the_evidence_those_of_the_fit():
     assert_rare(rare(model, lambda sag: sag[:, 0] - 5, idata), [sf(5)] * 2)
 
 
+def test_an_intervention_is_refused():
+    with pm.Model() as model:
+        pm.Normal("y", Prior("x", WIDE) + pm.Normal("bias"), 1, observed=np.zeros(4))
+    with pytest.raises(ValueError, match=r"'bias' is not what it was"):
+        rare(pm.do(model, {"bias": 0.0}), lambda x: x - 9, fitted(model))
+
+
 def test_only_precise_priors_give_bayes():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x"), 1, observed=np.zeros(3))

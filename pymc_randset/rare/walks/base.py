@@ -65,9 +65,10 @@ class Walk(ABC):
     stretch: Stretch
     #: The shape of the particles' places under the true law.
     frame: Frame
-    #: Whether a set has more members than `z`, and whether `start` has exactly the true law.
+    #: Whether a set has more members than `z`.
     has_size = True
-    starts_exact = False
+    #: How many times over the particles must forget their `start`; 0 if it has the walk's own law.
+    burn_in = 3
 
     @property
     def width(self) -> int:
@@ -81,6 +82,10 @@ class Walk(ABC):
     @abstractmethod
     def step(self, state: Any, stage: Stage, kinds: Array, rng: np.random.Generator) -> None:
         """Move each particle by its kind of proposal, in place."""
+
+    def log_weights(self, state: Any, rng: np.random.Generator) -> Array:
+        """Return what turns the walk's law into the sets', if that is too dear for every step."""
+        return np.zeros(len(state))
 
     def turn(self, state: Any, tilt: Tilt, rng: np.random.Generator) -> Array:
         """Move only what the height depends on beside the set; return the changes that it tried."""

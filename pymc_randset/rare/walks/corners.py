@@ -18,7 +18,7 @@ from pymc_randset.geometry.regions import Regions, of_outline
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.rare.walks.base import Stage, State, Tilt, Walk
 from pymc_randset.rare.walks.proposals import Stretch
-from pymc_randset.samplers.modes import Modes
+from pymc_randset.samplers.modes import WEIGHTY, Modes
 from pymc_randset.samplers.report import piece_width
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.samplers.vertex import chain
@@ -77,7 +77,7 @@ class CornerWalk(Walk):
             chain.step(problem, sets, self.branches, tuning, rng, tally)
         self.tuning = tuning.learn(problem, tally)
         found = self._audit(sets, rng)
-        if found.shortfall > MAX_SHORTFALL or len(modes):
+        if found.shortfall > MAX_SHORTFALL or (modes.heights > -WEIGHTY).any():
             self.branches = branches_to(problem, cloud, found.strays, modes)
 
     @property

@@ -51,14 +51,14 @@ class VectorWalk(Walk):
     def _places(self, count: int, rng: np.random.Generator) -> Array: ...
 
     @abstractmethod
-    def _weighed(self, place: Array, near: Any, rng: np.random.Generator) -> Vectors:
+    def _weighed(self, place: Array, near: Any) -> Vectors:
         """Return the particles at some places; `near` holds those that they came from, or None."""
 
     def _from_cloud(self, count: int, rng: np.random.Generator) -> Array:
         return self.cloud[np.resize(rng.permutation(len(self.cloud)), count)]
 
     def start(self, count: int, rng: np.random.Generator) -> State:
-        found = self._weighed(self._places(count, rng), None, rng)
+        found = self._weighed(self._places(count, rng), None)
         if not len(possible := np.flatnonzero(found.height + found.rest > -np.inf)):
             raise ValueError("No set could be drawn: the priors and the readings allow no value.")
         return found[np.resize(possible, count)]
@@ -67,7 +67,7 @@ class VectorWalk(Walk):
         none = np.zeros((len(state), 0), bool)
         for _ in range(1 if stage.admits else self.sweeps):
             jump, log_hastings = stage.proposer(state.place, none, kinds, rng)
-            proposal = self._weighed(state.place + jump, state, rng)
+            proposal = self._weighed(state.place + jump, state)
             gain = proposal.height + proposal.rest - state.height - state.rest
             stage.take(state, proposal, gain + log_hastings, rng)
 
@@ -76,6 +76,7 @@ class PointWalk(VectorWalk):
     """Sets that are points: nothing is set-valued, or exact rows with these `columns` pin it."""
 
     has_size = False
+    burn_in = 1
 
     def __init__(
         self, problem: Problem, cloud: Array, columns: Array | None, rng: np.random.Generator
@@ -86,14 +87,15 @@ class PointWalk(VectorWalk):
     def _places(self, count: int, rng: np.random.Generator) -> Array:
         return self.stretch(self._from_cloud(count, rng))
 
-    def _weighed(self, place: Array, near: Any, rng: np.random.Generator) -> Vectors:
-        z, rest = self.stretch.back(place), np.zeros(len(place))
+    def _weighed(self, place: Array, near: Any) -> Vectors:
+        z = self.stretch.back(place)
         height = self.problem.log_capacity(z) + Stretch.log_slope(place)
-        if self.columns is not None and not self.problem.constant:
-            # An unbiased estimate serves as well as the volume (Andrieu and Roberts 2009).
-            possible = height > -np.inf
-            rest[possible] = log_volumes(self.problem, self.columns, z[possible], rng)
-        return Vectors(z, place, height, rest)
+        return Vectors(z, place, height, np.zeros(len(place)))
+
+    def log_weights(self, state: Vectors, rng: np.random.Generator) -> Array:
+        if self.columns is None or self.problem.constant:
+            return np.zeros(len(state))
+        return log_volumes(self.problem, self.columns, state.z, rng)
 
 
 class _FocusWalk(VectorWalk):
@@ -124,7 +126,7 @@ class PriorWalk(_FocusWalk):
         self, problem: Problem, cloud: Array, draw: Callable[[int], Array], rng: np.random.Generator
     ) -> None:
         self._draw = draw
-        self.has_size, self.starts_exact = problem.d > 0, not len(problem.order)
+        self.has_size, self.burn_in = problem.d > 0, int(len(problem.order) > 0)
         super().__init__(problem, cloud, rng)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,7 +136,7 @@ class PriorWalk(_FocusWalk):
     def _places(self, count: int, rng: np.random.Generator) -> Array:
         return self._place(self.focus.draw(count, rng), self._draw(count), rng)
 
-    def _weighed(self, place: Array, near: Any, rng: np.random.Generator) -> Vectors:
+    def _weighed(self, place: Array, near: Any) -> Vectors:
         sets, rest, height = self._sets(place)
         boxes, owner = boxes_in_order(self.problem, sets)
         z = sets.z.copy()
@@ -187,7 +189,7 @@ class LikelihoodWalk(_FocusWalk):
         z, tops = with_x(sets.z, x).copy(), np.full(count, -np.inf)
         return Particles(z, tops, precision, sets.levels, sets.parts), rest, height
 
-    def _weighed(self, place: Array, near: _Peaks | None, rng: np.random.Generator) -> _Peaks:
+    def _weighed(self, place: Array, near: _Peaks | None) -> _Peaks:
         particles, rest, height = self._particles(place, near)
         if len(at := np.flatnonzero(height > -np.inf)):
             own = particles[at]
