@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import SupportsInt
 
 _COUNTS: ContextVar[Counter[str] | None] = ContextVar("counts", default=None)
 
@@ -18,6 +19,6 @@ def counting() -> Iterator[Counter[str]]:
         _COUNTS.reset(token)
 
 
-def count(**numbers: int) -> None:
+def count(**numbers: SupportsInt) -> None:
     if (found := _COUNTS.get()) is not None:
         found.update({name: int(number) for name, number in numbers.items()})

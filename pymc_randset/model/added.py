@@ -34,7 +34,9 @@ def with_added(
     known = dict(zip(fitted.free, checked_draws(fitted, posterior, groups, rng), strict=True))
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     variables = {}
-    for rv, values in zip(added, _drawn(written, added, known, np.prod(shape), rng), strict=True):
+    for rv, values in zip(
+        added, _drawn(written, added, known, shape[0] * shape[1], rng), strict=True
+    ):
         axes = [f"{rv.name}_added_{k}" for k in range(values.ndim - 1)]
         variables[rv.name] = ("chain", "draw", *axes), values.reshape(*shape, *values.shape[1:])
     # The recorded density lacks the added variables, and has served its purpose.

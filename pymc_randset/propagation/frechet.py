@@ -54,6 +54,11 @@ class Tail(NamedTuple):
         falls = np.append(True, chances[1:] < chances[:-1] * (1 - _ROUNDING))[: len(values)]
         return cls(values[falls], chances[falls], error)
 
+    @classmethod
+    def best_of(cls, tails: list["Tail"], error: float) -> "Tail":
+        values = np.concatenate([tail.values for tail in tails])
+        return cls.of(values, np.concatenate([tail.chances for tail in tails]), error)
+
     def law(self, sign: int) -> tuple[Array, Array]:
         """Return the values, times `sign`, with the masses that give this tail."""
         masses = -np.diff(self.chances, prepend=1.0, append=0.0)
@@ -73,16 +78,13 @@ def of_two(
     masses, found = [axis.masses for axis in cells.axes], tables(cells)
     # An exact table is worth more than a quick one.
     trims = _TRIMS[:1] if cells.is_exact and cells.masses.size <= _FLOW_CELLS else _TRIMS
-    tails, sides = [_by_sorting(table, *masses, trims) for table in found], 1
+    tails, sides = [_by_sorting(table, masses[0], masses[1], trims) for table in found], 1
     if any(tail.error > _TRIMS[-1] * len(_TRIMS) for tail in tails):
         if cells.masses.size > _FLOW_CELLS:
             cells = Cells.of(formula, inputs, loadings, _FLOW_CELLS)
             masses, found = [axis.masses for axis in cells.axes], tables(cells)
         flows, sides = [_by_flows(table, *masses) for table in found], 2
-        tails = [
-            Tail.of(np.append(a.values, b.values), np.append(a.chances, b.chances), b.error)
-            for a, b in zip(tails, flows, strict=True)
-        ]
+        tails = [Tail.best_of([a, b], b.error) for a, b in zip(tails, flows, strict=True)]
     rounding = sum(axis.masses.max() for axis in cells.axes if not axis.is_exact)
     return tails, sides * rounding + max(tail.error for tail in tails)
 
@@ -111,7 +113,7 @@ def _by_sorting(table: Array, first: Array, second: Array, trims: tuple[float, .
         if np.isclose(highest[bulk], own[bulk], _SORTED, 0).all():
             error = lost + 2 * trim
             break
-    return Tail.of(*[np.concatenate([tail[k] for tail in found]) for k in (0, 1)], error)
+    return Tail.best_of(found, error)
 
 
 def _cover(is_over: Array, first: Array, second: Array) -> float:

@@ -75,7 +75,7 @@ def scattered(walk: Walk, rng: np.random.Generator) -> Array:
     lower, upper = problem.bulk
     reach = np.clip([lower - (upper - lower) / 2, upper + (upper - lower) / 2], *problem.hull)
     far = walk.stretch.back(_WIDE * rng.standard_normal(shape))
-    far = with_x(far, rng.uniform(*reach, (_SCATTERED, problem.d)))
+    far = with_x(far, rng.uniform(reach[0], reach[1], (_SCATTERED, problem.d)))
     # From one coordinate to all of them, evenly in the logarithm.
     chosen = rng.random(shape) < shape[1] ** -rng.random((_SCATTERED, 1))
     z = np.where(chosen, far, walk.cloud[rng.integers(len(walk.cloud), size=_SCATTERED)])

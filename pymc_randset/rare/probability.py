@@ -203,7 +203,8 @@ def _looked_over(
     case: Setting, hits: State, rng: np.random.Generator
 ) -> tuple[design.Peak | None, list[str]]:
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
-    walk, margin, faults = case.walk, case.margin, []
+    walk, margin = case.walk, case.margin
+    faults: list[str] = []
     other = design.climbed(walk, margin, design.scattered(walk, rng), rng)
     if not len(hits):
         return other, faults
@@ -245,7 +246,7 @@ def _is_impossible(case: Setting) -> bool:
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
     held = np.append(case.walk.cloud[0, d:], 0.0)[None]
-    hull = replace(Regions.boxes(*problem.hull[:, None], held), inside=problem.inside)
+    hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
     found = case.margin.over(hull, PLAUSIBILITY)
     return bool(found.bounds.max() <= 0 and found.quality.max() < Quality.DOUBTFUL)
 

@@ -53,8 +53,8 @@ class Swarm:
     def reweighed(self, log_weights: Array, rng: np.random.Generator, **law: Any) -> "Swarm":
         weights = np.exp(log_weights - log_weights.max())
         at, gain = resample(weights, rng), log_weights.max() + np.log(weights.mean())
-        parts = {"state": self.state[at], "family": self.family[at]}
-        return replace(self, **parts, log_mass=self.log_mass + gain, **law)
+        state, family = self.state[at], self.family[at]
+        return replace(self, state=state, family=family, log_mass=self.log_mass + gain, **law)
 
 
 def effective_families(family: Array) -> float:
@@ -148,12 +148,16 @@ class Crew:
         return replace(swarm, state=states[0].join(states)), np.concatenate(changes)
 
     def moved(self, swarm: Swarm, times: int = 1) -> Swarm:
-        """Move the particles until they have forgotten where they were, that many `times` over."""
+        """Move the particles until they have forgotten where they were, that many `times` over.
+
+        That many rounds pass between the tests, so a slower drift shows.
+        """
         state = swarm.state.copy()
         start = _traits(state)
-        for _ in range(_ROUNDS_WITHIN if swarm.bar else _ROUNDS * times):
+        for _ in range(_ROUNDS_WITHIN if swarm.bar else _ROUNDS):
             before = _traits(state)
-            self._round(swarm, state)
+            for _ in range(times):
+                self._round(swarm, state)
             after = _traits(state)
             drifting, memory = drifts(before, after, 1), _correlations(start, after)
             kept = max(memory[0], memory.mean()) if swarm.bar else memory.max()
@@ -176,7 +180,7 @@ class Crew:
         results = self._map(_moved, tasks)
         for own, (moved, _) in zip(owners, results, strict=True):
             state[own] = moved
-        tries, jumps = sum(tally for _, tally in results)
+        tries, jumps = np.sum([tally for _, tally in results], axis=0)
         reach = jumps / np.maximum(tries, 1) + np.finfo(float).tiny
         weights = (reach / reach.max()) ** 2 + _LEAST_WEIGHT
         self._weights = weights / weights.sum()

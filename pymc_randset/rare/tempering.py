@@ -2,7 +2,7 @@
 
 The law is first flattened, which needs no hint of where the event lies, so it crosses gaps and
 finds every way to fail. If the event is still rare, levels of the margin lead on to it: subset
-simulation (Au and Beck 2001). Then the law is restored within the event.
+simulation (Au and Beck 2001). Then the law is restored, within the event and without.
 """
 
 from dataclasses import dataclass, replace
@@ -26,13 +26,15 @@ _FLATTEST = 0.025
 _FLATTENINGS = 24
 #: It gains nothing more once most particles lie within this many logs of the floor.
 _NEAR_FLOOR = 15.0
+#: The flattest population settles this many times over: it lags behind a law with a heavy tail.
+_SETTLING = 3
 #: A normal law's heights have a variance of half its dimension. Beyond this one, flattening gets
 #: nowhere and only adds noise.
 _MOST_DIMENSIONS = 40
 #: The weights of a stage keep at least this share of the effective size. Those that flatten have no
-#: upper bound, and a heavy tail of theirs would go unseen in the error, so they keep the second.
+#: upper bound, so they keep the second.
 _EVEN = 0.5
-_EVEN_FLATTENING = 0.85
+_EVEN_FLATTENING = 0.75
 #: One stride of the power changes the weights of a set's corners by this many logs against each
 #: other, where their heights differ by this quantile.
 _STRIDE = 0.7
@@ -79,48 +81,52 @@ def _relative_error(shares: Array) -> float:
 
 def run(crew: Crew, size: int, ends: list[int]) -> dict[int, Estimate]:
     """Return estimates of the plausibility, the belief or both, from `size` particles."""
-    walk, found = crew.walk, {}
+    walk = crew.walk
+    found: dict[int, Estimate] = {}
     crew.purpose = "Starting"
     start = Swarm(walk.start(size, crew.rng), np.arange(size), Tilt())
     start = crew.moved(start, walk.burn_in) if walk.burn_in else start
-    first = walk.log_weights(start.state, crew.rng)
     flat = start = replace(start, tilt=Tilt(1.0, np.median(start.state.height) - DEPTH))
     is_worth_flattening = stats.iqr(start.state.height, scale="normal") ** 2 < _MOST_DIMENSIONS / 2
     for end in sorted(ends, reverse=True):
         crew.purpose = f"Seeking the {'plausibility' if end else 'belief'}"
         flat = _flattened(crew, flat, Bar(end)) if is_worth_flattening else flat
         within = _confined(crew, flat, end)
-        last = _restored(crew, within) if within else start
+        last, whole = (_restored(crew, own) if within else start for own in (within or flat, flat))
         drifting = start.drifting or flat.drifting
-        own = _estimate(crew, last, end, first, drifting)
+        own = _estimate(crew, last, whole, end, drifting)
         found[end] = replace(own, limit=min(own.limit, found[end].limit)) if end in found else own
         if end == PLAUSIBILITY:
-            found[BELIEF] = _estimate(crew, last, BELIEF, first, drifting)
+            found[BELIEF] = _estimate(crew, last, whole, BELIEF, drifting)
             if found[BELIEF].value >= _ALONGSIDE * own.value:
                 break
     return {end: found[end] for end in ends}
 
 
-def _estimate(crew: Crew, swarm: Swarm, end: int, first: Array, drifting: bool) -> Estimate:
-    """Weigh the event in a population with the power 1, which is confined to no less than it.
+def _estimate(crew: Crew, swarm: Swarm, whole: Swarm, end: int, drifting: bool) -> Estimate:
+    """Weigh the event in a population that is confined to no less, against one that is free.
 
-    `first` holds the `Walk.log_weights` of the first population, by whose mean all are divided.
+    Both were restored from one flat population, so the weights that flattened it cancel. That
+    matters: they have no upper bound, and under a heavy tail their mean is usually far too low.
     """
     size, is_within = len(swarm), swarm.bar == Bar(end)
     hits = np.ones(size, bool) if is_within else crew.passes(Bar(end), swarm.state)
-    scale = special.logsumexp(first) - np.log(size)
-    weights = np.exp(crew.walk.log_weights(swarm.state, crew.rng) + swarm.log_mass - scale)
-    whole, shares = (np.bincount(swarm.family, weights * own, size) for own in (1, hits))
+    ours, theirs = (crew.walk.log_weights(s.state, crew.rng) + s.log_mass for s in (swarm, whole))
+    scale = special.logsumexp(theirs) - np.log(size)
+    weights = np.exp(ours - scale)
+    # The error of that divisor enters to first order.
+    excess = np.bincount(whole.family, np.exp(theirs - scale), size) - 1
+    level, shares = (np.bincount(swarm.family, weights * own, size) for own in (1, hits))
+    level, shares = (own - own.mean() * excess for own in (level, shares))
     unseen = min(_MISSED / effective_families(swarm.family), 1)
-    limit = whole.mean() * (1 + 2 * _relative_error(whole)) * unseen
-    # The error of that divisor, to first order.
-    shares -= shares.mean() * np.expm1(first - scale)
+    limit = level.mean() * (1 + 2 * _relative_error(level)) * unseen
     return Estimate(shares, float(min(limit, 1)), swarm.state[hits], drifting)
 
 
 def _flattened(crew: Crew, swarm: Swarm, bar: Bar) -> Swarm:
     """Flatten the law until the event is common, or else return it where that was least rare."""
-    best, most = swarm, 0.0
+    best = first = swarm
+    most = 0.0
     for stage in range(_FLATTENINGS + 1):
         some = crew.rng.permutation(len(swarm))[:_TRIED]
         share = crew.passes(bar, swarm.state[some]).mean()
@@ -130,7 +136,7 @@ def _flattened(crew: Crew, swarm: Swarm, bar: Bar) -> Swarm:
         if share >= _COMMON or is_level or swarm.tilt.power < _FLATTEST or stage == _FLATTENINGS:
             break
         swarm = crew.moved(_tempered(crew, swarm, _LEAST_RATIO * swarm.tilt.power))
-    return best
+    return best if best is first else crew.moved(best, _SETTLING)
 
 
 def _tempered(crew: Crew, swarm: Swarm, goal: float) -> Swarm:

@@ -67,8 +67,10 @@ class RandomSet(ABC):
     __pow__ = __rpow__ = _refusal("a ** b")
     __neg__, __abs__ = _refusal("-a"), _refusal("abs(a)")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> NoReturn:
-        _refusal(f"np.{ufunc.__name__}({', '.join('ab'[: ufunc.nin])})")(*operands)
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> Any:
+        if ufunc in (np.equal, np.not_equal):
+            return ufunc(*[np.asarray(operand, object) for operand in operands])
+        return _refusal(f"np.{ufunc.__name__}({', '.join('ab'[: ufunc.nin])})")(*operands)
 
     def cdf_bounds(self, at: Any) -> Array:
         """Return the belief and plausibility of ``x <= at``.

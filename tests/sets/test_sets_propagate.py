@@ -242,6 +242,10 @@ def test_the_result_serves_as_a_prior_and_combines():
     assert rs.plot_random_set(total).lines
 
 
+def test_sets_still_compare_within_arrays():
+    assert (np.array([A, B]) == B).tolist() == [False, True] and np.float64(1) != A
+
+
 def test_an_undefined_function():
     with pytest.raises(ValueError, match=r"NaN or raises with a chance of up to 0\.5.*sets\[0\]"):
         rs.propagate(np.log, X, dependence="independent")

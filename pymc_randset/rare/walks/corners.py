@@ -100,7 +100,7 @@ class CornerWalk(Walk):
         return np.where(np.isnan(total), -np.inf, total)
 
     def _state(self, sets: Sets, direction: Array, basis: Array, counts: Array) -> _Cornered:
-        z, *latents = vars(sets).values()
+        z, latents = sets.z, (sets.sides, sets.levels, sets.parts)
         return _Cornered(z, self.stretch(z), self._height(z), *latents, direction, basis, counts)
 
     def _lowest(self, sets: Sets, direction: Array, counts: Array) -> _Cornered:

@@ -77,6 +77,7 @@ class PointWalk(VectorWalk):
 
     has_size = False
     burn_in = 1
+    sweeps = 4
 
     def __init__(
         self, problem: Problem, cloud: Array, columns: Array | None, rng: np.random.Generator
