@@ -150,7 +150,7 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
     require_memory(_COPIES * min(planned, most) * width, remedy)
     crew.runner.cause = "It takes more sets to reach `rtol`. Raise that, or pass an `executor`."
     began = time.perf_counter()
-    found = tempering.run(crew, spent := min(planned, most), [BELIEF, PLAUSIBILITY])
+    found = tempering.run(crew, spent := min(planned, most), with_belief=True)
     each = (time.perf_counter() - began) / spent
     while spent < _PERSISTENCE * planned:
         lacking = {
@@ -162,7 +162,7 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
             break
         crew.runner.expect(each * min(max(lacking.values()), _PERSISTENCE * planned))
         size = int(np.clip(max(lacking.values()), _FEWEST, min(most, 2 * spent)))
-        for end, more in tempering.run(crew, size, list(lacking)).items():
+        for end, more in tempering.run(crew, size, BELIEF in lacking).items():
             found[end] += more
         spent += size
     return found

@@ -5,7 +5,9 @@ finds every way to fail. If the event is still rare, levels of the margin lead o
 simulation (Au and Beck 2001). Then the law is restored, within the event and without.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -79,28 +81,32 @@ def _relative_error(shares: Array) -> float:
     return float((shares / shares.mean()).std(ddof=1) / np.sqrt(len(shares)))
 
 
-def run(crew: Crew, size: int, ends: list[int]) -> dict[int, Estimate]:
-    """Return estimates of the plausibility, the belief or both, from `size` particles."""
+def run(crew: Crew, size: int, with_belief: bool) -> dict[int, Estimate]:
+    """Return estimates of the plausibility, and perhaps the belief, from `size` particles."""
     walk = crew.walk
-    found: dict[int, Estimate] = {}
     crew.purpose = "Starting"
     start = Swarm(walk.start(size, crew.rng), np.arange(size), Tilt())
     start = crew.moved(start, walk.burn_in) if walk.burn_in else start
     flat = start = replace(start, tilt=Tilt(1.0, np.median(start.state.height) - DEPTH))
     is_worth_flattening = stats.iqr(start.state.height, scale="normal") ** 2 < _MOST_DIMENSIONS / 2
-    for end in sorted(ends, reverse=True):
+
+    def reach(end: int) -> Callable[[int], Estimate]:
+        """Go on to the event for one bound; return what then estimates that, or a rarer one."""
+        nonlocal flat
         crew.purpose = f"Seeking the {'plausibility' if end else 'belief'}"
         flat = _flattened(crew, flat, Bar(end)) if is_worth_flattening else flat
-        within = _confined(crew, flat, end)
-        last, whole = (_restored(crew, own) if within else start for own in (within or flat, flat))
-        drifting = start.drifting or flat.drifting
-        own = _estimate(crew, last, whole, end, drifting)
-        found[end] = replace(own, limit=min(own.limit, found[end].limit)) if end in found else own
-        if end == PLAUSIBILITY:
-            found[BELIEF] = _estimate(crew, last, whole, BELIEF, drifting)
-            if found[BELIEF].value >= _ALONGSIDE * own.value:
-                break
-    return {end: found[end] for end in ends}
+        last = whole = start
+        if within := _confined(crew, flat, end):
+            last, whole = _restored(crew, within), _restored(crew, flat)
+        return partial(_estimate, crew, last, whole, drifting=start.drifting or flat.drifting)
+
+    estimate = reach(PLAUSIBILITY)
+    found = {end: estimate(end) for end in [PLAUSIBILITY, BELIEF][: 1 + with_belief]}
+    if with_belief and (seen := found[BELIEF]).value < _ALONGSIDE * found[PLAUSIBILITY].value:
+        own = reach(BELIEF)(BELIEF)
+        if own.value or not seen.value:
+            found[BELIEF] = replace(own, limit=min(own.limit, seen.limit))
+    return found
 
 
 def _estimate(crew: Crew, swarm: Swarm, whole: Swarm, end: int, drifting: bool) -> Estimate:

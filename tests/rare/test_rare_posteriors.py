@@ -41,6 +41,21 @@ def test_rows_against_quadrature(focal, limit):
     assert found.most_plausible["x"] == pytest.approx(max(limit, focal[-1][0]), abs=0.002)
 
 
+@pytest.mark.parametrize("far", [(5, 6), (0, 6)])
+def test_a_focal_set_of_tiny_mass_after_a_reading(far):
+    with pm.Model() as model:
+        x = Prior("x", rs.MassFunction([(0, 1), far], [1 - 1e-9, 1e-9]))
+        rs.IntervalCensored("y", pm.Normal.dist(x, 3), lower=[2], upper=[4])
+
+    def meets(low, high):
+        return sf((2 - high) / 3) - sf((4 - low) / 3)
+
+    # A set within the wide one lies above 4 if the reading's own set starts there.
+    within = meets(5, 6) if far[0] else sf(-4 / 3) - sf(-2 / 3)
+    answer = 1e-9 * np.array([within, meets(max(far[0], 4), 6)]) / meets(0, 1)
+    assert_rare(rare(model, lambda x: x - 4, fitted(model)), answer)
+
+
 def test_a_set_in_two_pieces():
     """The set is ±sqrt of that of the hundred rows, so it never lies on one side."""
     lower = MANY_ROWS[100][0]
