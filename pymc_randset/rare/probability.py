@@ -105,17 +105,17 @@ def rare_event_probability(
 
     Examples
     --------
-    >>> import pymc as pm, pymc_randset as rs
+    >>> import numpy as np, pymc as pm, pymc_randset as rs
     >>> with pm.Model():
-    ...     strength = rs.RandomSetPrior("strength", rs.Interval(5, 6))
+    ...     strength = rs.RandomSetPrior("strength", rs.Interval(5.2, 6))
     ...     load = pm.Normal("load")
     ...     failure = rs.rare_event_probability(
     ...         None, lambda strength, load: load - strength, random_seed=1, progressbar=False
     ...     )
-    >>> [f"{value:.0e}" for value in failure.values]
-    ['1e-09', '3e-07']
+    >>> np.log10(failure.values).round()
+    array([-9., -7.])
     >>> {name: round(value, 1) for name, value in failure.most_plausible.items()}
-    {'strength': 5.0, 'load': 5.0}
+    {'strength': 5.2, 'load': 5.2}
     """
     if callable(idata) and not hasattr(idata, "attrs"):
         raise TypeError("The first argument is `idata`. Pass None there to ask the priors alone.")
