@@ -119,7 +119,10 @@ def _simplex(
                 for k in range(d):
                     value = y[k]
                     size = abs(value) if abs(value) > size else size
-                    for i in range(priced):
+                    excess[k] -= value
+                    excess[d + k] += value
+                    # Unsigned indices cannot wrap around, so the loop is vectorised.
+                    for i in range(np.uint64(2 * d), np.uint64(priced)):
                         excess[i] -= table[k, i] * value
                 for j in range(d):
                     excess[basis[j]] = 0.0

@@ -36,6 +36,9 @@ _SURPLUS = 1.5
 #: Thinning stops where a run would take minutes: at this many sources times slides for a set.
 _THINNING_BUDGET = 2**15
 _MOST_THINNING = (4, 16)
+#: A step solves one programme, and a set's outline over 2 d. So one step for each of this many
+#: dimensions costs little, and saves outlining a first run that proves too short.
+_DIMENSIONS_A_STEP = 12
 #: Other pieces of a set are sought from at most this many stray members, this share of the
 #: cloud's deviation apart, and this many modes. Each is a search at every step.
 _STRAYS = 5
@@ -109,7 +112,7 @@ def _thinned(job: Job, chains: Chains, branches: Array) -> _Run:
     problem, length = job.fit.problem, chains.length
     affordable = _THINNING_BUDGET // (problem.size * chains.tuning.slides)
     most = int(np.clip(0 if job.fit.opaque or len(branches) else affordable, *_MOST_THINNING))
-    thin = 1
+    thin = int(np.clip(problem.d // _DIMENSIONS_A_STEP, 1, most))
     for turn in range(_RUNS):
         start = time.perf_counter()
         found = _Run.of(problem, chains.count, thin, *chains.run(thin))
