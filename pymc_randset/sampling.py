@@ -14,7 +14,7 @@ from pymc_randset.carrying import can_carry, carry
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.interventions import intervened, with_fitted_coordinates
-from pymc_randset.model.prediction import fitted_readings, held_parents, new_data, predict
+from pymc_randset.model.prediction import fitted_readings, held_parents, held_priors, predict
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
@@ -239,7 +239,7 @@ def sample_predictive_sets(
     chosen = select(offered if var_names or not usual else usual, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         now = read_model(model)
-        new = new_data(now, stored.fit_data)
+        new = list(rewriting.written.changed)
         if changed := intervened(rewriting.written, stored, groups):
             fit, now = None, with_fitted_coordinates(now, stored, changed)
             new += [model[v.name] for v in changed if v.name in model.named_vars]
@@ -282,7 +282,7 @@ def sample_predictive_sets(
     for check in storage.AGREEMENT:
         if finding := stored.finding(check):
             drawn.record(check, *finding)
-    drawn.faults |= held_parents(chosen, now, new)
+    drawn.faults |= held_priors(chosen, now, new) | held_parents(chosen, now, new)
     hidden = {*readings, *ChainMap(*parts.values())}
     drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
     return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)

@@ -210,6 +210,12 @@ def sets_of(rv: Tensor) -> tuple[RandomSet, ...]:
     return sets if isinstance(sets, tuple) else (sets,)
 
 
+def labels_of(variable: Tensor) -> tuple | None:
+    """Return the labels of a `RandomSetPrior` on a frame of labels; None for anything else."""
+    sets = sets_of(variable) if variable.owner else ()
+    return getattr(sets[0], "labels", None) if sets else None
+
+
 def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
     """Refuse a transform that constrains the variable: the sets would not obey it."""
     if transform is None or isinstance(transform, CapacityTransform | OrderedTransform):

@@ -19,7 +19,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_randset.common import Array
 from pymc_randset.graph.native import without_compiler
-from pymc_randset.graph.operations import has_dims, without_dims
+from pymc_randset.graph.operations import has_dims, is_shape, without_dims
 from pymc_randset.graph.program import freeing
 from pymc_randset.graph.stabilise import stabilised
 from pymc_randset.graph.translate import Translation
@@ -31,6 +31,14 @@ def depends_on(
     """Return those of `variables` that the outputs are computed from, stopping at `blockers`."""
     reached = set(ancestors(list(outputs), blockers=set(blockers)))
     return [variable for variable in variables if variable in reached]
+
+
+def reads(
+    outputs: Sequence[Variable], variables: Iterable[Variable], blockers: Sequence[Variable] = ()
+) -> list[Variable]:
+    """As `depends_on`, but leave out a variable of which only the shape is used."""
+    shapes = [v for v in ancestors(outputs, blockers) if v.owner and is_shape(v.owner.op)]
+    return depends_on(outputs, variables, [*blockers, *shapes])
 
 
 class BatchFunction:

@@ -1,6 +1,6 @@
 """A distribution's values as a function of standard normal scores, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,11 @@ from pymc_randset.sources.curve import invert, probit_from_tails
 #: The last two parameters of these shift and scale them, so their quantiles are affine in both.
 _LOCATED = (pm.Normal, pm.Logistic, pm.Laplace, pm.Cauchy, pm.Gumbel, pm.Moyal, pm.StudentT)
 _SCALED = (*_LOCATED, pm.LogNormal)
+#: PyMC's quantiles take a level, or one less that. Up to this score it keeps four digits.
+_ROUNDED = 7.0
+
+#: From a distribution and scores to its quantiles, or NotImplementedError.
+Icdf = Callable[[Variable, Variable], Variable]
 
 
 def _parameters(dist: Variable, named: Sequence[Variable]) -> list[Variable]:
@@ -64,10 +69,10 @@ class Cdf:
 
 
 class Inverse(BatchedOp):
-    """The quantiles at some scores, by bisection of a cdf."""
+    """The quantiles at some scores, by bisection of a cdf; only scores `beyond` a size count."""
 
-    def __init__(self, tails: BatchFunction) -> None:
-        self.tails = tails
+    def __init__(self, tails: BatchFunction, beyond: float = 0.0) -> None:
+        self.tails, self.beyond = tails, beyond
 
     def make_node(self, score: Variable, *parameters: Variable) -> Apply:
         return Apply(self, [score, *parameters], [score.type()])
@@ -76,8 +81,13 @@ class Inverse(BatchedOp):
         return arguments[-1][:1]
 
     def batched(self, *inputs: Array) -> Array:
-        score, *parameters = inputs
+        is_wanted = ~(np.abs(inputs[0]) < self.beyond).reshape(len(inputs[0]), -1).all(1)
+        found = np.zeros(inputs[0].shape)
+        if is_wanted.any():
+            found[is_wanted] = self._bisected(*[value[is_wanted] for value in inputs])
+        return found
 
+    def _bisected(self, score: Array, *parameters: Array) -> Array:
         def logit(values: Array) -> Array:
             return np.subtract(*self.tails(values, *parameters))
 
@@ -86,9 +96,27 @@ class Inverse(BatchedOp):
         return np.where(np.isnan(logit(found)), np.nan, found)
 
 
+def plain_icdf(dist: Variable, score: Variable) -> Variable:
+    return pm.icdf(dist, pt.erfc(-score * np.sqrt(0.5)) / 2, warn_rvs=False)
+
+
+def far_icdf(
+    shape: tuple[int, ...], named: Sequence[Variable], dist: Variable, score: Variable
+) -> Variable:
+    """Return PyMC's quantiles, but bisect the cdf where they would round, as to infinity."""
+    near = plain_icdf(dist, pt.clip(score, -_ROUNDED, _ROUNDED))
+    cdf = Cdf(dist, shape, named)
+    far = Inverse(cdf.tails, _ROUNDED)(score, *cdf.parameters)
+    return pt.switch(abs(score) < _ROUNDED, near, far)
+
+
 @double_precision()
 def quantile(
-    dist: Variable, score: Variable, cdf: Cdf | None, parameters: Sequence[Variable]
+    dist: Variable,
+    score: Variable,
+    cdf: Cdf | None,
+    parameters: Sequence[Variable],
+    icdf: Icdf = plain_icdf,
 ) -> Variable:
     """Return a distribution's values at these scores; `parameters` stand for those of `cdf`.
 
@@ -98,7 +126,7 @@ def quantile(
         mean, covariance = parameters_of(dist)
         return mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
     try:
-        return closed_quantile(dist, score)
+        return closed_quantile(dist, score, icdf)
     except NotImplementedError:
         return Inverse(cdf.tails)(score, *parameters)
 
@@ -108,7 +136,7 @@ def scale_of(dist: Variable) -> list[Variable]:
     return parameters_of(dist)[-1:] if any(is_a(dist, family) for family in _SCALED) else []
 
 
-def closed_quantile(dist: Variable, score: Variable) -> Variable:
+def closed_quantile(dist: Variable, score: Variable, icdf: Icdf = plain_icdf) -> Variable:
     """Return a continuous family's values at these scores, or raise NotImplementedError.
 
     So that they stay affine, nothing checks the sign of `scale_of`.
@@ -119,9 +147,8 @@ def closed_quantile(dist: Variable, score: Variable) -> Variable:
         return pt.exp(values) if is_a(dist, pm.LogNormal) else values
     if not family_of(dist) or is_discrete(dist):
         raise NotImplementedError(dist.owner.op)
-    level = pt.erfc(-score * np.sqrt(0.5)) / 2
     if not scale_of(dist):
-        return pm.icdf(dist, level, warn_rvs=False)
+        return icdf(dist, score)
     *rest, location, scale = parameters_of(dist)
     standard = with_parameters(dist, [*rest, 0.0, 1.0])
-    return location + scale * pm.icdf(standard, level, warn_rvs=False)
+    return location + scale * icdf(standard, score)

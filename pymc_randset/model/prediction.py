@@ -1,7 +1,7 @@
 """Predicted readings: one draw of each row's noise, carried over the whole set."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,7 +17,7 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.extremes import SIGNS
-from pymc_randset.graph.batch import depends_on, evaluate
+from pymc_randset.graph.batch import depends_on, evaluate, reads
 from pymc_randset.graph.constraints import MIXTURES
 from pymc_randset.graph.families import is_a, parameters_of
 from pymc_randset.graph.probability import is_random, uncensored
@@ -193,6 +193,22 @@ def held_parents(
     return {}
 
 
+def held_priors(
+    chosen: Sequence[Variable], now: Structure, new: Sequence[Variable]
+) -> dict[str, str]:
+    """Return a fault if some variables read a precise one whose prior has `new` inputs."""
+    for rv in depends_on(chosen, now.precise):
+        if changed := reads(rv.owner.inputs, new, now.model.basic_RVs):
+            return {
+                "model": (
+                    f"'{rv.name}' keeps its law of the fit, though '{changed[0].name}' in its "
+                    f"prior has changed, so the bounds may be too narrow. Write '{rv.name}' as a "
+                    "Deterministic of its parameters and a precise noise variable, and fit again."
+                )
+            }
+    return {}
+
+
 def fitted_readings(
     chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
 ) -> dict[str, Array]:
@@ -216,13 +232,3 @@ def _changed_inputs(rv: Variable, now: Structure, new: Sequence[Variable]) -> li
         dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs
     )
     return [variable.name for variable in depends_on(inputs, new, now.free)]
-
-
-def new_data(now: Structure, fit_data: Mapping[str, Array]) -> list[Variable]:
-    """Return the ``pm.Data`` that have changed since the fit."""
-    return [
-        variable
-        for variable in now.model.data_vars
-        if (name := variable.name) in now.data
-        and not np.array_equal(now.data[name], fit_data.get(name, now.data[name]), True)
-    ]

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import toposort
 from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
-from pymc_randset.graph.batch import depends_on, shape_of
+from pymc_randset.graph.batch import depends_on, reads, shape_of
 from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.families import is_a, parameters_of
 from pymc_randset.graph.named import plain_distribution
@@ -30,7 +30,7 @@ from pymc_randset.graph.stabilise import with_dims_of
 from pymc_randset.labels import in_order, unused
 from pymc_randset.model import identity
 from pymc_randset.model.fit import Fit
-from pymc_randset.model.inversion import Cdf, quantile
+from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
 from pymc_randset.model.missing import gappy_variables
 from pymc_randset.model.scope import check_placement, read_model
 from pymc_randset.model.structure import Structure
@@ -40,19 +40,33 @@ class Rewriting:
     """A user's model, and the `model` that stands for it; they are one if nothing needs changing.
 
     `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted.
+
+    For a `rare` event, the quantiles stay exact in the far tails. Also, a precise variable on which
+    no evidence bears gets a score if the data of its prior have changed, and so follows them.
     """
 
     @double_precision()
-    def __init__(self, model: pm.Model, data: Mapping[str, Array] | None = None) -> None:
+    def __init__(
+        self, model: pm.Model, data: Mapping[str, Array] | None = None, rare: bool = False
+    ) -> None:
         self.written = written = Structure(model, data)
         self.model = model
         #: For each score: its variable as written, and that variable's cdf unless it is normal.
         self._scores: dict[str, tuple[Variable, Cdf | None]] = {}
         #: What was changed, in words.
         self.notes: list[str] = []
-        if any(map(written.set_valued_parents, written.precise)):
+        self._is_rare = rare
+        if any(self._causes(rv, rv) for rv in written.precise):
             check_placement(written)
             self._rewrite()
+
+    def _causes(self, rv: Variable, copy: Variable) -> list[Variable]:
+        """Return the parents that make a precise variable, or a `copy` of it, need a score."""
+        written, blockers = self.written, self.model.basic_RVs
+        found = depends_on(copy.owner.inputs, written.set_valued, blockers)
+        if self._is_rare and not depends_on([*written.observed, *written.model.potentials], [rv]):
+            found += reads(copy.owner.inputs, written.changed, blockers)
+        return found
 
     @property
     def variables(self) -> list[Variable]:
@@ -81,10 +95,8 @@ class Rewriting:
                     IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
                 continue
             copy = _copied(variable, copies)
-            if variable in self.written.precise and depends_on(
-                copy.owner.inputs, self.written.set_valued, model.basic_RVs
-            ):
-                copy = copies[variable] = self._non_centred(variable, copies)
+            if variable in self.written.precise and (causes := self._causes(variable, copy)):
+                copy = copies[variable] = self._non_centred(variable, causes[0], copies)
                 model.deterministics.append(copy)
                 self.notes.append(
                     f"'{name}' has set-valued parameters, and is read as non-centred."
@@ -94,10 +106,14 @@ class Rewriting:
             copy.name = name
             model.add_named_variable(copy, dims)
 
-    def _non_centred(self, rv: Variable, copies: dict[Variable, Variable]) -> Variable:
+    def _non_centred(
+        self, rv: Variable, cause: Variable, copies: dict[Variable, Variable]
+    ) -> Variable:
         """Add a variable's score to the model, and return the variable as a function of it."""
         written, shape = self.written.model, self.written.shape(rv)
-        refuse = partial(_refuse, rv, depends_on([rv], self.written.set_valued)[0])
+        refuse = partial(
+            _refuse, rv, f"the {'set-valued' if cause.owner else 'changed'} '{cause.name}'"
+        )
         if kind(rv.owner.op) == "PartialObservedRV":
             refuse("stands for NaN in multivariate data", "Leave those rows out")
         if not has_default_transform(rv, written.rvs_to_transforms[rv]):
@@ -108,10 +124,10 @@ class Rewriting:
                 "is discrete, so the readings would break each set into steps",
                 "Sum it out, as pm.Mixture does",
             )
+        data = [*written.data_vars, *written.dim_lengths.values()]
         try:
-            named = [*written.basic_RVs, *written.data_vars, *written.dim_lengths.values()]
             dist = plain_distribution(rv)
-            cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, named)
+            cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, written.basic_RVs + data)
         except NotImplementedError:
             refuse("is multivariate or has no cdf")
         with self.model:
@@ -122,7 +138,9 @@ class Rewriting:
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
         parameters = [_copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
-        values = quantile(_copied(dist, copies), score, cdf, parameters)
+        far = partial(far_icdf, shape, self.model.basic_RVs + data)
+        icdf = far if self._is_rare else plain_icdf
+        values = quantile(_copied(dist, copies), score, cdf, parameters, icdf)
         values = pt.round(values) if is_discrete(rv) else values
         values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
         return with_dims_of(rv, values.copy())
@@ -174,13 +192,12 @@ class Rewriting:
 
 def _refuse(
     rv: Variable,
-    parent: Variable,
+    parent: str,
     reason: str,
     remedy: str = "Write it non-centred: as a Deterministic of that and of precise variables",
 ) -> NoReturn:
     raise ValueError(
-        f"The prior of '{rv.name}' depends on the set-valued '{parent.name}' and {reason}. "
-        f"{remedy}."
+        f"The prior of '{rv.name}' depends on {parent} and {reason}. {remedy}."
     ) from None
 
 

@@ -123,12 +123,18 @@ class Structure:
             v.name: v for v in model.data_vars
         }
         shared = {name: v for name, v in shared.items() if hasattr(v, "get_value")}
-        self.data = {name: np.asarray(v.get_value()) for name, v in shared.items()}
-        self.data |= {
+        present = {name: np.asarray(v.get_value()) for name, v in shared.items()}
+        self.data = present | {
             name: np.asarray(value, shared[name].dtype)
             for name, value in (data or {}).items()
             if name in shared
         }
+        #: The ``pm.Data`` whose present values are not those given.
+        self.changed = [
+            v
+            for v in model.data_vars
+            if v.name in present and not np.array_equal(present[v.name], self.data[v.name], True)
+        ]
         self.givens: dict[Variable, Any] = {
             shared[name]: value for name, value in self.data.items()
         }

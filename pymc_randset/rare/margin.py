@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.counts import count
+from pymc_randset.distributions.prior import labels_of
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
@@ -198,6 +199,5 @@ def variables_of(
         variable = structure.model[name]
         is_whole = not variable.dtype.startswith("float")
         graphs[name] = as_argument(without_dims(variable), structure.shape(variable), is_whole)
-        sets = variable.owner.op.sets if variable in structure.set_valued else None
-        labels[name] = getattr(sets, "labels", None)
+        labels[name] = labels_of(variable)
     return graphs, labels

@@ -240,7 +240,7 @@ def _is_away(case: Setting, z: Array, members: Array) -> bool:
 
 
 def _is_impossible(case: Setting) -> bool:
-    """Whether the margin stays below 0 over all that the priors allow."""
+    """Whether the margin is proved to stay below 0 over all that the priors allow."""
     problem, uses = case.walk.problem, case.margin.sign.uses[:-1]
     d, is_whole = problem.d, np.repeat(case.coordinates.whole, case.coordinates.sizes)
     if not d or uses[d:].any() or (uses & is_whole).any():
@@ -248,7 +248,7 @@ def _is_impossible(case: Setting) -> bool:
     held = np.append(case.walk.cloud[0, d:], 0.0)[None]
     hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
     found = case.margin.over(hull, PLAUSIBILITY)
-    return bool(found.bounds.max() <= 0 and found.quality.max() < Quality.DOUBTFUL)
+    return bool(found.bounds.max() <= 0 and found.quality.max() <= Quality.ENCLOSED)
 
 
 def _unreached(case: Setting, limit: float, peak: design.Peak | None) -> str:

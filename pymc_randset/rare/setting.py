@@ -9,9 +9,11 @@ import pymc as pm
 
 from pymc_randset import storage
 from pymc_randset.common import Array
+from pymc_randset.distributions.prior import labels_of
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.interventions import intervened
 from pymc_randset.model.added import with_added
+from pymc_randset.model.prediction import held_parents, held_priors
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.structure import Coordinates, Structure, unflatten
@@ -51,8 +53,8 @@ class Setting:
         values = structure.function(rvs)(*self.coordinates.values(z[None]))
         for rv, (value,) in zip(rvs, values, strict=True):
             value = value if rv.dtype.startswith("float") else np.rint(value).astype(int)
-            if rv in structure.set_valued and getattr(rv.owner.op.sets, "labels", None):
-                value = np.array(rv.owner.op.sets.labels, dtype=object)[value]
+            if labels := labels_of(rv):
+                value = np.array(labels, dtype=object)[value]
             found[rv.name] = value if np.ndim(value) else np.asarray(value).item()
         return found
 
@@ -63,7 +65,7 @@ def _read_event(event: Any, rewriting: Rewriting) -> Function:
 
 
 def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Setting:
-    rewriting, rng = Rewriting(model), np.random.default_rng(entropy)
+    rewriting, rng = Rewriting(model, rare=True), np.random.default_rng(entropy)
     function, whole = _read_event(event, rewriting), read_model(rewriting.model)
     # What the event does not read would only add dimensions.
     graphs = [whole.model[name] for name in function.names.values()]
@@ -95,7 +97,7 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
             "records the evidence; or pass idata=None to ask the priors alone."
         )
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(entropy)
-    rewriting = Rewriting(model, stored.fit_data)
+    rewriting = Rewriting(model, stored.fit_data, rare=True)
     rewriting.require_fitted_shapes()
     function, groups = _read_event(event, rewriting), with_posterior(idata)
     if changed := intervened(rewriting.written, stored, groups):
@@ -109,6 +111,8 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _CLOUD, entropy, runner)
     runner.has_black_box |= margin.is_black_box
     walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
+    read, new = [now.model[name] for name in function.names.values()], rewriting.written.changed
+    faults += (held_priors(read, now, new) | held_parents(read, now, new)).values()
     return Setting(walk, margin, now, fit.coordinates, faults)
 
 

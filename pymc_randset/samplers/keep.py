@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset import storage
 from pymc_randset.common import warn
-from pymc_randset.distributions.prior import sets_of
+from pymc_randset.distributions.prior import labels_of, sets_of
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import too_wide
 from pymc_randset.graph.batch import depends_on
@@ -72,7 +72,7 @@ def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
     if variable in structure.set_valued:
         ends = np.concatenate([s.quantile_bounds([0, 1]).ravel() for s in sets_of(variable)])
         notes: dict[str, Any] = {"limits": [float(ends.min()), float(ends.max())]}
-        if labels := getattr(variable.owner.op.sets, "labels", None):
+        if labels := labels_of(variable):
             notes["labels"] = json.dumps(labels, default=int)
         return notes
     if variable in structure.model.basic_RVs:

@@ -152,6 +152,41 @@ def test_the_event_sees_the_present_data_and_the_evidence_those_of_the_fit():
     assert_rare(rare(model, lambda sag: sag[:, 0] - 5, idata), [sf(5)] * 2)
 
 
+@pytest.mark.parametrize("is_fitted", [True, False])
+def test_a_future_load_follows_the_present_data_of_its_prior(is_fitted):
+    def future():
+        pm.Normal("load", pm.Normal("site", usual, 0.6), np.sqrt(0.39))
+
+    with pm.Model() as model:
+        usual = pm.Data("usual", 1.0)
+        pm.Normal("y", Prior("x", WIDE) + usual, 1, observed=np.ones(4))
+        idata = None if is_fitted else fitted(model)
+        future()
+        idata = idata or fitted(model)
+        pm.set_data({"usual": 3.0})
+    found = rare(model, lambda x, load: x + load - 8, idata)
+    assert_rare(found, [sf(5)] * 2)
+    assert found.most_plausible["load"] == pytest.approx(3 + 5 * 0.75, abs=0.2)
+
+
+def test_a_fitted_variable_cannot_follow_its_prior_and_says_so():
+    with pm.Model() as model:
+        usual, rows = pm.Data("usual", 0.0), pm.Data("rows", np.ones(4))
+        own = pm.Normal("own", 0, 0.1, shape=rows.shape)
+        x = Prior("x", WIDE)
+        pm.Normal("y", pm.Deterministic("mean", x + pm.Normal("bias", usual)) + own, observed=rows)
+        idata = fitted(model, evidence="likelihood")
+        pm.set_data({"usual": 3.0})
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+            rare(model, lambda mean: mean - 2, idata, rtol=0.5)
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+            rs.sample_predictive_sets(idata, "mean", progressbar=False)
+        # Of these data the prior reads only the shape.
+        pm.set_data({"usual": 0.0, "rows": np.zeros(4)})
+        rs.sample_predictive_sets(idata, "own", progressbar=False)
+    assert "keeps its law" not in repr(rs.diagnose(idata, group="predictive"))
+
+
 def test_an_intervention_is_refused():
     with pm.Model() as model:
         pm.Normal("y", Prior("x", WIDE) + pm.Normal("bias"), 1, observed=np.zeros(4))

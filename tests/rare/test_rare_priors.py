@@ -143,6 +143,28 @@ def test_a_seed_gives_one_result_on_any_executor(traced):
             assert rare(model, event, rtol=0.5, executor=pool).identical(expected)
 
 
+@pytest.mark.parametrize(
+    ("dist", "event", "answer"),
+    [
+        (lambda c: pm.Gumbel("g", c, 1), lambda g: g - 45, stats.gumbel_r.sf([45, 44.5])),
+        (lambda c: pm.Weibull("g", 10, 1 + c), lambda g: 0.01 - g, 1e-20 / np.array([1.5**10, 1])),
+    ],
+    ids=["upper", "lower"],
+)
+def test_a_quantile_beyond_where_its_level_rounds(dist, event, answer):
+    with pm.Model() as model:
+        dist(Prior("c", rs.Interval(0, 0.5)))
+    assert_rare(rare(model, event), answer)
+
+
+def test_a_search_cannot_show_that_an_event_is_impossible():
+    with pm.Model() as model:
+        Prior("a", rs.Interval(0, 1))
+    with pytest.warns(rs.RandomSetWarning, match="given as an upper limit"):
+        found = rare(model, lambda a: 1e-9 - abs(np.asarray(a) - 0.3217).clip(0, 1e-8), rtol=0.5)
+    assert found[1] > 0
+
+
 def test_an_impossible_event_is_exactly_zero():
     with pm.Model() as model:
         Prior("a", rs.Interval(0, 1))
