@@ -259,7 +259,10 @@ def _search(
     shifts = (found.points - origin[:, None]) / regions.unit(np.arange(len(origin)))[:, None]
     bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
     spans = found.spans[::2].reshape(bend.shape)
-    rough = _for_ends(found, ~(bend <= _ROUGH * spans) | (spans == 0)) & may_be_rough
+    # Where only the sign is asked, a peak counts only if it may rise that far.
+    way = (found.least - found.goal).reshape(*bend.shape, 2).max(-1) * found.target.sign_only
+    is_bent = ~(bend <= _ROUGH * np.fmax(spans, way))
+    rough = _for_ends(found, is_bent | (spans == 0)) & may_be_rough
     if found.size > FEW and len(found.free) > 1:
         fitted, guided = by_fits(found, wanted, planes, bend)
         wanted, rough = wanted & ~fitted, rough & ~guided

@@ -13,6 +13,7 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.counts import count
 from pymc_randset.distributions.prior import labels_of
+from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
@@ -35,6 +36,11 @@ _TRIED = 64
 _PARTS = 64
 #: Stands for a margin that is not a number, on the side that widens the bounds.
 _UNDEFINED = 1e100
+#: Tips stand for whole sets if, on this many, none falls short by this share of its range.
+_COMPARED = 48
+_SHORT = 0.01
+#: Slopes are taken over this share of the cloud's deviation.
+_STEP = 0.01
 
 
 class Bar(NamedTuple):
@@ -84,6 +90,17 @@ def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
     return np.where(np.isnan(values), _UNDEFINED if end else -_UNDEFINED, values)
 
 
+def _slopes(target: Target, problem: Problem, rows: Array) -> Array:
+    """Return the slopes along x by forward differences; where there are none, some direction."""
+    d, steps = problem.d, problem.scale * ~problem.frozen * _STEP
+    steps = np.where(rows[:, :d] + steps < problem.inside[1], steps, -steps)
+    beside = rows[:, None].repeat(d + 1, axis=1)
+    beside[:, 1 + np.arange(d), np.arange(d)] += steps
+    values = target.function(beside.reshape(-1, rows.shape[1])).reshape(len(rows), d + 1)
+    slopes = np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0)
+    return np.where(slopes.any(1, keepdims=True), slopes, 1.0)
+
+
 def _everywhere(z: Array) -> Array:
     return np.ones(len(z), bool)
 
@@ -102,6 +119,8 @@ class Margin:
     #: Whether it only says True or False, so that it shows no way to the event.
     is_test: bool
     is_black_box: bool
+    #: Whether the tips of a set along the slopes of `value` give its whole range.
+    tips_suffice: bool = False
 
     @classmethod
     def of(
@@ -151,10 +170,41 @@ class Margin:
         target = self.sign if signs else self.value
         return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
 
+    def _at_tips(self, walk: Walk, state: State, end: int) -> tuple[Array, Array]:
+        """Return one end of the range over each set's tips, and whether a search is in doubt."""
+        problem, d = walk.problem, walk.problem.d
+        target = replace(self.value, function=partial(_filled, self.value.function, end))
+        rows = np.pad(problem.within_hull(state.z), ((0, 0), (0, 1)))
+        slopes = _slopes(target, problem, rows)[:, None]
+        # What is peeled off the margin may rise or fall.
+        down = np.hstack([slopes, -slopes]) if target.outer else slopes * SIGNS[end]
+        x, owner, settled = walk.tips(state, down)
+        boxes = Regions.boxes(x.min(1), x.max(1), rows[owner, d:])
+        tips = replace(boxes, points=x, inside=problem.inside).as_polytopes()
+        found = ranges(replace(target, affine=True), tips).bounds[:, 0, end]
+        reached = self._at_members(walk, state, end)
+        (np.fmax if end else np.fmin).at(reached, owner, found)
+        return reached, np.bincount(owner, ~settled, len(state)) > 0
+
+    def tried_on(self, walk: Walk, rng: np.random.Generator) -> "Margin":
+        """Find out whether tips suffice. Along a bent set, a search may stop at the lower one."""
+        if not (walk.has_tips and self.value.affine):
+            return self
+        state = walk.large(_COMPARED, rng)
+        whole = np.array([self.scores(walk, end, state) for end in (BELIEF, PLAUSIBILITY)])
+        tips = np.array([self._at_tips(walk, state, end)[0] for end in (BELIEF, PLAUSIBILITY)])
+        short = (tips - whole) * SIGNS[:, None]
+        return replace(self, tips_suffice=bool((short <= _SHORT * np.ptp(whole, axis=0)).all()))
+
     def passes(self, walk: Walk, bar: Bar, state: State) -> Array:
-        """Return which sets pass. One member often settles it, with no search."""
+        """Return which sets pass. One member often settles it, or else the tip along the slope."""
         passed = self._at_members(walk, state, bar.end) >= bar.level
-        if walk.has_size and len(at := np.flatnonzero(passed != bar.end)):
+        at = np.flatnonzero((passed != bar.end) & walk.has_size)
+        if walk.has_tips and not self.is_test and len(at):
+            reached, unsure = self._at_tips(walk, state[at], bar.end)
+            passed[at] = reached >= bar.level
+            at = at[(passed[at] != bar.end) & (unsure | (not self.tips_suffice))]
+        if len(at):
             is_known, unsure, loose = np.zeros((3, len(at)), bool)
             for regions, owner in walk.regions(state[at], np.array([bar.level])):
                 found = self.over(regions, bar.end)
@@ -173,6 +223,8 @@ class Margin:
         """Return one end of the margin's range over each set."""
         if self.is_test:
             return self.passes(walk, Bar(end), state) - 0.5
+        if self.tips_suffice:
+            return self._at_tips(walk, state, end)[0]
         scores = self._at_members(walk, state, end)
         for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
             found = self.over(regions, end, signs=False).bounds[:, 0, end]

@@ -148,7 +148,10 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
     most = int(np.clip(_HELD // width, _FEWEST, _MOST))
     remedy = "Merge equal rows with `counts`, or draw the sets with evidence='likelihood'."
     require_memory(_COPIES * min(planned, most) * width, remedy)
-    crew.runner.cause = "It takes more sets to reach `rtol`. Raise that, or pass an `executor`."
+    crew.runner.cause = (
+        "Its sets are moved some hundreds of times, and each move runs the model. Raise `rtol`, or "
+        "pass an `executor`."
+    )
     began = time.perf_counter()
     found = tempering.run(crew, spent := min(planned, most), with_belief=True)
     each = (time.perf_counter() - began) / spent
@@ -266,7 +269,7 @@ def _labelled(found: dict[int, Estimate]) -> xr.DataArray:
     errors, reached = np.array([own.relative_error for own in ends]), values > 0
     # The error of a product of shares is nearer to normal in its logarithm.
     above = np.minimum(np.where(reached, values * np.exp(_SCORE * errors), limits), 1)
-    mcse = np.where(reached, values * errors, limits / 3)
+    mcse = np.where(reached, values * errors, limits / tempering.MISSED)
     upper = min(values[PLAUSIBILITY], 1) if reached[PLAUSIBILITY] else limits[PLAUSIBILITY]
     lower = min(values[BELIEF], upper)
     coords = {

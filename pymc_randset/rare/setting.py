@@ -113,7 +113,7 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
     read, new = [now.model[name] for name in function.names.values()], rewriting.written.changed
     faults += (held_priors(read, now, new) | held_parents(read, now, new)).values()
-    return Setting(walk, margin, now, fit.coordinates, faults)
+    return Setting(walk, margin.tried_on(walk, rng), now, fit.coordinates, faults)
 
 
 def _walk(job: Job, attrs: Mapping[str, Any], fitted: list[str]) -> tuple[Walk, list[str]]:

@@ -1,5 +1,6 @@
 """A population of drawn sets, and the moves that keep it spread over its law."""
 
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +22,8 @@ from pymc_randset.samplers.runner import Runner
 _STEPS = 3
 _ROUNDS = 10
 _ROUNDS_WITHIN = 4
+#: A whole run takes about this many.
+_ROUNDS_A_RUN = 50
 #: A stage ends when the particles keep at most this correlation with where it found them.
 _FORGOTTEN = 0.5
 #: Fewer particles than this give no shape to propose from.
@@ -119,6 +122,7 @@ class Crew:
         self._weights = np.full(KINDS, 1 / KINDS)
         #: What the progress bar says.
         self.purpose = "Starting"
+        self._last_seconds = 0.0
 
     def _map(self, work: Any, tasks: list) -> list:
         self.runner.begin(self.purpose, len(tasks))
@@ -177,7 +181,11 @@ class Crew:
                 owners.append(own[block])
                 law = swarm.tilt, swarm.bar, proposer, self._weights
                 tasks.append(_Task(state[own[block]], *law, self._seed.spawn(1)[0]))
+        began = time.perf_counter()
         results = self._map(_moved, tasks)
+        # The lesser of two, since one may include compiling.
+        before, self._last_seconds = self._last_seconds, time.perf_counter() - began
+        self.runner.expect(_ROUNDS_A_RUN * min(before, self._last_seconds))
         for own, (moved, _) in zip(owners, results, strict=True):
             state[own] = moved
         tries, jumps = np.sum([tally for _, tally in results], axis=0)

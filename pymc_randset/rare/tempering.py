@@ -46,7 +46,7 @@ _LEVELS = 20
 #: The belief has no run of its own if it is at least this share of the plausibility.
 _ALONGSIDE = 0.25
 #: By the rule of three, an event that would be hit this often is missed once in twenty runs.
-_MISSED = 3
+MISSED = 3
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _estimate(crew: Crew, swarm: Swarm, whole: Swarm, end: int, drifting: bool) 
     excess = np.bincount(whole.family, np.exp(theirs - scale), size) - 1
     level, shares = (np.bincount(swarm.family, weights * own, size) for own in (1, hits))
     level, shares = (own - own.mean() * excess for own in (level, shares))
-    unseen = min(_MISSED / effective_families(swarm.family), 1)
+    unseen = min(MISSED / effective_families(swarm.family), 1)
     limit = level.mean() * (1 + 2 * _relative_error(level)) * unseen
     return Estimate(shares, float(min(limit, 1)), swarm.state[hits], drifting)
 
@@ -185,7 +185,8 @@ def _confined(crew: Crew, swarm: Swarm, end: int) -> Swarm | None:
             if not (passed := crew.passes(bar, swarm.state) if bar.level else passed).any():
                 break
         swarm = crew.moved(swarm.reweighed(np.where(passed, 0.0, -np.inf), crew.rng, bar=bar))
-        if not bar.level:
+        # What lies wholly below the floor is out of reach, and its level is limit enough.
+        if not bar.level or swarm.state.height.max() < swarm.tilt.floor:
             break
         levels.append(bar.level)
     return swarm if swarm.bar else None

@@ -58,6 +58,16 @@ class Stage(NamedTuple):
         state[at] = proposal[at]
 
 
+class Tips(NamedTuple):
+    """The lowest points of some sets' pieces along given directions."""
+
+    #: (pieces, directions, d)
+    x: Array
+    #: For each piece: its set, and whether its searches settled.
+    owner: Array
+    settled: Array
+
+
 class Walk(ABC):
     problem: Problem
     #: Some likely points, and the coordinates in which their tails are short.
@@ -67,6 +77,8 @@ class Walk(ABC):
     frame: Frame
     #: Whether a set has more members than `z`.
     has_size = True
+    #: Whether `tips` is offered, as it takes much less work than `regions`.
+    has_tips = False
     #: How many times over the particles must forget their `start`; 0 if it has the walk's own law.
     burn_in = 3
 
@@ -94,6 +106,14 @@ class Walk(ABC):
     def regions(self, state: Any, held: Array) -> Iterator[tuple[Regions, Array]]:
         """Yield the sets' pieces and whose they are. Each holds the row `held` besides θ."""
         raise TypeError("These sets are points.")
+
+    def tips(self, state: Any, directions: Array) -> Tips:
+        """Search each set's pieces along its own directions, (sets, directions, d)."""
+        raise TypeError("These sets are not searched.")
+
+    def large(self, count: int, rng: np.random.Generator) -> State:
+        """Return sets as large as an event may need. On them, `tips` must do as well as any."""
+        return self.start(count, rng)
 
     def shortfall(self, state: Any, rng: np.random.Generator) -> float:
         """Return the share of the sets' width by which an audit finds members beyond them."""

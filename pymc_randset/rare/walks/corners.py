@@ -13,10 +13,12 @@ import numpy as np
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
+from pymc_randset.geometry.descent import lowest
+from pymc_randset.geometry.linear import Found, Nearby, with_enough_rows
 from pymc_randset.geometry.outline import outline
 from pymc_randset.geometry.regions import Regions, of_outline
 from pymc_randset.geometry.target import Outputs
-from pymc_randset.rare.walks.base import Stage, State, Tilt, Walk
+from pymc_randset.rare.walks.base import Stage, State, Tilt, Tips, Walk
 from pymc_randset.rare.walks.proposals import Stretch
 from pymc_randset.samplers.modes import WEIGHTY, Modes
 from pymc_randset.samplers.report import piece_width
@@ -64,6 +66,7 @@ class CornerWalk(Walk):
         self, problem: Problem, cloud: Array, modes: Modes, rng: np.random.Generator
     ) -> None:
         self.problem, self.cloud, self.modes = problem, cloud, modes
+        self.has_tips = problem.d > 1
         self.stretch = Stretch.of(cloud, problem.frame.sd)
         self.frame = Frame.fit(self.stretch(cloud), np.ones(cloud.shape[1]))
         # A corner lies on the very step of a noise's atom, where its chance is ambiguous.
@@ -209,10 +212,25 @@ class CornerWalk(Walk):
             self._offer(own, proposal, stage, log_weight(proposal.z) - log_weight(own.z), rng)
             state[at] = own
 
-    def regions(self, state: _Cornered, held: Array) -> Iterator[tuple[Regions, Array]]:
-        problem, sets, owner = self.problem, state.sets, np.arange(len(state))
+    def _pieces(self, state: _Cornered) -> tuple[Sets, Array]:
         if self._has_pieces:
-            sets, owner = pieces.find(problem, sets, self.branches)
+            return pieces.find(self.problem, state.sets, self.branches)
+        return state.sets, np.arange(len(state))
+
+    def tips(self, state: _Cornered, directions: Array) -> Tips:
+        problem, (sets, owner) = self.problem, self._pieces(state)
+
+        def search(near: Nearby) -> tuple[list[Found], Array]:
+            each = (directions[owner] * problem.scale).swapaxes(0, 1)
+            found = [lowest(problem, near, own) for own in each]
+            return found, np.stack([own.x for own in found], axis=1)
+
+        found = with_enough_rows(problem, sets, search)
+        x = np.stack([own.x for own in found], axis=1)
+        return Tips(x, owner, np.all([own.settled for own in found], axis=0))
+
+    def regions(self, state: _Cornered, held: Array) -> Iterator[tuple[Regions, Array]]:
+        problem, (sets, owner) = self.problem, self._pieces(state)
         for part in chunks(len(sets), piece_width(problem, 1), LARGE_CHUNK):
             shape = outline(problem, sets[part])
             yield of_outline(problem, shape, np.tile(held, (len(shape.flat), 1))), owner[part]

@@ -12,12 +12,12 @@ from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import outline as polytopes
 from pymc_randset.geometry.regions import Regions, of_outline
-from pymc_randset.geometry.rounds import shells
-from pymc_randset.rare.walks.base import Stage, State, Walk
+from pymc_randset.geometry.rounds import contour, shells
+from pymc_randset.rare.walks.base import DEPTH, Stage, State, Tips, Walk
 from pymc_randset.rare.walks.focus import Focus
 from pymc_randset.rare.walks.proposals import Stretch
 from pymc_randset.samplers.direct import boxes_in_order
-from pymc_randset.samplers.likelihood.audit import audit, pieces_of
+from pymc_randset.samplers.likelihood.audit import Pieces, audit, pieces_of
 from pymc_randset.samplers.likelihood.summits import Landscape, Particles
 from pymc_randset.samplers.vertex.points import log_volumes
 from pymc_randset.sources.frame import Frame
@@ -170,7 +170,7 @@ class LikelihoodWalk(_FocusWalk):
     """Sets under likelihood evidence. The last score gives the depth of the level."""
 
     def __init__(self, landscape: Landscape, cloud: Array, rng: np.random.Generator) -> None:
-        self.landscape = landscape
+        self.landscape, self.has_tips = landscape, landscape.problem.d > 1
         super().__init__(landscape.problem, cloud, rng)
 
     @property
@@ -203,10 +203,23 @@ class LikelihoodWalk(_FocusWalk):
     def _depth(state: State) -> Array:
         return np.maximum(-special.log_ndtr(-state.place[:, -1]), _SHALLOWEST)
 
-    def regions(self, state: _Peaks, held: Array) -> Iterator[tuple[Regions, Array]]:
+    def _pieces(self, state: _Peaks) -> Pieces:
         particles = self._particles(state.place, state)[0]
         summits = self.landscape.summits(particles, warm=True)
-        contours, owner = pieces_of(self.landscape, summits, particles.height - self._depth(state))
+        return pieces_of(self.landscape, summits, particles.height - self._depth(state))
+
+    def tips(self, state: _Peaks, directions: Array) -> Tips:
+        contours, owner = self._pieces(state)
+        found = contour.lowest(contours, directions[owner])
+        return Tips(found.x, owner, found.settled.all(1))
+
+    def large(self, count: int, rng: np.random.Generator) -> State:
+        state = self.start(count, rng)
+        state.place[:, -1] = np.linspace(0, np.sqrt(2 * DEPTH), count)
+        return state
+
+    def regions(self, state: _Peaks, held: Array) -> Iterator[tuple[Regions, Array]]:
+        contours, owner = self._pieces(state)
         for part in chunks(len(owner), shells.width(self.problem.d, 1), LARGE_CHUNK):
             own = contours[part]
             shape = shells.outline(own, np.tile(held, (len(own), 1)))
