@@ -163,5 +163,10 @@ class PointFunction:
         ) from cause
 
 
+def everywhere(z: Array) -> Array:
+    """The `negligible` of a caller that deals with NaN itself."""
+    return np.ones(len(z), bool)
+
+
 def _points_where(test: Callable[[Array], Array], outputs: list[Array]) -> Array:
     return np.flatnonzero(np.any([test(v).reshape(len(v), -1).any(1) for v in outputs], axis=0))

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_randset.arrays import distinct
 from pymc_randset.common import Array
+from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.propagation.formula import Formula
 from pymc_randset.sets.sliced import FINE, Sliced, grid, masses_between
 from pymc_randset.sets.steps import ROUNDING
@@ -72,10 +73,11 @@ def _axes(inputs: list[Sliced], loadings: Array, budget: float) -> list[Axis]:
     return [axes[k] for k in range(len(needs))]
 
 
-def exact_cells(inputs: list[Sliced], loadings: Array) -> float:
-    """Return how many cells an exact answer takes; inf if there is none."""
-    axes = [_exact_axis(inputs, loadings, k) for k in range(loadings.shape[1])]
-    return math.prod(len(axis.masses) if axis else math.inf for axis in axes)
+def can_be_exact(formula: Formula, inputs: list[Sliced]) -> bool:
+    """Whether every combination of independent inputs' focal sets can have a cell."""
+    if not all(own.is_finite for own in inputs):
+        return False
+    return math.prod(map(len, inputs)) <= _affordable(formula, inputs, np.eye(len(inputs)))
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Cells:
     @classmethod
     def of(cls, formula: Formula, inputs: list[Sliced], loadings: Array, most: float) -> "Cells":
         """Return as many cells as the function can afford, up to `most`."""
-        budget = min(affordable(formula, inputs, loadings), most)
+        budget = min(_affordable(formula, inputs, loadings), most)
         axes = _axes(inputs, loadings, budget)
         if any(len(axis.masses) < _FEWEST_SLICES and not axis.is_exact for axis in axes):
             raise ValueError(
@@ -148,13 +150,11 @@ class Cells:
             ends = formula.over(boxes[first], np.bincount(back, masses[owner]))[back]
         if len(owner) == len(masses):
             return ends
-        return np.minimum.reduceat(ends * [1, -1], np.flatnonzero(np.diff(owner, prepend=-1))) * [
-            1,
-            -1,
-        ]
+        firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+        return np.minimum.reduceat(ends * SIGNS, firsts) * SIGNS
 
 
-def affordable(formula: Formula, inputs: list[Sliced], loadings: Array) -> float:
+def _affordable(formula: Formula, inputs: list[Sliced], loadings: Array) -> float:
     """Return how many cells of some inputs a function's ranges may be found over."""
     pilot = Cells(inputs, loadings, _axes(inputs, loadings, _PILOT))
     parts = [np.bincount(own.unions.owner).mean() for own in inputs if own.unions]

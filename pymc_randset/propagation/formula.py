@@ -21,6 +21,7 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.tracing import trace
+from pymc_randset.model.function import everywhere
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.functions import is_same
@@ -72,7 +73,7 @@ def _or_undefined(function: Callable[[Array], Array], rows: Array) -> Array:
 def _targets(inputs: Sequence[Variable]) -> Targets:
     size = len(inputs)
     coordinates = Coordinates([str(v) for v in inputs], [()] * size, [False] * size, size)
-    return Targets(inputs, coordinates, {}, negligible=lambda z: np.ones(len(z), bool))
+    return Targets(inputs, coordinates, {}, negligible=everywhere)
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,8 @@ class Formula:
     enclose: Callable | None = None
 
     @classmethod
-    def of(cls, function: Callable, rows: Array) -> "Formula":
+    def of(cls, function: Callable, inputs: list[Variable], rows: Array) -> "Formula":
         """Read a function, which is tried at `rows`. It may take arrays, or only numbers."""
-        inputs = [pt.dscalar(f"sets[{k}]") for k in range(rows.shape[1])]
         if isinstance(function(*rows[0]), Variable):
             return cls.of_graph(inputs, function(*inputs))
         values = partial(_at_points, function)

@@ -2,10 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array, as_numbers, warn
@@ -14,7 +17,7 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.geometry.regions import scattered
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.propagation import frechet
-from pymc_randset.propagation.cells import Cells, affordable, exact_cells, loadings_of
+from pymc_randset.propagation.cells import Cells, can_be_exact, loadings_of
 from pymc_randset.propagation.formula import Formula
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.constructors.distribution import read_distribution
@@ -38,7 +41,8 @@ _SPACED = 31
 _COARSE = 0.1
 
 
-class _Result(NamedTuple):
+@dataclass
+class _Result:
     #: The laws of the two ends, as values and masses.
     lower: tuple[Array, Array]
     upper: tuple[Array, Array]
@@ -46,6 +50,10 @@ class _Result(NamedTuple):
     #: Whether the ends belong together, as intervals; and whether those are nested.
     are_paired: bool = False
     is_nested: bool = False
+
+    @cached_property
+    def table(self) -> Sliced:
+        return Sliced.between(self.lower, self.upper)
 
 
 def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) -> RandomSet:
@@ -95,23 +103,28 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     """
     _check_call(function, len(sets))
     correlation = _read_dependence(dependence, len(sets))
-    inputs = [Sliced.of(_read_set(own, f"sets[{k}]")) for k, own in enumerate(sets)]
+    variables = [pt.dscalar(f"sets[{k}]") for k in range(len(sets))]
+    given = list(map(_read_set, sets, map(str, variables)))
+    inputs = list(map(Sliced.of, given))
     with np.errstate(all="ignore"), double_precision(), counting() as counts:
-        formula = Formula.of(function, _members(inputs))
-        places = [int(str(variable)[len("sets[") : -1]) for variable in formula.inputs]
+        formula = Formula.of(function, variables, _members(inputs))
+        places = list(map(variables.index, formula.inputs))
         tables = {v: inputs[k] for v, k in zip(formula.inputs, places, strict=True)}
         if correlation is not None:
             correlation = correlation[np.ix_(places, places)]
         is_finite = all(table.is_finite for table in tables.values())
         text = f"propagated, dependence={dependence if isinstance(dependence, str) else 'Gaussian'}"
-        result = _as_set(_by_parts(formula, tables, correlation), is_finite, text)
+        found = _by_parts(formula, tables, correlation)
+        found.error += (inherited := sum(given[k].cdf_error for k in places))
+        result = _as_set(found, is_finite, text)
     if counts["doubtful"] > MAX_DOUBTFUL * counts["searched"]:
         warn(
             f"The search for the extremes of `function` failed in "
             f"{counts['doubtful'] / counts['searched']:.0%} of the boxes, so the bounds may be too "
             "narrow. Write it with plain NumPy functions, which can be enclosed."
         )
-    if result.cdf_error > _COARSE or counts["loose"] > MAX_DOUBTFUL * counts["searched"]:
+    is_coarse = result.cdf_error - inherited > _COARSE
+    if is_coarse or counts["loose"] > MAX_DOUBTFUL * counts["searched"]:
         warn(
             "The bounds hold, but may be much too wide: `function` took more cells or proofs than "
             f"could be afforded (`cdf_error` is {result.cdf_error:.2g}). Write it with each input "
@@ -224,19 +237,19 @@ def _by_parts(
     if correlation is None or not np.count_nonzero(correlation - np.eye(len(tables))):
         while len(formula.inputs) > 2:
             inputs = [tables[variable] for variable in formula.inputs]
-            alone = np.eye(len(inputs))
-            is_small = exact_cells(inputs, alone) <= affordable(formula, inputs, alone)
-            if (is_small and correlation is not None) or not (found := formula.split()):
+            is_whole = correlation is not None and can_be_exact(formula, inputs)
+            if is_whole or not (found := formula.split()):
                 break
             (part, formula, joint), most = found, _CELLS_A_STEP
             own = [tables[variable] for variable in part.inputs]
             result = _step(part, own, None if correlation is None else np.eye(len(own)), most)
-            between = _as_set(result, all(table.is_finite for table in own), None)
-            tables[joint] = between if isinstance(between, Sliced) else Sliced.of(between)
+            finite = _as_finite(result, all(table.is_finite for table in own))
+            tables[joint] = result.table if finite is None else Sliced.of(finite)
             error += result.error + tables[joint].masses.max() * (not tables[joint].is_finite)
         correlation = None if correlation is None else np.eye(len(formula.inputs))
     result = _step(formula, [tables[variable] for variable in formula.inputs], correlation, most)
-    return result._replace(error=result.error + error)
+    result.error += error
+    return result
 
 
 def _step(
@@ -258,33 +271,33 @@ def _step(
         loadings[varied] = own
     cells = Cells.of(formula, inputs, loadings, most)
     masses, (lower, upper) = cells.masses.ravel(), cells.ranges(formula).T
-    error = 0.0
+    is_nested = len(cells.axes) == 1 and (np.diff(lower) >= 0).all() and (np.diff(upper) <= 0).all()
+    result = _Result((lower, masses), (upper, masses), 0.0, True, bool(is_nested))
     if not cells.is_exact:
         # The sets at the cells' middles err neither way; the truth is about half way to the inside.
-        outer, middle = (
-            Sliced.between((ends[0], masses), (ends[1], masses))
-            for ends in ((lower, upper), cells.ranges(formula, middles=True).T)
-        )
-        error = 2 * outer.cdf_gap(middle) + outer.masses.max()
-    is_nested = len(cells.axes) == 1 and (np.diff(lower) >= 0).all() and (np.diff(upper) <= 0).all()
-    return _Result((lower, masses), (upper, masses), error, True, bool(is_nested))
+        lower, upper = cells.ranges(formula, middles=True).T
+        middle = Sliced.between((lower, masses), (upper, masses))
+        result.error = 2 * result.table.cdf_gap(middle) + middle.masses.max()
+    return result
 
 
-def _as_set(result: _Result, is_finite: bool, text: str | None) -> Any:
-    """Return a mass function if there is one. Else a p-box with this `text`, or its table."""
+def _as_finite(result: _Result, is_finite: bool) -> MassFunction | None:
+    """Return the result as a mass function, if it has few enough focal sets."""
     (lower, masses), (upper, _) = result.lower, result.upper
-    found: RandomSet | None = None
     has_few = all(len(np.unique(v[::_SPACED])) * _SPACED**2 < len(v) for v in (lower, upper))
-    if (is_finite or has_few) and np.isfinite(lower).all() and np.isfinite(upper).all():
-        if not result.are_paired:
-            found = finite_between(result.lower, result.upper)
-        elif len(masses) <= MAX_PARTS or len(np.unique(lower + 1j * upper)) <= MAX_PARTS:
-            found = finite_set(np.column_stack([lower, upper]), masses)
-    if found is None:
-        table = Sliced.between(result.lower, result.upper)
-        if text is None:
-            return table
-        found = table.to_set(text, result.is_nested and not is_finite)
+    if not ((is_finite or has_few) and np.isfinite(lower).all() and np.isfinite(upper).all()):
+        return None
+    if not result.are_paired:
+        return finite_between(result.lower, result.upper)
+    if len(masses) <= MAX_PARTS or len(np.unique(lower + 1j * upper)) <= MAX_PARTS:
+        return finite_set(np.column_stack([lower, upper]), masses)
+    return None
+
+
+def _as_set(result: _Result, is_finite: bool, text: str) -> RandomSet:
+    found: RandomSet | None
+    if (found := _as_finite(result, is_finite)) is None:
+        found = result.table.to_set(text, result.is_nested and not is_finite)
     if not (isinstance(found, Interval) and found.lower == found.upper):
         found.cdf_error = float(min(found.cdf_error + result.error, 1))
     return found

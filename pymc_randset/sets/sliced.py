@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.focal import Focal
 from pymc_randset.sets.mass import Interval, MassFunction
@@ -188,7 +187,7 @@ def finite_set(ends: Array, masses: Array) -> MassFunction:
     return from_intervals(np.column_stack([pairs.real, pairs.imag]), merged / merged.sum())
 
 
-def finite_between(lower: tuple[Array, Array], upper: tuple[Array, Array]) -> RandomSet:
+def finite_between(lower: tuple[Array, Array], upper: tuple[Array, Array]) -> MassFunction:
     """Return the exact p-box between the laws of two ends, as for `Sliced.between`."""
     x = np.union1d(lower[0], upper[0])
     return finite_set(*slice_steps(x, step_probit(*lower)(x), step_probit(*upper)(x)))

@@ -297,3 +297,10 @@ def test_arithmetic_shows_the_call(attempt, call):
     with pytest.raises(TypeError) as raised:
         attempt()
     assert f"rs.propagate({call}, dependence=" in str(raised.value)
+
+
+def test_the_rounding_of_the_inputs_is_handed_on():
+    coarse = rs.PBox(stats.uniform(0), stats.uniform(1)).to_mass_function(8)
+    result = rs.propagate(add, coarse, coarse, dependence="perfect")
+    at = np.linspace(-1, 5, 101)
+    assert_encloses(result, at, stats.uniform.cdf(at[:, None] / 2 - [1, 0]), 0.26)
