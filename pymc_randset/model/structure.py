@@ -56,7 +56,8 @@ class Coordinates:
     whole: list[bool]
     set_count: int
     backward: BatchFunction | None = None
-    #: The precise variables' prior, then what else bears on them alone.
+    #: The precise variables' priors, then what else bears on them alone. Each is evaluated only
+    #: where those before it are not zero.
     densities: Sequence[BatchFunction] = ()
 
     def _split(self, z: Array) -> list[Array]:
@@ -271,6 +272,11 @@ class Structure:
             **functions,
         )
 
+    def unconstrained(self, values: Sequence[Array]) -> list[Array]:
+        """Return values of the free variables as a sampler's points hold them."""
+        precise = self.function([self.transformed(rv) for rv in self.precise])(*values)
+        return [*values[: len(self.set_valued)], *precise]
+
     def unconstrain(
         self, values: Sequence[Array], evidence: Sequence[Variable]
     ) -> tuple[Array, Coordinates]:
@@ -278,20 +284,19 @@ class Structure:
 
         `evidence` is the observed variables and potentials that bear on precise variables alone.
         """
-        model, count = self.model, len(self.set_valued)
-        parts = [
-            *values[:count],
-            *self.function([self.transformed(rv) for rv in self.precise])(*values),
-        ]
+        model, parts = self.model, self.unconstrained(values)
         inputs = [model.rvs_to_values[rv] for rv in self.precise]
         backward = (
             BatchFunction(inputs, model.replace_rvs_by_values(self.precise), self.givens)
             if inputs
             else None
         )
+        # A whole number may be an index, so it must be found possible before anything reads it.
+        wholes = [[rv] for rv in self.precise if not rv.dtype.startswith("float")]
+        reals = [rv for rv in self.precise if rv.dtype.startswith("float")]
         densities = [
             BatchFunction(inputs, [model.logp(vars=list(terms))], self.givens)
-            for terms in (self.precise, evidence)
+            for terms in (*wholes, reals, evidence)
             if terms
         ]
         return flatten(parts, len(values[0])), self.coordinates(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.rare.margin import Margin
 from pymc_randset.rare.walks.base import Walk
@@ -20,6 +21,16 @@ _ROOM = 2.0
 #: this many stretched deviations.
 _SCATTERED = 1000
 _WIDE = 6.0
+#: A precise prior is scanned for modes over these decades of its deviation. The points on each side
+#: are 1% apart, which meets a mode a hundred times narrower than the bulk; fewer if they would hold
+#: more than the last number of values.
+_DECADES = (0, 7)
+_SCANNED = 1600
+_SCAN_BUDGET = 2**27
+#: At most this many modes are refined, each time on this many points, this many times over.
+_MODES = 64
+_ZOOM = 21
+_ZOOMS = 4
 
 
 class Peak(NamedTuple):
@@ -38,6 +49,13 @@ def _heights(walk: Walk, margin: Margin, z: Array) -> Array:
 
 def _allowed(walk: Walk, place: Array) -> Array:
     return walk.problem.nearest_allowed(walk.stretch.back(place), np.random.default_rng(0))
+
+
+def highest(walk: Walk, margin: Margin, z: Array) -> Peak | None:
+    """Return the most plausible of these points at which the event holds."""
+    if not len(z) or (heights := _heights(walk, margin, z)).max() == -np.inf:
+        return None
+    return Peak(z[heights.argmax()], heights.max())
 
 
 def climbed(walk: Walk, margin: Margin, starts: Array, rng: np.random.Generator) -> Peak | None:
@@ -80,3 +98,42 @@ def scattered(walk: Walk, rng: np.random.Generator) -> Array:
     chosen = rng.random(shape) < shape[1] ** -rng.random((_SCATTERED, 1))
     z = np.where(chosen, far, walk.cloud[rng.integers(len(walk.cloud), size=_SCATTERED)])
     return _allowed(walk, walk.stretch(z))
+
+
+def _along(walk: Walk, axes: Array, lines: Array) -> Array:
+    """Return the precise priors' log-density where one coordinate of a likely point runs a line."""
+    heights = np.empty(lines.shape)
+    for part in chunks(len(axes), lines.shape[1] * walk.cloud.shape[1], LARGE_CHUNK):
+        z = np.tile(walk.cloud[0], (*lines[part].shape, 1))
+        z[np.arange(len(z)), :, axes[part]] = lines[part]
+        heights[part] = walk.problem.log_precise(z.reshape(-1, z.shape[2])).reshape(z.shape[:2])
+    return np.where(np.isnan(heights), -np.inf, heights)
+
+
+def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
+    """Return points with one precise variable at a further mode of its prior, as of a mixture.
+
+    No walk crosses a wide valley to a narrow mode, however flat the law is made.
+    """
+    d, length = walk.problem.d, walk.cloud.shape[1]
+    if not len(axes := (d + np.flatnonzero(margin.plain.uses[d:length])).repeat(2)):
+        return walk.cloud[:0]
+    count = np.clip(_SCAN_BUDGET // (len(axes) * length), _ZOOM, _SCANNED)
+    steps = walk.stretch.scale[axes] * np.resize([-1, 1], len(axes))
+    lines = walk.stretch.centre[axes, None] + steps[:, None] * np.logspace(*_DECADES, count)
+    heights = _along(walk, axes, lines)
+    inner = heights[:, 1:-1]
+    line, at = np.nonzero((inner > heights[:, :-2]) & (inner >= heights[:, 2:]))
+    if not len(kept := np.argsort(-inner[line, at])[:_MODES]):
+        return walk.cloud[:0]
+    line, at = line[kept], at[kept] + 1
+    axes, modes = axes[line], lines[line, at]
+    reach = lines[line, at + 1] - modes
+    for _ in range(_ZOOMS):
+        lines = modes[:, None] + reach[:, None] * np.linspace(-1, 1, _ZOOM)
+        modes = lines[np.arange(len(axes)), _along(walk, axes, lines).argmax(1)]
+        reach *= 2 / (_ZOOM - 1)
+    z = np.concatenate([rng.choice(walk.cloud, _SCATTERED), scattered(walk, rng)])
+    which = rng.integers(len(axes), size=len(z))
+    z[np.arange(len(z)), axes[which]] = modes[which]
+    return z

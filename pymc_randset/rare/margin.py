@@ -21,6 +21,7 @@ from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.native import farmed, is_farming
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
+from pymc_randset.model.function import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
 from pymc_randset.rare.walks.base import State, Walk
@@ -101,10 +102,6 @@ def _slopes(target: Target, problem: Problem, rows: Array) -> Array:
     return np.where(slopes.any(1, keepdims=True), slopes, 1.0)
 
 
-def _everywhere(z: Array) -> Array:
-    return np.ones(len(z), bool)
-
-
 @dataclass(frozen=True)
 class Margin:
     """Targets of rows that end in a level: the margin less that, and whether that is at least 0.
@@ -130,7 +127,7 @@ class Margin:
         structure.require_exact(list(graphs.values()))
         level = pt.dscalar()
         inputs = [*structure.free, level]
-        targets = Targets(inputs, coordinates, structure.givens, [()], _everywhere)
+        targets = Targets(inputs, coordinates, structure.givens, [()], everywhere)
         named = {f"'{name}'": graph for name, graph in graphs.items()}
         variables = targets.plain(named)
         types = {name: graph.type() for name, graph in graphs.items()}

@@ -47,6 +47,8 @@ _STARTS = 200
 #: lies this many of the cloud's deviations away from them.
 _HIGHER = 2.0
 _AWAY = 1.0
+#: A whole mode holds some twenty times the mass of a far tail that starts at the same density.
+_WHOLE_MODE = 3.0
 #: The share of the plausibility that may rest on an undefined margin.
 _MOST_UNDEFINED = 0.02
 #: The one-sided 95% limit of a normal error.
@@ -208,7 +210,8 @@ def _looked_over(
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
     walk, margin = case.walk, case.margin
     faults: list[str] = []
-    other = design.climbed(walk, margin, design.scattered(walk, rng), rng)
+    far = design.at_far_modes(walk, margin, rng)
+    other = design.climbed(walk, margin, np.concatenate([design.scattered(walk, rng), far]), rng)
     if not len(hits):
         return other, faults
     some = hits[rng.permutation(len(hits))[:_STARTS]]
@@ -228,7 +231,16 @@ def _looked_over(
             "counted as failure. Define it there, or narrow the priors."
         )
     own = design.climbed(walk, margin, members, rng)
-    if own and other and other.height > own.height + _HIGHER and _is_away(case, other.z, members):
+    mode, reached = (
+        design.highest(walk, margin, z) for z in (far[_away(case, far, members)], members)
+    )
+    if mode and reached and mode.height > reached.height - _WHOLE_MODE:
+        faults.append(
+            f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
+            "prior that no set reached, so both bounds may be far too low. Write that mixture with "
+            "a pm.Categorical or pm.Bernoulli that picks its component."
+        )
+    elif own and other and other.height > own.height + _HIGHER and _away(case, other.z, members):
         faults.append(
             f"`event` also holds at {case.coordinates.describe(other.z)}, which is more plausible "
             "than where the sets reached it. Unless that region is tiny, the plausibility is too "
@@ -237,9 +249,9 @@ def _looked_over(
     return max(filter(None, (own, other)), key=lambda peak: peak.height, default=None), faults
 
 
-def _is_away(case: Setting, z: Array, members: Array) -> bool:
-    places, (place,) = case.walk.stretch(members), case.walk.stretch(z[None])
-    return bool((np.abs(place - np.clip(place, places.min(0), places.max(0))) > _AWAY).any())
+def _away(case: Setting, z: Array, members: Array) -> Array:
+    places, place = case.walk.stretch(members), case.walk.stretch(z)
+    return (np.abs(place - np.clip(place, places.min(0), places.max(0))) > _AWAY).any(-1)
 
 
 def _is_impossible(case: Setting) -> bool:

@@ -16,7 +16,7 @@ from pymc_randset.model.added import with_added
 from pymc_randset.model.prediction import held_parents, held_priors
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
-from pymc_randset.model.structure import Coordinates, Structure, unflatten
+from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
 from pymc_randset.rare.walks.base import DEPTH, Walk
@@ -73,17 +73,20 @@ def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Sett
         raise ValueError("`event` depends on no free variable of `model`. Name one that varies.")
     structure = whole.only(read)
 
-    def draw(count: int) -> tuple[Array, Coordinates]:
+    def values(count: int) -> list[Array]:
         x = direct.members_of_priors(structure, count, rng)
-        values = np.hstack([x, direct.draw_precise(structure, count, rng)])
-        return structure.unconstrain(unflatten(values, structure.shapes), [])
+        table = np.hstack([x, direct.draw_precise(structure, count, rng)])
+        return unflatten(table, structure.shapes)
 
-    cloud, coordinates = draw(_CLOUD)
+    def draw(count: int) -> Array:
+        return coordinates.jittered(flatten(structure.unconstrained(values(count)), count), rng)
+
+    cloud, coordinates = structure.unconstrain(values(_CLOUD), [])
     cloud = coordinates.jittered(cloud, rng)
     cloud = cloud[np.isfinite(cloud).all(1)]
     problem = direct.prior_problem(structure, coordinates, cloud)
     cloud = problem.nearest_allowed(cloud, rng)
-    walk = PriorWalk(problem, cloud, lambda count: coordinates.jittered(draw(count)[0], rng), rng)
+    walk = PriorWalk(problem, cloud, draw, rng)
     margin = Margin.of(function, structure, coordinates, problem.within_hull(cloud))
     runner.has_black_box = margin.is_black_box or any(f.opaque for f in coordinates.densities)
     faults = list(direct.ignored_potentials(model).values())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_randset.arrays import chunks
-from pymc_randset.common import Array, Seed
+from pymc_randset.common import TINY, Array, Seed
 from pymc_randset.counts import count, counting
 from pymc_randset.rare.margin import Bar, Margin
 from pymc_randset.rare.walks.base import Stage, State, Tilt, Walk
@@ -85,9 +85,12 @@ def _moved(shared: _Shared, task: _Task) -> tuple[State, Array]:
     state, tally = task.state.copy(), np.zeros((2, KINDS))
     stage = Stage(task.tilt, task.bar and partial(margin.passes, walk, task.bar), task.proposer)
     for _ in range(_STEPS):
-        kinds, before = rng.choice(KINDS, len(state), p=task.weights), state.place.copy()
+        kinds, before = rng.choice(KINDS, len(state), p=task.weights), _traits(state)
         walk.step(state, stage, kinds, rng)
-        jumps = (task.proposer.frame.whiten(state.place - before) ** 2).mean(1) / 2
+        change = _traits(state) - before
+        # The height counts for as much as the whole place, since the next weights depend on it.
+        rises = change[:, 0] ** 2 / max(before[:, 0].var(), TINY)
+        jumps = ((task.proposer.frame.whiten(change[:, 1:]) ** 2).mean(1) + rises) / 4
         tally += [np.bincount(kinds, w, KINDS) for w in (None, np.minimum(jumps, _LONGEST))]
     return state, tally
 

@@ -6,8 +6,8 @@ import oracles
 import pymc as pm
 import pytest
 from cases import MANY_ROWS, RARE, hundred_rows
-from scipy import integrate, stats
-from support import assert_rare, fit, rare
+from scipy import integrate, optimize, stats
+from support import SIGMAS, assert_rare, fit, rare
 
 import pymc_randset as rs
 
@@ -24,6 +24,16 @@ def fitted(model, **options):
 def test_references(name):
     case, model = RARE[name], RARE[name].model()
     assert_rare(rare(model, case.event, fitted(model)), case.answer)
+
+
+def test_many_seeds_show_no_bias_and_scatter_as_their_errors_say():
+    case, seeds = RARE["100 rows"], 10
+    idata = fitted(model := case.model())
+    runs = [rare(model, case.event, idata, random_seed=seed)[1] for seed in range(seeds)]
+    values, errors = np.array([[run, run.mcse] for run in runs]).T
+    assert abs(values.mean() - case.answer[1]) <= SIGMAS * np.linalg.norm(errors) / seeds
+    scores = np.log(values / case.answer[1]) * values / errors
+    assert stats.chi2.ppf(1e-4, seeds) < (scores**2).sum() < stats.chi2.isf(1e-4, seeds)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +107,42 @@ def test_the_likelihood_across_a_gap_to_an_atom():
     model = four_zeros(rs.MassFunction([(-1, 1), 3.0, (3.2, 4)], [0.5, 0.2, 0.3]))
     answer = (0.2 * np.exp(-2 * 3**2) + 0.3 * np.exp(-2 * 3.2**2)) / 0.5
     assert_rare(rare(model, lambda x: x - 2.9, fitted(model, evidence="likelihood")), [answer] * 2)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [lambda x: x[:, 0] - x[:, 1] - 8, lambda x: 1 - np.exp(x[:, 1] - x[:, 0] + 8)],
+    ids=["straight", "falling"],
+)
+@pytest.mark.parametrize("evidence", ["rows", "likelihood"])
+def test_a_margin_along_a_slant(event, evidence):
+    with pm.Model() as model:
+        x = Prior("x", rs.Interval(-30, 30), shape=2)
+        rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[-0.1, -0.1], upper=[0.1, 0.1])
+    # By rows the set is a square around the noise. The likelihood is all but normal.
+    answer = {"rows": sf(np.array([8.2, 7.8]) / np.sqrt(2)), "likelihood": [0, np.exp(-16 / 1.003)]}
+    assert_rare(rare(model, event, fitted(model, evidence=evidence)), answer[evidence])
+
+
+def test_a_bent_set_fails_at_the_tip_that_the_slope_does_not_lead_to():
+    with pm.Model() as model:
+        a, b = Prior("a", rs.Interval(-10, 2)), Prior("b", rs.Interval(-2, 100))
+        pm.Normal("y", pm.math.stack([a, b - a**2]), [1, 0.3], observed=[0.3, 0])
+    found = rare(model, lambda b: b - 16, fitted(model, evidence="likelihood"), rtol=0.3)
+    depth = optimize.minimize_scalar(
+        lambda a: (a - 0.3) ** 2 / 2 + ((16 - a**2) / 0.3) ** 2 / 2, bounds=(-5, -3)
+    )
+    assert_rare(found, [0, np.exp(-depth.fun)], 0.3)
+
+
+def test_a_belief_far_out_of_reach_is_a_small_limit():
+    with pm.Model() as model:
+        pm.Normal("y", Prior("x", WIDE) + pm.Normal("bias", 0, 0.1), 1, observed=np.zeros(4))
+    found = rare(model, lambda x: x - 2.5, fitted(model, evidence="likelihood"))
+    # The set is -bias ± r/2, and r has Rayleigh's law.
+    tail = lambda r: stats.rayleigh.pdf(r) * sf(25 - 5 * r)  # noqa: E731
+    assert_rare(found, [0, integrate.quad(tail, 0, 10, points=[5], epsabs=0)[0]])
+    assert 1e-60 < found.upper_limit[0] < 1e-24
 
 
 def test_a_p_box_added_after_a_likelihood_fit():

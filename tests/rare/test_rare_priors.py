@@ -199,6 +199,36 @@ def test_a_way_to_fail_that_the_sets_missed_warns(monkeypatch):
         rare(model, lambda z: np.where(z[:, 1] > 5.5, 1.0, z[:, 0] - 7), rtol=0.5)
 
 
+@pytest.mark.parametrize(("far", "sigma"), [(5000, 1), (-300, 0.1)])
+def test_a_far_mode_of_a_mixture_warns_and_its_remedy_is_right(far, sigma):
+    weights, mu, sigma = [1 - 1e-8, 1e-8], pt.constant([0.0, far]), pt.constant([1.0, sigma])
+    with pm.Model() as mixed:
+        pm.NormalMixture("load", weights, mu, sigma)
+        Prior("c", rs.Interval(7, 8))
+    with pytest.warns(rs.RandomSetWarning, match="separate mode of a prior"):
+        rare(mixed, lambda load, c: np.sign(far) * load - c, rtol=0.5)
+    assert_rare(rare(mixed, lambda load, c: -np.sign(far) * load - c), sf([8, 7]))
+    with pm.Model() as picked:
+        which = pm.Categorical("which", weights)
+        pm.Normal("load", mu[which], sigma[which])
+        Prior("c", rs.Interval(7, 8))
+    assert_rare(rare(picked, lambda load, c: np.sign(far) * load - c), sf([8, 7]) + 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("count", "event", "answer"),
+    [
+        (6, lambda r: -2.5 - r.min(1), 6 * sf([5.8, 5.5])),
+        (3, lambda r: -r.max(1), sf([3.3, 3]) ** 3),
+    ],
+    ids=["series", "parallel"],
+)
+def test_a_system_of_parts(count, event, answer):
+    with pm.Model() as model:
+        Prior("r", rs.PBox(stats.norm(3), stats.norm(3.3)), shape=count)
+    assert_rare(rare(model, event, rtol=0.3), answer, 0.3)
+
+
 def test_the_range_engine_warns_here_too():
     with pm.Model() as model:
         Prior("x", rs.PBox(stats.norm(0), stats.norm(1)), shape=5)

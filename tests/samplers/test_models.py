@@ -354,3 +354,14 @@ def test_the_answer_does_not_depend_on_how_the_rows_are_written(change):
         "units": ([every], 1e9),
     }
     assert_same_sets(sets(*changed[change], seed=2), sets([every]))
+
+
+@pytest.mark.parametrize("evidence", ["rows", "likelihood"])
+def test_a_precise_prior_that_a_category_picks(evidence):
+    with pm.Model() as model:
+        which = pm.Categorical("which", [0.7, 0.3])
+        least = pt.constant([0.0, 2.0])[which]
+        x = rs.RandomSetPrior("x", rs.Interval(-20, 20)) + pm.Uniform("bias", least, least + 3)
+        rs.IntervalCensored("y", normal(x, 1), lower=[0, 1, 0], upper=[1, 2, 1])
+    # The open `x` absorbs any bias, so the readings say nothing of it.
+    assert_mean(ends(fit(model, evidence=evidence), "bias"), 0.3 * 2 + 1.5)

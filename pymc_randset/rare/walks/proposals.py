@@ -1,6 +1,7 @@
 """Where a particle tries to go next."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -9,18 +10,26 @@ from pymc_randset.common import TINY, Array
 from pymc_randset.samplers.vertex.moves.slide import SLIDES, propose
 from pymc_randset.sources.frame import Frame
 
-#: The kinds of proposal: the vertex sampler's slides, the difference of two other particles
-#: (ter Braak 2006), which crosses between modes, and a leap of one coordinate, across a gap.
-_DIFFERENCE, _LEAP = len(SLIDES), len(SLIDES) + 1
-KINDS = len(SLIDES) + 2
+#: The kinds of proposal are the vertex sampler's slides, then those of `Proposer`.
+KINDS = len(SLIDES) + 5
 #: A leap is from one to this many deviations long.
 _LONGEST_LEAP = 10.0
+#: A move along the radius changes it by about this share at most.
+_RADIAL = 0.7
+#: The shortest of those moves, and of the nudges, are this share of the longest.
+_FINEST = 0.1
+#: A coordinate that is this many usual deviations out is nudged four times as often as one at 0.
+_OUT = 1.0
 #: A stretched coordinate is straight up to about this many deviations, and logarithmic beyond.
 _STRAIGHT = 8.0
 #: Up to this many coordinates, a population's covariance needs no shrinking.
 _FEW = 6
 #: A shrunk covariance takes at least this share from the usual one, which keeps it invertible.
 _LEAST_SHRINKING = 1e-3
+
+
+#: Jumps, and their log Hastings ratios.
+_Jump = tuple[Array, Array | float]
 
 
 @dataclass(frozen=True)
@@ -79,23 +88,61 @@ class Proposer:
         sd, mean = np.sqrt(np.diag(covariance)), usual.mean + usual.sd * (usual.root @ shift)
         return cls(Frame.of(mean, sd * usual.sd, covariance / np.outer(sd, sd)), pool)
 
+    @cached_property
+    def bulk(self) -> Stretch:
+        return Stretch.of(self.pool, self.frame.sd)
+
     def __call__(
         self, place: Array, fixed: Array, kinds: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Return jumps that leave the `fixed` leading coordinates, and log Hastings ratios."""
         jump, log_hastings = np.empty(place.shape), np.zeros(len(place))
+        free = ~np.pad(fixed, ((0, 0), (0, place.shape[1] - fixed.shape[1])))
+        own = self._difference, self._leap, self._radial, self._nudge, self._some
         for kind in np.unique(kinds):
             at = np.flatnonzero(kinds == kind)
-            if kind == _DIFFERENCE:
-                first, second = self.pool[rng.integers(len(self.pool), size=(2, len(at)))]
-                jump[at] = first - second
-            elif kind == _LEAP:
-                lengths = rng.standard_normal(len(at)) * _LONGEST_LEAP ** rng.random(len(at))
-                axes = np.arange(place.shape[1]) == rng.integers(place.shape[1], size=(len(at), 1))
-                jump[at] = axes * lengths[:, None] * np.maximum(self.frame.sd, 1)
-            else:
+            if kind < len(SLIDES):
                 gain = self.frame.gain(fixed[at] if fixed[at].any() else fixed[at[:1]])
                 step = propose(self.frame, place[at], fixed[at], gain, kind, rng)
                 jump[at], log_hastings[at] = step.jump, step.log_hastings
-        jump[:, : fixed.shape[1]] *= ~fixed
-        return jump, log_hastings
+            else:
+                jump[at], log_hastings[at] = own[kind - len(SLIDES)](place[at], free[at], rng)
+        return jump * free, log_hastings
+
+    def _difference(self, place: Array, free: Array, rng: np.random.Generator) -> _Jump:
+        """That of two other particles (ter Braak 2006), which crosses between modes."""
+        first, second = self.pool[rng.integers(len(self.pool), size=(2, len(place)))]
+        return first - second, 0.0
+
+    def _leap(self, place: Array, free: Array, rng: np.random.Generator) -> _Jump:
+        """One coordinate, across a gap."""
+        lengths = rng.standard_normal(len(place)) * _LONGEST_LEAP ** rng.random(len(place))
+        axes = np.arange(place.shape[1]) == rng.integers(place.shape[1], size=(len(place), 1))
+        return axes * lengths[:, None] * np.maximum(self.frame.sd, 1), 0.0
+
+    def _radial(self, place: Array, free: Array, rng: np.random.Generator) -> _Jump:
+        """Toward the middle or away, which frees a particle from the tip of a narrow event."""
+        logs = rng.standard_normal(len(place)) * _RADIAL * _FINEST ** rng.random(len(place))
+        return place * np.expm1(logs)[:, None], logs * free.sum(1)
+
+    def _nudge(self, place: Array, free: Array, rng: np.random.Generator) -> _Jump:
+        """One coordinate, most often the one that is far out and so makes the event hold."""
+
+        def chances(place: Array) -> Array:
+            weights = (1 + (place / _OUT) ** 2) ** 2
+            return weights / weights.sum(1, keepdims=True)
+
+        before = chances(place)
+        axis = (before.cumsum(1)[:, :-1] < rng.random((len(place), 1))).sum(1)
+        at, jump = (np.arange(len(place)), axis), np.zeros(place.shape)
+        lengths = rng.standard_normal(len(place)) * _FINEST ** rng.random(len(place))
+        jump[at] = lengths * self.frame.sd[axis] * free[at]
+        return jump, np.log(chances(place + jump)[at] / before[at])
+
+    def _some(self, place: Array, free: Array, rng: np.random.Generator) -> _Jump:
+        """Fresh values for some coordinates, from a normal law around each one's bulk."""
+        share = place.shape[1] ** -rng.random((len(place), 1))
+        centre, scale = self.bulk.centre, self.bulk.scale
+        old, new = (place - centre) / scale, rng.standard_normal(place.shape)
+        new = np.where((rng.random(place.shape) < share) & free, new, old)
+        return (new - old) * scale, (new**2 - old**2).sum(1) / 2
