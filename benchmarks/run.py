@@ -67,7 +67,7 @@ def fits():
 
 def large():
     """These take minutes, so they draw only as many sets as give an effective size of 1,000."""
-    case = beside_sampling("Linear, 50 × 1,000", *problems.linear(50, 1000), draws=1600)
+    case = beside_sampling("Linear, 50 × 1,000", *problems.linear(50, 1000), draws=1280)
     show("Beside pm.sample", [case[1]])
     show("Scaling, with two parameters", [scaled(count, 1200) for count in (100_000, 1_000_000)])
 

@@ -6,6 +6,7 @@ Neither changes the law of the cloud, so ``pm.sample`` does not run again.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn
 
@@ -20,7 +21,7 @@ from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
 from pymc_randset.graph.batch import depends_on, reads, shape_of
-from pymc_randset.graph.constraints import has_default_transform
+from pymc_randset.graph.constraints import MIXTURES, has_default_transform
 from pymc_randset.graph.families import is_a, parameters_of
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.operations import kind, without_dims
@@ -42,7 +43,8 @@ class Rewriting:
     `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted.
 
     For a `rare` event, the quantiles stay exact in the far tails. Also, a precise variable on which
-    no evidence bears gets a score if the data of its prior have changed, and so follows them.
+    no evidence bears gets a score if the data of its prior have changed, and so follows them. Where
+    it can, it also gets one if its density may have a valley that no walk would cross.
     """
 
     @double_precision()
@@ -56,7 +58,7 @@ class Rewriting:
         #: What was changed, in words.
         self.notes: list[str] = []
         self._is_rare = rare
-        if any(self._causes(rv, rv) for rv in written.precise):
+        if any(self._causes(rv, rv) or self._may_have_valley(rv) for rv in written.precise):
             check_placement(written)
             self._rewrite()
 
@@ -64,9 +66,23 @@ class Rewriting:
         """Return the parents that make a precise variable, or a `copy` of it, need a score."""
         written, blockers = self.written, self.model.basic_RVs
         found = depends_on(copy.owner.inputs, written.set_valued, blockers)
-        if self._is_rare and not depends_on([*written.observed, *written.model.potentials], [rv]):
+        if self._is_rare and not self._has_evidence(rv):
             found += reads(copy.owner.inputs, written.changed, blockers)
         return found
+
+    def _may_have_valley(self, rv: Variable) -> bool:
+        """Whether it is a mixture, of components or over its parents' values.
+
+        A category needs no way across, and a rare one would be but a narrow band of scores.
+        """
+        is_category = is_a(rv, pm.Categorical) or is_a(rv, pm.Bernoulli)
+        if not self._is_rare or is_category or self._has_evidence(rv):
+            return False
+        parents = depends_on(rv.owner.inputs, self.written.precise, self.written.model.basic_RVs)
+        return bool(parents) or kind(rv.owner.op) in MIXTURES
+
+    def _has_evidence(self, rv: Variable) -> bool:
+        return bool(depends_on([*self.written.observed, *self.written.model.potentials], [rv]))
 
     @property
     def variables(self) -> list[Variable]:
@@ -95,14 +111,21 @@ class Rewriting:
                     IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
                 continue
             copy = _copied(variable, copies)
-            if variable in self.written.precise and (causes := self._causes(variable, copy)):
-                copy = copies[variable] = self._non_centred(variable, causes[0], copies)
-                model.deterministics.append(copy)
-                self.notes.append(
-                    f"'{name}' has set-valued parameters, and is read as non-centred."
-                )
-            else:
+            scored = None
+            if variable in self.written.precise:
+                if causes := self._causes(variable, copy):
+                    scored = self._non_centred(variable, causes[0], copies)
+                    self.notes.append(
+                        f"'{name}' has set-valued parameters, and is read as non-centred."
+                    )
+                elif self._may_have_valley(variable):
+                    with suppress(_NoScore):
+                        scored = self._non_centred(variable, variable, copies)
+            if scored is None:
                 _register(model, copy, written, variable)
+            else:
+                copy = copies[variable] = scored
+                model.deterministics.append(copy)
             copy.name = name
             model.add_named_variable(copy, dims)
 
@@ -118,8 +141,7 @@ class Rewriting:
             refuse("stands for NaN in multivariate data", "Leave those rows out")
         if not has_default_transform(rv, written.rvs_to_transforms[rv]):
             refuse("has a transform that constrains it")
-        evidence = [*self.written.observed, *written.potentials]
-        if is_discrete(rv) and depends_on(evidence, [rv]):
+        if is_discrete(rv) and self._has_evidence(rv):
             refuse(
                 "is discrete, so the readings would break each set into steps",
                 "Sum it out, as pm.Mixture does",
@@ -190,13 +212,17 @@ class Rewriting:
         return {"posterior": posterior.assign(added)}
 
 
+class _NoScore(ValueError):
+    """A variable cannot be written as a function of a score."""
+
+
 def _refuse(
     rv: Variable,
     parent: str,
     reason: str,
     remedy: str = "Write it non-centred: as a Deterministic of that and of precise variables",
 ) -> NoReturn:
-    raise ValueError(
+    raise _NoScore(
         f"The prior of '{rv.name}' depends on {parent} and {reason}. {remedy}."
     ) from None
 

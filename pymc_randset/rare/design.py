@@ -111,7 +111,7 @@ def _along(walk: Walk, axes: Array, lines: Array) -> Array:
 
 
 def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
-    """Return points with one precise variable at a further mode of its prior, as of a mixture.
+    """Return points with one precise variable at a further mode of its prior.
 
     No walk crosses a wide valley to a narrow mode, however flat the law is made.
     """

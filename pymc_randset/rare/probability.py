@@ -237,8 +237,8 @@ def _looked_over(
     if mode and reached and mode.height > reached.height - _WHOLE_MODE:
         faults.append(
             f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
-            "prior that no set reached, so both bounds may be far too low. Write that mixture with "
-            "a pm.Categorical or pm.Bernoulli that picks its component."
+            "prior that no set reached, so both bounds may be far too low. Write that prior as a "
+            "pm.Mixture, or ask about each mode by itself and add them by their weights."
         )
     elif own and other and other.height > own.height + _HIGHER and _away(case, other.z, members):
         faults.append(

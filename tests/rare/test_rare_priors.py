@@ -199,20 +199,52 @@ def test_a_way_to_fail_that_the_sets_missed_warns(monkeypatch):
         rare(model, lambda z: np.where(z[:, 1] > 5.5, 1.0, z[:, 0] - 7), rtol=0.5)
 
 
+@pytest.mark.parametrize(
+    ("load", "answer"),
+    [
+        (lambda: pm.NormalMixture("load", [1 - 1e-8, 1e-8], [0, 5000], 1), 1e-8 + sf(7)),
+        (lambda: pm.ZeroInflatedPoisson("load", 1e-7, 400), 1e-7),
+    ],
+    ids=["normal", "zero-inflated"],
+)
+def test_a_far_component_of_tiny_weight(load, answer):
+    with pm.Model() as model:
+        load()
+    assert_rare(rare(model, lambda load: load - 7.0), [answer] * 2)
+
+
 @pytest.mark.parametrize(("far", "sigma"), [(5000, 1), (-300, 0.1)])
-def test_a_far_mode_of_a_mixture_warns_and_its_remedy_is_right(far, sigma):
-    weights, mu, sigma = [1 - 1e-8, 1e-8], pt.constant([0.0, far]), pt.constant([1.0, sigma])
-    with pm.Model() as mixed:
-        pm.NormalMixture("load", weights, mu, sigma)
-        Prior("c", rs.Interval(7, 8))
+def test_a_far_mode_of_a_bare_density_warns_if_the_event_holds_there(far, sigma):
+    two_modes = pm.NormalMixture.dist([1 - 1e-8, 1e-8], [0, far], [1, sigma])
+    with pm.Model() as model:
+        pm.CustomDist(
+            "load",
+            logp=lambda value: pm.logp(two_modes, value),
+            random=lambda rng, size: rng.standard_normal(size),
+        )
     with pytest.warns(rs.RandomSetWarning, match="separate mode of a prior"):
-        rare(mixed, lambda load, c: np.sign(far) * load - c, rtol=0.5)
-    assert_rare(rare(mixed, lambda load, c: -np.sign(far) * load - c), sf([8, 7]))
-    with pm.Model() as picked:
-        which = pm.Categorical("which", weights)
-        pm.Normal("load", mu[which], sigma[which])
-        Prior("c", rs.Interval(7, 8))
-    assert_rare(rare(picked, lambda load, c: np.sign(far) * load - c), sf([8, 7]) + 1e-8)
+        rare(model, lambda load: np.sign(far) * load - 7, rtol=0.5)
+    assert_rare(rare(model, lambda load: -np.sign(far) * load - 7), [sf(7)] * 2)
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        lambda storm: pm.Gumbel("load", 5000 * storm, 1),
+        lambda storm: pm.Poisson("load", 0.1 + 5000 * storm),
+    ],
+    ids=["real", "whole"],
+)
+def test_a_variable_goes_along_when_its_parent_crosses_a_threshold(load):
+    with pm.Model() as model:
+        load(pm.Normal("wind") > 5)
+    assert_rare(rare(model, lambda load: load - 100.5), [sf(5)] * 2)
+
+
+def test_a_child_with_no_cdf_stays_as_it_is():
+    with pm.Model() as model:
+        pm.Dirichlet("share", pt.stack([1 + pm.Bernoulli("wet", 0.5), 1]))
+    assert_rare(rare(model, lambda share: 1e-6 - share[:, 0]), [5e-7] * 2)
 
 
 @pytest.mark.parametrize(

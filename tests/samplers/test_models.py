@@ -364,4 +364,8 @@ def test_a_precise_prior_that_a_category_picks(evidence):
         x = rs.RandomSetPrior("x", rs.Interval(-20, 20)) + pm.Uniform("bias", least, least + 3)
         rs.IntervalCensored("y", normal(x, 1), lower=[0, 1, 0], upper=[1, 2, 1])
     # The open `x` absorbs any bias, so the readings say nothing of it.
-    assert_mean(ends(fit(model, evidence=evidence), "bias"), 0.3 * 2 + 1.5)
+    rng = np.random.default_rng(0)
+    which = rng.choice(2, 4000, p=[0.7, 0.3])
+    bias = 2 * which + rng.uniform(0, 3, 4000)
+    draws = as_idata(which=which, bias=bias, x=rng.normal(5 / 6, 0.6, 4000) - bias)
+    assert_mean(ends(fit(model, draws, evidence=evidence), "bias"), 0.3 * 2 + 1.5)
