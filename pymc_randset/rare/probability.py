@@ -231,9 +231,8 @@ def _looked_over(
             "counted as failure. Define it there, or narrow the priors."
         )
     own = design.climbed(walk, margin, members, rng)
-    mode, reached = (
-        design.highest(walk, margin, z) for z in (far[_away(case, far, members)], members)
-    )
+    mode = design.highest(walk, margin, far[_away(case, far, members)])
+    reached = mode and design.highest(walk, margin, members)
     if mode and reached and mode.height > reached.height - _WHOLE_MODE:
         faults.append(
             f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
