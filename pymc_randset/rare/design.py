@@ -1,13 +1,18 @@
 """The most plausible point at which the event holds: a reliability engineer's design point."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from pymc.distributions.distribution import support_point
 from scipy import optimize
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.model.structure import flatten
 from pymc_randset.rare.margin import Margin
+from pymc_randset.rare.setting import Setting
 from pymc_randset.rare.walks.base import Walk
 from pymc_randset.sources.problem import with_x
 
@@ -31,6 +36,8 @@ _SCAN_BUDGET = 2**27
 _MODES = 64
 _ZOOM = 21
 _ZOOMS = 4
+#: A valley may lie between a variable and where its parents move it, from this many deviations on.
+_VALLEY = 8.0
 
 
 class Peak(NamedTuple):
@@ -87,6 +94,11 @@ def climbed(walk: Walk, margin: Margin, starts: Array, rng: np.random.Generator)
     return Peak(_allowed(walk, found.x[None])[0], -found.fun) if -found.fun > best.height else best
 
 
+def _some(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Mark from one coordinate of each point to all of them, evenly in the logarithm."""
+    return rng.random(shape) < shape[1] ** -rng.random((shape[0], 1))
+
+
 def scattered(walk: Walk, rng: np.random.Generator) -> Array:
     """Return likely points, with some coordinates moved anywhere that the priors allow."""
     problem, shape = walk.problem, (_SCATTERED, walk.cloud.shape[1])
@@ -94,9 +106,7 @@ def scattered(walk: Walk, rng: np.random.Generator) -> Array:
     reach = np.clip([lower - (upper - lower) / 2, upper + (upper - lower) / 2], *problem.hull)
     far = walk.stretch.back(_WIDE * rng.standard_normal(shape))
     far = with_x(far, rng.uniform(reach[0], reach[1], (_SCATTERED, problem.d)))
-    # From one coordinate to all of them, evenly in the logarithm.
-    chosen = rng.random(shape) < shape[1] ** -rng.random((_SCATTERED, 1))
-    z = np.where(chosen, far, walk.cloud[rng.integers(len(walk.cloud), size=_SCATTERED)])
+    z = np.where(_some(shape, rng), far, walk.cloud[rng.integers(len(walk.cloud), size=_SCATTERED)])
     return _allowed(walk, walk.stretch(z))
 
 
@@ -137,3 +147,38 @@ def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
     which = rng.integers(len(axes), size=len(z))
     z[np.arange(len(z)), axes[which]] = modes[which]
     return z
+
+
+def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
+    """Return points at which far values of precise parents have carried a child across a valley.
+
+    A child that has no score stays behind when a walk moves its parent, so the move is refused.
+    Here it keeps its distance from its prior's `support_point`.
+    """
+    walk, structure, coordinates = case.walk, case.structure, case.coordinates
+    free, owner = structure.free, np.repeat(np.arange(len(structure.free)), coordinates.sizes)
+    blockers = structure.model.basic_RVs
+    parents = {rv: depends_on(rv.owner.inputs, structure.precise, blockers) for rv in free}
+    centres = {}
+    for rv in filter(parents.get, structure.precise):
+        with suppress(NotImplementedError):
+            centres[free.index(rv)] = structure.function([support_point(rv)])
+    if not centres:
+        return walk.cloud[:0]
+
+    def centred(z: Array, k: int) -> Array:
+        values = coordinates.values(z)
+        values[k] = np.broadcast_to(centres[k](*values)[0], values[k].shape)
+        return flatten(structure.unconstrained(values), len(z))[:, owner == k]
+
+    axes = np.isin(owner, [free.index(rv) for k in centres for rv in parents[free[k]]])
+    usual = rng.choice(walk.cloud, _SCATTERED)
+    far = walk.stretch.back(_WIDE * rng.standard_normal(usual.shape))
+    z, carried = usual.copy(), np.zeros(usual.shape)
+    z[:, axes] = np.where(_some(z[:, axes].shape, rng), far[:, axes], z[:, axes])
+    for k in centres:
+        # An index must be found possible before a child reads it.
+        if len(at := np.flatnonzero(coordinates.log_precise(z + carried) > -np.inf)):
+            carried[np.ix_(at, owner == k)] = centred((z + carried)[at], k) - centred(usual[at], k)
+    lengths = (np.abs(carried) / walk.stretch.scale).max(1)
+    return (z + carried)[np.isfinite(lengths) & (lengths > _VALLEY)]

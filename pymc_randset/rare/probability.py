@@ -210,7 +210,7 @@ def _looked_over(
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
     walk, margin = case.walk, case.margin
     faults: list[str] = []
-    far = design.at_far_modes(walk, margin, rng)
+    far = np.concatenate([design.at_far_modes(walk, margin, rng), design.in_scenarios(case, rng)])
     other = design.climbed(walk, margin, np.concatenate([design.scattered(walk, rng), far]), rng)
     if not len(hits):
         return other, faults
@@ -236,8 +236,9 @@ def _looked_over(
     if mode and reached and mode.height > reached.height - _WHOLE_MODE:
         faults.append(
             f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
-            "prior that no set reached, so both bounds may be far too low. Write that prior as a "
-            "pm.Mixture, or ask about each mode by itself and add them by their weights."
+            "prior that no set reached, so both bounds may be far too low. Write that prior "
+            "non-centred or as a pm.Mixture, or ask about each mode by itself and add them by "
+            "their weights."
         )
     elif own and other and other.height > own.height + _HIGHER and _away(case, other.z, members):
         faults.append(

@@ -4,10 +4,11 @@ import arviz as az
 import numpy as np
 import oracles
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from cases import MANY_ROWS, RARE, hundred_rows
 from scipy import integrate, optimize, stats
-from support import SIGMAS, assert_rare, fit, rare
+from support import SIGMAS, as_idata, assert_rare, fit, rare
 
 import pymc_randset as rs
 
@@ -143,6 +144,42 @@ def test_a_belief_far_out_of_reach_is_a_small_limit():
     tail = lambda r: stats.rayleigh.pdf(r) * sf(25 - 5 * r)  # noqa: E731
     assert_rare(found, [0, integrate.quad(tail, 0, 10, points=[5], epsabs=0)[0]])
     assert 1e-60 < found.upper_limit[0] < 1e-24
+
+
+def measured(load):
+    """Fit a load with a reading that says nothing, so that its posterior is its prior."""
+    with pm.Model() as model:
+        mean = load() + Prior("x", rs.Interval(0, 0.1))
+        rs.IntervalCensored("y", pm.Normal.dist(mean, 1), lower=[-20])
+        draws = pm.draw(model.free_RVs[:-1], 4000, random_seed=0)
+    cloud = {rv.name: own for rv, own in zip(model.free_RVs, draws, strict=False)}
+    return model, fitted(model, idata=as_idata(x=np.linspace(0, 0.1, 4000), **cloud))
+
+
+def storm():
+    return 500 * (pm.Normal("wind") > 5)
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        storm,
+        lambda: pm.Normal("mean", storm(), 0.1),
+        lambda: pt.constant([0, 0.1, 500])[pm.Categorical("which", [0.5, 0.5 - 1e-7, 1e-7])],
+    ],
+    ids=["parent", "grandparent", "index"],
+)
+def test_a_scenario_that_a_measured_variable_cannot_follow_warns(mean):
+    model, idata = measured(lambda: pm.Normal("load", mean(), 1))
+    with pytest.warns(rs.RandomSetWarning, match="load = (49|50)[0-9].*non-centred"):
+        rare(model, lambda load: load - 7, idata, rtol=0.5)
+
+
+def test_a_scenario_does_not_warn_if_it_is_harmless_or_non_centred():
+    model, idata = measured(lambda: pm.Normal("load", storm(), 1))
+    assert_rare(rare(model, lambda load: -5 - load, idata), [sf(5)] * 2)
+    model, idata = measured(lambda: pm.Deterministic("load", storm() + pm.Normal("gust")))
+    assert_rare(rare(model, lambda load: load - 7, idata), [sf(5)] * 2)
 
 
 def test_a_p_box_added_after_a_likelihood_fit():
