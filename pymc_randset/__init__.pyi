@@ -29,10 +29,10 @@ from .stats.diagnosis import diagnose as diagnose
 from .stats.joint import event_probability as event_probability
 from .stats.joint import members as members
 from .stats.joint import selection_expectation as selection_expectation
-from .stats.joint import to_random_set as to_random_set
 from .stats.marginal import cdf_bounds as cdf_bounds
 from .stats.marginal import probability as probability
 from .stats.marginal import quantile_bounds as quantile_bounds
 from .stats.marginal import summary as summary
+from .stats.sequential import to_random_set as to_random_set
 from .studies import convergence_study as convergence_study
 from .studies import sensitivity as sensitivity
