@@ -17,13 +17,12 @@ from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate
 from pymc_randset.graph.families import family_of, is_a, parameters_of
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.operations import has_dims
-from pymc_randset.graph.probability import is_random, truncation
+from pymc_randset.graph.probability import MIXTURES, is_random, truncation
 from pymc_randset.graph.rules import kind
 
 #: A value survives a transform and its inverse if it comes back to within this share, which
 #: allows for single precision.
 _ROUNDING = 1e-4
-MIXTURES = ("MixtureRV", "_HurdleRV")
 
 
 def has_default_transform(rv: Tensor, transform: Transform | None) -> bool:

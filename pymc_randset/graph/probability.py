@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.logprob.abstract import MeasurableElemwise, MeasurableOp, _logcdf
@@ -29,6 +30,9 @@ from pymc_randset.graph.rules import kind
 #: Where the two ends' tails differ by less than this share, their difference has lost more
 #: digits than density times width does.
 _NARROW = 1e-5
+MIXTURES = ("MixtureRV", "_HurdleRV")
+#: Operations that give whole numbers from whole numbers.
+_KEEP_WHOLE = ("Add", "Sub", "Neg", "Mul", "Abs", "Cast", "Clip", "Maximum", "Minimum")
 
 
 def is_distribution(value: Any) -> bool:
@@ -41,9 +45,33 @@ def is_random(value: Tensor) -> bool:
 
 
 def is_discrete(dist: Tensor) -> bool:
-    if is_a(dist, pm.Censored):
-        return is_discrete(dist.owner.inputs[0])
-    return not dist.type.dtype.startswith("float")
+    """Whether a variable's values are whole numbers, apart from any limits of censoring.
+
+    A float dtype does not rule that out: PyMC gives one to a truncated geometric distribution.
+    So we look at what the variable is made of.
+    """
+    if not dist.type.dtype.startswith("float"):
+        return True
+    if dist.owner is None:
+        return isinstance(dist, pt.TensorConstant) and bool(
+            (np.floor(dist.data) == dist.data).all()
+        )
+    op, inputs = dist.owner.op, dist.owner.inputs
+    if is_a(dist, pm.Censored) or kind(op) == "DimShuffle":
+        return is_discrete(inputs[0])
+    if is_a(dist, pm.Truncated):
+        if isinstance(base := op.base_rv_op, RandomVariable):
+            return not base.dtype.startswith("float")
+        return is_discrete(base.inner_outputs[base.default_output])
+    if kind(op) in MIXTURES:
+        return all(map(is_discrete, inputs[2:]))
+    if isinstance(op, CustomSymbolicDistRV):
+        return is_discrete(op.inner_outputs[dist.index])
+    return (
+        isinstance(op, Elemwise)
+        and kind(op.scalar_op) in _KEEP_WHOLE
+        and all(map(is_discrete, inputs))
+    )
 
 
 def uncensored(dist: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Any, Any]:
@@ -81,10 +109,8 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     if family := family_of(dist):
         return family_tails(family, is_discrete(dist), x, parameters_of(dist))
     if _is_composite(dist):
-        after = pt.floor(x) + 1 if is_discrete(dist) else x
-        return log_between(dist, pt.full_like(x, -np.inf), x), log_between(
-            dist, after, pt.full_like(x, np.inf), open_below=not is_discrete(dist)
-        )
+        far = pt.full_like(x, np.inf)
+        return log_between(dist, -far, x), log_between(dist, x, far, open_below=True)
     if getattr(dist.owner.op, "ndim_supp", 0):
         raise NotImplementedError(f"{dist.owner.op} is multivariate")
     if is_a(dist, pm.BetaBinomial) or is_a(dist, pm.HyperGeometric):
@@ -186,7 +212,9 @@ def _composite_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: b
             terms = pt.stack(pt.broadcast_arrays(*parts), axis=-1)
         return pt.logsumexp(pt.log(weights) + terms, axis=-1)
     base, least, greatest = truncation(dist)
-    low, high = pt.maximum(lower, least), pt.minimum(upper, greatest)
+    # The least value itself is kept, and may be an atom.
+    low = pt.maximum(lower, just_below(base, least) if open_below else least)
+    high = pt.minimum(upper, greatest)
     inside = log_between(base, low, high, open_below)
     return inside - _finite(log_between(base, least, greatest))
 

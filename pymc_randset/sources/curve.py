@@ -100,6 +100,8 @@ class Curve:
 
     x: Array
     t: Array
+    #: How much further than `TOLERANCE` the probit may be off at each knot, if the table was full.
+    slack: Array | float = 0.0
 
     @classmethod
     def fit(cls, probit: Probit) -> "Curve":
@@ -126,15 +128,23 @@ class Curve:
                 at = at[split]
                 x, t = np.insert(x, at + 1, middle[split]), np.insert(t, at + 1, value[split])
                 pending = np.insert(pending, at + 1, True)
+                # The search for a jump leaves some fifty knots on the flat stretches beside it.
+                needed = np.r_[True, t[:-2] != t[2:], True]
+                x, t, pending = x[needed], t[needed], pending[needed[:-1]]
+        # A cdf never falls, so within an unfinished piece it lies between its values at the ends.
+        is_open = pending & (np.nextafter(x[:-1], np.inf) < x[1:])
+        rises = np.where(is_open, np.diff(np.clip(t, -END, END)), 0.0)
+        slack = np.maximum(np.append(0, rises), np.append(rises, 0))
         inside = np.abs(t) <= END
         # The cdf reaches 1 at the first knot after these, which may hold an atom.
         last = np.flatnonzero(t > END)[:1]
         inside[last] = True
-        return cls(x[inside], np.maximum.accumulate(np.minimum(t[inside], END)))
+        return cls(x[inside], np.maximum.accumulate(np.minimum(t[inside], END)), slack[inside])
 
     def widened(self, sign: int) -> "Curve":
         """Return the curve moved up (+1) or down (-1) by its error, so that it bounds the cdf."""
-        return Curve(self.x, self.t + sign * TOLERANCE * (1 + self.t**2))
+        moved = sign * self.t + TOLERANCE * (1 + self.t**2) + self.slack
+        return Curve(self.x, sign * np.maximum.accumulate(moved[::sign])[::sign])
 
     def probit(self, x: Array) -> Array:
         """Return the probit of ``P(X <= x)``."""
@@ -145,7 +155,14 @@ class Curve:
         return self.probit(np.nextafter(x, -np.inf))
 
     def quantile(self, t: Array) -> Array:
-        return np.interp(t, self.t, self.x)
+        """Return the least value at which the cdf reaches each probit; an atom comes out exact."""
+        return np.interp(t, self.t, self._values)
+
+    @cached_property
+    def _values(self) -> Array:
+        """The knots, with the foot of each jump moved up one float, on to the atom itself."""
+        is_foot = np.nextafter(self.x[:-1], np.inf) == self.x[1:]
+        return np.append(np.where(is_foot, self.x[1:], self.x[:-1]), self.x[-1])
 
     @cached_property
     def _log_slopes(self) -> Array:

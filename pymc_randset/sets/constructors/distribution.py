@@ -1,10 +1,12 @@
 """Read the cdf of a PyMC or SciPy distribution."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from scipy import stats
 
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, evaluate
@@ -22,9 +24,11 @@ def read_distribution(dist: Any, argument: str) -> tuple[Probit, str]:
         terms = [f"{np.round(v, 6)}" for v in dist.args]
         terms += [f"{k}={np.round(v, 6)}" for k, v in dist.kwds.items()]
         text = f"{dist.dist.name}({', '.join(terms)})"
-        tails = lambda x: (dist.logcdf(x), dist.logsf(x))  # noqa: E731
+        names = [*(dist.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        parameters = dict(zip(names, dist.args, strict=False)) | dist.kwds
+        tails = partial(scipy_tails, dist.dist, parameters=parameters)
     elif hasattr(dist, "logccdf") and hasattr(dist, "support") and not isinstance(dist, type):
-        tails, text = (lambda x: (dist.logcdf(x), dist.logccdf(x))), str(dist)
+        tails, text = partial(_object_tails, dist), str(dist)
     else:
         raise TypeError(
             f"`{argument}` must be a distribution such as pm.Normal.dist(0, 1) or "
@@ -44,6 +48,41 @@ def read_distribution(dist: Any, argument: str) -> tuple[Probit, str]:
             return probit_at(x, *tails(x))
 
     return probit, text
+
+
+def is_on_integers(family: Any) -> bool:
+    """Whether a SciPy family's values are whole numbers, before any shift by `loc`."""
+    if isinstance(family, type):
+        return any(base.__name__ == "DiscreteDistribution" for base in family.__mro__)
+    # One made from a table has its own values, in `xk`.
+    return isinstance(family, stats.rv_discrete) and not hasattr(family, "xk")
+
+
+def scipy_tails(family: Any, x: Array, parameters: dict[str, Any]) -> tuple[Array, Array]:
+    """Return both log tails of a SciPy family.
+
+    Between two integers, several of SciPy's discrete cdfs rise smoothly or give the next step's
+    value. They are therefore asked at integers only.
+    """
+    if isinstance(family, type):
+        return _object_tails(family(**parameters), x)
+    if is_on_integers(family):
+        loc = parameters.get("loc", 0)
+        # The subtraction may round either way, so the atom is compared with `x` itself.
+        nearest = np.rint(x - loc)
+        x, parameters = nearest - (nearest + loc > x), {**parameters, "loc": 0}
+        if not any(map(np.ndim, parameters.values())):
+            # Some of these cdfs are slow sums, and many values share an integer.
+            x, places = np.unique(x, return_inverse=True)
+            places = places.reshape(np.shape(nearest))
+            return family.logcdf(x, **parameters)[places], family.logsf(x, **parameters)[places]
+    return family.logcdf(x, **parameters), family.logsf(x, **parameters)
+
+
+def _object_tails(dist: Any, x: Array) -> tuple[Array, Array]:
+    """The same for an object of SciPy's newer kind, such as ``stats.Binomial(n=5, p=0.3)``."""
+    x = np.floor(x) if is_on_integers(type(dist)) else x
+    return dist.logcdf(x), dist.logccdf(x)
 
 
 def are_tails(log_below: Array, log_above: Array) -> Array:

@@ -13,7 +13,13 @@ from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.sets.arguments import Range, as_range, one_spelling, range_text
-from pymc_randset.sets.constructors.distribution import are_tails, probit_at, refuse_random
+from pymc_randset.sets.constructors.distribution import (
+    are_tails,
+    is_on_integers,
+    probit_at,
+    refuse_random,
+    scipy_tails,
+)
 from pymc_randset.sets.constructors.envelope import MAX_PARAMETERS, Member, extreme_cdfs
 from pymc_randset.sets.constructors.moments import by_moments
 from pymc_randset.sources.curve import Probit, invert
@@ -117,10 +123,7 @@ def _read_family(family: Any, name: str, ranges: dict[str, Range]) -> tuple[Tail
         raise ValueError(
             f"`family` {name} has no cdf in PyMC. Give the SciPy family instead."
         ) from None
-    if isinstance(family, type):
-        return lambda x, p: (family(**p).logcdf(x), family(**p).logccdf(x)), False
-    discrete = isinstance(family, stats.rv_discrete)
-    return lambda x, p: (family.logcdf(x, **p), family.logsf(x, **p)), discrete
+    return lambda x, p: scipy_tails(family, x, p), is_on_integers(family)
 
 
 def _from_pymc(family: Any, keys: list[str]) -> tuple[Tails, bool]:
