@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import SupportsInt
 
-_COUNTS: ContextVar[Counter[str] | None] = ContextVar("counts", default=None)
+_COUNTS: ContextVar[tuple[Counter[str], ...]] = ContextVar("counts", default=())
 
 
 @contextmanager
 def counting() -> Iterator[Counter[str]]:
-    """Collect this thread's counts. They do not reach an outer block unless it is told of them."""
-    token = _COUNTS.set(found := Counter[str]())
+    """Collect this thread's counts. They reach any outer block too."""
+    found = Counter[str]()
+    token = _COUNTS.set((*_COUNTS.get(), found))
     try:
         yield found
     finally:
@@ -20,5 +21,5 @@ def counting() -> Iterator[Counter[str]]:
 
 
 def count(**numbers: SupportsInt) -> None:
-    if (found := _COUNTS.get()) is not None:
+    for found in _COUNTS.get():
         found.update({name: int(number) for name, number in numbers.items()})

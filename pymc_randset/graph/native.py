@@ -29,14 +29,14 @@ _LOCK = threading.RLock()
 #: PyMC's rewrite by which an invalid parameter gives -inf and does not raise.
 _PARAMETER_CHECKS = "local_check_parameter_to_ninf_switch"
 _NO_IMPLEMENTATION = (NotImplementedError, MethodNotDefined)
-#: What takes a black box and its points and returns its outputs, if they are to be found elsewhere.
-_FARM: ContextVar[Callable | None] = ContextVar("farm", default=None)
+#: What takes a black box and its points and returns its outputs, and whether it has workers.
+_FARM: ContextVar[tuple[Callable | None, bool]] = ContextVar("farm", default=(None, False))
 
 
 @contextmanager
-def farming(farm: Callable | None) -> Iterator[None]:
+def farming(farm: Callable, is_spread: bool) -> Iterator[None]:
     """Hand this thread's batches of calls of any black box to `farm`."""
-    token = _FARM.set(farm)
+    token = _FARM.set((farm, is_spread))
     try:
         yield
     finally:
@@ -44,12 +44,13 @@ def farming(farm: Callable | None) -> Iterator[None]:
 
 
 def is_farming() -> bool:
-    return _FARM.get() is not None
+    """Whether a batch of calls would be spread over workers."""
+    return _FARM.get()[1]
 
 
 def farmed(black_box: Callable, points: Sequence[Sequence[Any]]) -> list[Any]:
     """Return a black box's result for the arguments of each point."""
-    farm = _FARM.get()
+    farm = _FARM.get()[0]
     return farm(black_box, points) if farm else [black_box(*point) for point in points]
 
 
@@ -242,6 +243,9 @@ class Reference(_Lazy):
         with _LOCK:
             self._compiled = self._compiled or self._compile()
             return self._compiled(*map(typed, inputs, self._types))
+
+    def __str__(self) -> str:
+        return ", ".join(str(op) for op, _, _ in self._operations if isinstance(op, Operation))
 
     def _compile(self) -> Callable:
         # Python's linker for lazy branches. Fused and in-place operations pay only if compiled.

@@ -12,6 +12,7 @@ from pymc_randset.arrays import chunks, distinct
 from pymc_randset.common import Array
 from pymc_randset.counts import count
 from pymc_randset.graph.batch import BatchFunction
+from pymc_randset.graph.native import farmed
 from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
 
@@ -36,6 +37,8 @@ class PointFunction:
     may_overflow: bool = False
     #: Whether it is a log-density, in which -inf is an everyday value that needs no second opinion.
     is_density: bool = False
+    #: The outputs' shapes at one point, once it has run. A black box need not declare them.
+    _shapes: list[tuple[int, ...]] | None = None
 
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
         if len(z) > (1 if self.function.opaque else 2 * _SOLVES) and self.function.costly:
@@ -65,6 +68,7 @@ class PointFunction:
         except Exception:
             outputs = self._one_by_one(z, extra)
         else:
+            self._shapes = [value.shape[1:] for value in outputs]
             is_plain = (lambda v: v < np.inf) if self.is_density else np.isfinite
             # An infinite constant, such as an open limit, needs no second opinion either.
             pairs = zip(outputs, self.function.varies, strict=True)
@@ -82,12 +86,11 @@ class PointFunction:
         """Return the outputs for a batch in which some point raised."""
         if len(z) > 1:
             results = [self._checked(z[[k]], [e[[k]] for e in extra]) for k in range(len(z))]
-            return [
-                np.concatenate(np.broadcast_arrays(*column))
-                for column in zip(*results, strict=True)
-            ]
+            return [_stacked(column) for column in zip(*results, strict=True)]
         if self._is_negligible(z[0]):
-            return [np.full((1, 1), np.nan) for _ in self.names]
+            return [
+                np.full((1, *shape), np.nan) for shape in self._shapes or [()] * len(self.names)
+            ]
         try:
             outputs = self._by_pytensor(z, extra, 0)
         except (MemoryError, Unsupported):
@@ -141,8 +144,10 @@ class PointFunction:
 
     def _by_pytensor(self, z: Array, extra: list[Array], k: int) -> list[Array]:
         point = [value[0] for value in self.coordinates.values(z[[k]])] + [e[k] for e in extra]
+        reference = self.function.reference
         with np.errstate(all="ignore"):
-            return [np.asarray(value) for value in self.function.reference(*point)]
+            found = farmed(reference, [point])[0] if self.function.opaque else reference(*point)
+        return [np.asarray(value) for value in found]
 
     def _refuse_nan(self, z: Array, extra: list[Array], k: int, outputs: list[Array]) -> None:
         for name, value in zip(self.names, outputs, strict=True):
@@ -166,6 +171,12 @@ class PointFunction:
 def everywhere(z: Array) -> Array:
     """The `negligible` of a caller that deals with NaN itself."""
     return np.ones(len(z), bool)
+
+
+def _stacked(values: tuple[Array, ...]) -> Array:
+    """Join single points' values. Before the model has ever run, one NaN stands for any shape."""
+    shape = max((value.shape for value in values), key=len)
+    return np.concatenate([np.broadcast_to(value, shape) for value in values])
 
 
 def _points_where(test: Callable[[Array], Array], outputs: list[Array]) -> Array:

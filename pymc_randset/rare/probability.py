@@ -1,6 +1,5 @@
 """The public function: run until the errors are small enough, check, and label the answer."""
 
-import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -132,6 +131,7 @@ def rare_event_probability(
         crew = Crew(case.walk, case.margin, runner, np.random.SeedSequence([entropy, *b"rare"]))
         found = _estimates(crew, rtol)
         faults = [*case.faults, *_of_runs(found, rtol), *_of_ranges(counts)]
+        runner.begin("Seeking the most plausible point")
         peak, more = _looked_over(case, found[PLAUSIBILITY].hits, crew.rng)
         is_impossible = peak is None and not found[PLAUSIBILITY].value and _is_impossible(case)
         point = {} if peak is None else case.values_at(peak.z)
@@ -150,13 +150,7 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
     most = int(np.clip(_HELD // width, _FEWEST, _MOST))
     remedy = "Merge equal rows with `counts`, or draw the sets with evidence='likelihood'."
     require_memory(_COPIES * min(planned, most) * width, remedy)
-    crew.runner.cause = (
-        "Its sets are moved some hundreds of times, and each move runs the model. Raise `rtol`, or "
-        "pass an `executor`."
-    )
-    began = time.perf_counter()
     found = tempering.run(crew, spent := min(planned, most), with_belief=True)
-    each = (time.perf_counter() - began) / spent
     while spent < _PERSISTENCE * planned:
         lacking = {
             end: len(own.shares) * ((own.relative_error / rtol) ** 2 * _SURPLUS - 1)
@@ -165,7 +159,6 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
         }
         if not lacking:
             break
-        crew.runner.expect(each * min(max(lacking.values()), _PERSISTENCE * planned))
         size = int(np.clip(max(lacking.values()), _FEWEST, min(most, 2 * spent)))
         for end, more in tempering.run(crew, size, BELIEF in lacking).items():
             found[end] += more

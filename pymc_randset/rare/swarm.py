@@ -1,7 +1,5 @@
 """A population of drawn sets, and the moves that keep it spread over its law."""
 
-import time
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +8,6 @@ import numpy as np
 
 from pymc_randset.arrays import chunks
 from pymc_randset.common import TINY, Array, Seed
-from pymc_randset.counts import count, counting
 from pymc_randset.rare.margin import Bar, Margin
 from pymc_randset.rare.walks.base import Stage, State, Tilt, Walk
 from pymc_randset.rare.walks.proposals import KINDS, Proposer
@@ -22,8 +19,6 @@ from pymc_randset.samplers.runner import Runner
 _STEPS = 3
 _ROUNDS = 10
 _ROUNDS_WITHIN = 4
-#: A whole run takes about this many.
-_ROUNDS_A_RUN = 50
 #: A stage ends when the particles keep at most this correlation with where it found them.
 _FORGOTTEN = 0.5
 #: Fewer particles than this give no shape to propose from.
@@ -108,11 +103,6 @@ def _scores(shared: _Shared, task: tuple[int, State]) -> Array:
     return shared.margin.scores(shared.walk, *task)
 
 
-def _counted(work: Any, shared: _Shared, task: Any) -> tuple[Any, Counter[str]]:
-    with counting() as counts:
-        return work(shared, task), counts
-
-
 class Crew:
     """Runs work on blocks of particles."""
 
@@ -125,14 +115,10 @@ class Crew:
         self._weights = np.full(KINDS, 1 / KINDS)
         #: What the progress bar says.
         self.purpose = "Starting"
-        self._last_seconds = 0.0
 
     def _map(self, work: Any, tasks: list) -> list:
         self.runner.begin(self.purpose, len(tasks))
-        results = self.runner.map(partial(_counted, work), self._shared, tasks)
-        for _, counts in results:
-            count(**counts)
-        return [result for result, _ in results]
+        return self.runner.map(work, self._shared, tasks)
 
     def _blocks(self, size: int) -> list[slice]:
         return list(chunks(size, self.walk.width, _TASK))
@@ -184,11 +170,7 @@ class Crew:
                 owners.append(own[block])
                 law = swarm.tilt, swarm.bar, proposer, self._weights
                 tasks.append(_Task(state[own[block]], *law, self._seed.spawn(1)[0]))
-        began = time.perf_counter()
         results = self._map(_moved, tasks)
-        # The lesser of two, since one may include compiling.
-        before, self._last_seconds = self._last_seconds, time.perf_counter() - began
-        self.runner.expect(_ROUNDS_A_RUN * min(before, self._last_seconds))
         for own, (moved, _) in zip(owners, results, strict=True):
             state[own] = moved
         tries, jumps = np.sum([tally for _, tally in results], axis=0)

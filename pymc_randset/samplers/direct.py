@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
-from pymc_randset.arrays import chunks, distinct
+from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.target import Outputs
@@ -18,7 +18,6 @@ from pymc_randset.graph.constraints import has_default_transform, reaches
 from pymc_randset.graph.families import is_a
 from pymc_randset.model.structure import Coordinates, Structure, flatten
 from pymc_randset.model.variables import Variables
-from pymc_randset.samplers import forecast
 from pymc_randset.samplers.assemble import assemble
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, describe, of_points
@@ -58,10 +57,6 @@ def draw_prior_sets(
         if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
         runner.has_black_box = variables.opaque
-        ends = problem.sample(z, np.random.default_rng(0), problem.priors).levels
-        boxes = len(distinct(np.hstack([ends, precise]))[0])
-        inside = with_x(z[: len(x)], problem.order.raised(x[:draws]))
-        forecast.announce_boxes(runner, variables, inside, boxes)
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
         parts = list(chunks(draws, int(count), size))
         seeds = np.random.SeedSequence([entropy, 1]).spawn(len(parts))
@@ -71,6 +66,7 @@ def draw_prior_sets(
         drawn = assemble(Report.join(reports), variables, 1)
     drawn.attrs |= {
         "method": "vertex",
+        "algorithm": "prior draws",
         "log_one_minus_conflict": math.log(agreement),
         "log_one_minus_conflict_is": "estimate",
     }

@@ -32,21 +32,21 @@ class Job:
     def __post_init__(self) -> None:
         self.runner.has_black_box = self.fit.opaque or self.variables.opaque
 
-    def seed(self, purpose: str) -> np.random.SeedSequence:
-        """Return the seed for one stage, the same whichever other stages run."""
-        return np.random.SeedSequence([self.entropy, *purpose.encode()])
+    def seed(self, stream: str) -> np.random.SeedSequence:
+        """Return the seed for one stage, the same whichever other stages run.
 
-    def rng(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng(self.seed(purpose))
+        Renaming a `stream` changes every seeded result, so it is never a text that the user sees.
+        """
+        return np.random.SeedSequence([self.entropy, *stream.encode()])
 
-
-def fits_in_memory(numbers: float) -> bool:
-    return _BYTES * numbers < _MEMORY_SHARE * psutil.virtual_memory().available
+    def rng(self, stream: str) -> np.random.Generator:
+        return np.random.default_rng(self.seed(stream))
 
 
 def require_memory(numbers: float, remedy: str) -> None:
-    if not fits_in_memory(numbers):
-        free = psutil.virtual_memory().available
+    """Refuse work that cannot fit. The free memory must decide nothing else, such as a method."""
+    free = psutil.virtual_memory().available
+    if _BYTES * numbers >= _MEMORY_SHARE * free:
         raise MemoryError(
             f"This needs about {_BYTES * numbers / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB is free. {remedy}"

@@ -74,7 +74,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
         findings = {"method": (True, "Independent draws of the priors.")}
     else:
         findings = {
-            "method": (True, f"'{attrs['method']}': {attrs['method_reason']}."),
+            "method": (True, _method(attrs)),
             "cloud": stored.finding("cloud") or _cloud(groups, stored),
         }
         if weights := stored.finding("weights"):
@@ -88,6 +88,12 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     if ranges := _ranges(stored):
         findings["ranges"] = (True, ranges)
     return Diagnosis(findings | {check: (False, text) for check, text in stored.faults.items()})
+
+
+def _method(attrs: dict[str, Any]) -> str:
+    """Older files do not record the algorithm."""
+    algorithm = f" ({attrs['algorithm']})" if "algorithm" in attrs else ""
+    return f"'{attrs['method']}'{algorithm}: {attrs['method_reason']}."
 
 
 def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool, str]:
@@ -110,8 +116,8 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
             "chains": "The sets are independent draws, given the cloud.",
             "resolution": (
                 f"With {attrs['cloud_points']:,} cloud points, about {attrs['missing_width']:.1%} "
-                f"of the bounds' width is missing, and {attrs['singleton_share']:.1%} of the sets "
-                "hold one point."
+                "of the bounds' width is missing for the worst variable, and "
+                f"{attrs['singleton_share']:.1%} of the sets hold one point."
             ),
             "audit": f"Modes outside the cloud: {attrs['other_modes']}.",
         }

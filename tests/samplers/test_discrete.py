@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from cases import MANY_ROWS, REFERENCES, linear, linear_cloud, normal
 from pytensor.compile.ops import wrap_py
-from support import SIGMAS, as_idata, assert_mean, assert_same_mean, cloud, ends, fit
+from support import SIGMAS, as_idata, assert_mean, assert_same_mean, cloud, ends, error_of_mean, fit
 
 import pymc_randset as rs
 
@@ -61,6 +61,11 @@ def test_reference_case(name):
     assert (attrs["method"], attrs["log_one_minus_conflict_is"]) == ("discrete", "estimate")
 
 
+# These two fall short by just over 1%, which is within their Monte Carlo error.
+just_short = pytest.mark.filterwarnings(r"ignore:.*too narrow by about 1\.")
+
+
+@just_short
 def test_the_truss_with_one_reading():
     model = REFERENCES["truss, one reading"].build()
     # With 4,000 points the widths are 3% short, which the tolerance would see.
@@ -69,6 +74,7 @@ def test_the_truss_with_one_reading():
     )
 
 
+@just_short
 def test_a_hundred_rows():
     lower, means, spread, log10 = MANY_ROWS[100]
     design = np.ones((100, 1))
@@ -123,13 +129,56 @@ def test_stored_responses_spare_the_simulator(used):
     assert (ends(idata, "response")[:, :, 0] == ends(idata, "x")).all()
 
 
-def test_auto_prefers_stored_responses_to_a_dear_simulator(monkeypatch):
+def test_auto_prefers_stored_responses_to_a_simulator():
     simulate = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: x)
     with pm.Model() as model:
         response = pm.Deterministic(
             "response", simulate(rs.RandomSetPrior("x", rs.Interval(-5, 5)))
         )
         rs.IntervalCensored("y", normal(response, 1), lower=[0, 1], upper=[1, 2])
-    monkeypatch.setattr("pymc_randset.samplers.choose._PATIENCE", 0.0)
     attrs = fit(model)["posterior_sets"].attrs
-    assert attrs["method"] == "discrete" and "expensive" in attrs["method_reason"]
+    assert attrs["method"] == "discrete" and "stored responses" in attrs["method_reason"]
+    assert attrs["other_modes"] == "0 found"
+
+
+def one_wide_row(deterministic):
+    """Return a model whose sets are mostly the whole box of the priors, and an even cloud."""
+    with pm.Model() as model:
+        k = rs.RandomSetPrior("k", rs.Interval(0.01, 3))
+        rs.IntervalCensored("y", normal(k, 0.3), lower=[-1], upper=[4])
+        pm.Deterministic("q", deterministic(k))
+    return model, as_idata(k=np.random.default_rng(0).uniform(0.01, 3, 2000))
+
+
+@pytest.mark.parametrize("steep", [lambda k: 1 / k, lambda k: k ** -np.linspace(0, 1, 50)])
+def test_the_resolution_of_a_deterministic_is_checked_too(steep):
+    model, idata = one_wide_row(steep)
+    fit(model, idata, method="discrete", draws=400, var_names="k")
+    with pytest.warns(rs.RandomSetWarning, match="bounds of 'q' are too narrow"):
+        fit(model, idata, method="discrete", draws=400)
+    assert ends(idata, "q").max() < 0.99 * 100
+
+
+def test_a_deterministic_that_varies_by_rounding_alone_is_resolved():
+    idata = fit(*one_wide_row(lambda k: pt.sin(k) ** 2 + pt.cos(k) ** 2), method="discrete")
+    assert np.allclose(ends(idata, "q"), 1)
+
+
+def test_a_shortfall_of_a_few_percent_is_measured_and_warned_of():
+    case = REFERENCES["truss, one reading"]
+    with pytest.warns(rs.RandomSetWarning, match="too narrow by about"):
+        idata = fit(case.build(), method="discrete")
+    claimed = idata["posterior_sets"].attrs["missing_width"]
+    for name, means in case.means.items():
+        found = np.diff(ends(idata, name)) / np.diff(means)
+        assert found.mean() > 1 - claimed - SIGMAS * error_of_mean(found)
+
+
+def test_integers_that_are_too_many_to_list_are_checked_too():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.MassFunction([set(range(12))], [1]), shape=5)
+        rs.IntervalCensored("y", normal(x.sum(), 1), lower=[-10], upper=[70])
+        pm.Deterministic("total", x.sum())
+    idata = as_idata(x=np.random.default_rng(0).integers(12, size=(400, 5)))
+    with pytest.warns(rs.RandomSetWarning, match="bounds of 'total' are too narrow"):
+        fit(model, idata, method="discrete", draws=400)

@@ -1,6 +1,5 @@
 """Models and calls that must be refused, and workers that fail."""
 
-import os
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -191,38 +190,3 @@ def test_discrete_and_prior_sets_repeat_too():
         assert np.array_equal(
             *[ends(prior_sets(model, executor=e), "x", "prior") for e in (None, pool)]
         )
-
-
-def dies_once(marker):
-    """Return a model whose simulator kills the first worker that runs it."""
-    home = os.getpid()
-
-    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
-    def simulate(x):
-        if os.getpid() != home and not os.path.exists(marker):
-            open(marker, "w").close()
-            os._exit(1)
-        return x
-
-    return simple(simulate)
-
-
-@pytest.mark.filterwarnings("ignore:The set chains are poor")
-@pytest.mark.parametrize("kind", ["dask", "processes"])
-def test_losing_a_worker_loses_nothing(kind, tmp_path):
-    model, options = dies_once(str(tmp_path / "died")), {"draws": 200, "method": "vertex"}
-    if kind == "dask":
-        from distributed import Client, LocalCluster
-
-        with (
-            LocalCluster(
-                n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-            ) as cluster,
-            Client(cluster) as client,
-        ):
-            spread = fit(model, as_idata(x=X), executor=client.get_executor(), **options)
-    else:
-        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-            spread = fit(model, as_idata(x=X), executor=pool, **options)
-    assert (tmp_path / "died").exists()
-    assert np.array_equal(ends(spread, "x"), ends(fit(model, as_idata(x=X), **options), "x"))

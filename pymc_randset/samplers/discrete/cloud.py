@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.samplers.discrete import karp_luby
+from pymc_randset.samplers.discrete import karp_luby, widths
 from pymc_randset.samplers.job import Job, require_memory
 from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
+from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
 
-#: The cloud is too coarse beyond this missing share of the width, or share of one-point sets.
-MAX_DEFICIT, MAX_SINGLETONS = 0.05, 0.25
+#: The cloud is too coarse if it misses more width than any audit allows, or beyond this share of
+#: one-point sets.
+_MAX_SINGLETONS = 0.25
+#: Sets that lack no more than this share of their width are still better than chains that failed.
+_NEARLY = 0.05
 #: Up to this many values of discrete parameters are all listed.
 _MOST_VALUES = 50_000
 #: Room for the points that are added to the cloud.
@@ -53,17 +56,17 @@ def all_values(problem: Problem) -> Array | None:
     return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
 
 
-def _added_points(job: Job, modes: Modes) -> tuple[Array, Array, dict[str, str]]:
+def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str]]:
     """Return more points around the modes, points in missed focal sets, and any fault."""
     fit, problem, rng = job.fit, job.fit.problem, job.rng("added points")
     added, around = all_values(problem), fit.cloud[:0]
     if added is None:
         # A piece that holds no point is lost whole, so the tails get more than their share.
-        around = around_modes(problem, fit.cloud, modes, 0.5, rng)
+        around = around_modes(problem, fit.cloud, modes, 0.5, rng) if modes else around
         added = in_narrow_parts(problem, np.concatenate([fit.cloud, around]), rng)
     added = added[problem.log_prior(added) > -np.inf]
-    if not fit.reuses or len(modes):
-        return around, added, {}
+    if not fit.reuses or modes:
+        return around, added, []
     # The black box is not to run again, so these points cannot be added; say so if they are near.
     reach = _NEAR * problem.scale
     near = ((added > fit.cloud.min(0) - reach) & (added < fit.cloud.max(0) + reach)).all(1)
@@ -72,11 +75,11 @@ def _added_points(job: Job, modes: Modes) -> tuple[Array, Array, dict[str, str]]
         "The cloud has few or no points in some focal sets, and the stored responses do not "
         "cover them, so the bounds may be wrong. Use method='vertex'."
     )
-    return around, added[:0], {"resolution": missed} if (near & ~known).any() else {}
+    return around, added[:0], [missed] if (near & ~known).any() else []
 
 
-def run(job: Job, modes: Modes) -> Drawn | None:
-    """Return None if the sources allow no point of the cloud."""
+def run(job: Job, modes: Modes | None) -> Drawn | None:
+    """Return None if the sources allow no point of the cloud. `modes` is None if not sought."""
     fit, problem, variables = job.fit, job.fit.problem, job.variables
     require_memory(numbers_needed(job), "Use method='vertex', or thin the draws in `idata`.")
     around, added, faults = _added_points(job, modes)
@@ -84,45 +87,37 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     first = np.sort(np.unique(every, axis=0, return_index=True)[1])
     points, own = every[first], first[first < len(fit.cloud)]
     sides = np.concatenate([fit.sides_at(own), problem.sides(points[len(own) :])])
-    thinnable = first < len(every) - len(added)
-    members = karp_luby.sample(
-        problem, points, sides, thinnable, job.draws, job.seed("discrete"), job.runner
-    )
+    members = karp_luby.sample(problem, points, sides, job.draws, job.seed("discrete"), job.runner)
     if members is None:
         return None
     # Stored responses describe the fitted data only, and the cloud's own points only.
     reusable = variables.structure is fit.structure and len(points) == len(own)
     stored = {v: values[own][members.order] for v, values in fit.stored.items() if reusable}
     values = variables.at(list(variables.graphs), points[members.order], stored)
-    bounds = {name: _bounds(values[name], members, job.draws) for name in variables.requested}
-    coarse = members.deficit > MAX_DEFICIT or members.singletons > MAX_SINGLETONS
-    if coarse:
-        short = (
-            f"by about {members.deficit:.0%}"
-            if members.singletons < MAX_SINGLETONS
-            else f"and {members.singletons:.0%} of the sets hold one point"
-        )
-        faults["resolution"] = (
-            f"The cloud of {len(points):,} points is too coarse for the sets: the bounds are too "
-            f"narrow {short}. Use method='vertex', or take many more draws in pm.sample."
-        )
-    searched = (
-        "not searched, to spare the model"
-        if fit.reuses and not len(modes)
-        else f"{len(modes)} found and added"
-    )
+    job.runner.begin("Bounding the variables")
+    bounds = {name: widths.bounds_of(values[name], members) for name in values}
+    listed = all_values(problem)
+    missing, singletons = dict.fromkeys(bounds, 0.0), 0.0
+    if listed is None:
+        thinnable = widths.thinnable(points[members.order], added)
+        d = max(int((~problem.frozen).sum()), 1)
+        for name in variables.set_valued + variables.varying:
+            missing[name] = widths.missing_share(values[name], bounds[name], members, thinnable, d)
+        singletons = widths.singleton_share(members, thinnable)
+    faults += _too_coarse(len(points), missing, singletons)
     attrs = {
         "method": "discrete",
+        "algorithm": "cloud subsets",
         "cloud_points": len(points),
-        "missing_width": members.deficit,
-        "singleton_share": members.singletons,
-        "other_modes": searched,
-    }
-    attrs |= {
+        "missing_width": max(missing.values()),
+        "singleton_share": singletons,
+        "other_modes": "not searched, to spare the model"
+        if modes is None
+        else f"{len(modes)} found" + " and added" * bool(len(around)),
         "log_one_minus_conflict": members.log_agreement,
         "log_one_minus_conflict_is": "lower bound" if faults else "estimate",
+        "exhaustive": int(listed is not None and not faults),
     }
-    attrs["exhaustive"] = int(all_values(problem) is not None)
     runs = {
         key: ("run", getattr(members, key).astype(np.int32))
         for key in ("run_set", "run_start", "run_stop")
@@ -130,19 +125,27 @@ def run(job: Job, modes: Modes) -> Drawn | None:
     quality = "proved" if attrs["exhaustive"] else "searched"
     notes = {name: {"range": quality} for name in variables.varying}
     chains = 1 if job.draws % _CHAINS else _CHAINS
-    return Drawn(chains, bounds, values, runs, attrs, faults, notes=notes)
+    bounds = {name: bounds[name] for name in variables.requested}
+    drawn = Drawn(chains, bounds, values, runs, attrs, notes=notes)
+    if faults:
+        drawn.faults["resolution"] = " ".join(faults)
+    return drawn
 
 
-def _bounds(values: Array, members: karp_luby.Members, draws: int) -> Array:
-    table = values.reshape(len(values), -1)
-    table, bounds = np.concatenate([table, table[:1]]), np.empty((draws, table.shape[1], 2))
-    edges, starts = (
-        np.column_stack([members.run_start, members.run_stop]).ravel(),
-        np.searchsorted(members.run_set, np.arange(draws)),
-    )
-    for part in chunks(table.shape[1], len(edges), LARGE_CHUNK):
-        for end, extreme in enumerate((np.minimum, np.maximum)):
-            bounds[:, part, end] = extreme.reduceat(
-                extreme.reduceat(table[:, part], edges)[::2], starts
-            )
-    return bounds.reshape(draws, *values.shape[1:], 2)
+def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> list[str]:
+    worst = max(missing, key=missing.__getitem__)
+    if singletons > _MAX_SINGLETONS:
+        finding = f"the bounds are too narrow, and {singletons:.0%} of the sets hold one point"
+    elif missing[worst] > MAX_SHORTFALL:
+        finding = f"the bounds of '{worst}' are too narrow by about {missing[worst]:.1%}"
+    else:
+        return []
+    return [
+        f"The cloud of {points:,} points is too coarse for the sets: {finding}. Use "
+        "method='vertex', or take many more draws in pm.sample."
+    ]
+
+
+def is_nearly_resolved(drawn: Drawn) -> bool:
+    attrs = drawn.attrs
+    return attrs["missing_width"] <= _NEARLY and attrs["singleton_share"] <= _MAX_SINGLETONS

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import spatial, special
 
 from pymc_randset.arrays import CHUNK, chunks
-from pymc_randset.common import TINY, Array
+from pymc_randset.common import Array
 from pymc_randset.jit import compiled
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.sources.laws import FocalLaw
@@ -24,8 +24,6 @@ _BLOCK = 250
 _NEGLIGIBLE = 60
 #: Trials beyond the expected need, so that a block seldom takes another round.
 _SPARE_TRIALS = 64
-#: The missing width is extrapolated from the cloud split into this many parts.
-_QUARTERS = 4
 
 
 @dataclass
@@ -33,13 +31,12 @@ class Members:
     """Sets of points, as runs of neighbours in `order`."""
 
     order: Array
+    #: Each of those points' place in the random order in which they were scanned.
+    rank: Array
     run_set: Array
     run_start: Array
     run_stop: Array
     log_agreement: float
-    #: The estimated share of the bounds' width that is missing, and the share of one-point sets.
-    deficit: float
-    singletons: float
 
 
 @dataclass
@@ -53,22 +50,19 @@ class _Cloud:
     unions: list[tuple[int, int, Array]]
     #: Which sides belong to those sources.
     tabled: Array
-    #: The storage order, the coordinates that can be thinned, and each point's quarter.
+    #: The order in which the points are stored.
     order: Array
-    x: Array
-    quarter: Array
 
 
 def sample(
     problem: Problem,
     points: Array,
     sides: Array,
-    given: Array,
     draws: int,
     seed: np.random.SeedSequence,
     runner: Runner,
 ) -> Members | None:
-    """Draw sets of distinct `points`, or None if none is allowed. Only `given` ones are thinned."""
+    """Draw sets of distinct `points`, or None if none is allowed."""
     rng = np.random.default_rng(seed)
     log_chance = np.concatenate(
         [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
@@ -94,9 +88,7 @@ def sample(
                 unions.append((source, sum(map(len, tables)), block.law.owner))
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
-    x = points[kept] / problem.scale
-    order = spatial.KDTree(x, leafsize=1).indices
-    quarter = np.where(given[kept], np.arange(len(kept)) % _QUARTERS, -1)
+    order = spatial.KDTree(points[kept] / problem.scale, leafsize=1).indices
     cloud = _Cloud(
         problem,
         sides,
@@ -105,8 +97,6 @@ def sample(
         unions,
         np.isin(problem.source, [source for source, *_ in unions]),
         order,
-        x[order][:, ~problem.frozen],
-        quarter[order],
     )
     tasks = [
         (part, child)
@@ -115,27 +105,13 @@ def sample(
         )
     ]
     runner.begin("Drawing sets", len(tasks))
-    runs, trials, widths, single = zip(*runner.map(_block, runner.share(cloud), tasks), strict=True)
-    full, quartered = (total[:-1] / max(total[-1], 1) for total in np.sum(widths, axis=0))
-    # An extreme of n points within a corner in d dimensions falls short like n ** (-1 / d).
-    missing = np.maximum(full - quartered, 0) / (_QUARTERS ** (1 / max(len(full), 1)) - 1)
-    deficit = (missing / np.maximum(full + missing, TINY)).max(initial=0.0)
+    runs, trials = zip(*runner.map(_block, runner.share(cloud), tasks), strict=True)
     agreement = min(total + np.log(draws / sum(trials)), 0.0)
     run_set, run_start, run_stop = np.concatenate(runs, axis=1)
-    return Members(
-        kept[order],
-        run_set,
-        run_start,
-        run_stop,
-        agreement,
-        float(deficit),
-        sum(single) / draws if len(full) else 0.0,
-    )
+    return Members(kept[order], order, run_set, run_start, run_stop, agreement)
 
 
-def _block(
-    cloud: _Cloud, task: tuple[slice, np.random.SeedSequence]
-) -> tuple[Array, int, Array, int]:
+def _block(cloud: _Cloud, task: tuple[slice, np.random.SeedSequence]) -> tuple[Array, int]:
     sets, rng = task[0], np.random.default_rng(task[1])
     members = np.zeros((sets.stop - sets.start, len(cloud.sides)), bool)
     done = trials = 0
@@ -157,23 +133,7 @@ def _block(
         trials += size if done < len(members) else int(kept[-1]) + 1
     members = members[:, cloud.order]
     which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
-    runs = np.stack([which[::2] + sets.start, edges[::2], edges[1::2]])
-    # Thinning spares the points that were added for narrow focal sets, as a smaller cloud would.
-    quarters = [(cloud.quarter == k) | (cloud.quarter < 0) for k in range(_QUARTERS)]
-    widths = [
-        _summed_widths(members, cloud.x),
-        sum(_summed_widths(members[:, q], cloud.x[q]) for q in quarters),
-    ]
-    single = (members.sum(1) == 1) & (cloud.quarter[members.argmax(1)] >= 0)
-    return runs, trials, np.array(widths), int(single.sum())
-
-
-def _summed_widths(members: Array, x: Array) -> Array:
-    """Return the sum of the sets' widths along each coordinate, and last how many are not empty."""
-    which, point = np.nonzero(members)
-    starts = np.flatnonzero(np.diff(which, prepend=-1))
-    widths = np.maximum.reduceat(x[point], starts) - np.minimum.reduceat(x[point], starts)
-    return np.append(widths.sum(0), len(starts))
+    return np.stack([which[::2] + sets.start, edges[::2], edges[1::2]]), trials
 
 
 @compiled

@@ -44,6 +44,7 @@ def run(job: Job) -> Drawn | None:
     fit, problem = job.fit, job.fit.problem
     if reason := too_many(fit.structure.priors(), job.variables.set_valued):
         raise ValueError(reason)
+    job.runner.begin("Seeking other modes")
     modes = find_modes(problem, fit.cloud, job.rng("modes"))
     landscape = Landscape(problem, fit.surface, fit.cloud, first_branches(problem, modes))
     chains = next(count for count in (fit.chains, *_CHAINS) if job.draws % count == 0)
@@ -54,7 +55,7 @@ def run(job: Job) -> Drawn | None:
     particles, rng = population.particles, job.rng("levels")
     # One level in each stratum of Exp(1), in random order.
     depth = -np.log1p(-(rng.permutation(job.draws) + rng.random(job.draws)) / job.draws)
-    report = Report.join(crew.map(tasks.described, "Outlining the sets", particles, depth))
+    report = Report.join(crew.map(tasks.described, "outlines", particles, depth))
     drawn = assemble(report, job.variables, chains)
     table, first = per_set(report)
     remedy = "Raise `draws`, here and in pm.sample; reparametrise the model if that does not help."
@@ -63,10 +64,11 @@ def run(job: Job) -> Drawn | None:
     drawn.record("cloud", *_cloud(fit, is_fixed(landscape)))
     drawn.record("weights", *_weights(population, is_fixed(landscape), drawn))
     some = job.rng("audit").permutation(job.draws)[: _audited(crew)]
-    audit = Audit.join(crew.map(tasks.audited, "Auditing", particles[some], depth[some]))
+    audit = Audit.join(crew.map(tasks.audited, "audit starts", particles[some], depth[some]))
     _judge_audit(drawn, audit, report, modes, problem.d)
     drawn.attrs |= {
         "method": "contour",
+        "algorithm": "level sets",
         "pareto_k": population.pareto_k,
         "moves": population.steps,
         "audit_shortfall": audit.shortfall,
@@ -106,8 +108,7 @@ def scouted(crew: Crew) -> Crew:
         if not len(particles):
             break
         depth = landscape.deepest * (np.arange(len(particles)) + rng.random()) / len(particles)
-        purpose = f"Seeking other peaks, round {turn + 1}"
-        strays = np.concatenate(crew.map(tasks.scouted, purpose, particles, depth))
+        strays = np.concatenate(crew.map(tasks.scouted, f"peaks {turn}", particles, depth))
         # With one focal set a single climb stands for all, and it may miss the cloud's own peak.
         if is_fixed(landscape) and len(strays):
             strays = np.vstack([strays, particles.z[:1]])
@@ -152,8 +153,9 @@ def _weights(population: Population, is_unused: bool, drawn: Drawn) -> tuple[boo
 
 
 def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes, d: int) -> None:
+    faults = []
     if audit.shortfall > MAX_SHORTFALL or audit.missed.mean() > _MAX_MISSED:
-        drawn.faults["audit"] = (
+        faults.append(
             f"The audit found members outside the reported sets ({audit.shortfall:.0%} of their "
             f"width on average), and tops higher by {audit.missed.mean():.2f} in logs, so the "
             "bounds may be too narrow. The likelihood has many peaks, or is too rough to search. "
@@ -163,7 +165,9 @@ def _judge_audit(drawn: Drawn, audit: Audit, report: Report, modes: Modes, d: in
     ends = np.stack([held.min(0), held.max(0)], axis=-1)
     ends = np.hstack([report.bounds[:, :d], np.broadcast_to(ends, (len(held), *ends.shape))])
     if is_unvisited(modes, ends):
-        drawn.faults["audit"] = (
+        faults.append(
             "The posterior has a separate mode that pm.sample did not reach, so the bounds are too "
             "narrow. Narrow the priors to one mode at a time, or draw the cloud with pm.sample_smc."
         )
+    if faults:
+        drawn.faults["audit"] = " ".join(faults)

@@ -26,6 +26,14 @@ _SLOW_ROUNDS = 3
 _TARGET_ESS = 0.15
 #: Widths are compared in logs, down to this share of the cloud's deviation.
 _NARROWEST = 1e-3
+#: What the progress bar calls each kind of work.
+_STAGES: dict[Callable, str] = {
+    tasks.scouted: "Seeking other peaks",
+    tasks.weighed: "Weighing the cloud",
+    tasks.moved: "Moving the sets",
+    tasks.described: "Outlining the sets",
+    tasks.audited: "Auditing",
+}
 
 
 @dataclass
@@ -48,19 +56,19 @@ class Crew:
     def map(
         self,
         work: Callable,
-        purpose: str,
+        stream: str,
         particles: Particles,
         depth: Array | None = None,
         moves: tuple = (),
     ) -> list[Any]:
         depth = np.zeros(len(particles)) if depth is None else depth
         parts = list(chunks(len(particles), 1, min(_TASK, -(-len(particles) // 2))))
-        seeds = self.job.seed(purpose).spawn(len(parts))
+        seeds = self.job.seed(stream).spawn(len(parts))
         blocks = [
             tasks.Task(particles[part], part.start, depth[part], seed, moves)
             for part, seed in zip(parts, seeds, strict=True)
         ]
-        self.job.runner.begin(purpose, len(blocks))
+        self.job.runner.begin(_STAGES[work], len(blocks))
         return self.job.runner.map(work, self._shared, blocks)
 
 
@@ -89,7 +97,7 @@ def populate(crew: Crew, count: int) -> Population | None:
         landscape.summits(top, warm=False)
         found = Population(top[np.zeros(count, int)], count, 0.0, 0, False)
         return found if top.height[0] > -np.inf else None
-    blocks = crew.map(tasks.weighed, "Weighing the cloud", particles)
+    blocks = crew.map(tasks.weighed, "weights", particles)
     log_weights = np.concatenate([weights for _, weights in blocks])
     if not log_weights.max() > -np.inf:
         return None
@@ -109,9 +117,8 @@ def populate(crew: Crew, count: int) -> Population | None:
                 Shift(Frame.fit(particles.z[:, problem.d :], problem.frame.sd[problem.d :]))
             )
         before, steps = _traits(landscape, particles), steps + length
-        purpose = f"Moving the sets, to step {steps}"
         particles = Particles.join(
-            crew.map(tasks.moved, purpose, particles, moves=(*moves,) * length)
+            crew.map(tasks.moved, f"moves {steps}", particles, moves=(*moves,) * length)
         )
         drifting = drifts(before, _traits(landscape, particles), crew.chains)
         if not (drifting or is_poor()):

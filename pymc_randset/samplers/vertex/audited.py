@@ -1,7 +1,6 @@
 """Run the vertex chains until they are good enough, and judge the result."""
 
 import json
-import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -114,9 +113,7 @@ def _thinned(job: Job, chains: Chains, branches: Array) -> _Run:
     most = int(np.clip(0 if job.fit.opaque or len(branches) else affordable, *_MOST_THINNING))
     thin = int(np.clip(problem.d // _DIMENSIONS_A_STEP, 1, most))
     for turn in range(_RUNS):
-        start = time.perf_counter()
         found = _Run.of(problem, chains.count, thin, *chains.run(thin))
-        each = (time.perf_counter() - start) / thin
         lacking = max(
             TARGET_ESS * job.draws / max(found.ess, 1),
             (found.r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
@@ -125,11 +122,6 @@ def _thinned(job: Job, chains: Chains, branches: Array) -> _Run:
         if lacking <= 1 or thin >= most or length < _TOO_SHORT or needs_pieces or turn + 1 == _RUNS:
             break
         thin = int(min(np.ceil(_SURPLUS * lacking * thin), most))
-        job.runner.cause = (
-            f"The chains mix slowly, and take {thin} steps for each set. Lower `draws`, or "
-            "reparametrise so that the posterior is nearer to normal."
-        )
-        job.runner.expect(each * thin)
     return found
 
 
@@ -147,10 +139,12 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     count, length = layout(job.draws, problem.size)
     shared = Shared(problem, job.variables.outputs, cloud, branches, modes.z[:_MODES])
     if not fit.opaque and (rejection := Rejection.of(shared, job.rng("pilot"))):
+        algorithm = "rejection"
         found = _Run.of(
             problem, count, 1, *rejection.run(count * length, job.seed("sets"), job.runner)
         )
     elif sets := initial_sets(problem, cloud, count, rng):
+        algorithm = "vertex chains"
         found = _thinned(
             job, Chains(shared, sets, length, job.seed("chains"), job.runner), branches
         )
@@ -185,6 +179,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
         )
     drawn.attrs |= {
         "method": "vertex",
+        "algorithm": algorithm,
         "thin": thin,
         "audit_shortfall": shortfall,
         "audited_sets": len(audit.widths),
@@ -192,6 +187,7 @@ def run(job: Job, modes: Modes, strays: Array | None = None) -> Outcome | None:
     }
     if problem.exact:
         drawn.attrs["pinned"] = json.dumps(_pinned(job, table[:, : problem.d]))
+    job.runner.begin("Measuring the conflict")
     mean_box = box_volumes(problem, report.bounds).sum() / len(table)
     drawn.attrs |= _conflict(job, mean_box, audit, "audit" not in drawn.faults and not len(modes))
     return Outcome(drawn, audit.strays)
@@ -270,5 +266,6 @@ def points_only(job: Job) -> Drawn | None:
         *chain_quality(np.empty((len(z), 0, 2)), z, len(rows)),
         "They are the chains of pm.sample: run it for longer, and raise `draws`.",
     )
-    drawn.attrs |= {"method": "vertex"} | _conflict(job, 1.0, None, True)
+    drawn.attrs |= {"method": "vertex", "algorithm": "posterior draws"}
+    drawn.attrs |= _conflict(job, 1.0, None, True)
     return drawn

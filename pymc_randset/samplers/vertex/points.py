@@ -141,6 +141,10 @@ def _audited(shared: _Shared, task: _Task) -> Audit:
     return audit(problem, sets, sets, owner, bounds, task.z, task.z[:0], rng, _TRIALS)
 
 
+#: What the progress bar calls each kind of work.
+_STAGES = {_moved: "Moving the cloud", _weighed: "Weighing the cloud", _audited: "Auditing"}
+
+
 class _Cloud:
     """Runs work on blocks of particles."""
 
@@ -149,18 +153,18 @@ class _Cloud:
         self.shared = job.runner.share(_Shared(problem, exact_columns(job.fit)))
         self.size = int(np.clip(_ROWS_A_TASK // problem.size, 1, _TASK))
 
-    def map(self, work: Callable, purpose: str, z: Array, size: int = _TASK, **more: Any) -> list:
+    def map(self, work: Callable, stream: str, z: Array, size: int = _TASK, **more: Any) -> list:
         parts = list(chunks(len(z), 1, min(size, self.size)))
-        seeds = self.job.seed(purpose).spawn(len(parts))
-        self.job.runner.begin(purpose, len(parts))
+        seeds = self.job.seed(stream).spawn(len(parts))
+        self.job.runner.begin(_STAGES[work], len(parts))
         tasks = [_Task(z[part], seed, **more) for part, seed in zip(parts, seeds, strict=True)]
         return self.job.runner.map(work, self.shared, tasks)
 
-    def are_points(self, z: Array, purpose: str) -> Audit | None:
+    def are_points(self, z: Array) -> Audit | None:
         """Return the audit of sets drawn at some of `z`, if each is one point and no more."""
         problem = self.job.fit.problem
-        some = z[self.job.rng(purpose).permutation(len(z))[: audited_count(problem)]]
-        found = Audit.join(self.map(_audited, purpose, some, -(-len(some) // 2)))
+        some = z[self.job.rng("audited sets").permutation(len(z))[: audited_count(problem)]]
+        found = Audit.join(self.map(_audited, "audit", some, -(-len(some) // 2)))
         is_wide = (found.widths.mean(0) > POINT * problem.scale).any()
         return None if is_wide or found.shortfall > MAX_SHORTFALL else found
 
@@ -179,7 +183,7 @@ def run(job: Job) -> Drawn | None:
     for more in _ROUNDS:
         steps += more
         frame = Frame.fit(z, problem.frame.sd)
-        blocks = cloud.map(_moved, f"Moving the cloud, to step {steps}", z, frame=frame, steps=more)
+        blocks = cloud.map(_moved, f"moves {steps}", z, frame=frame, steps=more)
         old, (z, before, after) = z, map(np.concatenate, zip(*blocks, strict=True))
         if not np.isfinite(after).all():
             return None
@@ -191,7 +195,7 @@ def run(job: Job) -> Drawn | None:
             continue
         log_weights = np.zeros(count)
         if not problem.constant:
-            log_weights = np.concatenate(cloud.map(_weighed, f"Weighing, at step {steps}", z))
+            log_weights = np.concatenate(cloud.map(_weighed, f"weights {steps}", z))
         weights = special.softmax(log_weights)
         if not 1 / (weights**2).sum() > _EVEN * count:
             return None
@@ -201,7 +205,7 @@ def run(job: Job) -> Drawn | None:
             break
     else:
         return None
-    if (found := cloud.are_points(kept, "Auditing")) is None:
+    if (found := cloud.are_points(kept)) is None:
         return None
     outputs, rng = job.variables.outputs, job.rng("noise")
     parts = chunks(count, outputs.size + outputs.noise, LARGE_CHUNK)
@@ -211,6 +215,7 @@ def run(job: Job) -> Drawn | None:
     judge_chains(drawn, ess, r_hat, "")
     drawn.attrs |= {
         "method": "vertex",
+        "algorithm": "weighted points",
         "thin": 1,
         "moves": steps,
         "audit_shortfall": found.shortfall,

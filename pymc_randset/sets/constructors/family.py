@@ -1,5 +1,6 @@
 """The cdfs of a family of distributions whose parameters lie in intervals."""
 
+import logging
 import time
 from collections.abc import Callable
 from itertools import product
@@ -28,6 +29,9 @@ from pymc_randset.sources.curve import Probit, invert
 Tails = Callable[[Array, dict[str, Array]], Any]
 #: Seconds of processor time for one value of a cdf; closed forms take about a hundredth of this.
 _SLOW = 1e-4
+_WITHOUT_SEARCH = (
+    "List the extreme distributions in PBox(...), or tabulate them for PBox.from_cdf_bounds."
+)
 
 
 def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], str]:
@@ -67,20 +71,21 @@ def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], 
             f"There is no {name} distribution with {at}. Narrow the intervals until every "
             "combination of the parameters is valid."
         )
-    _require_quick(member, len(free), name)
+    _mention_if_slow(member, len(free), name)
     return extreme_cdfs(member, len(free), discrete), f"PBox({text})"
 
 
-def _require_quick(member: Member, size: int, name: str) -> None:
-    """Refuse a cdf that is integrated point by point: the search would take many minutes."""
+def _mention_if_slow(member: Member, size: int, name: str) -> None:
+    """Say that the search will take minutes. The clock must decide nothing but this message."""
     centre = np.full(size, 0.5)
     x = np.tile(invert(lambda x: member(x, centre), np.array([-6.0, 0.0, 6.0])), 200)
     start = time.thread_time()
     member(x, centre)
     if (time.thread_time() - start) / len(x) > _SLOW:
-        raise ValueError(
-            f"The cdf of `family` {name} is too slow to search over its parameters. List the "
-            "extreme distributions in PBox(...), or tabulate them for PBox.from_cdf_bounds."
+        logging.getLogger("pymc_randset").warning(
+            "The cdf of %s is slow, so the search over its parameters may take many minutes. %s",
+            name,
+            _WITHOUT_SEARCH,
         )
 
 
@@ -123,6 +128,11 @@ def _read_family(family: Any, name: str, ranges: dict[str, Range]) -> tuple[Tail
         raise ValueError(
             f"`family` {name} has no cdf in PyMC. Give the SciPy family instead."
         ) from None
+    if getattr(type(family), "_cdf", None) is stats.rv_continuous._cdf:
+        raise ValueError(
+            f"SciPy integrates the density of `family` {name} for every value of its cdf, which is "
+            f"too slow to search over its parameters. {_WITHOUT_SEARCH}"
+        )
     return lambda x, p: scipy_tails(family, x, p), is_on_integers(family)
 
 

@@ -1,0 +1,53 @@
+"""The progress bar: the stage at hand, the model calls so far, and the stage's time left."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from datetime import timedelta
+
+from rich import progress
+from rich.text import Text
+
+
+def _span(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
+
+
+class _Status(progress.ProgressColumn):
+    """Reads the counts whenever the bar is drawn, so that they move during a long task too."""
+
+    def __init__(self, calls: Callable[[], int]) -> None:
+        super().__init__()
+        self._calls, self._began = calls, time.monotonic()
+
+    def render(self, task: progress.Task) -> Text:
+        text = f"{self._calls():,} model calls in {_span(time.monotonic() - self._began)}"
+        if task.total and 0 < task.completed < task.total:
+            left = (task.elapsed or 0) * (task.total / task.completed - 1)
+            text += f", {_span(left)} left in this stage"
+        return Text(text)
+
+
+class Display:
+    """One line for the whole run. The time left comes from the tasks that have finished."""
+
+    def __init__(self, calls: Callable[[], int], is_shown: bool) -> None:
+        self._bar = progress.Progress(
+            "{task.description}", progress.BarColumn(), _Status(calls), disable=not is_shown
+        )
+        self.begin("Reading the model", None)
+
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        with nullcontext() if self._bar.disable else self._bar:
+            yield
+            self.begin("Done", 1)
+            self.advance()
+
+    def begin(self, description: str, tasks: int | None) -> None:
+        for task in self._bar.task_ids:
+            self._bar.remove_task(task)
+        self._task = self._bar.add_task(description, total=tasks)
+
+    def advance(self) -> None:
+        self._bar.advance(self._task)
