@@ -19,7 +19,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_randset.common import Array
 from pymc_randset.graph.native import without_compiler
-from pymc_randset.graph.operations import has_dims, is_shape, without_dims
+from pymc_randset.graph.operations import has_dims, is_dense, is_shape, without_dims
 from pymc_randset.graph.program import freeing
 from pymc_randset.graph.stabilise import stabilised
 from pymc_randset.graph.translate import Translation
@@ -49,7 +49,8 @@ class BatchFunction:
     graph, and it can be pickled and shared by threads.
 
     With `doubles`, or if an input is float32, what varies with the inputs is computed and returned
-    in double precision, since finite differences would drown in the rounding of single. An input
+    in double precision, since finite differences would drown in the rounding of single. With
+    `doubles` a running sum of booleans is also returned as the integers that it is. An input
     whose flag in `batched` is false has no leading axis.
     """
 
@@ -65,9 +66,15 @@ class BatchFunction:
         known = {cuts[variable]: value for variable, value in (givens or {}).items()}
         stand_ins = [without_dims(variable).type() for variable in inputs]
         cuts.update(zip(inputs, stand_ins, strict=True))
+        stable = stabilised(outputs, cuts)
+        if not doubles:
+            stable = [
+                new.astype(old.dtype) if is_dense(new.type) else new
+                for new, old in zip(stable, outputs, strict=True)
+            ]
         translation = Translation(
             dict(zip(stand_ins, batched or [True] * len(inputs), strict=True)),
-            stabilised(outputs, cuts),
+            stable,
             known,
             doubles,
             BatchFunction,

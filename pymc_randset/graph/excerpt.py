@@ -12,7 +12,11 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_randset.graph.operations import COPIES, core, is_foreign, is_shape, kind
+from pymc_randset.common import warn
+from pymc_randset.graph.operations import COPIES, core, is_foreign, is_shape, is_short, kind
+
+#: Operations that ask only whether their first input is zero.
+_TESTS = ("Switch", "AND", "OR", "Any", "All")
 
 
 class Excerpt:
@@ -21,6 +25,9 @@ class Excerpt:
     The copy is plainer, in ways that change no value and let rewrites see their patterns: inner
     graphs are inlined (but for the operations named in `whole`), copies are dropped, equal nodes
     are merged, and a random variable is replaced by zeros of its shape.
+
+    Running sums and products of booleans and short integers are taken in int64, as NumPy takes
+    them. PyTensor declares the short dtype for them, and only its C backend keeps to that.
     """
 
     def __init__(
@@ -33,6 +40,8 @@ class Excerpt:
         self._merged: dict[tuple, Any] = {}
         #: For each value that is computed from a random draw, that variable's name.
         self._drawn: dict[Variable, str] = {}
+        #: The values that have a longer dtype than the original's, because of such a sum.
+        self._widened: set[Variable] = set()
         #: The names of the operations in the copy, by their cores.
         self.kinds: set[str] = set()
         self.outputs = self._copy(outputs, dict(cuts))
@@ -79,7 +88,7 @@ class Excerpt:
             # PyTensor runs equal nodes once, too. A user's operation need not be hashable.
             key = (id(op) if is_foreign(op) else op, *inputs)
             if key not in self._merged:
-                self._merged[key] = Apply(op, inputs, [v.type() for v in node.outputs]).outputs
+                self._merged[key] = self._rebuilt(node, op, inputs)
             results = self._merged[key]
         # A random variable may lend its shape to a result, but never its value.
         for value in [] if is_shape(op) else inputs[name == "Second" :]:
@@ -89,6 +98,18 @@ class Excerpt:
                 self._drawn |= dict.fromkeys(results, self._drawn[value])
         return results
 
+    def _rebuilt(self, node: Apply, op: Any, inputs: list[Variable]) -> list[Variable]:
+        if kind(core(op)) == "CumOp" and is_short(inputs[0].type.dtype):
+            inputs = [inputs[0].astype("int64")]
+        elif self._widened.isdisjoint(inputs):
+            _check_added_flags(node)
+            return Apply(op, inputs, [v.type() for v in node.outputs]).outputs
+        results = op.make_node(*inputs).outputs
+        self._widened.update(
+            new for new, old in zip(results, node.outputs, strict=True) if new.type != old.type
+        )
+        return results
+
     def _blank(self, node: Apply, inputs: list[Variable]) -> Variable:
         draw = node.outputs[1].type
         _, size, *parameters = inputs
@@ -96,6 +117,23 @@ class Excerpt:
         return Apply(
             pt.alloc, [pt.constant(np.zeros((), draw.dtype)), *map(pt.as_tensor, shape)], [draw()]
         ).outputs[0]
+
+
+def _check_added_flags(node: Apply) -> None:
+    """Warn if a sum of two booleans is read as a number, since that has no one meaning."""
+    name = kind(core(node.op))
+    if is_shape(node.op) or (name == "Add" and node.outputs[0].type.dtype == "bool"):
+        return
+    for value in node.inputs[name in _TESTS :]:
+        while value.owner and kind(value.owner.op) == "DimShuffle":
+            value = value.owner.inputs[0]
+        is_sum = value.owner and kind(core(value.owner.op)) == "Add"
+        if is_sum and value.type.dtype == "bool" and name not in ("AND", "OR", "DimShuffle"):
+            warn(
+                "Two booleans are added, as in (a > 0) + (b > 0). NumPy makes True + True equal 1, "
+                "and so do these bounds, but PyTensor's Numba backend may make it 2. To count, "
+                "write (a > 0).astype(int) + (b > 0); for 'or', write (a > 0) | (b > 0)."
+            )
 
 
 def is_number(variable: Variable) -> bool:

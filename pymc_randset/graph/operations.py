@@ -87,3 +87,8 @@ def without_dims(variable: Variable) -> Variable:
 def detached(node: Apply) -> Apply:
     """Return the same operation on fresh variables, with no reference to the graph."""
     return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+
+
+def is_short(dtype: str) -> bool:
+    """Whether sums in a dtype soon leave its range: booleans, and integers of under 64 bits."""
+    return np.dtype(dtype).kind in "biu" and np.dtype(dtype).itemsize < 8

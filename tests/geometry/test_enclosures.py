@@ -11,6 +11,12 @@ from pymc_randset.graph.batch import BatchFunction
 
 D = 3
 MATRIX = np.array([[1, -2, 0.5], [0.3, 0, -1], [2, 1, 1]])
+
+
+def _short(a, scale):
+    return (scale * pt.clip(a, -3, 3)).astype("int8")
+
+
 #: Functions from vectors of length D to one of the same, each defined on all the reals.
 UNARY = {
     **{
@@ -53,6 +59,14 @@ UNARY = {
     "all": lambda a: a * (a > -0.5).all() + (a > 1).any(),
     "truth": lambda a: 1.0 * a.astype("bool"),
 }
+#: The same, through booleans and short integers, whose sums saturate or wrap around.
+SHORT = {
+    "running count": lambda a: 1.0 * pt.cumsum(a > 0),
+    "boolean product": lambda a: a * pt.dot(a > 0, a > -1),
+    "boolean increment": lambda a: 1.0 * pt.inc_subtensor((a > 0)[[0, 0]], a[1:] > 0),
+    "wrapped": lambda a: (_short(a, 40) * np.int8(3) + pt.dot(_short(a, 9), _short(a, 9))) / 50.0,
+    "unsigned": lambda a: ((a > 0).astype("uint8") - (a > 1).astype("uint8")[::-1]) / 100.0,
+}
 BINARY = {
     **{name: getattr(pt, name) for name in ("add", "sub", "mul", "maximum", "minimum")},
     "quotient": lambda a, b: a / (b - 0.123),
@@ -90,11 +104,11 @@ def boxes_and_values(function, rng, count):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", [*UNARY, *BINARY])
+@pytest.mark.parametrize("name", [*UNARY, *SHORT, *BINARY])
 def test_each_rule_encloses_values_slopes_and_bends(name):
     def function(x):
         # The last term keeps the operation from being peeled off as a function of one form.
-        inner = UNARY[name](x) if name in UNARY else BINARY[name](x, MATRIX @ x)
+        inner = BINARY[name](x, MATRIX @ x) if name in BINARY else (UNARY | SHORT)[name](x)
         return inner + 0 * x**3
 
     lower, upper, points, at = boxes_and_values(function, np.random.default_rng(0), 200)

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 
+from pymc_randset import RandomSetWarning
 from pymc_randset.graph.affine import AFFINE, degrees
 from pymc_randset.graph.batch import BatchFunction, shape_of
 
@@ -70,3 +71,29 @@ def test_a_stray_random_variable_is_refused_not_drawn_once():
 def test_the_shape_of_a_black_box_is_found_by_running_it():
     box = wrap_py(itypes=[pt.dscalar], otypes=[pt.dvector])(lambda v: np.full(5, v))
     assert shape_of(box(pm.Normal.dist()) + 1) == (5,)
+
+
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint8"])
+@pytest.mark.parametrize("running", ["cumsum", "cumprod"])
+def test_running_totals_of_short_integers_are_numpys(running, dtype):
+    x, points = pt.dvector(), np.array([[100.0, 90, 80], [0, 70, 110]])
+    total, expected = (
+        getattr(pt, running)(x.astype(dtype)),
+        getattr(np, running)(points.astype(dtype), 1),
+    )
+    found = BatchFunction([x], [total, total * 1.0, total[-1] + 1, total >= 2], doubles=True)(
+        points
+    )
+    for own, right in zip(
+        found, [expected, expected, expected[:, -1] + 1, expected >= 2], strict=True
+    ):
+        np.testing.assert_array_equal(own, right)
+
+
+def test_a_sum_of_booleans_warns_if_it_is_read_as_a_number():
+    x = pt.dvector()
+    either = (x > 0) + (x > 1)
+    (found,) = BatchFunction([x], [pt.switch(either, x, 0)])(np.array([[-1.0, 2]]))
+    np.testing.assert_array_equal(found, [[0, 2]])
+    with pytest.warns(RandomSetWarning, match="Two booleans are added"):
+        BatchFunction([x], [either.sum()])

@@ -15,7 +15,15 @@ from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.intervals import jets
 from pymc_randset.graph.intervals.jets import Jet
 from pymc_randset.graph.intervals.spans import ZERO, Span
-from pymc_randset.graph.operations import INC_SUBTENSORS, SUBTENSORS, core, is_dense, kind, made_by
+from pymc_randset.graph.operations import (
+    INC_SUBTENSORS,
+    SUBTENSORS,
+    core,
+    is_dense,
+    is_short,
+    kind,
+    made_by,
+)
 
 #: Operations that move or add up their data, with the places of those among their inputs. They
 #: never decrease and are linear, so their rule for points serves each end of values and slopes.
@@ -66,7 +74,10 @@ class Enclosure:
         fixed = [variable for variable in read if variable not in set(moving)]
         uniform = {v for v, n in zip(fixed, degrees(fixed, inputs), strict=True) if not n}
         slots = {variable: slot for slot, variable in enumerate(fixed + moving)}
-        self._steps = [(_rule(node, uniform), [slots[v] for v in node.inputs]) for node in nodes]
+        self._steps = [
+            (_in_dtype(node, _rule(node, uniform)), [slots[v] for v in node.inputs])
+            for node in nodes
+        ]
         self._outputs = [slots[output] for output in outputs]
         self._fixed = BatchFunction(inputs, fixed, givens, doubles=True)
         if self._fixed.opaque:
@@ -148,6 +159,21 @@ def _rule(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
     if function is None:
         raise NoEnclosure
     return lambda *operands: function(*map(_as_jet, operands))
+
+
+def _in_dtype(node: Apply, rule: Callable[..., Jet]) -> Callable[..., Jet]:
+    """Make a rule on real numbers hold for a result that is a boolean or an integer."""
+    dtype, name = np.dtype(node.outputs[0].type.dtype), kind(core(node.op))
+    adds = name in ("Sum", "Prod", "Dot", *INC_SUBTENSORS)
+    if dtype.kind == "f":
+        return rule
+    if adds and any(getattr(v.type, "dtype", "").startswith("float") for v in node.inputs):
+        raise NoEnclosure
+    if dtype.kind == "b":
+        return (lambda *operands: jets.LOGICAL["Cast"](rule(*operands))) if adds else rule
+    if is_short(dtype.name) or dtype.kind == "u":
+        return lambda *operands: jets.wrapped(rule(*operands), np.iinfo(dtype))
+    return rule
 
 
 def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:

@@ -218,6 +218,13 @@ def _remainder(a: Jet, b: Jet) -> Jet:
     return Jet(value.map(lambda end: np.clip(end, limits.lower, limits.upper)), slopes)
 
 
+def wrapped(x: Jet, limits: np.iinfo) -> Jet:
+    """Return `x` as an integer that wraps around: beyond its limits it may have any value."""
+    fits = (x.value.lower >= limits.min) & (x.value.upper <= limits.max)
+    anything = Span(np.array(float(limits.min)), np.array(float(limits.max)))
+    return Jet(x.value.where(fits, anything), x.slopes and x.slopes.where(fits, WHOLE))
+
+
 def _folded(function: Callable[[Jet, Jet], Jet]) -> Callable[..., Jet]:
     return lambda *operands: reduce(function, operands)
 
