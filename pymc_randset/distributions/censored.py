@@ -23,13 +23,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
+from pymc_randset.alignment import Axis, align_together
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
 from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.graph.named import aligned, plain_distribution
-from pymc_randset.graph.operations import has_dims
+from pymc_randset.graph.operations import has_dims, kind
 from pymc_randset.graph.probability import (
     is_discrete,
     is_distribution,
@@ -78,7 +79,8 @@ class IntervalCensored(Distribution):
         A univariate PyMC ``.dist()`` with a cdf; or a random set as noise around a prediction.
     lower, upper : scalar, array_like, pandas, xarray or ``pm.Data``
         The ends, both included. An open end is ±inf, NaN or None; in a ``pm.Data`` it is ±inf.
-        Where they are equal the reading is exact.
+        Where they are equal the reading is exact. Labels are matched with the coordinates of
+        `dims`; with no coordinates, labelled arguments must be in one order.
     counts : scalar, array_like or ``pm.Data``, optional
         How many readings each row stands for, as in a binned table. The cost depends on the rows.
     dims : str or sequence of str, optional
@@ -120,13 +122,14 @@ class IntervalCensored(Distribution):
             lower, upper, counts = (
                 aligned(v, dims or getattr(v, "dims", ())) for v in (lower, upper, counts)
             )
-            _check_labels(lower, upper, "`lower` and `upper`")
-            _check_labels(upper if lower is None else lower, counts, "The ends and `counts`")
-            counts = _read_counts(_in_order(counts, dims or getattr(lower, "dims", None)))
-            low, high = (
-                _read_end(_in_order(end, dims or getattr(lower, "dims", None)), argument)
-                for end, argument in ((lower, "lower"), (upper, "upper"))
+            column = upper if lower is None else lower
+            named = dims or _dims_of(dist.mu if isinstance(dist, Shifted) else dist, model)
+            axes = [Axis.of_dimension(dim, model.coords.get(dim)) for dim in named]
+            dist, lower, upper, counts = _by_labels(
+                axes, dist, lower=lower, upper=upper, counts=counts
             )
+            low, high = _read_end(lower, "lower"), _read_end(upper, "upper")
+            counts = _read_counts(counts)
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
                 shape = tuple(model.dim_lengths[dim] for dim in dims)
             rv = cls.dist(dist, lower=low, upper=high, counts=counts, shape=shape)
@@ -151,9 +154,10 @@ class IntervalCensored(Distribution):
         ):
             (stand_in,) = evaluate([stand_in])
         rv = model.register_rv(rv, name, observed=stand_in, dims=dims)
-        if isinstance(column := upper if lower is None else lower, pd.Series):
+        if isinstance(column, pd.Series):
             # Messages about a row name it by this, if it has no coordinates.
-            rv.tag.row_labels = list(column.index)
+            has_coords = len(axes) == 1 and axes[0].labels is not None
+            rv.tag.row_labels = list(model.coords[named[0]] if has_coords else column.index)
         return rv
 
     @classmethod
@@ -174,6 +178,7 @@ class IntervalCensored(Distribution):
         >>> pm.logp(rs.IntervalCensored.dist(pm.Normal.dist(), lower=40), 0).eval().round(3)
         np.float64(-804.608)
         """
+        dist, lower, upper, counts = _by_labels((), dist, lower=lower, upper=upper, counts=counts)
         low, high = _read_end(lower, "lower"), _read_end(upper, "upper")
         centre = (
             pt.as_tensor(dist.mu).astype("float64") if isinstance(dist, Shifted) else _checked(dist)
@@ -240,26 +245,25 @@ def _checked(dist: Any) -> Tensor:
     return dist
 
 
-def _in_order(end: Any, dims: Any) -> Any:
-    """Put a DataArray's axes in the order of `dims`, if it has those."""
-    return end.transpose(*dims) if dims and set(getattr(end, "dims", ())) == set(dims) else end
+def _by_labels(axes: Sequence[Axis], dist: Any, **columns: Any) -> list[Any]:
+    """Return `dist` and the columns, each in the order of the rows' coordinates."""
+    mu = dist.mu if isinstance(dist, Shifted) else dist
+    *ordered, mu = align_together({**columns, "mu": mu}, axes, may_reorder=False)
+    return [replace(dist, mu=mu) if isinstance(dist, Shifted) else dist, *ordered]
 
 
-def _check_labels(lower: Any, upper: Any, what: str) -> None:
-    indexes = [
-        dict(end.indexes)
-        if hasattr(end, "indexes")
-        else {"": end.index}
-        if isinstance(end, pd.Series | pd.DataFrame)
-        else {}
-        for end in (lower, upper)
-    ]
-    for dim in indexes[0].keys() & indexes[1].keys():
-        first, second = indexes[0][dim], indexes[1][dim]
-        if not first.equals(second) and len(first) == len(second) and set(first) == set(second):
-            raise ValueError(
-                f"{what} have the same row labels in different orders. Sort both alike."
-            )
+def _dims_of(value: Any, model: pm.Model) -> Sequence[str | None]:
+    """Return the dims that a tensor has from a model's variable, element for element."""
+    seen, pending = set(), [value] if isinstance(value, Tensor) else []
+    for tensor in pending:
+        if tensor in seen or getattr(tensor.type, "ndim", None) != value.type.ndim:
+            continue
+        seen.add(tensor)
+        if model.named_vars.get(tensor.name) is tensor and tensor.name in model.named_vars_to_dims:
+            return model.named_vars_to_dims[tensor.name]
+        if is_distribution(tensor) or (tensor.owner and kind(tensor.owner.op) == "Elemwise"):
+            pending += [v for v in tensor.owner.inputs if not all(getattr(v, "broadcastable", ()))]
+    return ()
 
 
 def _read_end(end: Any, argument: str) -> Tensor:

@@ -21,6 +21,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_randset.alignment import Axis, align, axes_of
 from pymc_randset.distributions.capacity import Boxes, Capacity, capacity_of
 from pymc_randset.distributions.ordered import OrderedTransform, ordered_transform
 from pymc_randset.distributions.step import FiniteSetMetropolis
@@ -28,7 +29,7 @@ from pymc_randset.graph.batch import evaluate, shape_of
 from pymc_randset.graph.constraints import reaches
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.mass import focal_of, is_joint
+from pymc_randset.sets.mass import focal_of, is_joint, with_parameters
 
 _TRANSFORMS = ("transform", "default_transform")
 _KEYWORDS = ("size", "initval", "rng", *_TRANSFORMS)
@@ -90,11 +91,12 @@ class RandomSetPrior(Distribution):
     ----------
     name : str
         The variable's name.
-    random_set : RandomSet or list of RandomSet
+    random_set : RandomSet, or a list, dict or Series of them
         What is known. Components of a vector are independent: each has its own draw of the one
         set, or of its set in the list. A mass function on boxes gives one dependent vector.
     shape, dims : optional
-        As for any PyMC variable. A list of sets runs along the last axis.
+        As for any PyMC variable. A list of sets runs along the last axis, and the labels of a dict
+        or Series are matched with the coordinates of that axis.
     **kwargs
         PyMC's `size`, `initval` and `rng`; a `size` that does not end in a list's length counts
         copies of the list. With ``transform=ordered`` the components are known to be in order
@@ -127,6 +129,10 @@ class RandomSetPrior(Distribution):
                 f"it takes {', '.join(_KEYWORDS)}; all else is said by the random set."
             )
         model = pm.Model.get_context(error_if_none=False)
+        try:
+            random_set = _by_labels(random_set, convert_dims(dims) or (), model)
+        except ValueError as error:
+            raise ValueError(f"'{name}': {error}") from None
         transforms = [kwargs[key] for key in _TRANSFORMS if kwargs.get(key)]
         if len(transforms) == 1 and isinstance(transforms[0], Ordered):
             kwargs = {key: value for key, value in kwargs.items() if key not in _TRANSFORMS}
@@ -188,9 +194,26 @@ class RandomSetPrior(Distribution):
         return RandomSetRV.rv_op(sets, capacity, dtype, size=size, **kwargs)
 
 
+def _by_labels(random_set: Any, dims: Sequence[Any], model: pm.Model | None) -> Any:
+    """Put labelled sets, or the parameters of boxes, in the order of the last of `dims`."""
+    if not (dims and model):
+        return random_set
+    axis = Axis.of_dimension(dims[-1], model.coords.get(dims[-1]))
+    if is_joint(random_set):
+        return with_parameters(random_set, axis)
+    for own in axes_of(random_set, "random_set"):
+        if own.name in dims[:-1]:
+            raise ValueError(
+                f"`random_set` runs along {own.name!r}, but a list of sets runs along the last "
+                "axis. Put that dimension last in `dims`."
+            )
+    return align(random_set, "random_set", [axis])
+
+
 def _read_sets(random_set: Any) -> Any:
     if isinstance(random_set, RandomSet):
         return random_set
+    random_set = align(random_set, "random_set", ())
     listed = isinstance(random_set, Sequence | np.ndarray) and len(random_set)
     for row, item in enumerate(random_set if listed else [random_set]):
         argument = f"random_set[{row}]" if listed else "random_set"

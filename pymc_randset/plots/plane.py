@@ -11,7 +11,7 @@ from pymc_randset.common import Array, as_count
 from pymc_randset.plots import style
 from pymc_randset.plots.bounds import Names
 from pymc_randset.stats.joint import default_directions, polygon, selection_expectation, support
-from pymc_randset.stats.marginal import components
+from pymc_randset.stats.marginal import components, in_component_order
 from pymc_randset.stats.members import Members
 
 
@@ -34,7 +34,9 @@ def _pair(
 
 def _label(ax: Any, pair: dict[str, Any], reference: Any) -> None:
     if reference is not None:
-        point = [reference[name] for name in pair] if isinstance(reference, Mapping) else reference
+        if isinstance(reference, Mapping) and set(pair) <= set(reference):
+            reference = [reference[name] for name in pair]
+        point = in_component_order(reference, "reference", pair)
         ax.plot(*point, "k*", markersize=11, label="reference")
     ax.set(**dict(zip(("xlabel", "ylabel"), map(style.plain, pair), strict=True)))
     ax.margins(0.12)

@@ -2,15 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_randset.alignment import Axis, align, axes_of
 from pymc_randset.common import Array, as_numbers, warn
 from pymc_randset.counts import counting
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
@@ -71,7 +74,8 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
 
         - "independent": not at all.
         - "perfect": they are equal. "opposite", for two sets: one falls as the other rises.
-        - A correlation matrix: by that Gaussian copula.
+        - A correlation matrix: by that Gaussian copula. If it is labelled with the names of the
+          function's arguments, it may list them in any order.
         - "unknown": in any way. The cdf bounds are the best possible for two sets, and valid for
           more.
 
@@ -102,7 +106,7 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     MassFunction([3, 12]: 0.5, [7, 14]: 0.5)
     """
     _check_call(function, len(sets))
-    correlation = _read_dependence(dependence, len(sets))
+    correlation = _read_dependence(_by_labels(dependence, function, len(sets)), len(sets))
     variables = [pt.dscalar(f"sets[{k}]") for k in range(len(sets))]
     given = list(map(_read_set, sets, map(str, variables)))
     inputs = list(map(Sliced.of, given))
@@ -151,6 +155,17 @@ def _check_call(function: Any, count: int) -> None:
         raise TypeError(
             f"`function` must take one argument for each of the {count} `sets`: {error}."
         ) from None
+
+
+def _by_labels(dependence: Any, function: Callable[..., Any], count: int) -> Any:
+    """Put a labelled correlation matrix in the order of the function's arguments."""
+    if len(own := axes_of(dependence, "dependence")) != 2:
+        return dependence
+    labels = own[0].labels
+    with suppress(ValueError):  # A compiled function may have no signature.
+        names = pd.Index(list(inspect.signature(function).parameters)[:count])
+        labels = names if labels is not None and labels.isin(names).any() else labels
+    return align(dependence, "dependence", [Axis(None, labels, "the list of inputs")] * 2)
 
 
 def _read_dependence(dependence: Any, count: int) -> Array | None:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pymc_randset.alignment import Axis, align, align_together
 from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
 from pymc_randset.sources.laws import Law
 
@@ -87,7 +88,7 @@ class RandomSet(ABC):
         array([[0., 1.],
                [1., 1.]])
         """
-        at = as_numbers(at, "at")
+        at = as_numbers(align(at, "at", self._axes), "at")
         return np.stack([self.belief(upper=at), self.plausibility(upper=at)], axis=-1)
 
     def belief(self, lower: Any = None, upper: Any = None) -> Any:
@@ -104,7 +105,7 @@ class RandomSet(ABC):
         >>> float(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).belief(lower=1))
         0.75
         """
-        return np.clip(self._belief(*as_event(lower, upper)), 0, 1)[()]
+        return np.clip(self._belief(*self._event_ends(lower, upper)), 0, 1)[()]
 
     def plausibility(self, lower: Any = None, upper: Any = None) -> Any:
         """Return the chance that the set meets ``[lower, upper]``.
@@ -120,7 +121,7 @@ class RandomSet(ABC):
         >>> float(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]).plausibility(lower=3))
         0.75
         """
-        return np.clip(self._plausibility(*as_event(lower, upper)), 0, 1)[()]
+        return np.clip(self._plausibility(*self._event_ends(lower, upper)), 0, 1)[()]
 
     def quantile_bounds(self, q: Any) -> Array:
         """Return the least and greatest value that each quantile can have.
@@ -220,6 +221,14 @@ class RandomSet(ABC):
             '<table class="tex2jax_ignore mathjax_ignore">'
             f"<caption>{escape(title)}</caption>{body}</table>"
         )
+
+    def _event_ends(self, lower: Any, upper: Any) -> tuple[Array, Array]:
+        return as_event(*align_together({"lower": lower, "upper": upper}, self._axes))
+
+    @property
+    def _axes(self) -> list[Axis]:
+        """The labelled axes of one member: for boxes, that of the parameters."""
+        return []
 
     def _require_line(self, action: str) -> None:  # noqa: B027
         """Raise unless this is a set of numbers on one line."""

@@ -1,10 +1,14 @@
 """Mass functions: finitely many focal sets, each with a mass."""
 
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pymc_randset.alignment import Axis, align, align_rows, align_together, axes_of
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import Focal, read_focal, read_masses
@@ -21,7 +25,7 @@ class MassFunction(RandomSet):
         Python set of these (their union). If all are Python sets of integers, or of labels, the
         parameter is discrete. For sets over several parameters see `from_boxes`.
     masses : array_like
-        One mass for each focal set; they must sum to 1.
+        One mass for each focal set; they must sum to 1. If both have labels, those are matched.
 
     Examples
     --------
@@ -35,9 +39,11 @@ class MassFunction(RandomSet):
 
     _focal: Focal
     _masses: Array
+    #: For a set on boxes, the labels of its parameters, if it was given any.
+    _parameters: Axis | None = None
 
     def __init__(self, focal: Iterable[Any], masses: Any) -> None:
-        self._assign(read_focal(focal), masses)
+        self._assign(read_focal(focal), align_rows(masses, "masses", focal, "focal"))
 
     def _assign(self, focal: Focal, masses: Any) -> None:
         masses = read_masses(masses, focal.count)
@@ -70,7 +76,14 @@ class MassFunction(RandomSet):
         array([[0.5, 1.5],
                [0.5, 2. ]])
         """
-        return cls._from_focal(Focal.from_boxes(boxes, "boxes"), masses)
+        masses, axes = align_rows(masses, "masses", boxes, "boxes"), axes_of(boxes, "boxes")[1:]
+        if isinstance(boxes, list | tuple | pd.Series):
+            each = {f"boxes[{row}]": box for row, box in enumerate(boxes)}
+            axes = next(filter(None, map(axes_of, each.values(), each)), [])
+            # A Series of pairs becomes an array of tuples, which NumPy can stack only as a list.
+            boxes = [b.tolist() if isinstance(b, np.ndarray) else b for b in align_together(each)]
+        result = cls._from_focal(Focal.from_boxes(boxes, "boxes"), masses)
+        return with_parameters(result, axes[0]) if axes else result
 
     @property
     def masses(self) -> Array:
@@ -190,6 +203,10 @@ class MassFunction(RandomSet):
     def _shape(self) -> tuple[int, ...]:
         return (self._focal.size,) if self._focal.joint else ()
 
+    @property
+    def _axes(self) -> list[Axis]:
+        return [self._parameters] if self._parameters else []
+
     def _require_line(self, action: str) -> None:
         if self._focal.joint or self.labels:
             raise ValueError(f"`{action}` needs a set of numbers on one line, not labels or boxes.")
@@ -236,6 +253,20 @@ class Interval(MassFunction):
 def focal_of(random_set: MassFunction) -> Focal:
     """Return the focal sets as arrays."""
     return random_set._focal
+
+
+def with_parameters(random_set: MassFunction, axis: Axis) -> MassFunction:
+    """Return a set on boxes whose parameters have these labels, and so stand in their order."""
+    if axis.labels is None or len(axis.labels) != random_set._focal.size:
+        return random_set
+    result = copy(random_set)
+    if own := random_set._parameters:
+        assert own.labels is not None
+        places = pd.Series(range(len(own.labels)), own.labels.to_flat_index().rename(own.name))
+        order = align(places, "boxes", [replace(axis, is_optional=True)])
+        result._focal = replace(random_set._focal, parts=random_set._focal.parts[:, order])
+    result._parameters = replace(axis, owner="the set", is_optional=True)
+    return result
 
 
 def is_joint(random_set: object) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_randset.alignment import align_rows
 from pymc_randset.common import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_range, as_single, range_text
 from pymc_randset.sets.continuous import ContinuousSet
@@ -103,6 +104,7 @@ class Possibility(ContinuousSet):
         >>> rs.Possibility.from_intervals([(4, 5), (3, 7), (0, 10)], [0.5, 0.9, 1])
         MassFunction([4, 5]: 0.5, [3, 7]: 0.4, [0, 10]: 0.1)
         """
+        confidence = align_rows(confidence, "confidence", intervals, "intervals")
         ends, levels = (
             as_numbers(intervals, "intervals"),
             as_probabilities(confidence, "confidence"),

@@ -13,7 +13,7 @@ from pymc_randset.common import Array, as_numbers, warn
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.labels import unused
 from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
-from pymc_randset.stats.marginal import chances, components
+from pymc_randset.stats.marginal import chances, components, in_component_order
 from pymc_randset.stats.members import Members, chosen, spans
 from pymc_randset.stats.space import space_of
 
@@ -143,6 +143,7 @@ def selection_expectation(
     """
     stored = storage.load(idata, group)
     scalars = components(stored, var_names, coords)
+    directions = in_component_order(directions, "directions", scalars)
     fan = default_directions(scalars)
     given = fan if directions is None else np.atleast_2d(as_numbers(directions, "directions"))
     if given.shape[1:] != (len(scalars),) or not np.isfinite(given).all():

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_randset import mixing, storage
+from pymc_randset.alignment import Axis, align, align_together, axes_of
 from pymc_randset.common import Array, as_event, as_names, as_numbers, as_probabilities
 from pymc_randset.labels import unused
 from pymc_randset.stats import tails
@@ -32,6 +33,24 @@ def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) ->
     dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
     coords: dict = {**leading, **template.coords, unused("mcse", template.coords): (dims, error)}
     return xr.DataArray(values, dims=dims, coords=coords, name=bounds.name)
+
+
+def axes_of_variable(bounds: xr.DataArray) -> list[Axis]:
+    """Return the axes of a stored variable, for labelled arguments to follow."""
+    return [Axis.of_dimension(dim, bounds.indexes.get(dim)) for dim in bounds.dims[2:-1]]
+
+
+def in_component_order(value: Any, argument: str, scalars: Mapping[str, xr.DataArray]) -> Any:
+    """Return labelled input with its last axis in the order of some `components`.
+
+    Those of one vector may be labelled ``x[a]`` or just ``a``.
+    """
+    labels = pd.Index(list(scalars))
+    given = [axis.labels for axis in axes_of(value, argument) if axis.labels is not None]
+    is_one_variable = len({bounds.name for bounds in scalars.values()}) == 1
+    if is_one_variable and not any(own.isin(labels).any() for own in given):
+        labels = labels.map(lambda label: label.partition("[")[2].removesuffix("]") or label)
+    return align(value, argument, [Axis("variable", labels, "the list of components")])
 
 
 def finite_range(ends: Array, tail: float = 0.0) -> Array:
@@ -175,7 +194,7 @@ def probability(
     idata, var_name, group
         As for `cdf_bounds`.
     lower, upper : array_like, optional
-        The event's ends, for all components or for each. None is an open end.
+        The event's ends, for all components or for each, in order or by label. None is an open end.
 
     Returns
     -------
@@ -197,7 +216,9 @@ def probability(
     bounds = stored.bounds(var_name)
     if lower is None and upper is None:
         raise ValueError("Give `lower`, `upper` or both, to say what the event is.")
-    low, high = as_event(lower, upper)
+    low, high = as_event(
+        *align_together({"lower": lower, "upper": upper}, axes_of_variable(bounds))
+    )
     try:
         low, high = (np.broadcast_to(end, bounds.shape[2:-1]) for end in (low, high))
     except ValueError:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from pymc_randset.alignment import align_together
 from pymc_randset.common import Array, as_numbers, as_probabilities
 from pymc_randset.sets.arguments import Range, as_single
 from pymc_randset.sets.mass import MassFunction
@@ -53,6 +54,7 @@ def _between(x: Array, lower: Array, upper: Array) -> MassFunction:
 
 def read_table(x: Any, lower: Any, upper: Any, support: Range) -> tuple[Array, Array, Array]:
     """Return a table of cdf bounds, with rows added for the minimum and the maximum."""
+    x, lower, upper = align_together({"x": x, "lower": lower, "upper": upper})
     x = as_numbers(x, "x")
     lower, upper = as_probabilities(lower, "lower"), as_probabilities(upper, "upper")
     if x.ndim != 1 or not len(x) or not x.shape == lower.shape == upper.shape:

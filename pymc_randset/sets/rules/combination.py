@@ -6,11 +6,12 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from pymc_randset.alignment import Axis, align, align_rows, axes_of
 from pymc_randset.common import Array, as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_single
 from pymc_randset.sets.base import RandomSet, discounted
 from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.mass import MassFunction, is_joint, with_parameters
 from pymc_randset.sets.pbox import PBox
 from pymc_randset.sets.rules import pooling, products
 from pymc_randset.sets.rules.frames import read_frame, require_one_space
@@ -28,7 +29,7 @@ def combine(
     Parameters
     ----------
     *sets : RandomSet
-        The sources, or one list of them.
+        The sources, or one list, dict or Series of them. Its labels must match any of `weights`.
     rule : {"dempster", "yager", "mixture", "envelope", "intersection"}
         - "dempster": the sources are independent and all reliable. Their sets are intersected,
           and the mass of the empty intersections, the conflict, is divided out.
@@ -65,7 +66,29 @@ def combine(
     >>> round(both.conflict, 6)
     0.2
     """
+    if len(sets) == 1 and axes_of(sets[0], "sets"):
+        weights = align_rows(weights, "weights", sets[0], "sets")
+        sets = tuple(align(sets[0], "sets", ()))
     sources = _read_sets(sets)
+    if axes := [axis for source in sources for axis in source._axes]:
+        # Boxes whose parameters have labels are first put in one order.
+        boxes = [with_parameters(s, axes[0]) for s in sources if isinstance(s, MassFunction)]
+        result = _combine(boxes, rule, weights, _frame_along(frame, axes))
+        assert isinstance(result, MassFunction)
+        return with_parameters(result, axes[0])
+    return _combine(sources, rule, weights, frame)
+
+
+def _frame_along(frame: Any, axes: Sequence[Axis]) -> Any:
+    """Return a frame with its sides in the order of the boxes' parameters."""
+    if axes and is_joint(frame):
+        return with_parameters(frame, axes[0])
+    if axes and (own := axes_of(frame, "frame")):
+        return align(frame, "frame", [axes[0], *own[1:]]).tolist()
+    return frame
+
+
+def _combine(sources: Sequence[RandomSet], rule: Rule, weights: Any, frame: Any) -> RandomSet:
     if rule not in get_args(Rule):
         raise ValueError(f"`rule` must be one of {', '.join(get_args(Rule))}, not {rule!r}.")
     if weights is not None and rule != "mixture":
@@ -103,7 +126,8 @@ def _discount(random_set: RandomSet, rate: Any, frame: Any) -> RandomSet:
     rate = as_single(as_probabilities(rate, "rate"), "rate")
     if frame is None:
         raise ValueError("`frame` is None. Give every possible value: (lower, upper), or a set.")
-    return _mixture([random_set, read_frame(frame, [random_set])], np.array([1 - rate, rate]))
+    everything = read_frame(_frame_along(frame, random_set._axes), [random_set])
+    return combine(random_set, everything, rule="mixture", weights=[1 - rate, rate])
 
 
 def _read_sets(sets: Sequence[Any]) -> list[RandomSet]:

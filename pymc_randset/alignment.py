@@ -1,0 +1,214 @@
+"""Line up labelled input (a Series, DataFrame, DataArray or dict) with what it refers to.
+
+NumPy reads such input by position and drops its labels, which pairs the wrong values in silence.
+Every public argument that can be labelled therefore goes through `align` or `align_together`.
+Input with no labels comes back as it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_randset.common import Array, warn
+
+#: The names that pandas and xarray give to an index which the user never named.
+_UNNAMED = (None, "index", "dim_0", "dim_1")
+#: An error shows this many labels of a list.
+_SHOWN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """An axis that input may have to follow."""
+
+    name: Any
+    #: None if it has no labels.
+    labels: pd.Index | None
+    #: What a message calls the owner of the labels, such as "the dimension 'site'".
+    owner: str
+    #: Whether the labels are those of another argument, and not the model's own.
+    is_argument: bool = False
+    #: Whether input may have wholly different labels, and is then read in order.
+    is_optional: bool = False
+
+    @classmethod
+    def of_dimension(cls, name: Any, labels: Any) -> "Axis":
+        index = None if labels is None else pd.Index(labels, tupleize_cols=False)
+        return cls(name, index, f"the dimension {name!r}")
+
+    @property
+    def holds_row_numbers(self) -> bool:
+        """Whether the labels look like the index that pandas gives a table, filtered or not."""
+        if self.labels is None or not pd.api.types.is_integer_dtype(self.labels):
+            return False
+        return self.name in _UNNAMED if self.is_argument else self.counts_from_zero
+
+    @property
+    def counts_from_zero(self) -> bool:
+        return self.labels is not None and self.labels.equals(pd.RangeIndex(len(self.labels)))
+
+
+def axes_of(value: Any, argument: str) -> list[Axis]:
+    """Return the axes of a labelled value, and none for any other."""
+    if isinstance(value, xr.DataArray):
+        found = [(dim, value.indexes.get(dim)) for dim in value.dims]
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        found = [(index.name, index) for index in value.axes]
+    elif isinstance(value, Mapping):
+        found = [(None, pd.Index(list(value), tupleize_cols=False))]
+    else:
+        found = []
+    return [Axis(name, labels, f"`{argument}`", is_argument=True) for name, labels in found]
+
+
+def align(value: Any, argument: str, axes: Sequence[Axis]) -> Any:
+    """Return a labelled value as an array that broadcasts along `axes`, in their order."""
+    if not (own := axes_of(value, argument)):
+        return value
+    return _arranged(_array(value), own, axes)[0]
+
+
+def align_rows(value: Any, argument: str, table: Any, table_argument: str) -> Any:
+    """Return a column in the order of the rows of another argument, if both have labels."""
+    return align(value, argument, axes_of(table, table_argument)[:1])
+
+
+def align_together(
+    arguments: Mapping[str, Any], axes: Sequence[Axis] = (), may_reorder: bool = True
+) -> list[Any]:
+    """Align several arguments with `axes`, and with each other where those have no labels.
+
+    The first of them sets the order. If that order matters to something unlabelled too, nothing
+    says which argument has it right: without `may_reorder` they must then agree.
+    """
+    arranged = {
+        argument: _arranged(_array(value), own, axes)
+        for argument, value in arguments.items()
+        if (own := axes_of(value, argument))
+    }
+    found, earlier = dict(arguments), list[list[Axis]]()
+    for argument in sorted(arranged, key=lambda argument: -len(arranged[argument][1])):
+        values, own = arranged[argument]
+        for other in earlier:
+            values, own = _arranged(values, own, other, may_reorder)
+        found[argument] = values
+        earlier.append(own)
+    return list(found.values())
+
+
+def _array(value: Any) -> Array:
+    return np.asarray(pd.Series(list(value.values())) if isinstance(value, Mapping) else value)
+
+
+def _arranged(
+    values: Array, own: Sequence[Axis], axes: Sequence[Axis], may_reorder: bool = True
+) -> tuple[Array, list[Axis]]:
+    """Return values with their axes and labels in the order of `axes`, and their axes then."""
+    blank = replace(own[0], name=None, labels=None)
+    axes = [*[blank] * (len(own) - len(axes)), *axes]
+    places, moved = _places(own, axes), {}
+    for k, (axis, place) in enumerate(zip(own, places, strict=True)):
+        if (order := _order(axis, axes[place])) is not None:
+            if not may_reorder:
+                raise _different_orders(axis, axes[place])
+            values, axis = values.take(order, axis=k), replace(axis, labels=axes[place].labels)
+        moved[place] = axis
+    span = range(min(places), len(axes))
+    index = tuple(slice(None) if place in moved else None for place in span)
+    return values.transpose(np.argsort(places))[index], [moved.get(place, blank) for place in span]
+
+
+def _places(own: Sequence[Axis], axes: Sequence[Axis]) -> list[int]:
+    """Return which of `axes` each own axis is: by name, else by labels, else as NumPy would."""
+    found: dict[int, int] = {}
+    usual = range(len(axes) - len(own), len(axes))
+    for is_same in (_has_same_name, _has_same_labels, lambda *_: True):
+        for k, axis in enumerate(own):
+            free = [p for p in (usual[k], *reversed(range(len(axes)))) if p not in found.values()]
+            if k not in found and (fitting := [p for p in free if is_same(axis, axes[p])]):
+                found[k] = fitting[0]
+    return [found[k] for k in range(len(own))]
+
+
+def _has_same_name(axis: Axis, other: Axis) -> bool:
+    return axis.name not in _UNNAMED and axis.name == other.name
+
+
+def _has_same_labels(axis: Axis, other: Axis) -> bool:
+    if axis.labels is None or other.labels is None or axis.holds_row_numbers:
+        return False
+    given, wanted = _comparable(axis.labels, other.labels)
+    return set(given) == set(wanted)
+
+
+def _comparable(given: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Return two lists of labels; as dates or text if only so they have some in common."""
+    given, wanted = given.to_flat_index(), wanted.to_flat_index()
+    if set(given) & set(wanted):
+        return given, wanted
+    if isinstance(given, pd.DatetimeIndex) or isinstance(wanted, pd.DatetimeIndex):
+        return given.astype(str), wanted.astype(str)
+    return given.map(str), wanted.map(str)
+
+
+def _order(axis: Axis, target: Axis) -> Array | None:
+    """Return where `axis` has each of the target's labels, or None to read it as it stands."""
+    if axis.labels is None or target.labels is None or axis.labels.equals(target.labels):
+        return None
+    given, wanted = _comparable(axis.labels, target.labels)
+    if given.equals(wanted):
+        return None
+    if len(given) != len(wanted) or set(given) != set(wanted):
+        if _are_unrelated(axis, target, set(given).isdisjoint(wanted)):
+            return None
+        raise ValueError(
+            f"{axis.owner} has the labels {_text(axis.labels)}, but {target.owner} has "
+            f"{_text(target.labels)}{_first_odd(given, wanted)}. Give one value for each of those "
+            "labels, or pass a NumPy array to match them by position."
+        )
+    # A sorted table keeps its old row numbers, which may or may not be meant as labels.
+    could_be_positions = any(a.counts_from_zero for a in (axis, target)) and (
+        axis.holds_row_numbers or (target.is_argument and target.holds_row_numbers)
+    )
+    if could_be_positions and not target.is_argument:
+        warn(
+            f"{axis.owner} has the index {_text(axis.labels)}, and {target.owner} has "
+            f"{_text(target.labels)}. An unnamed integer index counts as row numbers, so the "
+            "values are read in the order in which they stand. Pass a NumPy array if that is "
+            "right, or name the index with .rename_axis to match by label."
+        )
+        return None
+    if could_be_positions or not given.is_unique:
+        raise _different_orders(axis, target)
+    return given.get_indexer(wanted)
+
+
+def _are_unrelated(axis: Axis, target: Axis, are_disjoint: bool) -> bool:
+    """Whether two different lists of labels were never meant to match."""
+    if _has_same_name(axis, target):
+        return target.holds_row_numbers
+    if axis.holds_row_numbers or target.holds_row_numbers:
+        return True
+    are_numbers = pd.api.types.is_integer_dtype(axis.labels)
+    return are_disjoint and (are_numbers or target.is_optional)
+
+
+def _different_orders(axis: Axis, target: Axis) -> ValueError:
+    return ValueError(
+        f"{target.owner} and {axis.owner} have the same labels in different orders. Sort both "
+        "alike, or pass a NumPy array to match them by position."
+    )
+
+
+def _text(labels: pd.Index) -> str:
+    shown = ", ".join(map(repr, labels[:_SHOWN].tolist()))
+    return f"[{shown}{', ...' * (len(labels) > _SHOWN)}]"
+
+
+def _first_odd(given: pd.Index, wanted: pd.Index) -> str:
+    odd = [*given[~given.isin(wanted)].tolist(), *wanted[~wanted.isin(given)].tolist()]
+    return f", and only one of them has {odd[0]!r}" if odd else ""

@@ -1,0 +1,179 @@
+"""Labelled input is aligned by its labels or refused, wherever it can be given."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from support import ends, prior_sets
+
+import pymc_randset as rs
+from pymc_randset.graph.batch import evaluate
+
+COORDS = {"site": ["A", "B"], "year": [2020, 2021]}
+TABLE = pd.DataFrame([[0.0, 1], [10, 11]], COORDS["site"], COORDS["year"])
+CUBE = xr.DataArray(TABLE.to_numpy(), COORDS)
+BACKWARDS = pd.Series({"B": 10.0, "A": 0.0})
+
+
+def rows(coords=COORDS, **arguments):
+    """Return the counts and ends that an IntervalCensored variable holds."""
+    with pm.Model(coords=coords):
+        y = rs.IntervalCensored("y", pm.Normal.dist(), **arguments)
+    return np.broadcast_arrays(*evaluate(y.owner.inputs[1:]), evaluate([y.shape])[0][0] * 0.0)[:3]
+
+
+@pytest.mark.parametrize(
+    "lower", [BACKWARDS, dict(BACKWARDS), xr.DataArray(BACKWARDS.rename_axis("site"))]
+)
+def test_ends_and_counts_follow_the_coordinates(lower):
+    found = rows(lower=lower, upper=pd.Series({"A": 1, "B": 11}), counts=BACKWARDS + 1, dims="site")
+    np.testing.assert_array_equal(found, [[1, 11], [0, 10], [1, 11]])
+
+
+@pytest.mark.parametrize(
+    "lower",
+    [TABLE.iloc[::-1, ::-1], TABLE.T.iloc[::-1], CUBE.T, CUBE[::-1], CUBE.drop_vars(COORDS).T],
+)
+def test_tables_follow_the_coordinates_in_any_layout(lower):
+    found = rows(lower=lower, upper=TABLE + 1, dims=("site", "year"))
+    np.testing.assert_array_equal(found[1:], [TABLE, TABLE + 1])
+
+
+@pytest.mark.parametrize("lower", [BACKWARDS, CUBE[:, 0]])
+def test_a_column_spreads_along_its_own_dimension(lower):
+    found = rows(lower=lower, upper=TABLE + 1, dims=("site", "year"))
+    np.testing.assert_array_equal(found[1], [[0, 0], [10, 10]])
+
+
+def test_rows_take_their_dimension_from_the_prediction():
+    with pm.Model(coords=COORDS):
+        x = rs.RandomSetPrior("x", rs.Interval(0, 20), dims="site")
+        y = rs.IntervalCensored("y", pm.Normal.dist(2 * x + 1), lower=BACKWARDS)
+        picked = rs.IntervalCensored("picked", pm.Normal.dist(x[[1, 0]]), lower=BACKWARDS)
+    np.testing.assert_array_equal(
+        evaluate([v.owner.inputs[2] for v in (y, picked)]), [[0, 10], [10, 0]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("labels", "index"),
+    [
+        (pd.date_range("2020", periods=2), pd.date_range("2020", periods=2)[::-1]),
+        (["2020-01-01", "2020-01-02"], pd.date_range("2020", periods=2)[::-1]),
+        ([2020, 2021], [2021, 2020]),
+        ([0, 1], pd.Index([1, 0], name="site")),
+        ([("a", 1), ("a", 2)], pd.MultiIndex.from_tuples([("a", 2), ("a", 1)])),
+    ],
+)
+def test_labels_of_any_type_are_matched(labels, index):
+    found = rows({"site": labels}, lower=pd.Series([10, 0], index), dims="site")
+    np.testing.assert_array_equal(found[1], [0, 10])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"lower": pd.Series({"B": 1, "C": 2}), "dims": "site"}, "only one of them has 'C'"),
+        ({"lower": pd.Series({"B": 1}), "dims": "site"}, "only one of them has 'A'"),
+        ({"lower": CUBE[0].assign_coords(year=[1, 2]), "dims": "year"}, "the dimension 'year'"),
+        ({"lower": TABLE, "upper": TABLE.iloc[:, ::-1] + 1}, "different orders"),
+        ({"lower": BACKWARDS, "upper": CUBE[:, 1]}, "different orders"),
+        ({"lower": [0, 0], "upper": BACKWARDS, "counts": TABLE[2021]}, "different orders"),
+        ({"lower": BACKWARDS, "upper": pd.Series({"C": 11, "A": 1})}, "`upper` has the labels"),
+    ],
+)
+def test_rows_whose_labels_do_not_match_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=f"'y': .*{message}"):
+        rows(**arguments)
+
+
+@pytest.mark.parametrize("index", [[0, 1], [7, 3], pd.Index([7, 3], name="line")])
+@pytest.mark.parametrize("labels", [["A", "B"], [0, 1], [2020, 2021], None])
+def test_row_numbers_are_read_in_order(index, labels):
+    lower = pd.Series([10, 0], index)
+    found = rows(labels and {"site": labels}, lower=lower, upper=lower + 1, dims=labels and "site")
+    np.testing.assert_array_equal(found[1:], [[10, 0], [11, 1]])
+
+
+def test_shuffled_row_numbers_warn_against_coordinates_that_count():
+    with pytest.warns(rs.RandomSetWarning, match="read in the order in which they stand"):
+        found = rows({"row": [0, 1]}, lower=pd.Series([10, 0], [1, 0]), dims="row")
+    np.testing.assert_array_equal(found[1], [10, 0])
+
+
+SETS = {"B": rs.Interval(10, 11), "A": rs.Interval(0, 1)}
+BOX = pd.DataFrame([[10, 11], [0, 1]], ["B", "A"], ["lower", "upper"])
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        SETS,
+        pd.Series(SETS),
+        rs.MassFunction.from_boxes([BOX, BOX.iloc[::-1, ::-1]], [0.5, 0.5]),
+        rs.MassFunction.from_boxes(xr.DataArray(BOX).expand_dims("box"), [1]),
+    ],
+)
+def test_priors_follow_the_coordinates(given):
+    with pm.Model(coords=COORDS) as model:
+        rs.RandomSetPrior("x", given, dims="site")
+    drawn = ends(prior_sets(model, draws=8), "x", "prior")
+    np.testing.assert_array_equal(drawn.mean((0, 1)), [[0, 1], [10, 11]])
+
+
+def test_priors_for_other_labels_are_refused():
+    with pm.Model(coords={"site": ["A", "C"]}), pytest.raises(ValueError, match=r"'x': .* has 'B'"):
+        rs.RandomSetPrior("x", SETS, dims="site")
+
+
+def test_questions_follow_the_stored_labels():
+    with pm.Model(coords=COORDS) as model:
+        rs.RandomSetPrior("x", SETS, dims="site")
+    idata = prior_sets(model, draws=40)
+    for lower in (BACKWARDS - 1, xr.DataArray((BACKWARDS - 1).rename_axis("site"))):
+        found = rs.probability(idata, "x", lower, pd.Series({"A": 2, "B": 12}), group="prior")
+        np.testing.assert_array_equal(found, np.ones((2, 2)))
+    weights = pd.DataFrame({"x[B]": [1, 0], "x[A]": [0, 1]})
+    for directions in (weights, weights.set_axis(["B", "A"], axis=1), xr.DataArray(weights).T):
+        hull = rs.selection_expectation(idata, "x", directions, group="prior")
+        np.testing.assert_allclose(hull["support"], [11, 1])
+    ax = rs.plot_sets(idata, group="prior", reference=BACKWARDS)
+    np.testing.assert_array_equal(ax.lines[-1].get_xydata(), [[0, 10]])
+
+
+def test_columns_of_a_set_are_paired_by_label():
+    focal, shares = pd.Series({"p": (0, 1), "q": (-5, 5)}), pd.Series({"q": 0.2, "p": 0.8})
+    table = pd.DataFrame(focal.tolist(), focal.index)
+    sets = focal.map(lambda pair: rs.Interval(*pair))
+    for found in (
+        rs.MassFunction(focal, shares),
+        rs.MassFunction(table, xr.DataArray(shares)),
+        rs.MassFunction.from_boxes(xr.DataArray(table).expand_dims("parameter", 1), shares),
+        rs.Possibility.from_intervals(table, pd.Series({"q": 1, "p": 0.8})),
+        rs.combine(sets, rule="mixture", weights=shares),
+    ):
+        np.testing.assert_allclose(found.mean_bounds().ravel(), [-1, 1.8])
+    with pytest.raises(ValueError, match="different orders"):
+        rs.MassFunction(focal.reset_index(drop=True), pd.Series([0.2, 0.8], [1, 0]))
+    cdfs = pd.DataFrame({"x": [0, 1, 2], "lower": [0, 0.2, 1], "upper": [0, 0.6, 1]}, list("abc"))
+    box = rs.PBox.from_cdf_bounds(cdfs["x"], cdfs["lower"][::-1], cdfs["upper"][::-1])
+    np.testing.assert_allclose(box.masses, [0.2, 0.4, 0.4])
+    upper = pd.Series({"A": 0.5, "B": 12})
+    np.testing.assert_array_equal(SETS["B"].belief(BACKWARDS, upper), [1, 0])
+
+
+def test_boxes_keep_the_labels_of_their_parameters():
+    first, second = (rs.MassFunction.from_boxes([box], [1]) for box in (BOX, BOX[::-1] + 0.5))
+    both = rs.combine(first, second)
+    np.testing.assert_array_equal(both.mean_bounds(), [[10.5, 11], [0.5, 1]])
+    wide = both.discount(0.25, BOX[::-1].add([-1, 1]))
+    assert wide.belief(BOX["lower"][::-1], BOX["upper"][::-1]) == 0.75
+
+
+def test_a_correlation_matrix_follows_the_arguments():
+    either = rs.MassFunction([0.0, 1.0], [0.5, 0.5])
+    signs = pd.Series({"c": -1.0, "a": 1.0, "b": 1.0})
+    matrix = pd.DataFrame(np.outer(signs, signs), signs.index, signs.index).iloc[:, ::-1]
+    found = rs.propagate(lambda a, b, c: a + b - c, either, either, either, dependence=matrix)
+    assert found.focal == [(-1, -1), (2, 2)]
