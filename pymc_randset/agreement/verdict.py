@@ -1,7 +1,8 @@
-"""Run both checks on a fit."""
+"""Run the checks on a fit."""
 
 import numpy as np
 
+from pymc_randset.agreement.losses import check_losses
 from pymc_randset.agreement.release import check_priors
 from pymc_randset.agreement.residuals import check_readings
 from pymc_randset.agreement.sample import Finding, take_sample
@@ -9,6 +10,11 @@ from pymc_randset.model.fit import Fit
 
 
 def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
+    lost = check_losses(fit)
+    return _check_sources(fit, rng) | ({"approximation": Finding(False, lost)} if lost else {})
+
+
+def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
     sample = take_sample(fit, rng)
     if sample is None:
         text = "Not checked: no draw of pm.sample lies where all the readings allow."

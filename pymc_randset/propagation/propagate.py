@@ -22,11 +22,13 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.propagation import frechet
 from pymc_randset.propagation.cells import Cells, can_be_exact, loadings_of
 from pymc_randset.propagation.formula import Formula
-from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.base import RandomSet, losses_of, with_losses
 from pymc_randset.sets.constructors.distribution import read_distribution
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.focal import MAX_PARTS
+from pymc_randset.sets.losses import Loss, Pairing
 from pymc_randset.sets.mass import Interval, MassFunction, is_joint
+from pymc_randset.sets.pbox import PBox
 from pymc_randset.sets.sliced import Sliced, finite_between, finite_set, precise
 
 _NAMED = ("independent", "perfect", "opposite", "unknown")
@@ -134,7 +136,16 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
             f"could be afforded (`cdf_error` is {result.cdf_error:.2g}). Write it with each input "
             "used once, or as a model for rs.sample_prior_sets."
         )
-    return result
+    return with_losses(result, losses_of(*given) | _own_losses(found, result))
+
+
+def _own_losses(found: _Result, result: RandomSet) -> set[Loss]:
+    """A p-box pairs its ends in rising order, which the images of the cells need not be in."""
+    if not (found.are_paired and isinstance(result, PBox)):
+        return set()
+    lower, upper = found.lower[0], found.upper[0]
+    in_order = upper[np.lexsort([upper, lower])]
+    return set() if (in_order[1:] >= in_order[:-1]).all() else {Pairing()}
 
 
 def _check_call(function: Any, count: int) -> None:

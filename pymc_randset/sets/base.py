@@ -2,17 +2,21 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import singledispatch
 from html import escape
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from pymc_randset.alignment import Axis, align, align_together
 from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
+from pymc_randset.sets.losses import Loss
 from pymc_randset.sources.laws import Law
+
+_Set = TypeVar("_Set", bound="RandomSet")
 
 
 def _refusal(formula: str) -> Callable[..., NoReturn]:
@@ -60,6 +64,7 @@ class RandomSet(ABC):
 
     conflict: float | None = None
     cdf_error: float = 0.0
+    _losses: frozenset[Loss] = frozenset()
 
     __add__ = __radd__ = _refusal("a + b")
     __sub__ = __rsub__ = _refusal("a - b")
@@ -263,6 +268,18 @@ class Shifted:
 def law_of(random_set: RandomSet) -> Law:
     """Return the law by which the samplers draw a set."""
     return random_set._law
+
+
+def losses_of(*sets: RandomSet) -> frozenset[Loss]:
+    """Return what some sets have lost of the evidence that they were made from."""
+    return frozenset(loss for random_set in sets for loss in random_set._losses)
+
+
+def with_losses(random_set: _Set, losses: Iterable[Loss]) -> _Set:
+    """Return a copy of a set that has lost these as well."""
+    result = copy(random_set)
+    result._losses = random_set._losses.union(losses)
+    return result
 
 
 @singledispatch

@@ -229,14 +229,14 @@ def probability(
     least, greatest = np.moveaxis(bounds.values, -1, 0)
     meets = (least <= high) & (greatest >= low)
     if var_name in stored.points and ((least < low) & (greatest > high)).any():
-        meets &= _has_member(Members(stored, [var_name]), low.ravel(), high.ravel()).reshape(
+        meets &= has_member(Members(stored, [var_name]), low.ravel(), high.ravel()).reshape(
             meets.shape
         )
     hits = np.stack([(least >= low) & (greatest <= high), meets], axis=-1)
     return chances(bounds, hits, tails.decided(bounds, low, high))
 
 
-def _has_member(members: Members, low: Array, high: Array) -> Array:
+def has_member(members: Members, low: Array, high: Array) -> Array:
     """Return whether each set meets an interval that its bounds straddle, or has a gap there."""
     table = members.table
     if members.convex:

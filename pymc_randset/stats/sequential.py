@@ -1,16 +1,30 @@
 """Stored sets as the prior of the next study."""
 
 import json
+import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_randset import storage
-from pymc_randset.sets.mass import MassFunction
-from pymc_randset.stats.marginal import components
+from pymc_randset.alignment import Axis
+from pymc_randset.sets.base import with_losses
+from pymc_randset.sets.losses import Study
+from pymc_randset.sets.mass import MassFunction, focal_of, with_parameters
+from pymc_randset.stats.marginal import axes_of_variable, components, has_member
 from pymc_randset.stats.members import Members, spans
+
+#: A member within this share of the box's width from a side is on that side.
+_NEAR = 0.01
+#: A loss in fewer than this share of the sets moves a bound by less than its Monte Carlo error.
+_FEW = 0.005
+#: Gaps between a cloud's points are looked for at this many values.
+_PROBES = 50
 
 
 def to_random_set(
@@ -18,10 +32,11 @@ def to_random_set(
 ) -> MassFunction:
     """Return stored sets as a mass function, to be the prior of the next study.
 
-    Each drawn set becomes a focal set of equal mass: its interval, its values if it is discrete,
-    or its box for several components. That loses any gaps and the shape within the box, and one
-    variable alone loses its dependence on the others. The draws also end where the sample does,
-    so the result rules out the far tails.
+    Each drawn set becomes a focal set of equal mass: its intervals, its values if it is discrete,
+    or its box for several components. A box loses the shape within it, one variable alone loses
+    its dependence on the others, and the draws end where the sample does. Each of these can make
+    the next posterior too narrow, and that fit warns if it meets one. Fitting all the readings
+    together loses nothing.
 
     Parameters
     ----------
@@ -40,32 +55,110 @@ def to_random_set(
     [(0.0, 2.0), (1.0, 4.0)]
     """
     stored = storage.load(idata, group)
-    scalars = list(components(stored, var_names).values())
-    name = str(scalars[0].name)
-    if (
-        len(scalars) == 1
-        and name in stored.points
-        and stored.points[name].dtype.kind == "i"
-        and name in stored.set_valued
-    ):
-        found = Members(stored, [name])
-        values = found.table.ravel().astype(int)
-        if labels := stored.points[name].attrs.get("labels"):
-            values = np.array(json.loads(labels), dtype=object)[values]
-        index, run = spans(found.start, found.stop)
-        sets = Counter(
-            frozenset(part.tolist())
-            for part in np.split(values[index], np.searchsorted(run, found.first_run[1:-1]))
-        )
-        return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
+    scalars = components(stored, var_names)
+    first, *others = scalars.values()
+    name = str(first.name)
+    if others or name not in stored.points:
+        result = _boxes(stored, scalars)
+    elif stored.points[name].dtype.kind == "i" and name in stored.set_valued:
+        result = _values(Members(stored, [name]))
+    else:
+        result = _unions(Members(stored, [name])) or _boxes(stored, scalars)
+    names = tuple(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
+    every = dict.fromkeys([*stored.set_valued, *map(str, stored.sets.data_vars)])
+    study = Study(
+        identity=zlib.crc32(next(iter(stored.sets.data_vars.values())).values.tobytes()),
+        names=names,
+        left_out=tuple(other for other in every if other not in names),
+        draws=first.sizes["chain"] * first.sizes["draw"],
+        difference=_difference(stored, names, result),
+    )
+    return with_losses(result, [study])
+
+
+def _values(members: Members) -> MassFunction:
+    """Return the sets of a discrete parameter, each as the values in it."""
+    values = members.table.ravel().astype(int)
+    if labels := members.stored.points[members.names[0]].attrs.get("labels"):
+        values = np.array(json.loads(labels), dtype=object)[values]
+    index, run = spans(members.start, members.stop)
+    sets = Counter(
+        frozenset(part.tolist())
+        for part in np.split(values[index], np.searchsorted(run, members.first_run[1:-1]))
+    )
+    return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
+
+
+def _unions(members: Members) -> MassFunction | None:
+    """Return the sets of one number as the unions of their pieces; None if none has several."""
+    if not members.convex or len(members.start) == np.prod(members.shape):
+        return None
+    pieces = np.split(members.run_ranges()[:, 0], members.first_run[1:-1])
+    sets = Counter(frozenset(map(tuple, own.tolist())) for own in pieces)
+    return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
+
+
+def _boxes(stored: storage.Stored, scalars: Mapping[str, xr.DataArray]) -> MassFunction:
+    """Return the box around each set, or its interval if it has one component."""
     boxes, counts = np.unique(
-        np.stack([bounds.values.reshape(-1, 2) for bounds in scalars], axis=1),
+        np.stack([bounds.values.reshape(-1, 2) for bounds in scalars.values()], axis=1),
         axis=0,
         return_counts=True,
     )
-    masses = counts / counts.sum()
-    return (
-        MassFunction(boxes[:, 0], masses)
-        if len(scalars) == 1
-        else MassFunction.from_boxes(boxes, masses)
-    )
+    if len(scalars) == 1:
+        return MassFunction(boxes[:, 0], counts / counts.sum())
+    # A prior with `dims` matches these labels with its coordinates.
+    first, *rest = dict.fromkeys(bounds.name for bounds in scalars.values())
+    own = axes_of_variable(stored.bounds(str(first)))
+    axis = own[0] if len(own) == 1 and not rest else Axis(None, pd.Index(list(scalars)), "")
+    return with_parameters(MassFunction.from_boxes(boxes, counts / counts.sum()), axis)
+
+
+def _difference(stored: storage.Stored, names: Sequence[str], result: MassFunction) -> str:
+    """Say why an update of `result` is not that of the stored sets; empty if it is."""
+    if stored.evidence == "likelihood":
+        return (
+            "holds the level sets of a likelihood, which later readings should multiply and not cut"
+        )
+    focal = focal_of(result)
+    if focal.discrete:
+        return ""
+    if not all(name in stored.points for name in names):
+        draws = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
+        is_box = not focal.joint and len(stored.runs["run_set"]) == draws
+    elif focal.joint:
+        is_box = _fill_their_boxes(Members(stored, names))
+    else:
+        is_box = not _have_gaps(Members(stored, names))
+    return "" if is_box else "holds a box around each drawn set, without its slant or its gaps"
+
+
+def _fill_their_boxes(members: Members) -> bool:
+    """Whether in each pair of components one piece of nearly every set has its box's corners."""
+    ranges = members.run_ranges()
+    least = members.per_set(np.minimum, ranges[..., 0]).reshape(-1, ranges.shape[1])
+    greatest = members.per_set(np.maximum, ranges[..., 1]).reshape(least.shape)
+    index, run = spans(members.start, members.stop)
+    owner, firsts = members.owner[run], np.flatnonzero(np.diff(run, prepend=-1))
+    values, allowed = members.table[index], _NEAR * (greatest - least)[owner]
+    on_side = [values <= least[owner] + allowed, values >= greatest[owner] - allowed]
+    is_box = np.ones(len(members.start), bool)
+    for (j, k), (one, other) in product(
+        combinations(range(ranges.shape[1]), 2), product(on_side, repeat=2)
+    ):
+        is_box &= np.logical_or.reduceat(one[:, j] & other[:, k], firsts)
+        if members.per_set(np.logical_or, is_box).mean() < 1 - _FEW:
+            return False
+    return True
+
+
+def _have_gaps(members: Members) -> bool:
+    """Whether sets of one number, known only by cloud points, miss values between their ends."""
+    if members.convex:
+        return False
+    least, greatest = np.moveaxis(members.stored.bounds(members.names[0]).values, -1, 0)
+    for value in np.linspace(least.min(), greatest.max(), _PROBES)[:, None]:
+        is_held = has_member(members, value, value).reshape(least.shape)
+        if ((least < value) & (value < greatest) & ~is_held).mean() > _FEW:
+            return True
+    return False

@@ -64,8 +64,8 @@ SHORT = {
     "running count": lambda a: 1.0 * pt.cumsum(a > 0),
     "boolean product": lambda a: a * pt.dot(a > 0, a > -1),
     "boolean increment": lambda a: 1.0 * pt.inc_subtensor((a > 0)[[0, 0]], a[1:] > 0),
-    "wrapped": lambda a: (_short(a, 40) * np.int8(3) + pt.dot(_short(a, 9), _short(a, 9))) / 50.0,
-    "unsigned": lambda a: ((a > 0).astype("uint8") - (a > 1).astype("uint8")[::-1]) / 100.0,
+    "wrapped": lambda a: (_short(a, 40) * np.int8(3) + pt.dot(_short(a, 9), _short(a, 9))) / 64,
+    "unsigned": lambda a: ((a > 0).astype("uint8") - (a > 1).astype("uint8")[::-1]) / 128,
 }
 BINARY = {
     **{name: getattr(pt, name) for name in ("add", "sub", "mul", "maximum", "minimum")},

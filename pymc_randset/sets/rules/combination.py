@@ -7,14 +7,15 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from pymc_randset.alignment import Axis, align, align_rows, axes_of
-from pymc_randset.common import Array, as_numbers, as_probabilities
+from pymc_randset.common import Array, as_numbers, as_probabilities, warn
 from pymc_randset.sets.arguments import as_single
-from pymc_randset.sets.base import RandomSet, discounted
+from pymc_randset.sets.base import RandomSet, discounted, losses_of, with_losses
 from pymc_randset.sets.continuous import ContinuousSet
+from pymc_randset.sets.losses import Pairing, Study
 from pymc_randset.sets.mass import MassFunction, is_joint, with_parameters
-from pymc_randset.sets.pbox import PBox
 from pymc_randset.sets.rules import pooling, products
 from pymc_randset.sets.rules.frames import read_frame, require_one_space
+from pymc_randset.sets.rules.nesting import from_ends, is_nested
 from pymc_randset.sets.rules.overlap import overlap
 from pymc_randset.sets.rules.slices import are_points, slice_for
 
@@ -70,22 +71,39 @@ def combine(
         weights = align_rows(weights, "weights", sets[0], "sets")
         sets = tuple(align(sets[0], "sets", ()))
     sources = _read_sets(sets)
-    if axes := [axis for source in sources for axis in source._axes]:
-        # Boxes whose parameters have labels are first put in one order.
-        boxes = [with_parameters(s, axes[0]) for s in sources if isinstance(s, MassFunction)]
-        result = _combine(boxes, rule, weights, _frame_along(frame, axes))
-        assert isinstance(result, MassFunction)
-        return with_parameters(result, axes[0])
-    return _combine(sources, rule, weights, frame)
+    # Boxes whose parameters have labels are first put in one order.
+    axes = [axis for source in sources for axis in source._axes][:1]
+    result = _combine([_along(s, axes) for s in sources], rule, weights, _along(frame, axes))
+    if rule == "dempster" and len(sources) > 1:
+        _warn_of_losses(sources)
+    return with_losses(_along(result, axes), losses_of(*sources))
 
 
-def _frame_along(frame: Any, axes: Sequence[Axis]) -> Any:
-    """Return a frame with its sides in the order of the boxes' parameters."""
-    if axes and is_joint(frame):
-        return with_parameters(frame, axes[0])
-    if axes and (own := axes_of(frame, "frame")):
-        return align(frame, "frame", [axes[0], *own[1:]]).tolist()
-    return frame
+def _warn_of_losses(sources: Sequence[RandomSet]) -> None:
+    """Warn if a source's simplified sets meet others that its true sets may not have met."""
+    has_gaps = any(isinstance(s, MassFunction) and _has_gaps(s) for s in sources)
+    for row, source in enumerate(sources):
+        for loss in losses_of(source):
+            if isinstance(loss, Study) and loss.difference:
+                warn(
+                    f"`sets[{row}]` comes from rs.to_random_set, and {loss.difference}, so the "
+                    "combination may be too narrow. Fit all the evidence together in one model."
+                )
+            elif isinstance(loss, Pairing) and has_gaps:
+                warn(
+                    f"`sets[{row}]` is a p-box that no longer knows how the ends of its focal sets "
+                    "belong together, so its combination with sets that have gaps may be too "
+                    "narrow. Make it from sources that are in steps, by `to_mass_function`."
+                )
+
+
+def _along(boxes: Any, axes: Sequence[Axis]) -> Any:
+    """Return a set on boxes, or a frame, with its sides in the order of labelled parameters."""
+    if axes and is_joint(boxes):
+        return with_parameters(boxes, axes[0])
+    if axes and (own := axes_of(boxes, "frame")):
+        return align(boxes, "frame", [axes[0], *own[1:]]).tolist()
+    return boxes
 
 
 def _combine(sources: Sequence[RandomSet], rule: Rule, weights: Any, frame: Any) -> RandomSet:
@@ -126,7 +144,7 @@ def _discount(random_set: RandomSet, rate: Any, frame: Any) -> RandomSet:
     rate = as_single(as_probabilities(rate, "rate"), "rate")
     if frame is None:
         raise ValueError("`frame` is None. Give every possible value: (lower, upper), or a set.")
-    everything = read_frame(_frame_along(frame, random_set._axes), [random_set])
+    everything = read_frame(_along(frame, random_set._axes), [random_set])
     return combine(random_set, everything, rule="mixture", weights=[1 - rate, rate])
 
 
@@ -181,8 +199,11 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
         if isinstance(source, ContinuousSet):
             if result is None or not (are_points(result) or _has_gaps(result)):
                 ends, more, error = overlap(continuous if result is None else [result, *continuous])
-                text = f"PBox({pooling.describe('Dempster combination', sets)})"
-                box = PBox._from_ends(ends, text) if ends else None
+                # Cutting one set to an interval leaves its ends paired as they were.
+                is_cut = len(continuous) == 1 and result is not None and len(result._masses) == 1
+                text = pooling.describe("Dempster combination", sets)
+                nested = is_cut and is_nested(source)
+                box = from_ends(ends, text, nested=nested, exact=is_cut) if ends else None
                 return box, conflict + (1 - conflict) * more, error
             if len(continuous) > 1 and not are_points(result):
                 raise ValueError(

@@ -10,9 +10,8 @@ from pymc_randset.common import Array
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.mass import Interval, MassFunction
-from pymc_randset.sets.pbox import PBox
-from pymc_randset.sets.possibility import Possibility
 from pymc_randset.sets.rules.frames import is_discrete
+from pymc_randset.sets.rules.nesting import are_nested, from_ends, is_nested
 from pymc_randset.sets.steps import as_integers, end_probits, from_intervals, slice_steps
 from pymc_randset.sources.curve import Probit, probit_from_tails
 
@@ -72,12 +71,13 @@ def envelope(sets: Sequence[RandomSet]) -> RandomSet:
     ends, text = _extremes(sets, "envelope"), describe("envelope", sets)
     if all(isinstance(s, MassFunction) for s in sets):
         return _from_steps(_knots(sets), ends, all(map(is_discrete, sets)))
-    if all(isinstance(s, Possibility) for s in sets):
-        # Each cut of the result holds the same cut of every set, so it may stay nested.
-        result = Possibility.__new__(Possibility)
-        ContinuousSet.__init__(result, ends[0], ends[1], f"Possibility({text})", nested=True)
-        return result
-    return PBox._from_ends(ends, f"PBox({text})")
+    # Each cut of the result holds the same cut of every nested set, so it may stay nested.
+    nested = all(is_nested(s) or _is_interval(s) for s in sets)
+    return from_ends(ends, text, nested=nested, exact=not any(map(is_nested, sets)))
+
+
+def _is_interval(random_set: RandomSet) -> bool:
+    return isinstance(random_set, MassFunction) and len(random_set._focal.parts) == 1
 
 
 def intersection(sets: Sequence[RandomSet]) -> RandomSet:
@@ -97,11 +97,11 @@ def intersection(sets: Sequence[RandomSet]) -> RandomSet:
         lambda x: np.maximum(ends[0](x), ends[1](x)),
         lambda x: np.minimum(ends[0](x), ends[1](x)),
     ]
-    return PBox._from_ends(ordered, f"PBox({describe('intersection', sets)})")
+    return from_ends(ordered, describe("intersection", sets), exact=not any(map(is_nested, sets)))
 
 
-def average(sets: Sequence[RandomSet], weights: Array) -> PBox:
-    """Return the p-box whose bounds are the weighted averages of those of the sets."""
+def average(sets: Sequence[RandomSet], weights: Array) -> ContinuousSet:
+    """Return the set whose cdf bounds are the weighted averages of those of the sets."""
 
     def mixed(ends: Sequence[Probit]) -> Probit:
         def probit(x: Array) -> Array:
@@ -113,4 +113,4 @@ def average(sets: Sequence[RandomSet], weights: Array) -> PBox:
         return probit
 
     ends = [mixed(side) for side in zip(*map(_ends, sets), strict=True)]
-    return PBox._from_ends(ends, f"PBox({describe('mixture', sets)})")
+    return from_ends(ends, describe("mixture", sets), nested=are_nested(sets))
