@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_randset.common import Array, as_count
+from pymc_randset.common import Array, Seed, as_count
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import check_size
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals
-from pymc_randset.sources.curve import Curve, Probit, invert, log_normal_between
+from pymc_randset.sources.curve import Curve, Probit, invert, log_normal_between, with_infinities
 from pymc_randset.sources.laws import CurveLaw
 
 
@@ -61,6 +61,9 @@ class ContinuousSet(RandomSet):
         result = from_intervals(intervals, np.full(steps, 1 / steps))
         result.cdf_error = 1 / steps
         return result
+
+    def draw(self, draws: int = 1, random_seed: Seed = None) -> Array:
+        return with_infinities(super().draw(draws, random_seed))
 
     def _slices(self, levels: Array) -> Array:
         """Return the hull of the sets drawn between each two neighbouring probits."""

@@ -82,7 +82,11 @@ def invert(function: Probit, levels: Array) -> Array:
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = function(_ordinal(middle).view(float)) >= levels
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    x = _ordinal(high).view(float)
+    return with_infinities(_ordinal(high).view(float))
+
+
+def with_infinities(x: Array) -> Array:
+    """Return values with infinity in place of the huge number that stands for it in a table."""
     return np.where(np.abs(x) > HUGE / 2, np.copysign(np.inf, x), x)
 
 
@@ -183,6 +187,8 @@ class Curve:
     def mean(self, probit: Probit) -> float:
         """Return the mean of the cdf `probit`, tabulated here; ±inf if a tail is too heavy."""
         median = float(self.quantile(np.zeros(())))
+        if abs(median) > _OUTERMOST:
+            return float(np.copysign(np.inf, median))
         grid = np.union1d(self.x, self.quantile(_MEAN_LEVELS))
         areas = []
         for sign in (-1, 1):
@@ -192,7 +198,7 @@ class Curve:
                 return special.log_ndtr(-sign * probit(x))
 
             pieces = np.exp(log_integrals(log_tail, knots))
-            outermost = pieces[np.abs(knots[1:]) > _OUTERMOST].sum()
+            outermost = pieces[np.maximum(-knots[:-1], knots[1:]) > _OUTERMOST].sum()
             areas.append(np.inf if outermost > _HEAVY * pieces.sum() else float(pieces.sum()))
         return median + areas[1] - areas[0]
 

@@ -304,3 +304,18 @@ def test_the_rounding_of_the_inputs_is_handed_on():
     result = rs.propagate(add, coarse, coarse, dependence="perfect")
     at = np.linspace(-1, 5, 101)
     assert_encloses(result, at, stats.uniform.cdf(at[:, None] / 2 - [1, 0]), 0.26)
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (rs.Interval(-1, 2), [-np.inf, np.inf]),
+        (rs.Interval(0, 2), [0.5, np.inf]),
+        (rs.MassFunction([(-1, 2), (1, 2)], [0.01, 0.99]), [-np.inf, np.inf]),
+        (rs.Possibility.triangular(-1, 1, 2), [-np.inf, np.inf]),
+    ],
+)
+def test_a_pole_makes_the_mean_and_the_draws_infinite(given, expected):
+    found = rs.propagate(lambda a: 1 / a, given, dependence="independent")
+    np.testing.assert_allclose(found.mean_bounds(), expected)
+    assert found.draw(2000, random_seed=0).max() == np.inf
