@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from cases import linear_cloud
@@ -117,3 +118,43 @@ def test_plots_and_the_report_say_when_exact_rows_make_the_sets_points():
     assert report.ok and "note  width       The readings are exact" in str(report)
     idata, _ = predicted(10)
     assert not rs.plot_forest(idata).get_title() and "width" not in rs.diagnose(idata).findings
+
+
+@pytest.fixture(scope="module")
+def alike():
+    """42 rows of one distribution, labelled by year."""
+    lower, upper = np.tile([[2.8, 1, 4], [3.2, 2, 5]], 14)
+    with pm.Model(coords={"year": range(1980, 2022)}) as model:
+        pm.Data("depth", np.arange(42.0) ** 2, dims="year")
+        mu = rs.RandomSetPrior("mu", rs.Interval(0, 6))
+        rs.IntervalCensored("y", pm.Normal.dist(mu, 1), lower=lower, upper=upper, dims="year")
+        rs.IntervalCensored("plain", pm.Normal.dist(mu, 1), lower=lower, upper=upper)
+    idata = fit(model, draws=800)
+    return rs.sample_predictive_sets(idata, model=model, progressbar=False, random_seed=1)
+
+
+def places_of_readings(ax):
+    return np.array(ax.containers[-1].lines[2][0].get_segments())[:, 0, 0]
+
+
+def test_rows_that_are_alike_keep_their_order_and_stay_in_sight(alike):
+    ax = rs.plot_predictive(alike, "plain")
+    assert places_of_readings(ax).tolist() == list(range(42)) and ax.get_xlabel() == "row"
+    outer, inner, readings = ax.collections
+    assert readings.zorder > inner.zorder > outer.zorder
+
+
+def test_rows_are_drawn_along_what_x_names(alike):
+    years = np.arange(1980, 2022)
+    shuffled = pd.Series(years - 1980, years, name="age")[::-1]
+    for x, label, expected in (
+        (None, "year", years),
+        ("year", "year", years),
+        ("depth", "depth", np.arange(42) ** 2),
+        (shuffled, "age", np.arange(42)),
+    ):
+        ax = rs.plot_predictive(alike, "y", x=x)
+        assert ax.get_xlabel() == label and places_of_readings(ax).tolist() == expected.tolist()
+    assert rs.plot_predictive(alike, "y", coords={"year": years[:5]}).get_xlabel() == "year"
+    with pytest.raises(ValueError, match="Name one of those"):
+        rs.plot_predictive(alike, "y", x="month")

@@ -89,8 +89,10 @@ class IntervalCensored(Distribution):
     Notes
     -----
     Predictive draws are values of `dist`, not intervals. ``observed_data`` holds a stand-in for
-    each row (its middle, or its finite end), which the likelihood never reads. With `counts`, a
-    row's pointwise log-likelihood is that of all its readings, and its predictive draw is one.
+    each row (its middle, or its finite end), which the likelihood never reads. ArviZ's predictive
+    checks take it for a value, so with one-sided rows they make a right model look wrong: use
+    `plot_predictive`. With `counts`, a row's pointwise log-likelihood is that of all its readings,
+    and its predictive draw is one.
 
     Examples
     --------

@@ -1,17 +1,21 @@
 """Predictive bands against the readings."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from matplotlib import colors
+import xarray as xr
+from matplotlib import colors, dates
 from matplotlib.lines import Line2D
 
 from pymc_randset import storage
+from pymc_randset.alignment import align, axes_of
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.plots import style
 from pymc_randset.stats import tails
-from pymc_randset.stats.marginal import central_interval, components, selected
+from pymc_randset.stats.marginal import axes_of_variable, central_interval, components, selected
 from pymc_randset.stats.members import chosen
 
 #: Up to this many rows get a bar and a label each.
@@ -25,6 +29,9 @@ _CHARACTER = 0.65
 #: The most characters of a label, and the size in points of a mark among few.
 _LONGEST = 24
 _MARK = 5
+#: Neighbouring predictions differ if they are this many Monte Carlo errors apart. A group is alike
+#: if it spans at most the second number, as noise alone does among 100,000 rows.
+_APART, _ALIKE = 4, 9
 _ARROWS = {"^": style.look(1)["color"], "v": style.look(2)["color"]}
 
 
@@ -49,9 +56,10 @@ def plot_predictive(
         As for `plot_cdf_bounds`, for one fit and one group.
     var_name : str
         A predicted observed variable or Deterministic.
-    x : array_like, optional
-        Each row's input, to draw continuous bands along. By default the rows stand side by side,
-        and over 40 of them in the order of their predictions.
+    x : str or array_like, optional
+        Each row's input, a number or a date, to draw continuous bands along; or the name of a
+        dimension or a ``pm.Data``. By default the rows stand side by side. Over 40 of them are
+        drawn along their coordinate if that rises, and otherwise in the order of their predictions.
     lower, upper : array_like, optional
         The readings' ends, one for each row. An open end is drawn as an arrow. By default they
         are the fitted rows, if the prediction was made at the fitted inputs.
@@ -84,24 +92,35 @@ def plot_predictive(
             "leave those rows out with `coords`."
         )
     count, means = ends.shape[1], ends.mean(0).T
-    at, low, high = (
-        _one_for_each(values, argument, var_name, count)
-        for argument, values in (("x", x), ("lower", lower), ("upper", upper))
-    )
+    low, high = _one_for_each(lower, "lower", bounds), _one_for_each(upper, "upper", bounds)
     if observed and lower is None and upper is None and var_name in stored.readings:
         low, high = chosen(stored.readings[var_name], coords).values.reshape(-1, 2).T
     bars = x is None and count <= _BARS
-    if x is None:
-        at = np.arange(count) if bars else means.mean(0).argsort(kind="stable").argsort()
+    if x is None and not bars:
+        x = _rising_dimension(bounds)
+    if x is not None:
+        along = x if isinstance(x, str) else getattr(x, "name", None) or "x"
+        at = _one_for_each(_named(x, stored, var_name, coords), "x", bounds)
+    else:
+        at = np.arange(count) if bars else _places_by_prediction(ends.mean(-1))
+        dims = [
+            str(dim) for dim in bounds.dims[2:-1] if not str(dim).startswith(f"{var_name}_dim_")
+        ]
+        along = ", ".join(dims) if bars and dims else "row"
+        if (np.diff(at) < 0).any():
+            along = "rows, in the order of their predictions"
 
     axes, colour = style.panels(ax, 1), style.look(0)["color"]
     ax = axes[0]
     ax.use_sticky_edges = False
-    # The colours are opaque, so that no overlap can look like the other band. The mean's goes
-    # over a crowd of readings, and under a few.
+    if at.dtype.kind == "M":
+        at = dates.date2num(at)
+        ax.xaxis_date()
+    # The colours are opaque, so that no overlap can look like the other band. Both lie under the
+    # readings, or they would hide those that fit best.
     for label, band, shade, layer in (
         (f"belief of at least {prob:.0%}", central_interval(ends, prob), 0.2, 1),
-        ("bounds of the mean", means, 0.7, 1.5 if count <= _BARS else 3),
+        ("bounds of the mean", means, 0.7, 1.5),
     ):
         tint = 1 - shade * (1 - np.array(colors.to_rgb(colour)))
         look = {"facecolor": tint, "edgecolor": tint, "label": label, "zorder": layer}
@@ -110,11 +129,11 @@ def plot_predictive(
         else:
             ax.fill_between(*_outline(at, band), linewidth=1.5, **look)
     _draw_readings(ax, at, low, high)
-    along = "row" if bars else "rows, in the order of their predictions"
-    ax.set(
-        ylabel=style.plain(var_name),
-        xlabel=along if x is None else style.plain(getattr(x, "name", None) or "x"),
-    )
+    if count > _BARS:
+        # A crowd of readings covers the mean's band, so its edges are drawn over them.
+        steps, *edges = _outline(at, means)
+        ax.plot(steps, np.transpose(edges), color=colour, linewidth=0.9, zorder=3)
+    ax.set(ylabel=style.plain(var_name), xlabel=style.plain(along))
     if bars:
         rows = components(stored, [var_name], coords)
         _label_rows(ax, [label[len(var_name) + 1 : label.rfind("]")] for label in rows])
@@ -126,16 +145,72 @@ def plot_predictive(
     return ax
 
 
-def _one_for_each(values: Any, argument: str, var_name: str, count: int) -> Array:
-    if values is None:
-        return np.full(count, np.nan)
-    values = np.asarray(values, float).ravel()
-    if len(values) != count:
+def _rising_dimension(bounds: xr.DataArray) -> str | None:
+    """Return the rows' one dimension, if its labels are rising numbers or dates, such as years."""
+    axis, *others = axes_of_variable(bounds)
+    if others or axis.labels is None or axis.counts_from_zero:
+        return None
+    is_line = axis.labels.dtype.kind in "iufM" and axis.labels.is_monotonic_increasing
+    return axis.name if is_line else None
+
+
+def _named(x: Any, stored: storage.Stored, var_name: str, coords: Mapping[str, Any] | None) -> Any:
+    """Return each chosen row's value of the dimension or the data that `x` names; else `x`."""
+    if not isinstance(x, str):
+        return x
+    rows = stored.bounds(var_name).isel(chain=0, draw=0, bound=0, drop=True)
+    if x in rows.dims:
+        values = rows[x].broadcast_like(rows).transpose(*rows.dims).values
+    elif x in stored.data and stored.data[x].shape == rows.shape:
+        values = stored.data[x].values
+    else:
+        fitting = [name for name, data in stored.data.items() if data.shape == rows.shape]
         raise ValueError(
-            f"`{argument}` has {len(values)} values, but '{var_name}' has {count} rows. Give one "
-            "for each."
+            f"`x` is {x!r}, but the dimensions and data with one value for each row of "
+            f"'{var_name}' are {[*rows.dims, *fitting]}. Name one of those, or give the values."
         )
-    return values
+    return chosen(rows.copy(data=values), coords).values
+
+
+def _one_for_each(values: Any, argument: str, bounds: xr.DataArray) -> Array:
+    """Return an argument as a number or a date for each row, matching any labels that it has."""
+    shape = bounds.shape[2:-1]
+    if values is None:
+        return np.full(shape, np.nan).ravel()
+    is_labelled = bool(axes_of(values, argument))
+    values = np.asarray(align(values, argument, axes_of_variable(bounds)))
+    if is_labelled and values.size < math.prod(shape):
+        with suppress(ValueError):
+            values = np.broadcast_to(values, shape)
+    if values.size != math.prod(shape):
+        raise ValueError(
+            f"`{argument}` has {values.size} values, but '{bounds.name}' has {math.prod(shape)} "
+            "rows. Give one for each."
+        )
+    try:
+        return values.ravel() if values.dtype.kind == "M" else values.astype(float).ravel()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{argument}` holds {values.ravel().tolist()[0]!r}. Give numbers, or for `x` dates; "
+            "without `x`, the rows stand side by side under their labels."
+        ) from None
+
+
+def _places_by_prediction(middles: Array) -> Array:
+    """Return each row's place in the order of the predictions, from draws (sets, rows).
+
+    Rows that differ only by Monte Carlo noise keep their own order. Sorting those would draw a
+    slope where there is none.
+    """
+    means = middles.mean(0)
+    errors = (middles - middles.mean(1, keepdims=True)).std(0) / np.sqrt(len(middles))
+    order = np.argsort(means, kind="stable")
+    is_apart = np.diff(means[order]) > _APART * np.maximum(errors[order[1:]], errors[order[:-1]])
+    groups = [
+        np.sort(rows) if np.ptp(means[rows]) <= _ALIKE * errors[rows].max() else rows
+        for rows in np.split(order, np.flatnonzero(is_apart) + 1)
+    ]
+    return np.argsort(np.concatenate(groups))
 
 
 def _outline(at: Array, band: Array) -> tuple[Array, Array, Array]:
