@@ -21,6 +21,13 @@ from pymc_randset.sets.continuous import ContinuousSet, curves_of, log_contour
 from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.sources.curve import HUGE, log_integrals, probit_from_tails
 
+#: With up to this many boxes, a step of NUTS seldom crosses the side of one.
+_FEW_BOXES = 20
+#: With more, slopes are taken this many standard deviations to each side: about one such step.
+_SMOOTHING = 0.3
+#: A power of two so large that any score times it is a whole number.
+_BEYOND_DIGITS = np.float64(2.0**200)
+
 
 def uniform(z: Tensor) -> Tensor:
     return pt.erfc(-z * np.sqrt(0.5)) / 2
@@ -267,6 +274,24 @@ class Boxes(Capacity):
         return ends[order], cdf / cdf[..., -1:]
 
     def from_normal(self, z: Tensor) -> Tensor:
+        """Return the exact map; with many boxes, its gradient is that of a smoothed one.
+
+        Each axis jumps a little whenever an earlier one crosses the side of a box. The true
+        gradient misses the trend of those jumps, so NUTS would shrink its steps without end. Any
+        gradient leaves its draws exact, because they are weighed by the density itself.
+        """
+        count, size = self.lower.shape
+        if count <= _FEW_BOXES:
+            return self._quantiles(z)
+        # This equals z and has no gradient. PyMC 5 would rewrite `disconnected_grad` away.
+        fixed = pt.floor(z * _BEYOND_DIGITS) / _BEYOND_DIGITS
+        steps = _SMOOTHING * np.eye(size)
+        shifts = np.vstack([np.zeros(size), steps, -steps])
+        x = self._quantiles(fixed[..., None, :] + shifts)
+        slopes = (x[..., 1 : size + 1, :] - x[..., size + 1 :, :]) / (2 * _SMOOTHING)
+        return x[..., 0, :] + ((z - fixed)[..., None] * slopes).sum(-2)
+
+    def _quantiles(self, z: Tensor) -> Tensor:
         values: list[Tensor] = []
         for axis in range(self.lower.shape[1]):
             knots, cdf = self._axis(values)

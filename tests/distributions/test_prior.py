@@ -2,13 +2,16 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pymc.distributions.distribution import support_point
+from pymc.pytensorf import rewrite_pregrad
 from scipy import integrate, stats
 from support import assert_mean
 
 import pymc_randset as rs
-from pymc_randset.graph.batch import evaluate
+from pymc_randset.distributions.capacity import capacity_of
+from pymc_randset.graph.batch import BatchFunction, evaluate
 
 #: Each set with the chance that it holds x, written out.
 SETS = {
@@ -124,3 +127,13 @@ def test_bad_input(arguments, message):
 def test_a_set_with_random_parameters_is_refused(build):
     with pm.Model(), pytest.raises(ValueError, match=r"'spread'.*non-centred"):
         build(pm.HalfNormal("spread"))
+
+
+def test_the_gradient_follows_the_trend_of_many_boxes():
+    centres = stats.norm.ppf((np.arange(500) + 0.5) / 500)[:, None] * [1, 2]
+    boxes = rs.MassFunction.from_boxes(centres[..., None] + [-0.2, 0.2], np.full(500, 1 / 500))
+    z = pt.tensor(dtype="float64", shape=(2,))
+    x = rewrite_pregrad(capacity_of(boxes).from_normal(z))
+    values, slopes = BatchFunction([z], [x, pt.grad(x[1], z)])(np.array([[0.0, 0], [0.5, 0.5]]))
+    assert (boxes.plausibility(values, values) > 0).all()
+    np.testing.assert_allclose(slopes[:, 0], 2, rtol=0.05)
