@@ -116,6 +116,7 @@ def plot_predictive(
     if at.dtype.kind == "M":
         at = dates.date2num(at)
         ax.xaxis_date()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     # The colours are opaque, so that no overlap can look like the other band. Both lie under the
     # readings, or they would hide those that fit best.
     for label, band, shade, layer in (

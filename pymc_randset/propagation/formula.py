@@ -33,6 +33,8 @@ _SEARCHED_BOXES = 15_000
 #: Boxes go in batches of this many. However many the engine gets, it proves as for the second.
 _BATCH = 2**15
 _PROVED_BOXES = 2000
+#: A black box is searched in about this many parts, if it has fewer boxes.
+_PARTS = 256
 #: A function is compared with its calls on single numbers at this many points.
 _COMPARED = 4
 #: It may be undefined with this chance, as far out in a normal tail. There it may be anything.
@@ -68,6 +70,27 @@ def _as_column(values: Any, size: int) -> Array:
 def _or_undefined(function: Callable[[Array], Array], rows: Array) -> Array:
     values = function(rows)
     return np.where(np.isnan(values), _UNDEFINED, values)
+
+
+def _searched_in_parts(target: Target, boxes: Array, ends: Array) -> Array:
+    """Widen the `ends` found in a few boxes by searching each again, cut into equal parts.
+
+    A search finds a narrow peak only from a start near it, and few boxes leave time for more.
+    """
+    varied = np.flatnonzero((boxes[..., 0] < boxes[..., 1]).any(0))
+    cuts = int((_PARTS / len(boxes)) ** (1 / max(len(varied), 1)))
+    if cuts < 2 or not len(varied) or not np.isfinite(boxes).all():
+        return ends
+    edges = np.linspace(boxes[..., 0], boxes[..., 1], cuts + 1)
+    first = np.zeros((cuts ** len(varied), boxes.shape[1]), int)
+    first[:, varied] = list(np.ndindex((cuts,) * len(varied)))
+    axes = np.arange(boxes.shape[1])
+    lower, upper = (
+        edges[at, :, axes].swapaxes(1, 2).reshape(-1, len(axes)) for at in (first, first + 1)
+    )
+    found = ranges(target, Regions.boxes(lower, upper)).found.reshape(len(first), -1, 2)
+    every = np.concatenate([ends[None], found])
+    return np.column_stack([every[..., 0].min(0), every[..., 1].max(0)])
 
 
 def _targets(inputs: Sequence[Variable]) -> Targets:
@@ -209,6 +232,8 @@ class Formula:
         target = replace(self.target, function=partial(_or_undefined, self.target.function))
         result = ranges(target, Regions.boxes(boxes[..., 0], boxes[..., 1]), effort=effort)
         bounds, found = result.bounds[:, 0], result.found[:, 0]
+        if not self.enclose:
+            bounds = found = _searched_in_parts(target, boxes, found)
         is_defined = found[:, 1] != _UNDEFINED
         is_loose = np.diff(found)[:, 0] < (1 - 2 * PROVED) * np.diff(bounds)[:, 0]
         count(

@@ -319,3 +319,14 @@ def test_a_pole_makes_the_mean_and_the_draws_infinite(given, expected):
     found = rs.propagate(lambda a: 1 / a, given, dependence="independent")
     np.testing.assert_allclose(found.mean_bounds(), expected)
     assert found.draw(2000, random_seed=0).max() == np.inf
+
+
+@pytest.mark.parametrize("centre", [0.137, 0.4321, 0.777])
+def test_a_black_box_of_few_boxes_is_searched_for_a_narrow_peak(centre):
+    def peaked(a, b):
+        return math.exp(-(((a - centre) / 1e-3) ** 2)) + 0.1 * a + b
+
+    found = rs.propagate(
+        peaked, rs.Interval(0, 1), rs.MassFunction([0.0, 1.0], [0.5, 0.5]), dependence="independent"
+    )
+    np.testing.assert_allclose(found.mean_bounds(), [0.5, 1.5 + 0.1 * centre], atol=1e-3)
