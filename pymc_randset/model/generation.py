@@ -42,8 +42,9 @@ class Generation:
             if kind(op) == "AutoRegressiveRV":
                 results = [inputs[-1], self._series(results[1])]
             elif is_random and isinstance(op, OpFromGraph):
-                inner = dict(zip(op.inner_inputs, inputs, strict=True))
-                results = self._copy(op.inner_outputs, inner)
+                # Under PyMC 6 an inner graph is frozen, and its nodes cannot be copied as they are.
+                inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+                results = self._copy(inner.outputs, dict(zip(inner.inputs, inputs, strict=True)))
             elif is_random and isinstance(op, RandomVariable):
                 results = [inputs[0], self._single(results[1])]
             elif is_random:
