@@ -42,6 +42,9 @@ class ModelCheck:
     #: The set-valued variables whose sets will be points under row evidence.
     points: list[str]
     notes: list[str]
+    #: How many of the rows that bear on set-valued variables are exact, and how many there are.
+    exact_rows: int = 0
+    rows: int = 0
 
     @property
     def evidence(self) -> list[str]:
@@ -67,9 +70,10 @@ class ModelCheck:
         if not self.set_valued:
             return "All priors are precise, so the sets will be points: the Bayesian posterior."
         if kind == "rows" and self.points:
+            some = f"{self.exact_rows:,} of the {self.rows:,} readings"
             return (
-                f"The readings are exact, so the sets will be points in {_listed(self.points)}, "
-                "however wide the priors are."
+                f"{'The readings' if self.exact_rows == self.rows else some} are exact, so the "
+                f"sets will be points in {_listed(self.points)}, however wide the priors are."
             )
         return "The sets will have width."
 
@@ -128,7 +132,9 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
         if structure.precise:
             refusals["rows"] += refusals["likelihood"]
     points = [] if refusals["rows"] else _pinned(structure, readings)
-    return ModelCheck(set_valued, precise, refusals, points, rewriting.notes)
+    exact_rows = sum(int(r.counts[r.exact].sum()) for r in readings)
+    rows = sum(int(r.counts.sum()) for r in readings)
+    return ModelCheck(set_valued, precise, refusals, points, rewriting.notes, exact_rows, rows)
 
 
 def _pinned(structure: Structure, readings: list[Readings]) -> list[str]:

@@ -59,6 +59,13 @@ def test_a_refusal_is_the_one_that_sampling_gives():
     assert rs.check_model(model).refusals["rows"] == [str(caught.value)]
 
 
+def test_it_says_how_many_readings_are_exact():
+    with pm.Model():
+        rows = {"lower": [0, 1, 2], "upper": [0, 2, None], "counts": [1, 2, 1]}
+        rs.IntervalCensored("y", pm.Normal.dist(unit("a")), **rows)
+        assert "1 of the 4 readings are exact" in str(rs.check_model())
+
+
 def test_there_must_be_a_model():
     with pytest.raises(TypeError, match=r"`model` must be a pymc.Model"):
         rs.check_model()

@@ -159,7 +159,7 @@ def _ranges(stored: storage.Stored) -> str:
 def _points(stored: storage.Stored) -> str:
     names = ", ".join(f"'{name}'" for name in stored.pinned)
     return (
-        f"The readings are exact, so every set is a single point in {names}: belief equals "
+        f"Exact readings make every set a single point in {names}: belief equals "
         "plausibility there, however wide the priors were. That is what Dempster's rule gives, "
         "and no fault; the uncertainty is in how the points spread (ci_lower to ci_upper). If the "
         "readings were rounded, give them as intervals. For sets that show what exact readings "
