@@ -89,7 +89,8 @@ class Coordinates:
             allowed = total > -np.inf
             if allowed.any():
                 total[allowed] += density(*self._split(z[allowed])[self.set_count :])[0]
-        return np.where(np.isnan(total), -np.inf, total)
+        # +inf is a density lost to rounding far in a tail, as that of an LKJ prior is.
+        return np.where(total < np.inf, total, -np.inf)
 
     def describe(self, z: Array) -> str:
         values = [

@@ -9,7 +9,8 @@ from scipy import optimize
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.batch import BatchFunction, depends_on
+from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.structure import flatten
 from pymc_randset.rare.margin import Margin
 from pymc_randset.rare.setting import Setting
@@ -46,28 +47,60 @@ class Peak(NamedTuple):
     height: float
 
 
-def _heights(walk: Walk, margin: Margin, z: Array) -> Array:
-    """Return -inf where the event does not hold."""
-    heights = walk.problem.log_capacity(z)
-    at = np.flatnonzero(heights > -np.inf)
-    heights[at[~(margin.at(walk.problem, z[at]) >= 0)]] = -np.inf
-    return heights
+def _children(case: Setting) -> dict[int, BatchFunction]:
+    """Return the precise variables with precise parents, by number, and their support points."""
+    structure, centres = case.structure, {}
+    for rv in structure.precise:
+        if depends_on(rv.owner.inputs, structure.precise, structure.model.basic_RVs):
+            with suppress(NotImplementedError):
+                centres[structure.free.index(rv)] = structure.function([support_point(rv)])
+    return centres
+
+
+class Heights:
+    """How plausible some points are, in logs; -inf where the event does not hold.
+
+    The density of a child such as a random walk grows without bound as its scale goes to 0, in a
+    funnel that holds no mass. So it is taken relative to that at its centre, which gives the
+    density of the non-centred form.
+    """
+
+    def __init__(self, case: Setting) -> None:
+        self.case, structure = case, case.structure
+        self._children = [
+            (k, centre, structure.function([log_densities(structure, [rv])[0].sum()]))
+            for k, centre in _children(case).items()
+            # A transform, such as a logarithm, takes the scale out of the density already.
+            if (rv := structure.free[k]).dtype.startswith("float")
+            and structure.model.rvs_to_transforms[rv] is None
+        ]
+
+    def __call__(self, z: Array) -> Array:
+        problem = self.case.walk.problem
+        heights = problem.log_capacity(z)
+        at = np.flatnonzero(heights > -np.inf)
+        heights[at[~(self.case.margin.at(problem, z[at]) >= 0)]] = -np.inf
+        for k, centre, density in self._children if len(at) else ():
+            values = self.case.coordinates.values(z[at])
+            values[k] = np.broadcast_to(centre(*values)[0], values[k].shape)
+            heights[at] -= np.nan_to_num(density(*values)[0], posinf=0, neginf=0)
+        return heights
 
 
 def _allowed(walk: Walk, place: Array) -> Array:
     return walk.problem.nearest_allowed(walk.stretch.back(place), np.random.default_rng(0))
 
 
-def highest(walk: Walk, margin: Margin, z: Array) -> Peak | None:
+def highest(height_at: Heights, z: Array) -> Peak | None:
     """Return the most plausible of these points at which the event holds."""
-    if not len(z) or (heights := _heights(walk, margin, z)).max() == -np.inf:
+    if not len(z) or (heights := height_at(z)).max() == -np.inf:
         return None
     return Peak(z[heights.argmax()], heights.max())
 
 
-def climbed(walk: Walk, margin: Margin, starts: Array, rng: np.random.Generator) -> Peak | None:
+def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak | None:
     """Climb within the event by differential evolution; None if no start lies in it."""
-    heights = _heights(walk, margin, starts)
+    walk, heights = height_at.case.walk, height_at(starts)
     order = np.argsort(-heights)[: min((heights > -np.inf).sum(), _CLIMBERS)]
     if not len(order):
         return None
@@ -77,7 +110,7 @@ def climbed(walk: Walk, margin: Margin, starts: Array, rng: np.random.Generator)
     places[len(order) :] *= rng.random(places[len(order) :].shape)
     ends = np.minimum(places.min(0), 0) - _ROOM, np.maximum(places.max(0), 0) + _ROOM
     found = optimize.differential_evolution(
-        lambda table: -_heights(walk, margin, _allowed(walk, table.T)),
+        lambda table: -height_at(_allowed(walk, table.T)),
         optimize.Bounds(*ends),
         strategy="currenttobest1bin",
         maxiter=_GENERATIONS,
@@ -157,13 +190,7 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     """
     walk, structure, coordinates = case.walk, case.structure, case.coordinates
     free, owner = structure.free, np.repeat(np.arange(len(structure.free)), coordinates.sizes)
-    blockers = structure.model.basic_RVs
-    parents = {rv: depends_on(rv.owner.inputs, structure.precise, blockers) for rv in free}
-    centres = {}
-    for rv in filter(parents.get, structure.precise):
-        with suppress(NotImplementedError):
-            centres[free.index(rv)] = structure.function([support_point(rv)])
-    if not centres:
+    if not (centres := _children(case)):
         return walk.cloud[:0]
 
     def centred(z: Array, k: int) -> Array:
@@ -171,7 +198,9 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
         values[k] = np.broadcast_to(centres[k](*values)[0], values[k].shape)
         return flatten(structure.unconstrained(values), len(z))[:, owner == k]
 
-    axes = np.isin(owner, [free.index(rv) for k in centres for rv in parents[free[k]]])
+    inputs = [value for k in centres for value in free[k].owner.inputs]
+    parents = depends_on(inputs, structure.precise, structure.model.basic_RVs)
+    axes = np.isin(owner, [free.index(rv) for rv in parents])
     usual = rng.choice(walk.cloud, _SCATTERED)
     far = walk.stretch.back(_WIDE * rng.standard_normal(usual.shape))
     z, carried = usual.copy(), np.zeros(usual.shape)

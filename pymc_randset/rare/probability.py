@@ -50,6 +50,8 @@ _AWAY = 1.0
 _WHOLE_MODE = 3.0
 #: The share of the plausibility that may rest on an undefined margin.
 _MOST_UNDEFINED = 0.02
+#: A population meets draws of this chance without the help of tempering.
+_UNAIDED = 1e-3
 #: The one-sided 95% limit of a normal error.
 _SCORE = special.ndtri(0.95)
 
@@ -201,10 +203,16 @@ def _looked_over(
     case: Setting, hits: State, rng: np.random.Generator
 ) -> tuple[design.Peak | None, list[str]]:
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
-    walk, margin = case.walk, case.margin
+    walk, margin, heights = case.walk, case.margin, design.Heights(case)
     faults: list[str] = []
+    if walk.log_rarest_unflattened() < np.log(_UNAIDED):
+        faults.append(
+            "The search does not seek out rare focal sets of an imprecise noise. If `event` needs "
+            "some rows to have those, both bounds may be far too low. Compare with sets that are "
+            "drawn with evidence='likelihood', or give the noise as a p-box."
+        )
     far = np.concatenate([design.at_far_modes(walk, margin, rng), design.in_scenarios(case, rng)])
-    other = design.climbed(walk, margin, np.concatenate([design.scattered(walk, rng), far]), rng)
+    other = design.climbed(heights, np.concatenate([design.scattered(walk, rng), far]), rng)
     if not len(hits):
         return other, faults
     some = hits[rng.permutation(len(hits))[:_STARTS]]
@@ -223,9 +231,9 @@ def _looked_over(
             f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. That "
             "counted as failure. Define it there, or narrow the priors."
         )
-    own = design.climbed(walk, margin, members, rng)
-    mode = design.highest(walk, margin, far[_away(case, far, members)])
-    reached = mode and design.highest(walk, margin, members)
+    own = design.climbed(heights, members, rng)
+    mode = design.highest(heights, far[_away(case, far, members)])
+    reached = mode and design.highest(heights, members)
     if mode and reached and mode.height > reached.height - _WHOLE_MODE:
         faults.append(
             f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "

@@ -98,7 +98,8 @@ def run(crew: Crew, size: int, with_belief: bool) -> dict[int, Estimate]:
         last = whole = start
         if within := _confined(crew, flat, end):
             last, whole = _restored(crew, within), _restored(crew, flat)
-        return partial(_estimate, crew, last, whole, drifting=start.drifting or flat.drifting)
+        drifting = any(swarm.drifting for swarm in (start, flat, last, whole))
+        return partial(_estimate, crew, last, whole, drifting=drifting)
 
     estimate = reach(PLAUSIBILITY)
     found = {end: estimate(end) for end in [PLAUSIBILITY, BELIEF][: 1 + with_belief]}
@@ -214,7 +215,10 @@ def _is_hopeless(levels: list[float]) -> bool:
 
 
 def _restored(crew: Crew, swarm: Swarm) -> Swarm:
+    """Raise the power back to 1. The result is `drifting` if any stage on the way was."""
+    drifting = swarm.drifting
     while swarm.tilt.power < 1:
         swarm = _tempered(crew, swarm, 1.0)
         swarm = crew.moved(swarm) if swarm.tilt.power < 1 else swarm
-    return swarm
+        drifting |= swarm.drifting
+    return replace(swarm, drifting=drifting)

@@ -115,6 +115,10 @@ class Walk(ABC):
         """Return sets as large as an event may need. On them, `tips` must do as well as any."""
         return self.start(count, rng)
 
+    def log_rarest_unflattened(self) -> float:
+        """Return the log-chance of the rarest draws that tempering does not bring within reach."""
+        return 0.0
+
     def shortfall(self, state: Any, rng: np.random.Generator) -> float:
         """Return the share of the sets' width by which an audit finds members beyond them."""
         return 0.0

@@ -32,6 +32,7 @@ from pymc_randset.samplers.vertex.moves.metropolis import accept
 from pymc_randset.samplers.vertex.moves.redraw import Redraw
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
 from pymc_randset.sources.frame import Frame
+from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
 #: A pilot of this many steps shows whether the sets have corners, and whether they have pieces.
@@ -238,6 +239,14 @@ class CornerWalk(Walk):
     def _audit(self, sets: Sets, rng: np.random.Generator) -> Audit:
         shared = Shared(self.problem, _NO_OUTPUTS, self.cloud, self.branches, self.modes.z)
         return Kept.of(sets, np.arange(len(sets)), len(sets), rng).run(shared).audits[0]
+
+    def log_rarest_unflattened(self) -> float:
+        """The heights leave out noise that has atoms, so its focal sets keep their masses."""
+        return sum(
+            self.problem.counts[block.sources].sum() * np.log(block.law.masses.min())
+            for block in self.problem.observed
+            if isinstance(block.law, FocalLaw)
+        )
 
     def shortfall(self, state: _Cornered, rng: np.random.Generator) -> float:
         some = rng.permutation(len(state))[: audited_count(self.problem)]

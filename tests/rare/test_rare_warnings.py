@@ -1,0 +1,89 @@
+"""A rare event warns of what went wrong on the way, and of nothing else."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+from support import as_idata, fit, rare
+
+import pymc_randset as rs
+from pymc_randset.model.function import PointFunction, everywhere
+from pymc_randset.model.scope import read_model
+from pymc_randset.rare import design, setting, tempering
+from pymc_randset.samplers.runner import Runner
+
+
+def heights_of(model, event):
+    with Runner(None, False) as runner:
+        return design.Heights(setting.of_priors(event, model, 1, runner))
+
+
+def test_drift_while_the_law_is_restored_warns(monkeypatch):
+    restored = tempering._restored
+
+    def with_one_drifting_stage(crew, swarm):
+        moved, flags = crew.moved, iter([True])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(crew, "moved", lambda s: replace(moved(s), drifting=next(flags, False)))
+            return restored(crew, swarm)
+
+    monkeypatch.setattr(tempering, "_restored", with_one_drifting_stage)
+    with pm.Model() as model:
+        rs.RandomSetPrior("x", rs.PBox(stats.norm(0), stats.norm(0.2)))
+    with pytest.warns(rs.RandomSetWarning, match="had not settled"):
+        rare(model, lambda x: x - 6)
+
+
+@pytest.mark.filterwarnings("ignore:The set chains are poor")
+def test_a_rare_focal_set_of_the_noise_warns():
+    noise = rs.MassFunction([(-1, 1), (-9, 9)], [1 - 1e-6, 1e-6])
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(-20, 20))
+        rs.IntervalCensored("y", noise.shift(x), lower=[0], upper=[1])
+    idata = fit(model, as_idata(x=np.random.default_rng(0).uniform(-1, 2, 400)), draws=400)
+    with pytest.warns(rs.RandomSetWarning) as caught:
+        rare(model, lambda x: x - 5, idata, rtol=0.5)
+    assert any("rare focal sets of an imprecise noise" in str(w.message) for w in caught)
+
+
+def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():
+    with pm.Model() as model:
+        chol = pm.LKJCholeskyCov("L", n=3, eta=1, sd_dist=pm.Exponential.dist(1, shape=3))[0]
+        pm.Deterministic("x", chol @ pm.Normal("z", shape=3))
+    heights = heights_of(model, lambda x: x[:, -1] - 20)
+    with np.errstate(all="ignore"):
+        far = design.at_far_modes(heights.case.walk, heights.case.margin, np.random.default_rng(0))
+        assert heights(far).max(initial=-np.inf) < 0
+
+
+def test_the_funnel_of_a_random_walk_is_no_likelier_way_to_fail():
+    with pm.Model() as model:
+        start = pm.Normal.dist(0, 0.1)
+        pm.GaussianRandomWalk("x", 1, pm.LogNormal("s"), init_dist=start, steps=3)
+    # The same straight path, at the usual scale and deep in the funnel.
+    z = np.array([[0, 0, 1, 2, 3], [-2, 0, 1, 2, 3]], float)
+    usual, narrow = heights_of(model, lambda x: x[:, -1])(z)
+    assert narrow - usual == pytest.approx(-(2**2) / 2)
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (2, 3)])
+def test_a_solver_that_raises_where_it_may_gives_nan_of_the_right_shape(shape):
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.TensorType("float64", (None,) * len(shape))])
+    def solve(x):
+        if x > 1:
+            raise RuntimeError("no convergence")
+        return np.full(shape, x)
+
+    with pm.Model() as model:
+        response = solve(rs.RandomSetPrior("x", rs.Interval(0, 3)))
+    structure = read_model(model)
+    batch = structure.function([response])
+    function = PointFunction(batch, structure.coordinates(), ["'y'"], everywhere)
+    for x in ([2.0, 0.5, 3.0], [2.0, 3.0]):
+        (found,) = function(np.array(x)[:, None])
+        assert found.shape == (len(x), *shape)
+        assert np.isnan(found).reshape(len(x), -1).all(1).tolist() == [v > 1 for v in x]
