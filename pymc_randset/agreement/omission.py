@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
+from pymc_randset.samplers.particles import movable
 from pymc_randset.sources.problem import Problem
 
 _PARTICLES = 200
@@ -36,7 +37,7 @@ def log_gain(
         return terms
 
     z = problem.nearest_allowed(z[rng.integers(len(z), size=_PARTICLES)], rng)
-    moving = np.append(~problem.frozen, np.ones(z.shape[1] - problem.d, bool))
+    moving = movable(problem, z)
     terms, faded, total = weigh(z), 0.0, 0.0
     for _ in range(_MOST_STAGES):
         step = min(1 - faded, _STAGE / max(terms[:, 1].std(), 1e-9))

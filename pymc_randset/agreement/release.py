@@ -50,6 +50,17 @@ def check_priors(fit: Fit, sample: Sample, rng: np.random.Generator) -> Finding:
     if not (fit.structure.observed or fit.densities):
         return Finding(True, "There are no readings to disagree with the priors.")
     trial = Trial(fit, sample, rng)
+    finding = _judged(fit, sample, trial)
+    names = [
+        f"'{getattr(rv.tag, 'stands_for', rv.name)}'"
+        for rv, places in zip(fit.structure.free, fit.structure.places, strict=True)
+        if trial.labelled[places].any() or (rv in fit.structure.precise and rv not in trial.priors)
+    ]
+    left_out = f" This check cannot judge the priors of {', '.join(names)}." if names else ""
+    return Finding(finding.passed, finding.text + left_out)
+
+
+def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
     tests = trial.pressing()
     if not tests:
         return Finding(True, "The readings lie well within the priors.")
@@ -116,8 +127,7 @@ class Trial:
             scalar = rv in self.priors and len(places) == 1
             self.fitted[places] = scalar or rv in structure.set_valued
             self.labelled[places] = any(getattr(s, "labels", None) for s in sets_of(rv))
-        every = np.hstack([v[fit.usable].reshape(len(fit.usable), -1) for v in fit.values])
-        frame = Frame.fit(every.astype(float), np.abs(self.draws[0]) / 100 + 1e-6)
+        frame = Frame.fit(sample.every, np.abs(self.draws[0]) / 100 + 1e-6)
         self.sd = np.maximum(frame.sd, whole)
         self.correlation = frame.correlation
         self.rows = sum(

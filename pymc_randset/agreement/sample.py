@@ -47,6 +47,8 @@ class Sample:
     #: The draws as the sampler's points, and as the free variables, flattened.
     z: Array
     values: Array
+    #: The free variables at all the draws that these were taken from.
+    every: Array
     #: The parameters of the rows that bear on set-valued variables, at those draws.
     parameters: list[Array]
     groups: list[Group]
@@ -54,8 +56,11 @@ class Sample:
     unread: list[str]
 
 
-def take_sample(fit: Fit, rng: np.random.Generator) -> Sample | None:
-    """Return draws that all the sources allow, or None if the cloud has none."""
+def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) -> Sample | None:
+    """Return draws that all the sources allow, or None if there are none.
+
+    They are taken from the cloud, or from the `moved` points that stand in for it.
+    """
     structure, problem = fit.structure, fit.problem
     others, unread = [], [term.name for term in fit.densities]
     for rv in [rv for rv in fit.others if rv in structure.observed]:
@@ -67,10 +72,14 @@ def take_sample(fit: Fit, rng: np.random.Generator) -> Sample | None:
     count = max(_BUDGET // max(size, 1), _FEWEST_DRAWS)
     if fit.opaque and not (fit.reuses and not others):
         count = min(count, _MOST_CALLS)
-    index = rng.permutation(len(fit.cloud))[:count]
-    values = flatten([v[fit.usable[index]] for v in fit.values], len(index))
-    parameters = [np.broadcast_to(p, (len(index), *p.shape[1:])) for p in fit.parameters_at(index)]
-    z = fit.cloud[index]
+    index = rng.permutation(len(fit.cloud if moved is None else moved))[:count]
+    if moved is None:
+        every = flatten([v[fit.usable] for v in fit.values], len(fit.cloud))
+        z, parameters = fit.cloud[index], fit.parameters_at(index)
+    else:
+        every = flatten(fit.coordinates.values(moved), len(moved))
+        z, parameters = moved[index], problem.forward(moved[index])
+    parameters = [np.broadcast_to(p, (len(index), *p.shape[1:])) for p in parameters]
     groups = [
         Group(
             readings, *_probits(rows, parameters, len(z)), partial(_at, fit, rows, problem.forward)
@@ -95,7 +104,8 @@ def take_sample(fit: Fit, rng: np.random.Generator) -> Sample | None:
     if not allowed.any():
         return None
     groups = [replace(g, low=g.low[allowed], high=g.high[allowed]) for g in groups]
-    return Sample(z[allowed], values[allowed], [p[allowed] for p in parameters], groups, unread)
+    parameters = [p[allowed] for p in parameters]
+    return Sample(z[allowed], every[index[allowed]], every, parameters, groups, unread)
 
 
 def _probits(rows: Rows, parameters: list[Array], count: int) -> tuple[Array, Array]:

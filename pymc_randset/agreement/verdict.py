@@ -5,8 +5,12 @@ import numpy as np
 from pymc_randset.agreement.losses import check_losses
 from pymc_randset.agreement.release import check_priors
 from pymc_randset.agreement.residuals import check_readings
-from pymc_randset.agreement.sample import Finding, take_sample
+from pymc_randset.agreement.sample import Finding, Sample, take_sample
 from pymc_randset.model.fit import Fit
+from pymc_randset.samplers.particles import settled
+
+#: After a failed check, this many draws are moved to see whether the cloud is to blame.
+_MOVED = 500
 
 
 def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
@@ -15,7 +19,19 @@ def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
 
 
 def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
-    sample = take_sample(fit, rng)
+    """Judge the draws of the cloud; if they fail, make sure that they follow the model.
+
+    A cloud that has not converged, as from ADVI, fits the readings badly through no fault of
+    theirs. A black box whose responses were stored is not run for this.
+    """
+    findings = _findings(fit, take_sample(fit, rng), rng)
+    if fit.reuses or all(finding.passed for finding in findings.values()):
+        return findings
+    moved = settled(fit.problem, fit.cloud[rng.permutation(len(fit.cloud))[:_MOVED]], rng)
+    return findings if moved is None else _findings(fit, take_sample(fit, rng, moved), rng)
+
+
+def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict[str, Finding]:
     if sample is None:
         text = "Not checked: no draw of pm.sample lies where all the readings allow."
         return dict.fromkeys(("prior", "readings"), Finding(True, text))

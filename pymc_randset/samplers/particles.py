@@ -6,6 +6,7 @@ from scipy import special, stats
 from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.sources.frame import Frame
+from pymc_randset.sources.problem import Problem
 
 #: The sizes of a Crank-Nicolson step; at 1 it is a fresh draw.
 _SIZES = np.array([1.0, 0.6, 0.3])
@@ -25,6 +26,9 @@ MAX_PARETO_K = 0.7
 _DRIFT_LEVEL = 1e-3
 _LEAST_DRIFT = 0.02
 HEIGHT_ERROR = 0.005
+#: A cloud that may not follow its density is moved in rounds of this many steps, at most so many.
+_ROUND = 16
+_MOST_ROUNDS = 20
 
 
 def propose(frame: Frame, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -40,6 +44,50 @@ def propose(frame: Frame, z: Array, rng: np.random.Generator) -> tuple[Array, Ar
     moved = kept * white + size * rng.standard_normal(white.shape)
     log_hastings = np.where(walks, 0.0, moved**2 - white**2).sum(1) / 2
     return frame.mean + frame.sd * (moved @ frame.root.T), log_hastings
+
+
+def metropolis(
+    problem: Problem, frame: Frame, z: Array, steps: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Step under the cloud's density; return the points, and their log-density before and after.
+
+    `frame` is that of the `movable` coordinates.
+    """
+    free = movable(problem, z)
+    first = height = problem.log_capacity(z)
+    for _ in range(steps):
+        proposal = z.copy()
+        proposal[:, free], log_hastings = propose(frame, z[:, free], rng)
+        proposed = problem.log_capacity(proposal)
+        taken = np.log(rng.random(len(z))) < proposed - height + log_hastings
+        z, height = np.where(taken[:, None], proposal, z), np.where(taken, proposed, height)
+    return z, first, height
+
+
+def movable(problem: Problem, z: Array) -> Array:
+    """Mark the coordinates of some points that are not confined to isolated values."""
+    return np.append(~problem.frozen, np.ones(z.shape[1] - problem.d, bool))
+
+
+def settled(problem: Problem, z: Array, rng: np.random.Generator) -> Array | None:
+    """Move some of the cloud until it stops drifting; None if it did not drift to begin with.
+
+    Draws of the right density stay as they are spread. Those of a variational fit need not.
+    """
+    if not (free := movable(problem, z)).any():
+        return None
+    z = problem.nearest_allowed(z, rng)
+    for turn in range(_MOST_ROUNDS):
+        frame, old = Frame.fit(z[:, free], problem.frame.sd[free]), z
+        z, before, after = metropolis(problem, frame, z, _ROUND, rng)
+        alive = np.isfinite(before)
+        traits = [
+            np.column_stack([height, frame.whiten(points[:, free])])[alive]
+            for height, points in ((before, old), (after, z))
+        ]
+        if not (alive.any() and drifts(traits[0], traits[1], 1)):
+            return z if turn else None
+    return z
 
 
 def drifts(before: Array, after: Array, chains: int) -> bool:

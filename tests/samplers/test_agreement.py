@@ -34,6 +34,29 @@ def check(build, idata=None):
         return check_agreement(Fit(read_model(model), groups, rng), rng)
 
 
+@pytest.mark.parametrize("error", [0, 8])
+def test_a_cloud_that_has_not_converged_is_not_blamed_on_the_readings(error):
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 40)
+    lower = np.floor(1 + 0.3 * t + rng.standard_normal(40)) + error * (t == 0)
+
+    def build():
+        mean = between("a", -50, 50) + between("b", -20, 20) * t
+        rs.IntervalCensored("y", normal(mean, 1), lower=lower, upper=lower + 1)
+
+    # ADVI gives about this after its default 10,000 steps: some 30 times too wide.
+    found = check(build, as_idata(a=rng.normal(0.4, 8, 1000), b=rng.normal(0.3, 1.9, 1000)))
+    assert found["prior"].passed and found["readings"].passed == (not error)
+    assert not error or "1 of 40" in found["readings"].text
+
+
+def test_the_priors_that_are_left_out_are_named():
+    def build():
+        mean = between("x", 0, 20) + pm.Normal("effect", 0, pm.HalfNormal("spread", 0.1))
+        pm.Normal("y", mean, 1, observed=NEAR_TEN)
+
+    assert check(build)["prior"].text.endswith("cannot judge the priors of 'effect'.")
+
+
 def test_a_conflict_warns_is_stored_and_reaches_answers_and_predictions():
     model = one_parameter(rs.Interval(0, 1), normal, unit_rows([9, 10, 10]))
     with pytest.warns(rs.RandomSetWarning) as caught:

@@ -174,6 +174,12 @@ def test_a_shortfall_of_a_few_percent_is_measured_and_warned_of():
         assert found.mean() > 1 - claimed - SIGMAS * error_of_mean(found)
 
 
+def test_a_cloud_that_is_narrower_than_the_posterior_warns():
+    narrow = np.random.default_rng(0).normal(0.54, 0.2, 4000)
+    with pytest.warns(rs.RandomSetWarning, match="narrower than the posterior"):
+        fit(REFERENCES["skew"].build(), as_idata(x=narrow), method="discrete", draws=400)
+
+
 def test_integers_that_are_too_many_to_list_are_checked_too():
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.MassFunction([set(range(12))], [1]), shape=5)

@@ -6,7 +6,9 @@ from pymc_randset.common import Array
 from pymc_randset.samplers.discrete import karp_luby, widths
 from pymc_randset.samplers.job import Job, require_memory
 from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
+from pymc_randset.samplers.particles import settled
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.problem import Problem
 from pymc_randset.storage import Drawn
 
@@ -15,6 +17,12 @@ from pymc_randset.storage import Drawn
 _MAX_SINGLETONS = 0.25
 #: Sets that lack no more than this share of their width are still better than chains that failed.
 _NEARLY = 0.05
+#: How the warning of a coarse cloud begins. Any other fault of the cloud is put before it.
+_COARSE = "The cloud of"
+#: This many cloud points are moved to see where the posterior lies, and at most this share of them
+#: may end beyond the cloud.
+_MOVED = 500
+_MAX_BEYOND = 0.02
 #: Up to this many values of discrete parameters are all listed.
 _MOST_VALUES = 50_000
 #: Room for the points that are added to the cloud.
@@ -104,6 +112,14 @@ def run(job: Job, modes: Modes | None) -> Drawn | None:
         for name in variables.set_valued + variables.varying:
             missing[name] = widths.missing_share(values[name], bounds[name], members, thinnable, d)
         singletons = widths.singleton_share(members, thinnable)
+        if (
+            not fit.reuses
+            and _share_beyond(problem, fit.cloud, points, job.rng("reach")) > _MAX_BEYOND
+        ):
+            faults.append(
+                "The cloud is narrower than the posterior, as one from ADVI often is, so the sets "
+                "lack their tails. Use method='vertex', or draw the cloud with pm.sample."
+            )
     faults += _too_coarse(len(points), missing, singletons)
     attrs = {
         "method": "discrete",
@@ -132,6 +148,20 @@ def run(job: Job, modes: Modes | None) -> Drawn | None:
     return drawn
 
 
+def _share_beyond(problem: Problem, cloud: Array, points: Array, rng: np.random.Generator) -> float:
+    """Return the share of the posterior that lies further out than any of the `points`.
+
+    Thinning cannot show that, since every quarter of the cloud lacks the same tails.
+    """
+    moved = settled(problem, cloud[rng.permutation(len(cloud))[:_MOVED]], rng)
+    if moved is None:
+        return 0.0
+    frame = Frame.fit(points, problem.frame.sd)
+    reach, found = (np.linalg.norm(frame.whiten(z - frame.mean), axis=1) for z in (points, moved))
+    is_outside = ((moved < points.min(0)) | (moved > points.max(0))).any(1)
+    return float((is_outside | (found > reach.max())).mean())
+
+
 def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> list[str]:
     worst = max(missing, key=missing.__getitem__)
     if singletons > _MAX_SINGLETONS:
@@ -141,11 +171,15 @@ def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> li
     else:
         return []
     return [
-        f"The cloud of {points:,} points is too coarse for the sets: {finding}. Use "
+        f"{_COARSE} {points:,} points is too coarse for the sets: {finding}. Use "
         "method='vertex', or take many more draws in pm.sample."
     ]
 
 
 def is_nearly_resolved(drawn: Drawn) -> bool:
-    attrs = drawn.attrs
-    return attrs["missing_width"] <= _NEARLY and attrs["singleton_share"] <= _MAX_SINGLETONS
+    """Whether the sets have no fault, or none but a few percent of missing width."""
+    fault = drawn.faults.get("resolution", _COARSE)
+    is_close = drawn.attrs["missing_width"] <= _NEARLY
+    return (
+        fault.startswith(_COARSE) and is_close and drawn.attrs["singleton_share"] <= _MAX_SINGLETONS
+    )

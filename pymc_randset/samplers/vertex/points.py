@@ -21,7 +21,7 @@ from pymc_randset.geometry.outline import POINT, outline
 from pymc_randset.model.fit import Fit
 from pymc_randset.samplers.assemble import assemble, chain_quality, judge_chains
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.particles import drifts, propose, resample
+from pymc_randset.samplers.particles import drifts, metropolis, resample
 from pymc_randset.samplers.report import Report, of_points
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.samplers.vertex.audit import Audit, audit, audited_count
@@ -66,14 +66,8 @@ class _Task:
 
 def _moved(shared: _Shared, task: _Task) -> tuple[Array, Array, Array]:
     """Take some Metropolis steps; return the particles, and their heights before and after."""
-    z, rng = task.z, np.random.default_rng(task.seed)
-    first = height = shared.problem.log_capacity(z)
-    for _ in range(task.steps):
-        proposal, log_hastings = propose(task.frame or shared.problem.frame, z, rng)
-        proposed = shared.problem.log_capacity(proposal)
-        taken = np.log(rng.random(len(z))) < proposed - height + log_hastings
-        z, height = np.where(taken[:, None], proposal, z), np.where(taken, proposed, height)
-    return z, first, height
+    frame, rng = task.frame or shared.problem.frame, np.random.default_rng(task.seed)
+    return metropolis(shared.problem, frame, task.z, task.steps, rng)
 
 
 def _weighed(shared: _Shared, task: _Task) -> Array:
