@@ -186,3 +186,18 @@ def test_counts_are_found_however_far_from_the_first_points():
     means, levels = 10 ** rng.uniform(-2, 7, (50, 4)), rng.logistic(size=(50, 4))
     found = invert_counts(lambda k, mu: special.logit(stats.poisson.cdf(k, mu)), levels, [means])
     np.testing.assert_array_equal(found, stats.poisson.ppf(special.expit(levels), means))
+
+
+def test_a_peak_between_the_nodes_of_a_box_is_not_lost_to_a_corner():
+    with pm.Model() as model:
+        mean, shape = (rs.RandomSetPrior(name, rs.Interval(0.02, 50)) for name in ("m", "s"))
+        y = pm.Wald("y", mean, shape, observed=np.ones(3))
+    noise, rng = read_noise(y, "y", (3,), read_model(model)), np.random.default_rng(0)
+    levels, boxes = rng.logistic(size=(40, 3)), [(0.2, 8), (0.02, 50), (0, 0)]
+    with np.errstate(all="ignore"):
+        bounds = [np.tile(np.array(pair, float), (40, 1, 1)) for pair in boxes]
+        found = quantile_ranges(Box.of(noise, (3,), bounds, rng), levels)
+    shapes = np.geomspace(0.02, 50, 60)[:, None, None]
+    greatest = stats.invgauss.ppf(stats.logistic.cdf(levels), 8 / shapes, scale=shapes).max(0)
+    # A percent of the range is what a proved range may be off by too.
+    assert (found[..., 1] >= 0.99 * greatest).all()

@@ -11,7 +11,7 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.regions import Regions
-from pymc_randset.geometry.search import search_smooth
+from pymc_randset.geometry.search import search_rough
 from pymc_randset.geometry.target import Target
 from pymc_randset.model.rows import Noise
 from pymc_randset.sources.curve import HUGE
@@ -153,7 +153,11 @@ def quantile_ranges(box: Box, levels: Array) -> Array:
 
 
 def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
-    """Return each set's point of greatest excess, by a search from a Chebyshev grid."""
+    """Return each set's point of greatest excess, by searches from a Chebyshev grid.
+
+    One search would not do. The corners that gave the present ends are local maxima, and they
+    outrank the flanks of a higher peak between the nodes.
+    """
 
     def excess(rows: Array) -> Array:
         found = np.empty((len(rows), 1))
@@ -169,5 +173,5 @@ def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
     target = Target(excess, np.ones(box.count + 1, bool), opaque=True)
     found = Extremes(target, replace(cubes, points=grid))
     greatest = 2 * np.arange(count) + 1
-    search_smooth(found, greatest)
+    search_rough(found, greatest)
     return found.where[greatest], -found.least[greatest]
