@@ -12,6 +12,10 @@ from pymc_randset.common import Array
 CHUNK = 2**18
 #: For work with many NumPy calls to a part, where their overhead matters more than the cache.
 LARGE_CHUNK = 2**21
+#: Values agree to this share of their size if they differ by rounding, in single precision too.
+_AGREE = 1e-5
+#: A value that cancels to nearly 0 keeps an error of this share of the largest value.
+_CANCELLED = 1e-13
 
 # glibc maps each large array afresh, and the page faults then cost three times the arithmetic.
 # Once it has seen a block freed, of up to 32 MB, it recycles all that are smaller (mallopt(3)).
@@ -72,3 +76,9 @@ def first_of_each(keys: Array) -> Array:
     first = np.empty(keys.shape, bool)
     np.put_along_axis(first, order, changes, axis=1)
     return first
+
+
+def agree(first: Array, second: Array) -> Array:
+    """Return which values differ by rounding only, also where they cancel to nearly 0."""
+    sizes = np.append(np.abs(first[np.isfinite(first)]), 0)
+    return np.isclose(first, second, _AGREE, _AGREE * np.median(sizes) + _CANCELLED * sizes.max())

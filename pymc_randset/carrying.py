@@ -15,8 +15,9 @@ from pymc_randset.samplers.assemble import assemble
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, of_regions
 from pymc_randset.samplers.runner import Runner
+from pymc_randset.stats.lookup import space_over
 from pymc_randset.stats.members import spans
-from pymc_randset.stats.space import Space, space_over
+from pymc_randset.stats.space import Space
 from pymc_randset.storage import Drawn, Stored
 
 #: The pieces are split into at least this many tasks, for the workers to share.

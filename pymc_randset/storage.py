@@ -172,6 +172,8 @@ class Stored:
     data: xr.Dataset
     readings: xr.Dataset
     pieces: xr.Dataset
+    #: All the groups of the inference data that holds it.
+    groups: Mapping[str, xr.Dataset]
 
     @property
     def faults(self) -> dict[str, str]:
@@ -239,7 +241,7 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
     # Users reorder and select labels, in all the groups or in this one alone.
     sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
     points, readings, pieces = (_like(companion, sets) for companion in (points, readings, pieces))
-    stored = Stored(kind, sets, points, runs, data, readings, pieces)
+    stored = Stored(kind, sets, points, runs, data, readings, pieces, groups)
     for fault in () if quiet else stored.faults.values():
         warn(fault)
     return stored

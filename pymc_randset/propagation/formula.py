@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array
 from pymc_randset.counts import count
 from pymc_randset.geometry.proof import PROVED
@@ -25,7 +25,6 @@ from pymc_randset.model.function import everywhere
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.functions import is_same
-from pymc_randset.stats.space import agree
 
 #: The boxes that one step may take, and of those the range engine: about a second's worth each.
 _BOXES = 1_500_000

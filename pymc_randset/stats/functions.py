@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array, warn
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
@@ -23,7 +23,8 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.targets import Targets
-from pymc_randset.stats.space import Space, agree, known_names, space_of
+from pymc_randset.stats.lookup import known_names, space_of
+from pymc_randset.stats.space import Space
 from pymc_randset.storage import Stored
 
 #: A traced function is compared with the user's at the members of about this many runs, and

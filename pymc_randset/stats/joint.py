@@ -13,9 +13,9 @@ from pymc_randset.common import Array, as_numbers, warn
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.labels import unused
 from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
+from pymc_randset.stats.lookup import space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
 from pymc_randset.stats.members import Members, chosen, spans
-from pymc_randset.stats.space import space_of
 
 #: A plane is seen along this many lines, 5 degrees apart: a circle's polygon is 0.1% too wide.
 _ANGLES = 36
