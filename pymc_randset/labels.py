@@ -1,6 +1,7 @@
 """Users' names and labels, kept apart from the package's own and from each other."""
 
-from collections.abc import Container, Mapping
+import json
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,50 @@ def in_order(dataset: xr.Dataset, coords: Mapping[Any, Any]) -> xr.Dataset:
             if (places >= 0).all() and places.tolist() != list(range(dataset.sizes[dim])):
                 dataset = dataset.isel({dim: places})
     return dataset
+
+
+def is_per_place(labels: Sequence[Any] | None) -> bool:
+    """Whether each place along a variable's last axis has its own list of labels."""
+    return labels is not None and any(isinstance(own, list | tuple) for own in labels)
+
+
+def labelled(labels: Sequence[Any] | None, indices: Any) -> Any:
+    """Return the labels that a variable's values index, or the values if it has no labels."""
+    if not labels:
+        return indices
+    if not is_per_place(labels):
+        return np.array(labels, dtype=object)[indices]
+    places = [labelled(own, indices[..., [k]]) for k, own in enumerate(labels)]
+    return np.concatenate(places, axis=-1, dtype=object)
+
+
+def label_attrs(labels: Sequence[Any], dims: Sequence[str], coords: Mapping[str, Any]) -> dict:
+    """Return the attributes that record a variable's labels, for `read_labels`."""
+    attrs = {"labels": json.dumps(labels, default=int)}
+    if is_per_place(labels):
+        places = coords.get(dims[-1]) or range(len(labels))
+        attrs["labels_along"] = json.dumps([dims[-1], _as_text(places)])
+    return attrs
+
+
+def read_labels(values: xr.DataArray) -> list | None:
+    """Return a stored variable's labels, which follow any selection along its last axis."""
+    labels = json.loads(values.attrs.get("labels", "null"))
+    if "labels_along" not in values.attrs:
+        return labels
+    dim, places = json.loads(values.attrs["labels_along"])
+    own, now = dict(zip(places, labels, strict=True)), _as_text(values[dim].values.ravel())
+    if dim in values.dims[:-1] or not own.keys() >= set(now):
+        raise ValueError(
+            f"Each '{dim}' of '{values.name}' has labels of its own. Keep that dimension last, "
+            "with the coordinates that it was stored with."
+        )
+    return [own[place] for place in now] if dim in values.dims else own[now[0]]
+
+
+def _as_text(places: Any) -> list[str]:
+    # Through pandas, so that a date reads the same whichever type holds it.
+    return [str(place) for place in pd.Index(list(places), tupleize_cols=False)]
 
 
 def element_name(model: Any, name: str, shape: tuple[int, ...], place: int) -> str:

@@ -234,9 +234,13 @@ def sets_of(rv: Tensor) -> tuple[RandomSet, ...]:
 
 
 def labels_of(variable: Tensor) -> tuple | None:
-    """Return the labels of a `RandomSetPrior` on a frame of labels; None for anything else."""
+    """Return the labels of a `RandomSetPrior` on a frame of labels; None for anything else.
+
+    If a list of sets differ in their labels, there is one tuple for each place of the last axis.
+    """
     sets = sets_of(variable) if variable.owner else ()
-    return getattr(sets[0], "labels", None) if sets else None
+    each = tuple(getattr(s, "labels", None) or () for s in sets)
+    return None if not any(each) else each if len(set(each)) > 1 else each[0]
 
 
 def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:

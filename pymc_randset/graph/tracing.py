@@ -13,6 +13,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_randset.labels import is_per_place
+
 
 def _truth(x: Variable) -> Variable:
     return x if x.dtype == "bool" else pt.neq(x, 0)
@@ -162,6 +164,21 @@ def _call(name: str, first: Any, *rest: Any, **options: Any) -> _Array:
     return _Array(_FUNCTIONS[name](_graph(first), *others, **options))
 
 
+def _stand_in(graph: Variable, labels: Sequence[Any] | None) -> _Array:
+    if graph.dtype == "bool":
+        graph = graph.astype("int64")
+    if labels and is_per_place(labels):
+        # Each place indexes its own labels, so they are first made to index one list.
+        if not all(labels):
+            raise TypeError
+        every = list(dict.fromkeys(label for own in labels for label in own))
+        table = np.zeros((max(map(len, labels)), len(labels)), np.int64)
+        for place, own in enumerate(labels):
+            table[: len(own), place] = [*map(every.index, own)]
+        graph, labels = pt.add(*[pt.eq(graph, k) * row for k, row in enumerate(table)]), every
+    return _Array(graph[None], labels)
+
+
 def trace(
     function: Callable[[Mapping[str, Any]], Any],
     graphs: Mapping[str, Variable],
@@ -169,7 +186,7 @@ def trace(
 ) -> Variable | None:
     """Return a function's result for one point, or None if it does what is not listed here."""
     try:
-        result = function({key: _Array(g[None], labels[key]) for key, g in graphs.items()})
+        result = function({key: _stand_in(g, labels[key]) for key, g in graphs.items()})
         graph = _graph(result)
         return graph[0] if graph.ndim else graph
     except Exception:

@@ -12,6 +12,7 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.interventions import intervened
+from pymc_randset.labels import labelled
 from pymc_randset.model.added import with_added
 from pymc_randset.model.prediction import held_parents, held_priors
 from pymc_randset.model.rewriting import Rewriting
@@ -53,8 +54,7 @@ class Setting:
         values = structure.function(rvs)(*self.coordinates.values(z[None]))
         for rv, (value,) in zip(rvs, values, strict=True):
             value = value if rv.dtype.startswith("float") else np.rint(value).astype(int)
-            if labels := labels_of(rv):
-                value = np.array(labels, dtype=object)[value]
+            value = labelled(labels_of(rv), value)
             found[rv.name] = value if np.ndim(value) else np.asarray(value).item()
         return found
 

@@ -14,6 +14,7 @@ from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import too_wide
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.constraints import fixed_support
+from pymc_randset.labels import label_attrs
 from pymc_randset.model.rows import split_observed
 from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables
@@ -49,6 +50,10 @@ def keep(
     for name in drawn.bounds | drawn.points:
         notes = drawn.notes.setdefault(name, {})
         notes |= _notes(model.named_vars.get(name), structure) if name in model.named_vars else {}
+        if name in model.named_vars and (labels := labels_of(model[name])):
+            notes |= label_attrs(labels, dims[name], model.coords)
+        if name in variables.graphs and variables.graphs[name].dtype == "bool":
+            notes["boolean"] = 1
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
     drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
@@ -68,13 +73,10 @@ def keep(
 
 
 def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
-    """Return a variable's labels, and the limits that its prior or its distribution sets."""
+    """Return the limits that a variable's prior or its distribution sets."""
     if variable in structure.set_valued:
         ends = np.concatenate([s.quantile_bounds([0, 1]).ravel() for s in sets_of(variable)])
-        notes: dict[str, Any] = {"limits": [float(ends.min()), float(ends.max())]}
-        if labels := labels_of(variable):
-            notes["labels"] = json.dumps(labels, default=int)
-        return notes
+        return {"limits": [float(ends.min()), float(ends.max())]}
     if variable in structure.model.basic_RVs:
         dist = (
             split_observed(variable, structure)[0] if variable in structure.observed else variable

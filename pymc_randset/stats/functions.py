@@ -21,6 +21,7 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, Ranges, loosenes
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
+from pymc_randset.labels import labelled
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.lookup import known_names, space_of
@@ -160,7 +161,7 @@ def arguments_of(
     parts = unflatten(table, [graph.type.shape for graph in graphs.values()])
     for (name, graph), values in zip(graphs.items(), parts, strict=True):
         values = values.copy() if graph.dtype == "float64" else np.rint(values).astype(int)
-        arguments[name] = np.array(labels[name], dtype=object)[values] if labels[name] else values
+        arguments[name] = labelled(labels[name], values)
     return arguments
 
 
@@ -227,7 +228,7 @@ def sum_ranges(space: Space, weights: Array, runs: Array | None = None) -> Answe
     With `runs`, each of those counts as a set, in one chain.
     """
     table = space.table()
-    values = pt.concatenate([graph.ravel() for graph in space.graphs.values()])
+    values = pt.concatenate([pt.cast(graph, "float64").ravel() for graph in space.graphs.values()])
     answers = []
     # In groups that are few enough for each sum to get a search of its own.
     for part in chunks(len(weights), 1, FEW):

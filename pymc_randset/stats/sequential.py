@@ -1,6 +1,5 @@
 """Stored sets as the prior of the next study."""
 
-import json
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,6 +12,7 @@ import xarray as xr
 
 from pymc_randset import storage
 from pymc_randset.alignment import Axis
+from pymc_randset.labels import labelled, read_labels
 from pymc_randset.sets.base import with_losses
 from pymc_randset.sets.losses import Study
 from pymc_randset.sets.mass import MassFunction, focal_of, with_parameters
@@ -78,9 +78,8 @@ def to_random_set(
 
 def _values(members: Members) -> MassFunction:
     """Return the sets of a discrete parameter, each as the values in it."""
-    values = members.table.ravel().astype(int)
-    if labels := members.stored.points[members.names[0]].attrs.get("labels"):
-        values = np.array(json.loads(labels), dtype=object)[values]
+    labels = read_labels(members.stored.points[members.names[0]])
+    values = labelled(labels, members.table.astype(int)).ravel()
     index, run = spans(members.start, members.stop)
     sets = Counter(
         frozenset(part.tolist())

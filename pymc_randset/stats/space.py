@@ -5,7 +5,6 @@ evaluates it. With no model, one that is not affine gets an axis of its own acro
 range, which errs outward.
 """
 
-import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.regions import Regions, polygon_facets
 from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import Target
+from pymc_randset.labels import read_labels
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Coordinates, unflatten
 from pymc_randset.model.targets import Targets
@@ -148,12 +148,12 @@ def is_cut_by_facets(members: Members, d: int) -> bool:
 
 
 def stored_labels(stored: Stored, name: str) -> list | None:
-    text = stored.points[name].attrs.get("labels") if name in stored.points else None
-    return json.loads(text) if text else None
+    return read_labels(stored.points[name]) if name in stored.points else None
 
 
 def as_argument(graph: Variable, shape: tuple[int, ...], whole: bool) -> Variable:
-    return pt.specify_shape(pt.cast(graph, "int64" if whole else "float64"), shape)
+    dtype = "bool" if graph.dtype == "bool" else "int64" if whole else "float64"
+    return pt.specify_shape(pt.cast(graph, dtype), shape)
 
 
 def without_model(members: Members) -> Space:
@@ -191,6 +191,7 @@ def without_model(members: Members) -> Space:
         )
         whole = stored.points[name].dtype.kind != "f"
         graph = (pt.round(graph) if whole else graph).reshape(index.shape[1:])
+        graph = graph > 0.5 if stored.points[name].attrs.get("boolean") else graph
         graphs[name] = as_argument(graph, index.shape[1:], whole)
     about = f"the coordinates of {members.names}"
     coordinates = Coordinates([about, "offsets"], [(n,) for n in lift.shape], [False] * 2, 1)
