@@ -96,7 +96,8 @@ class RandomSetPrior(Distribution):
         set, or of its set in the list. A mass function on boxes gives one dependent vector.
     shape, dims : optional
         As for any PyMC variable. A list of sets runs along the last axis, and the labels of a dict
-        or Series are matched with the coordinates of that axis.
+        or Series are matched with the coordinates of that axis. If the sets are on labels, each
+        component's value indexes the `labels` of its own set.
     **kwargs
         PyMC's `size`, `initval` and `rng`; a `size` that does not end in a list's length counts
         copies of the list. With ``transform=ordered`` the components are known to be in order

@@ -28,6 +28,13 @@ def _norm(x: Variable, ord: Any = None, axis: Any = None) -> Variable:
     return {1: pt.sum, np.inf: pt.max}[ord](abs(x), axis=axis)
 
 
+def _invert(x: Variable) -> Variable:
+    # Integers may have been booleans before some step that is followed here in 0 and 1.
+    if x.dtype != "bool":
+        raise TypeError
+    return ~x
+
+
 def _isin(x: Variable, values: Any) -> Variable:
     return reduce(operator.or_, [pt.eq(x, value) for value in values])
 
@@ -39,7 +46,7 @@ _SAME = (
     *("arccosh", "arctanh", "deg2rad", "rad2deg", "maximum", "minimum", "sign", "floor", "ceil"),
     *("trunc", "matmul", "dot", "erf", "erfc", "erfinv", "where", "clip", "sum", "prod", "mean"),
     *("max", "min", "any", "all", "cumsum", "diff", "stack", "concatenate", "transpose"),
-    *("swapaxes", "squeeze", "expand_dims", "zeros_like", "ones_like", "invert"),
+    *("swapaxes", "squeeze", "expand_dims", "zeros_like", "ones_like"),
 )
 _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     **{name: getattr(pt, name) for name in _SAME},
@@ -65,6 +72,7 @@ _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     "less_equal": pt.le,
     "equal": pt.eq,
     "not_equal": pt.neq,
+    "invert": _invert,
     "bitwise_and": pt.and_,
     "bitwise_or": pt.or_,
     "bitwise_xor": pt.xor,
@@ -80,6 +88,8 @@ _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     "norm": _norm,
     "isin": _isin,
 }
+#: Of boolean variables these give booleans. In all else those count as 0 and 1.
+LOGICAL = ("invert", "bitwise_and", "bitwise_or", "bitwise_xor", "multiply", "maximum", "minimum")
 #: These take arrays only. The others take one, or a list of them, and then options.
 _ALL_OPERANDS = ("where", "dot")
 
@@ -94,17 +104,22 @@ def _graph(value: Any) -> Any:
 
 
 class _Array(np.lib.mixins.NDArrayOperatorsMixin):
-    """A graph that acts as an array. One with `labels` holds their indices, and can be compared."""
+    """A graph that acts as an array. One with `labels` holds their indices, and can be compared.
 
-    def __init__(self, graph: Variable, labels: Sequence[Any] | None = None) -> None:
+    One that `is_flag` comes from a boolean variable, and counts as 0 and 1 in arithmetic.
+    """
+
+    def __init__(
+        self, graph: Variable, labels: Sequence[Any] | None = None, is_flag: bool = False
+    ) -> None:
         self._graph = graph
-        self.labels = labels
+        self.labels, self.is_flag = labels, is_flag
 
     @property
     def graph(self) -> Variable:
         if self.labels:
             raise TypeError
-        return self._graph
+        return self._graph.astype("int64") if self.is_flag else self._graph
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -116,7 +131,7 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "_Array":
-        return _Array(self._graph.T, self.labels)
+        return _Array(self._graph.T, self.labels, self.is_flag)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -125,7 +140,7 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, index: Any) -> "_Array":
-        return _Array(self._graph[index], self.labels)
+        return _Array(self._graph[index], self.labels, self.is_flag)
 
     def __getattr__(self, name: str) -> Callable[..., "_Array"]:
         if name not in _FUNCTIONS:
@@ -139,11 +154,15 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
         (out,) = options.pop("out", [None])
         if method != "__call__" or options:
             raise TypeError
-        result = _FUNCTIONS[ufunc.__name__](*map(_graph, operands))
+        graphs = [*map(_graph, operands)]
+        flags = [isinstance(v, _Array) and v.is_flag for v in operands]
+        logic = [v._graph if f else g for v, f, g in zip(operands, flags, graphs, strict=True)]  # noqa: SLF001
+        is_flag = any(flags) and ufunc.__name__ in LOGICAL and all(g.dtype == "bool" for g in logic)
+        result = _FUNCTIONS[ufunc.__name__](*(logic if is_flag else graphs))
         if not isinstance(out, _Array):
             # After `total += x` the name holds this result, though the plain array is unchanged.
-            return _Array(result)
-        out._graph = result  # noqa: SLF001
+            return _Array(result, is_flag=is_flag)
+        out._graph, out.is_flag = result, is_flag  # noqa: SLF001
         return out
 
     def __array_function__(self, function: Callable, types: Any, args: Any, kwargs: Any) -> Any:
@@ -165,8 +184,6 @@ def _call(name: str, first: Any, *rest: Any, **options: Any) -> _Array:
 
 
 def _stand_in(graph: Variable, labels: Sequence[Any] | None) -> _Array:
-    if graph.dtype == "bool":
-        graph = graph.astype("int64")
     if labels and is_per_place(labels):
         # Each place indexes its own labels, so they are first made to index one list.
         if not all(labels):
@@ -176,7 +193,7 @@ def _stand_in(graph: Variable, labels: Sequence[Any] | None) -> _Array:
         for place, own in enumerate(labels):
             table[: len(own), place] = [*map(every.index, own)]
         graph, labels = pt.add(*[pt.eq(graph, k) * row for k, row in enumerate(table)]), every
-    return _Array(graph[None], labels)
+    return _Array(graph[None], labels, graph.dtype == "bool")
 
 
 def trace(

@@ -24,6 +24,7 @@ from pymc_randset.graph.tracing import trace
 from pymc_randset.model.function import everywhere
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.model.targets import Targets
+from pymc_randset.stats import pointwise
 from pymc_randset.stats.functions import is_same
 
 #: The boxes that one step may take, and of those the range engine: about a second's worth each.
@@ -34,8 +35,6 @@ _BATCH = 2**15
 _PROVED_BOXES = 2000
 #: A black box is searched in about this many parts, if it has fewer boxes.
 _PARTS = 256
-#: A function is compared with its calls on single numbers at this many points.
-_COMPARED = 4
 #: It may be undefined with this chance, as far out in a normal tail. There it may be anything.
 _MOST_UNDEFINED = 1e-6
 #: Stands for NaN in a search.
@@ -113,12 +112,15 @@ class Formula:
         if isinstance(function(*rows[0]), Variable):
             return cls.of_graph(inputs, function(*inputs))
         values = partial(_at_points, function)
-        expected = values(rows[:_COMPARED])
         try:
-            found = _at_once(function, rows)[:_COMPARED]
+            found = _at_once(function, rows)[:, 0]
         except Exception:
-            found = None
-        if found is not None and (agree(found, expected) | np.isnan(expected)).all():
+            found = np.full(len(rows), np.nan)
+        at = pointwise.telling_points(rows, found, pointwise.FIRST)
+        expected = values(rows[at])[:, 0]
+        allowed = pointwise.tolerance(expected)
+        pointwise.require_repeatable(expected, values(rows[at])[:, 0], allowed, "`function`")
+        if (agree(found[at], expected) | np.isnan(expected)).all() and (found == found).any():
             values = partial(_at_once, function)
         target = Target(values, np.ones(len(inputs), bool), opaque=True)
         named = {str(variable): variable for variable in inputs}

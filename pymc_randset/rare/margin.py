@@ -9,7 +9,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.counts import count
 from pymc_randset.distributions.prior import labels_of
@@ -18,7 +17,6 @@ from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.intervals.spans import Span
-from pymc_randset.graph.native import farmed, is_farming
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.function import everywhere
@@ -26,15 +24,14 @@ from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
 from pymc_randset.rare.walks.base import State, Walk
 from pymc_randset.sources.problem import Problem
-from pymc_randset.stats.functions import Function, arguments_of, is_same
+from pymc_randset.stats.functions import is_same
 from pymc_randset.stats.space import as_argument
+from pymc_randset.stats.user_function import AtTable, Function
 
 #: The ends of a range, and so the bounds that they decide.
 BELIEF, PLAUSIBILITY = 0, 1
 #: The event is first tried at this many likely points, where any error is the user's to see.
 _TRIED = 64
-#: An executor gets a batch of an event's points in up to this many parts.
-_PARTS = 64
 #: Stands for a margin that is not a number, on the side that widens the bounds.
 _UNDEFINED = 1e100
 #: Tips stand for whole sets if, on this many, none falls short by this share of its range.
@@ -51,31 +48,8 @@ class Bar(NamedTuple):
     level: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Untraced:
-    """An event that is no graph, at the table of its variables."""
-
-    function: Function
-    split: Callable[[Array], dict[str, Array]]
-
-    def strictly(self, table: Array) -> Array:
-        return self.function.checked(self.split(table), len(table), may_be_nan=True)
-
-    def __call__(self, table: Array) -> Array:
-        """Return NaN where it raises: the search goes where the model may make no sense."""
-        try:
-            return self.strictly(table).astype(float)
-        except Exception:
-            if len(table) == 1:
-                return np.full(1, np.nan)
-            return np.concatenate([self(half) for half in np.array_split(table, 2)])
-
-
-def _called(event: _Untraced, variables: Target, rows: Array) -> Array:
-    table = variables.function(rows)
-    count(event=len(table))
-    parts = chunks(len(table), 1, -(-len(table) // _PARTS) if is_farming() else len(table))
-    return np.concatenate([table[:0, 0], *farmed(event, [(table[p],) for p in parts])])[:, None]
+def _called(event: AtTable, variables: Target, rows: Array) -> Array:
+    return event(variables.function(rows))[:, None]
 
 
 def _over_level(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
@@ -130,15 +104,14 @@ class Margin:
         targets = Targets(inputs, coordinates, structure.givens, [()], everywhere)
         named = {f"'{name}'": graph for name, graph in graphs.items()}
         variables = targets.plain(named)
-        types = {name: graph.type() for name, graph in graphs.items()}
-        event = _Untraced(function, partial(arguments_of, types, labels))
+        # The search goes where the model may make no sense.
+        event = AtTable(function, graphs, labels, may_fail=True)
         rows = np.pad(cloud[:: -(-len(cloud) // _TRIED)], ((0, 0), (0, 1)))
-        count(event=len(rows))
-        found = event.strictly(variables.function(rows))
+        found = event.first(variables.function(rows))
         if np.isnan(found).all():
             # Either of these raises, with the cause.
             table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
-            function.checked(event.split(table), len(table))
+            event.strictly(table)
         is_test = not function.gave_margin(found)
         target = replace(variables, function=partial(_called, event, variables))
         graph = trace(function, graphs, labels)

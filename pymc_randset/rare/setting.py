@@ -32,7 +32,7 @@ from pymc_randset.samplers.modes import WEIGHTY, around_modes, find_modes
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.samplers.vertex import audited, points
 from pymc_randset.sampling import with_posterior
-from pymc_randset.stats.functions import Function, function_of
+from pymc_randset.stats.user_function import Function, function_of
 
 #: Draws of the priors that stand in for a cloud.
 _CLOUD = 4000

@@ -12,8 +12,9 @@ import pymc as pm
 from pymc_randset import mixing, storage
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
-from pymc_randset.stats.functions import Function, function_ranges, read_function
+from pymc_randset.stats.functions import function_ranges, read_function
 from pymc_randset.stats.table import Table
+from pymc_randset.stats.user_function import Function
 
 #: A difference is clear beyond this many Monte Carlo errors: by chance, once in 40 times.
 _CLEAR = 2

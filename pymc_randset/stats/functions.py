@@ -1,12 +1,6 @@
 """The range of a user's function over each stored set."""
 
-import inspect
-import keyword
-import re
-import unicodedata
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +15,10 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, Ranges, loosenes
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
-from pymc_randset.labels import labelled
-from pymc_randset.model.structure import unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.lookup import known_names, space_of
 from pymc_randset.stats.space import Space
+from pymc_randset.stats.user_function import AtTable, Function, function_of
 from pymc_randset.storage import Stored
 
 #: A traced function is compared with the user's at the members of about this many runs, and
@@ -34,87 +27,8 @@ _COMPARED = 16
 _TIES = 0.05
 
 
-@dataclass(frozen=True)
-class Function:
-    """A user's function, with the variable that each of its arguments names."""
-
-    call: Callable[..., Any]
-    names: Mapping[str, str]
-    #: What messages call it.
-    argument: str
-
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        return self.call(**{key: values[name] for key, name in self.names.items()})
-
-    def checked(self, values: Mapping[str, Array], count: int, may_be_nan: bool = False) -> Array:
-        """Return one value for each of `count` points, or say what is wrong."""
-        with np.errstate(all="ignore"):
-            found = np.asarray(self(values))
-        if found.dtype == object:
-            found = np.array(found.tolist())
-        if found.dtype.kind not in "biuf":
-            raise TypeError(
-                f"{self.argument} returned {found.ravel()[:1].tolist()[0]!r}. Return a real "
-                "number, or True or False, for each point."
-            )
-        if found.shape not in ((), (count,)):
-            raise ValueError(
-                f"{self.argument} returned shape {found.shape} for {count} points. Each "
-                "variable has the points along its first axis, so write x[:, 0] for a vector's "
-                "first component, and return one value for each point."
-            )
-        if found.dtype.kind == "f" and not may_be_nan and np.isnan(found).any():
-            at = {name: values[name][np.isnan(found).argmax()] for name in self.names.values()}
-            raise ValueError(f"{self.argument} is NaN at {at}. Define it over the whole set.")
-        return np.broadcast_to(found, count)
-
-    def gave_margin(self, values: Array) -> bool:
-        """Whether an event's values are a margin, and not True and False."""
-        if values.dtype.kind in "iu":
-            raise ValueError(
-                f"{self.argument} returned whole numbers. Return True and False, or a margin in "
-                "floats that is at least 0 where the event holds."
-            )
-        return values.dtype != bool
-
-
 def read_function(call: Any, stored: Stored, model: pm.Model | None, argument: str) -> Function:
     return function_of(call, known_names(stored, model), [*map(str, stored.points)], argument)
-
-
-def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument: str) -> Function:
-    """Match a function's arguments with `known` variables; optional ones with the `usual` only."""
-    if not callable(call):
-        raise TypeError(
-            f"{argument} must be a function of the variables, such as lambda E, q: q / E > 1.1."
-        )
-    parameters = inspect.signature(call).parameters.values()
-    if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return Function(call, {name: name for name in usual}, argument)
-    spellings = _spellings(known)
-    names = [p.name for p in parameters if p.default is p.empty or p.name in usual]
-    if not names or (unknown := [name for name in names if name not in spellings]):
-        choices = [
-            repr(name) + f" (write {_spelt(name)})" * (name != _spelt(name)) for name in known
-        ]
-        raise ValueError(
-            f"The arguments of {argument} must be named after variables, from "
-            f"{', '.join(choices)}; it has {names and unknown}. Any variable can also be read "
-            "as in lambda **v: v['name']."
-        )
-    return Function(call, {name: spellings[name] for name in names}, argument)
-
-
-def _spelt(name: str) -> str:
-    """Return a variable's name as a Python argument."""
-    name = re.sub(r"\W|^(?=\d)", "_", unicodedata.normalize("NFKC", name))
-    return name + "_" * keyword.iskeyword(name)
-
-
-def _spellings(names: Sequence[str]) -> dict[str, str]:
-    """Return the variable that each argument stands for; one that fits two stands for neither."""
-    counts = Counter(map(_spelt, set(names)))
-    return {_spelt(n): n for n in names if counts[_spelt(n)] == 1} | {n: n for n in names}
 
 
 class Answer(NamedTuple):
@@ -153,18 +67,6 @@ class Answer(NamedTuple):
         self.warn_if_wide(what, looseness(slack.sum(-1).reshape(shape), widths.reshape(shape)))
 
 
-def arguments_of(
-    graphs: Mapping[str, pt.TensorVariable], labels: Mapping[str, list | None], table: Array
-) -> dict[str, Array]:
-    """Split a table of the variables, each with the points along its first axis."""
-    arguments = {}
-    parts = unflatten(table, [graph.type.shape for graph in graphs.values()])
-    for (name, graph), values in zip(graphs.items(), parts, strict=True):
-        values = values.copy() if graph.dtype == "float64" else np.rint(values).astype(int)
-        arguments[name] = labelled(labels[name], values)
-    return arguments
-
-
 @double_precision()
 def function_ranges(
     function: Function,
@@ -177,13 +79,12 @@ def function_ranges(
     space = space_of(stored, list(dict.fromkeys(function.names.values())), model)
     variables = space.variables()
 
-    def at_table(table: Array) -> Array:
-        return function.checked(arguments_of(space.graphs, space.labels, table), len(table))
+    at_table = AtTable(function, space.graphs, space.labels)
 
     def at_rows(rows: Array) -> Array:
         return at_table(variables.function(rows))[:, None].astype(float)
 
-    at_members = at_table(space.table())[:, None]
+    at_members = at_table.first(space.table())[:, None]
     is_margin = is_event and function.gave_margin(at_members)
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
     if not space.has_size:
