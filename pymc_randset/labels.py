@@ -86,3 +86,10 @@ def element_name(model: Any, name: str, shape: tuple[int, ...], place: int) -> s
         )
     ]
     return f"{name}[{', '.join(map(str, labels))}]"
+
+
+def as_texts(labels: Any) -> list[str]:
+    """Return labels as text that is the same whichever container held them."""
+    index = pd.Index(list(labels), tupleize_cols=False)
+    is_real = index.dtype.kind == "f"
+    return [str(int(v)) if is_real and v.is_integer() else str(v) for v in index.tolist()]

@@ -1,6 +1,5 @@
 """The public sampling functions: model in, stored groups out."""
 
-from collections import ChainMap
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -10,19 +9,29 @@ import pymc as pm
 
 from pymc_randset import storage
 from pymc_randset.agreement.verdict import check_agreement
-from pymc_randset.carrying import can_carry, carry
 from pymc_randset.common import Seed, as_count
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.interventions import intervened, with_fitted_coordinates
-from pymc_randset.model.prediction import fitted_readings, held_parents, held_priors, predict
+from pymc_randset.model.binding import Binding
+from pymc_randset.model.record import POINTS, Record
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import read_model
+from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
+from pymc_randset.predicting import predicted
 from pymc_randset.samplers.choose import EVIDENCE, METHODS, draw_sets
-from pymc_randset.samplers.direct import draw_prior_sets, ignored_potentials
+from pymc_randset.samplers.direct import (
+    draw_precise,
+    draw_prior_sets,
+    ignored_potentials,
+    members_of_priors,
+)
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.keep import dims_of, keep
 from pymc_randset.samplers.runner import Runner
+
+_WHERE_THE_ANSWER_IS = (
+    'The answer is in idata["posterior_sets"]: see rs.summary(idata). '
+    'The draws in idata["posterior"] only guided the search.'
+)
 
 
 def sample_posterior_sets(
@@ -62,7 +71,7 @@ def sample_posterior_sets(
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same sets, with any executor.
     progressbar : bool
-        Whether to show the progress and the time left.
+        Whether to show the progress and the time left, and at the end where the answer is.
     extend_inferencedata : bool
         Whether to add the sets to `idata` itself, or to a copy.
     executor : concurrent.futures.Executor, optional
@@ -71,7 +80,8 @@ def sample_posterior_sets(
     Returns
     -------
     InferenceData or DataTree
-        With the group ``posterior_sets`` and its companions.
+        With the group ``posterior_sets`` and its companions, and no predictions of an earlier fit.
+        The group ``posterior`` is still the cloud, and is not the answer.
 
     Warns
     -----
@@ -117,8 +127,12 @@ def sample_posterior_sets(
         drawn = draw_sets(job, method)
         for check, finding in check_agreement(fit, job.rng("agreement")).items():
             drawn.record(check, *finding)
+        drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy
-    return keep(idata, "posterior", drawn, variables, dims, extend_inferencedata)
+    result = keep(idata, "posterior", drawn, variables, dims, extend_inferencedata)
+    if progressbar:
+        print(_WHERE_THE_ANSWER_IS)
+    return result
 
 
 def sample_prior_sets(
@@ -168,9 +182,12 @@ def sample_prior_sets(
     rewriting = Rewriting(model)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        drawn, variables = draw_prior_sets(
-            read_model(rewriting.model), {v.name: v for v in chosen}, draws, entropy, runner
-        )
+        structure, graphs = rewriting.structure(), {v.name: v for v in chosen}
+        drawn, variables = draw_prior_sets(structure, graphs, draws, entropy, runner)
+        rng = np.random.default_rng([entropy, *b"record"])
+        points = [members_of_priors(structure, POINTS, rng), draw_precise(structure, POINTS, rng)]
+        values = unflatten(np.hstack(points), structure.shapes)
+        drawn.model = Record.of(rewriting.written, structure, values).to_dataset()
     drawn.faults |= ignored_potentials(model)
     return keep(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
 
@@ -199,6 +216,7 @@ def sample_predictive_sets(
     var_names : str or list of str, optional
         Deterministics, also ones added after the fit, are predicted without noise. Observed
         variables are predicted with it. By default all of both, or with neither the parameters.
+        A free variable that was added after the fit follows its prior.
     draws : int, optional
         How many sets; by default as many as the posterior has, and under ``pm.do`` no more.
     random_seed : int or numpy.random.Generator, optional
@@ -223,68 +241,16 @@ def sample_predictive_sets(
     >>> list(idata["predictive_sets"].data_vars)
     ['square', 'y']
     """
-    stored, groups = storage.load(idata, "posterior", quiet=True), with_posterior(idata)
-    method = stored.sets.attrs["method"] if stored.evidence == "rows" else "auto"
+    stored = storage.load(idata, "posterior", quiet=True)
     count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
     model, draws, entropy = read_arguments(
-        model, count if draws is None else draws, method, random_seed, executor
+        model, count if draws is None else draws, "auto", random_seed, executor
     )
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
-    rewriting = Rewriting(model, stored.fit_data)
-    derived = {variable.name for variable in model.deterministics}
-    rewriting.require_fitted_shapes()
-    model = rewriting.model
-    usual = [v for v in rewriting.variables if v.name in derived] + model.observed_RVs
-    offered = rewriting.variables + model.observed_RVs
-    chosen = select(offered if var_names or not usual else usual, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
-        now = read_model(model)
-        new = list(rewriting.written.changed)
-        if changed := intervened(rewriting.written, stored, groups):
-            fit, now = None, with_fitted_coordinates(now, stored, changed)
-            new += [model[v.name] for v in changed if v.name in model.named_vars]
-        else:
-            fit = rewriting.fit(groups, np.random.default_rng(entropy), stored.evidence)
-        readings = {
-            v.name: predict(v, now, method != "discrete") for v in chosen if v in now.observed
-        }
-        parts = {
-            name: {f"{name}, parameter {k}": graph for k, graph in enumerate(p.graphs)}
-            for name, p in readings.items()
-        }
-        graphs = {v.name: v for v in chosen if v.name not in readings}
-        graphs |= ChainMap(*parts.values())
-        is_affine = bool(fit and fit.problem.affine and stored.evidence == "rows")
-        suffices = not fit or can_carry(stored, now, [*graphs.values()], draws, is_affine)
-        again = None if suffices else fit
-        variables = Variables(
-            now,
-            again.coordinates if again else now.coordinates(),
-            graphs,
-            again.negligible if again else None,
-            {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
+        drawn, variables, dims = predicted(
+            Binding(stored, model), var_names, draws, entropy, runner
         )
-        variables.shapes |= {name: p.shape for name, p in readings.items()}
-        dims, rng = dims_of(variables), np.random.default_rng([entropy, *b"readings"])
-        if again:
-            drawn = draw_sets(Job(again, variables, draws, entropy, runner), method)
-        else:
-            drawn = carry(stored, variables, draws, is_affine, rng, runner)
-        if fit:
-            drawn.readings = fitted_readings(chosen, fit.structure, now, new)
-        else:
-            drawn.attrs.pop("pinned", None)
-        count = len(next(iter(drawn.bounds.values())))
-        for name, p in readings.items():
-            drawn.bounds[name] = p.bounds([drawn.bounds[part] for part in parts[name]], count, rng)
-            drawn.notes[name] = {"range": "searched"}
-    drawn.bounds = {v.name: drawn.bounds[v.name] for v in chosen}
-    for check in storage.AGREEMENT:
-        if finding := stored.finding(check):
-            drawn.record(check, *finding)
-    drawn.faults |= held_priors(chosen, now, new) | held_parents(chosen, now, new)
-    hidden = {*readings, *ChainMap(*parts.values())}
-    drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
     return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 

@@ -19,7 +19,13 @@ RUN = "member_run"
 GROUPS = ("posterior", "prior", "predictive")
 #: The checks that the sources agree; a prediction takes them over from its fit.
 AGREEMENT = ("prior", "readings")
-_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces")
+_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model")
+#: What the group ``posterior`` says of itself once sets have been drawn from it.
+CLOUD_NOTE = (
+    "These draws only guide the search for the posterior random set. Where a prior is a random "
+    "set, their means and quantiles are not the answer, and may lie outside its bounds. The answer "
+    "is in the group 'posterior_sets': see pymc_randset.summary."
+)
 
 
 @dataclass
@@ -42,6 +48,8 @@ class Drawn:
     pieces: dict[str, Array] = field(default_factory=dict)
     #: Each variable's attributes.
     notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: The record of the model that the sets were drawn from.
+    model: xr.Dataset = field(default_factory=xr.Dataset)
 
     def record(self, check: str, passed: bool, text: str) -> None:
         if passed:
@@ -61,10 +69,17 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     )
 
 
+def makes_trees() -> bool:
+    """Whether new results are a ``DataTree``, as from ArviZ 1 on."""
+    import arviz as az
+
+    return not az.__version__.startswith("0.")
+
+
 def container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
     import arviz as az
 
-    is_tree = not az.__version__.startswith("0.") if like is None else isinstance(like, xr.DataTree)
+    is_tree = makes_trees() if like is None else isinstance(like, xr.DataTree)
     result = xr.DataTree.from_dict(dict(groups)) if is_tree else az.InferenceData(**groups)
     result.attrs.update(getattr(like, "attrs", {}))
     return result
@@ -125,7 +140,7 @@ def to_groups(
     )
     readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
     pieces = dataset({name: ((RUN, *dims[name], "bound"), v) for name, v in drawn.pieces.items()})
-    groups = (sets, points, runs, kept, readings, pieces)
+    groups = (sets, points, runs, kept, readings, pieces, drawn.model.assign_attrs(points.attrs))
     return {
         f"{group}_sets{suffix}": value
         for suffix, value in zip(_SUFFIXES, groups, strict=True)
@@ -136,12 +151,15 @@ def to_groups(
 def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
     """Return `idata`, or a new container, with these groups in place of older ones: all or none."""
     before = {} if idata is None else groups_of(idata)
-    stale = [next(iter(groups)) + suffix for suffix in _SUFFIXES]
+    is_fit = "posterior_sets" in groups
+    # Predictions belong to the fit that they were made from.
+    kinds = [next(iter(groups))] + ["predictive_sets"] * is_fit
+    stale = [kind + suffix for kind in kinds for suffix in _SUFFIXES]
     if idata is None or not in_place:
-        return container(
-            {name: value for name, value in before.items() if name not in stale} | dict(groups),
-            idata,
-        )
+        kept = {name: value for name, value in before.items() if name not in stale}
+        if is_fit:
+            kept["posterior"] = kept["posterior"].assign_attrs(pymc_randset_note=CLOUD_NOTE)
+        return container(kept | dict(groups), idata)
 
     def put(wanted: Mapping[str, xr.Dataset]) -> None:
         for name in stale:
@@ -158,6 +176,9 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
     except BaseException:
         put(before)
         raise
+    if is_fit:
+        # A new dictionary, since a copy of `idata` may share the old one.
+        idata["posterior"].attrs = idata["posterior"].attrs | {"pymc_randset_note": CLOUD_NOTE}
     return idata
 
 
@@ -172,6 +193,7 @@ class Stored:
     data: xr.Dataset
     readings: xr.Dataset
     pieces: xr.Dataset
+    model: xr.Dataset
     #: All the groups of the inference data that holds it.
     groups: Mapping[str, xr.Dataset]
 
@@ -204,8 +226,20 @@ class Stored:
         return json.loads(self.sets.attrs.get("pinned", "[]"))
 
     @property
+    def stand_ins(self) -> dict[str, str]:
+        """For a prediction, the stored names of the fitted variables that its model had changed."""
+        return json.loads(self.sets.attrs.get("stand_ins", "{}"))
+
+    @property
     def fit_data(self) -> dict[str, Array]:
         """The values that the model's ``pm.Data`` and dimensions had when it was fitted."""
+        is_later = self.group == "predictive" and "posterior_sets" in self.groups
+        data = self.groups.get("posterior_sets_data", xr.Dataset()) if is_later else self.data
+        return {str(name): values.values for name, values in data.items()}
+
+    @property
+    def own_data(self) -> dict[str, Array]:
+        """The values that they had when these sets were bounded; a prediction's are its own."""
         return {str(name): values.values for name, values in self.data.items()}
 
     def bounds(self, var_name: str) -> xr.DataArray:
@@ -225,7 +259,7 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
     groups = groups_of(idata)
     if f"{kind}_sets" not in groups:
         raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
-    sets, points, runs, data, readings, pieces = (
+    sets, points, runs, data, readings, pieces, model = (
         groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
     )
     if sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
@@ -241,7 +275,7 @@ def load(idata: Any, group: str, quiet: bool = False) -> Stored:
     # Users reorder and select labels, in all the groups or in this one alone.
     sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
     points, readings, pieces = (_like(companion, sets) for companion in (points, readings, pieces))
-    stored = Stored(kind, sets, points, runs, data, readings, pieces, groups)
+    stored = Stored(kind, sets, points, runs, data, readings, pieces, model, groups)
     for fault in () if quiet else stored.faults.values():
         warn(fault)
     return stored

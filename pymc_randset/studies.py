@@ -12,8 +12,8 @@ import xarray as xr
 from pymc_randset import mixing, storage
 from pymc_randset.common import RandomSetWarning, Seed, as_count, as_names, warn
 from pymc_randset.graph.precision import double_precision
+from pymc_randset.model.binding import Binding
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import read_model
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.choose import draw_sets
 from pymc_randset.samplers.direct import draw_prior_sets
@@ -71,9 +71,16 @@ def sensitivity(
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
     model, draws = pm.modelcontext(model), as_count(draws, "draws")
-    stored = storage.load(idata, group, quiet=True)
-    rewriting = Rewriting(model, stored.fit_data)
-    model = rewriting.model
+    stored = storage.load(idata, group)
+    binding = None
+    if group == "posterior":
+        binding = Binding(stored, model)
+        binding.require_fit("Pass the model that was sampled.")
+        (variable,) = select(binding.rewriting.variables, [var_name])
+        binding = binding.including(binding.added_to([var_name]))
+        for fault in binding.faults([var_name]).values():
+            warn(fault)
+    rewriting = binding.rewriting if binding else Rewriting(model)
     (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:
         raise ValueError(
@@ -81,19 +88,19 @@ def sensitivity(
             "matters."
         )
     rows, entropy = {}, int(np.random.default_rng(random_seed).integers(2**62))
-    for name in [None, *[rv.name for rv in read_model(model).set_valued]]:
+    for name in [None, *[rv.name for rv in rewriting.structure().set_valued]]:
         with Runner(None, progressbar) as runner, double_precision():
-            now = read_model(model, None, name)
+            now = binding.now([var_name], False, name) if binding else rewriting.structure(name)
+            variable = now.model[var_name]
             if not (variable in now.set_valued or now.set_valued_parents(variable)):
                 rows[name or "(none)"] = [0.0, 0.0]
                 continue
-            if group == "prior":
-                drawn = draw_prior_sets(now, {var_name: variable}, draws, entropy, runner)[0]
-            else:
-                rng = np.random.default_rng(entropy)
-                fit = rewriting.fit(storage.groups_of(idata), rng, stored.evidence, name)
+            if binding:
+                fit = binding.fit(np.random.default_rng(entropy), name)
                 variables = Variables(now, fit.coordinates, {var_name: variable}, fit.negligible)
                 drawn = draw_sets(Job(fit, variables, draws, entropy, runner), "auto")
+            else:
+                drawn = draw_prior_sets(now, {var_name: variable}, draws, entropy, runner)[0]
         for fault in drawn.faults.values():
             warn(f"With {name or 'no prior'} made precise: {fault}")
         widths = np.diff(drawn.bounds[var_name]).reshape(drawn.chains, -1)

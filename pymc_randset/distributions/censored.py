@@ -144,8 +144,7 @@ class IntervalCensored(Distribution):
                 )
         except ValueError as error:
             raise ValueError(f"'{name}': {error}") from None
-        one_end = pt.switch(pt.isinf(low), pt.switch(pt.isinf(high), 0.0, high), low)
-        stand_in = pt.switch(pt.isinf(low) | pt.isinf(high), one_end, low / 2 + high / 2)
+        stand_in = stand_in_for(low, high)
         rows = shape_of(rv)
         if shape_of(stand_in) != rows:
             stand_in = pt.broadcast_to(stand_in, shape or rows)
@@ -208,6 +207,12 @@ class IntervalCensored(Distribution):
                 RandomSetPrior.dist(dist.noise), centre, counts, low, high, size=shape
             )
         return IntervalCensoredRV.rv_op(centre, counts, low, high, size=shape)
+
+
+def stand_in_for(low: Tensor, high: Tensor) -> Tensor:
+    """Return the one value that PyMC records as observed: a row's middle, or its finite end."""
+    one_end = pt.switch(pt.isinf(low), pt.switch(pt.isinf(high), 0.0, high), low)
+    return pt.switch(pt.isinf(low) | pt.isinf(high), one_end, low / 2 + high / 2)
 
 
 def _without_names(dist: Variable, dims: Any) -> Tensor:

@@ -12,36 +12,28 @@ from pytensor.graph.replace import graph_replace
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.native import without_compiler
-from pymc_randset.labels import in_order
-from pymc_randset.model.identity import another_model, checked_draws
+from pymc_randset.model.draws import draws_of
 from pymc_randset.model.structure import Structure
 
 
 def with_added(
-    written: Structure, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
-) -> Mapping[str, xr.Dataset]:
-    """Return the groups as if the whole model had been sampled.
+    structure: Structure, added: list[Variable], posterior: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    """Return the posterior as if the whole model had been sampled.
 
-    No data may bear on an added variable, so it follows its prior given each draw.
+    No data bear on an added variable, so it follows its prior given each draw.
     """
-    model = written.model
-    posterior = in_order(groups["posterior"], model.coords)
-    if not (added := [rv for rv in written.free if rv.name not in posterior]):
-        return groups
-    fitted = written.only([rv for rv in written.free if rv not in added])
-    if touched := depends_on([*fitted.free, *written.observed, *model.potentials], added):
-        raise another_model(f"its posterior has no '{touched[0].name}'")
-    known = dict(zip(fitted.free, checked_draws(fitted, posterior, groups, rng), strict=True))
+    if not added:
+        return posterior
+    known = {rv: draws_of(posterior, rv.name) for rv in structure.free if rv not in added}
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     variables = {}
     for rv, values in zip(
-        added, _drawn(written, added, known, shape[0] * shape[1], rng), strict=True
+        added, _drawn(structure, added, known, shape[0] * shape[1], rng), strict=True
     ):
         axes = [f"{rv.name}_added_{k}" for k in range(values.ndim - 1)]
         variables[rv.name] = ("chain", "draw", *axes), values.reshape(*shape, *values.shape[1:])
-    # The recorded density lacks the added variables, and has served its purpose.
-    stats = groups.get("sample_stats", xr.Dataset()).drop_vars(["lp", "logp"], errors="ignore")
-    return {**groups, "posterior": posterior.assign(variables), "sample_stats": stats}
+    return posterior.assign(variables)
 
 
 def _drawn(

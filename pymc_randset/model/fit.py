@@ -16,15 +16,15 @@ from pymc_randset.geometry.rounds.surface import Surface
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.rules import kind
-from pymc_randset.labels import in_order
-from pymc_randset.model.function import PointFunction
-from pymc_randset.model.identity import (
+from pymc_randset.model.draws import (
     COMPARED,
     another_model,
+    as_in_model,
     check_record,
     check_variables,
     draws_of,
 )
+from pymc_randset.model.function import PointFunction
 from pymc_randset.model.likelihood import LogLikelihood, log_densities
 from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
@@ -78,9 +78,9 @@ class Fit:
         self.structure, model = structure, structure.model
         self.evidence = evidence
         self.divergences = divergences
-        self.posterior = posterior = in_order(groups["posterior"], model.coords)
+        self.posterior = posterior = as_in_model(groups["posterior"], model)
         self.chains = posterior.sizes["chain"]
-        check_variables(structure, posterior, groups)
+        doubt = check_variables(structure, posterior, groups)
         self.values = [draws_of(posterior, rv.name) for rv in structure.free]
         self._terms = terms = structure.set_valued_terms
         #: The observed variables and Potentials that bear on precise variables alone.
@@ -147,7 +147,7 @@ class Fit:
         self.has_density = (
             problem.exact or bool(model.potentials) or any(map(self._is_exact, self.others))
         )
-        self._check_density(groups, rng)
+        self._check_density(groups, rng, doubt)
         weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // _WEIGHED)])
         function.negligible = self.negligible = partial(
             _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
@@ -220,7 +220,9 @@ class Fit:
             )
         return sides
 
-    def _check_density(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> None:
+    def _check_density(
+        self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator, doubt: ValueError | None
+    ) -> None:
         """Compare the model's density at some draws with the one that the sampler recorded."""
         structure, problem = self.structure, self.problem
         index = rng.choice(len(self.cloud), min(COMPARED, len(self.cloud)), replace=False)
@@ -244,6 +246,9 @@ class Fit:
             rows = problem.log_terms(self.sides_at(index), problem.observed).sum(1)
             return prior + problem.log_precise(z) + rows
 
-        # Bounded noise has a softened density.
-        if not any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed):
-            check_record(structure, self.posterior, groups, log_density, self.usable[index])
+        # Bounded noise has a softened density, and stored responses do not follow the data.
+        is_soft = any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
+        if doubt and (is_soft or self.stored):
+            raise doubt
+        if not is_soft:
+            check_record(structure, self.posterior, groups, log_density, self.usable[index], doubt)

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from pymc_randset.arrays import chunks
@@ -49,8 +50,17 @@ class Prediction:
 
 def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     """With `searchable`, the sampler can search each set under a noise draw of its own."""
-    dist = marginal(split_observed(rv, structure)[0])
-    return _predict(dist, rv.name, structure.shape(rv), structure, searchable)
+    dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
+    if isinstance(dist.owner.op, RandomVariable):
+        # An observed variable has the size of its data, which its parameters may have left behind.
+        free_size = dist.owner.op(*dist.owner.op.dist_params(dist.owner))
+        if not _broadcasts(structure.shape(free_size), shape):
+            dist, shape = free_size, structure.shape(free_size)
+    return _predict(marginal(dist), rv.name, shape, structure, searchable)
+
+
+def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    return all(n in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False))
 
 
 def _predict(

@@ -5,7 +5,7 @@ a precise standard normal *score*: that is what writing it non-centred does. Mis
 Neither changes the law of the cloud, so ``pm.sample`` does not run again.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn
@@ -28,19 +28,22 @@ from pymc_randset.graph.operations import kind, without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.stabilise import with_dims_of
-from pymc_randset.labels import in_order, unused
-from pymc_randset.model import identity
+from pymc_randset.labels import unused
+from pymc_randset.model.added import with_added
+from pymc_randset.model.draws import as_in_model, checked_draws
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
 from pymc_randset.model.missing import gappy_variables
 from pymc_randset.model.scope import check_placement, read_model
-from pymc_randset.model.structure import Structure
+from pymc_randset.model.structure import Structure, users_name
 
 
 class Rewriting:
     """A user's model, and the `model` that stands for it; they are one if nothing needs changing.
 
-    `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted.
+    `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted, and `names`
+    the order of its variables then. Other free variables are left out, except those in `added`.
+    These follow their priors, at the present data.
 
     For a `rare` event, the quantiles stay exact in the far tails. Also, a precise variable on which
     no evidence bears gets a score if the data of its prior have changed, and so follows them. Where
@@ -49,9 +52,16 @@ class Rewriting:
 
     @double_precision()
     def __init__(
-        self, model: pm.Model, data: Mapping[str, Array] | None = None, rare: bool = False
+        self,
+        model: pm.Model,
+        data: Mapping[str, Array] | None = None,
+        rare: bool = False,
+        names: Sequence[str] | None = None,
+        added: Sequence[str] = (),
     ) -> None:
-        self.written = written = Structure(model, data)
+        self.added = list(added)
+        self.names = None if names is None else [*names, *added]
+        self.written = written = Structure(model, data, names=self.names)
         self.model = model
         #: For each score: its variable as written, and that variable's cdf unless it is normal.
         self._scores: dict[str, tuple[Variable, Cdf | None]] = {}
@@ -66,7 +76,9 @@ class Rewriting:
         """Return the parents that make a precise variable, or a `copy` of it, need a score."""
         written, blockers = self.written, self.model.basic_RVs
         found = depends_on(copy.owner.inputs, written.set_valued, blockers)
-        if self._is_rare and not self._has_evidence(rv):
+        if rv.name in self.added:
+            found += depends_on(copy.owner.inputs, written.changed, blockers)
+        elif self._is_rare and not self._has_evidence(rv):
             found += reads(copy.owner.inputs, written.changed, blockers)
         return found
 
@@ -96,9 +108,7 @@ class Rewriting:
         written = self.written.model
         gappy = gappy_variables(self.written)
         split = {part for g in gappy.values() for part in (g.observed, g.unobserved)}
-        self.model = model = pm.Model(model=None)
-        for dim, length in written.dim_lengths.items():
-            model.add_coord(dim, written.coords.get(dim), length=length)
+        self.model = model = _with_dimensions_of(written)
         copies: dict[Variable, Variable] = {}
         for name, variable in written.named_vars.items():
             dims = written.named_vars_to_dims.get(name)
@@ -107,10 +117,10 @@ class Rewriting:
             if gaps := gappy.get(variable):
                 self.notes.append(f"The rows of '{name}' that are NaN drop out.")
                 with model:
-                    dist = _copied(gaps.dist, copies)
+                    dist = copied(gaps.dist, copies)
                     IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
                 continue
-            copy = _copied(variable, copies)
+            copy = copied(variable, copies)
             scored = None
             if variable in self.written.precise:
                 if causes := self._causes(variable, copy):
@@ -133,7 +143,8 @@ class Rewriting:
         self, rv: Variable, cause: Variable, copies: dict[Variable, Variable]
     ) -> Variable:
         """Add a variable's score to the model, and return the variable as a function of it."""
-        written, shape = self.written.model, self.written.shape(rv)
+        written = self.written.model
+        shape = shape_of(rv) if rv.name in self.added else self.written.shape(rv)
         refuse = partial(
             _refuse, rv, f"the {'set-valued' if cause.owner else 'changed'} '{cause.name}'"
         )
@@ -159,23 +170,17 @@ class Rewriting:
         if dims := written.named_vars_to_dims.get(rv.name):
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
-        parameters = [_copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
+        parameters = [copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
         far = partial(far_icdf, shape, self.model.basic_RVs + data)
         icdf = far if self._is_rare else plain_icdf
-        values = quantile(_copied(dist, copies), score, cdf, parameters, icdf)
+        values = quantile(copied(dist, copies), score, cdf, parameters, icdf)
         values = pt.round(values) if is_discrete(rv) else values
         values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
         return with_dims_of(rv, values.copy())
 
-    def require_fitted_shapes(self) -> None:
-        """Raise if the model's present data change the shape of a parameter."""
-        written = self.written
-        for rv in written.free:
-            if rv.name in self.model.named_vars and shape_of(rv) != written.shape(rv):
-                raise ValueError(
-                    f"The new data change the shape of '{rv.name}'. Predict only for the groups "
-                    "that were fitted."
-                )
+    def structure(self, pinched: str | None = None) -> Structure:
+        """Return that of `model`, with the data of the fit; `pinched` is as for `Structure`."""
+        return read_model(self.model, self.written.data, pinched, self.names)
 
     @double_precision()
     def fit(
@@ -186,18 +191,23 @@ class Rewriting:
         pinched: str | None = None,
     ) -> Fit:
         """Join `model` with the draws of the model as written; `pinched` is as for `Structure`."""
-        structure = read_model(self.model, self.written.data, pinched)
-        is_same = self.model is self.written.model
-        own = groups if is_same else self._with_scores(groups, rng)
+        structure, own = self.structure(pinched), groups
+        if self.model is not self.written.model or self.added:
+            added = [rv for rv in structure.free if users_name(rv) in self.added]
+            own = {"posterior": with_added(structure, added, self._with_scores(groups, rng), rng)}
         return Fit(structure, own, rng, evidence, mixing.divergences(groups))
 
-    def _with_scores(self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator) -> dict:
+    def _with_scores(
+        self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
+    ) -> xr.Dataset:
         """Check that the draws are those of the model as written, and return them for `model`."""
-        written = self.written
-        posterior = in_order(groups["posterior"], written.model.coords)
-        values = identity.checked_draws(written, posterior, groups, rng)
+        written = self.written.only([rv for rv in self.written.free if rv.name not in self.added])
+        posterior = as_in_model(groups["posterior"], written.model)
+        values = checked_draws(written, posterior, groups, rng)
         added: dict[str, Any] = {}
         for name, (rv, cdf) in self._scores.items():
+            if rv.name in self.added:
+                continue
             own = values[written.free.index(rv)].astype(float)
             if cdf:
                 scores = cdf.scores(own, written.function(cdf.parameters)(*values), rng)
@@ -209,7 +219,7 @@ class Rewriting:
                 scores = np.linalg.solve(root, (own - mean)[..., None])[..., 0]
             like = posterior[rv.name].transpose("chain", "draw", ...)
             added[name] = like.copy(data=scores.reshape(like.shape))
-        return {"posterior": posterior.assign(added)}
+        return posterior.assign(added)
 
 
 class _NoScore(ValueError):
@@ -227,7 +237,30 @@ def _refuse(
     ) from None
 
 
-def _copied(variable: Variable, copies: dict[Variable, Variable]) -> Variable:
+def _with_dimensions_of(written: pm.Model) -> pm.Model:
+    model = pm.Model(model=None)
+    for dim, length in written.dim_lengths.items():
+        model.add_coord(dim, written.coords.get(dim), length=length)
+    return model
+
+
+def with_replaced(written: pm.Model, views: Mapping[Variable, Variable]) -> pm.Model:
+    """Return a model in which some free variables have become these Deterministics."""
+    if not views:
+        return written
+    model, copies = _with_dimensions_of(written), dict(views)
+    for name, variable in written.named_vars.items():
+        copy = copied(variable, copies)
+        if variable in views:
+            model.deterministics.append(copy)
+        else:
+            _register(model, copy, written, variable)
+        copy.name = name
+        model.add_named_variable(copy, written.named_vars_to_dims.get(name))
+    return model
+
+
+def copied(variable: Variable, copies: dict[Variable, Variable]) -> Variable:
     """Return a variable with the `copies` in its graph, and add those that this makes."""
     for node in toposort([variable], blockers=list(copies)):
         if any(value in copies for value in node.inputs):

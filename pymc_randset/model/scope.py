@@ -7,28 +7,36 @@ Deterministics.
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 
+from pymc_randset.arrays import agree
 from pymc_randset.common import Array
-from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, stand_in_for
 from pymc_randset.distributions.prior import RandomSetRV, check_transform
-from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.model.structure import Structure
 
 
 def read_model(
-    model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
+    model: pm.Model,
+    data: Mapping[str, Array] | None = None,
+    pinched: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> Structure:
     """Return the structure of a `Rewriting`'s model if it is understood in full."""
-    structure = Structure(model, data, pinched)
+    structure = Structure(model, data, pinched, names)
     check_placement(structure)
-    if not structure.free:
+    if not structure.free and names is None:
         raise ValueError("`model` has no free variables. Add a RandomSetPrior.")
     for rv in structure.set_valued:
         check_transform(rv.name, rv, model.rvs_to_transforms[rv])
+    for rv in structure.observed:
+        if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
+            _require_own_rows(rv, structure)
     intervals = [rv for rv in structure.observed if rv not in structure.givens]
     for term in [*structure.precise, *structure.observed, *model.potentials]:
         if parents := depends_on(_inputs(term), intervals, model.basic_RVs):
@@ -38,6 +46,22 @@ def read_model(
                 "interval."
             )
     return structure
+
+
+def _require_own_rows(rv: Variable, structure: Structure) -> None:
+    """Refuse other observed values, as from ``pm.observe``: the density reads only the ends."""
+    graphs = [structure.model.rvs_to_values[rv], stand_in_for(*rv.owner.inputs[-2:])]
+    given, own = evaluate([graph.astype(rv.dtype) for graph in graphs], structure.shared)
+    try:
+        is_own = agree(*np.broadcast_arrays(1.0 * given, 1.0 * own)).all()
+    except ValueError:
+        is_own = False
+    if not is_own:
+        raise ValueError(
+            f"'{rv.name}' was given other observed values, as by pm.observe, but an "
+            "IntervalCensored reads only its `lower` and `upper`. Give the readings there, as "
+            "pm.Data if they are to change."
+        )
 
 
 def _inputs(variable: Variable) -> list[Variable]:

@@ -45,6 +45,16 @@ def unflatten(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     return arrays
 
 
+def users_name(rv: Variable) -> str:
+    """Return a free variable's name; for a score, that of the variable that it stands for."""
+    return getattr(rv.tag, "stands_for", rv.name)
+
+
+def _can_hold(variable: Variable, value: Array) -> bool:
+    loses_fractions = value.dtype.kind == "f" and not variable.dtype.startswith("float")
+    return value.ndim == variable.type.ndim and not (loses_fractions and (value % 1).any())
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """From a sampler's points to the free variables' values. It holds nothing of the model."""
@@ -106,40 +116,52 @@ class Structure:
     """A model's variables by role.
 
     `data` gives other values for its ``pm.Data`` and dimensions. A random set named in `pinched`
-    counts as precise, with its capacity density as the prior.
+    counts as precise, with its capacity density as the prior. With `names` the variables take that
+    order, and free ones that are not among them are left out.
     """
 
     def __init__(
-        self, model: pm.Model, data: Mapping[str, Array] | None = None, pinched: str | None = None
+        self,
+        model: pm.Model,
+        data: Mapping[str, Array] | None = None,
+        pinched: str | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         self.model = model
         # PyMC 5's sample_posterior_predictive lists each a second time; rows must count once.
         self.observed = list(dict.fromkeys(model.observed_RVs))
+        free = model.free_RVs
+        if names is not None:
+            place = {name: k for k, name in enumerate(names)}
+            self.observed.sort(key=lambda rv: place.get(rv.name, len(place)))
+            free = [rv for rv in free if users_name(rv) in place]
+            free.sort(key=lambda rv: place[users_name(rv)])
         self.set_valued = [
-            rv
-            for rv in model.free_RVs
-            if isinstance(rv.owner.op, RandomSetRV) and rv.name != pinched
+            rv for rv in free if isinstance(rv.owner.op, RandomSetRV) and rv.name != pinched
         ]
-        self.precise = [rv for rv in model.free_RVs if rv not in self.set_valued]
-        shared = {f"length_of_{dim}": n for dim, n in model.dim_lengths.items()} | {
-            v.name: v for v in model.data_vars
-        }
+        self.precise = [rv for rv in free if rv not in self.set_valued]
+        # A slash in the name of a stored variable would be read as a path.
+        shared = {
+            f"length_of_{dim}".replace("/", "%2F"): n for dim, n in model.dim_lengths.items()
+        } | {v.name: v for v in model.data_vars}
         shared = {name: v for name, v in shared.items() if hasattr(v, "get_value")}
         present = {name: np.asarray(v.get_value()) for name, v in shared.items()}
-        self.data = present | {
+        #: Those of `data` that the model can hold.
+        self.restored = {
             name: np.asarray(value, shared[name].dtype)
             for name, value in (data or {}).items()
-            if name in shared
+            if name in shared and _can_hold(shared[name], np.asarray(value))
         }
+        self.data = present | self.restored
         #: The ``pm.Data`` whose present values are not those given.
         self.changed = [
             v
             for v in model.data_vars
             if v.name in present and not np.array_equal(present[v.name], self.data[v.name], True)
         ]
-        self.givens: dict[Variable, Any] = {
-            shared[name]: value for name, value in self.data.items()
-        }
+        #: The values of the ``pm.Data`` and of the dimensions' lengths.
+        self.shared = {shared[name]: value for name, value in self.data.items()}
+        self.givens: dict[Variable, Any] = dict(self.shared)
         for rv in self.observed:
             if (value := self._exact_data(rv)) is not None:
                 self.givens[rv] = value
@@ -182,7 +204,7 @@ class Structure:
             ) from None
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
-        return shape_of(variable, {k: v for k, v in self.givens.items() if k.owner is None})
+        return shape_of(variable, self.shared)
 
     def set_valued_parents(self, variable: Variable) -> list[Variable]:
         others = [rv for rv in self.observed if rv is not variable]

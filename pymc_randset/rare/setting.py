@@ -11,10 +11,8 @@ from pymc_randset import storage
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.interventions import intervened
 from pymc_randset.labels import labelled
-from pymc_randset.model.added import with_added
-from pymc_randset.model.prediction import held_parents, held_priors
+from pymc_randset.model.binding import Binding
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
@@ -31,7 +29,6 @@ from pymc_randset.samplers.likelihood.summits import Landscape
 from pymc_randset.samplers.modes import WEIGHTY, around_modes, find_modes
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.samplers.vertex import audited, points
-from pymc_randset.sampling import with_posterior
 from pymc_randset.stats.user_function import Function, function_of
 
 #: Draws of the priors that stand in for a cloud.
@@ -100,23 +97,24 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
             "records the evidence; or pass idata=None to ask the priors alone."
         )
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(entropy)
-    rewriting = Rewriting(model, stored.fit_data, rare=True)
-    rewriting.require_fitted_shapes()
-    function, groups = _read_event(event, rewriting), with_posterior(idata)
-    if changed := intervened(rewriting.written, stored, groups):
-        raise ValueError(
-            f"'{changed[0].name}' is not what it was in the fit, as under pm.do. Pass the model "
-            "that was sampled, and write the outcome of the intervention as a Deterministic."
-        )
-    fit = rewriting.fit(with_added(rewriting.written, groups, rng), rng, stored.evidence)
-    now, problem = read_model(rewriting.model), fit.problem
-    margin = Margin.of(function, now, fit.coordinates, problem.within_hull(fit.cloud))
+    binding = Binding(stored, model)
+    binding.require_fit(
+        "Pass the model that was sampled, and write the outcome of the intervention as a "
+        "Deterministic."
+    )
+    function = _read_event(event, binding.rewriting)
+    names = list(function.names.values())
+    binding = binding.including(binding.added_to(names), rare=True)
+    now = binding.now(names, over_stored=False)
+    fit = binding.fit(rng)
+    margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.cloud))
     job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _CLOUD, entropy, runner)
     runner.has_black_box |= margin.is_black_box
     walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
-    read, new = [now.model[name] for name in function.names.values()], rewriting.written.changed
-    faults += (held_priors(read, now, new) | held_parents(read, now, new)).values()
-    return Setting(walk, margin.tried_on(walk, rng), now, fit.coordinates, faults)
+    faults += binding.faults(names).values()
+    # The stand-ins for relabelled variables have no priors.
+    structure = now if now.free == fit.structure.free else fit.structure
+    return Setting(walk, margin.tried_on(walk, rng), structure, fit.coordinates, faults)
 
 
 def _walk(job: Job, attrs: Mapping[str, Any], fitted: list[str]) -> tuple[Walk, list[str]]:

@@ -32,6 +32,11 @@ def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
                 f"'{name}' uses the name {taken.pop()!r}, which the stored sets need for a "
                 "dimension. Rename it."
             )
+        if (slashed := [dim for dim in dims[name] if "/" in dim]) and storage.makes_trees():
+            raise ValueError(
+                f"'{name}' has the dimension {slashed[0]!r}, and xarray reads a slash as a path. "
+                f"Rename it, say to {slashed[0].replace('/', ' per ')!r}."
+            )
     return dims
 
 
@@ -60,6 +65,9 @@ def keep(
     drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
     if len(structure.order):
         drawn.attrs["ordered"] = 1
+    free = [rv for rv in structure.free if hasattr(rv.tag, "fitted_name")]
+    if stand_ins := {rv.tag.fitted_name: rv.name for rv in free}:
+        drawn.attrs["stand_ins"] = json.dumps(stand_ins)
     if scored := [rv.tag.stands_for for rv in structure.precise if hasattr(rv.tag, "stands_for")]:
         drawn.attrs["non_centred"] = json.dumps(scored)
     groups = storage.to_groups(drawn, group, dims, model.coords, structure.data)

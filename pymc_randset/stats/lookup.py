@@ -1,19 +1,23 @@
 """Find the variables that a question names, in the model or among the stored values."""
 
+import json
 import math
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import agree
 from pymc_randset.common import Array, warn
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
-from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import read_model
+from pymc_randset.graph.precision import double_precision
+from pymc_randset.model.binding import Binding
+from pymc_randset.model.draws import another_model
 from pymc_randset.model.structure import Structure, flatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members
@@ -24,7 +28,7 @@ from pymc_randset.stats.space import (
     stored_labels,
     without_model,
 )
-from pymc_randset.storage import Stored
+from pymc_randset.storage import POINT, Stored
 
 #: The model is compared with the stored values at about this many members, and must agree at
 #: over this share: a member may lie on a pole or a jump.
@@ -34,14 +38,6 @@ _MOST_AGREE = 0.75
 _INSET = 1e-13
 #: The sampler kept inside too, by a share between these.
 _STORED_INSETS = (1e-20, 1e-6)
-
-
-class _Mismatch(ValueError):
-    def __init__(self, reason: str) -> None:
-        super().__init__(
-            f"`model` is not the one that these sets were drawn from: {reason}. Pass that model "
-            "and the whole `idata`, or no model."
-        )
 
 
 def _at_hand(model: pm.Model | None) -> pm.Model | None:
@@ -72,15 +68,68 @@ def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Sp
 
 def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
     at_hand = _at_hand(model)
+    if readings := [name for name in names if _is_reading(stored, name, at_hand)]:
+        if model is not None:
+            _require_as_predicted(Binding(stored, model), names, readings[0])
+        return replace(without_model(Members(_as_boxes(stored, names), names)), apart=[])
     has_all = all(name in stored.points for name in names)
-    if at_hand is not None and not (has_all and _needs_no_model(Members(stored, names))):
+    is_plain = has_all and _needs_no_model(Members(stored, names))
+    if at_hand is not None and (model is not None or not is_plain):
         try:
-            return _with_model(stored, names, at_hand)
+            space = _with_model(Binding(stored, at_hand), names, keeps_meaning=model is None)
         except ValueError:
-            # A block may belong to another model, or have other data by now.
+            # A block may belong to another model, and the stored values then answer by themselves.
             if model is not None or not has_all:
                 raise
+        else:
+            if not is_plain or space.members.names != list(names):
+                return space
     return without_model(Members(stored, names))
+
+
+def _is_reading(stored: Stored, name: str, model: pm.Model | None) -> bool:
+    if name not in stored.sets or stored.group != "predictive":
+        return False
+    is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
+    return is_observed or "reading" in stored.sets[name].attrs
+
+
+def _require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -> None:
+    """Raise unless a model is as it was for a prediction: it cannot give the readings again."""
+    stored = binding.stored
+    changed = [v.name for v in Structure(binding.model, stored.own_data).changed]
+    changed += [*binding.changes.intervened, *json.loads(stored.sets.attrs.get("intervened", "[]"))]
+    if changed:
+        raise ValueError(
+            f"'{changed[0]}' may not be as it was when '{reading}' was predicted. Leave `model` "
+            f"out to ask about the stored {list(names)}, or predict them again."
+        )
+
+
+def _as_boxes(stored: Stored, names: Sequence[str]) -> Stored:
+    """Return each set as the box of some variables' bounds, with two corners as its members.
+
+    That errs outward. It is all that is known of a predicted reading, whose noise is not stored.
+    """
+    count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
+    sets, points = {}, {}
+    for name in names:
+        bounds = stored.bounds(name)
+        like = stored.points.get(name, bounds)
+        corners = np.moveaxis(bounds.values.reshape(count, *bounds.shape[2:]), -1, 1)
+        corners = corners.reshape(2 * count, *bounds.shape[2:-1]).astype(like.dtype)
+        notes = {key: note for key, note in like.attrs.items() if key != "affine"}
+        points[name] = (POINT, *bounds.dims[2:-1]), corners, notes
+        sets[name] = bounds
+    first = 2 * np.arange(count)
+    runs = {"set": first // 2, "start": first, "stop": first + 2, "complete": np.ones(count)}
+    boxes = xr.Dataset(sets, attrs={"method": "vertex", "set_valued": "[]"})
+    return replace(
+        stored,
+        sets=boxes,
+        points=xr.Dataset(points, boxes.drop_dims(["chain", "draw", "bound"]).coords),
+        runs=xr.Dataset({f"run_{key}": ("run", values) for key, values in runs.items()}),
+    )
 
 
 def _needs_no_model(members: Members) -> bool:
@@ -93,49 +142,54 @@ def _needs_no_model(members: Members) -> bool:
     return bool(is_parameter[varies].all() or (varies.sum() == 1 and np.isfinite(ends).all()))
 
 
-def _with_model(stored: Stored, names: Sequence[str], model: pm.Model) -> Space:
-    rewriting = Rewriting(model, stored.fit_data)
-    model = rewriting.model
-    structure = read_model(model, stored.fit_data)
-    variables = {v.name: v for v in model.free_RVs + model.deterministics}
-    for name in set(names) - set(variables):
-        Members(stored, [name])
-        raise _Mismatch(f"it has no variable '{name}'")
-    if [rv.name for rv in structure.set_valued] != stored.set_valued:
-        raise _Mismatch(f"the sets are of {stored.set_valued}")
-    structure.require_exact([variables[name] for name in names])
-    space = space_over(stored, structure, [variables[name] for name in names])
-    space.members = Members(stored, [name for name in names if name in stored.points])
+@double_precision()
+def _with_model(binding: Binding, names: Sequence[str], keeps_meaning: bool) -> Space:
+    """Return the variables as graphs of the model as it is now.
+
+    With `keeps_meaning`, those that are stored get the data that they had then.
+    """
+    stored = binding.stored
+    is_stored = {name: name in stored.points or name in stored.sets for name in names}
+    for name in names:
+        if name not in binding.rewriting.model.named_vars:
+            Members(stored, [name])
+            raise another_model(f"the model has no variable '{name}'")
+    kept = [name for name in names if keeps_meaning and is_stored[name]]
+    present = [name for name in names if name not in kept]
+    now = binding.now(present)
+    graphs = {name: now.model[name] for name in present} | binding.as_stored(kept, now)
+    now.require_exact(list(graphs.values()))
+    space = space_over(stored, now, list(graphs.values()))
     space.labels = {name: stored_labels(stored, name) for name in names}
     space.graphs = {
         name: as_argument(
-            without_dims(variables[name]),
-            structure.shape(variables[name]),
-            not variables[name].dtype.startswith("float"),
+            without_dims(graphs[name]),
+            now.shape(graphs[name]),
+            not graphs[name].dtype.startswith("float"),
         )
         for name in names
     }
-    if stored.group != "prior":
-        rng = np.random.default_rng(int(stored.sets.attrs["seed"]))
-        space.fit = cache(lambda: rewriting.fit(stored.groups, rng, stored.evidence))
-    _compare(space, _hull(stored, structure))
+    same = kept + [name for name in present if is_stored[name] and binding.is_as_stored(name)]
+    if differing := _with_other_values(space, same, _hull(stored, now)):
+        raise another_model(f"its '{differing}' has other values than those stored")
+    space.members = Members(stored, [n for n in names if n in same and n in stored.points])
+    if binding.gives_stored_sets:
+        rng = np.random.default_rng(int(stored.sets.attrs.get("seed", 0)))
+        space.fit = cache(partial(binding.fit, rng))
+    for fault in binding.faults(present).values():
+        warn(fault)
     return space
 
 
 def space_over(stored: Stored, structure: Structure, graphs: Sequence[Variable]) -> Space:
-    """Return the stored sets in a model's coordinates, with the precise values that are read."""
+    """Return the stored sets with the precise values that are read; see `Binding.now`."""
     members = Members(stored, [])
-    for dim, labels in stored.points.indexes.items():
-        own = structure.model.coords.get(str(dim))
-        is_same = own is None or len(own) != len(labels) or [*map(str, own)] == [*map(str, labels)]
-        if not is_same and set(map(str, own)) == set(map(str, labels)):
-            raise _Mismatch(f"the labels of '{dim}' are in another order")
     x = members.coordinates()
     if x.shape[1] != structure.d:
-        raise _Mismatch(f"the sets have {x.shape[1]} coordinates, and it has {structure.d}")
+        raise another_model(f"the sets have {x.shape[1]} coordinates, and it has {structure.d}")
     read = depends_on(graphs, structure.precise, structure.free)
     held = [
-        _precise(members, rv.name, shape) if rv in read else np.zeros((1, *shape))
+        _precise(members, rv, shape) if rv in read else np.zeros((1, *shape))
         for rv, shape in zip(structure.free, structure.shapes, strict=True)
         if rv in structure.precise
     ]
@@ -168,9 +222,10 @@ def _within(hull: Array, box: Array, share: float) -> Array:
     return np.nextafter(hull + inset, hull[::-1])
 
 
-def _precise(members: Members, name: str, shape: tuple[int, ...]) -> Array:
+def _precise(members: Members, rv: Variable, shape: tuple[int, ...]) -> Array:
     """Return a precise variable's value on each run."""
-    stored = members.stored
+    stored, name = members.stored, getattr(rv.tag, "fitted_name", rv.name)
+    name = stored.stand_ins.get(name, name)
     if name in stored.points:
         values = stored.points[name].values[members.start]
     elif name in stored.runs:
@@ -181,12 +236,12 @@ def _precise(members: Members, name: str, shape: tuple[int, ...]) -> Array:
     else:
         raise ValueError(f"'{name}' was not stored. Name it in `var_names` when sampling.")
     if values.shape[1:] != shape:
-        raise _Mismatch(f"'{name}' has shape {values.shape[1:]} in the sets")
+        raise another_model(f"'{name}' has shape {values.shape[1:]} in the sets")
     return values
 
 
-def _compare(space: Space, hull: Array) -> None:
-    """Raise unless the model gives the stored values, or at least values within their bounds."""
+def _with_other_values(space: Space, names: Sequence[str], hull: Array) -> str | None:
+    """Return a variable whose graph does not give the stored values, or values in their bounds."""
     members, stored = space.members, space.members.stored
     runs = np.arange(len(members.start))[:: max(1, len(members.start) // _COMPARED)]
     # Different places of the runs, since all may be the same box.
@@ -194,16 +249,15 @@ def _compare(space: Space, hull: Array) -> None:
     # A function such as a logarithm may be steep at a prior's edge, so it is run at two depths.
     points = [np.clip(space.x[point], *_within(hull, space.box, v)) for v in _STORED_INSETS]
     rows = [np.hstack([x, space.held[runs]]) for x in points]
-    for name, graph in space.graphs.items():
+    for name in names:
+        graph = space.graphs[name]
         if name in stored.points:
             ends = stored.points[name].values[point][..., None] * np.ones(2)
-        elif name in stored.sets:
+        else:
             ends = stored.sets[name].values
             ends = ends.reshape(-1, *ends.shape[2:])[members.owner[runs]]
-        else:
-            continue
         if ends.shape[1:-1] != graph.type.shape:
-            raise _Mismatch(f"'{name}' has shape {ends.shape[1:-1]} in the sets")
+            return name
         found = space.targets.plain({f"'{name}'": graph}).function(np.vstack(rows))
         least, greatest = np.sort(found.reshape(2, *ends.shape[:-1]), axis=0)
         nearest = np.clip(least, ends[..., 0], ends[..., 1])
@@ -211,4 +265,5 @@ def _compare(space: Space, hull: Array) -> None:
             agree(np.clip(nearest, least, greatest), nearest).reshape(len(runs), -1).all(1).mean()
             <= _MOST_AGREE
         ):
-            raise _Mismatch(f"its '{name}' has other values than those stored")
+            return name
+    return None

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, evaluate
+from pymc_randset.labels import in_order
 from pymc_randset.model.structure import Structure
 
 #: The model's density is looked at for this many draws.
@@ -28,6 +30,18 @@ def another_model(reason: str) -> ValueError:
     )
 
 
+def as_in_model(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """Return a group with its labels and its variables' axes in the order that a model has."""
+    draws = in_order(draws, model.coords)
+    return draws.assign(
+        {
+            name: draws[name].transpose(..., *dims)
+            for name, dims in model.named_vars_to_dims.items()
+            if name in draws and len(set(dims)) == len(dims) and set(dims) <= set(draws[name].dims)
+        }
+    )
+
+
 def draws_of(posterior: xr.Dataset, name: str) -> Array:
     values = posterior[name].transpose("chain", "draw", ...).values
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
@@ -40,7 +54,7 @@ def checked_draws(
     rng: np.random.Generator,
 ) -> list[Array]:
     """Return the draws of the free variables, if they are those of the model as PyMC has it."""
-    check_variables(structure, posterior, groups)
+    doubt = check_variables(structure, posterior, groups)
     model, values = structure.model, [draws_of(posterior, rv.name) for rv in structure.free]
 
     def log_density(index: Array) -> Array:
@@ -52,33 +66,44 @@ def checked_draws(
 
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     index = rng.choice(count, min(COMPARED, count), replace=False)
-    check_record(structure, posterior, groups, log_density, index)
+    check_record(structure, posterior, groups, log_density, index, doubt)
     return values
 
 
 def check_variables(
     structure: Structure, posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]
-) -> None:
-    """Compare the variables' names and shapes, and the data."""
+) -> ValueError | None:
+    """Compare the variables' names and shapes, and the data.
+
+    PyMC's predictions may overwrite the stored data. If they then differ, the error is returned
+    and not raised, since the recorded log-density can still show that the model is the right one.
+    """
     for rv, shape in zip(structure.free, structure.shapes, strict=True):
         if rv.name not in posterior:
             raise another_model(f"its posterior has no '{rv.name}'")
         if (found := draws_of(posterior, rv.name).shape[1:]) != shape:
             raise another_model(f"'{rv.name}' has shape {found} there and {shape} in the model")
-    observed: Mapping = groups.get("observed_data", {})
+    observed, constant = (
+        as_in_model(groups.get(name, xr.Dataset()), structure.model)
+        for name in ("observed_data", "constant_data")
+    )
     if missing := sorted(set(observed) - {rv.name for rv in structure.observed}):
         raise another_model(f"the model has no observed variable '{missing[0]}'")
     rvs = [rv for rv in structure.observed if rv.name in observed]
     data = evaluate([structure.model.rvs_to_values[rv] for rv in rvs], structure.givens)
     values = {rv.name: value for rv, value in zip(rvs, data, strict=True)} | structure.data
-    for name, stored in {**groups.get("constant_data", {}), **observed}.items():
+    for name, stored in {**constant, **observed}.items():
         if name in values and (
             stored.size != values[name].size
             or not np.allclose(
                 stored.values.ravel(), values[name].ravel(), _SINGLE_ROUNDING, 0, equal_nan=True
             )
         ):
-            raise another_model(f"the values of '{name}' differ")
+            error = another_model(f"the values of '{name}' differ")
+            if "posterior_predictive" in groups:
+                return error
+            raise error
+    return None
 
 
 def check_record(
@@ -87,8 +112,12 @@ def check_record(
     groups: Mapping[str, xr.Dataset],
     log_density: Callable[[Array], Array],
     index: Array,
+    doubt: ValueError | None,
 ) -> None:
-    """Compare the model's `log_density` at the draws `index` with what the sampler recorded."""
+    """Compare the model's `log_density` at the draws `index` with what the sampler recorded.
+
+    With no record to compare with, a `doubt` from `check_variables` is raised.
+    """
     stats: Mapping = groups.get("sample_stats", {})
     recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
     # A thinned posterior has lost its order. With several step methods, the record is from
@@ -100,6 +129,8 @@ def check_record(
         or any(not rv.dtype.startswith("float") for rv in structure.free)
         or any(key in stats for key in _OTHER_STEPS)
     ):
+        if doubt:
+            raise doubt
         return
     total = log_density(index)
     record = recorded.transpose("chain", "draw").values.ravel()[index]
