@@ -292,9 +292,9 @@ class Binding:
                     )
             elif name in self.changes.added:
                 found[rv.name] = (
-                    f"'{name}' was not in the fit, so the stored sets have no value for it. Predict "
-                    "it with rs.sample_predictive_sets from the model that was sampled, and ask "
-                    "with group='predictive'."
+                    f"'{name}' was not in the fit, so the stored sets have no value for it. "
+                    "Predict it with rs.sample_predictive_sets from the model that was sampled, "
+                    "and ask with group='predictive'."
                 )
             elif causes or rv.name not in self.record.layouts:
                 cause = causes[0].name if causes else next(iter(self.changes.intervened), name)
@@ -313,7 +313,8 @@ class Binding:
     def faults(self, names: Sequence[str]) -> dict[str, str]:
         """Return a fault if some variables read one that does not follow its new inputs."""
         now = self.rewriting.structure()
-        chosen, new = [now.model[name] for name in names], self.new_inputs(now)
+        chosen = [now.model[name] for name in names if now.model[name].owner]
+        new = self.new_inputs(now)
         return held_priors(chosen, now, new) | held_parents(chosen, now, new)
 
 

@@ -20,7 +20,7 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate, reads
 from pymc_randset.graph.constraints import MIXTURES
-from pymc_randset.graph.families import is_a, parameters_of
+from pymc_randset.graph.families import is_a, parameters_of, with_parameters
 from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.generation import Generation, marginal
@@ -53,7 +53,7 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
     if isinstance(dist.owner.op, RandomVariable):
         # An observed variable has the size of its data, which its parameters may have left behind.
-        free_size = dist.owner.op(*dist.owner.op.dist_params(dist.owner))
+        free_size = with_parameters(dist, dist.owner.op.dist_params(dist.owner))
         if not _broadcasts(structure.shape(free_size), shape):
             dist, shape = free_size, structure.shape(free_size)
     return _predict(marginal(dist), rv.name, shape, structure, searchable)

@@ -7,6 +7,7 @@ variables' names, shapes and labels, a few points, and checksums of what the mod
 import json
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -33,6 +34,8 @@ POINTS = 3
 _LEVELS = (1e-9, 1e-3, 0.05, 0.23, 0.41, 0.59, 0.77, 0.95, 1 - 1e-3, 1 - 1e-9)
 #: An iterative solver may give other values by this share from one call to the next.
 _SOLVER_ERROR = 1e-3
+#: What a graph raises if it cannot be evaluated, as when its shapes do not go together.
+_UNDEFINED = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError)
 
 
 @dataclass(frozen=True)
@@ -221,7 +224,7 @@ class Record:
         recorded = np.array(self.sums[variable.name])
         try:
             sums, opaque = _evaluated(structure, variable, values, may_run_black_box=True)
-        except (ValueError, IndexError, AssertionError):
+        except _UNDEFINED:
             # The data of the fit no longer go with the rest of its graph.
             return True
         is_near = np.abs(recorded - sums) <= _SOLVER_ERROR * opaque * recorded.max()
@@ -245,8 +248,10 @@ def checksums(
         is_computed = variable in structure.model.deterministics
         if is_computed and depends_on([variable], unknown, structure.model.basic_RVs):
             continue
-        if sums := _evaluated(structure, variable, values, may_run_black_box=False)[0]:
-            found[variable.name] = sums
+        # A Deterministic that nobody asks for must not stop a fit.
+        with suppress(*_UNDEFINED):
+            if sums := _evaluated(structure, variable, values, may_run_black_box=False)[0]:
+                found[variable.name] = sums
     return found
 
 

@@ -10,15 +10,26 @@ from pymc_randset import storage
 from pymc_randset.common import Array, as_count
 from pymc_randset.plots import style
 from pymc_randset.plots.bounds import Names
-from pymc_randset.stats.joint import default_directions, polygon, selection_expectation, support
-from pymc_randset.stats.marginal import components, in_component_order
+from pymc_randset.stats.joint import (
+    asked_components,
+    default_directions,
+    polygon,
+    selection_expectation,
+    support,
+)
+from pymc_randset.stats.marginal import in_component_order
 from pymc_randset.stats.members import Members
 
 
 def _pair(
-    stored: storage.Stored, var_names: Names, coords: Mapping[str, Any] | None
-) -> dict[str, Any]:
-    found = components(stored, stored.set_valued if var_names is None else var_names, coords)
+    stored: storage.Stored,
+    var_names: Names,
+    coords: Mapping[str, Any] | None,
+    model: pm.Model | None,
+) -> tuple[storage.Stored, dict[str, Any]]:
+    """Return the sets as from `as_asked`, and their two chosen components."""
+    names = stored.set_valued if var_names is None else var_names
+    asked, found = asked_components(stored, names, coords, model)
     if len(found) != 2:
         raise ValueError(
             f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and "
@@ -29,7 +40,7 @@ def _pair(
             raise ValueError(
                 f"'{name}' is infinite in some sets, so they have no outline. Use plot_cdf_bounds."
             )
-    return found
+    return asked, found
 
 
 def _label(ax: Any, pair: dict[str, Any], reference: Any) -> None:
@@ -90,7 +101,7 @@ def plot_selection_expectation(
     """
     axes = style.panels(ax, 1)
     for label, look, fit, name in style.layers(idata, group):
-        pair = _pair(storage.load(fit, name), var_names, coords)
+        pair = _pair(storage.load(fit, name), var_names, coords, model)[1]
         names = list(dict.fromkeys(bounds.name for bounds in pair.values()))
         hull = selection_expectation(fit, names, coords=coords, group=name, model=model)
         _polygon(axes[0], hull["vertices"].values, label, look)
@@ -133,7 +144,8 @@ def plot_sets(
     >>> ax = rs.plot_sets(idata, group="prior", draws=5)
     """
     stored = storage.load(idata, group)
-    pair, axes = _pair(stored, var_names, coords), style.panels(ax, 1)
+    asked, pair = _pair(stored, var_names, coords, model)
+    axes = style.panels(ax, 1)
     names = list(dict.fromkeys(bounds.name for bounds in pair.values()))
     members = Members(stored, [name for name in names if name in stored.points], coords)
     chosen = np.unique(
@@ -141,10 +153,12 @@ def plot_sets(
     )
     runs = np.flatnonzero(np.isin(members.owner, chosen))
     fan = default_directions(pair)
-    reach = support(stored, pair, coords, fan, model, runs)[0] if members.convex else fan[:0]
+    # The stored members of a discrete set show only the variables as they were stored.
+    has_outline = members.convex or asked is not stored
+    reach = support(stored, asked, pair, coords, fan, model, runs)[0] if has_outline else fan[:0]
     for place, run in enumerate(runs):
         number = int(np.searchsorted(chosen, members.owner[run]))
-        if members.convex:
+        if has_outline:
             _polygon(axes[0], polygon(fan, reach[place]), None, style.look(number))
         else:
             points = members.table[members.start[run] : members.stop[run]]

@@ -9,11 +9,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_numbers, warn
+from pymc_randset.common import Array, as_names, as_numbers, warn
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.labels import unused
 from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
-from pymc_randset.stats.lookup import space_of
+from pymc_randset.stats.lookup import as_asked, space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
 from pymc_randset.stats.members import Members, chosen, spans
 
@@ -142,7 +142,7 @@ def selection_expectation(
     (4, 2)
     """
     stored = storage.load(idata, group)
-    scalars = components(stored, var_names, coords)
+    asked, scalars = asked_components(stored, var_names, coords, model)
     directions = in_component_order(directions, "directions", scalars)
     fan = default_directions(scalars)
     given = fan if directions is None else np.atleast_2d(as_numbers(directions, "directions"))
@@ -154,7 +154,7 @@ def selection_expectation(
     # The fan gives a pair of components its polygon.
     is_plane = len(scalars) == 2
     extra = fan if is_plane and directions is not None else fan[:0]
-    everything = support(stored, scalars, coords, np.vstack([given, extra]), model)
+    everything = support(stored, asked, scalars, coords, np.vstack([given, extra]), model)
     reach = everything[..., : len(given)]
     variables = {
         "support": ("direction", reach.mean((0, 1))),
@@ -167,20 +167,38 @@ def selection_expectation(
     return xr.Dataset(variables, coords={"variable": list(scalars)})
 
 
+def asked_components(
+    stored: storage.Stored,
+    var_names: str | Iterable[str] | None,
+    coords: Mapping[str, Any] | None,
+    model: pm.Model | None,
+) -> tuple[storage.Stored, dict[str, xr.DataArray]]:
+    """Return the sets as from `as_asked`, and the scalar components of the named variables."""
+    names = [] if var_names is None else as_names(var_names)
+    if not names or any(name.startswith("~") for name in names):
+        names = [str(bounds.name) for bounds in components(stored, names or None).values()]
+    asked = as_asked(stored, list(dict.fromkeys(names)), model)
+    return asked, components(asked, list(dict.fromkeys(names)), coords)
+
+
 def support(
     stored: storage.Stored,
+    asked: storage.Stored,
     scalars: Mapping[str, xr.DataArray],
     coords: Mapping[str, Any] | None,
     directions: Array,
     model: pm.Model | None,
     runs: Array | None = None,
 ) -> Array:
-    """Return how far each set, or each of `runs`, reaches: (chain, draw, directions)."""
+    """Return how far each set, or each of `runs`, reaches: (chain, draw, directions).
+
+    The `scalars` are components of `asked`, which comes from `as_asked`.
+    """
     names = list(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
     # Each chosen component's place among all the values of these variables.
     places, size = [], 0
     for name in names:
-        template = stored.sets[name].isel(chain=0, draw=0, bound=0)
+        template = asked.sets[name].isel(chain=0, draw=0, bound=0)
         numbered = template.copy(data=size + np.arange(template.size).reshape(template.shape))
         places += chosen(numbered, coords).values.ravel().tolist()
         size += template.size

@@ -18,7 +18,8 @@ from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.draws import another_model
-from pymc_randset.model.structure import Structure, flatten
+from pymc_randset.model.record import Layout
+from pymc_randset.model.structure import Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members
 from pymc_randset.stats.space import (
@@ -87,6 +88,49 @@ def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> S
     return without_model(Members(stored, names))
 
 
+def as_asked(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Stored:
+    """Return the sets with the shapes and labels that a question gives some variables.
+
+    A variable that is new, or that has changed, gets the range of its values at the members.
+    """
+    at_hand = _at_hand(model)
+    unstored = [name for name in names if name not in stored.sets]
+    if at_hand is None or (model is None and not unstored):
+        return stored
+    if any(_is_reading(stored, name, at_hand) for name in names):
+        return stored
+    binding = Binding(stored, at_hand)
+    space = _with_model(binding, names, keeps_meaning=model is None, quiet=True)
+    changed = [n for n in names if n in unstored or (model and not binding.is_as_stored(n))]
+    if not changed:
+        return stored
+    members, table = space.members, space.table()
+    ends = [members.per_set(end, members.per_run(end, table)) for end in (np.minimum, np.maximum)]
+    shapes = [graph.type.shape for graph in space.graphs.values()]
+    parts = unflatten(np.stack(ends, axis=-1).reshape(-1, table.shape[1], 2), shapes)
+    sets = {name: stored.sets[name] for name in names if name not in changed}
+    for name, part in zip(names, parts, strict=True):
+        if name in changed:
+            dims = Layout.of(at_hand, name, part.shape[1:-1]).dims
+            sets[name] = xr.DataArray(
+                part.reshape(*members.shape, *part.shape[1:]),
+                {dim: list(own) for dim in dims if (own := at_hand.coords.get(dim)) is not None},
+                [
+                    "chain",
+                    "draw",
+                    *[dim or f"{name}_dim_{k}" for k, dim in enumerate(dims)],
+                    "bound",
+                ],
+            )
+    try:
+        return replace(stored, sets=xr.merge([sets], join="exact").assign_attrs(stored.sets.attrs))
+    except ValueError:
+        raise ValueError(
+            f"The labels of '{changed[0]}' are no longer those of the stored variables. Pass "
+            "`model=` to ask about all of them as they are now."
+        ) from None
+
+
 def _is_reading(stored: Stored, name: str, model: pm.Model | None) -> bool:
     if name not in stored.sets or stored.group != "predictive":
         return False
@@ -143,7 +187,9 @@ def _needs_no_model(members: Members) -> bool:
 
 
 @double_precision()
-def _with_model(binding: Binding, names: Sequence[str], keeps_meaning: bool) -> Space:
+def _with_model(
+    binding: Binding, names: Sequence[str], keeps_meaning: bool, quiet: bool = False
+) -> Space:
     """Return the variables as graphs of the model as it is now.
 
     With `keeps_meaning`, those that are stored get the data that they had then.
@@ -176,7 +222,7 @@ def _with_model(binding: Binding, names: Sequence[str], keeps_meaning: bool) -> 
     if binding.gives_stored_sets:
         rng = np.random.default_rng(int(stored.sets.attrs.get("seed", 0)))
         space.fit = cache(partial(binding.fit, rng))
-    for fault in binding.faults(present).values():
+    for fault in () if quiet else binding.faults(present).values():
         warn(fault)
     return space
 

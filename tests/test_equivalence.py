@@ -1,0 +1,205 @@
+"""Equivalent questions agree: each awkward model against each way of asking.
+
+The reference is a Deterministic declared before the fit. A route may be wider than it, but never
+narrower or elsewhere. Each new feature adds its route here, or its model to `awkward`.
+"""
+
+import inspect
+import warnings
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from awkward import CASES, I, M
+from scipy import stats
+from support import SIGMAS, cloud, ends, error_of_mean, fit, prior_sets, rare
+
+import pymc_randset as rs
+
+DRAWS = 1000
+#: Over the same sets, two proved ranges may each be off by 1% of their width.
+PROVED = 0.02
+#: With the model a route is held to this share of the width outward too, or its test could not
+#: tell an answer from a refusal to say anything.
+TIGHT = 0.08
+
+
+@dataclass
+class Answer:
+    """The lower and upper mean of the quantity, then the belief and plausibility of its event."""
+
+    values: np.ndarray
+    #: The Monte Carlo errors, where the sets are not those of the reference.
+    errors: np.ndarray | float = 0.0
+
+
+@dataclass
+class Fitted:
+    case: object
+    model: pm.Model
+    #: The same sets with and without the quantity among them.
+    declared: object
+    idata: object
+
+
+@pytest.fixture(scope="module", params=CASES)
+def fitted(request):
+    case = CASES[request.param]
+    model = case.model(declared=True)
+    declared = fit(model, draws=DRAWS, **case.options)
+    plain = case.model()
+    return Fitted(case, plain, declared, fit(plain, draws=DRAWS, **case.options))
+
+
+def of_bounds(bounds, level):
+    both = np.concatenate([bounds, bounds >= level], axis=-1)
+    return Answer(both.mean((0, 1)), error_of_mean(both))
+
+
+def assert_agree(found, fitted, is_tight=True):
+    reference = of_bounds(ends(fitted.declared, "q"), fitted.case.level)
+    widths = np.diff(reference.values.reshape(2, 2)).repeat(2)
+    assert (widths > 0).all(), "the case must have imprecision to lose"
+    noise = SIGMAS * np.hypot(found.errors, reference.errors) * np.any(found.errors)
+    outward = (found.values - reference.values) * [-1, 1, -1, 1]
+    known = ~np.isnan(outward)
+    text = f"{found.values} against {reference.values}"
+    assert (outward >= -noise - PROVED * widths)[known].all(), f"narrower: {text}"
+    assert not is_tight or (outward <= noise + TIGHT * widths)[known].all(), f"wider: {text}"
+
+
+def margin_of(function, level):
+    def margin(**values):
+        return function(**values) - level
+
+    margin.__signature__ = inspect.signature(function)
+    return margin
+
+
+def jointly(idata, function, level, **options):
+    means = rs.decide(idata, {"it": function}, **options).loc["it", ["lower", "upper"]]
+    chances = rs.event_probability(idata, margin_of(function, level), **options)
+    return Answer(np.concatenate([means.values.astype(float), chances.values]))
+
+
+def with_quantity(model, case):
+    with model:
+        pm.Deterministic("q", case.graph(model))
+    return model
+
+
+def predicted(idata, model, case):
+    found = rs.sample_predictive_sets(
+        idata, "q", model=model, progressbar=False, extend_inferencedata=False
+    )
+    return found, of_bounds(ends(found, "q", "predictive"), case.level)
+
+
+def reloaded(idata, folder):
+    idata.to_netcdf(str(folder / "fit.nc"))
+    return az.from_netcdf(str(folder / "fit.nc"))
+
+
+def after_set_data(model):
+    pm.set_data({"load": model["load"].get_value()}, model=model)
+    return model
+
+
+#: Ways to come by a model that is the one that was fitted.
+MODELS = {
+    "built again": lambda case: case.model(),
+    "copied": lambda case: case.model().copy(),
+    "priors in another order": lambda case: case.model(reordered=True),
+    "labels shuffled": lambda case: case.model(shuffled=True),
+    "pm.do": lambda case: pm.do(m := case.model(), {"load": m["load"].get_value()}),
+    "pm.set_data": lambda case: after_set_data(case.model()),
+}
+
+
+@pytest.fixture(params=MODELS)
+def model(request, fitted):
+    if request.param == "labels shuffled" and not fitted.case.coords:
+        pytest.skip("it has no labels")
+    return with_quantity(MODELS[request.param](fitted.case), fitted.case)
+
+
+def test_a_deterministic_added_after_the_fit(fitted, model):
+    found = jointly(fitted.idata, lambda q: q, fitted.case.level, model=model)
+    # Declaring the quantity may change the random stream, so the fits differ by chance.
+    found.errors = of_bounds(ends(fitted.declared, "q"), fitted.case.level).errors
+    assert_agree(found, fitted)
+
+
+def test_a_prediction(fitted, model):
+    assert_agree(predicted(fitted.idata, model, fitted.case)[1], fitted)
+
+
+def test_a_function_of_the_parameters(fitted):
+    case = fitted.case
+    assert_agree(jointly(fitted.declared, case.function, case.level, model=fitted.model), fitted)
+
+
+def test_a_function_inside_the_models_block(fitted):
+    with fitted.model:
+        assert_agree(jointly(fitted.declared, fitted.case.function, fitted.case.level), fitted)
+
+
+def test_the_stored_deterministic_as_a_function(fitted):
+    assert_agree(jointly(fitted.declared, lambda q: q, fitted.case.level), fitted)
+
+
+def test_a_function_of_a_prediction(fitted):
+    case, model = fitted.case, with_quantity(fitted.case.model(), fitted.case)
+    idata, reference = predicted(fitted.idata, model, case)
+    found = jointly(idata, lambda q: q, case.level, group="predictive", model=model)
+    found.errors = reference.errors
+    assert_agree(found, fitted)
+
+
+def test_a_reloaded_result(fitted, tmp_path):
+    case, idata = fitted.case, reloaded(fitted.declared, tmp_path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too wide", rs.RandomSetWarning)
+        assert_agree(jointly(idata, case.function, case.level), fitted, is_tight=False)
+    assert_agree(predicted(idata, case.model(reordered=True, declared=True), case)[1], fitted)
+
+
+def test_a_rare_event_at_a_moderate_level(fitted):
+    case = fitted.case
+    margin, model = margin_of(case.function, case.level), case.model(reordered=True).copy()
+    try:
+        found = rare(model, margin, fitted.idata)
+    except ValueError as error:
+        assert "Replace the unions by their hulls" in str(error)
+        return
+    unasked = [np.nan, np.nan]
+    assert_agree(Answer(np.r_[unasked, found.values], np.r_[0, 0, found.mcse.values]), fitted)
+
+
+SETS = {
+    "atoms": (lambda: rs.PBox(pm.Binomial.dist(5, 0.1), pm.Binomial.dist(5, 0.3)), 1),
+    "an atom at the end": (lambda: rs.PBox.from_statistics(minimum=0, maximum=10, mean=3), 10),
+    "a union": (lambda: M([[(0, 1), (3, 4)], (2, 5)], [0.6, 0.4]), 2),
+    "a p-box": (lambda: rs.PBox(stats.norm(0, 1), stats.norm(1, 1)), 1.5),
+    "nested": (lambda: rs.Possibility.triangular(-3, 0, 3).discount(0.01, (-3, 3)), 1),
+    "an interval": (lambda: I(0, 2), 2),
+}
+
+
+@pytest.mark.filterwarnings(
+    "ignore:.*(No drawn set|too few|only .* sets|below):pymc_randset.RandomSetWarning"
+)
+@pytest.mark.parametrize("name", SETS)
+def test_a_random_set_by_itself_and_as_a_prior(name):
+    random_set, level = SETS[name][0](), SETS[name][1]
+    expected = np.r_[random_set.mean_bounds(), random_set.probability(lower=level)]
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", random_set)
+        before = ends(prior_sets(model), "x", "prior")
+        # A reading that says nothing must leave the prior as it is.
+        rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[-1e3], upper=[1e3])
+    for bounds in (before, ends(fit(model, cloud(model)), "x")):
+        found = of_bounds(bounds, level)
+        assert (np.abs(found.values - expected) <= SIGMAS * found.errors + 1e-5).all()
