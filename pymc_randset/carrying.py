@@ -9,15 +9,18 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Outputs
+from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables
 from pymc_randset.samplers.assemble import assemble
+from pymc_randset.samplers.discrete.widths import Runs
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.report import Report, of_regions
 from pymc_randset.samplers.runner import Runner
 from pymc_randset.stats.lookup import space_over
-from pymc_randset.stats.members import spans
-from pymc_randset.stats.space import Space
+from pymc_randset.stats.members import Members, spans
+from pymc_randset.stats.resolution import quarters_of, too_coarse
+from pymc_randset.stats.space import UNSPANNED, Space
 from pymc_randset.storage import Drawn, Stored
 
 #: The pieces are split into at least this many tasks, for the workers to share.
@@ -27,22 +30,35 @@ _LOOSE = 0.02
 
 
 def can_carry(
-    stored: Stored, now: Structure, graphs: list[Variable], draws: int, is_affine: bool
+    stored: Stored,
+    now: Structure,
+    graphs: list[Variable],
+    draws: int,
+    is_affine: bool,
+    fit: Fit | None,
 ) -> bool:
     """Whether the stored sets serve as well as new ones: enough of them, and known in full.
 
-    The facets of a curved piece are only those of its linearisation, so that needs a plane.
+    Curved sets are known in full if their facets are tight, or the `fit` rebuilds them.
     """
     attrs = stored.sets.attrs
-    if not now.d or attrs["method"] == "discrete" or attrs.get("audit_slack", 0) > _LOOSE:
+    if not now.d or attrs["method"] == "discrete":
         return False
     try:
-        space = space_over(stored, now, graphs)
+        space = _space(stored, now, graphs, fit)
     except ValueError:
         # The sets were sliced, or lack a precise variable.
         return False
-    is_known = is_affine or space.cut <= 2 or space.is_round or not space.has_size
-    return bool(is_known and draws <= np.prod(space.members.shape))
+    members = space.members
+    is_loose = attrs.get("audit_slack", 0) > _LOOSE if space.is_round else members.is_loose
+    is_known = is_affine or not (space.is_unspanned or (is_loose and not space.true_sets))
+    return bool(is_known and draws <= np.prod(members.shape))
+
+
+def _space(stored: Stored, now: Structure, graphs: list[Variable], fit: Fit | None) -> Space:
+    space = space_over(stored, now, graphs)
+    space.fit = (lambda: fit) if fit else None
+    return space
 
 
 def carry(
@@ -52,13 +68,15 @@ def carry(
     is_affine: bool,
     rng: np.random.Generator,
     runner: Runner,
+    fit: Fit | None,
 ) -> Drawn:
     """Return the variables' bounds over the stored sets, or the first `draws` of their chains.
 
-    With `is_affine` the rows were, so that the stored pieces are exactly the sets.
+    With `is_affine` the rows were, so that the stored pieces are exactly the sets. Curved ones
+    are searched with the `fit`, and without it the bounds are those of the facets around them.
     """
     outputs = variables.outputs
-    space = space_over(stored, variables.structure, list(variables.graphs.values()))
+    space = _space(stored, variables.structure, list(variables.graphs.values()), fit)
     members, (chains, whole) = space.members, space.members.shape
     if (length := -(-draws // chains)) > whole:
         raise ValueError(
@@ -71,7 +89,7 @@ def carry(
     space.held = np.hstack([space.held, noise[members.owner]])
     if members.convex:
         require_room(variables, len(runs))
-        runner.has_black_box = variables.opaque
+        runner.has_black_box = variables.opaque or bool(fit and fit.opaque and space.true_sets)
         report = _over_pieces(space, outputs, runs, owner, is_affine, runner)
     else:
         # Each member of a discrete set is a piece of its own.
@@ -87,13 +105,20 @@ def carry(
         drawn.attrs["min_ess"] *= length / whole
     # A doubtful range is that of some variable of the fit.
     drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
-    if space.is_unspanned:
-        drawn.faults["range"] = (
-            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
-            "them, so a prediction under an intervention may be too narrow. Write the outcome "
-            "under it as a Deterministic of the model that was sampled."
-        )
+    if not members.convex:
+        _check_resolution(drawn, report, members, quarters_of(members)[point])
+    if space.is_unspanned and not is_affine:
+        drawn.faults["range"] = UNSPANNED
     return drawn
+
+
+def _check_resolution(drawn: Drawn, report: Report, members: Members, quarters: Array) -> None:
+    """Judge the cloud for the new values. Each piece of `report` is one point of one set."""
+    owner, start, count = np.unique(report.owner, return_index=True, return_counts=True)
+    runs, d = Runs(owner, start, start + count), report.facets.shape[1] - 1
+    drawn.runs["point_quarter"] = ("run_point", quarters)
+    if fault := too_coarse(members, report.bounds[:, d:, 0], runs, quarters):
+        drawn.faults["resolution"] = f"{drawn.faults.get('resolution', '')} {fault}".strip()
 
 
 def _over_pieces(
@@ -107,8 +132,32 @@ def _over_pieces(
         for regions, own in zip(batches, owners, strict=True)
     ]
     runner.begin("Predicting", len(tasks))
-    report = Report.join(runner.map(_report, runner.share(outputs), tasks))
-    return replace(report, complete=space.members.complete[runs])
+    # The regions may hold the model's functions, which only what is shared can carry.
+    shared = runner.share((outputs, tasks))
+    report = Report.join(runner.map(_report_task, shared, range(len(tasks))))
+    return _with_definitions(report, space.members, runs)
+
+
+def _with_definitions(report: Report, members: Members, runs: Array) -> Report:
+    """Pass on what defines curved pieces, for joint questions about the predictions."""
+    if not members.has_constraints:
+        return report
+    stored = members.stored.runs
+    start, stop = (stored[f"constraint_{end}"].values[runs] for end in ("start", "stop"))
+    table = np.column_stack([stored[f"constraint_{key}"] for key in ("number", "level", "slack")])
+    return replace(
+        report,
+        excess=members.excess[runs],
+        precise=members.precise[runs],
+        margin=stored["run_margin"].values[runs],
+        constraint_count=stop - start,
+        constraints=table[spans(start, stop)[0]],
+    )
+
+
+def _report_task(shared: tuple[Outputs, list], number: int) -> Report:
+    outputs, tasks = shared
+    return _report(outputs, tasks[number])
 
 
 def _report(outputs: Outputs, task: tuple[Regions, Array, bool]) -> Report:

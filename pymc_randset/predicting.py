@@ -50,7 +50,7 @@ def predicted(
 
     is_affine = bool(fit and fit.problem.affine and stored.evidence == "rows")
     suffices = not fit or (
-        may_carry and can_carry(stored, now, [*graphs.values()], draws, is_affine)
+        may_carry and can_carry(stored, now, [*graphs.values()], draws, is_affine, fit)
     )
     again = None if suffices else fit
     variables = Variables(
@@ -66,7 +66,7 @@ def predicted(
         drawn = draw_sets(Job(again, variables, draws, entropy, runner), method)
         drawn.model = binding.record_of(again).to_dataset()
     else:
-        drawn = carry(stored, variables, draws, is_affine, rng, runner)
+        drawn = carry(stored, variables, draws, is_affine, rng, runner, fit)
         drawn.model = stored.model
 
     count = len(next(iter(drawn.bounds.values())))

@@ -24,8 +24,8 @@ def answers(idata, group="posterior"):
     ]
 
 
-# A cloud of a size that suits a test leaves `discrete` 2% short.
-@pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.")
+# A cloud of a size that suits a test leaves `discrete` 2% short, and more across a thin set.
+@pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.", "ignore:.*coarse for this")
 @pytest.mark.parametrize("method", ["vertex", "discrete", "contour"])
 def test_every_answer_survives_saving(method, tmp_path):
     model = REFERENCES["truss, one reading"].build()

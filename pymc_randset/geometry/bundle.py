@@ -32,6 +32,9 @@ _SHARES = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
 #: failure that no new plane explains.
 _SHRINK = 0.8
 _RETREAT = 0.2
+#: A step that a curved side turns back, and that gains under this share of its promise, has passed
+#: the lowest point of a round face. The next is this share as long.
+_OVERSHOT = 0.5
 
 
 class Minima(NamedTuple):
@@ -114,20 +117,23 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
             result.floor[at[done]] = bundle.value[done] - (depth + 2 * d * TILT) * scale[at[done]]
         if not len(bundle := bundle[~done]):
             break
-        if not (below := add_plane(_advance(found, end, scale, bundle, step[~done]))).all():
+        beyond = _advance(found, end, scale, bundle, step[~done], gain[~done])
+        if not (below := add_plane(beyond)).all():
             bundle.radius[~below] *= _RETREAT
     return result
 
 
-def _advance(found: Extremes, end: Array, scale: Array, bundle: _Bundle, step: Array) -> Array:
+def _advance(
+    found: Extremes, end: Array, scale: Array, bundle: _Bundle, step: Array, promise: Array
+) -> Array:
     """Move to the best point along the step; return the next beyond it, where the model erred."""
     regions = found.regions
     end = end[bundle.number]
     piece = found.piece(end)
     unit = regions.unit(piece)
     every = np.arange(len(end))
-    far = np.clip(bundle.x + step * unit, regions.lower[piece], regions.upper[piece])
-    far = regions.entered(piece, far, bundle.x)
+    aim = np.clip(bundle.x + step * unit, regions.lower[piece], regions.upper[piece])
+    far = regions.entered(piece, aim, bundle.x)
     line = bundle.x[:, None] + _SHARES[:, None] * (far - bundle.x)[:, None]
     line[:, -1] = far
     # A curved piece need not hold the line between two members.
@@ -147,6 +153,9 @@ def _advance(found: Extremes, end: Array, scale: Array, bundle: _Bundle, step: A
     blocked = np.abs((far - line[:, 0]) / unit - step).max(1) > length / 2
     factor = np.where(blocked, _RETREAT, np.where(whole, 2, _SHRINK))
     bundle.radius = np.minimum(factor * np.where(whole & ~blocked, bundle.radius, length), 1)
+    if isinstance(regions, Curved):
+        overshot = (far != aim).any(1) & (gained < _OVERSHOT * promise) & ~blocked
+        bundle.radius[overshot] = _OVERSHOT * length[overshot]
     return line[every, np.where(whole | concave, best, np.minimum(best + 1, len(_SHARES) - 1))]
 
 

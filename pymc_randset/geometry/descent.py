@@ -132,6 +132,7 @@ def descend(
     directions: Array,
     guess: Array,
     patience: int = _ITERATIONS,
+    small_step: float = _SMALL_STEP,
 ) -> Found:
     """Search the sets `owner` from `guess`, where the linearisation at their anchors has led.
 
@@ -189,7 +190,7 @@ def descend(
         way = np.abs((walk.x - anchor[at]) / scale).max(1)
         way = np.maximum(way, _LEAST_WAY * np.minimum(longest[at], 1))
         newton = was_free[at] & free & (size <= _NEWTON * np.abs(last[at]).max(1))
-        converged = (newton | (size <= _SMALL_STEP * way)) & (violation <= _CLOSE)
+        converged = (newton | (size <= small_step * way)) & (violation <= _CLOSE)
         done = solved & (converged | (size <= _ROUNDING))
         found[at[done]] = _finish(problem, near, walk[done], step[done], basis[done], free[done])
         was_free[at] = solved & free

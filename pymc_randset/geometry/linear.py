@@ -1,7 +1,7 @@
 """Linearise a drawn set at its anchor, keeping only the sides that come near."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import TypeVar
 
@@ -57,7 +57,7 @@ class Found(Batch):
 
 
 @dataclass
-class Nearby:
+class Nearby(Batch):
     """Drawn sets, with only the rows' sides that come near each anchor."""
 
     z: Array
@@ -77,6 +77,12 @@ class Nearby:
     def violation(self, sides: Array, owner: Array | slice = slice(None)) -> Array:
         """Return how far points with these sides lie outside their sets, in margins."""
         return (self.levels[owner] - sides).max(1, initial=0.0) / self.margin[owner]
+
+    def only(self, places: Array) -> "Nearby":
+        """Keep each set's sides at its own `places`."""
+        at = np.arange(len(self))[:, None], places
+        names = ("columns", "levels", "sides", "slopes")
+        return replace(self, **{name: getattr(self, name)[at] for name in names})
 
 
 def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:

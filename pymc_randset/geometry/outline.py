@@ -12,7 +12,7 @@ from pymc_randset.geometry.linear import Found, Nearby, linear_step, with_enough
 from pymc_randset.sources.problem import Problem, Sets
 
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
-_FLAT = 0.03
+FLAT = 0.03
 #: Nor may its slopes turn by more than this share across it.
 _FLAT_TURN = 0.15
 #: Beyond this error or turn, directions that shared a corner of the linearisation may part, and
@@ -121,7 +121,7 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
         size = np.maximum(np.ptp(linear, axis=1), _LEAST_SIZE * problem.scale)
         error = (np.abs(points - linear) / size[:, None]).max((1, 2))
         turn = problem.turn(points - anchor[:, None]).max(1)
-        flat = (error <= _FLAT) & (turn <= _FLAT_TURN)
+        flat = (error <= FLAT) & (turn <= _FLAT_TURN)
         curved = (error > _CURVED) | (turn > _CURVED_TURN)
         tried = valid.copy()
         for wanted in (places % _ONE_IN == 0, d == 2):
@@ -153,14 +153,15 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
 
 
 def facets(problem: Problem, shape: Outline) -> tuple[Array, Array]:
-    """Return each facet's piece, normal and offset: ``normal @ (x - first point) >= offset``.
+    """Return the facets of straight pieces: whose each is, and its normal and offset.
 
-    A facet that no search met is left out, which errs outward.
+    A piece has ``normal @ (x - first point) >= offset``. A facet that no search met is left out,
+    which errs outward.
     """
     near, d = shape.near, problem.d
     if d <= 2:
         return np.empty(0, int), np.empty((0, d + 1))
-    piece, place = np.nonzero(shape.binding & (shape.flat & shape.valid[:, 1:].any(1))[:, None])
+    piece, place = np.nonzero(shape.binding & shape.valid[:, 1:].any(1, keepdims=True))
     normals = near.slopes[piece, place] / problem.scale
     shift = shape.points[piece, 0] - near.z[piece, :d]
     offsets = np.minimum((near.levels - near.sides)[piece, place] - (normals * shift).sum(1), 0.0)

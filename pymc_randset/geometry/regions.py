@@ -13,7 +13,9 @@ from scipy.stats import qmc
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import MEMBER, enter
-from pymc_randset.geometry.outline import Outline
+from pymc_randset.geometry.linear import Nearby
+from pymc_randset.geometry.outer import Outer, own_points
+from pymc_randset.geometry.outline import FLAT, Outline
 from pymc_randset.geometry.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, with_x
 
@@ -153,17 +155,19 @@ class Regions:
 
 @dataclass(frozen=True, kw_only=True)
 class Curved(Regions):
-    """Pieces whose true sides are known; their facets are those sides, linearised at the anchor."""
+    """Pieces whose true sides are known; their facets are only those sides made straight."""
 
     problem: Problem
-    outline: Outline
+    near: Nearby
+    #: Whether the facets are close enough to stand for each piece.
+    is_flat: Array
 
     @property
     def flat(self) -> Array:
-        return self.outline.flat
+        return self.is_flat
 
     def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
-        near = self.outline.near
+        near = self.near
         z = with_x(near.z[piece], x)
         sides = self.problem.sides(z, near.columns[piece])
         slopes = self.problem.slopes(z, near.columns[piece], sides) / self.problem.scale
@@ -171,24 +175,26 @@ class Curved(Regions):
         return slopes * self.unit(piece)[:, None], np.minimum(near.levels[piece] - sides, 0)
 
     def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
-        near = self.outline.near
+        near = self.near
         levels = near.levels - MEMBER * near.margin[:, None]
         inside = self.problem.holds(near.z, levels, piece, x, near.columns)
         return np.where(inside[..., None], x, fallback[:, None])
 
     def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
-        near = self.outline.near
-        found = enter(self.problem, near, piece, x, MEMBER * near.margin[piece])
+        found = enter(self.problem, self.near, piece, x, MEMBER * self.near.margin[piece])
         x = np.clip(found.x, self.lower[piece], self.upper[piece])
         return np.where(found.member[:, None], x, fallback)
 
+    def select(self, piece: Array) -> "Regions":
+        own = replace(self, near=self.near[piece], is_flat=self.is_flat[piece])
+        return Regions.select(own, piece)
+
 
 def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
+    """Return pieces with their sides, linearised at the anchors, for facets."""
     near, d = shape.near, problem.d
-    # Each piece's own points, over and over, so that any place is as likely as another.
-    places = np.arange(shape.valid.shape[1]) % shape.valid.sum(1)[:, None]
     regions = Regions(
-        np.take_along_axis(shape.points, places[..., None], axis=1),
+        own_points(shape),
         np.hstack([near.z[:, d:], noise]),
         shape.points.min(1),
         shape.points.max(1),
@@ -198,30 +204,19 @@ def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
         problem.inside,
         spanned=d <= 2,
     )
-    return regions if problem.affine else Curved(**vars(regions), problem=problem, outline=shape)
+    if problem.affine:
+        return regions
+    return Curved(**vars(regions), problem=problem, near=near, is_flat=shape.flat)
 
 
-def polygon_facets(points: Array) -> tuple[Array, Array]:
-    """Return the facets of the hulls of (pieces, places, 2), about each piece's first point.
-
-    This is Quickhull (Barber et al. 1996): each edge gains the point furthest beyond it.
-    """
-    width = np.ptp(points, axis=1, keepdims=True)
-    unit = np.where(width > 0, width, 1.0)
-    y = (points - points[:, :1]) / unit
-    ring = np.column_stack([y.argmax(1), y.argmin(1)])
-    for _ in range(points.shape[1]):
-        corners = np.take_along_axis(y, ring[..., None], axis=1)
-        normals = (np.roll(corners, -1, axis=1) - corners) @ np.array([[0, 1], [-1, 0]])
-        heights = normals @ y.transpose(0, 2, 1)
-        beyond = heights.min(-1) < (normals * corners).sum(-1) - np.sqrt(np.finfo(float).eps)
-        if not beyond.any():
-            break
-        ring = np.stack([ring, np.where(beyond, heights.argmin(-1), ring)], -1).reshape(len(y), -1)
-        repeats = ring == np.roll(ring, 1, axis=1)
-        repeats[:, 0] = False
-        counts = (~repeats).sum(1, keepdims=True)
-        order = np.argsort(repeats, axis=1, kind="stable")
-        places = np.take_along_axis(order, np.minimum(np.arange(counts.max()), counts - 1), axis=1)
-        ring = np.take_along_axis(ring, places, axis=1)
-    return normals / unit, heights.min(-1)
+def enclosed(regions: Curved, outer: Outer) -> Curved:
+    """Return curved pieces with facets that enclose them."""
+    return replace(
+        regions,
+        origin=regions.points[:, 0],
+        normals=outer.normals,
+        offsets=outer.offsets,
+        spanned=False,
+        near=outer.near,
+        is_flat=outer.excess <= FLAT,
+    )

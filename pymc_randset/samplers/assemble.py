@@ -40,7 +40,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         "run_set": report.owner,
         "run_start": stops - report.point_count,
         "run_stop": stops,
-        "run_complete": report.complete.astype(np.int8),
+        "run_complete": np.ones(len(report), np.int8),
+        "run_excess": report.excess,
     }
     runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
     for name, values in variables.at(variables.pointwise, report.z[first]).items():
@@ -51,7 +52,7 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
             runs[name] = (("run", *axes), values[report.owner[order]])
         elif variables.size(name) <= FEW:
             points[name] = values[np.repeat(report.owner, report.point_count)]
-    if (d := variables.structure.d) > 2 or report.ellipsoids.size:
+    if (d := variables.structure.d) > 2 or report.ellipsoids.size or len(report.constraints):
         # Unlabelled, so that selecting labels cannot set the members against their facets.
         runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
     if len(report.facets):
@@ -68,6 +69,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         runs["ellipsoid_centre"] = (("run", "coordinate"), report.ellipsoids[order, 0])
         axes = ["run", "coordinate", "other_coordinate"]
         runs["ellipsoid_precision"] = (axes, report.ellipsoids[order, 1:])
+    if len(report.constraints):
+        runs |= _constraints(report, order)
     drawn = Drawn(chains, {name: bounds[name] for name in variables.requested}, points, runs)
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
@@ -80,6 +83,22 @@ def assemble(report: Report, variables: Variables, chains: int) -> Drawn:
         drawn.pieces = {name: pieces[name] for name in variables.with_members}
     _judge_ranges(drawn, report, variables)
     return drawn
+
+
+def _constraints(report: Report, order: Array) -> dict:
+    """Return the variables of the runs group that define curved pieces."""
+    ends = np.cumsum(report.constraint_count)
+    number, level, slack = report.constraints.T
+    # A file cannot hold a dimension of no length.
+    precise = {"run_precise": (("run", "precise_coordinate"), report.precise[order])}
+    return (precise if report.precise.size else {}) | {
+        "run_margin": ("run", report.margin[order]),
+        "constraint_start": ("run", (ends - report.constraint_count)[order]),
+        "constraint_stop": ("run", ends[order]),
+        "constraint_number": ("constraint", number.astype(np.int32)),
+        "constraint_level": ("constraint", level),
+        "constraint_slack": ("constraint", slack),
+    }
 
 
 def _judge_ranges(drawn: Drawn, report: Report, variables: Variables) -> None:

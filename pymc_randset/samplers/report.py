@@ -9,12 +9,13 @@ from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, first_of_each, row_k
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import values_at
 from pymc_randset.geometry.linear import RETRY, enough_rows
+from pymc_randset.geometry.outer import Outer, enclose
 from pymc_randset.geometry.outline import LISTED, facets, outline
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
-from pymc_randset.geometry.regions import Regions, of_outline
+from pymc_randset.geometry.regions import Curved, Regions, enclosed, of_outline
 from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import Outputs
-from pymc_randset.sources.problem import Problem, Sets
+from pymc_randset.sources.problem import Problem, Sets, with_x
 
 #: Besides two for each dimension, a piece has about this many points at which to keep the sides
 #: and values.
@@ -30,9 +31,7 @@ class Report(Batch):
     z: Array
     point_count: Array
     facet_count: Array
-    #: For each piece: whether its points and facets describe it in every direction, and whether
-    #: the search for its extremes settled.
-    complete: Array
+    #: For each piece: whether the search for its extremes settled.
     settled: Array
     #: (pieces, d + outputs, 2)
     bounds: Array
@@ -44,6 +43,28 @@ class Report(Batch):
     facets: Array
     #: For round pieces, (pieces, 1 + d, d): the centre and precision of an ellipsoid around each.
     ellipsoids: Array
+    #: For each piece: about the share by which its facets and its ellipsoid may be too wide.
+    excess: Array
+    #: What defines a curved piece: the sampler's precise coordinates, the slack against which a
+    #: violation is judged, and its count of constraints.
+    precise: Array
+    margin: Array
+    constraint_count: Array
+    #: Each constraint's number, its level, and its slack at the piece's first point.
+    constraints: Array
+
+
+def _straight(count: int) -> dict[str, Array]:
+    """Return the fields of pieces that their points and facets describe in full."""
+    none = np.empty((count, 0))
+    return {
+        "ellipsoids": none,
+        "excess": np.zeros(count),
+        "precise": none,
+        "margin": np.ones(count),
+        "constraint_count": np.zeros(count, int),
+        "constraints": np.empty((0, 3)),
+    }
 
 
 def describe(
@@ -70,10 +91,16 @@ def _describe(
 ) -> Report:
     shape = outline(problem, pieces)
     regions = of_outline(problem, shape, noise)
+    fields = {}
+    if isinstance(regions, Curved) and problem.d > 1:
+        outer = enclose(problem, shape)
+        regions, fields = enclosed(regions, outer), _defined(problem, outer, shape.points[:, 0])
+        piece, planes = _facets_of(regions)
+    else:
+        piece, planes = facets(problem, shape)
     found = [ranges(target, regions) for target in outputs.targets]
     # The stored outputs' extreme points are members too.
     x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
-    piece, planes = facets(problem, shape)
     return _report(
         outputs,
         regions,
@@ -84,9 +111,28 @@ def _describe(
         z=pieces.z,
         facet_count=np.bincount(piece, minlength=len(pieces)),
         facets=planes,
-        complete=shape.flat | (problem.d <= 2),
         settled=shape.settled,
+        **fields,
     )
+
+
+def _defined(problem: Problem, outer: Outer, first: Array) -> dict[str, Array]:
+    """Return the fields that define curved pieces, whose `first` points are given."""
+    near = outer.near
+    slack = problem.sides(with_x(near.z, first), near.columns) - near.levels
+    is_own = np.arange(slack.shape[1]) < outer.count[:, None]
+    return {
+        "excess": outer.excess,
+        "precise": near.z[:, problem.d :],
+        "margin": near.margin,
+        "constraint_count": outer.count,
+        "constraints": np.stack([near.columns, near.levels, slack], axis=-1)[is_own],
+    }
+
+
+def _facets_of(regions: Regions, wanted: bool = True) -> tuple[Array, Array]:
+    piece, place = np.nonzero((regions.offsets > -np.inf) & wanted)
+    return piece, np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]])
 
 
 def of_regions(
@@ -98,7 +144,7 @@ def of_regions(
 ) -> Report:
     """Report regions that hold their own facets, about their first points."""
     count, _, d = regions.points.shape
-    x, valid = regions.points, np.ones(count, bool)
+    x = regions.points
     if d > LISTED:
         # The first, and those that span the box.
         ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
@@ -106,7 +152,7 @@ def of_regions(
     for own in () if are_exact else found:
         # However a function's range over a curved set is found, the set itself was searched.
         np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
-    piece, place = np.nonzero((regions.offsets > -np.inf) & (d > 2 or regions.is_round))
+    piece, planes = _facets_of(regions, not regions.spanned)
     fields = {}
     if isinstance(regions, Shells):
         fields["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])
@@ -119,9 +165,8 @@ def of_regions(
         owner=owner,
         z=np.hstack([x[:, 0], regions.held[:, : regions.held.shape[1] - outputs.noise]]),
         facet_count=np.bincount(piece, minlength=count),
-        facets=np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]]),
-        complete=valid,
-        settled=valid,
+        facets=planes,
+        settled=np.ones(count, bool),
         **fields,
     )
 
@@ -150,7 +195,7 @@ def _report(
         quality=np.hstack([none.astype(np.int8), *[f.quality for f in found]]),
         slack=np.hstack([none.astype(np.float32), *slack], dtype=np.float32),
         points=points,
-        **{"ellipsoids": none, **fields},
+        **_straight(len(x)) | fields,
     )
 
 
@@ -165,12 +210,11 @@ def of_points(z: Array, d: int, outputs: Outputs, rng: np.random.Generator) -> R
         z=z,
         point_count=1 * yes,
         facet_count=0 * yes,
-        complete=yes,
         settled=yes,
         bounds=np.hstack([z[:, :d], values])[..., None].repeat(2, axis=-1),
         quality=np.zeros(values.shape, np.int8),
         slack=np.zeros(values.shape, np.float32),
         points=np.hstack([z[:, :d], stored]),
         facets=np.empty((0, d + 1)),
-        ellipsoids=rows[:, :0],
+        **_straight(len(z)),
     )

@@ -17,6 +17,7 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.lookup import known_names, space_of
+from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.space import Space
 from pymc_randset.stats.user_function import AtTable, Function, function_of
 from pymc_randset.storage import Stored
@@ -161,5 +162,6 @@ def _over_sets(
         doubtful = result.quality == Quality.DOUBTFUL
     if runs is not None:
         return Answer(bounds[None] * SIGNS, found[None] * SIGNS, doubtful[None], space.apart)
+    warn_if_coarse(members, at_members)
     bounds, found = (members.per_set(np.minimum, v) * SIGNS + 0.0 for v in (bounds, found))
     return Answer(bounds, found, members.per_set(np.maximum, doubtful), space.apart)

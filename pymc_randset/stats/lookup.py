@@ -23,6 +23,7 @@ from pymc_randset.model.structure import Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members
 from pymc_randset.stats.space import (
+    UNSPANNED,
     Space,
     as_argument,
     is_cut_by_facets,
@@ -59,11 +60,7 @@ def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Sp
     """Return the variables as `model` gives them, or that of the ``with`` block, or none."""
     space = _space_of(stored, names, model)
     if space.is_unspanned:
-        warn(
-            f"The sets are curved, and in {space.cut} dimensions their stored members do not span "
-            f"them, so this answer about {list(space.graphs)} may be too narrow. Define the "
-            "quantity you need as a Deterministic, and sample its bounds."
-        )
+        warn(UNSPANNED)
     return space
 
 
@@ -183,7 +180,8 @@ def _needs_no_model(members: Members) -> bool:
     ends = members.run_ranges()
     varies = (ends[..., 0] < ends[..., 1]).any(0)
     is_parameter = np.isin(members.column_names, members.stored.set_valued)
-    return bool(is_parameter[varies].all() or (varies.sum() == 1 and np.isfinite(ends).all()))
+    is_known = is_parameter[varies].all() and not members.needs_fit
+    return bool(is_known or (varies.sum() <= 1 and np.isfinite(ends).all()))
 
 
 @double_precision()

@@ -2,7 +2,8 @@
 
 A run of a `discrete` result is a list of members. A run of a `vertex` result is a convex piece,
 spanned by its points; beyond two dimensions it has too many corners to list, and its facets
-give the rest. A run of a `contour` result is round, and lies within its facets and its ellipsoid.
+give the rest. If its rows are curved it reaches beyond its points, and its facets enclose it.
+A run of a `contour` result is round, and lies within its facets and its ellipsoid.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,9 @@ from pymc_randset.storage import POINT, Stored
 #: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
 #: by a few percent, so they do not match if this share of the facets is passed by this share.
 _TRIED, _BEYOND = 100, 0.1
+#: Facets stand for curved pieces if this share of them is too wide by at most the second share,
+#: which is also what a proof allows.
+_MOST, _TIGHT = 0.95, 0.01
 
 
 def chosen(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
@@ -133,9 +137,40 @@ class Members:
         return stored["ellipsoid_centre"].values[runs], stored["ellipsoid_precision"].values[runs]
 
     @property
-    def complete(self) -> Array:
-        """Whether each run's points and facets describe it in every direction."""
-        return self.stored.runs["run_complete"].values > 0
+    def excess(self) -> Array:
+        """About the share by which each run's facets and ellipsoid may be wider than it."""
+        runs = self.stored.runs
+        return runs["run_excess"].values if "run_excess" in runs else np.zeros(len(self.start))
+
+    @property
+    def precise(self) -> Array:
+        """The sampler's precise coordinates on each curved run."""
+        runs = self.stored.runs
+        return (
+            runs["run_precise"].values if "run_precise" in runs else np.empty((len(self.start), 0))
+        )
+
+    @property
+    def has_constraints(self) -> bool:
+        """Whether the pieces are curved, and what defines them was stored."""
+        return "constraint_level" in self.stored.runs
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the pieces are so curved that their facets and ellipsoids are much wider."""
+        return self.has_constraints and bool(np.quantile(self.excess, _MOST) > _TIGHT)
+
+    @property
+    def is_shape_unknown(self) -> bool:
+        """Whether they are sets of row evidence from a release that took them all as straight."""
+        stored = self.stored
+        is_of_rows = stored.group != "prior" and stored.sets.attrs["method"] == "vertex"
+        return is_of_rows and "run_excess" not in stored.runs
+
+    @property
+    def needs_fit(self) -> bool:
+        """Whether the fit can say more about the pieces than what is stored of them."""
+        return self.is_loose or self.is_shape_unknown
 
     def run_ranges(self) -> Array:
         """Return (runs, columns, 2). An enclosure reaches beyond the members' own values."""

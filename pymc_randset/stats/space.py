@@ -7,6 +7,7 @@ range, which errs outward.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,14 +15,16 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.regions import Regions, polygon_facets
+from pymc_randset.geometry.polygons import polygon_facets
+from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.rounds.shells import Shells
-from pymc_randset.geometry.target import Target
+from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.labels import read_labels
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Coordinates, unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members, padded, spans
+from pymc_randset.stats.true_sets import TrueSets
 from pymc_randset.storage import Stored
 
 #: A plane is exact if it fits to this share of the values' spread.
@@ -30,10 +33,15 @@ _EXACT = 1e-7
 _BATCH = 4000
 #: Besides its members, a piece is surveyed at about this many points.
 _SURVEYED = 32
-#: This share of the pieces may be curved, and so only roughly known, before an answer warns.
-_CURVED = 0.05
+#: Two facets are parallel if their unit normals agree to this many decimals.
+_PARALLEL = 6
 #: Across a coordinate that ranges freely, an ellipsoid loses this share of its squared radius.
 _FLAT = 1e-5
+UNSPANNED = (
+    "These sets were saved by an earlier release, which did not record whether their sides are "
+    "curved. If they are, an answer about several parameters together may be too narrow. Pass "
+    "`model=` if it is linear, and otherwise run rs.sample_posterior_sets again."
+)
 
 
 @dataclass
@@ -59,10 +67,39 @@ class Space:
     #: where the model no longer holds that fit, as with no model or after ``pm.do``.
     fit: Callable[[], Fit] | None = None
 
-    @property
+    @cached_property
+    def _fit(self) -> Fit | None:
+        try:
+            return self.fit() if self.fit else None
+        except (KeyError, ValueError):
+            # The draws of pm.sample were dropped or changed. The stored facets still hold.
+            return None
+
+    @cached_property
+    def true_sets(self) -> TrueSets | None:
+        """The curved pieces themselves, if their facets are loose and the fit can rebuild them."""
+        if not (self.cut and self.has_size and self.members.is_loose and self._fit):
+            return None
+        sets = TrueSets(self._fit, self.members, self.x)
+        return sets if sets.agree else None
+
+    @cached_property
     def is_unspanned(self) -> bool:
-        """Whether too many pieces are curved, and so only roughly known."""
-        return bool(self.cut > 2 and self.has_size and self.members.complete.mean() < 1 - _CURVED)
+        """Whether the pieces may be curved, and reach beyond all that is stored of them."""
+        if not (self.cut and self.has_size and self.members.is_shape_unknown):
+            return False
+        return not (self._has_parallel_facets() or (self._fit and self._fit.problem.affine))
+
+    def _has_parallel_facets(self) -> bool:
+        """Whether the same few slanted facets bound all the pieces, as only straight rows do."""
+        members, runs = self.members, np.arange(len(self.members.start))
+        points = self.x[padded(members.start, members.stop), : self.cut]
+        normals, offsets = _facets(members, runs, points)
+        normals = normals[offsets > -np.inf] * np.diff(self.box[:, : self.cut]).mean(0).T
+        normals = normals[(normals != 0).sum(1) > 1]
+        normals = (normals / np.linalg.norm(normals, axis=1, keepdims=True)).round(_PARALLEL)
+        most = min(2 * members.stored.sets.attrs.get("rows", 0) + self.cut, len(normals) / 2)
+        return len(np.unique(normals, axis=0)) <= most
 
     @property
     def has_size(self) -> bool:
@@ -103,8 +140,11 @@ class Space:
             if self.cut:
                 normals, offsets = _facets(members, own, points[..., : self.cut])
                 normals = np.pad(normals, ((0, 0), (0, 0), (0, d - self.cut)))
-                regions = replace(regions, normals=normals, offsets=offsets, spanned=d == 2)
-            yield _rounded(regions, *members.ellipsoids(own)) if self.is_round else regions
+                spanned = d == 2 and not members.has_constraints
+                regions = replace(regions, normals=normals, offsets=offsets, spanned=spanned)
+            if self.is_round:
+                regions = _rounded(regions, *members.ellipsoids(own))
+            yield self.true_sets.within(regions, own, values > FEW) if self.true_sets else regions
 
     @property
     def is_round(self) -> bool:
@@ -124,21 +164,13 @@ def _rounded(regions: Regions, centre: Array, precision: Array) -> Shells:
 
 
 def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]:
-    if points.shape[-1] == 2 and not members.is_round:
+    if points.shape[-1] == 2 and not (members.is_round or members.has_constraints):
         return polygon_facets(points)
     normals, offsets = members.facets(runs, points.shape[-1])
-    complete = members.complete[runs]
-    if complete.all():
-        return normals, offsets
-    # A curved piece has no stored facets. Slabs along its members' principal axes stand in.
-    width = np.ptp(points, axis=1, keepdims=True)
-    unit = np.where(width > 0, width, 1.0)
-    y = (points - points.mean(1, keepdims=True)) / unit
-    axes = np.linalg.eigh(y.swapaxes(1, 2) @ y)[1].swapaxes(1, 2) / unit
-    slabs = np.concatenate([axes, -axes], axis=1)
-    heights = (slabs @ (points - points[:, :1]).swapaxes(1, 2)).min(-1)
-    heights[complete] = -np.inf
-    return np.concatenate([normals, slabs], axis=1), np.hstack([offsets, heights])
+    if members.has_constraints and not offsets.shape[1]:
+        # One facet that binds nowhere, since regions with none count as boxes.
+        return 0 * points[:, :1], np.full((len(runs), 1), -np.inf)
+    return normals, offsets
 
 
 def is_cut_by_facets(members: Members, d: int) -> bool:

@@ -7,7 +7,7 @@ from scipy import optimize, spatial
 from pymc_randset.geometry.descent import lowest, reanchor
 from pymc_randset.geometry.linear import Status, nearby
 from pymc_randset.geometry.outline import outline
-from pymc_randset.geometry.regions import polygon_facets
+from pymc_randset.geometry.polygons import polygon_facets
 from pymc_randset.sources.laws import NORMAL, IntervalLaw
 from pymc_randset.sources.problem import Problem, Sets
 from pymc_randset.sources.rows import Rows

@@ -258,5 +258,8 @@ def test_a_round_set_reaches_as_far_at_a_slant():
         rs.IntervalCensored("y", pm.Normal.dist((x**2).sum(), 0.1), lower=-5, upper=1)
     idata = fit(model, draws=1000, method="vertex")
     angles = np.linspace(0, 1, 12)
-    hull = rs.selection_expectation(idata, "x", np.column_stack([np.cos(angles), np.sin(angles)]))
-    assert hull["support"].values == pytest.approx(ends(idata, "x")[..., 1].mean(), rel=0.003)
+    slanted, radius = np.column_stack([np.cos(angles), np.sin(angles)]), ends(idata, "x")[..., 1]
+    true, wide = (rs.selection_expectation(idata, "x", slanted, model=m) for m in (model, None))
+    assert true["support"].values == pytest.approx(radius.mean(), rel=0.003)
+    # With no model the polygon around the set stands for it.
+    assert (wide["support"] >= true["support"] - 0.003 * radius.mean()).all()

@@ -127,9 +127,13 @@ class Outline:
         """Return the regions for few values or `many`: the sets themselves, where need be."""
         regions = self.regions
         if isinstance(regions, Shells):
-            loose = self.slack > (_FAIR if many else _TIGHT)
-            return replace(regions, contours=contours, loose=loose)
+            return with_contours(regions, contours, self.slack, many)
         return regions.as_polytopes() if many else regions
+
+
+def with_contours(shells: Shells, contours: Contours, slack: Array, many: bool) -> Shells:
+    """Let searches for few values or `many` see the sets themselves, where shells are too wide."""
+    return replace(shells, contours=contours, loose=slack > (_FAIR if many else _TIGHT))
 
 
 @cache

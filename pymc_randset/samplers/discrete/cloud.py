@@ -103,15 +103,16 @@ def run(job: Job, modes: Modes | None) -> Drawn | None:
     stored = {v: values[own][members.order] for v, values in fit.stored.items() if reusable}
     values = variables.at(list(variables.graphs), points[members.order], stored)
     job.runner.begin("Bounding the variables")
-    bounds = {name: widths.bounds_of(values[name], members) for name in values}
+    spans = widths.Runs(members.run_set, members.run_start, members.run_stop)
+    bounds = {name: widths.bounds_of(values[name], spans) for name in values}
     listed = all_values(problem)
     missing, singletons = dict.fromkeys(bounds, 0.0), 0.0
+    quarter, d = np.full(len(members.order), -1, np.int8), max(int((~problem.frozen).sum()), 1)
     if listed is None:
-        thinnable = widths.thinnable(points[members.order], added)
-        d = max(int((~problem.frozen).sum()), 1)
+        quarter = widths.quarters(points[members.order], members.rank, added)
         for name in variables.set_valued + variables.varying:
-            missing[name] = widths.missing_share(values[name], bounds[name], members, thinnable, d)
-        singletons = widths.singleton_share(members, thinnable)
+            missing[name] = widths.missing_share(values[name], bounds[name], spans, quarter, d)
+        singletons = widths.singleton_share(spans, quarter)
         if (
             not fit.reuses
             and _share_beyond(problem, fit.cloud, points, job.rng("reach")) > _MAX_BEYOND
@@ -125,6 +126,7 @@ def run(job: Job, modes: Modes | None) -> Drawn | None:
         "method": "discrete",
         "algorithm": "cloud subsets",
         "cloud_points": len(points),
+        "cloud_dimensions": d,
         "missing_width": max(missing.values()),
         "singleton_share": singletons,
         "other_modes": "not searched, to spare the model"
@@ -137,7 +139,7 @@ def run(job: Job, modes: Modes | None) -> Drawn | None:
     runs = {
         key: ("run", getattr(members, key).astype(np.int32))
         for key in ("run_set", "run_start", "run_stop")
-    }
+    } | {"point_quarter": ("run_point", quarter)}
     quality = "proved" if attrs["exhaustive"] else "searched"
     notes = {name: {"range": quality} for name in variables.varying}
     chains = 1 if job.draws % _CHAINS else _CHAINS

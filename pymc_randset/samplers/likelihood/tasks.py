@@ -74,4 +74,14 @@ def _described(contours: Contours, outputs: Outputs, owner: Array, noise: Array)
         for target, size in zip(outputs.targets, outputs.sizes, strict=True)
     ]
     report = of_regions(outputs, shape.regions, found, owner)
-    return replace(report, settled=shape.settled & contours.peaks.settled)
+    report = replace(report, settled=shape.settled & contours.peaks.settled)
+    if not shape.regions.is_round:
+        return report
+    # The one constraint is the log-likelihood, and the first point is its peak.
+    return replace(
+        report,
+        excess=shape.slack,
+        precise=contours.peaks.held,
+        constraint_count=np.ones(len(owner), int),
+        constraints=np.column_stack([0 * owner, contours.level, contours.depth]),
+    )

@@ -1,0 +1,147 @@
+"""Enclose the curved pieces of drawn sets in polytopes.
+
+A curved side bulges beyond the hull of a piece's extreme points. So each side is linearised at the
+middle of the piece, and moved outward by the error of that. Where the error is large, as on a thin
+bent band, the piece's support function is searched instead.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_randset.common import TINY, Array
+from pymc_randset.geometry.descent import MEMBER, descend
+from pymc_randset.geometry.linear import Nearby
+from pymc_randset.geometry.outline import LISTED, Outline
+from pymc_randset.geometry.polygons import polygon_facets
+from pymc_randset.sources.problem import Problem, with_x
+
+#: A side's error is known only at some points, so the greatest counts this many times. Where the
+#: points are not all the corners, it is the second number.
+_SAFETY = 1.25
+_SAFETY_UNLISTED = 2.0
+#: An error of the other sign counts this much, since a saddle has both.
+_OTHER_SIGN = 0.25
+#: A piece is searched if a side errs by this share of the piece's breadth across it. Beyond a
+#: plane the searched facets are too few to be tight, so it takes the second share.
+_SEARCHED = 0.1
+_SEARCHED_IN_SPACE = 0.3
+#: The searches start at these shares of the chord between the two furthest members. Where the
+#: sides are hollow every corner is a local optimum, and a search from one would stay there.
+_STARTS = (1 / 3, 2 / 3)
+#: They end at a step of this share of their way. The height then errs by about its square.
+_SMALL_STEP = 0.02
+#: They may stop short by this share of the breadth in a plane, and by the second beyond it, where
+#: they miss more corners.
+_SHORT = 0.005
+_SHORT_IN_SPACE = 0.04
+
+
+@dataclass
+class Outer:
+    """Curved pieces: the sides that define them, and facets that enclose them."""
+
+    #: The sides that may bind. Each piece has `count` of its own, and then repeats its first.
+    near: Nearby
+    count: Array
+    #: A piece has ``normals @ (x - its first point) >= offsets``.
+    normals: Array
+    offsets: Array
+    #: About the share of each piece's breadth by which the facets may be too wide.
+    excess: Array
+
+
+def enclose(problem: Problem, shape: Outline) -> Outer:
+    near, points = shape.near, own_points(shape)
+    x = _probes(points)
+    sides = problem.sides(
+        with_x(near.z.repeat(x.shape[1], axis=0), x.reshape(-1, problem.d)),
+        near.columns.repeat(x.shape[1], axis=0),
+    ).reshape(*x.shape[:2], -1)
+    kept, count = _may_bind(near, sides - near.levels[:, None])
+    near, sides = near.only(kept), np.take_along_axis(sides, kept[:, None], axis=2)
+    normals = problem.slopes(with_x(near.z, x[:, 0]), near.columns, sides[:, 0]) / problem.scale
+    rises = (x - x[:, :1]) @ normals.swapaxes(1, 2)
+    errors = sides - sides[:, :1] - rises
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    size = np.abs(errors).max(1)
+    safety = _SAFETY if problem.d <= LISTED else _SAFETY_UNLISTED
+    give = safety * np.maximum(errors.max(1), _OTHER_SIGN * size)
+    at_points = rises[:, 1 : 1 + points.shape[1]]
+    offsets = np.fmin(near.levels - sides[:, 0] - give, at_points.min(1)) - at_points[:, 0]
+    slack = (sides - near.levels[:, None])[:, 1 : 1 + points.shape[1]].min(1)
+    is_own = np.arange(kept.shape[1]) < count[:, None]
+    # A side that stays further from every member than it errs does not shape the piece.
+    shapes = is_own & ~(slack > safety * size + MEMBER * near.margin[:, None])
+    excess = np.where(shapes, size / np.maximum(np.ptp(at_points, axis=1), TINY), 0).max(1)
+    excess = np.where(np.ptp(points, axis=1).any(1), np.fmin(excess, 1), 0)
+    if problem.d > 2:
+        shapes |= is_own & np.take_along_axis(shape.binding, kept, axis=1)
+    offsets = np.where(shapes & np.isfinite(give + offsets), offsets, -np.inf)
+    loose = np.flatnonzero(excess > (_SEARCHED if problem.d == 2 else _SEARCHED_IN_SPACE))
+    if len(loose):
+        directions = _directions(points[loose], normals[loose] * shapes[loose, :, None])
+        found = _support(problem, near[loose], points[loose], directions)
+        more = max(directions.shape[1] - normals.shape[1], 0)
+        normals = np.pad(normals, ((0, 0), (0, more), (0, 0)))
+        offsets = np.pad(offsets, ((0, 0), (0, more)), constant_values=-np.inf)
+        offsets[loose] = -np.inf
+        normals[loose, : found.shape[1]], offsets[loose, : found.shape[1]] = directions, found
+    return Outer(near, count, normals, offsets, excess)
+
+
+def own_points(shape: Outline) -> Array:
+    """Return each piece's own points, over and over, so that any place is as likely as another."""
+    places = np.arange(shape.valid.shape[1]) % shape.valid.sum(1)[:, None]
+    return np.take_along_axis(shape.points, places[..., None], axis=1)
+
+
+def _probes(points: Array) -> Array:
+    """Return the middle of each piece, its points, and the middles of chords between them."""
+    middle = points.mean(1, keepdims=True)
+    return np.hstack([middle, points, (points + np.roll(points, 1, axis=1)) / 2])
+
+
+def _may_bind(near: Nearby, slack: Array) -> tuple[Array, Array]:
+    """Return the places of the sides whose slack varies by more than is left, and their counts.
+
+    To leave a side out errs outward.
+    """
+    least = slack.min(1)
+    is_far = least > np.nan_to_num(np.ptp(slack, axis=1), nan=0) + near.margin[:, None]
+    order = np.argsort(np.where(is_far, np.inf, np.nan_to_num(least)), axis=1, kind="stable")
+    count = np.maximum((~is_far).sum(1), 1)
+    places = np.arange(count.max())
+    return np.take_along_axis(order, places * (places < count[:, None]), axis=1), count
+
+
+def _directions(points: Array, normals: Array) -> Array:
+    """Return the directions in which to bound bent pieces; those of no length stand for none."""
+    if points.shape[-1] == 2:
+        return polygon_facets(points)[0]
+    width = np.ptp(points, axis=1, keepdims=True)
+    unit = np.where(width > 0, width, 1.0)
+    y = (points - points.mean(1, keepdims=True)) / unit
+    axes = np.linalg.eigh(y.swapaxes(1, 2) @ y)[1].swapaxes(1, 2) / unit
+    return np.hstack([axes, -axes, normals])
+
+
+def _support(problem: Problem, near: Nearby, points: Array, directions: Array) -> Array:
+    """Return how low each piece reaches along its directions; -inf where a search failed."""
+    heights = directions @ (points - points[:, :1]).swapaxes(1, 2)
+    # Points are repeated, and each start is to be another.
+    repeats = np.tril((points[:, :, None] == points[:, None]).all(-1), -1).any(-1)
+    order = np.argsort(np.where(repeats[:, None], np.inf, heights), axis=-1, kind="stable")
+    # Along an axis the piece's box bounds it already.
+    least, failed = heights.min(-1), (directions != 0).sum(-1) < 2
+    piece, place = np.nonzero(~failed)
+    first, second = (points[piece, order[piece, place, k]] for k in range(2))
+    for share in _STARTS:
+        start = first + share * (second - first)
+        own = directions[piece, place] * problem.scale
+        found = descend(problem, near, piece, own, start, small_step=_SMALL_STEP)
+        reached = (directions[piece] @ (found.x - points[piece, 0])[..., None])[..., 0]
+        np.minimum.at(least, piece, reached)
+        failed[piece, place] |= ~found.settled
+    short = _SHORT if problem.d == 2 else _SHORT_IN_SPACE
+    return np.where(failed, -np.inf, least - short * (heights.max(-1) - least))

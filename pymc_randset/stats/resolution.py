@@ -1,0 +1,44 @@
+"""Check that the cloud of a `discrete` result is fine enough for the function that is asked."""
+
+import numpy as np
+
+from pymc_randset.arrays import scramble
+from pymc_randset.common import Array, warn
+from pymc_randset.samplers.discrete import widths
+from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.stats.members import Members
+from pymc_randset.storage import POINT
+
+
+def quarters_of(members: Members) -> Array:
+    """Return the quarter of the cloud that each point is in, or -1 if any cloud would have it."""
+    stored = members.stored
+    if "point_quarter" in stored.runs:
+        return stored.runs["point_quarter"].values
+    # Earlier releases did not store the quarters, and any split at random will do.
+    quarters = (scramble(np.arange(stored.points.sizes[POINT])) % widths.QUARTERS).astype(np.int8)
+    return np.full_like(quarters, -1) if stored.sets.attrs.get("exhaustive") else quarters
+
+
+def too_coarse(members: Members, values: Array, runs: widths.Runs, quarters: Array) -> str | None:
+    """Return a warning if the ranges of some values, (points, values), lack much of their width."""
+    attrs = members.stored.sets.attrs
+    d = attrs.get("cloud_dimensions") or members.coordinates().shape[1]
+    with np.errstate(all="ignore"):
+        missing = widths.missing_share(values, widths.bounds_of(values, runs), runs, quarters, d)
+    if missing <= MAX_SHORTFALL:
+        return None
+    return (
+        f"The cloud of {attrs['cloud_points']:,} points is too coarse for this question: the "
+        f"bounds are too narrow by about {missing:.1%}. Fit with method='vertex', or take many "
+        "more draws in pm.sample."
+    )
+
+
+def warn_if_coarse(members: Members, values: Array) -> None:
+    """Warn if the sets are lists of points, and too few to bound these values at those points."""
+    if members.convex:
+        return
+    runs = widths.Runs(members.owner, members.start, members.stop)
+    if fault := too_coarse(members, values, runs, quarters_of(members)):
+        warn(fault)
