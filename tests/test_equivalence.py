@@ -5,6 +5,7 @@ narrower or elsewhere. Each new feature adds its route here, or its model to `aw
 """
 
 import inspect
+import json
 import warnings
 from dataclasses import dataclass
 
@@ -38,19 +39,14 @@ class Answer:
 @dataclass
 class Fitted:
     case: object
-    model: pm.Model
-    #: The same sets with and without the quantity among them.
-    declared: object
+    #: The sets, with the quantity among them as "q".
     idata: object
 
 
 @pytest.fixture(scope="module", params=CASES)
 def fitted(request):
     case = CASES[request.param]
-    model = case.model(declared=True)
-    declared = fit(model, draws=DRAWS, **case.options)
-    plain = case.model()
-    return Fitted(case, plain, declared, fit(plain, draws=DRAWS, **case.options))
+    return Fitted(case, fit(case.model(declared=True), draws=DRAWS, **case.options))
 
 
 def of_bounds(bounds, level):
@@ -59,7 +55,7 @@ def of_bounds(bounds, level):
 
 
 def assert_agree(found, fitted, is_tight=True):
-    reference = of_bounds(ends(fitted.declared, "q"), fitted.case.level)
+    reference = of_bounds(ends(fitted.idata, "q"), fitted.case.level)
     widths = np.diff(reference.values.reshape(2, 2)).repeat(2)
     assert (widths > 0).all(), "the case must have imprecision to lose"
     noise = SIGMAS * np.hypot(found.errors, reference.errors) * np.any(found.errors)
@@ -86,15 +82,20 @@ def jointly(idata, function, level, **options):
 
 def with_quantity(model, case):
     with model:
-        pm.Deterministic("q", case.graph(model))
+        pm.Deterministic("later", case.graph(model))
     return model
 
 
 def predicted(idata, model, case):
+    """Return the prediction and its answer, with an error only if other sets were drawn for it."""
+    first = json.loads(idata["posterior_sets"].attrs["set_valued"])[0]
     found = rs.sample_predictive_sets(
-        idata, "q", model=model, progressbar=False, extend_inferencedata=False
+        idata, ["later", first], model=model, progressbar=False, extend_inferencedata=False
     )
-    return found, of_bounds(ends(found, "q", "predictive"), case.level)
+    answer = of_bounds(ends(found, "later", "predictive"), case.level)
+    if np.allclose(ends(found, first, "predictive"), ends(idata, first), 1e-3, 0):
+        answer.errors = 0.0
+    return found, answer
 
 
 def reloaded(idata, folder):
@@ -126,10 +127,7 @@ def model(request, fitted):
 
 
 def test_a_deterministic_added_after_the_fit(fitted, model):
-    found = jointly(fitted.idata, lambda q: q, fitted.case.level, model=model)
-    # Declaring the quantity may change the random stream, so the fits differ by chance.
-    found.errors = of_bounds(ends(fitted.declared, "q"), fitted.case.level).errors
-    assert_agree(found, fitted)
+    assert_agree(jointly(fitted.idata, lambda later: later, fitted.case.level, model=model), fitted)
 
 
 def test_a_prediction(fitted, model):
@@ -138,42 +136,39 @@ def test_a_prediction(fitted, model):
 
 def test_a_function_of_the_parameters(fitted):
     case = fitted.case
-    assert_agree(jointly(fitted.declared, case.function, case.level, model=fitted.model), fitted)
+    assert_agree(jointly(fitted.idata, case.function, case.level, model=case.model()), fitted)
 
 
 def test_a_function_inside_the_models_block(fitted):
-    with fitted.model:
-        assert_agree(jointly(fitted.declared, fitted.case.function, fitted.case.level), fitted)
+    with fitted.case.model():
+        assert_agree(jointly(fitted.idata, fitted.case.function, fitted.case.level), fitted)
 
 
 def test_the_stored_deterministic_as_a_function(fitted):
-    assert_agree(jointly(fitted.declared, lambda q: q, fitted.case.level), fitted)
+    assert_agree(jointly(fitted.idata, lambda q: q, fitted.case.level), fitted)
 
 
 def test_a_function_of_a_prediction(fitted):
     case, model = fitted.case, with_quantity(fitted.case.model(), fitted.case)
     idata, reference = predicted(fitted.idata, model, case)
-    found = jointly(idata, lambda q: q, case.level, group="predictive", model=model)
+    found = jointly(idata, lambda later: later, case.level, group="predictive", model=model)
     found.errors = reference.errors
     assert_agree(found, fitted)
 
 
 def test_a_reloaded_result(fitted, tmp_path):
-    case, idata = fitted.case, reloaded(fitted.declared, tmp_path)
+    case, idata = fitted.case, reloaded(fitted.idata, tmp_path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*too wide", rs.RandomSetWarning)
         assert_agree(jointly(idata, case.function, case.level), fitted, is_tight=False)
-    assert_agree(predicted(idata, case.model(reordered=True, declared=True), case)[1], fitted)
+    model = with_quantity(case.model(reordered=True), case)
+    assert_agree(predicted(idata, model, case)[1], fitted)
 
 
 def test_a_rare_event_at_a_moderate_level(fitted):
     case = fitted.case
     margin, model = margin_of(case.function, case.level), case.model(reordered=True).copy()
-    try:
-        found = rare(model, margin, fitted.idata)
-    except ValueError as error:
-        assert "Replace the unions by their hulls" in str(error)
-        return
+    found = rare(model, margin, fitted.idata, rtol=0.5)
     unasked = [np.nan, np.nan]
     assert_agree(Answer(np.r_[unasked, found.values], np.r_[0, 0, found.mcse.values]), fitted)
 
@@ -181,20 +176,19 @@ def test_a_rare_event_at_a_moderate_level(fitted):
 SETS = {
     "atoms": (lambda: rs.PBox(pm.Binomial.dist(5, 0.1), pm.Binomial.dist(5, 0.3)), 1),
     "an atom at the end": (lambda: rs.PBox.from_statistics(minimum=0, maximum=10, mean=3), 10),
-    "a union": (lambda: M([[(0, 1), (3, 4)], (2, 5)], [0.6, 0.4]), 2),
+    "a union": (lambda: M([{(0, 1), (3, 4)}, (2, 5)], [0.6, 0.4]), 2),
     "a p-box": (lambda: rs.PBox(stats.norm(0, 1), stats.norm(1, 1)), 1.5),
     "nested": (lambda: rs.Possibility.triangular(-3, 0, 3).discount(0.01, (-3, 3)), 1),
     "an interval": (lambda: I(0, 2), 2),
 }
 
 
-@pytest.mark.filterwarnings(
-    "ignore:.*(No drawn set|too few|only .* sets|below):pymc_randset.RandomSetWarning"
-)
 @pytest.mark.parametrize("name", SETS)
 def test_a_random_set_by_itself_and_as_a_prior(name):
     random_set, level = SETS[name][0](), SETS[name][1]
-    expected = np.r_[random_set.mean_bounds(), random_set.probability(lower=level)]
+    expected = np.r_[
+        random_set.mean_bounds(), random_set.belief(level), random_set.plausibility(level)
+    ]
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", random_set)
         before = ends(prior_sets(model), "x", "prior")
