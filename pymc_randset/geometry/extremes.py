@@ -102,6 +102,17 @@ class Extremes:
         self.least[end[better]] = values[better]
         self.where[end[better]] = x[better]
 
+    def offer_to_all(self, piece: Array, x: Array) -> None:
+        """Try members, one for each entry of `piece`, for all the values."""
+        first = distinct(np.column_stack([piece, x]))[0]
+        for part in chunks(len(first), self.size):
+            at = first[part]
+            values = self.all_values(piece[at], x[at, None]).reshape(len(at), -1, 1) * SIGNS
+            end = 2 * self.size * piece[at, None] + np.arange(2 * self.size)
+            values = values.reshape(end.shape)
+            better = np.nonzero(values < self.least[end])
+            self.offer(end[better], x[at[better[0]]], values[better])
+
     def piece(self, end: Array) -> Array:
         return end // (2 * self.size)
 
@@ -128,10 +139,22 @@ class Extremes:
     def values(self, end: Array, x: Array) -> Array:
         """Return each end's signed value at its own points: (ends, places)."""
         values = np.empty(x.shape[:2])
-        for part in chunks(len(end), x.shape[1] * self.size):
-            found = self.all_values(self.piece(end[part]), x[part])
-            values[part] = found[np.arange(len(found)), :, end[part] // 2 % self.size]
+        element = self.target.element
+        width = x.shape[2] + self.regions.held.shape[1] if element else self.size
+        for part in chunks(len(end), x.shape[1] * width):
+            if element:
+                points = np.clip(x[part], *self.regions.inside).reshape(-1, x.shape[2])
+                rows = self._rows(end[part].repeat(x.shape[1]), points)
+                values[part] = element.function(rows).reshape(-1, x.shape[1])
+            else:
+                found = self.all_values(self.piece(end[part]), x[part])
+                values[part] = found[np.arange(len(found)), :, end[part] // 2 % self.size]
         return values * SIGNS[end % 2, None]
+
+    def _rows(self, end: Array, x: Array) -> Array:
+        """Return the rows that the target takes at these points, or its `element` if it has one."""
+        rows = self.regions.rows(self.piece(end), x)
+        return np.column_stack([rows, end // 2 % self.size]) if self.target.element else rows
 
     def stencil(self, piece: Array, x: Array, share: float | None = None) -> tuple[Array, Array]:
         """Return `x` and its steps into the box along the free axes, and those steps in units."""
@@ -170,28 +193,34 @@ class Extremes:
             height = values[:, 0]
         return height + (slopes * (x - aside) / unit).sum(1), slopes
 
+    @property
+    def together(self) -> int:
+        """How many values are computed to get one."""
+        return 1 if self.target.element else self.size
+
     @cached_property
     def box_work(self) -> int:
         """How many numbers the enclosure of one box takes, and as many each of its slopes."""
-        assert self.target.enclose
-        row = self.regions.rows(np.zeros(1, int), self.regions.lower[:1])
-        return self.target.enclose(row, row, None).work
+        enclose = (self.target.element or self.target).enclose
+        assert enclose
+        row = self._rows(np.zeros(1, int), self.regions.lower[:1])
+        return enclose(row, row, None).work
 
     def enclose(self, end: Array, lower: Array, upper: Array, along: Array | None = None) -> Boxed:
         """Enclose each end's signed function over its box; slopes not taken `along` are 0."""
-        assert self.target.enclose
-        piece = self.piece(end)
-        first, back = distinct(np.column_stack([piece, lower, upper]))
+        enclose = (self.target.element or self.target).enclose
+        assert enclose
+        first, back = distinct(np.column_stack([end // (2 * self.together), lower, upper]))
         columns = [] if along is None else [*(1 + along), -1]
         found = np.zeros((2, len(end), 1 if along is None else lower.shape[1] + 2))
         work = self.box_work * (1 + len(columns))
         self.work += len(first) * work
         order = np.argsort(back)
         for part in chunks(len(first), work, LARGE_CHUNK):
-            rows = [self.regions.rows(piece[first[part]], x[first[part]]) for x in (lower, upper)]
-            values, slopes, _ = self.target.enclose(rows[0], rows[1], along)
+            rows = [self._rows(end[first[part]], x[first[part]]) for x in (lower, upper)]
+            values, slopes, _ = enclose(rows[0], rows[1], along)
             own = order[slice(*np.searchsorted(back, [part.start, part.stop], sorter=order))]
-            at = back[own] - part.start, end[own] // 2 % self.size
+            at = back[own] - part.start, end[own] // 2 % self.together
             found[:, own, 0] = values.lower[at], values.upper[at]
             if slopes:
                 found[:, own[:, None], columns] = slopes.lower[:, *at].T, slopes.upper[:, *at].T

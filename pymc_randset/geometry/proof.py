@@ -67,9 +67,12 @@ class Proof:
     """The boxes that may still hold each end's minimum.
 
     `floor` is any bound that is known already. A range counts as at least `least_span` wide.
+    Ends that are not `wanted` count as proved.
     """
 
-    def __init__(self, found: Extremes, floor: Array, least_span: float) -> None:
+    def __init__(
+        self, found: Extremes, floor: Array, least_span: float, wanted: Array | bool = True
+    ) -> None:
         self.found = found
         self.least_span = least_span
         self.rounds = 0
@@ -81,10 +84,10 @@ class Proof:
         self.spread = (high - low).ravel().repeat(2)
         #: For each end, whether its boxes shrank unbounded to a steady point, and to any other.
         self.steady, self.unsteady = np.zeros((2, len(found.least)), bool)
-        end = np.arange(len(found.least))
+        end = np.flatnonzero(np.broadcast_to(wanted, len(found.least)))
         piece = found.piece(end)
         corners = found.regions.lower[piece], found.regions.upper[piece]
-        roots = _Boxes(end, *corners, floor, depth=0 * end)
+        roots = _Boxes(end, *corners, floor[end], depth=0 * end)
         self.boxes = self._bounded(roots)
         self._use_convexity()
         # The whole boxes are bounded at any price.
@@ -138,7 +141,7 @@ class Proof:
         """Split boxes until all ends are proved or `budget` is spent; polish within `polish`."""
         found = self.found
         books = _BOX_WORK * (len(found.free) + found.regions.offsets.shape[1])
-        each = 2 * (found.box_work / found.size + books)
+        each = 2 * (found.box_work / found.together + books)
         while found.work < budget:
             bounds = self.bounds
             proved = self._enough(bounds, PROVED / 2)

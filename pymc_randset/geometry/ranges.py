@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pymc_randset.arrays import Batch, distinct
+from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, distinct
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.outline import LISTED
@@ -41,6 +41,18 @@ _SHARED_PROBES = 8192
 _LEADS = 8
 #: A value that strays from a plane by this share of its range may have several peaks.
 _ROUGH = 0.1
+#: A value is steep if its slopes may vary by this many times those seen. At 6, a resonance peak
+#: can pass for a smooth one.
+_STEEP = 3
+#: Of many values, this many steep ones share the budget of one piece.
+_SHARING = 4
+#: With no enclosure, a sign of peaks brings this many more probes to each piece. A probe stands
+#: alone if it is beyond all the others by this share of the range.
+_MORE_PROBES = 96
+_LONE = 0.5
+#: An end is searched again, up to this many times, if another's point beats it by this share.
+_FELLOW_ROUNDS = 3
+_BEATEN = 0.01
 #: A search may be in doubt on this share of the sets before an answer is.
 MAX_DOUBTFUL = 0.04
 
@@ -154,12 +166,6 @@ def _affine(found: Extremes) -> tuple[Array, Array]:
 def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, Array]:
     target, regions = found.target, found.regions
     few = found.size <= FEW
-    is_enclosed = bool(target.enclose) and (few or regions.are_boxes)
-    wanted = np.ones(len(found.least), bool)
-    if not (few or is_enclosed) and len(found.free) == 1:
-        wanted = ~_for_ends(found, along_line(found))
-        if not wanted.any():
-            return found.least, np.full(len(wanted), Quality.SEARCHED)
     shared = _SHARED_PROBES // (len(regions) * found.size * (DEAR if target.opaque else 1))
     probes = max(_PROBES, shared)
     probes = (
@@ -169,32 +175,64 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
     )
     found.survey(regions.probes(np.arange(len(regions)), probes))
     floor = _from_forms(found) if target.forms and few else np.full(len(found.least), -np.inf)
-    if not is_enclosed:
-        _, doubtful = _search(found, wanted & _undecided(found))
+    if not target.enclose:
+        _, doubtful = _search(found, _undecided(found), _tangents(found, found.points[:, -1]))
         return found.least, np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
-    proof = Proof(found, floor, least_span)
     if regions.are_boxes:
-        proof.run(_BEFORE_SEARCH * budget)
-        end = np.flatnonzero(proof.open())
-        if len(end) * found.size <= FEW * _FEWEST_BOXES:
-            search_rough(found, end)
-        proof.run(budget, polish=found.work + _POLISH * budget)
-        quality = np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
-        end = np.flatnonzero(hopeless := proof.hopeless())
-        quality[end] = np.where(search_rough(found, end), Quality.DOUBTFUL, Quality.SEARCHED)
-        return np.where(hopeless, found.least, proof.bounds), quality
+        return _over_boxes(found, Proof(found, floor, least_span), budget)
+    planes = _tangents(found, found.points[:, -1])
+    steep = _steep(found, planes)
+    # Of many values only the steep ones get boxes. The rest can be fitted or searched.
+    guarded = steep | few
+    if not few:
+        shares = max(guarded.sum() / (2 * _SHARING), len(regions))
+        budget *= shares / max(len(regions), _FEWEST_POLYTOPES)
+    if not guarded.any():
+        _, doubtful = _search(found, _undecided(found), planes)
+        return found.least, np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
+    proof = Proof(found, floor, least_span, guarded)
     proof.run(_GUIDE * budget)
-    is_open = proof.open()
-    rough, doubtful = _search(
-        found, _undecided(found) & (is_open | (not target.sign_only)), is_open
-    )
+    is_open = proof.open() | ~guarded
+    wanted = _undecided(found) & (is_open | (few and not target.sign_only))
+    rough, doubtful = _search(found, wanted, planes, is_open, ~guarded)
+    closed = proof.bounds
     # A search is blind to a jump or a pole, so the boxes that may hold one have the last word.
     # In few dimensions boxes also find a narrow peak more surely.
-    proof.leave_to_search(doubtful, rough & (len(found.free) <= LISTED))
+    proof.leave_to_search(doubtful, (rough | steep) & (len(found.free) <= LISTED))
     proof.run(_FOR_JUMPS * budget)
-    quality = np.where(doubtful & proof.open(), Quality.DOUBTFUL, Quality.SEARCHED)
+    quality = np.where(doubtful & (proof.open() | ~guarded), Quality.DOUBTFUL, Quality.SEARCHED)
     proof.leave_to_search(*np.zeros((2, len(quality)), bool))
-    return np.where(proof.open() & ~proof.hopeless(), proof.bounds, found.least), quality
+    least = found.least if few else np.where(is_open, found.least, closed)
+    return np.where(proof.open() & ~proof.hopeless(), proof.bounds, least), quality
+
+
+def _over_boxes(found: Extremes, proof: Proof, budget: float) -> tuple[Array, Array]:
+    proof.run(_BEFORE_SEARCH * budget)
+    end = np.flatnonzero(proof.open())
+    if len(end) * found.together <= FEW * _FEWEST_BOXES:
+        search_rough(found, end)
+    proof.run(budget, polish=found.work + _POLISH * budget)
+    quality = np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
+    end = np.flatnonzero(hopeless := proof.hopeless())
+    quality[end] = np.where(search_rough(found, end), Quality.DOUBTFUL, Quality.SEARCHED)
+    return np.where(hopeless, found.least, proof.bounds), quality
+
+
+def _steep(found: Extremes, planes: Planes) -> Array:
+    """Return the ends whose slopes may vary far more than the survey saw, as at a narrow peak."""
+    regions, enclose = found.regions, found.target.enclose
+    assert enclose
+    spread, every = np.empty(planes.values.shape), np.arange(len(regions))
+    work = found.box_work * found.size // found.together * (len(found.free) + 2)
+    for part in chunks(len(every), work, LARGE_CHUNK):
+        piece = every[part]
+        rows = [regions.rows(piece, x[piece]) for x in (regions.lower, regions.upper)]
+        slopes = enclose(rows[0], rows[1], found.free).slopes
+        assert slopes
+        widths = (regions.upper - regions.lower)[piece][:, found.free].T[..., None]
+        spread[part] = np.where(widths > 0, (slopes.upper - slopes.lower)[:-1] * widths, 0).sum(0)
+    seen = found.spans[::2].reshape(spread.shape) + np.abs(planes.slopes).sum(-1)
+    return _for_ends(found, ~(spread <= _STEEP * seen + ROUNDING * np.abs(planes.values)))
 
 
 def _for_ends(found: Extremes, flags: Array) -> Array:
@@ -251,23 +289,81 @@ def _from_forms(found: Extremes) -> Array:
 
 
 def _search(
-    found: Extremes, wanted: Array, may_be_rough: Array | bool = True
+    found: Extremes,
+    wanted: Array,
+    planes: Planes,
+    may_be_rough: Array | bool = True,
+    may_fit: Array | bool = True,
 ) -> tuple[Array, Array]:
     """Search ends with an effort that fits their bend; return the rough, and those in doubt."""
-    regions = found.regions
-    origin, values, slopes = planes = _tangents(found, found.points[:, -1])
-    shifts = (found.points - origin[:, None]) / regions.unit(np.arange(len(origin)))[:, None]
+    regions, many = found.regions, found.size > FEW
+    bend, rough = _bends(found, planes)
+    hidden = np.zeros(len(wanted), bool)
+    if not found.target.enclose and (rough & (found.spans > 0) & (many | _lone(found))).any():
+        # Nothing bounds the slopes, and a peak in one piece or value may be hidden in the others.
+        found.survey(regions.probes(np.arange(len(regions)), _MORE_PROBES, skip=_SHARED_PROBES))
+        bend, rough = _bends(found, planes)
+        hidden = rough & _lone(found)
+    rough = rough & may_be_rough
+    fitted = np.zeros(len(wanted), bool)
+    if many and len(found.free) == 1:
+        fitted = along_line(found, wanted & may_fit & ~(rough & (not found.target.enclose)))
+    elif many:
+        fitted, guided = by_fits(found, wanted & may_fit, planes, bend)
+        rough &= ~guided
+    doubtful = np.zeros(len(wanted), bool)
+    end = np.flatnonzero(wanted & ~fitted & ~rough)
+    before = found.least[end]
+    doubtful[end] = search_smooth(found, end)
+    rough[end] = _met_a_peak(found, planes, end, before)
+    end = np.flatnonzero(wanted & ~fitted & rough & _undecided(found))
+    doubtful[end] = search_rough(found, end)
+    if many and found.together > 1:
+        doubtful |= _by_fellows(found, wanted, wanted & ~fitted)
+    return rough, doubtful | hidden
+
+
+def _lone(found: Extremes) -> Array:
+    """Return the ends at which one probe stands far out from all the rest of the survey.
+
+    A peak that is hit once is about as often missed (Good 1953).
+    """
+    signed = found.surveyed[..., None] * SIGNS
+    best, second = np.partition(signed, 1, axis=1)[:, :2].swapaxes(0, 1)
+    is_probe = signed.argmin(1) >= found.regions.points.shape[1]
+    return is_probe.ravel() & ((second - best).ravel() > _LONE * found.spans)
+
+
+def _bends(found: Extremes, planes: Planes) -> tuple[Array, Array]:
+    """Return how far each of (pieces, values) strays from its plane, and which ends are rough."""
+    origin, values, slopes = planes
+    shifts = (found.points - origin[:, None]) / found.regions.unit(np.arange(len(origin)))[:, None]
     bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
     spans = found.spans[::2].reshape(bend.shape)
     # Where only the sign is asked, a peak counts only if it may rise that far.
     way = (found.least - found.goal).reshape(*bend.shape, 2).max(-1) * found.target.sign_only
-    is_bent = ~(bend <= _ROUGH * np.fmax(spans, way))
-    rough = _for_ends(found, is_bent | (spans == 0)) & may_be_rough
-    if found.size > FEW and len(found.free) > 1:
-        fitted, guided = by_fits(found, wanted, planes, bend)
-        wanted, rough = wanted & ~fitted, rough & ~guided
+    return bend, _for_ends(found, ~(bend <= _ROUGH * np.fmax(spans, way)) | (spans == 0))
+
+
+def _met_a_peak(found: Extremes, planes: Planes, end: Array, before: Array) -> Array:
+    """Return which descents gained much, and far from the plane. One may stall on such a slope."""
+    piece, value = found.piece(end), end // 2 % found.size
+    shifts = (found.where[end] - planes.origin[piece]) / found.regions.unit(piece)
+    heights = planes.values[piece, value] + (planes.slopes[piece, value] * shifts).sum(1)
+    surprise = np.minimum(before, heights * SIGNS[end % 2]) - found.least[end]
+    return surprise > _ROUGH * found.spans[end]
+
+
+def _by_fellows(found: Extremes, wanted: Array, searched: Array) -> Array:
+    """Try each value where the searches of the others ended; return the ends that are in doubt.
+
+    Neighbouring values have their peaks side by side, so one that was found leads to the next.
+    """
     doubtful = np.zeros(len(wanted), bool)
-    for search, which in ((search_smooth, ~rough), (search_rough, rough)):
-        end = np.flatnonzero(wanted & which)
-        doubtful[end] = search(found, end)
-    return rough, doubtful
+    end = np.flatnonzero(searched)
+    for _ in range(_FELLOW_ROUNDS):
+        before = found.least.copy()
+        found.offer_to_all(found.piece(end), found.where[end])
+        end = np.flatnonzero(wanted & (found.least < before - _BEATEN * found.spans))
+        doubtful[end] |= search_rough(found, end)
+    return doubtful

@@ -40,10 +40,10 @@ _SMOOTH = 0.02
 _RIDGE = 1e-9
 
 
-def along_line(found: Extremes) -> Array:
-    """Take the ends from parabolas through a grid; return which of (pieces, values) it resolves."""
+def along_line(found: Extremes, wanted: Array) -> Array:
+    """Take the `wanted` ends from parabolas through a grid; return which of them it resolves."""
     regions = found.regions
-    resolved = np.zeros((len(regions), found.size), bool)
+    resolved = ~wanted.reshape(len(regions), found.size, 2).any(-1)
     least = found.least.reshape(*resolved.shape, 2)
     for size in _GRIDS:
         if not len(piece := np.flatnonzero(~resolved.all(1))):
@@ -55,6 +55,7 @@ def along_line(found: Extremes) -> Array:
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
         allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
         smooth = np.abs(np.diff(bends, axis=1)).max(1) <= allowed
+        smooth &= ~resolved[piece]
         # Where three neighbours have their parabola's vertex between them.
         at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(bends))
         slope, bend = (
@@ -65,7 +66,7 @@ def along_line(found: Extremes) -> Array:
         np.minimum.at(ends, (at, value, 1 * (bend < 0)), np.sign(bend) * vertex)
         least[piece] = np.where(smooth[..., None], np.minimum(least[piece], ends), least[piece])
         resolved[piece] |= smooth
-    return resolved
+    return wanted & resolved.ravel().repeat(2)
 
 
 def by_fits(found: Extremes, wanted: Array, planes: Planes, bend: Array) -> tuple[Array, Array]:
@@ -118,7 +119,11 @@ def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
     edge = lowest(special.ndtri(scattered(_POINTS * (1 + d + len(first)), d))[None])
     chords = (edge[:, :-1] + edge[:, 1:]) / 2
     x = np.hstack([middle, edge, chords[:, ::2], (edge[:, ::_INNER] + middle) / 2])
-    y, values = (x - middle) / unit @ white, found.all_values(piece, x)
+    values = found.all_values(piece, x)
+    if not found.target.enclose:
+        # With no bound on the slopes, any point that was surveyed may be the one to show a peak.
+        x, values = np.hstack([x, found.points[piece]]), np.hstack([values, found.surveyed[piece]])
+    y = (x - middle) / unit @ white
     design = np.concatenate([np.ones_like(y[..., :1]), y, y[..., first] * y[..., second]], axis=-1)
     gram = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(design.shape[-1])
     coefficients = np.linalg.solve(gram, design.swapaxes(1, 2)) @ (values - values[:, :1])

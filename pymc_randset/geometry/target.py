@@ -41,6 +41,8 @@ class Target:
     outer: Callable[[Span, Array], Span] | None = None
     #: The affine forms that it is computed from; their `outer` encloses its values.
     forms: "Target | None" = None
+    #: Any one of many values by itself, for rows that end in that value's place.
+    element: "Target | None" = None
 
     def at_points(self, rows: Array) -> Array:
         """Return the values that are wanted, in sets that are single points."""

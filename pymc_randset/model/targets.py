@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.target import Enclosed, Target
+from pymc_randset.geometry.target import FEW, Enclosed, Target
 from pymc_randset.graph.batch import BatchFunction, depends_on
+from pymc_randset.graph.elements import element
 from pymc_randset.graph.forms import forms_under_extreme, split
 from pymc_randset.graph.intervals.enclosure import Enclosure, NoEnclosure
 from pymc_randset.graph.intervals.jets import Jet
@@ -150,11 +153,32 @@ class Targets:
             enclosure = Enclosure(self.inputs, self.varying, inner, self.givens)
             target = replace(target, enclose=partial(_enclose, self.layout, enclosure))
             if len(inner) == 1 and (forms := forms_under_extreme(inner[0], self.varying)):
-                linear, function = self._target(names * len(forms), forms)
-                outer = self._outer(forms, inner, function, False)
+                linear, of_forms = self._target(names * len(forms), forms)
+                outer = self._outer(forms, inner, of_forms, False)
                 linear = replace(linear, affine=True, avoids_edge=False, outer=outer)
                 target = replace(target, forms=linear)
+            if len(inner) == 1 and inner[0].ndim:
+                target = replace(target, element=self._element(names, inner[0], function))
         return target
+
+    def _element(self, names: list[str], output: Variable, whole: PointFunction) -> Target | None:
+        """Return a `Target.element`, if the values are many and can be computed one by one."""
+        shapes = (*self.layout.coordinates.shapes, *self.layout.extra)
+        try:
+            row = np.ones((1, sum(map(math.prod, shapes))))
+            shape = whole.function(*self.layout.inputs(row))[0].shape[1:]
+        except Exception:
+            # Only the shape is wanted, and the model need not be defined at this point.
+            return None
+        own, place = copy(self), pt.dscalar()
+        graph = element(output, shape, place, self.varying) if math.prod(shape) > FEW else None
+        if graph is None:
+            return None
+        own.inputs = [*self.inputs, place]
+        own.layout = replace(self.layout, extra=[*self.layout.extra, ()])
+        enclosure = Enclosure(own.inputs, own.varying, [graph], own.givens)
+        target = own._target(names, [graph])[0]  # noqa: SLF001
+        return replace(target, enclose=partial(_enclose, own.layout, enclosure))
 
     def enclosure(self, graphs: Mapping[str, Variable]) -> Callable | None:
         """Return a `Target.enclose` of whole graphs, if they have one."""
