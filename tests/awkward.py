@@ -27,6 +27,8 @@ class Case:
     options: dict = field(default_factory=dict)
     #: The names in the other order that their priors allow.
     other_order: tuple = ()
+    #: Whether a rare event takes minutes, as under a prior that spans decades.
+    is_slow_when_rare: bool = False
 
     def model(self, reordered=False, shuffled=False, declared=False):
         coords = {dim: labels[:: -1 if shuffled else 1] for dim, labels in self.coords.items()}
@@ -58,6 +60,10 @@ def crack(m):
     rs.IntervalCensored("y", dist, lower=[0.8e-9, 5e-9, 5e-8], upper=[1.5e-9, 9e-9, 9e-8])
 
 
+def decay(m):
+    rows(m["a"] * pt.exp(-m["b"] * pm.Data("load", [1.0, 2])), 0.1, [0.9, 0.4], [1.4, 0.8])
+
+
 def by_site(m):
     lower = pd.DataFrame({"dry": [0.0, 4.0], "wet": [1.0, 7.0]}, index=["A", "B"])
     lower = lower.loc[list(m.coords["site"]), list(m.coords["season"])]
@@ -85,6 +91,14 @@ CASES = {
         lambda m: -1e9 * m["C"] * 15 ** m["n"],
         lambda C, n: -1e9 * C * 15**n,
         -2.7,
+        is_slow_when_rare=True,
+    ),
+    "curved": Case(
+        {"a": prior(I(0.5, 3)), "b": prior(I(0.1, 1.5))},
+        decay,
+        lambda m: m["a"] * pt.exp(-1.5 * m["b"]),
+        lambda a, b: a * np.exp(-1.5 * b),
+        0.95,
     ),
     "atoms": Case(
         {

@@ -167,6 +167,8 @@ def test_a_reloaded_result(fitted, tmp_path):
 
 def test_a_rare_event_at_a_moderate_level(fitted):
     case = fitted.case
+    if case.is_slow_when_rare:
+        pytest.skip("the curved model stands in for it")
     margin, model = margin_of(case.function, case.level), case.model(reordered=True).copy()
     found = rare(model, margin, fitted.idata, rtol=0.5)
     unasked = [np.nan, np.nan]
