@@ -8,7 +8,7 @@ from pymc_randset.geometry.bundle import Minima, minimise
 from pymc_randset.geometry.conditional import frank_wolfe
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.linear import Status
-from pymc_randset.geometry.regions import scattered
+from pymc_randset.geometry.regions import Curved, Regions, scattered
 
 #: Two searches agree if they end within this share of the range.
 _AGREE = 0.01
@@ -16,6 +16,8 @@ _AGREE = 0.01
 _SWEEP = 9
 #: Each further start is the best of this many new probes.
 _PROBES = 48
+#: On a curved piece, points are moved inside until this many of them are members.
+_ENTERED = 24
 #: Every end gets at least the first number of starts, and one whose searches disagree the second.
 #: If the ends are few they share this many among them, up to the last number for each.
 _FEWEST_STARTS = 2
@@ -61,18 +63,27 @@ def search_rough(found: Extremes, end: Array) -> Array:
     values = np.full((len(end), first + _MORE_STARTS), np.inf)
     values[:, :first] = _from_starts(found, end, range(first))
 
-    def doubts() -> tuple[Array, Array]:
+    def doubts(best: Array) -> tuple[Array, Array]:
         """Return which ends were reached only once, and which are level here but not elsewhere."""
         spans = found.spans
         mean = np.nan_to_num(spans, posinf=0).reshape(-1, 2 * found.size).mean(0)
         mean = mean[end % len(mean)]
-        hits = (values <= (found.least[end] + _AGREE * (spans[end] + mean))[:, None]).sum(1)
+        hits = (values <= (best + _AGREE * (spans[end] + mean))[:, None]).sum(1)
         return (hits < 2) & (found.least[end] > found.goal[end]), (spans[end] == 0) & (mean > 0)
 
-    if len(again := np.flatnonzero(np.logical_or(*doubts()))):
+    if len(again := np.flatnonzero(np.logical_or(*doubts(found.least[end])))):
         values[again, first:] = _from_starts(found, end[again], range(first, values.shape[1]))
+    best = found.least[end]
+    if isinstance(found.regions, Curved):
+        # A corner is no chance find, however narrow its basin, so the other starts are judged.
+        places = found.regions.points.shape[1]
+        corners = found.surveyed[found.piece(end), :places, end // 2 % found.size]
+        is_corner = (corners * SIGNS[end % 2, None]).min(1) <= best + _AGREE * found.spans[end]
+        is_corner &= doubts(best)[0]
+        values[is_corner, values[is_corner].argmin(1)] = np.inf
+        best = np.where(is_corner, values.min(1), best)
     # A plateau gives a search no lead.
-    return doubts()[0] | ((found.spans[end] == 0) & (len(found.free) > _FEW_CORNERS))
+    return doubts(best)[0] | ((found.spans[end] == 0) & (len(found.free) > _FEW_CORNERS))
 
 
 def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
@@ -82,7 +93,7 @@ def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
     pieces, entry = np.unique(found.piece(end), return_inverse=True)
     for column, number in enumerate(starts):
         for part in chunks(len(pieces) if number else 0, _PROBES * found.size, LARGE_CHUNK):
-            probes = regions.probes(pieces[part], _PROBES, skip=number * _PROBES)
+            probes = _probes(regions, pieces[part], number * _PROBES)
             own = np.flatnonzero((entry >= part.start) & (entry < part.stop))
             at = entry[own] - part.start
             values = found.all_values(pieces[part], probes)[at, :, end[own] // 2 % found.size]
@@ -98,6 +109,22 @@ def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
         found.offer(ends[live], minima.x, minima.values)
         values[live] = minima.values
     return values.reshape(len(end), -1)
+
+
+def _probes(regions: Regions, piece: Array, skip: int) -> Array:
+    """Return members to start from. Few land on a thin bent piece, so some are moved onto it."""
+    x = regions.probes(piece, _PROBES, skip)
+    if not isinstance(regions, Curved):
+        return x
+    points = regions.points[piece]
+    missed = (x == points[:, :1]).all(-1)
+    at, place = np.nonzero(missed & (missed.cumsum(1) <= _ENTERED - (~missed).sum(1)[:, None]))
+    if len(at):
+        shares = scattered(skip + _PROBES, 3)[skip:][place]
+        first, second = (points[at, (shares[:, k] * points.shape[1]).astype(int)] for k in (0, 1))
+        between = first + shares[:, 2:] * (second - first)
+        x[at, place] = regions.entered(piece[at], between, points[at, 0])
+    return x
 
 
 def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:
