@@ -298,3 +298,14 @@ def test_pymcs_own_predictions_do_not_make_it_another_model():
             fit(model, idata)
         pm.set_data({"load": [1.0, 2, 3]})
         np.testing.assert_array_equal(ends(fit(model, idata, draws=1000), "top"), before)
+
+
+def test_rows_in_another_order_whose_inputs_alone_are_data(idata):
+    with pm.Model() as model:
+        slope, offset = (
+            rs.RandomSetPrior("slope", I(1, 3)),
+            rs.RandomSetPrior("offset", I(-0.5, 0.5)),
+        )
+        y = pm.Deterministic("y", slope * pm.Data("load", [3.0, 1, 2]) + offset)
+        rs.IntervalCensored("g", pm.Normal.dist(y, 0.5), lower=[5, 1, 4], upper=[6, 2, 5])
+    assert predicted(idata, model, "y")[:, :, 0].mean((0, 1)) == near(line(idata, 3))

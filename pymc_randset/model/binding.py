@@ -48,10 +48,17 @@ class Binding:
         #: The data and the layouts with which the model gives the fit.
         self._data, self._layouts = stored.fit_data, self.record.layouts
         self.rewriting, self.changes = self._compared(self._data, self._layouts)
-        if self.changes.relabelled:
+        changes = self.changes
+        if changes.relabelled or (changes.data and (changes.refusal or changes.intervened)):
             self._try_present_labels()
         if self.changes.refusal:
             raise another_model(self.changes.refusal)
+        #: The variables that have set-valued parameters only in the fit, or only in the model.
+        self._rescored = [
+            users_name(rv)
+            for rv in self.rewriting.structure().free
+            if rv.name not in self.record.layouts
+        ]
 
     def _compared(
         self, data: Mapping[str, Array], layouts: Mapping[str, Layout]
@@ -70,13 +77,14 @@ class Binding:
             return bool(changes.refusal), len(changes.intervened)
 
         recorded = self.record.layouts
-        layouts = recorded | present_layouts(self.rewriting.model, self.record)
+        present = present_layouts(self.rewriting.model, recorded)
+        layouts = recorded | {name: present[name] for name in self.changes.relabelled}
         if not all(recorded[name].has_elements_of(own) for name, own in layouts.items()):
             return
         for data in (self.stored.fit_data, Structure(self.model).data):
             rewriting, changes = self._compared(data, layouts)
             # With no densities to go by, the labels of the draws are taken at their word.
-            is_tie = self.record.is_inferred and self._layouts is recorded
+            is_tie = self.record.is_inferred and self._layouts != layouts
             if doubt(changes) < doubt(self.changes) or (
                 is_tie and doubt(changes) == doubt(self.changes)
             ):
@@ -110,7 +118,7 @@ class Binding:
     @property
     def has_stored_order(self) -> bool:
         """Whether the fit that the model gives has the coordinates of the stored sets."""
-        return self._layouts is self.record.layouts and not self._moved_dimension()
+        return self._layouts == self.record.layouts and not self._moved_dimension()
 
     def _moved_dimension(self) -> str | None:
         """Return a dimension whose labels in the stored sets may not be those of their members."""
@@ -162,7 +170,7 @@ class Binding:
                     own = as_texts(posterior.indexes[dim])
                     if own != labels and set(own) == set(labels):
                         posterior = posterior.isel({dim: [*map(own.index, labels)]})
-                    posterior = posterior.drop_vars(dim)
+                    posterior = posterior.drop_vars(str(dim))
         return posterior
 
     @double_precision()
@@ -181,8 +189,13 @@ class Binding:
                 "labels with `coords`."
             )
         rewriting, model = self.rewriting, self.rewriting.model
-        layouts = self.record.layouts if over_stored else self._layouts
-        present, own = present_layouts(model, self.record), {rv.name: rv for rv in model.free_RVs}
+        own = {rv.name: rv for rv in model.free_RVs}
+        layouts = dict(self.record.layouts if over_stored else self._layouts)
+        if not over_stored:
+            # For a rare event more variables have scores, and each has its variable's layout.
+            scored = [rv for rv in own.values() if users_name(rv) in layouts]
+            layouts |= {rv.name: layouts[users_name(rv)] for rv in scored}
+        present = present_layouts(model, layouts)
         stand_ins, views, unknown = {}, {}, self._unknown()
         for name, layout in layouts.items():
             if name in present and layout.is_like(present[name]):
@@ -296,7 +309,7 @@ class Binding:
                     "Predict it with rs.sample_predictive_sets from the model that was sampled, "
                     "and ask with group='predictive'."
                 )
-            elif causes or rv.name not in self.record.layouts:
+            elif causes or name in self._rescored:
                 cause = causes[0].name if causes else next(iter(self.changes.intervened), name)
                 found[rv.name] = (
                     f"The intervention on '{cause}' changes the prior of the fitted '{name}', so "

@@ -1,7 +1,7 @@
 """Compare a model with the record of a result, and say what has changed since."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,9 +33,9 @@ class Changes:
     refusal: str | None = None
 
 
-def present_layouts(model: pm.Model, record: Record) -> dict[str, Layout]:
-    """Return the layouts that the recorded free variables have in a model with its present data."""
-    free = [rv for rv in model.free_RVs if rv.name in record.layouts]
+def present_layouts(model: pm.Model, names: Container[str]) -> dict[str, Layout]:
+    """Return the layouts that some free variables have in a model with its present data."""
+    free = [rv for rv in model.free_RVs if rv.name in names]
     return {rv.name: Layout.of(model, rv.name, shape_of(rv)) for rv in free}
 
 
@@ -56,7 +56,7 @@ def changes_since(
         data=[variable.name for variable in rewriting.written.changed],
         relabelled=[
             name
-            for name, own in present_layouts(model, record).items()
+            for name, own in present_layouts(model, record.layouts).items()
             if not record.layouts[name].is_like(own)
         ],
         intervened=_in_other_roles(record, rewriting.written, then, fit_data),

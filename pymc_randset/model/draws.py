@@ -87,7 +87,7 @@ def check_variables(
         as_in_model(groups.get(name, xr.Dataset()), structure.model)
         for name in ("observed_data", "constant_data")
     )
-    if missing := sorted(set(observed) - {rv.name for rv in structure.observed}):
+    if missing := sorted({*map(str, observed)} - {rv.name for rv in structure.observed}):
         raise another_model(f"the model has no observed variable '{missing[0]}'")
     rvs = [rv for rv in structure.observed if rv.name in observed]
     data = evaluate([structure.model.rvs_to_values[rv] for rv in rvs], structure.givens)

@@ -163,8 +163,9 @@ class Record:
         # The axes have no labels, so that selecting labels in the result leaves the record alone.
         variables = {
             name: ([f"{name}_axis_{k}" for k in range(values.ndim)], values)
-            for name, values in about.pop("points").items()
+            for name, values in self.points.items()
         }
+        del about["points"]
         return xr.Dataset(variables, attrs={key: json.dumps(own) for key, own in about.items()})
 
     @classmethod

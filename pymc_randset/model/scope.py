@@ -53,7 +53,7 @@ def _require_own_rows(rv: Variable, structure: Structure) -> None:
     graphs = [structure.model.rvs_to_values[rv], stand_in_for(*rv.owner.inputs[-2:])]
     given, own = evaluate([graph.astype(rv.dtype) for graph in graphs], structure.shared)
     try:
-        is_own = agree(*np.broadcast_arrays(1.0 * given, 1.0 * own)).all()
+        is_own = bool(agree(*np.broadcast_arrays(1.0 * given, 1.0 * own)).all())
     except ValueError:
         is_own = False
     if not is_own:

@@ -43,6 +43,8 @@ def event_probability(
     model : pymc.Model, optional
         To evaluate Deterministics between the stored members, also ones added after sampling.
         Not needed inside the model's ``with`` block. Without it the answer may be too wide.
+        If it is given, every variable is as that model has it now, after ``pm.set_data`` or
+        ``pm.do``. If not, a stored variable keeps the meaning that it was stored with.
 
     Returns
     -------

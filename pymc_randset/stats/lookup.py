@@ -1,6 +1,5 @@
 """Find the variables that a question names, in the model or among the stored values."""
 
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,6 +21,7 @@ from pymc_randset.model.record import Layout
 from pymc_randset.model.structure import Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.stats.members import Members
+from pymc_randset.stats.readings import as_boxes, is_reading, require_as_predicted
 from pymc_randset.stats.space import (
     UNSPANNED,
     Space,
@@ -30,7 +30,7 @@ from pymc_randset.stats.space import (
     stored_labels,
     without_model,
 )
-from pymc_randset.storage import POINT, Stored
+from pymc_randset.storage import Stored
 
 #: The model is compared with the stored values at about this many members, and must agree at
 #: over this share: a member may lie on a pole or a jump.
@@ -66,10 +66,10 @@ def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Sp
 
 def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
     at_hand = _at_hand(model)
-    if readings := [name for name in names if _is_reading(stored, name, at_hand)]:
+    if readings := [name for name in names if is_reading(stored, name, at_hand)]:
         if model is not None:
-            _require_as_predicted(Binding(stored, model), names, readings[0])
-        return replace(without_model(Members(_as_boxes(stored, names), names)), apart=[])
+            require_as_predicted(Binding(stored, model), names, readings[0])
+        return replace(without_model(Members(as_boxes(stored, names), names)), apart=[])
     has_all = all(name in stored.points for name in names)
     is_plain = has_all and _needs_no_model(Members(stored, names))
     if at_hand is not None and (model is not None or not is_plain):
@@ -94,7 +94,7 @@ def as_asked(stored: Stored, names: Sequence[str], model: pm.Model | None) -> St
     unstored = [name for name in names if name not in stored.sets]
     if at_hand is None or (model is None and not unstored):
         return stored
-    if any(_is_reading(stored, name, at_hand) for name in names):
+    if any(is_reading(stored, name, at_hand) for name in names):
         return stored
     binding = Binding(stored, at_hand)
     space = _with_model(binding, names, keeps_meaning=model is None, quiet=True)
@@ -126,51 +126,6 @@ def as_asked(stored: Stored, names: Sequence[str], model: pm.Model | None) -> St
             f"The labels of '{changed[0]}' are no longer those of the stored variables. Pass "
             "`model=` to ask about all of them as they are now."
         ) from None
-
-
-def _is_reading(stored: Stored, name: str, model: pm.Model | None) -> bool:
-    if name not in stored.sets or stored.group != "predictive":
-        return False
-    is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
-    return is_observed or "reading" in stored.sets[name].attrs
-
-
-def _require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -> None:
-    """Raise unless a model is as it was for a prediction: it cannot give the readings again."""
-    stored = binding.stored
-    changed = [v.name for v in Structure(binding.model, stored.own_data).changed]
-    changed += [*binding.changes.intervened, *json.loads(stored.sets.attrs.get("intervened", "[]"))]
-    if changed:
-        raise ValueError(
-            f"'{changed[0]}' may not be as it was when '{reading}' was predicted. Leave `model` "
-            f"out to ask about the stored {list(names)}, or predict them again."
-        )
-
-
-def _as_boxes(stored: Stored, names: Sequence[str]) -> Stored:
-    """Return each set as the box of some variables' bounds, with two corners as its members.
-
-    That errs outward. It is all that is known of a predicted reading, whose noise is not stored.
-    """
-    count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
-    sets, points = {}, {}
-    for name in names:
-        bounds = stored.bounds(name)
-        like = stored.points.get(name, bounds)
-        corners = np.moveaxis(bounds.values.reshape(count, *bounds.shape[2:]), -1, 1)
-        corners = corners.reshape(2 * count, *bounds.shape[2:-1]).astype(like.dtype)
-        notes = {key: note for key, note in like.attrs.items() if key != "affine"}
-        points[name] = (POINT, *bounds.dims[2:-1]), corners, notes
-        sets[name] = bounds
-    first = 2 * np.arange(count)
-    runs = {"set": first // 2, "start": first, "stop": first + 2, "complete": np.ones(count)}
-    boxes = xr.Dataset(sets, attrs={"method": "vertex", "set_valued": "[]"})
-    return replace(
-        stored,
-        sets=boxes,
-        points=xr.Dataset(points, boxes.drop_dims(["chain", "draw", "bound"]).coords),
-        runs=xr.Dataset({f"run_{key}": ("run", values) for key, values in runs.items()}),
-    )
 
 
 def _needs_no_model(members: Members) -> bool:

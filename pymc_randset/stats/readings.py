@@ -1,0 +1,58 @@
+"""Joint questions about predicted readings, of which only the bounds are stored."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_randset.model.binding import Binding
+from pymc_randset.model.structure import Structure
+from pymc_randset.storage import POINT, Stored
+
+
+def is_reading(stored: Stored, name: str, model: pm.Model | None) -> bool:
+    if name not in stored.sets or stored.group != "predictive":
+        return False
+    is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
+    return is_observed or "reading" in stored.sets[name].attrs
+
+
+def require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -> None:
+    """Raise unless a model is as it was for a prediction: it cannot give the readings again."""
+    stored = binding.stored
+    changed = [v.name for v in Structure(binding.model, stored.own_data).changed]
+    changed += [*binding.changes.intervened, *json.loads(stored.sets.attrs.get("intervened", "[]"))]
+    if changed:
+        raise ValueError(
+            f"'{changed[0]}' may not be as it was when '{reading}' was predicted. Leave `model` "
+            f"out to ask about the stored {list(names)}, or predict them again."
+        )
+
+
+def as_boxes(stored: Stored, names: Sequence[str]) -> Stored:
+    """Return each set as the box of some variables' bounds, with two corners as its members.
+
+    That errs outward. It is all that is known of a predicted reading, whose noise is not stored.
+    """
+    count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
+    sets, points = {}, {}
+    for name in names:
+        bounds = stored.bounds(name)
+        like = stored.points.get(name, bounds)
+        corners = np.moveaxis(bounds.values.reshape(count, *bounds.shape[2:]), -1, 1)
+        corners = corners.reshape(2 * count, *bounds.shape[2:-1]).astype(like.dtype)
+        notes = {key: note for key, note in like.attrs.items() if key != "affine"}
+        points[name] = (POINT, *bounds.dims[2:-1]), corners, notes
+        sets[name] = bounds
+    first = 2 * np.arange(count)
+    runs = {"set": first // 2, "start": first, "stop": first + 2, "complete": np.ones(count)}
+    boxes = xr.Dataset(sets, attrs={"method": "vertex", "set_valued": "[]"})
+    return replace(
+        stored,
+        sets=boxes,
+        points=xr.Dataset(points, boxes.drop_dims(["chain", "draw", "bound"]).coords),
+        runs=xr.Dataset({f"run_{key}": ("run", values) for key, values in runs.items()}),
+    )
