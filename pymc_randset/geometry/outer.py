@@ -5,14 +5,15 @@ middle of the piece, and moved outward by the error of that. Where the error is 
 bent band, the piece's support function is searched instead.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_randset.arrays import first_of_each, row_keys
 from pymc_randset.common import TINY, Array
 from pymc_randset.geometry.descent import MEMBER, descend
 from pymc_randset.geometry.linear import Nearby
-from pymc_randset.geometry.outline import LISTED, Outline
+from pymc_randset.geometry.outline import LISTED, Outline, valid_first
 from pymc_randset.geometry.polygons import polygon_facets
 from pymc_randset.sources.problem import Problem, with_x
 
@@ -35,12 +36,16 @@ _SMALL_STEP = 0.02
 #: they miss more corners.
 _SHORT = 0.005
 _SHORT_IN_SPACE = 0.04
+#: A member that they find this share of the breadth beyond the others is kept.
+_NEW = 0.01
 
 
 @dataclass
 class Outer:
     """Curved pieces: the sides that define them, and facets that enclose them."""
 
+    #: The outline, with any corners that it had missed.
+    shape: Outline
     #: The sides that may bind. Each piece has `count` of its own, and then repeats its first.
     near: Nearby
     count: Array
@@ -81,13 +86,14 @@ def enclose(problem: Problem, shape: Outline) -> Outer:
     loose = np.flatnonzero(excess > (_SEARCHED if problem.d == 2 else _SEARCHED_IN_SPACE))
     if len(loose):
         directions = _directions(points[loose], normals[loose] * shapes[loose, :, None])
-        found = _support(problem, near[loose], points[loose], directions)
+        found, corners, is_new = _support(problem, near[loose], points[loose], directions)
+        shape = _with_corners(shape, loose, corners, is_new)
         more = max(directions.shape[1] - normals.shape[1], 0)
         normals = np.pad(normals, ((0, 0), (0, more), (0, 0)))
         offsets = np.pad(offsets, ((0, 0), (0, more)), constant_values=-np.inf)
         offsets[loose] = -np.inf
         normals[loose, : found.shape[1]], offsets[loose, : found.shape[1]] = directions, found
-    return Outer(near, count, normals, offsets, excess)
+    return Outer(shape, near, count, normals, offsets, excess)
 
 
 def own_points(shape: Outline) -> Array:
@@ -126,22 +132,43 @@ def _directions(points: Array, normals: Array) -> Array:
     return np.hstack([axes, -axes, normals])
 
 
-def _support(problem: Problem, near: Nearby, points: Array, directions: Array) -> Array:
-    """Return how low each piece reaches along its directions; -inf where a search failed."""
+def _support(
+    problem: Problem, near: Nearby, points: Array, directions: Array
+) -> tuple[Array, Array, Array]:
+    """Return how low each piece reaches along its directions; -inf where a search failed.
+
+    Also return the lowest members, and which of them lie well beyond the `points`.
+    """
     heights = directions @ (points - points[:, :1]).swapaxes(1, 2)
-    # Points are repeated, and each start is to be another.
+    # Points are repeated, and a chord needs two.
     repeats = np.tril((points[:, :, None] == points[:, None]).all(-1), -1).any(-1)
     order = np.argsort(np.where(repeats[:, None], np.inf, heights), axis=-1, kind="stable")
     # Along an axis the piece's box bounds it already.
     least, failed = heights.min(-1), (directions != 0).sum(-1) < 2
     piece, place = np.nonzero(~failed)
     first, second = (points[piece, order[piece, place, k]] for k in range(2))
+    own, lowest = directions[piece, place], points[:, :1].repeat(least.shape[1], axis=1)
+    depth = least.copy()
     for share in _STARTS:
         start = first + share * (second - first)
-        own = directions[piece, place] * problem.scale
-        found = descend(problem, near, piece, own, start, small_step=_SMALL_STEP)
+        found = descend(problem, near, piece, own * problem.scale, start, small_step=_SMALL_STEP)
         reached = (directions[piece] @ (found.x - points[piece, 0])[..., None])[..., 0]
         np.minimum.at(least, piece, reached)
         failed[piece, place] |= ~found.settled
+        height = reached[np.arange(len(piece)), place]
+        better = found.settled & (height < depth[piece, place])
+        at = piece[better], place[better]
+        depth[at], lowest[at] = height[better], found.x[better]
+    breadth = heights.max(-1) - least
     short = _SHORT if problem.d == 2 else _SHORT_IN_SPACE
-    return np.where(failed, -np.inf, least - short * (heights.max(-1) - least))
+    is_new = depth < heights.min(-1) - _NEW * breadth
+    return np.where(failed, -np.inf, least - short * breadth), lowest, is_new
+
+
+def _with_corners(shape: Outline, loose: Array, corners: Array, is_new: Array) -> Outline:
+    """Add members to the `loose` pieces, from which later searches can start."""
+    points = shape.points[:, :1].repeat(corners.shape[1], axis=1)
+    valid = np.zeros(points.shape[:2], bool)
+    points[loose], valid[loose] = corners, is_new & first_of_each(row_keys(corners))
+    points, valid = valid_first(np.hstack([shape.points, points]), np.hstack([shape.valid, valid]))
+    return replace(shape, points=points, valid=valid)

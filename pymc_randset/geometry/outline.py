@@ -137,11 +137,7 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
         points[point] = anchor[point, None]
         valid[point, 1:] = False
         flat[point] = True
-    order = np.argsort(~valid, axis=1, kind="stable")[:, : valid.sum(1).max()]
-    valid = np.take_along_axis(valid, order, axis=1)
-    kept = np.where(
-        valid[..., None], np.take_along_axis(points, order[..., None], axis=1), points[:, :1]
-    )
+    kept, valid = valid_first(points, valid)
     binding = np.zeros((count, 2 * problem.size if d > 2 else 1), bool)
     if d > 2:
         binding[np.arange(count)[:, None, None], first.basis] = True
@@ -150,6 +146,14 @@ def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
     if d > LISTED:
         reached = np.hstack([kept, np.where(flat[:, None, None], points, points[:, :1])])
     return Outline(near, kept, valid, flat, settled, binding), reached
+
+
+def valid_first(points: Array, valid: Array) -> tuple[Array, Array]:
+    """Move each piece's valid points to the front, and repeat its first in the other places."""
+    order = np.argsort(~valid, axis=1, kind="stable")[:, : valid.sum(1).max()]
+    valid = np.take_along_axis(valid, order, axis=1)
+    kept = np.take_along_axis(points, order[..., None], axis=1)
+    return np.where(valid[..., None], kept, points[:, :1]), valid
 
 
 def facets(problem: Problem, shape: Outline) -> tuple[Array, Array]:

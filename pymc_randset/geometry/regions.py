@@ -209,8 +209,10 @@ def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
     return Curved(**vars(regions), problem=problem, near=near, is_flat=shape.flat)
 
 
-def enclosed(regions: Curved, outer: Outer) -> Curved:
+def of_outer(problem: Problem, outer: Outer, noise: Array) -> Regions:
     """Return curved pieces with facets that enclose them."""
+    regions = of_outline(problem, outer.shape, noise)
+    assert isinstance(regions, Curved)
     return replace(
         regions,
         origin=regions.points[:, 0],

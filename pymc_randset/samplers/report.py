@@ -12,7 +12,7 @@ from pymc_randset.geometry.linear import RETRY, enough_rows
 from pymc_randset.geometry.outer import Outer, enclose
 from pymc_randset.geometry.outline import LISTED, facets, outline
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
-from pymc_randset.geometry.regions import Curved, Regions, enclosed, of_outline
+from pymc_randset.geometry.regions import Regions, of_outer, of_outline
 from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.sources.problem import Problem, Sets, with_x
@@ -90,14 +90,17 @@ def _describe(
     problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, noise: Array
 ) -> Report:
     shape = outline(problem, pieces)
-    regions = of_outline(problem, shape, noise)
-    fields = {}
-    if isinstance(regions, Curved) and problem.d > 1:
-        outer = enclose(problem, shape)
-        regions, fields = enclosed(regions, outer), _defined(problem, outer, shape.points[:, 0])
-        piece, planes = _facets_of(regions)
-    else:
+    if problem.affine or problem.d < 2:
+        regions, fields = of_outline(problem, shape, noise), {}
         piece, planes = facets(problem, shape)
+    else:
+        outer = enclose(problem, shape)
+        shape, regions, fields = (
+            outer.shape,
+            of_outer(problem, outer, noise),
+            _defined(problem, outer),
+        )
+        piece, planes = _facets_of(regions)
     found = [ranges(target, regions) for target in outputs.targets]
     # The stored outputs' extreme points are members too.
     x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
@@ -116,9 +119,9 @@ def _describe(
     )
 
 
-def _defined(problem: Problem, outer: Outer, first: Array) -> dict[str, Array]:
-    """Return the fields that define curved pieces, whose `first` points are given."""
-    near = outer.near
+def _defined(problem: Problem, outer: Outer) -> dict[str, Array]:
+    """Return the fields that define curved pieces."""
+    near, first = outer.near, outer.shape.points[:, 0]
     slack = problem.sides(with_x(near.z, first), near.columns) - near.levels
     is_own = np.arange(slack.shape[1]) < outer.count[:, None]
     return {

@@ -119,6 +119,20 @@ def lowest(contours: Contours, directions: Array) -> Lowest:
     return Lowest(*map(np.concatenate, zip(*found, strict=True)))
 
 
+def lowest_from(contours: Contours, directions: Array, members: Array) -> Array:
+    """Search from the peak, and again from the lowest of some members if that is lower still.
+
+    A hollow side parts a set's lowest points, and the way from the peak leads to only one.
+    """
+    x = lowest(contours, directions).x
+    heights = directions @ members.swapaxes(1, 2)
+    piece, place = np.nonzero(heights.min(-1) < (directions * x).sum(-1))
+    if len(piece):
+        own, start = contours[piece], members[piece, heights.argmin(-1)[piece, place]]
+        x[piece, place] = _descend(own, directions[piece, place], start, own.at(start)).x
+    return x
+
+
 def along_axes(contours: Contours) -> Lowest:
     """Return where each coordinate of each set is least, and then where each is greatest."""
     axes = np.eye(contours.peaks.x.shape[1])

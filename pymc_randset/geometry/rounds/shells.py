@@ -34,6 +34,9 @@ _TURNS = (1.0, 0.6, 0.35, 0.2)
 _TIGHT = 0.01
 _FAIR = 0.25
 _NO_PLANES = 0.004
+#: A set whose ellipsoid may be this share too wide is bent, and the search for a plane may then
+#: stop short by the second share of the set's breadth.
+_BENT, _SHORT = 0.1, 0.02
 #: A point on a shell may seem outside it by this much, in squared radii.
 _ROUNDING = 1e-6
 
@@ -76,7 +79,7 @@ class Shells(Regions):
             x[at] = np.where(solved[at, :, None], x[at], super().lowest(piece[at], slopes[at]))
         at, contours = self._loose(piece)
         if contours:
-            x[at] = contour.lowest(contours, directions[at]).x
+            x[at] = contour.lowest_from(contours, directions[at], self.points[piece[at]])
         return x
 
     def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
@@ -172,7 +175,8 @@ def outline(contours: Contours, noise: Array) -> Outline:
     centre, precision, slack = _ellipsoids(
         contours, points[:, 1:], np.hstack([ends.height, slanted.height])
     )
-    offsets = (directions @ (points - points[:, :1]).swapaxes(1, 2)).min(-1)
+    heights = directions @ (points - points[:, :1]).swapaxes(1, 2)
+    offsets = heights.min(-1) - _SHORT * (slack > _BENT)[:, None] * np.ptp(heights, axis=-1)
     offsets[(slack < _NO_PLANES) & (d > 2)] = -np.inf
     order = surface.room(peaks)
     shells = Shells(
