@@ -2,7 +2,8 @@
 
 A Deterministic is known only at the members, and may do anything between them. So the model
 evaluates it. With no model, one that is not affine gets an axis of its own across its whole
-range, which errs outward.
+range, which errs outward. Likewise the model gives a curved piece itself, and with none the facets
+around it stand in.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from pymc_randset.geometry.polygons import polygon_facets
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import FEW, Target
+from pymc_randset.graph.precision import double_precision
 from pymc_randset.labels import read_labels
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Coordinates, unflatten
@@ -68,6 +70,7 @@ class Space:
     fit: Callable[[], Fit] | None = None
 
     @cached_property
+    @double_precision()
     def _fit(self) -> Fit | None:
         try:
             return self.fit() if self.fit else None
