@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, distinct
 from pymc_randset.common import Array
+from pymc_randset.geometry.edges import reach_edges
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.outline import LISTED
 from pymc_randset.geometry.proof import ROUNDING, Proof
@@ -44,6 +45,8 @@ _ROUGH = 0.1
 #: A value is steep if its slopes may vary by this many times those seen. At 6, a resonance peak
 #: can pass for a smooth one.
 _STEEP = 3
+#: In many dimensions intervals overestimate more, and boxes seek a peak only beyond this.
+_SHEER = 30
 #: Of many values, this many steep ones share the budget of one piece.
 _SHARING = 4
 #: With no enclosure, a sign of peaks brings this many more probes to each piece. A probe stands
@@ -177,11 +180,13 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
     floor = _from_forms(found) if target.forms and few else np.full(len(found.least), -np.inf)
     if not target.enclose:
         _, doubtful = _search(found, _undecided(found), _tangents(found, found.points[:, -1]))
+        reach_edges(found, _undecided(found))
         return found.least, np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
     if regions.are_boxes:
         return _over_boxes(found, Proof(found, floor, least_span), budget)
     planes = _tangents(found, found.points[:, -1])
-    steep = _steep(found, planes)
+    steepness = _steepness(found, planes)
+    steep = steepness > _STEEP
     # Of many values only the steep ones get boxes. The rest can be fitted or searched.
     guarded = steep | few
     if not few:
@@ -197,8 +202,9 @@ def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, A
     rough, doubtful = _search(found, wanted, planes, is_open, ~guarded)
     closed = proof.bounds
     # A search is blind to a jump or a pole, so the boxes that may hold one have the last word.
-    # In few dimensions boxes also find a narrow peak more surely.
-    proof.leave_to_search(doubtful, (rough | steep) & (len(found.free) <= LISTED))
+    # Boxes also find a narrow peak more surely.
+    peaked = rough | steep if len(found.free) <= LISTED else steepness > _SHEER
+    proof.leave_to_search(doubtful, peaked)
     proof.run(_FOR_JUMPS * budget)
     quality = np.where(doubtful & (proof.open() | ~guarded), Quality.DOUBTFUL, Quality.SEARCHED)
     proof.leave_to_search(*np.zeros((2, len(quality)), bool))
@@ -218,8 +224,8 @@ def _over_boxes(found: Extremes, proof: Proof, budget: float) -> tuple[Array, Ar
     return np.where(hopeless, found.least, proof.bounds), quality
 
 
-def _steep(found: Extremes, planes: Planes) -> Array:
-    """Return the ends whose slopes may vary far more than the survey saw, as at a narrow peak."""
+def _steepness(found: Extremes, planes: Planes) -> Array:
+    """Return, for each end, by how many times the slopes that were seen its slopes may vary."""
     regions, enclose = found.regions, found.target.enclose
     assert enclose
     spread, every = np.empty(planes.values.shape), np.arange(len(regions))
@@ -232,7 +238,8 @@ def _steep(found: Extremes, planes: Planes) -> Array:
         widths = (regions.upper - regions.lower)[piece][:, found.free].T[..., None]
         spread[part] = np.where(widths > 0, (slopes.upper - slopes.lower)[:-1] * widths, 0).sum(0)
     seen = found.spans[::2].reshape(spread.shape) + np.abs(planes.slopes).sum(-1)
-    return _for_ends(found, ~(spread <= _STEEP * seen + ROUNDING * np.abs(planes.values)))
+    seen += ROUNDING * np.abs(planes.values)
+    return _for_ends(found, np.where(spread == 0, 0, np.nan_to_num(spread / seen, nan=np.inf)))
 
 
 def _for_ends(found: Extremes, flags: Array) -> Array:

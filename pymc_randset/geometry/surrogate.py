@@ -2,7 +2,8 @@
 
 A search for one end evaluates all the values, so searching for every end costs the square of
 their number. One survey serves all the fits. Only a close fit gives an end, and only in a piece
-whose worst close fit stands up to a real search.
+whose worst close fit stands up to a real search. A survey can miss a narrow peak, so the caller
+leaves out the values whose slopes allow one.
 """
 
 from collections.abc import Callable

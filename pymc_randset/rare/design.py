@@ -1,14 +1,16 @@
 """The most plausible point at which the event holds: a reliability engineer's design point."""
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pymc.distributions.distribution import support_point
-from scipy import optimize
+from scipy import optimize, special
 
 from pymc_randset.arrays import LARGE_CHUNK, chunks
-from pymc_randset.common import Array
+from pymc_randset.common import TINY, Array
+from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.structure import flatten
@@ -39,6 +41,14 @@ _ZOOM = 21
 _ZOOMS = 4
 #: A valley may lie between a variable and where its parents move it, from this many deviations on.
 _VALLEY = 8.0
+#: The nearest ways to fail, up to this many, are regressed on this many likely points, and
+#: followed to these numbers of deviations.
+_WAYS = 32
+_REGRESSED = 4000
+_DEVIATIONS = np.arange(0, 10, 0.05)
+#: A way that no set took counts if it has this share of the ways' plausibility. Lesser ones go
+#: untaken by luck, as among the many components of a vector.
+_WEIGHTY_WAY = 0.15
 
 
 class Peak(NamedTuple):
@@ -125,6 +135,42 @@ def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak
     )
     best = Peak(starts[order[0]], heights[order[0]])
     return Peak(_allowed(walk, found.x[None])[0], -found.fun) if -found.fun > best.height else best
+
+
+def missed_way(height_at: Heights, reached: Array) -> Peak | None:
+    """Return a plausible point of a way to fail that leads at none of the `reached` points.
+
+    Sets climb toward the event by the way that is nearest at first, and can miss a steeper one.
+    So each way's own margin is followed along its regression line, until it fails.
+    """
+    walk = height_at.case.walk
+    cloud = walk.cloud[:: -(-len(walk.cloud) // _REGRESSED)]
+    for target in height_at.case.margin.ways:
+
+        def margins(z: Array, target: Target = target) -> Array:
+            return target.function(np.pad(walk.problem.within_hull(z), ((0, 0), (0, 1))))
+
+        is_defined = np.isfinite(usual := margins(cloud)).all(1)
+        whole, usual = usual[is_defined, :1], usual[is_defined, 1:]
+        # Options that can exceed the margin are conditions which must all hold.
+        if len(usual) < 2 or not ((usual <= whole) | np.isclose(usual, whole)).all():
+            continue
+        spread = np.maximum(usual.std(0), TINY)
+        ways = np.argsort(-usual.mean(0) / spread)[:_WAYS]
+        places = walk.stretch(cloud[is_defined])
+        slopes = ((usual - usual.mean(0)) / spread)[:, ways].T @ places / len(places)
+        lines = np.median(places, axis=0) + slopes[:, None] * _DEVIATIONS[:, None]
+        peaks = [
+            highest(height_at, z[margins(z)[:, 1 + way] >= 0])
+            for way, z in zip(ways, map(partial(_allowed, walk), lines), strict=True)
+        ]
+        if not any(peaks):
+            continue
+        shares = special.softmax([peak.height if peak else -np.inf for peak in peaks])
+        shares[np.isin(ways, margins(reached)[:, 1:].argmax(1))] = 0
+        if shares.max() > _WEIGHTY_WAY:
+            return peaks[shares.argmax()]
+    return None
 
 
 def _some(shape: tuple[int, int], rng: np.random.Generator) -> Array:

@@ -19,6 +19,7 @@ from pymc_randset.geometry.target import Target
 from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
+from pymc_randset.graph.ways import ways_to_fail
 from pymc_randset.model.function import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
@@ -92,6 +93,8 @@ class Margin:
     is_black_box: bool
     #: Whether the tips of a set along the slopes of `value` give its whole range.
     tips_suffice: bool = False
+    #: The margin of each way to fail, for each place where the event's graph chooses among some.
+    ways: tuple[Target, ...] = ()
 
     @classmethod
     def of(
@@ -124,7 +127,9 @@ class Margin:
         sign = targets.analysed({function.argument: graph if is_test else graph - level >= 0})
         plain = targets.plain(margin)
         value = plain if is_test else targets.analysed(margin)
-        return cls(value, sign, plain, is_test, variables.opaque)
+        ways = [] if variables.opaque else ways_to_fail(graph, structure.free)
+        apart = tuple(targets.plain({function.argument: own}) for own in ways)
+        return cls(value, sign, plain, is_test, variables.opaque, ways=apart)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""

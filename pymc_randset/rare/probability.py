@@ -231,6 +231,13 @@ def _looked_over(
             f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. That "
             "counted as failure. Define it there, or narrow the priors."
         )
+    reached_at = np.concatenate([members, hits.z])
+    if missed := design.missed_way(heights, reached_at):
+        faults.append(
+            f"`event` also holds at {case.coordinates.describe(missed.z)}, by a way to fail that "
+            "no set reached and that is about as plausible, so both bounds may be too low. Ask "
+            "about each way by itself, and add them."
+        )
     own = design.climbed(heights, members, rng)
     mode = design.highest(heights, far[_away(case, far, members)])
     reached = mode and design.highest(heights, members)

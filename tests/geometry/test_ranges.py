@@ -177,3 +177,27 @@ def test_equal_boxes_get_equal_ranges_and_members_of_their_own():
     found = ranges(function, box(lower, lower + 1))
     assert found.bounds[:, 0] == pytest.approx(np.array([[0, 1], [0, 1], [1, 9]]) / 4, abs=1e-5)
     assert ((found.where >= lower[:, None]) & (found.where <= lower[:, None] + 1)).all()
+
+
+def test_a_narrow_peak_is_found_in_many_dimensions():
+    peak = target(lambda x: x.sum() + 5 * pt.exp(-(((x[:2] - 0.13) / 0.003) ** 2).sum()), 5)
+    assert ranges(peak, box(0, 1, 5).as_polytopes()).bounds[0, 0, 1] == pytest.approx(8.26, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "exact"),
+    [
+        (lambda x: x**0.1, [0, 1]),
+        (lambda x: (1 - x) ** 0.05 - x**0.1, [-1, 1]),
+        (np.log, [-np.inf, 0]),
+        (lambda x: x + 1e-7 * np.sin(1e15 * x), [0, 1]),
+    ],
+)
+def test_a_black_box_is_followed_to_an_edge_where_it_is_not_run(function, exact):
+    def inside_only(x):
+        assert ((x > 0) & (x < 1)).all()
+        return function(x)
+
+    regions = replace(box(0, 1), inside=np.array([[2.0**-45], [1 - 2.0**-45]]))
+    found = ranges(replace(black_box(inside_only, 1), avoids_edge=True), regions)
+    assert found.bounds[0, 0] == pytest.approx(exact, abs=1e-4)

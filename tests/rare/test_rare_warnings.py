@@ -87,3 +87,21 @@ def test_a_solver_that_raises_where_it_may_gives_nan_of_the_right_shape(shape):
         (found,) = function(np.array(x)[:, None])
         assert found.shape == (len(x), *shape)
         assert np.isnan(found).reshape(len(x), -1).all(1).tolist() == [v > 1 for v in x]
+
+
+def test_a_steep_way_to_fail_among_many_dimensions_is_named():
+    with pm.Model() as model:
+        pm.Normal("z", shape=50)
+        rs.RandomSetPrior("r", rs.Interval(4.5, 4.6))
+
+    def two_ways(z, r):
+        # Both are standard normal against about 4.5, but the second starts from far below.
+        return np.maximum(z[:, :25].sum(1) / 5, 8 * (z[:, 25:].sum(1) / 5 - 4.5) + 4.5) - r
+
+    options = {"model": model, "random_seed": 1, "progressbar": False}
+    with pytest.warns(rs.RandomSetWarning, match="a way to fail that no set reached"):
+        rs.rare_event_probability(None, two_ways, **options)
+    # A way that is few of its deviations off, but cannot fail, is no cause for a warning.
+    rs.rare_event_probability(
+        None, lambda z, r: np.maximum(z[:, 0] - r, 10 * np.tanh(z[:, 1]) - 14), **options
+    )
