@@ -1,6 +1,8 @@
 """Questions about curved sets, against brute force that shares no code with the samplers."""
 
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -73,8 +75,8 @@ def log_rate(C, n):
     return np.log(C) + n * np.log(LOAD)
 
 
-def predicted(idata, model, name):
-    options = {"model": model, "progressbar": False, "extend_inferencedata": False}
+def predicted(idata, model, name, **options):
+    options |= {"model": model, "progressbar": False, "extend_inferencedata": False}
     return rs.sample_predictive_sets(idata, name, **options)
 
 
@@ -190,3 +192,49 @@ def test_a_function_that_the_cloud_does_not_resolve_is_warned_of():
     rs.decide(idata, {"double": lambda k: 2 * k, "nothing": 0.0})
     with pytest.warns(rs.RandomSetWarning, match="too coarse for this question"):
         rs.decide(idata, {"ripple": lambda k: np.sin(2000 * k) ** 200 * (k < 0.02), "nothing": 0.0})
+
+
+@pytest.fixture(scope="module")
+def band():
+    """A hyperbolic band 0.2 wide in a * b, beside a parameter that takes isolated values."""
+    with pm.Model() as model:
+        a, b = (rs.RandomSetPrior(name, rs.Interval(0.2, 4)) for name in "ab")
+        k = rs.RandomSetPrior("k", rs.MassFunction([{0.0, 0.5}], [1.0]))
+        pm.Deterministic("multiples", a * b * np.arange(1, 41) + k * np.arange(1, 41))
+        rs.IntervalCensored("y", pm.Normal.dist(a * b + k, 0.05), lower=[1.9], upper=[2.1])
+    return model, fit(model, draws=400)
+
+
+def test_a_long_deterministic_spans_a_curved_set(band):
+    widths = np.diff(ends(band[1], "multiples"))[..., 0] / np.arange(1, 41)
+    np.testing.assert_allclose(widths, 0.2, rtol=4 * SEARCH)
+
+
+def test_other_processes_search_the_same_curved_sets(band):
+    model, idata = band
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        there = predicted(idata, model, "multiples", executor=pool, draws=8)
+    here = predicted(idata, model, "multiples", draws=8)
+    assert there["predictive_sets"]["multiples"].equals(here["predictive_sets"]["multiples"])
+
+
+def test_constraints_that_the_model_does_not_give_are_not_searched(band):
+    model, idata = band
+    groups = storage.groups_of(idata)
+    runs = groups["posterior_sets_runs"]
+    runs = runs.assign(constraint_level=runs["constraint_level"] + 0.05)
+    other = storage.container(groups | {"posterior_sets_runs": runs}, idata)
+    actions = {"mean": lambda a, b, k: a * b + k, "nothing": 0.0}
+    found, wide = rs.decide(other, actions, model=model), rs.decide(idata, actions)
+    np.testing.assert_allclose(found["upper"], wide["upper"], rtol=SEARCH)
+
+
+def test_a_fit_without_its_cloud_errs_outward(band):
+    model, idata = band
+    groups = {
+        name: group for name, group in storage.groups_of(idata).items() if name != "posterior"
+    }
+    actions = {"mean": lambda a, b, k: a * b + k, "nothing": 0.0}
+    found = rs.decide(storage.container(groups, idata), actions, model=model).loc["mean"]
+    lower, upper = ends(idata, "multiples")[:, :, 0].mean((0, 1))
+    assert found["lower"] <= lower and found["upper"] > upper
