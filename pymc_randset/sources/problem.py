@@ -102,6 +102,7 @@ class Problem:
         self.affine = affine
         self.constant = constant
         self.exact = exact
+        self.noisy = noisy
         self.d = d = sum(len(places) for _, places in priors)
         self.priors = [Block(law, places, places, places + d) for law, places in priors]
         self.joint_priors = [block for block in self.priors if block.joint]

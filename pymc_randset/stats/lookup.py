@@ -218,7 +218,7 @@ def _hull(stored: Stored, structure: Structure) -> Array:
 def _within(hull: Array, box: Array, share: float) -> Array:
     """Return the priors' ends, (2, coordinates), moved inward by a share of the sets' width."""
     inset = np.outer([share, -share], np.diff(box).mean(0))
-    return np.nextafter(hull + inset, hull[::-1])
+    return np.where(inset == 0, hull, np.nextafter(hull + inset, hull[::-1]))
 
 
 def _precise(members: Members, rv: Variable, shape: tuple[int, ...]) -> Array:

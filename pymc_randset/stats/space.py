@@ -73,7 +73,8 @@ class Space:
     @double_precision()
     def _fit(self) -> Fit | None:
         try:
-            return self.fit() if self.fit else None
+            with np.errstate(all="ignore"):
+                return self.fit() if self.fit else None
         except (KeyError, ValueError):
             # The draws of pm.sample were dropped or changed. The stored facets still hold.
             return None
