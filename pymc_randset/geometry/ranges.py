@@ -310,7 +310,7 @@ def _search(
         # Nothing bounds the slopes, and a peak in one piece or value may be hidden in the others.
         found.survey(regions.probes(np.arange(len(regions)), _MORE_PROBES, skip=_SHARED_PROBES))
         bend, rough = _bends(found, planes)
-        hidden = rough & _lone(found)
+        hidden = rough & _lone(found) & (len(regions) > 1)
     rough = rough & may_be_rough
     fitted = np.zeros(len(wanted), bool)
     if many and len(found.free) == 1:
@@ -333,7 +333,7 @@ def _search(
 def _lone(found: Extremes) -> Array:
     """Return the ends at which one probe stands far out from all the rest of the survey.
 
-    A peak that is hit once is about as often missed (Good 1953).
+    A peak that is hit once in some pieces is about as often missed in others (Good 1953).
     """
     signed = found.surveyed[..., None] * SIGNS
     best, second = np.partition(signed, 1, axis=1)[:, :2].swapaxes(0, 1)
