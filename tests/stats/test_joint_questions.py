@@ -90,15 +90,15 @@ def test_affine_deterministics_need_no_model():
     assert found == pytest.approx([0, 1])
 
 
-def test_a_model_gives_new_and_large_deterministics_with_the_data_of_the_sets():
+def test_a_model_gives_new_deterministics_with_its_data_and_large_ones_with_those_of_the_sets():
     with pm.Model() as model:
         times = pm.Data("times", np.linspace(0, 2, 50))
         rate = rs.RandomSetPrior("rate", rs.Interval(0, 3))
         pm.Deterministic("left", pt.exp(-rate * times))
         idata = rs.sample_prior_sets(progressbar=False)
         pm.Deterministic("hump", rate * pt.exp(-rate * times[-1]))
-        pm.set_data({"times": np.zeros(3)})
-        assert bounds_of(idata, "hump", **PRIOR) == pytest.approx([0, 0.5 / np.e], abs=1e-6)
+        pm.set_data({"times": np.ones(3)})
+        assert bounds_of(idata, "hump", **PRIOR) == pytest.approx([0, 1 / np.e], abs=1e-6)
         found = bounds_of(idata, lambda rate, left: rate * left[:, -1], **PRIOR)
         assert found == pytest.approx([0, 0.5 / np.e], abs=1e-6)
     with pytest.raises(ValueError, match=r"Only the bounds of 'left'.*`model=`"):
