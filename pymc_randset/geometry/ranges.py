@@ -310,7 +310,8 @@ def _search(
         # Nothing bounds the slopes, and a peak in one piece or value may be hidden in the others.
         found.survey(regions.probes(np.arange(len(regions)), _MORE_PROBES, skip=_SHARED_PROBES))
         bend, rough = _bends(found, planes)
-        hidden = rough & _lone(found) & (len(regions) > 1)
+        # A few ranges share so many starts that their searches can judge themselves.
+        hidden = rough & _lone(found) & (len(regions) * found.size > FEW)
     rough = rough & may_be_rough
     fitted = np.zeros(len(wanted), bool)
     if many and len(found.free) == 1:

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import toposort
 from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array
 from pymc_randset.counts import count
+from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import Quality, ranges
 from pymc_randset.geometry.regions import Regions
@@ -70,15 +71,18 @@ def _or_undefined(function: Callable[[Array], Array], rows: Array) -> Array:
     return np.where(np.isnan(values), _UNDEFINED, values)
 
 
-def _searched_in_parts(target: Target, boxes: Array, ends: Array) -> Array:
+def _searched_in_parts(
+    target: Target, boxes: Array, ends: Array, doubtful: Array
+) -> tuple[Array, Array]:
     """Widen the `ends` found in a few boxes by searching each again, cut into equal parts.
 
     A search finds a narrow peak only from a start near it, and few boxes leave time for more.
+    A box is no longer `doubtful` if sound searches of its parts reach as far.
     """
     varied = np.flatnonzero((boxes[..., 0] < boxes[..., 1]).any(0))
     cuts = int((_PARTS / len(boxes)) ** (1 / max(len(varied), 1)))
     if cuts < 2 or not len(varied) or not np.isfinite(boxes).all():
-        return ends
+        return ends, doubtful
     edges = np.linspace(boxes[..., 0], boxes[..., 1], cuts + 1)
     first = np.zeros((cuts ** len(varied), boxes.shape[1]), int)
     first[:, varied] = list(np.ndindex((cuts,) * len(varied)))
@@ -86,9 +90,12 @@ def _searched_in_parts(target: Target, boxes: Array, ends: Array) -> Array:
     lower, upper = (
         edges[at, :, axes].swapaxes(1, 2).reshape(-1, len(axes)) for at in (first, first + 1)
     )
-    found = ranges(target, Regions.boxes(lower, upper)).found.reshape(len(first), -1, 2)
-    every = np.concatenate([ends[None], found])
-    return np.column_stack([every[..., 0].min(0), every[..., 1].max(0)])
+    parts = ranges(target, Regions.boxes(lower, upper))
+    signed = parts.found.reshape(len(first), -1, 2) * SIGNS
+    least = np.minimum(ends * SIGNS, signed.min(0))
+    is_sound = parts.quality.reshape(len(first), -1, 1) != Quality.DOUBTFUL
+    reached = is_sound & (signed <= least - PROVED * least.sum(1, keepdims=True))
+    return least * SIGNS, doubtful & ~reached.any(0).all(1)
 
 
 def _targets(inputs: Sequence[Variable]) -> Targets:
@@ -233,13 +240,15 @@ class Formula:
         target = replace(self.target, function=partial(_or_undefined, self.target.function))
         result = ranges(target, Regions.boxes(boxes[..., 0], boxes[..., 1]), effort=effort)
         bounds, found = result.bounds[:, 0], result.found[:, 0]
+        doubtful = result.quality[:, 0] == Quality.DOUBTFUL
         if not self.enclose:
-            bounds = found = _searched_in_parts(target, boxes, found)
+            found, doubtful = _searched_in_parts(target, boxes, found, doubtful)
+            bounds = found
         is_defined = found[:, 1] != _UNDEFINED
         is_loose = np.diff(found)[:, 0] < (1 - 2 * PROVED) * np.diff(bounds)[:, 0]
         count(
             searched=len(boxes),
-            doubtful=(is_defined & (result.quality[:, 0] == Quality.DOUBTFUL)).sum(),
+            doubtful=(is_defined & doubtful).sum(),
             loose=(is_defined & is_loose & (result.quality[:, 0] == Quality.ENCLOSED)).sum(),
         )
         return np.where(is_defined[:, None], bounds, np.nan)
