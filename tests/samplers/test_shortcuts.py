@@ -10,7 +10,7 @@ from cases import MANY_ROWS, linear, linear_cloud, normal, one_parameter, unit_r
 from support import as_idata, assert_mean, cloud, ends, fit
 
 import pymc_randset as rs
-from pymc_randset import sampling, storage
+from pymc_randset import predicting, storage
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.samplers.modes import no_modes
 from pymc_randset.samplers.vertex import audited, rejection
@@ -88,10 +88,10 @@ def test_a_prediction_from_stored_sets_is_that_from_drawing_them_again(d, eviden
         return [ends(found, name, "predictive") for name in ("line", "bent")]
 
     with monkeypatch.context() as patch:
-        patch.setattr(sampling, "draw_sets", None)
+        patch.setattr(predicting, "draw_sets", None)
         carried = predicted()
     assert predicted(draws=1600)[1].size == 2 * 1600
-    monkeypatch.setattr(sampling, "can_carry", lambda *arguments: False)
+    monkeypatch.setattr(predicting, "can_carry", lambda *arguments: False)
     for ours, theirs in zip(carried, predicted(), strict=True):
         excess = (ours - theirs) * [-1, 1] / np.diff(theirs).mean((0, 1))
         # A facet that no search met is not stored, which errs outward.
