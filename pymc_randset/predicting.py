@@ -36,6 +36,8 @@ def predicted(
     if not binding.undone:
         added = binding.added_to(names)
         binding, may_carry = binding.including(added), binding.has_stored_order and not added
+        # The discrete method takes no precise variables.
+        method = "auto" if added and binding.rewriting.structure().precise else method
         fit = binding.fit(np.random.default_rng(entropy))
     now = binding.now(names, over_stored=may_carry)
     chosen = [now.model[name] for name in names]

@@ -14,6 +14,7 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.record import POINTS, Record
 from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.model.scope import require_own_labels
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.predicting import predicted
@@ -110,6 +111,7 @@ def sample_posterior_sets(
         raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
     if evidence == "likelihood" and method != "auto":
         raise ValueError(f"method={method!r} serves row evidence only. Leave `method` out.")
+    require_own_labels(model, model.basic_RVs)
     groups, rewriting = with_posterior(idata), Rewriting(model)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
@@ -179,6 +181,7 @@ def sample_prior_sets(
     model, draws, entropy = read_arguments(model, draws, "auto", random_seed, executor)
     if idata is not None:
         storage.groups_of(idata)
+    require_own_labels(model, model.free_RVs)
     rewriting = Rewriting(model)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():

@@ -14,6 +14,7 @@ from pymc_randset.common import RandomSetWarning, Seed, as_count, as_names, warn
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.model.scope import require_own_labels
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.samplers.choose import draw_sets
 from pymc_randset.samplers.direct import draw_prior_sets
@@ -80,6 +81,8 @@ def sensitivity(
         binding = binding.including(binding.added_to([var_name]))
         for fault in binding.faults([var_name]).values():
             warn(fault)
+    else:
+        require_own_labels(model, model.free_RVs)
     rewriting = binding.rewriting if binding else Rewriting(model)
     (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:

@@ -10,7 +10,7 @@ import pymc_randset as rs
 from pymc_randset import storage
 from pymc_randset.model.binding import Binding
 
-I = rs.Interval  # noqa: E741
+I, M = rs.Interval, rs.MassFunction  # noqa: E741
 
 
 def spring(slopes=(1, 3), sigma=0.5, upper=(2, 5, 6)):
@@ -309,3 +309,73 @@ def test_rows_in_another_order_whose_inputs_alone_are_data(idata):
         y = pm.Deterministic("y", slope * pm.Data("load", [3.0, 1, 2]) + offset)
         rs.IntervalCensored("g", pm.Normal.dist(y, 0.5), lower=[5, 1, 4], upper=[6, 2, 5])
     assert predicted(idata, model, "y")[:, :, 0].mean((0, 1)) == near(line(idata, 3))
+
+
+def set_prior(random_set, **options):
+    return lambda: rs.RandomSetPrior("k", random_set(), **options)
+
+
+BOXES = [[(0, 1), (0, 1)], [(1, 2), (1, 2)], [(0, 1), (1, 2)], [(1, 2), (0, 1)]]
+LOOK_ALIKES = {
+    "pairing": [lambda: M([(0, 3), (1, 2)], [0.5, 0.5]), lambda: M([(0, 2), (1, 3)], [0.5, 0.5])],
+    "a rare mass": [lambda p=p: M([(0, 1), (5, 6)], [1 - p, p]) for p in (1e-6, 2e-6)],
+    "a gap": [lambda: M([{1, 3}], [1]), lambda: M([{1, 2, 3}], [1])],
+    "labels": [lambda: M([{"clay", "sand"}], [1]), lambda: M([{"sand", "silt"}], [1])],
+    "dependence": [lambda k=k: M.from_boxes(BOXES[k : k + 2], [0.5, 0.5]) for k in (0, 2)],
+}
+PRIORS = {name: [*map(set_prior, pair)] for name, pair in LOOK_ALIKES.items()} | {
+    "order": [
+        set_prior(lambda: I(0, 1), shape=2, **options)
+        for options in ({"transform": pm.distributions.transforms.ordered}, {})
+    ],
+    "support": [lambda low=low: pm.Uniform("k", low, low + 1) for low in (0, 1e-3)],
+}
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_priors_that_look_alike_are_told_apart(name):
+    def build(prior):
+        with pm.Model() as model:
+            rs.RandomSetPrior("z", I(0, 1))
+            prior()
+        return model
+
+    first, second = PRIORS[name]
+    found = prior_sets(build(first), draws=8)
+    assert means(found, lambda z: z, group="prior", model=build(first)) == near([0, 1])
+    with pytest.raises(ValueError, match="the prior of 'k' is not as in the fit"):
+        means(found, lambda z: z, group="prior", model=build(second))
+
+
+def test_what_was_given_by_label_is_not_drawn_for_moved_labels(by_site):
+    with sites() as model:
+        rs.RandomSetPrior("strength", {"A": I(3, 4), "B": I(11, 12)}, dims="site")
+        pm.set_data({"scale": np.ones(2)}, coords={"site": ["B", "A"]})
+    for name, ask in (
+        ("strength", lambda: prior_sets(model)),
+        ("strength", lambda: rare(model, lambda strength: 3.5 - strength[:, 1])),
+        ("strength", lambda: predict(by_site, model, "strength")),
+        ("y", lambda: fit(relabelled(["B", "A"]), by_site)),
+    ):
+        with pytest.raises(ValueError, match=f"'{name}' was given by the labels that 'site' had"):
+            ask()
+
+
+def test_moved_elements_beside_values_that_go_by_position_warn():
+    with pm.Model(coords={"site": ["A", "B"]}) as model:
+        x = rs.RandomSetPrior("x", I(-5, 15), dims="site")
+        pm.Deterministic("scaled", x * pm.Data("scale", [1.0, 2.0], dims="site"), dims="site")
+        pm.Deterministic("shifted", x + np.array([0.0, 5.0]), dims="site")
+        pm.Deterministic("first", x[0])
+        pm.Deterministic("total", (2 * np.ones(2) * x).sum())
+        dist = pm.Normal.dist(x, np.array([0.1, 2]))
+        rs.IntervalCensored("y", dist, lower=[0, 10], upper=[1, 11], dims="site")
+        found = fit(model, draws=1000)
+        pm.set_data({"scale": [2.0, 1.0]}, coords={"site": ["B", "A"]})
+    np.testing.assert_allclose(
+        predicted(found, model, "scaled"), ends(found, "scaled")[:, :, ::-1], atol=1e-6
+    )
+    np.testing.assert_allclose(predicted(found, model, "total"), ends(found, "total"), atol=1e-6)
+    for name in ("shifted", "first", "y"):
+        with pytest.warns(rs.RandomSetWarning, match=f"'{name}' joins them with an index"):
+            predict(found, model, name)

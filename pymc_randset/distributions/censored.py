@@ -23,10 +23,10 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
-from pymc_randset.alignment import Axis, align_together
+from pymc_randset.alignment import Axis, align_together, axes_of
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.distributions.noise import log_plausibility
-from pymc_randset.distributions.prior import RandomSetPrior
+from pymc_randset.distributions.prior import RandomSetPrior, note_labels
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
 from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.graph.named import aligned, plain_distribution
@@ -127,6 +127,7 @@ class IntervalCensored(Distribution):
             column = upper if lower is None else lower
             named = dims or _dims_of(dist.mu if isinstance(dist, Shifted) else dist, model)
             axes = [Axis.of_dimension(dim, model.coords.get(dim)) for dim in named]
+            is_labelled = any(axes_of(v, "lower") for v in (lower, upper, counts))
             dist, lower, upper, counts = _by_labels(
                 axes, dist, lower=lower, upper=upper, counts=counts
             )
@@ -155,6 +156,8 @@ class IntervalCensored(Distribution):
         ):
             (stand_in,) = evaluate([stand_in])
         rv = model.register_rv(rv, name, observed=stand_in, dims=dims)
+        if is_labelled:
+            note_labels(rv, named, model)
         if isinstance(column, pd.Series):
             # Messages about a row name it by this, if it has no coordinates.
             has_coords = len(axes) == 1 and axes[0].labels is not None

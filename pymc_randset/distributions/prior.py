@@ -28,6 +28,7 @@ from pymc_randset.distributions.step import FiniteSetMetropolis
 from pymc_randset.graph.batch import evaluate, shape_of
 from pymc_randset.graph.constraints import reaches
 from pymc_randset.graph.precision import double_precision
+from pymc_randset.labels import as_texts
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import focal_of, is_joint, with_parameters
 
@@ -130,6 +131,7 @@ class RandomSetPrior(Distribution):
                 f"it takes {', '.join(_KEYWORDS)}; all else is said by the random set."
             )
         model = pm.Model.get_context(error_if_none=False)
+        is_labelled = bool(axes_of(random_set, "random_set")) or is_joint(random_set)
         try:
             random_set = _by_labels(random_set, convert_dims(dims) or (), model)
         except ValueError as error:
@@ -150,7 +152,10 @@ class RandomSetPrior(Distribution):
             with pm.Model(model=None) as trial:
                 rv = cls._register(name, random_set, shape if size_known else given, None, kwargs)
             check_transform(name, rv, trial.rvs_to_transforms[rv])
-        return cls._register(name, random_set, shape, dims, kwargs)
+        rv = cls._register(name, random_set, shape, dims, kwargs)
+        if is_labelled and model and dims:
+            note_labels(rv, convert_dims(dims)[-1:], model)
+        return rv
 
     @classmethod
     def _register(cls, name: str, random_set: Any, shape: Any, dims: Any, kwargs: dict) -> Tensor:
@@ -193,6 +198,13 @@ class RandomSetPrior(Distribution):
         # PyMC's samplers take real variables in floatX alone.
         dtype = pytensor.config.floatX if capacity.dtype == "float64" else capacity.dtype
         return RandomSetRV.rv_op(sets, capacity, dtype, size=size, **kwargs)
+
+
+def note_labels(rv: Tensor, dims: Sequence[Any], model: pm.Model) -> None:
+    """Keep the labels by which a variable's constants were put in order, to see if they move."""
+    rv.tag.built_for = {
+        dim: as_texts(labels) for dim in dims if (labels := model.coords.get(dim)) is not None
+    }
 
 
 def _by_labels(random_set: Any, dims: Sequence[Any], model: pm.Model | None) -> Any:

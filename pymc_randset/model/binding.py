@@ -30,10 +30,10 @@ from pymc_randset.labels import as_texts, unused
 from pymc_randset.model.changes import Changes, changes_since, present_layouts
 from pymc_randset.model.draws import another_model
 from pymc_randset.model.fit import Fit
-from pymc_randset.model.prediction import held_parents, held_priors
+from pymc_randset.model.held import held_parents, held_places, held_priors
 from pymc_randset.model.record import Layout, Record
 from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
-from pymc_randset.model.scope import read_model
+from pymc_randset.model.scope import moved_labels, read_model
 from pymc_randset.model.structure import Structure, users_name
 from pymc_randset.storage import Stored
 
@@ -106,9 +106,8 @@ class Binding:
     def require_fit(self, remedy: str) -> None:
         """Raise unless the model holds the fit, and no other evidence."""
         if undone := self.undone:
-            raise ValueError(
-                f"'{undone[0]}' is not what it was in the fit, as under pm.do. {remedy}"
-            )
+            name = undone[0] if undone[0] in self.model else undone[0].removesuffix("_score")
+            raise ValueError(f"'{name}' is not what it was in the fit, as under pm.do. {remedy}")
         self.require_same_evidence()
 
     def require_same_evidence(self) -> None:
@@ -136,7 +135,8 @@ class Binding:
     def record_of(self, fit: Fit) -> Record:
         """Return the record for sets that were drawn again from `fit`."""
         record = Record.of_fit(self.rewriting.written, fit)
-        return replace(record, layouts=record.layouts | self._layouts)
+        signatures = record.signatures | self.record.signatures
+        return replace(record, layouts=record.layouts | self._layouts, signatures=signatures)
 
     def added_to(self, names: Sequence[str]) -> list[str]:
         """Return the free variables that were added after the fit, and that some variables read."""
@@ -230,7 +230,10 @@ class Binding:
         if depends_on(graphs, changed, model.free_RVs) or self._is_altered_prediction:
             raise another_model(f"an intervention bears on {list(names)} in one of the two")
         if not self.has_stored_order:
-            raise another_model("the model has its labels in another order")
+            raise ValueError(
+                f"The model has its labels in another order than the stored {list(names)}. Pass "
+                "`model=` to ask about all the variables as that model has them."
+            )
         unknown = self._unknown()
         if read := depends_on(graphs, [model[name] for name in unknown], model.basic_RVs):
             raise ValueError(unknown[read[0].name])
@@ -297,7 +300,9 @@ class Binding:
         for rv in model.free_RVs:
             name = users_name(rv)
             causes = depends_on(rv.owner.inputs, changed, model.basic_RVs)
-            if name in rewriting.added:
+            if name in rewriting.added and (fault := moved_labels(self.model[name], self.model)):
+                found[rv.name] = fault
+            elif name in rewriting.added:
                 if shape_of(rv) != shape_of(rv, rewriting.written.shared):
                     found[rv.name] = (
                         f"The new data change the shape of the added '{name}'. Give it a fixed "
@@ -328,7 +333,14 @@ class Binding:
         now = self.rewriting.structure()
         chosen = [now.model[name] for name in names if now.model[name].owner]
         new = self.new_inputs(now)
-        return held_priors(chosen, now, new) | held_parents(chosen, now, new)
+        faults = held_priors(chosen, now, new) | held_parents(chosen, now, new)
+        if self._layouts != self.record.layouts:
+            return faults
+        # The graphs of the fit were written for the old order of the labels.
+        fitted = [*self.record.sums, *self.record.evidence]
+        older = depends_on(chosen, [now.model[name] for name in fitted if name in now.model])
+        moved = [now.model[name] for name in self.changes.relabelled]
+        return held_places(older, moved, now, new) | faults
 
 
 def _constant(variable: Variable, value: Array) -> Variable:

@@ -70,7 +70,7 @@ def changes_since(
     if not record.points or any(rv.name not in record.points for rv in compared.free):
         return changes
     values = [_points(record, layouts, rv.name) for rv in compared.free]
-    return _with_values(record, compared, values, terms, changes)
+    return _with_values(record, compared, layouts, values, terms, changes)
 
 
 def _in_other_roles(
@@ -126,7 +126,12 @@ def _points(record: Record, layouts: Mapping[str, Layout], name: str) -> Array:
 
 
 def _with_values(
-    record: Record, then: Structure, values: list[Array], terms: list[Variable], changes: Changes
+    record: Record,
+    then: Structure,
+    layouts: Mapping[str, Layout],
+    values: list[Array],
+    terms: list[Variable],
+    changes: Changes,
 ) -> Changes:
     """Add what shows only in the values: other expressions, other priors and other readings."""
     model, intervened = then.model, list(changes.intervened)
@@ -137,6 +142,8 @@ def _with_values(
         inputs = variable.owner.inputs if variable.owner else []
         if depends_on(inputs, causes + unknown, then.free):
             return False
+        if variable in model.basic_RVs and record.has_other_law(then, variable, layouts):
+            return True
         return record.differs(then, variable, values)
 
     # A model lists each Deterministic after those that it reads.

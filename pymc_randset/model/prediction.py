@@ -18,12 +18,13 @@ from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.extremes import SIGNS
-from pymc_randset.graph.batch import depends_on, evaluate, reads
+from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.constraints import MIXTURES
 from pymc_randset.graph.families import is_a, parameters_of, with_parameters
 from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.generation import Generation, marginal
+from pymc_randset.model.held import changed_inputs
 from pymc_randset.model.inversion import closed_quantile, scale_of
 from pymc_randset.model.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
@@ -184,48 +185,13 @@ def _readings(name: str, box: Box, levels: Array) -> Array:
     return np.exp(found) if box.noise.logged else found
 
 
-def held_parents(
-    chosen: Sequence[Variable], now: Structure, new: Sequence[Variable]
-) -> dict[str, str]:
-    """Return a fault if a prediction uses the data of an observed variable with `new` inputs."""
-    for variable in chosen:
-        for parent in depends_on(variable.owner.inputs, now.observed, now.model.basic_RVs):
-            if changed := _changed_inputs(parent, now, new):
-                return {
-                    "model": (
-                        f"'{variable.name}' is computed from the data of the observed "
-                        f"'{parent.name}', not from its prediction at the new '{changed[0]}', so "
-                        f"its bounds may be too narrow. To predict through '{parent.name}', write "
-                        "it again as a Deterministic of its parameters and a precise noise "
-                        "variable."
-                    )
-                }
-    return {}
-
-
-def held_priors(
-    chosen: Sequence[Variable], now: Structure, new: Sequence[Variable]
-) -> dict[str, str]:
-    """Return a fault if some variables read a precise one whose prior has `new` inputs."""
-    for rv in depends_on(chosen, now.precise):
-        if changed := reads(rv.owner.inputs, new, now.model.basic_RVs):
-            return {
-                "model": (
-                    f"'{rv.name}' keeps its law of the fit, though '{changed[0].name}' in its "
-                    f"prior has changed, so the bounds may be too narrow. Write '{rv.name}' as a "
-                    "Deterministic of its parameters and a precise noise variable, and fit again."
-                )
-            }
-    return {}
-
-
 def fitted_readings(
     chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
 ) -> dict[str, Array]:
     """Return the ends of the rows, for the observed variables that are predicted where fitted."""
     found = {}
     for rv in chosen:
-        if rv in now.observed and not _changed_inputs(rv, now, new):
+        if rv in now.observed and not changed_inputs(rv, now, new):
             shape = now.shape(rv)
             ends = uncensored(*split_observed(rv, fitted))[1:]
             if shape == fitted.shape(rv) and not any(map(is_random, ends)):
@@ -233,12 +199,3 @@ def fitted_readings(
                     [np.broadcast_to(end, shape) for end in evaluate(ends, fitted.givens)], axis=-1
                 )
     return found
-
-
-def _changed_inputs(rv: Variable, now: Structure, new: Sequence[Variable]) -> list[str]:
-    """Return those of the `new` inputs that an observed variable's law depends on."""
-    dist = split_observed(rv, now)[0]
-    inputs = (
-        dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs
-    )
-    return [variable.name for variable in depends_on(inputs, new, now.free)]

@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +18,18 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import agree
 from pymc_randset.common import Array
-from pymc_randset.distributions.prior import sets_of
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.labels import as_texts
 from pymc_randset.model.draws import draws_of
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.model.signatures import Signature, is_same, signature
 from pymc_randset.model.structure import Structure, users_name
 from pymc_randset.storage import Stored
 
 #: Models are compared at this many points. Each costs a black box one call.
 POINTS = 3
-#: Random sets are compared by their bounds on these quantiles, which reach into rare focal sets.
-_LEVELS = (1e-9, 1e-3, 0.05, 0.23, 0.41, 0.59, 0.77, 0.95, 1 - 1e-3, 1 - 1e-9)
 #: An iterative solver may give other values by this share from one call to the next.
 _SOLVER_ERROR = 1e-3
 #: What a graph raises if it cannot be evaluated, as when its shapes do not go together.
@@ -78,6 +76,11 @@ class Layout:
         ):
             if own is not None and wanted is not None and own != wanted:
                 places = places.take(_index(own, wanted, name, other.dims[axis]), axis)
+        if list(places.shape) != other.shape and self.shape == other.shape:
+            raise ValueError(
+                f"'{name}' has a fixed length, which does not follow its fewer labels. Keep all "
+                "the labels of the fit, and select from the result."
+            )
         if list(places.shape) != other.shape:
             raise ValueError(
                 f"The model or its new data change the shape of '{name}' from {tuple(self.shape)} "
@@ -116,8 +119,10 @@ class Record:
     names: list[str]
     #: Each free variable's value at the points; empty if there are none.
     points: dict[str, Array]
-    #: For Deterministics, and for the densities of priors and evidence, as from `checksums`.
+    #: The `checksums` of Deterministics, and of the densities of precise priors and evidence.
     sums: dict[str, list]
+    #: For the free and observed variables; empty if the result was saved without a record.
+    signatures: dict[str, Signature]
 
     @classmethod
     def of(
@@ -134,20 +139,23 @@ class Record:
         """
         model = structure.model
         terms = [] if posterior is None else structure.observed + model.potentials
-        graphs = [*model.deterministics, *structure.free, *terms]
+        graphs = [*model.deterministics, *structure.precise, *terms]
         known = {name: _checksum(own) for name, own in (posterior or {}).items()}
         variables = [*written.free, *written.observed, *structure.observed]
+        layouts = {
+            rv.name: Layout.of(model, rv.name, shape)
+            for rv, shape in zip(structure.free, structure.shapes, strict=True)
+        }
+        drawn = [rv for rv in structure.free + terms if rv in model.basic_RVs]
         return cls(
-            {
-                rv.name: Layout.of(model, rv.name, shape)
-                for rv, shape in zip(structure.free, structure.shapes, strict=True)
-            },
+            layouts,
             [rv.name for rv in structure.set_valued],
             posterior is not None,
             [term.name for term in terms],
             list(dict.fromkeys(rv.name for rv in variables)),
             {rv.name: own for rv, own in zip(structure.free, values, strict=True)},
             known | checksums(structure, graphs, values),
+            {rv.name: _signature(rv, structure, layouts) for rv in drawn},
         )
 
     @classmethod
@@ -173,10 +181,8 @@ class Record:
         """Return a result's record; where it has none, what its other groups say."""
         if "layouts" not in stored.model.attrs:
             return cls._inferred(stored, model)
-        about = {
-            key: json.loads(stored.model.attrs[key])
-            for key in ("layouts", "set_valued", "has_evidence", "evidence", "names", "sums")
-        }
+        keys = [field.name for field in fields(cls) if field.name != "points"]
+        about = {key: json.loads(stored.model.attrs[key]) for key in keys}
         about["layouts"] = {name: Layout(**own) for name, own in about["layouts"].items()}
         return cls(**about, points={str(name): v.values for name, v in stored.model.items()})
 
@@ -211,12 +217,20 @@ class Record:
             free + [rv.name for rv in written.observed],
             {name: draws[name] for name in free if name in draws},
             {name: _checksum(own) for name, own in draws.items() if name not in free},
+            {},
         )
 
     @property
     def is_inferred(self) -> bool:
         """Whether it lacks the densities, because the result was saved without a record."""
-        return not any(name in self.sums for name in self.layouts)
+        return not self.signatures
+
+    def has_other_law(
+        self, structure: Structure, rv: Variable, layouts: Mapping[str, Layout]
+    ) -> bool:
+        """Whether the signature of a variable, in a model with these `layouts`, is another."""
+        recorded = self.signatures.get(rv.name)
+        return recorded is not None and not is_same(recorded, _signature(rv, structure, layouts))
 
     def differs(self, structure: Structure, variable: Variable, values: Sequence[Array]) -> bool:
         """Whether a variable's checksum at the points is not as recorded."""
@@ -230,6 +244,11 @@ class Record:
             return True
         is_near = np.abs(recorded - sums) <= _SOLVER_ERROR * opaque * recorded.max()
         return not (agree(recorded, np.array(sums)) | is_near).all()
+
+
+def _signature(rv: Variable, structure: Structure, layouts: Mapping[str, Layout]) -> Signature:
+    labels = layouts[rv.name].labels if rv.name in layouts else []
+    return signature(rv, structure, labels[-1] if labels else None)
 
 
 def _layout_of(values: xr.DataArray) -> Layout:
@@ -260,18 +279,6 @@ def _evaluated(
     structure: Structure, variable: Variable, values: Sequence[Array], may_run_black_box: bool
 ) -> tuple[list, bool]:
     """Return a variable's checksum, and whether that takes a black box."""
-    if variable in structure.set_valued:
-        # Sets that differ can share a density, so each element is compared with its own set.
-        own = values[structure.free.index(variable)]
-        ends = np.concatenate(
-            [
-                np.moveaxis(s.quantile_bounds(_LEVELS), -1, 0).reshape(2 * len(_LEVELS), -1)
-                for s in sets_of(variable)
-            ],
-            axis=1,
-        )
-        gaps = own.reshape(len(own), 1, -1, ends.shape[1]) - ends[:, None]
-        return _checksum((gaps * np.abs(gaps)).reshape(len(own) * len(ends), -1)), False
     is_density = variable in structure.model.basic_RVs
     function = structure.function(
         log_densities(structure, [variable]) if is_density else [variable]

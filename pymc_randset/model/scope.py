@@ -18,6 +18,7 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, stand_in_for
 from pymc_randset.distributions.prior import RandomSetRV, check_transform
 from pymc_randset.graph.batch import depends_on, evaluate
+from pymc_randset.labels import as_texts
 from pymc_randset.model.structure import Structure
 
 
@@ -46,6 +47,25 @@ def read_model(
                 "interval."
             )
     return structure
+
+
+def moved_labels(rv: Variable, model: pm.Model) -> str | None:
+    """Return why a variable that was given by labels no longer goes with the model's, if so."""
+    for dim, labels in getattr(rv.tag, "built_for", {}).items():
+        if (now := model.coords.get(dim)) is not None and as_texts(now) != labels:
+            return (
+                f"'{rv.name}' was given by the labels that '{dim}' had when the model was built, "
+                "and those have changed since, so its values would go to other labels. Build the "
+                "model again with the new coordinates."
+            )
+    return None
+
+
+def require_own_labels(model: pm.Model, variables: Sequence[Variable]) -> None:
+    """Raise if some variables, or those that they read, were given by labels that have changed."""
+    for rv in depends_on(variables, model.basic_RVs):
+        if fault := moved_labels(rv, model):
+            raise ValueError(fault)
 
 
 def _require_own_rows(rv: Variable, structure: Structure) -> None:

@@ -14,7 +14,7 @@ from pymc_randset.graph.batch import depends_on
 from pymc_randset.labels import labelled
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import read_model
+from pymc_randset.model.scope import read_model, require_own_labels
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
@@ -62,6 +62,7 @@ def _read_event(event: Any, rewriting: Rewriting) -> Function:
 
 
 def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Setting:
+    require_own_labels(model, model.free_RVs)
     rewriting, rng = Rewriting(model, rare=True), np.random.default_rng(entropy)
     function, whole = _read_event(event, rewriting), read_model(rewriting.model)
     # What the event does not read would only add dimensions.

@@ -52,7 +52,7 @@ def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
     """Return the variables that a question may name."""
     model = _at_hand(model)
     names = [*stored.points.data_vars, *stored.sets.data_vars]
-    names += [variable.name for variable in model.deterministics] if model else []
+    names += [variable.name for variable in model.free_RVs + model.deterministics] if model else []
     return list(dict.fromkeys(map(str, names)))
 
 
