@@ -38,6 +38,8 @@ _FOR_JUMPS = 0.2
 _FEW_PROBES = 6
 _PROBES = 24
 _SHARED_PROBES = 8192
+#: A hollow piece is surveyed at this many members more, since its other probes mostly miss it.
+_ALL_OVER = 64
 #: The forms that reach highest, and as many that reach lowest, lend their extremes to a survey.
 _LEADS = 8
 #: A value that strays from a plane by this share of its range may have several peaks.
@@ -130,10 +132,14 @@ def ranges(
 
 def _finished(target: Target, regions: Regions, least_span: float, budget: float) -> Ranges:
     found = Extremes(target, regions)
+    hollow = _survey_hollow(found)
     if not len(found.free):
         bounds, quality = found.least, np.full(len(found.least), Quality.PROVED)
     elif target.affine:
         bounds, quality = _affine(found)
+        # A hollow piece has several lowest corners, even under a plane.
+        end = np.flatnonzero(hollow & _undecided(found))
+        quality[end] = np.where(search_rough(found, end), Quality.DOUBTFUL, Quality.SEARCHED)
     else:
         bounds, quality = _curved(found, least_span, budget)
     # An enclosure may differ from a value in its last digits, on either side.
@@ -148,6 +154,20 @@ def _finished(target: Target, regions: Regions, least_span: float, budget: float
             quality = quality.max(1, keepdims=True).repeat(ends[0].shape[1], axis=1)
     where = found.where.reshape(len(regions), 2 * found.size, -1)
     return Ranges(ends[0], ends[1], quality, where)
+
+
+def _survey_hollow(found: Extremes) -> Array:
+    """Survey hollow pieces all over, and return their ends. Each arm of one has its own optima."""
+    regions = found.regions
+    hollow = regions.hollow() & _undecided(found).reshape(len(regions), -1).any(1)
+    if hollow.any():
+        count = _ALL_OVER // (DEAR if regions.is_dear or found.target.opaque else 1)
+        x = regions.points[:, :1].repeat(count, axis=1)
+        x[hollow] = regions.spread(np.flatnonzero(hollow), count)
+        values = found.surveyed[:, :1].repeat(count, axis=1)
+        values[hollow] = found.all_values(np.flatnonzero(hollow), x[hollow])
+        found.survey(x, values)
+    return _for_ends(found, hollow[:, None])
 
 
 def _affine(found: Extremes) -> tuple[Array, Array]:

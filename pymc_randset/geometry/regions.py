@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.stats import qmc
 
-from pymc_randset.arrays import chunks
+from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import MEMBER, enter
 from pymc_randset.geometry.linear import Nearby
@@ -22,6 +22,8 @@ from pymc_randset.sources.problem import Problem, with_x
 #: A probe mixes this many of a piece's points. Uniform shares to this power put many near an edge.
 _MIXED = 3
 _UNEVEN = 3
+#: A piece is hollow if, of this many mixtures of its points, over this share are no members.
+_TRIED, _MISSED = 12, 0.2
 
 
 @cache
@@ -71,6 +73,36 @@ class Regions:
         """Whether the facets describe each piece."""
         return np.ones(len(self), bool)
 
+    @property
+    def loosely_enclosed(self) -> Array:
+        """Whether each piece may be much smaller than its facets, so that members are tested."""
+        return np.zeros(len(self), bool)
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether the test of a member runs a black box."""
+        return False
+
+    def hollow(self) -> Array:
+        """Return which pieces are far from convex: mixtures of their members are often none."""
+        found = np.zeros(len(self), bool)
+        piece = np.flatnonzero(self.loosely_enclosed & (self.upper > self.lower).any(1))
+        if len(piece):
+            points = self.points[piece]
+            x = self._mixtures(piece, scattered(_TRIED, 2 * _MIXED))
+            found[piece] = (self.members_or(piece, x, points[:, 0]) != x).any(-1).mean(1) > _MISSED
+        return found
+
+    def spread(self, piece: Array, count: int) -> Array:
+        """Return members all over hollow pieces, by moving points of their boxes onto them."""
+        lower, upper = self.lower[piece, None], self.upper[piece, None]
+        x = lower + scattered(count, lower.shape[-1]) * (upper - lower)
+        entry = piece.repeat(count)
+        x = x.reshape(len(entry), -1)
+        for part in chunks(len(entry), self.offsets.shape[1] * x.shape[1], LARGE_CHUNK):
+            x[part] = self.entered(entry[part], x[part], self.points[entry[part], 0])
+        return x.reshape(len(piece), count, -1)
+
     def unit(self, piece: Array) -> Array:
         width = self.upper[piece] - self.lower[piece]
         return np.where(width > 0, width, 1.0)
@@ -119,7 +151,7 @@ class Regions:
 
     def probes(self, piece: Array, count: int, skip: int = 0) -> Array:
         """Return members all over each piece: (pieces, count, d)."""
-        places, d = self.points.shape[1:]
+        d = self.points.shape[2]
         shares = scattered(skip + count, d + 2 * _MIXED)[skip:]
         lower, upper = self.lower[piece, None], self.upper[piece, None]
         x = lower + shares[:, :d] * (upper - lower)
@@ -128,10 +160,15 @@ class Regions:
         # Rays from the middle miss the tips of a thin slanted piece, and mixtures reach them.
         points = self.points[piece]
         x = self.toward(piece, points.mean(1), x)
-        picks, weights = np.split(shares[::2, d:], 2, axis=1)
-        weights = weights**_UNEVEN / (weights**_UNEVEN).sum(1, keepdims=True)
-        x[:, ::2] = (points[:, (picks * places).astype(int)] * weights[..., None]).sum(2)
+        x[:, ::2] = self._mixtures(piece, shares[::2, d:])
         return self.members_or(piece, np.clip(x, lower, upper), points[:, 0])
+
+    def _mixtures(self, piece: Array, shares: Array) -> Array:
+        """Return mixtures of each piece's points. Half the `shares` pick them, and half weigh."""
+        points = self.points[piece]
+        picks, weights = np.split(shares, 2, axis=1)
+        weights = weights**_UNEVEN / (weights**_UNEVEN).sum(1, keepdims=True)
+        return (points[:, (picks * points.shape[1]).astype(int)] * weights[..., None]).sum(2)
 
     def as_polytopes(self) -> "Regions":
         """Return segments as polytopes, which are searched: a proof on each would take minutes."""
@@ -184,6 +221,14 @@ class Curved(Regions):
         found = enter(self.problem, self.near, piece, x, MEMBER * self.near.margin[piece])
         x = np.clip(found.x, self.lower[piece], self.upper[piece])
         return np.where(found.member[:, None], x, fallback)
+
+    @property
+    def loosely_enclosed(self) -> Array:
+        return ~self.is_flat
+
+    @property
+    def is_dear(self) -> bool:
+        return self.problem.noisy
 
     def select(self, piece: Array) -> "Regions":
         own = replace(self, near=self.near[piece], is_flat=self.is_flat[piece])

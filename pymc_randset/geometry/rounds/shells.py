@@ -57,6 +57,14 @@ class Shells(Regions):
     def _shape(self) -> Array:
         return inverse(self.precision, self.upper > self.lower)
 
+    @property
+    def loosely_enclosed(self) -> Array:
+        return super().loosely_enclosed if self.loose is None else self.loose
+
+    @property
+    def is_dear(self) -> bool:
+        return bool(self.contours and self.contours.surface.noisy)
+
     def _loose(self, piece: Array) -> tuple[Array, Contours | None]:
         at = np.flatnonzero(self.loose[piece]) if self.loose is not None else piece[:0]
         return at, self.contours[piece[at]] if self.contours and len(at) else None

@@ -1,0 +1,37 @@
+"""Sets that are far from convex, in which a point that is known to be a member sets the answer."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from support import ends, fit
+
+import pymc_randset as rs
+
+CUBE = rs.Interval(-1.5, 1.5)
+
+
+def test_the_middle_of_a_twisted_tube():
+    with pm.Model() as model:
+        p = rs.RandomSetPrior("p", CUBE, shape=3)
+        pm.Deterministic("largest", abs(p).max())
+        pm.Deterministic("squared", (p**2).sum())
+        mu = pt.stack([p[1] - pt.sin(3 * p[0]), p[2] - p[0] * p[1]])
+        rs.IntervalCensored("y", pm.Normal.dist(mu, 0.03), lower=[-0.15] * 2, upper=[0.15] * 2)
+    idata = fit(model, draws=400)
+    # The origin is a member unless a noise passes five deviations.
+    for name in ("largest", "squared"):
+        least, greatest = np.moveaxis(ends(idata, name), -1, 0)
+        assert (least <= 0.01 * greatest).all()
+    found = rs.decide(idata, {"it": lambda p: abs(p).max(1)}, model=model)
+    assert found.loc["it", "lower"] <= 0.01 * 1.5
+
+
+def test_narrow_peaks_of_a_long_deterministic_on_a_saddle():
+    centres = np.linspace(-1, 1, 41)
+    with pm.Model() as model:
+        p = rs.RandomSetPrior("p", CUBE, shape=4)
+        pm.Deterministic("peaks", pt.exp(-((p[0] - centres) ** 2) / 0.01) * p[1])
+        saddle = p[0] * p[1] - p[2] * p[3]
+        rs.IntervalCensored("y", pm.Normal.dist(saddle, 0.02), lower=0.4, upper=0.6)
+    # For each centre c, the point (c, 1.5, 1.5, c - 1/3) is a member.
+    assert (ends(fit(model, draws=400), "peaks")[..., 1] >= 1.5 - 0.01 * 3).all()
