@@ -379,3 +379,21 @@ def test_moved_elements_beside_values_that_go_by_position_warn():
     for name in ("shifted", "first", "y"):
         with pytest.warns(rs.RandomSetWarning, match=f"'{name}' joins them with an index"):
             predict(found, model, name)
+
+
+def without_record(idata):
+    groups = storage.groups_of(idata)
+    return storage.container({k: g for k, g in groups.items() if not k.endswith("_model")}, idata)
+
+
+def test_a_result_saved_without_a_record_is_bound_too(idata, by_site):
+    older, slope = without_record(idata), ends(idata, "slope").mean((0, 1))
+    model = pm.do(spring(), {"load": np.array([4.0, 5, 6])}).copy()
+    assert predicted(older, model, "top").mean((0, 1)) == near(line(idata, 6))
+    model = pm.do(spring(), {"offset": 1.0})
+    assert means(older, lambda top: top, model=model) == near(3 * slope + 1)
+    older = without_record(by_site)
+    for model in (sites(("B", "A")), relabelled(["B", "A"])):
+        assert_same_mean(predicted(older, model, "mu"), ends(by_site, "mu")[:, :, ::-1])
+    with pytest.raises(ValueError, match="label 'C'"):
+        predict(older, relabelled(["B", "C"]), "mu")

@@ -28,14 +28,14 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.stabilise import with_dims_of
 from pymc_randset.labels import as_texts, unused
 from pymc_randset.model.changes import Changes, changes_since, present_layouts
-from pymc_randset.model.draws import another_model
+from pymc_randset.model.draws import another_model, has_log_density
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.held import held_parents, held_places, held_priors
 from pymc_randset.model.record import Layout, Record
 from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
 from pymc_randset.model.scope import moved_labels, read_model
-from pymc_randset.model.structure import Structure, users_name
-from pymc_randset.storage import Stored
+from pymc_randset.model.structure import Structure, flatten, users_name
+from pymc_randset.storage import POINT, Stored
 
 
 class Binding:
@@ -93,15 +93,18 @@ class Binding:
 
     @property
     def undone(self) -> list[str]:
-        """The interventions that keep the model from giving the fit again."""
+        """The changed variables that keep the model from giving the fit again."""
         model, changes = self.rewriting.model, self.changes
         terms = [*model.basic_RVs, *model.potentials]
-        return [
+        found = [
             name
             for name in changes.intervened
             if name in [*self.record.layouts, *self.record.evidence]
             or depends_on(terms, [model[name]])
         ]
+        # With no record and no log-density, nothing shows which order of labels gave the fit.
+        is_unsure = self.record.is_inferred and not has_log_density(self.stored.groups)
+        return found + changes.relabelled * is_unsure
 
     def require_fit(self, remedy: str) -> None:
         """Raise unless the model holds the fit, and no other evidence."""
@@ -128,9 +131,21 @@ class Binding:
                     continue
                 # An inferred record has the labels of the sets, which may have been reordered.
                 is_unsure = self.record.is_inferred and name in self.changes.relabelled
-                if is_unsure or as_texts(indexes[dim]) != labels:
+                if (is_unsure and not self._has_members_in_order) or as_texts(
+                    indexes[dim]
+                ) != labels:
                     return dim
         return None
+
+    @property
+    def _has_members_in_order(self) -> bool:
+        """Whether the labelled members are still in the order of the unlabelled coordinates."""
+        stored = self.stored
+        if "non_centred" in stored.sets.attrs:
+            return False
+        columns = [stored.points[name].values for name in stored.set_valued]
+        x = flatten(columns, stored.points.sizes[POINT])
+        return np.array_equal(x, stored.runs.get("point_coordinates", x))
 
     def record_of(self, fit: Fit) -> Record:
         """Return the record for sets that were drawn again from `fit`."""

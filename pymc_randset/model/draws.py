@@ -118,16 +118,12 @@ def check_record(
 
     With no record to compare with, a `doubt` from `check_variables` is raised.
     """
-    stats: Mapping = groups.get("sample_stats", {})
-    recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
-    # A thinned posterior has lost its order. With several step methods, the record is from
-    # part-way through a step.
+    recorded = _log_density(groups)
+    # A thinned posterior has lost its order.
     if (
         recorded is None
-        or recorded.ndim != 2
         or not all(recorded[dim].equals(posterior[dim]) for dim in ("chain", "draw"))
         or any(not rv.dtype.startswith("float") for rv in structure.free)
-        or any(key in stats for key in _OTHER_STEPS)
     ):
         if doubt:
             raise doubt
@@ -139,6 +135,23 @@ def check_record(
     scatter = min(_scatter(total - record), _scatter(total + record))
     if scatter > _DENSITY_ERROR + _SINGLE_ROUNDING * size:
         raise another_model("the log-density recorded in `sample_stats` is not this model's")
+
+
+def _log_density(groups: Mapping[str, xr.Dataset]) -> xr.DataArray | None:
+    stats: Mapping = groups.get("sample_stats", {})
+    recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
+    # With several step methods, the record is from part-way through a step.
+    if recorded is None or recorded.ndim != 2 or any(key in stats for key in _OTHER_STEPS):
+        return None
+    return recorded
+
+
+def has_log_density(groups: Mapping[str, xr.Dataset]) -> bool:
+    """Whether the sampler recorded the log-density of each posterior draw."""
+    recorded, posterior = _log_density(groups), groups.get("posterior")
+    if recorded is None or posterior is None:
+        return False
+    return all(recorded[dim].equals(posterior[dim]) for dim in ("chain", "draw"))
 
 
 def _scatter(gaps: Array) -> float:
