@@ -5,7 +5,8 @@ Every public argument that can be labelled therefore goes through `align` or `al
 Input with no labels comes back as it is.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,10 @@ from pymc_randset.common import Array, warn
 _UNNAMED = (None, "index", "dim_0", "dim_1")
 #: An error shows this many labels of a list.
 _SHOWN = 4
+#: The labels of an axis that holds the ends of intervals, and other labels and names it may have.
+_ENDS = ["lower", "upper"]
+_LIKE_ENDS = (["min", "max"], ["low", "high"], ["lo", "hi"], ["left", "right"])
+_NAMES_OF_ENDS = ("bound", "bounds", "end", "ends")
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,81 @@ def align_together(
         found[argument] = values
         earlier.append(own)
     return list(found.values())
+
+
+def align_named(
+    value: Any, argument: str, named: Sequence[Hashable], items: Sequence[Hashable], owner: str
+) -> Array:
+    """Return a column in the order of some `items`, given what each of its labels has `named`.
+
+    Labels that name none of the items say nothing about the order.
+    """
+    (axis,), values, known = axes_of(value, argument), _array(value), set(items)
+    assert axis.labels is not None
+    pairs = zip(named, items, strict=True)
+    if all(name == item or name not in known for name, item in pairs):
+        return values
+    start = f"{axis.owner} has the labels {_text(axis.labels)}, which name"
+    if Counter(named) != Counter(items):
+        fault = (
+            f"{start} only some of {owner}, and in another order. Label each value by its own "
+            "set, or pass a NumPy array to match them by position."
+        )
+        # Numbers, also as text, may be the names of experts or of rows.
+        if pd.to_numeric(axis.labels.to_flat_index().map(str), errors="coerce").isna().any():
+            raise ValueError(fault)
+        if not axis.holds_row_numbers:
+            warn(f"{fault} They are read in the order in which they stand.")
+        return values
+    places: dict[Hashable, list[int]] = {}
+    for place, name in enumerate(named):
+        places.setdefault(name, []).append(place)
+    matched = values[[places[item].pop(0) for item in items]]
+    is_numbered = axis.holds_row_numbers and set(axis.labels) == set(range(len(values)))
+    if isinstance(value, Mapping) or not is_numbered or np.array_equal(matched, values):
+        return matched
+    warn(
+        f"{start} {owner} in another order. An unnamed index of 0, 1, 2, ... counts as row "
+        "numbers, so the values are read in the order in which they stand. Pass a NumPy array if "
+        "that is right, or name the index with .rename_axis to match by label."
+    )
+    return values
+
+
+def ends_last(value: Any, argument: str, ndim: int) -> Any:
+    """Return a table of intervals with its axis of "lower" and "upper" last, and in that order.
+
+    The table has `ndim` axes, of which the first may be a list. Anything else comes back as it is.
+    """
+    if isinstance(value, list | tuple) and ndim > 1:
+        if not any(isinstance(row, pd.Series | pd.DataFrame | xr.DataArray) for row in value):
+            return value
+        return [ends_last(row, f"{argument}[{k}]", ndim - 1) for k, row in enumerate(value)]
+    axes = [] if isinstance(value, Mapping) else axes_of(value, argument)
+    words = [
+        [str(label).lower() for label in a.labels]
+        if a.labels is not None and len(a.labels) == 2
+        else []
+        for a in axes
+    ]
+    found = [k for k, own in enumerate(words) if sorted(own) == _ENDS]
+    if len(axes) != ndim or not found:
+        return value
+    # Parameters and scenarios may be called "lower" and "upper" too.
+    if (k := found[-1]) != ndim - 1 and value.shape[-1] == 2:
+        if axes[-1].name in _NAMES_OF_ENDS:
+            return value
+        if words[-1] in _LIKE_ENDS:
+            warn(
+                f"`{argument}` has one axis labelled {words[k]} and one labelled {words[-1]}. The "
+                "last is read as the ends of the intervals. Label it 'lower' and 'upper' if that "
+                "is right, or else transpose the table."
+            )
+            return value
+    order = [words[k].index(end) for end in _ENDS]
+    if isinstance(value, xr.DataArray):
+        return value.isel({value.dims[k]: order}).transpose(..., value.dims[k])
+    return value.take(order, axis=k) if k == ndim - 1 else value.take(order).T
 
 
 def _array(value: Any) -> Array:

@@ -19,6 +19,8 @@ RUN = "member_run"
 GROUPS = ("posterior", "prior", "predictive")
 #: The checks that the sources agree; a prediction takes them over from its fit.
 AGREEMENT = ("prior", "readings")
+#: Rounding may move a value by this share of it, or by this much where it cancels to nearly 0.
+_ROUNDING, _CANCELLED = 5e-7, 1e-12
 _SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model")
 #: What the group ``posterior`` says of itself once sets have been drawn from it.
 CLOUD_NOTE = (
@@ -248,7 +250,25 @@ class Stored:
                 f"`var_name` {var_name!r} is not among the stored variables, "
                 f"{list(self.sets.data_vars)}."
             )
+        if _are_reversed(self.sets[var_name].values):
+            raise ValueError(
+                f"The stored sets of '{var_name}' have lower bounds above their upper bounds, as "
+                "after arithmetic on the group that holds them. Make the new quantity a "
+                "pm.Deterministic, or give it as a function to rs.event_probability or rs.decide."
+            )
         return self.sets[var_name].assign_attrs(min_ess=self.sets.attrs.get("min_ess", np.inf))
+
+
+def rounding(values: Array) -> Array:
+    """Return by how much stored values may be off through rounding, in single precision too."""
+    return _ROUNDING * np.abs(np.where(np.isfinite(values), values, 0.0)) + _CANCELLED
+
+
+def _are_reversed(ends: Array) -> bool:
+    if ends.shape[-1] != len(BOUND):
+        return False
+    lower, upper = ends[ends[..., 0] > ends[..., 1]].astype(float).T
+    return bool((lower > upper + rounding(upper)).any())
 
 
 def load(idata: Any, group: str, quiet: bool = False) -> Stored:

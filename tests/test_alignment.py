@@ -177,3 +177,113 @@ def test_a_correlation_matrix_follows_the_arguments():
     matrix = pd.DataFrame(np.outer(signs, signs), signs.index, signs.index).iloc[:, ::-1]
     found = rs.propagate(lambda a, b, c: a + b - c, either, either, either, dependence=matrix)
     assert found.focal == [(-1, -1), (2, 2)]
+
+
+@pytest.mark.parametrize("hold", [dict, pd.Series, lambda m: xr.DataArray(pd.Series(m))])
+@pytest.mark.parametrize("listed", [list, pd.Series])
+@pytest.mark.parametrize(
+    ("focal", "names"),
+    [
+        ([{"wear"}, {"fatigue"}], ["wear", "fatigue"]),
+        (["a", {"a", "b"}], ["a", frozenset("ab")]),
+        ([1, 2], [1, 2]),
+        ([{5}, {7}], [5, 7]),
+        ([0.5, 1.5], ["0.5", "1.5"]),
+        ([(0, 1), (1, 3)], [pd.Interval(0, 1), pd.Interval(1, 3)]),
+    ],
+)
+def test_masses_follow_the_focal_sets_that_they_name(hold, listed, focal, names):
+    found = rs.MassFunction(listed(focal), hold({names[1]: 0.9, names[0]: 0.1}))
+    assert found.masses.tolist() == [0.1, 0.9]
+
+
+def test_counts_pairs_and_boxes_name_their_sets():
+    shares = pd.Series([3, 3, 3, 2, 2, 1]).value_counts(normalize=True)
+    np.testing.assert_allclose(rs.MassFunction([1, 2, 3], shares).masses, [1 / 6, 2 / 6, 3 / 6])
+    nested = rs.Possibility.from_intervals([(4, 5), (0, 9)], pd.Series({(0, 9): 1, (4, 5): 0.75}))
+    assert nested.belief(4, 5) == 0.75
+    boxes = [((0, 1), (0, 1)), ((2, 3), (2, 3))]
+    joint = rs.MassFunction.from_boxes(boxes, {boxes[1]: 0.9, boxes[0]: 0.1})
+    assert joint.masses.tolist() == [0.1, 0.9]
+
+
+def test_masses_whose_index_may_be_row_numbers():
+    masses = pd.Series([0.9, 0.1])
+    with pytest.warns(rs.RandomSetWarning, match="counts as row numbers"):
+        assert rs.MassFunction([1, 0], masses).masses.tolist() == [0.9, 0.1]
+    for labelled in (masses.rename_axis("k"), masses.to_dict()):
+        assert rs.MassFunction([1, 0], labelled).masses.tolist() == [0.1, 0.9]
+    for focal in ([0, 1], [1, 2], pd.Series([1, 0])):
+        assert rs.MassFunction(focal, masses).masses.tolist() == [0.9, 0.1]
+    assert rs.MassFunction([1, 0], pd.Series([0.5, 0.5])).masses.tolist() == [0.5, 0.5]
+
+
+def test_masses_that_name_only_some_sets():
+    focal = [{"wear"}, {"wear", "fatigue"}]
+    assert rs.MassFunction(focal, {"wear": 0.9, "either": 0.1}).masses.tolist() == [0.9, 0.1]
+    with pytest.raises(ValueError, match=r"`masses`.*only some of the sets in `focal`"):
+        rs.MassFunction(focal, {"either": 0.1, "wear": 0.9})
+    with pytest.warns(rs.RandomSetWarning, match="only some of the sets"):
+        assert rs.MassFunction([2, 3], {"1": 0.9, "2": 0.1}).masses.tolist() == [0.9, 0.1]
+
+
+ENDS = pd.DataFrame({"lower": [0.0, 1], "upper": [10.0, 11]}, ["ann", "bob"])
+SWAPPED = ENDS[["upper", "lower"]]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        *(ENDS.T, SWAPPED, SWAPPED.T, SWAPPED.T.rename(str.title)),
+        *(xr.DataArray(SWAPPED.T), list(xr.DataArray(SWAPPED))),
+    ],
+)
+def test_the_axis_of_the_ends_is_found_by_its_labels(table):
+    right = [(0, 10), (1, 11)]
+    assert rs.MassFunction(table, [0.5, 0.5]).focal == right
+    assert rs.PBox.from_sample(table, confidence=0).focal == right
+    assert rs.MassFunction.from_boxes([table], [1]).focal == [right]
+    box = rs.MassFunction.from_boxes([[(2, 3), (2, 3)]], [1])
+    assert right in box.discount(0.5, frame=table).focal
+
+
+def test_other_labels_hold_once_the_ends_are_found():
+    assert rs.MassFunction(SWAPPED.T, {"bob": 0.9, "ann": 0.1}).masses.tolist() == [0.1, 0.9]
+    nested = pd.DataFrame({"a": [5, 4], "b": [9, 0]}, ["upper", "lower"])
+    assert rs.Possibility.from_intervals(nested, {"b": 1, "a": 0.75}).belief(4, 5) == 0.75
+    boxes = xr.DataArray(SWAPPED, dims=("parameter", "side")).expand_dims("box")
+    for dims in (("side", "box", "parameter"), ("box", "side", "parameter"), boxes.dims):
+        joint = rs.MassFunction.from_boxes(boxes.transpose(*dims), [1])
+        assert joint.focal == [[(0, 10), (1, 11)]]
+        assert joint.belief({"bob": 1, "ann": 0}, {"bob": 11, "ann": 10}) == 1
+    support = xr.DataArray(SWAPPED.loc["ann"])
+    assert rs.Possibility(support, 2).quantile_bounds(0)[0] == 0
+
+
+def test_parameters_may_be_called_lower_and_upper():
+    right = [[(0, 1), (10, 11)]]
+    boxes = xr.DataArray(right, {"name": ["lower", "upper"]}, ("box", "name", "bound"))
+    assert rs.MassFunction.from_boxes(boxes, [1]).focal == right
+    with pytest.warns(rs.RandomSetWarning, match="last is read as the ends"):
+        assert (
+            rs.MassFunction.from_boxes([ENDS.T.set_axis(["min", "max"], axis=1)], [1]).focal
+            == right
+        )
+
+
+def test_quantiles_may_be_a_table():
+    def focal(quantiles):
+        return rs.PBox.from_statistics(minimum=0, maximum=20, quantiles=quantiles).focal
+
+    assert focal(pd.Series({0.9: 6, 0.1: 1})) == [(0, 1), (1, 6), (6, 20)]
+    assert focal(SWAPPED.set_axis([0.1, 0.9]).T) == [(0, 10), (0, 11), (1, 20)]
+    with pytest.raises(TypeError, match="must map probabilities"):
+        focal(pd.Series([1, 6]))
+
+
+def test_propagate_says_how_to_index_a_table():
+    table, k = np.array([0, 1, 2, 30, 4, 5, 6]), rs.MassFunction([{1, 3, 6}], [1])
+    with pytest.raises(TypeError, match="`function` gets floats"):
+        rs.propagate(lambda k: table[k], k, dependence="independent")
+    found = rs.propagate(lambda k: table[np.rint(k).astype(int)], k, dependence="independent")
+    assert found.mean_bounds().tolist() == [1, 30]

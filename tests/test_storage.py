@@ -111,3 +111,30 @@ def test_a_newer_format_is_refused():
     idata["prior_sets"].attrs["format_version"] = 99
     with pytest.raises(ValueError, match="Upgrade"):
         rs.summary(idata, group="prior")
+
+
+def edited(name, change):
+    with pm.Model() as model:
+        pm.Deterministic("y", 2 * rs.RandomSetPrior("x", rs.Interval(0, 1)) + 1)
+    groups = storage.groups_of(prior_sets(model))
+    groups["prior_sets"] = groups["prior_sets"].assign({name: change})
+    return storage.container(groups, None)
+
+
+def test_reversed_bounds_are_refused():
+    idata = edited("negative", lambda sets: -sets["x"])
+    with pytest.raises(ValueError, match="'negative' have lower bounds above"):
+        rs.probability(idata, "negative", lower=-0.5, group="prior")
+    assert rs.probability(idata, "x", lower=0.5, group="prior").values.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "shift"), [("x", 1000, 0), ("x", 0.5, 0), ("x", 1, 273), ("y", 1000, 0)]
+)
+def test_rescaled_bounds_answer_alone_but_not_with_their_members(name, scale, shift):
+    idata = edited(name, lambda sets: sets[name] * scale + shift)
+    right = np.array([0, 1] if name == "x" else [1, 3]) * scale + shift
+    assert rs.probability(idata, name, *[right.mean()] * 2, group="prior").values.tolist() == [0, 1]
+    assert rs.to_random_set(idata, name, group="prior").focal == [tuple(right)]
+    with pytest.raises(ValueError, match=f"bounds of '{name}' no longer match its members"):
+        rs.event_probability(idata, lambda x, y: x - y, group="prior")

@@ -116,7 +116,16 @@ class Formula:
     @classmethod
     def of(cls, function: Callable, inputs: list[Variable], rows: Array) -> "Formula":
         """Read a function, which is tried at `rows`. It may take arrays, or only numbers."""
-        if isinstance(function(*rows[0]), Variable):
+        try:
+            first = function(*rows[0])
+        except (IndexError, TypeError) as error:
+            if "indices" not in str(error):
+                raise
+            raise TypeError(
+                "`function` gets floats, also from sets of integers, and cannot index with them. "
+                "Write table[np.rint(k).astype(int)] for table[k]."
+            ) from error
+        if isinstance(first, Variable):
             return cls.of_graph(inputs, function(*inputs))
         values = partial(_at_points, function)
         try:

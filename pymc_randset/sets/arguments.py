@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_randset.alignment import ends_last
 from pymc_randset.common import as_numbers
 
 Range = tuple[float, float]
@@ -13,7 +14,7 @@ def as_range(value: Any, argument: str) -> Range:
     """Return the finite ends of a number, a pair or an `Interval`."""
     if hasattr(value, "upper") and not isinstance(value, str):
         value = value.lower, value.upper
-    ends = as_numbers(value, argument)
+    ends = as_numbers(ends_last(value, argument, 1), argument)
     if ends.shape not in ((), (2,)):
         raise ValueError(f"`{argument}` must be a number or a pair (lower, upper), not {value!r}.")
     low, high = np.broadcast_to(ends, 2).tolist()

@@ -1,13 +1,16 @@
 """Focal sets as arrays, and reading them as users write them."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Hashable, Iterable, Set
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pymc_randset.alignment import align_named, align_rows, axes_of
 from pymc_randset.common import Array, as_numbers, refuse_variables
 
 #: The most parts that a mass function may have; each draw of a sampler reads them all.
@@ -207,6 +210,47 @@ def _disjoint(intervals: list[tuple[float, float]]) -> list[tuple[float, float]]
         else:
             merged.append((low, high))
     return merged
+
+
+def align_with_sets(value: Any, argument: str, focal: Focal, table: Any, name: str) -> Any:
+    """Return a column in the order of the focal sets that were read from `table`.
+
+    Its labels may be those of the table's rows, or the sets themselves.
+    """
+    own, rows = axes_of(value, argument), axes_of(table, name)[:1]
+    labels = own[0].labels if len(own) == 1 else None
+    if labels is None or len(labels) != focal.count:
+        return align_rows(value, argument, table, name)
+    if rows and rows[0].labels is not None:
+        is_same_kind = own[0].holds_row_numbers or not rows[0].holds_row_numbers
+        if is_same_kind and set(labels) == set(rows[0].labels):
+            return align_rows(value, argument, table, name)
+    if pd.api.types.is_numeric_dtype(labels) and np.diff(focal.parts).all():
+        return align_rows(value, argument, table, name)
+    named = [_named_set(label, focal) for label in labels]
+    sets = [tuple(s) if focal.joint else s for s in focal.as_python()]
+    if set(named) != set(sets) and rows and rows[0].labels is not None:
+        aligned = align_rows(value, argument, table, name)
+        if own[0].holds_row_numbers or not rows[0].holds_row_numbers:
+            return aligned
+    return align_named(value, argument, named, sets, f"the sets in `{name}`")
+
+
+def _named_set(label: Any, focal: Focal) -> Hashable:
+    """Return the set that a label would name, in the form of `Focal.as_python`; or else None."""
+    with suppress(TypeError, ValueError):
+        if focal.joint:
+            return tuple(_interval(side, 0) for side in label)
+        if focal.discrete:
+            values = label if isinstance(label, Set | tuple) else [label]
+            return frozenset(values if focal.labels else map(float, values))
+        if isinstance(label, pd.Interval):
+            return float(label.left), float(label.right)
+        if isinstance(label, Set):
+            parts = _disjoint([_interval(part, 0) for part in label])
+            return parts[0] if len(parts) == 1 else frozenset(parts)
+        return _interval(float(label) if isinstance(label, str) else label, 0)
+    return None
 
 
 def read_masses(masses: Any, count: int) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_randset.alignment import Axis, align, align_rows, align_together, axes_of
+from pymc_randset.alignment import Axis, align, align_together, axes_of, ends_last
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.sets.base import RandomSet
-from pymc_randset.sets.focal import Focal, read_focal, read_masses
+from pymc_randset.sets.focal import Focal, align_with_sets, read_focal, read_masses
 from pymc_randset.sources.laws import FocalLaw
 
 
@@ -25,7 +25,8 @@ class MassFunction(RandomSet):
         Python set of these (their union). If all are Python sets of integers, or of labels, the
         parameter is discrete. For sets over several parameters see `from_boxes`.
     masses : array_like
-        One mass for each focal set; they must sum to 1. If both have labels, those are matched.
+        One mass for each focal set; they must sum to 1. Its labels, if it has any, are matched
+        with those of `focal`, or with the focal sets that they name.
 
     Examples
     --------
@@ -43,7 +44,9 @@ class MassFunction(RandomSet):
     _parameters: Axis | None = None
 
     def __init__(self, focal: Iterable[Any], masses: Any) -> None:
-        self._assign(read_focal(focal), align_rows(masses, "masses", focal, "focal"))
+        focal = ends_last(focal, "focal", 2)
+        sets = read_focal(focal)
+        self._assign(sets, align_with_sets(masses, "masses", sets, focal, "focal"))
 
     def _assign(self, focal: Focal, masses: Any) -> None:
         masses = read_masses(masses, focal.count)
@@ -76,13 +79,15 @@ class MassFunction(RandomSet):
         array([[0.5, 1.5],
                [0.5, 2. ]])
         """
-        masses, axes = align_rows(masses, "masses", boxes, "boxes"), axes_of(boxes, "boxes")[1:]
+        boxes = table = boxes if isinstance(boxes, list | tuple) else ends_last(boxes, "boxes", 3)
+        axes = axes_of(boxes, "boxes")[1:]
         if isinstance(boxes, list | tuple | pd.Series):
-            each = {f"boxes[{row}]": box for row, box in enumerate(boxes)}
+            each = {f"boxes[{k}]": ends_last(box, f"boxes[{k}]", 2) for k, box in enumerate(boxes)}
             axes = next(filter(None, map(axes_of, each.values(), each)), [])
             # A Series of pairs becomes an array of tuples, which NumPy can stack only as a list.
             boxes = [b.tolist() if isinstance(b, np.ndarray) else b for b in align_together(each)]
-        result = cls._from_focal(Focal.from_boxes(boxes, "boxes"), masses)
+        sets = Focal.from_boxes(boxes, "boxes")
+        result = cls._from_focal(sets, align_with_sets(masses, "masses", sets, table, "boxes"))
         return with_parameters(result, axes[0]) if axes else result
 
     @property

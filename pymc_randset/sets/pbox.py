@@ -11,7 +11,7 @@ from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.constructors import tables
 from pymc_randset.sets.constructors.distribution import read_distribution
 from pymc_randset.sets.constructors.family import family_ends
-from pymc_randset.sets.constructors.summaries import read_statistics
+from pymc_randset.sets.constructors.summaries import as_quantiles, read_statistics
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.mass import Interval, MassFunction
 from pymc_randset.sets.steps import from_intervals
@@ -117,7 +117,7 @@ class PBox(ContinuousSet):
             The least and greatest possible value.
         mean, sd, median : float or (lower, upper), optional
             Those of the distribution, not of a sample from it.
-        quantiles : dict, optional
+        quantiles : dict or Series, optional
             For each probability, a value or an interval.
         std : float or (lower, upper), optional
             Another name for `sd`.
@@ -140,7 +140,7 @@ class PBox(ContinuousSet):
         >>> rs.PBox.from_statistics(minimum=0, median=2, maximum=10)
         MassFunction([0, 2]: 0.5, [2, 10]: 0.5)
         """
-        sd = one_spelling(sd, std)
+        sd, quantiles = one_spelling(sd, std), as_quantiles(quantiles)
         known = read_statistics(as_support(minimum, maximum), mean, sd, median, quantiles)
         if mean is None and sd is None:
             if len(known.masses) == 1:
@@ -149,7 +149,7 @@ class PBox(ContinuousSet):
         if known.variance[1] == 0:
             return Interval(*known.mean)
         given = {"minimum": minimum, "maximum": maximum, "mean": mean, "sd": sd, "median": median}
-        given |= {f"quantile {level}": value for level, value in (quantiles or {}).items()}
+        given |= {f"quantile {level}": value for level, value in quantiles.items()}
         terms = [
             f"{key}={value:g}"
             if isinstance(value, float)

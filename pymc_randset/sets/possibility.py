@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.alignment import align_rows
+from pymc_randset.alignment import ends_last
 from pymc_randset.common import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_range, as_single, range_text
 from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.focal import Focal
+from pymc_randset.sets.focal import Focal, align_with_sets
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals, linear_probit
 
@@ -104,17 +104,17 @@ class Possibility(ContinuousSet):
         >>> rs.Possibility.from_intervals([(4, 5), (3, 7), (0, 10)], [0.5, 0.9, 1])
         MassFunction([4, 5]: 0.5, [3, 7]: 0.4, [0, 10]: 0.1)
         """
-        confidence = align_rows(confidence, "confidence", intervals, "intervals")
-        ends, levels = (
-            as_numbers(intervals, "intervals"),
-            as_probabilities(confidence, "confidence"),
-        )
+        intervals = ends_last(intervals, "intervals", 2)
+        ends = as_numbers(intervals, "intervals")
+        if ends.shape[1:] == (2,) and len(ends):
+            sets = Focal.from_intervals(ends, "intervals")
+            confidence = align_with_sets(confidence, "confidence", sets, intervals, "intervals")
+        levels = as_probabilities(confidence, "confidence")
         if levels.ndim != 1 or not len(levels) or ends.shape != (len(levels), 2):
             raise ValueError(
                 f"`intervals` has shape {ends.shape} and `confidence` {levels.shape}. Give one "
                 "(lower, upper) for each confidence."
             )
-        Focal.from_intervals(ends, "intervals")
         order = np.lexsort([ends[:, 1] - ends[:, 0], levels])
         ends, levels = ends[order], levels[order]
         outside = (np.diff(ends[:, 0]) > 0) | (np.diff(ends[:, 1]) < 0)

@@ -216,9 +216,18 @@ def probability(
     bounds = stored.bounds(var_name)
     if lower is None and upper is None:
         raise ValueError("Give `lower`, `upper` or both, to say what the event is.")
-    low, high = as_event(
-        *align_together({"lower": lower, "upper": upper}, axes_of_variable(bounds))
-    )
+    limits = align_together({"lower": lower, "upper": upper}, axes_of_variable(bounds))
+    try:
+        low, high = as_event(*limits)
+    except ValueError:
+        given = [v for end in limits for v in np.asarray(end, object).flat]
+        texts = [v for v in given if isinstance(v, str | set | frozenset)]
+        if not (texts and "labels" in stored.points.get(var_name, bounds).attrs):
+            raise
+        raise ValueError(
+            f"`lower` and `upper` must be numbers, not {texts[0]!r}. Ask about the labels of "
+            f"'{var_name}' with rs.event_probability, as in lambda k: k == 'a'."
+        ) from None
     try:
         low, high = (np.broadcast_to(end, bounds.shape[2:-1]) for end in (low, high))
     except ValueError:
@@ -229,9 +238,8 @@ def probability(
     least, greatest = np.moveaxis(bounds.values, -1, 0)
     meets = (least <= high) & (greatest >= low)
     if var_name in stored.points and ((least < low) & (greatest > high)).any():
-        meets &= has_member(Members(stored, [var_name]), low.ravel(), high.ravel()).reshape(
-            meets.shape
-        )
+        members = Members(stored, [var_name], for_ranges=True)
+        meets &= has_member(members, low.ravel(), high.ravel()).reshape(meets.shape)
     hits = np.stack([(least >= low) & (greatest <= high), meets], axis=-1)
     return chances(bounds, hits, tails.decided(bounds, low, high))
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array
-from pymc_randset.storage import POINT, Stored
+from pymc_randset.storage import POINT, Stored, rounding
 
 #: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
 #: by a few percent, so they do not match if this share of the facets is passed by this share.
@@ -21,6 +21,10 @@ _TRIED, _BEYOND = 100, 0.1
 #: Facets stand for curved pieces if this share of them is too wide by at most the second share,
 #: which is also what a proof allows.
 _MOST, _TIGHT = 0.95, 0.01
+#: Members are compared with the bounds of this many sets. The bounds were edited if in over the
+#: first share of those they are off by the second share of their width.
+_COMPARED = 16
+_EDITED, _OFF = 0.25, 0.01
 
 
 def chosen(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
@@ -45,10 +49,18 @@ def padded(starts: Array, stops: Array) -> Array:
 
 
 class Members:
-    """The stored sets, seen through some of their variables."""
+    """The stored sets, seen through some of their variables.
+
+    A caller whose answer rests on the ranges of convex pieces alone says so with `for_ranges`.
+    Where each set is one piece those are its bounds, which then need not match the members.
+    """
 
     def __init__(
-        self, stored: Stored, var_names: Sequence[str], coords: Mapping[str, Any] | None = None
+        self,
+        stored: Stored,
+        var_names: Sequence[str],
+        coords: Mapping[str, Any] | None = None,
+        for_ranges: bool = False,
     ) -> None:
         self.stored = stored
         self.names = list(var_names)
@@ -79,6 +91,33 @@ class Members:
         )
         self.first_run = np.searchsorted(self.owner, np.arange(np.prod(self.shape) + 1))
         self.convex = stored.sets.attrs["method"] != "discrete"
+        self.is_one_piece_each = self.convex and len(self.start) == np.prod(self.shape)
+        for name in () if for_ranges and self.is_one_piece_each else self.names:
+            if name in stored.sets and self._was_edited(name):
+                raise ValueError(
+                    f"The stored bounds of '{name}' no longer match its members, as after "
+                    "arithmetic on the group that holds them. Use the unchanged `idata`, and "
+                    "rescale in a pm.Deterministic or in the function that you ask about."
+                )
+
+    def _was_edited(self, name: str) -> bool:
+        """Whether members lie outside a variable's bounds, or fall short of a parameter's."""
+        bounds, points = self.stored.sets[name].values, self.stored.points[name].values
+        if bounds.shape[2:] != (*points.shape[1:], 2):
+            return False
+        count, off = int(np.prod(self.shape)), []
+        for k in range(0, count, max(1, count // _COMPARED)):
+            runs = slice(self.first_run[k], self.first_run[k + 1])
+            own = points[spans(self.start[runs], self.stop[runs])[0]].astype(float)
+            if not len(own):
+                continue
+            ends = bounds[divmod(k, self.shape[1])].astype(float)
+            with np.errstate(invalid="ignore"):
+                beyond = np.stack([ends[..., 0] - own.min(0), own.max(0) - ends[..., 1]], axis=-1)
+                # Any other variable may reach its bounds between the members.
+                beyond = np.abs(beyond) if name in self.stored.set_valued else beyond
+                off.append((beyond > _OFF * np.abs(np.diff(ends)) + rounding(ends)).any())
+        return sum(off) > _EDITED * len(off)
 
     def _columns(self, names: Sequence[str], coords: Mapping[str, Any] | None = None) -> Array:
         count = self.stored.points.sizes[POINT]
@@ -175,8 +214,7 @@ class Members:
     def run_ranges(self) -> Array:
         """Return (runs, columns, 2). An enclosure reaches beyond the members' own values."""
         ends = np.stack([self.per_run(e, self.table) for e in (np.minimum, np.maximum)], axis=-1)
-        one_each = self.convex and len(self.start) == np.prod(self.shape)
-        source = self.stored.sets if one_each else self.stored.pieces
+        source = self.stored.sets if self.is_one_piece_each else self.stored.pieces
         for name in set(self.names) & set(source.data_vars):
             stored = chosen(source[name], self.coords).values
             ends[:, np.equal(self.column_names, name)] = stored.reshape(len(ends), -1, 2)

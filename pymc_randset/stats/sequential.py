@@ -63,7 +63,7 @@ def to_random_set(
     elif stored.points[name].dtype.kind == "i" and name in stored.set_valued:
         result = _values(Members(stored, [name]))
     else:
-        result = _unions(Members(stored, [name])) or _boxes(stored, scalars)
+        result = _unions(Members(stored, [name], for_ranges=True)) or _boxes(stored, scalars)
     names = tuple(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
     every = dict.fromkeys([*stored.set_valued, *map(str, stored.sets.data_vars)])
     study = Study(
@@ -126,9 +126,9 @@ def _difference(stored: storage.Stored, names: Sequence[str], result: MassFuncti
         draws = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
         is_box = not focal.joint and len(stored.runs["run_set"]) == draws
     elif focal.joint:
-        is_box = _fill_their_boxes(Members(stored, names))
+        is_box = _fill_their_boxes(Members(stored, names, for_ranges=True))
     else:
-        is_box = not _have_gaps(Members(stored, names))
+        is_box = not _have_gaps(Members(stored, names, for_ranges=True))
     return "" if is_box else "holds a box around each drawn set, without its slant or its gaps"
 
 

@@ -23,6 +23,7 @@ from pymc_randset.graph.native import farmed, is_farming
 from pymc_randset.labels import labelled
 from pymc_randset.model.structure import unflatten
 from pymc_randset.stats import pointwise
+from pymc_randset.stats.comparisons import Watch
 from pymc_randset.stats.flags import Flags, as_flags
 
 #: A function of boolean variables is tried on this many points, with those set at random.
@@ -41,6 +42,8 @@ class Function:
     argument: str
     #: Whether it gets boolean variables as 0 and 1. `AtTable.first` finds that out.
     flags_as_integers: bool = False
+    #: Whether the user wrote it, and it was not put together from functions that they wrote.
+    is_users: bool = False
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         given = {key: values[name] for key, name in self.names.items()}
@@ -105,6 +108,7 @@ class AtTable:
         self._choose_flags(table)
         count(event=len(table))
         found = self.strictly(table, self.may_fail)
+        self._check_comparisons(table)
         self.allowed = pointwise.tolerance(found)
         self._compare(table, found, pointwise.FIRST)
         return found
@@ -170,6 +174,28 @@ class AtTable:
             argument = self.function.argument
             pointwise.require_pointwise(self._alone, table, found, points, self.allowed, argument)
 
+    def _check_comparisons(self, table: Array) -> None:
+        """Warn if a variable is compared with what it can never equal, such as a misspelt label.
+
+        This takes a call of its own, so that all values come from plain arrays.
+        """
+        if not self.function.is_users:
+            return
+        rows = table[[0, -1]]
+        arguments = self._arguments(rows)
+        watches = [
+            Watch.of(name, self.labels[name])
+            for name, values in arguments.items()
+            if type(values) is np.ndarray
+        ]
+        arguments |= {watch.name: watch.over(arguments[watch.name]) for watch in watches}
+        count(event=len(rows))
+        with suppress(Exception), np.errstate(all="ignore"):
+            self.function(arguments)
+        for watch in watches:
+            if watch.strangers:
+                warn(watch.fault(self.function.argument))
+
     def _choose_flags(self, table: Array) -> None:
         """Give boolean variables as integers to a function that was written for those.
 
@@ -232,7 +258,7 @@ def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument:
             "are passed instead. Rename the argument to keep its default, or remove the default."
         )
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        return Function(call, {name: name for name in usual if name not in fixed}, argument)
+        return Function(call, {n: n for n in usual if n not in fixed}, argument, is_users=True)
     spellings = _spellings(known)
     names = [p.name for p in parameters if p.default is p.empty or p.name in usual]
     if not names or (unknown := [name for name in names if name not in spellings]):
@@ -244,7 +270,7 @@ def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument:
             f"{', '.join(choices)}; it has {names and unknown}. Any variable can also be read "
             "as in lambda **v: v['name']."
         )
-    return Function(call, {name: spellings[name] for name in names}, argument)
+    return Function(call, {name: spellings[name] for name in names}, argument, is_users=True)
 
 
 def _spelt(name: str) -> str:

@@ -222,3 +222,57 @@ def test_a_rare_event_of_boolean_variables(flags, event):
     found = rs.rare_event_probability(None, event, model=flags[0], random_seed=1, progressbar=False)
     upper = found.sel(bound="upper")
     assert abs(upper - stats.norm.sf(4) / 2) < 4 * upper.mcse
+
+
+@pytest.fixture(scope="module")
+def kinds():
+    with pm.Model():
+        k = rs.RandomSetPrior("k", M([{"clay", "sand"}], [1]))
+        pm.Deterministic("same", k)
+        rs.RandomSetPrior("z", I(0, 1))
+        return prior_sets()
+
+
+@pytest.mark.filterwarnings("ignore:No ", "ignore:The search", "ignore:.*confidence_limit")
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        (lambda k: k == 1, r"'k' with 1, but its labels are \['clay', 'sand'\]"),
+        (lambda k: k == "Sand", "'k' with 'Sand'"),
+        (lambda k, z: (k != "Sand") & (z > 0.5), "'k' with 'Sand'"),
+        (lambda k: np.isin(k, ["clay", "Sand"]), "'k' with 'Sand'"),
+        (lambda k, same: k == same, "'k' with the numbers of 'same'"),
+        (lambda same: same == "sand", "'same' with 'sand'.*holds the index"),
+        (lambda z: z != "sand", "'z' with 'sand', but it holds numbers"),
+    ],
+)
+def test_a_comparison_that_cannot_hold_warns(kinds, event, message):
+    with pytest.warns(rs.RandomSetWarning, match=message):
+        rs.event_probability(kinds, event, group="prior")
+
+
+def test_utilities_and_parts_of_vectors_are_watched_too(soils):
+    actions = {"dig": lambda x: 1.0 * (x[:, 2] == "Rock"), "wait": 0.5}
+    with pytest.warns(rs.RandomSetWarning, match="'x' with 'Rock'") as caught:
+        rs.decide(soils[1], actions, group="prior")
+    assert sum("Rock" in str(warning.message) for warning in caught) == 1
+
+
+def test_sound_comparisons_do_not_warn(kinds):
+    def renamed(k):
+        k[k == "sand"] = "loose"
+        return k == "loose"
+
+    for event in (
+        lambda k: np.isin(k, ["sand"]),
+        lambda same: same == 1,
+        lambda k: np.where(k == "sand", "loose", "firm") == "loose",
+        lambda same: same.astype(str) == "1",
+        renamed,
+    ):
+        assert rs.event_probability(kinds, event, group="prior").values.tolist() == [0, 1]
+
+
+def test_probability_sends_labels_to_event_probability(kinds):
+    with pytest.raises(ValueError, match=r"labels of 'k' with rs\.event_probability"):
+        rs.probability(kinds, "k", "sand", "sand", group="prior")

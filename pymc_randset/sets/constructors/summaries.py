@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pymc_randset.alignment import axes_of, ends_last
 from pymc_randset.common import Array, as_probabilities
 from pymc_randset.sets.arguments import Range, as_range, as_single, range_text
 from pymc_randset.sources.curve import Probit, invert
@@ -140,11 +141,24 @@ def _bounded(known: Statistics) -> Statistics:
     return known
 
 
-def _read_quantiles(support: Range, median: Any, quantiles: Any) -> Statistics:
-    if quantiles is not None and not isinstance(quantiles, Mapping):
+def as_quantiles(quantiles: Any) -> Mapping[Any, Any]:
+    """Return each probability's value or interval, from a dict or a table that they label."""
+    if quantiles is None or isinstance(quantiles, Mapping):
+        return quantiles or {}
+    table = ends_last(quantiles, "quantiles", 2)
+    axes = axes_of(table, "quantiles")
+    if not axes or axes[0].labels is None or axes[0].holds_row_numbers:
         raise TypeError("`quantiles` must map probabilities to values, as in {0.05: 1, 0.95: 7}.")
+    if not axes[0].labels.is_unique:
+        raise ValueError(
+            "`quantiles` has a probability twice. Give one value or interval for each."
+        )
+    return dict(zip(axes[0].labels, np.asarray(table).tolist(), strict=True))
+
+
+def _read_quantiles(support: Range, median: Any, quantiles: Any) -> Statistics:
     rows = [] if median is None else [(0.5, as_range(median, "median"), "median")]
-    for level, value in (quantiles or {}).items():
+    for level, value in quantiles.items():
         name = f"quantiles[{level}]"
         level = as_single(as_probabilities(level, "quantiles"), "quantiles")
         if level in (0, 1):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_randset.alignment import align_together
+from pymc_randset.alignment import align_together, ends_last
 from pymc_randset.common import Array, as_numbers, as_probabilities
 from pymc_randset.sets.arguments import Range, as_single
 from pymc_randset.sets.mass import MassFunction
@@ -15,7 +15,7 @@ from pymc_randset.sources.curve import Probit
 
 def sample_band(sample: Any, confidence: Any, support: Range) -> MassFunction:
     """Return the band around the empirical cdf of numbers or intervals."""
-    rows = as_numbers(sample, "sample")
+    rows = as_numbers(ends_last(sample, "sample", 2), "sample")
     rows = np.stack([rows, rows], -1) if rows.ndim == 1 else rows
     if rows.shape[1:] != (2,) or not len(rows):
         raise ValueError(

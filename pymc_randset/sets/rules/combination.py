@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pymc_randset.alignment import Axis, align, align_rows, axes_of
+from pymc_randset.alignment import Axis, align, align_rows, axes_of, ends_last
 from pymc_randset.common import Array, as_numbers, as_probabilities, warn
 from pymc_randset.sets.arguments import as_single
 from pymc_randset.sets.base import RandomSet, discounted, losses_of, with_losses
@@ -101,8 +101,9 @@ def _along(boxes: Any, axes: Sequence[Axis]) -> Any:
     """Return a set on boxes, or a frame, with its sides in the order of labelled parameters."""
     if axes and is_joint(boxes):
         return with_parameters(boxes, axes[0])
-    if axes and (own := axes_of(boxes, "frame")):
-        return align(boxes, "frame", [axes[0], *own[1:]]).tolist()
+    boxes = ends_last(boxes, "frame", 2)
+    if (own := axes_of(boxes, "frame")) and (axes or len(own) == 2):
+        return align(boxes, "frame", [*(axes or own)[:1], *own[1:]]).tolist()
     return boxes
 
 

@@ -1,0 +1,94 @@
+"""Notice when a user's function compares a variable with what it can never equal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.labels import is_per_place
+
+
+@dataclass
+class Watch:
+    """A variable, and the values it was compared with that are none of its own."""
+
+    name: str
+    #: Empty if it holds numbers.
+    labels: list[Any]
+    strangers: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, name: str, labels: Sequence[Any] | None) -> "Watch":
+        lists = labels if labels and is_per_place(labels) else [labels or ()]
+        # A place that has no labels, beside some that do, may hold any number.
+        every = [label for own in lists for label in own or [Ellipsis] * bool(labels)]
+        return cls(name, list(dict.fromkeys(every)))
+
+    def over(self, values: Array) -> "Watched":
+        watched = values.view(Watched)
+        watched.watch = self
+        return watched
+
+    def note(self, other: Any) -> None:
+        if isinstance(other, Watched) and other.watch:
+            if self.labels and not other.watch.labels and not any(map(self._fits, other.flat)):
+                self.strangers.append(f"the numbers of '{other.watch.name}'")
+        else:
+            values = np.asarray(other, object).ravel().tolist()
+            self.strangers += [repr(value) for value in values if not self._fits(value)]
+
+    def _fits(self, value: Any) -> bool:
+        if not self.labels:
+            return not isinstance(value, str)
+        return value in self.labels or (Ellipsis in self.labels and not isinstance(value, str))
+
+    def fault(self, argument: str) -> str:
+        start = f"{argument} compares '{self.name}' with {self.strangers[0]}"
+        if not self.labels:
+            return (
+                f"{start}, but it holds numbers, so they are never equal. A Deterministic of a "
+                "labelled variable holds the index of the label. Compare it with that index, or "
+                "compare the labelled variable itself."
+            )
+        labels = [label for label in self.labels if label is not Ellipsis]
+        return (
+            f"{start}, but its labels are {labels}, so they are never equal. A function gets the "
+            "labels themselves, and not their indices. Compare it with one of those."
+        )
+
+
+class Watched(np.ndarray):
+    """A variable's values, or a part of them, that tell a `Watch` what they are compared with."""
+
+    watch: Watch | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        is_alike = getattr(source, "dtype", None) == self.dtype
+        self.watch = getattr(source, "watch", None) if is_alike else None
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        self.watch = None
+        super().__setitem__(index, values)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if ufunc in (np.equal, np.not_equal) and method == "__call__":
+            for own, other in (operands, operands[::-1]):
+                # A plain array with a value for each point may come from another variable.
+                is_per_point = type(other) is np.ndarray and other.shape == np.shape(own) != ()
+                if isinstance(own, Watched) and own.watch and not is_per_point:
+                    own.watch.note(other)
+        options = {key: _plain(value) for key, value in options.items()}
+        return getattr(ufunc, method)(*_plain(operands), **options)
+
+    def __array_function__(self, function: Callable, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.isin and args and args[0] is self and self.watch:
+            self.watch.note(args[1] if len(args) > 1 else kwargs["test_elements"])
+        return function(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value.view(np.ndarray) if isinstance(value, Watched) else value
