@@ -397,3 +397,37 @@ def test_a_result_saved_without_a_record_is_bound_too(idata, by_site):
         assert_same_mean(predicted(older, model, "mu"), ends(by_site, "mu")[:, :, ::-1])
     with pytest.raises(ValueError, match="label 'C'"):
         predict(older, relabelled(["B", "C"]), "mu")
+
+
+def strength(limit=3.9, floor=0.0):
+    with pm.Model() as model:
+        s = rs.RandomSetPrior("s", I(0, 10))
+        bias = pm.Normal("bias", pm.Data("usual", 0.0), 0.3)
+        pm.Deterministic("loss", pm.math.maximum(limit - s, 0))
+        dist = pm.Normal.dist(pm.math.maximum(s, floor) + bias, 0.3)
+        rs.IntervalCensored("y", dist, lower=[4.7], upper=[5.3])
+    return model
+
+
+def test_changes_that_show_only_in_a_tail_or_through_another_variable():
+    found = fit(strength(), draws=1000)
+    expected = np.maximum(4.1 - ends(found, "s"), 0).mean((0, 1))[::-1]
+    assert means(found, lambda loss: loss, model=strength(limit=4.1)) == near(expected)
+    with pytest.raises(ValueError, match="log-density of 'y'"):
+        means(found, lambda s: s, model=strength(floor=4.0))
+    with strength():
+        pm.set_data({"usual": 1.0})
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+            predict(found, None, "loss")
+
+
+def test_newer_variables_beside_moved_labels(by_site):
+    with sites() as model:
+        pm.Deterministic("first", model["effect"][0])
+        pm.Deterministic("again", 1 * model["effect"], dims="site")
+        pm.set_data({"scale": np.ones(2)}, coords={"site": ["B", "A"]})
+        with pytest.raises(ValueError, match="'effect' has the labels of 'site' in another order"):
+            means(by_site, lambda effect, again: (again - effect)[:, 0])
+    assert means(by_site, lambda effect, again: (again - effect)[:, 0], model=model) == near([0, 0])
+    with pytest.warns(rs.RandomSetWarning, match="'first' joins them with an index"):
+        predict(by_site, model, "first")

@@ -22,7 +22,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
-from pymc_randset.graph.batch import depends_on, shape_of
+from pymc_randset.graph.batch import depends_on, reads, shape_of
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.stabilise import with_dims_of
@@ -281,6 +281,7 @@ class Binding:
             return False
         then = Structure(model, self.stored.own_data, names=self.rewriting.names)
         new = [v for v, own in then.shared.items() if not np.array_equal(v.get_value(), own, True)]
+        new += [rv for rv in then.observed if depends_on([model.rvs_to_values[rv]], new)]
         others = {*changes.intervened, *changes.relabelled} & set(model.named_vars) - {name}
         return not depends_on([variable], new + [model[other] for other in others], model.free_RVs)
 
@@ -348,14 +349,26 @@ class Binding:
         now = self.rewriting.structure()
         chosen = [now.model[name] for name in names if now.model[name].owner]
         new = self.new_inputs(now)
-        faults = held_priors(chosen, now, new) | held_parents(chosen, now, new)
+        faults = held_priors(chosen + self._with_other_priors(now) * bool(chosen), now, new)
+        faults |= held_parents(chosen, now, new)
         if self._layouts != self.record.layouts:
             return faults
-        # The graphs of the fit were written for the old order of the labels.
-        fitted = [*self.record.sums, *self.record.evidence]
-        older = depends_on(chosen, [now.model[name] for name in fitted if name in now.model])
+        # The model was built for the old order of the labels.
         moved = [now.model[name] for name in self.changes.relabelled]
-        return held_places(older, moved, now, new) | faults
+        return held_places(chosen, moved, now, new) | faults
+
+    def _with_other_priors(self, now: Structure) -> list[Variable]:
+        """Return the precise variables whose priors have changed, and that the evidence bears on.
+
+        They move the other variables too. Data that anything else reads are inputs of a prediction.
+        """
+        model = now.model
+        evidence = now.observed + model.potentials if self.record.has_evidence else []
+        changed = [model[name] for name in self.changes.data]
+        inputs = depends_on([*evidence, *model.deterministics], changed, model.free_RVs)
+        of_priors = [variable for variable in changed if variable not in inputs]
+        fitted = depends_on(evidence, now.precise)
+        return [rv for rv in fitted if reads(rv.owner.inputs, of_priors, model.basic_RVs)]
 
 
 def _constant(variable: Variable, value: Array) -> Variable:

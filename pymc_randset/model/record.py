@@ -30,6 +30,8 @@ from pymc_randset.storage import Stored
 
 #: Models are compared at this many points. Each costs a black box one call.
 POINTS = 3
+#: A limit or a loss may change in a tail alone, so a fit adds the ends of this many coordinates.
+_COORDINATES = 4
 #: An iterative solver may give other values by this share from one call to the next.
 _SOLVER_ERROR = 1e-3
 #: What a graph raises if it cannot be evaluated, as when its shapes do not go together.
@@ -160,8 +162,11 @@ class Record:
 
     @classmethod
     def of_fit(cls, written: Structure, fit: Fit) -> Self:
-        """Record a fitted model at its first draws."""
-        first = fit.usable[:POINTS]
+        """Record a fitted model at its first draws, and at the ends of its first coordinates."""
+        leading = fit.cloud[:, :_COORDINATES]
+        first = fit.usable[
+            np.unique([*range(min(POINTS, len(leading))), *leading.argmin(0), *leading.argmax(0)])
+        ]
         names = [v.name for v in fit.structure.model.deterministics if v.name in fit.posterior]
         stored = {name: draws_of(fit.posterior, name)[first] for name in names}
         return cls.of(written, fit.structure, [values[first] for values in fit.values], stored)

@@ -15,6 +15,7 @@ from pymc_randset.common import Array, warn
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
+from pymc_randset.labels import as_texts
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.draws import another_model
 from pymc_randset.model.record import Layout
@@ -156,6 +157,8 @@ def _with_model(
     kept = [name for name in names if keeps_meaning and is_stored[name]]
     present = [name for name in names if name not in kept]
     now = binding.now(present)
+    if any(now.model[name].type.ndim for name in present):
+        _require_same_places(stored, kept, now.model)
     graphs = {name: now.model[name] for name in present} | binding.as_stored(kept, now)
     now.require_exact(list(graphs.values()))
     space = space_over(stored, now, list(graphs.values()))
@@ -171,13 +174,30 @@ def _with_model(
     same = kept + [name for name in present if is_stored[name] and binding.is_as_stored(name)]
     if differing := _with_other_values(space, same, _hull(stored, now)):
         raise another_model(f"its '{differing}' has other values than those stored")
-    space.members = Members(stored, [n for n in names if n in same and n in stored.points])
+    # A formula may differ from the stored one in a tail alone, so a given model evaluates them all.
+    reused = [name for name in same if name in kept or name in binding.record.layouts]
+    space.members = Members(stored, [n for n in names if n in reused and n in stored.points])
     if binding.gives_stored_sets:
         rng = np.random.default_rng(int(stored.sets.attrs.get("seed", 0)))
         space.fit = cache(partial(binding.fit, rng))
     for fault in () if quiet else binding.faults(present).values():
         warn(fault)
     return space
+
+
+def _require_same_places(stored: Stored, names: Sequence[str], model: pm.Model) -> None:
+    """Raise if some stored variables have a label at another place than the model has it."""
+    for name in names:
+        values = stored.sets[name] if name in stored.sets else stored.points[name]
+        for dim, labels in values.indexes.items():
+            own, now = as_texts(labels), as_texts(model.coords.get(dim) or ())
+            places = {label: k for k, label in enumerate(own)}
+            if own != now and any(places.get(label, k) != k for k, label in enumerate(now)):
+                raise ValueError(
+                    f"The stored '{name}' has the labels of '{dim}' in another order than the "
+                    "model's newer variables, so their elements would not go together. Pass "
+                    "`model=` to ask about all of them as the model has them now."
+                )
 
 
 def space_over(stored: Stored, structure: Structure, graphs: Sequence[Variable]) -> Space:
