@@ -14,7 +14,7 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.record import POINTS, Record
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import require_own_labels
+from pymc_randset.model.scope import lost_atoms, require_own_labels
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.predicting import predicted
@@ -129,6 +129,7 @@ def sample_posterior_sets(
         drawn = draw_sets(job, method)
         for check, finding in check_agreement(fit, job.rng("agreement")).items():
             drawn.record(check, *finding)
+        drawn.faults |= lost_atoms(fit.structure)
         drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy
     result = keep(idata, "posterior", drawn, variables, dims, extend_inferencedata)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 from support import assert_mean, assert_same_mean, cloud, ends, fit, prior_sets, rare
 
 import pymc_randset as rs
@@ -431,3 +432,35 @@ def test_newer_variables_beside_moved_labels(by_site):
     assert means(by_site, lambda effect, again: (again - effect)[:, 0], model=model) == near([0, 0])
     with pytest.warns(rs.RandomSetWarning, match="'first' joins them with an index"):
         predict(by_site, model, "first")
+
+
+WITH_ATOMS = {
+    "censored": lambda: pm.Censored("c", pm.Normal.dist(), lower=-3, upper=1),
+    "hurdle": lambda: pm.HurdleGamma("c", 0.3, 2, 1),
+    "clipped": lambda: pm.CustomDist("c", dist=lambda size: pm.Normal.dist(size=size).clip(-3, 1)),
+}
+
+
+def assert_warns_of_atoms(ask):
+    """The samplers may warn of their own trouble with such a prior too."""
+    with pytest.warns(rs.RandomSetWarning) as caught:
+        ask()
+    assert any("'c' gives weight to single values" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("name", WITH_ATOMS)
+def test_a_precise_prior_with_point_masses_warns(idata, name):
+    with spring() as model:
+        WITH_ATOMS[name]()
+    assert_warns_of_atoms(lambda: predict(idata, model, "c"))
+    assert predicted(idata, model, "top").mean((0, 1)) == near(line(idata, 3))
+
+
+def test_point_masses_warn_in_a_fit_and_a_rare_event_and_a_clipped_deterministic_is_right(idata):
+    with spring() as model:
+        WITH_ATOMS["censored"]()
+    assert_warns_of_atoms(lambda: fit(model, draws=1000))
+    assert_warns_of_atoms(lambda: rare(model, lambda c: c - 0.9, rtol=0.5))
+    with spring() as model:
+        pm.Deterministic("c", pm.Normal("free").clip(-3, 1))
+    assert_mean(predicted(idata, model, "c") >= 0.9, stats.norm.sf(0.9))

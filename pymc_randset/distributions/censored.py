@@ -26,7 +26,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from pymc_randset.alignment import Axis, align_together, axes_of
 from pymc_randset.common import Array, as_numbers
 from pymc_randset.distributions.noise import log_plausibility
-from pymc_randset.distributions.prior import RandomSetPrior, note_labels
+from pymc_randset.distributions.prior import RandomSetPrior, labels_along
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
 from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.graph.named import aligned, plain_distribution
@@ -157,7 +157,7 @@ class IntervalCensored(Distribution):
             (stand_in,) = evaluate([stand_in])
         rv = model.register_rv(rv, name, observed=stand_in, dims=dims)
         if is_labelled:
-            note_labels(rv, named, model)
+            rv.tag.built_for = labels_along(named, model)
         if isinstance(column, pd.Series):
             # Messages about a row name it by this, if it has no coordinates.
             has_coords = len(axes) == 1 and axes[0].labels is not None

@@ -153,8 +153,9 @@ class RandomSetPrior(Distribution):
                 rv = cls._register(name, random_set, shape if size_known else given, None, kwargs)
             check_transform(name, rv, trial.rvs_to_transforms[rv])
         rv = cls._register(name, random_set, shape, dims, kwargs)
-        if is_labelled and model and dims:
-            note_labels(rv, convert_dims(dims)[-1:], model)
+        if model and dims:
+            rv.tag.first_labels = labels_along(convert_dims(dims), model)
+            rv.tag.built_for = labels_along(convert_dims(dims)[-1:], model) if is_labelled else {}
         return rv
 
     @classmethod
@@ -200,11 +201,13 @@ class RandomSetPrior(Distribution):
         return RandomSetRV.rv_op(sets, capacity, dtype, size=size, **kwargs)
 
 
-def note_labels(rv: Tensor, dims: Sequence[Any], model: pm.Model) -> None:
-    """Keep the labels by which a variable's constants were put in order, to see if they move."""
-    rv.tag.built_for = {
-        dim: as_texts(labels) for dim in dims if (labels := model.coords.get(dim)) is not None
-    }
+def labels_along(dims: Sequence[Any], model: pm.Model) -> dict[str, list[str]]:
+    """Return the present labels of some dimensions, by which to see later whether they have moved.
+
+    A variable's tag keeps those that it was built with as `first_labels`, and those by which its
+    constants were put in order as `built_for`.
+    """
+    return {dim: as_texts(labels) for dim in dims if (labels := model.coords.get(dim)) is not None}
 
 
 def _by_labels(random_set: Any, dims: Sequence[Any], model: pm.Model | None) -> Any:

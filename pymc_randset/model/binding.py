@@ -21,7 +21,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.distributions.prior import labels_of
+from pymc_randset.distributions.prior import labels_along, labels_of
 from pymc_randset.graph.batch import depends_on, reads, shape_of
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
@@ -33,7 +33,7 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.model.held import held_parents, held_places, held_priors
 from pymc_randset.model.record import Layout, Record
 from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
-from pymc_randset.model.scope import moved_labels, read_model
+from pymc_randset.model.scope import lost_atoms, moved_labels, read_model
 from pymc_randset.model.structure import Structure, flatten, users_name
 from pymc_randset.storage import POINT, Stored
 
@@ -351,10 +351,19 @@ class Binding:
         new = self.new_inputs(now)
         faults = held_priors(chosen + self._with_other_priors(now) * bool(chosen), now, new)
         faults |= held_parents(chosen, now, new)
+        if chosen and self.record.has_evidence:
+            faults |= lost_atoms(now)
         if self._layouts != self.record.layouts:
             return faults
-        # The model was built for the old order of the labels.
-        moved = [now.model[name] for name in self.changes.relabelled]
+        # Only labels that have moved since the model was built can leave its indices behind.
+        first: dict[str, list[str]] = {}
+        for rv in self.model.free_RVs:
+            first |= getattr(rv.tag, "first_labels", {})
+        moved = [
+            now.model[name]
+            for name in self.changes.relabelled
+            if not labels_along(self._layouts[name].dims, self.model).items() <= first.items()
+        ]
         return held_places(chosen, moved, now, new) | faults
 
     def _with_other_priors(self, now: Structure) -> list[Variable]:

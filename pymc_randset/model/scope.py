@@ -18,8 +18,14 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, stand_in_for
 from pymc_randset.distributions.prior import RandomSetRV, check_transform
 from pymc_randset.graph.batch import depends_on, evaluate
+from pymc_randset.graph.operations import kind
+from pymc_randset.graph.probability import is_discrete
 from pymc_randset.labels import as_texts
 from pymc_randset.model.structure import Structure
+
+#: The distributions that have point masses, and the last steps that give a ``CustomDist`` some.
+_WITH_ATOMS = {"CensoredRV", "DiracDeltaRV", "_HurdleRV"}
+_CLIPS = {"Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"}
 
 
 def read_model(
@@ -119,6 +125,30 @@ def check_placement(structure: Structure) -> None:
                     f"'{variable.name}' holds an IntervalCensored.dist, whose rows would be lost. "
                     "Put IntervalCensored on the outside, around the whole distribution."
                 )
+
+
+def lost_atoms(structure: Structure) -> dict[str, str]:
+    """Return a fault if a continuous precise prior gives weight to single values.
+
+    ``pm.sample`` and our own samplers move it by its density, and never land on such a value.
+    """
+    named = set(structure.model.basic_RVs)
+    for rv in structure.precise:
+        if not rv.dtype.startswith("float") or is_discrete(rv):
+            continue
+        kinds = {kind(op) for op in _operations([rv], named - {rv})}
+        own = getattr(rv.owner.op, "inner_outputs", [])
+        last = {kind(getattr(v.owner.op, "scalar_op", v.owner.op)) for v in own if v.owner}
+        if kinds & _WITH_ATOMS or last & _CLIPS:
+            return {
+                "model": (
+                    f"The prior of '{rv.name}' gives weight to single values, as a censored or a "
+                    "hurdle distribution does, and samplers never land on those. The bounds may be "
+                    f"far off. Write '{rv.name}' as a Deterministic: a clipped continuous "
+                    "variable, or one times a Bernoulli variable."
+                )
+            }
+    return {}
 
 
 def _operations(outputs: Sequence[Variable], named: set[Variable]) -> Iterator[Op]:

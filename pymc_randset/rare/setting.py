@@ -14,7 +14,7 @@ from pymc_randset.graph.batch import depends_on
 from pymc_randset.labels import labelled
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import read_model, require_own_labels
+from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
@@ -87,7 +87,7 @@ def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Sett
     walk = PriorWalk(problem, cloud, draw, rng)
     margin = Margin.of(function, structure, coordinates, problem.within_hull(cloud))
     runner.has_black_box = margin.is_black_box or any(f.opaque for f in coordinates.densities)
-    faults = list(direct.ignored_potentials(model).values())
+    faults = [*direct.ignored_potentials(model).values(), *lost_atoms(structure).values()]
     return Setting(walk, margin, structure, coordinates, faults)
 
 

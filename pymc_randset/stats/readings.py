@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_randset.graph.batch import depends_on
 from pymc_randset.model.binding import Binding
 from pymc_randset.model.structure import Structure
 from pymc_randset.storage import POINT, Stored
@@ -25,7 +26,10 @@ def require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -
     stored = binding.stored
     changed = [v.name for v in Structure(binding.model, stored.own_data).changed]
     changed += [*binding.changes.intervened, *json.loads(stored.sets.attrs.get("intervened", "[]"))]
-    if changed:
+    model = binding.model
+    read = depends_on([model[name] for name in names if name in model], model.named_vars.values())
+    unread = {*model.named_vars} - {variable.name for variable in read}
+    if changed := [name for name in changed if name not in unread]:
         raise ValueError(
             f"'{changed[0]}' may not be as it was when '{reading}' was predicted. Leave `model` "
             f"out to ask about the stored {list(names)}, or predict them again."
