@@ -63,6 +63,8 @@ def test_a_set_by_itself_and_as_a_prior(kind, seed):
         assert_chances(rs.probability(idata, "x", *event, group="prior"), own(random_set, *event))
 
 
+# A random frame may lack some of the labels that the events name.
+@pytest.mark.filterwarnings("ignore:.*so they are never equal")
 @seeds
 def test_labels(seed):
     random_set = subsets("abcde", np.random.default_rng(seed))
