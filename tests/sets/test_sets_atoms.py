@@ -110,6 +110,8 @@ GEOMETRIC = {
 
 @pytest.mark.parametrize("name", GEOMETRIC)
 def test_a_discrete_law_with_a_float_dtype_is_discrete(name):
+    if name == "censored" and pm.__version__.startswith("5."):
+        pytest.skip("PyMC 5 rewrites a nested pm.Censored to a form that has no cdf")
     lower, found = np.array([2, 3, 4, 1, 5, 2]), []
     for dist in (GEOMETRIC[name], pm.Geometric.dist):
         with pm.Model() as model:
