@@ -464,3 +464,24 @@ def test_point_masses_warn_in_a_fit_and_a_rare_event_and_a_clipped_deterministic
     with spring() as model:
         pm.Deterministic("c", pm.Normal("free").clip(-3, 1))
     assert_mean(predicted(idata, model, "c") >= 0.9, stats.norm.sf(0.9))
+
+
+def test_with_no_record_a_log_density_that_is_never_compared_settles_no_order():
+    def build():
+        with pm.Model(coords={"site": ["A", "B"]}) as model:
+            effect = rs.RandomSetPrior("effect", I(-5, 15), dims="site")
+            mu = pm.Deterministic(
+                "mu", effect * pm.Data("scale", np.ones(2), dims="site"), dims="site"
+            )
+            noise = rs.PBox(pm.Normal.dist(-0.2, 1), pm.Normal.dist(0.2, 1))
+            rs.IntervalCensored("y", noise.shift(mu), lower=[0, 10], upper=[1, 11])
+        return model
+
+    model = build()
+    groups = storage.groups_of(without_record(found := fit(model, draws=1000)))
+    lp = 0 * groups["posterior"]["effect"][..., 0]
+    older = storage.container(groups | {"sample_stats": lp.to_dataset(name="lp")}, found)
+    pm.set_data({"scale": np.ones(2)}, model=model, coords={"site": ["B", "A"]})
+    assert_same_mean(predicted(older, model, "mu"), ends(found, "mu")[:, :, ::-1])
+    with pytest.raises(ValueError, match="'effect' is not what it was in the fit"):
+        rare(model, lambda mu: mu[:, 0] - 12, older)

@@ -28,7 +28,7 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.stabilise import with_dims_of
 from pymc_randset.labels import as_texts, unused
 from pymc_randset.model.changes import Changes, changes_since, present_layouts
-from pymc_randset.model.draws import another_model, has_log_density
+from pymc_randset.model.draws import another_model, is_softened, recorded_log_density
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.held import held_parents, held_places, held_priors
 from pymc_randset.model.record import Layout, Record
@@ -103,7 +103,10 @@ class Binding:
             or depends_on(terms, [model[name]])
         ]
         # With no record and no log-density, nothing shows which order of labels gave the fit.
-        is_unsure = self.record.is_inferred and not has_log_density(self.stored.groups)
+        written = self.rewriting.written
+        is_unsure = self.record.is_inferred and (
+            is_softened(written) or recorded_log_density(written, self.stored.groups) is None
+        )
         return found + changes.relabelled * is_unsure
 
     def require_fit(self, remedy: str) -> None:

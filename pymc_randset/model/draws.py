@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.labels import in_order
 from pymc_randset.model.structure import Structure
@@ -66,7 +67,7 @@ def checked_draws(
 
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     index = rng.choice(count, min(COMPARED, count), replace=False)
-    check_record(structure, posterior, groups, log_density, index, doubt)
+    check_record(structure, groups, log_density, index, doubt)
     return values
 
 
@@ -108,7 +109,6 @@ def check_variables(
 
 def check_record(
     structure: Structure,
-    posterior: xr.Dataset,
     groups: Mapping[str, xr.Dataset],
     log_density: Callable[[Array], Array],
     index: Array,
@@ -118,13 +118,7 @@ def check_record(
 
     With no record to compare with, a `doubt` from `check_variables` is raised.
     """
-    recorded = _log_density(groups)
-    # A thinned posterior has lost its order.
-    if (
-        recorded is None
-        or not all(recorded[dim].equals(posterior[dim]) for dim in ("chain", "draw"))
-        or any(not rv.dtype.startswith("float") for rv in structure.free)
-    ):
+    if (recorded := recorded_log_density(structure, groups)) is None:
         if doubt:
             raise doubt
         return
@@ -137,21 +131,28 @@ def check_record(
         raise another_model("the log-density recorded in `sample_stats` is not this model's")
 
 
-def _log_density(groups: Mapping[str, xr.Dataset]) -> xr.DataArray | None:
+def recorded_log_density(
+    structure: Structure, groups: Mapping[str, xr.Dataset]
+) -> xr.DataArray | None:
+    """Return the log-density that the sampler recorded for each draw, if ours can be compared."""
     stats: Mapping = groups.get("sample_stats", {})
     recorded = next((stats[key] for key in ("lp", "logp") if key in stats), None)
-    # With several step methods, the record is from part-way through a step.
-    if recorded is None or recorded.ndim != 2 or any(key in stats for key in _OTHER_STEPS):
+    if recorded is None or recorded.ndim != 2 or "posterior" not in groups:
         return None
-    return recorded
+    # With several step methods, the record is from part-way through a step.
+    has_other_steps = any(key in stats for key in _OTHER_STEPS) or any(
+        not rv.dtype.startswith("float") for rv in structure.free
+    )
+    # A thinned posterior has lost its order.
+    is_thinned = not all(
+        recorded[dim].equals(groups["posterior"][dim]) for dim in ("chain", "draw")
+    )
+    return None if has_other_steps or is_thinned else recorded
 
 
-def has_log_density(groups: Mapping[str, xr.Dataset]) -> bool:
-    """Whether the sampler recorded the log-density of each posterior draw."""
-    recorded, posterior = _log_density(groups), groups.get("posterior")
-    if recorded is None or posterior is None:
-        return False
-    return all(recorded[dim].equals(posterior[dim]) for dim in ("chain", "draw"))
+def is_softened(structure: Structure) -> bool:
+    """Whether PyMC samples a smoothed version of the set samplers' density, as of bounded noise."""
+    return any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
 
 
 def _scatter(gaps: Array) -> float:

@@ -11,7 +11,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
-from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.rounds.surface import Surface
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.graph.probability import is_discrete
@@ -23,6 +22,7 @@ from pymc_randset.model.draws import (
     check_record,
     check_variables,
     draws_of,
+    is_softened,
 )
 from pymc_randset.model.function import PointFunction
 from pymc_randset.model.likelihood import LogLikelihood, log_densities
@@ -246,9 +246,8 @@ class Fit:
             rows = problem.log_terms(self.sides_at(index), problem.observed).sum(1)
             return prior + problem.log_precise(z) + rows
 
-        # Bounded noise has a softened density, and stored responses do not follow the data.
-        is_soft = any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
-        if doubt and (is_soft or self.stored):
+        # Stored responses do not follow the data, so their density cannot clear a doubt.
+        if doubt and (is_softened(structure) or self.stored):
             raise doubt
-        if not is_soft:
-            check_record(structure, self.posterior, groups, log_density, self.usable[index], doubt)
+        if not is_softened(structure):
+            check_record(structure, groups, log_density, self.usable[index], doubt)
