@@ -1,20 +1,19 @@
 """Compile inner loops with Numba."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numba
 
 
-def compiled(function: Callable, **options: Any) -> Callable:
-    """Compile on first use; cache the result wherever some folder is writable."""
-    options |= {"nogil": True, "error_model": "numpy"}
+def compiled(function: Callable) -> Callable:
+    """Compile on first use, and cache the result wherever some folder is writable.
+
+    Numba's ``fastmath`` is left off on purpose. It lets the compiler reorder sums, and two
+    compilations of one function then differ in their last digits, so that one seed would not give
+    one result.
+    """
+    options = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:
         return numba.njit(function, **options)
-
-
-#: As `compiled`, and sums may be taken in any order, which lets them use vector instructions.
-compiled_freely = partial(compiled, fastmath={"reassoc", "contract"})

@@ -6,7 +6,7 @@ A general solver's overhead per call would be a hundred times the work of one of
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.jit import compiled_freely
+from pymc_randset.jit import compiled
 
 #: Each direction is tilted by this much, so that no face is level and the simplex cannot cycle.
 TILT = 1e-7
@@ -51,7 +51,7 @@ def lowest_points(
     return points, basis, solved
 
 
-@compiled_freely
+@compiled
 def _simplex(
     normals: Array,
     offsets: Array,
@@ -68,6 +68,8 @@ def _simplex(
     d = directions.shape[2]
     # Constraints are columns of `table`, so that pricing runs along contiguous memory.
     level, excess = table[d], table[d + 1]
+    # The inverse of the basis is kept transposed. The inner loops then add rows to rows, which
+    # uses vector instructions without reordering any sum.
     inverse, price, weight = work[:d], work[d], work[d + 1]
     residual, normal = work[d + 2], work[d + 3]
     for p in range(len(directions)):
@@ -112,7 +114,7 @@ def _simplex(
                                 residual[j] -= table[k, basis[j]] * y[k]
                         for j in range(d):
                             for k in range(d):
-                                y[k] += inverse[j, k] * residual[j]
+                                y[k] += inverse[k, j] * residual[j]
                 size, priced = 0.0, rows if is_final else used
                 for i in range(priced):
                     excess[i] = level[i]
@@ -142,14 +144,15 @@ def _simplex(
                         table[k, entering], table[k, used] = table[k, used], table[k, entering]
                     names[entering], names[used] = names[used], names[entering]
                     entering, used = used, used + 1
+                for j in range(d):
+                    weight[j] = 0.0
                 for k in range(d):
-                    normal[k] = table[k, entering]
+                    value = table[k, entering]
+                    for j in range(d):
+                        weight[j] += inverse[k, j] * value
                 largest = 0.0
                 for j in range(d):
-                    value = 0.0
-                    for k in range(d):
-                        value += inverse[j, k] * normal[k]
-                    weight[j], largest = value, abs(value) if abs(value) > largest else largest
+                    largest = abs(weight[j]) if abs(weight[j]) > largest else largest
                 leaving, ratio = -1, np.inf
                 for j in range(d):
                     if weight[j] > _LEAST_PIVOT * largest and price[j] / weight[j] < ratio:
@@ -161,15 +164,16 @@ def _simplex(
                 if is_final:
                     continue
                 for k in range(d):
-                    normal[k] = inverse[leaving, k] / weight[leaving]
+                    normal[k] = inverse[k, leaving] / weight[leaving]
                     y[k] += worst * normal[k]
                 for j in range(d):
                     value = weight[j]
                     price[j] = price[j] - ratio * value if price[j] > ratio * value else 0.0
-                    for k in range(d):
-                        inverse[j, k] -= value * normal[k]
                 for k in range(d):
-                    inverse[leaving, k] = normal[k]
+                    value = normal[k]
+                    for j in range(d):
+                        inverse[k, j] -= weight[j] * value
+                    inverse[k, leaving] = value
                 basis[leaving], price[leaving] = entering, ratio
             for j in range(d):
                 basis[j] = names[basis[j]]
