@@ -19,10 +19,10 @@ from scipy import optimize, special, stats
 from support import as_idata
 
 import pymc_randset as rs
-from pymc_randset import storage
-from pymc_randset.agreement.verdict import check_agreement
+from pymc_randset.checks.agreement.verdict import check_agreement
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.scope import read_model
+from pymc_randset.results import storage
 from pymc_randset.sources.curve import log_normal_between
 
 ROWS = (3, 10, 100, 1000, 10_000)
@@ -86,7 +86,7 @@ class Data:
         )
         return np.sqrt(2 * max(-free.fun - self.log_likelihood(x), 0))
 
-    def cloud(self, ends, rng):
+    def pilot_draws(self, ends, rng):
         centre, error = self.estimate()
         free = self.kind == "fitted scale"
         scale = np.ones(1)
@@ -109,7 +109,7 @@ class Data:
             dist = pm.Poisson.dist(np.exp(x)) if self.kind == "counts" else pm.Normal.dist(x, scale)
             rs.IntervalCensored("y", dist, lower=self.lower, upper=self.upper)
         with np.errstate(all="ignore"):
-            fit = Fit(read_model(model), storage.groups_of(self.cloud(ends, rng)), rng)
+            fit = Fit(read_model(model), storage.groups_of(self.pilot_draws(ends, rng)), rng)
             return {name: not found.passed for name, found in check_agreement(fit, rng).items()}
 
 

@@ -39,7 +39,7 @@ def with_simulator(seconds, calls):
 if __name__ == "__main__":
     begin()
     seconds = float(sys.argv[1]) if sys.argv[1:] else 0.05
-    idata, calls, rows = problems.cases.linear_cloud(DESIGN, LOWER), [0], []
+    idata, calls, rows = problems.cases.linear_pilot(DESIGN, LOWER), [0], []
     alone = draw_sets(with_simulator(0, calls), idata, draws=DRAWS)[0] + calls[0] * seconds
     expected = idata["posterior_sets"]["x"].values
     for workers in map(int, sys.argv[2:] or (8, 32, 64)):

@@ -88,13 +88,15 @@ def beliefs(task):
     draws = posterior(table[:, 1:], log_rows, 20 * CLOUD, rng)
     with pm.Model() as model:
         observe(*[rs.RandomSetPrior(name, rs.Interval(*v[1:])) for name, v in parameters.items()])
-    cloud = {name: (("chain", "draw"), draws[None, :CLOUD, k]) for k, name in enumerate(parameters)}
+    pilot_draws = {
+        name: (("chain", "draw"), draws[None, :CLOUD, k]) for k, name in enumerate(parameters)
+    }
     bounds = {"Bayes": np.stack([draws, draws], axis=-1)}
     for evidence in ("rows", "likelihood"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rs.RandomSetWarning)
             sets = rs.sample_posterior_sets(
-                xr.DataTree.from_dict({"posterior": xr.Dataset(cloud)}),
+                xr.DataTree.from_dict({"posterior": xr.Dataset(pilot_draws)}),
                 evidence=evidence,
                 draws=SETS,
                 model=model,

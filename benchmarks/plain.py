@@ -64,9 +64,14 @@ def whole():
     for model in (plain, ours):
         sample(model, 5, chains=1, init="adapt_diag")
     bayes = measure(lambda: sample(plain, init="adapt_diag"))[1]
-    idata, cloud, _ = measure(lambda: sample(ours))
+    idata, pilot_draws, _ = measure(lambda: sample(ours))
     sets = draw_sets(ours, idata)[0]
-    row = {"Plain": bayes, "pm.sample": cloud, "Sets": sets, "Ratio": (cloud + sets) / bayes}
+    row = {
+        "Plain": bayes,
+        "pm.sample": pilot_draws,
+        "Sets": sets,
+        "Ratio": (pilot_draws + sets) / bayes,
+    }
     show("The whole fit of 10 parameters to 10,000 rows, in seconds", [row])
 
 

@@ -26,10 +26,10 @@ def linear(d, rows):
     return cases.linear(design, lower, lower + 1), {"x": exact["width"]}
 
 
-def linear_with_cloud(d, rows):
+def linear_with_pilot(d, rows):
     """Return a linear model, a normal approximation as its cloud, and its exact answer."""
     design, lower, exact = oracles.rotated(d, rows)
-    return cases.linear(design, lower, lower + 1), cases.linear_cloud(design, lower), exact
+    return cases.linear(design, lower, lower + 1), cases.linear_pilot(design, lower), exact
 
 
 def weibull(rows=1000):

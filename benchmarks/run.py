@@ -91,7 +91,7 @@ def model_calls(idata):
 
 
 def scaled(count, draws):
-    model, idata, exact = problems.linear_with_cloud(2, count)
+    model, idata, exact = problems.linear_with_pilot(2, count)
     seconds, memory = draw_sets(model, idata, draws=draws)
     return {
         "Rows": count,
@@ -111,7 +111,7 @@ def scaling():
 def accuracy():
     rows = []
     for d, count in ((1, 100), (2, 200), (5, 50), (10, 200)):
-        model, idata, exact = problems.linear_with_cloud(d, count)
+        model, idata, exact = problems.linear_with_pilot(d, count)
         rows.append({"Parameters": d, "Rows": count})
         for method in ("discrete", "vertex"):
             draw_sets(model, idata, method=method)

@@ -24,7 +24,7 @@ from pytensor.compile.ops import wrap_py
 from timing import QUIET, show
 
 import pymc_randset as rs
-from pymc_randset.counts import counting
+from pymc_randset.execution.counts import counting
 
 REFERENCES, RARE = problems.cases.REFERENCES, problems.cases.RARE
 normal = pm.Normal.dist
@@ -164,7 +164,7 @@ def kept(path, compute):
 def row(folder, name):
     build, ask = CASES[name]
     model = build()
-    idata = kept(folder / f"{name}.draws", lambda: support.cloud(model))
+    idata = kept(folder / f"{name}.draws", lambda: support.pilot_draws(model))
     start = time.process_time()
     with counting() as counts, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rs.RandomSetWarning)

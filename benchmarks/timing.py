@@ -49,7 +49,7 @@ def begin():
     for name in ("pymc", "pymc_randset"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     print(f"PyMC {pm.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    model, idata, _ = problems.linear_with_cloud(2, 20)
+    model, idata, _ = problems.linear_with_pilot(2, 20)
     for evidence in ("rows", "likelihood"):
         draw_sets(model, idata, evidence=evidence, draws=40)
 

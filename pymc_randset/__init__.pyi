@@ -1,3 +1,4 @@
+from .checks.model_check import check_model as check_model
 from .common import RandomSetWarning as RandomSetWarning
 from .distributions.censored import IntervalCensored as IntervalCensored
 from .distributions.prior import RandomSetPrior as RandomSetPrior
@@ -9,7 +10,6 @@ from .plots.convergence import plot_convergence as plot_convergence
 from .plots.plane import plot_selection_expectation as plot_selection_expectation
 from .plots.plane import plot_sets as plot_sets
 from .plots.predictive import plot_predictive as plot_predictive
-from .preview import check_model as check_model
 from .propagation.propagate import propagate as propagate
 from .rare.probability import rare_event_probability as rare_event_probability
 from .readings import as_intervals as as_intervals
@@ -34,5 +34,5 @@ from .stats.marginal import probability as probability
 from .stats.marginal import quantile_bounds as quantile_bounds
 from .stats.marginal import summary as summary
 from .stats.sequential import to_random_set as to_random_set
-from .studies import convergence_study as convergence_study
-from .studies import sensitivity as sensitivity
+from .studies.convergence import convergence_study as convergence_study
+from .studies.sensitivity import sensitivity as sensitivity

@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_randset import storage
-from pymc_randset.agreement.verdict import check_agreement
-from pymc_randset.common import Seed, as_count
+from pymc_randset.binding.binding import Binding
+from pymc_randset.binding.record import POINTS, Record
+from pymc_randset.checks.agreement.verdict import check_agreement
+from pymc_randset.common import Seed
+from pymc_randset.execution.runner import Runner
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.model.binding import Binding
-from pymc_randset.model.record import POINTS, Record
+from pymc_randset.inputs.arguments import as_count
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, require_own_labels
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
-from pymc_randset.predicting import predicted
-from pymc_randset.samplers.choose import EVIDENCE, METHODS, draw_sets
-from pymc_randset.samplers.direct import (
+from pymc_randset.prediction.predict import predicted
+from pymc_randset.results import storage
+from pymc_randset.samplers.job import Job
+from pymc_randset.samplers.plan import EVIDENCE, METHODS, draw_sets
+from pymc_randset.samplers.prior import (
     draw_precise,
     draw_prior_sets,
     ignored_potentials,
     members_of_priors,
 )
-from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.keep import dims_of, keep
-from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.reporting.keep import dims_of, keep
 
 _WHERE_THE_ANSWER_IS = (
     'The answer is in idata["posterior_sets"]: see rs.summary(idata). '

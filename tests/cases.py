@@ -30,7 +30,7 @@ def linear(design, lower, upper, prior=None):
     return model
 
 
-def linear_cloud(design, lower, draws=4000):
+def linear_pilot(design, lower, draws=4000):
     """Return the normal approximation for rows of unit width; the vertex sampler needs no more."""
     centre = np.linalg.lstsq(design, lower + 0.5)[0]
     return as_idata(

@@ -5,9 +5,9 @@ import numpy as np
 import xarray as xr
 
 import pymc_randset as rs
-from pymc_randset import storage
 from pymc_randset.graph.batch import BatchFunction, shape_of
 from pymc_randset.model.structure import unflatten
+from pymc_randset.results import storage
 
 #: A right sampler fails one comparison in 150,000 at this many standard errors.
 SIGMAS = 4.5
@@ -25,7 +25,7 @@ def as_idata(**draws):
     return storage.container({"posterior": xr.Dataset(variables)}, None)
 
 
-def cloud(model, draws=4000, seed=0, walkers=200):
+def pilot_draws(model, draws=4000, seed=0, walkers=200):
     """Sample the model's own logp by tempering and Metropolis.
 
     ``pm.sample`` would compile each model for half a minute; test_workflow.py uses it for real.
@@ -75,7 +75,7 @@ def cloud(model, draws=4000, seed=0, walkers=200):
 def fit(model, idata=None, **options):
     options = {"random_seed": 1, "progressbar": False, **options}
     return rs.sample_posterior_sets(
-        cloud(model) if idata is None else idata, model=model, **options
+        pilot_draws(model) if idata is None else idata, model=model, **options
     )
 
 

@@ -15,7 +15,7 @@ import pymc as pm
 import pytest
 from awkward import CASES, I, M
 from scipy import stats
-from support import SIGMAS, cloud, ends, error_of_mean, fit, prior_sets, rare
+from support import SIGMAS, ends, error_of_mean, fit, pilot_draws, prior_sets, rare
 
 import pymc_randset as rs
 
@@ -196,6 +196,6 @@ def test_a_random_set_by_itself_and_as_a_prior(name):
         before = ends(prior_sets(model), "x", "prior")
         # A reading that says nothing must leave the prior as it is.
         rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[-1e3], upper=[1e3])
-    for bounds in (before, ends(fit(model, cloud(model)), "x")):
+    for bounds in (before, ends(fit(model, pilot_draws(model)), "x")):
         found = of_bounds(bounds, level)
         assert (np.abs(found.values - expected) <= SIGMAS * found.errors + 1e-5).all()

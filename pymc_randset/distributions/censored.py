@@ -23,8 +23,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
-from pymc_randset.alignment import Axis, align_together, axes_of
-from pymc_randset.common import Array, as_numbers
+from pymc_randset.common import Array
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior, labels_along
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
@@ -37,6 +36,8 @@ from pymc_randset.graph.probability import (
     log_reading,
     log_tails,
 )
+from pymc_randset.inputs.alignment import Axis, align_together, axes_of
+from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.sets.base import RandomSet, Shifted
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.linear import Status
 from pymc_randset.geometry.regions import Curved
-from pymc_randset.geometry.simplex import TILT, lowest_points
+from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
+from pymc_randset.numerics.simplex import TILT, lowest_points
 
 #: A search has settled when the model promises less than this gain. Curved sides are met only to
 #: about the second, and a search that runs out of steps so near its end has settled too.
@@ -55,7 +55,7 @@ class _Bundle(Batch):
     radius: Array
     #: (searches, planes): their heights at x above the value there; -inf for none.
     heights: Array
-    slopes: Array
+    gradients: Array
 
 
 def minimise(found: Extremes, end: Array, start: Array, convex: bool = False) -> Minima:
@@ -75,7 +75,7 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
     piece = found.piece(end)
     scale = found.spans[end]
     scale = np.where((scale > 0) & (scale < np.inf), scale, 1.0)
-    is_coarse = isinstance(regions, Curved) or regions.is_round or found.target.opaque
+    is_coarse = isinstance(regions, Curved) or regions.are_level_sets or found.target.opaque
     enough = _COARSE_GAIN if is_coarse else _GAIN
     values = found.least[end]
     other = np.flatnonzero((start != found.where[end]).any(1))
@@ -87,20 +87,20 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
     def add_plane(x: Array) -> Array:
         """Add the tangent at `x`; return whether it lies below the value, as a convex one does."""
         at = bundle.number
-        height, slopes = found.plane(end[at], x, convex)
-        height += (slopes * (bundle.x - x) / regions.unit(piece[at])).sum(1)
+        height, gradients = found.plane(end[at], x, convex)
+        height += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
         height = (height - bundle.value) / scale[at]
         # The first plane is from beside the start, and is moved to pass through it.
         below = np.isfinite(height) & ((height <= enough) | (not bundle.heights.shape[1]))
         height = np.where(below, np.minimum(height, 0), -np.inf)
-        slopes = np.where(below[:, None], slopes / scale[at, None], 0.0)
+        gradients = np.where(below[:, None], gradients / scale[at, None], 0.0)
         if bundle.heights.shape[1] < _PLANES * (d + 2):
             bundle.heights = np.column_stack([bundle.heights, height])
-            bundle.slopes = np.concatenate([bundle.slopes, slopes[:, None]], axis=1)
+            bundle.gradients = np.concatenate([bundle.gradients, gradients[:, None]], axis=1)
         else:
             idlest = np.arange(len(at)), bundle.heights.argmin(1)
             bundle.heights[idlest] = height
-            bundle.slopes[idlest] = slopes
+            bundle.gradients[idlest] = gradients
         return below
 
     add_plane(start)
@@ -142,7 +142,7 @@ def _advance(
     best = values.argmin(1)
     moved = (line[every, best] - bundle.x) / unit
     gained = (bundle.value - values[every, best]) / scale[bundle.number]
-    heights = bundle.heights + (bundle.slopes @ moved[..., None])[..., 0] + gained[:, None]
+    heights = bundle.heights + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
     whole = best == len(_SHARES) - 1
     # A plane above the function shows that it is not convex, so the older planes may mislead.
     concave = (heights > _GAIN).any(1)
@@ -166,12 +166,12 @@ def _lowest(found: Extremes, piece: Array, bundle: _Bundle, radius: Array) -> tu
     unit = regions.unit(piece)
     normals, gaps = regions.facets_at(piece, bundle.x)
     # The last variable is the model's height, in units of the most that a plane can fall.
-    fall = np.abs(bundle.slopes).sum(-1) - bundle.heights
+    fall = np.abs(bundle.gradients).sum(-1) - bundle.heights
     fall = np.maximum(fall.min(1), _GAIN)
     has_planes = fall < np.inf
     fall = np.where(has_planes, fall, 1.0)[:, None]
     planes = np.concatenate(
-        [-bundle.slopes, np.ones_like(bundle.heights)[..., None] * fall[..., None]], -1
+        [-bundle.gradients, np.ones_like(bundle.heights)[..., None] * fall[..., None]], -1
     )
     low = np.maximum((regions.lower[piece] - bundle.x) / unit, -radius[:, None])
     high = np.minimum((regions.upper[piece] - bundle.x) / unit, radius[:, None])

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
-from pymc_randset.geometry.linear import Found, Nearby, Status, land, linear_step, named, nearby
-from pymc_randset.geometry.simplex import lowest_points
+from pymc_randset.geometry.linear import Found, Linearised, Status, land, linear_step, named, nearby
+from pymc_randset.numerics.arrays import Batch
+from pymc_randset.numerics.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
 #: A corner takes under ten steps. A point on a round face takes some tens, as the limits close in.
@@ -24,7 +24,7 @@ _ITERATIONS = 120
 MEMBER = 2e-3
 _CLOSE = 0.1
 #: The anchor's slopes serve a second step if they turn by less than this share on the way.
-_SAME_SLOPES = 0.02
+_SAME_GRADIENTS = 0.02
 #: A step this much shorter than the last shows Newton's convergence: the next would be its square.
 _NEWTON = 0.03
 #: Otherwise a search ends at a step of this share of its way so far, or of mere rounding.
@@ -64,9 +64,9 @@ class _Walk(Batch):
     least_violation: Array
     stuck: Array
     #: (searches, cuts): a step must have ``cut_slopes @ step >= cut_gaps``, for this near side.
-    cut_slopes: Array
+    cut_gradients: Array
     cut_gaps: Array
-    cut_sides: Array
+    cut_constraints: Array
 
     @classmethod
     def start(cls, owner: Array, x: Array) -> "_Walk":
@@ -80,43 +80,52 @@ class _Walk(Batch):
             failures=np.zeros(count, int),
             least_violation=np.full(count, np.inf),
             stuck=np.zeros(count, bool),
-            cut_slopes=np.empty((count, 0, x.shape[1])),
+            cut_gradients=np.empty((count, 0, x.shape[1])),
             cut_gaps=np.empty((count, 0)),
-            cut_sides=np.empty((count, 0), int),
+            cut_constraints=np.empty((count, 0), int),
         )
 
-    def room(self, problem: Problem, near: Nearby) -> tuple[Array, Array]:
+    def room(self, problem: Problem, near: Linearised) -> tuple[Array, Array]:
         """Return the steps to the ends of the priors' box."""
         ends = near.lower[self.owner], near.upper[self.owner]
         return problem.step_to(self.x, ends[0]), problem.step_to(self.x, ends[1])
 
-    def advance(self, problem: Problem, near: Nearby, step: Array) -> None:
+    def advance(self, problem: Problem, near: Linearised, step: Array) -> None:
         moved = np.clip(problem.moved(self.x, step), near.lower[self.owner], near.upper[self.owner])
-        self.cut_gaps -= (self.cut_slopes @ ((moved - self.x) / problem.scale)[..., None])[..., 0]
+        self.cut_gaps -= (self.cut_gradients @ ((moved - self.x) / problem.scale)[..., None])[
+            ..., 0
+        ]
         self.x = moved
 
     def with_cuts(
-        self, slopes: Array, gaps: Array, margin: Array, add: Array
+        self, gradients: Array, gaps: Array, margin: Array, add: Array
     ) -> tuple[Array, Array]:
         """Return the planes with the cuts; where `add`, the worst plane is a cut from now on."""
         every = np.arange(len(self))[:, None]
         if self.cut_gaps.size:
             # A cut that asks more than its side does here would cut into the set.
-            self.cut_gaps[self.cut_gaps > gaps[every, self.cut_sides] + MEMBER * margin] = -np.inf
-        planes = np.hstack([slopes, self.cut_slopes]), np.hstack([gaps, self.cut_gaps])
+            self.cut_gaps[
+                self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * margin
+            ] = -np.inf
+        planes = np.hstack([gradients, self.cut_gradients]), np.hstack([gaps, self.cut_gaps])
         if add.any():
             worst = gaps.argmax(1)[:, None]
             new = np.where(add[:, None], gaps[every, worst], -np.inf)
             # At most d planes meet in a kink; the newest that are in use stay.
             all_gaps = np.hstack([new, self.cut_gaps])
-            kept = every, np.argsort(np.isinf(all_gaps), kind="stable")[:, : slopes.shape[-1] + 1]
+            kept = (
+                every,
+                np.argsort(np.isinf(all_gaps), kind="stable")[:, : gradients.shape[-1] + 1],
+            )
             self.cut_gaps = all_gaps[kept]
-            self.cut_slopes = np.hstack([slopes[every, worst], self.cut_slopes])[kept]
-            self.cut_sides = np.hstack([worst, self.cut_sides])[kept]
+            self.cut_gradients = np.hstack([gradients[every, worst], self.cut_gradients])[kept]
+            self.cut_constraints = np.hstack([worst, self.cut_constraints])[kept]
         return planes
 
 
-def lowest(problem: Problem, near: Nearby, directions: Array, patience: int = _ITERATIONS) -> Found:
+def lowest(
+    problem: Problem, near: Linearised, directions: Array, patience: int = _ITERATIONS
+) -> Found:
     """Return each set's lowest point along its own direction."""
     first = linear_step(problem, near, directions[:, None])[:, 0]
     if problem.affine:
@@ -127,7 +136,7 @@ def lowest(problem: Problem, near: Nearby, directions: Array, patience: int = _I
 
 def descend(
     problem: Problem,
-    near: Nearby,
+    near: Linearised,
     owner: Array,
     directions: Array,
     guess: Array,
@@ -153,35 +162,35 @@ def descend(
         best[at] = height[better]
 
     walk = _Walk.start(owner, anchor)
-    note(walk, near.violation(near.sides)[owner])
+    note(walk, near.violation(near.constraints)[owner])
     walk.x = guess
     last = (guess - anchor) / scale
     longest = np.abs(last).max(1)
     was_free = np.ones(len(owner), bool)
     last_violation = np.full(len(owner), np.inf)
     held = np.zeros(len(owner), int)
-    stale = ~(problem.turn(guess - anchor) < _SAME_SLOPES)
+    stale = ~(problem.turn(guess - anchor) < _SAME_GRADIENTS)
     for _ in range(_ITERATIONS):
         if not len(walk):
             break
         at = walk.number
         z = with_x(near.z[walk.owner], walk.x)
         columns = near.columns[walk.owner]
-        sides = problem.sides(z, columns)
-        gaps = near.levels[walk.owner] - sides
-        violation = near.violation(sides, walk.owner)
+        constraints = problem.constraints(z, columns)
+        gaps = near.thresholds[walk.owner] - constraints
+        violation = near.violation(constraints, walk.owner)
         note(walk, violation)
-        slopes = near.slopes[walk.owner]
+        gradients = near.gradients[walk.owner]
         if (fresh := stale[at]).any():
-            slopes[fresh] = problem.slopes(z[fresh], columns[fresh], sides[fresh])
+            gradients[fresh] = problem.gradients(z[fresh], columns[fresh], constraints[fresh])
         stale[at] = True
         no_closer = violation > np.maximum(last_violation[at] / 2, _CLOSE)
         last_violation[at] = np.where(violation > _CLOSE, violation, np.inf)
-        slopes, gaps = walk.with_cuts(slopes, gaps, near.margin[walk.owner, None], no_closer)
+        gradients, gaps = walk.with_cuts(gradients, gaps, near.margin[walk.owner, None], no_closer)
 
         room = _within(walk.room(problem, near), walk.limit)
         step, basis, solved = (
-            part[:, 0] for part in lowest_points(slopes, gaps, *room, directions[at, None])
+            part[:, 0] for part in lowest_points(gradients, gaps, *room, directions[at, None])
         )
         limited = np.abs(step) >= walk.limit * (1 - 10 * _ROUNDING)
         free = ~limited.any(1)
@@ -204,7 +213,9 @@ def descend(
         if (failed := ~solved).any():
             lost = walk[failed]
             has_member = found.member[lost.number]
-            step[failed] = _restore(problem, near, lost, slopes[failed], gaps[failed], has_member)
+            step[failed] = _restore(
+                problem, near, lost, gradients[failed], gaps[failed], has_member
+            )
             walk[failed] = lost
         walk.advance(problem, near, step)
         longest[at] = np.maximum(longest[at], np.abs(step).max(1))
@@ -217,7 +228,7 @@ def _within(room: tuple[Array, Array], limit: Array) -> tuple[Array, Array]:
 
 
 def _finish(
-    problem: Problem, near: Nearby, walk: _Walk, step: Array, basis: Array, corner: Array
+    problem: Problem, near: Linearised, walk: _Walk, step: Array, basis: Array, corner: Array
 ) -> Found:
     """Take the last step. Only one that met no move limit and no cut ends at a `corner`."""
     corner = corner & (basis < 2 * problem.d + near.columns.shape[1]).all(1)
@@ -227,22 +238,22 @@ def _finish(
     return Found(x, basis, np.full(len(x), Status.SETTLED))
 
 
-def enter(problem: Problem, near: Nearby, owner: Array, start: Array, enough: Array) -> Found:
+def enter(problem: Problem, near: Linearised, owner: Array, start: Array, enough: Array) -> Found:
     """Take Newton's steps from `start` until no side is violated by more than `enough`."""
     found = Found.none_at(start)
     walk = _Walk.start(owner, start)
     for _ in range(_ENTRY_ITERATIONS):
         z = with_x(near.z[walk.owner], walk.x)
         columns = near.columns[walk.owner]
-        sides = problem.sides(z, columns)
-        gaps = near.levels[walk.owner] - sides
+        constraints = problem.constraints(z, columns)
+        gaps = near.thresholds[walk.owner] - constraints
         inside = gaps.max(1, initial=0.0) <= enough[walk.number]
         found.x[walk.number[inside]] = walk.x[inside]
         found.status[walk.number[inside]] = Status.SETTLED
         if not len(walk := walk[~inside]):
             break
-        slopes = problem.slopes(z[~inside], columns[~inside], sides[~inside])
-        step = _restore(problem, near, walk, slopes, gaps[~inside], np.zeros(len(walk), bool))
+        gradients = problem.gradients(z[~inside], columns[~inside], constraints[~inside])
+        step = _restore(problem, near, walk, gradients, gaps[~inside], np.zeros(len(walk), bool))
         walk.advance(problem, near, step)
         if not len(walk := walk[~walk.stuck]):
             break
@@ -250,7 +261,12 @@ def enter(problem: Problem, near: Nearby, owner: Array, start: Array, enough: Ar
 
 
 def _restore(
-    problem: Problem, near: Nearby, walk: _Walk, slopes: Array, gaps: Array, has_member: Array
+    problem: Problem,
+    near: Linearised,
+    walk: _Walk,
+    gradients: Array,
+    gaps: Array,
+    has_member: Array,
 ) -> Array:
     """Return steps toward the sets, and note in `walk` which searches are stuck.
 
@@ -258,11 +274,11 @@ def _restore(
     other, a search that has no member yet lessens the worst violation, and is stuck when it
     cannot; any other goes half way back.
     """
-    count, rows, d = slopes.shape
+    count, rows, d = gradients.shape
     low, high = walk.room(problem, near)
     box = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (count, 2 * d, d))
     step, _, restored = _least_slack(
-        np.concatenate([slopes, box], axis=1),
+        np.concatenate([gradients, box], axis=1),
         np.pad(gaps, ((0, 0), (0, 2 * d))),
         np.arange(rows + 2 * d) >= rows,
         (low, high),
@@ -276,7 +292,9 @@ def _restore(
         walk.least_violation[closer] = worst[closer]
         walk.sound[closer] = walk.x[closer]
         room = _within((low[closer], high[closer]), walk.limit[closer])
-        step[closer], left, _ = _least_slack(slopes[closer], gaps[closer], 1, room, worst[closer])
+        step[closer], left, _ = _least_slack(
+            gradients[closer], gaps[closer], 1, room, worst[closer]
+        )
         walk.stuck[closer] |= left > _PROGRESS * worst[closer]
     back = ~restored & ~closer
     step[back] = problem.step_to(walk.x[back], walk.sound[back]) / 2
@@ -298,7 +316,7 @@ def _least_slack(
     return points[:, 0, :d], points[:, 0, d], solved[:, 0]
 
 
-def reanchor(
+def find_members(
     problem: Problem, sets: Sets, starts: Array | None = None, canonical: bool = False
 ) -> tuple[Sets, Array]:
     """Look for a member of each set, from its old anchor or `starts`; return whether one was found.
@@ -307,18 +325,18 @@ def reanchor(
     piece of a set end at the same point.
     """
     d = problem.d
-    x = np.clip(sets.z[:, :d] if starts is None else starts, *problem.box(sets.levels))
+    x = np.clip(sets.z[:, :d] if starts is None else starts, *problem.box(sets.thresholds))
     z = with_x(sets.z, x)
-    moved = Sets(z, problem.sides(z), sets.levels, sets.parts)
+    moved = Sets(z, problem.constraints(z), sets.thresholds, sets.parts)
     direction = np.broadcast_to(_nearly_first_axis(d), x.shape)
 
     def go(at: Array, found: Found) -> Array:
         at = at[found.member]
         moved.z[at, :d] = found.x[found.member]
-        moved.sides[at] = problem.sides(moved.z[at])
+        moved.constraints[at] = problem.constraints(moved.z[at])
         return at
 
-    member = (moved.sides >= moved.levels).all(1)
+    member = (moved.constraints >= moved.thresholds).all(1)
     if len(outside := np.flatnonzero(~member)):
         near = nearby(problem, moved[outside])
         if problem.affine:

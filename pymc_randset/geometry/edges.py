@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_randset.arrays import distinct
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.numerics.arrays import distinct
 
 #: A function is compared at the search's distance from the edge, at this many times that, and at
 #: this many times that again.

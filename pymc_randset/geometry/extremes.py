@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks, distinct
 from pymc_randset.common import Array
-from pymc_randset.geometry.regions import Regions, scattered
+from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.intervals.spans import Span
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks, distinct
+from pymc_randset.numerics.halton import halton_points
 
 SIGNS = np.array([1.0, -1.0])
 #: Finite differences step by this many units: the root of the rounding error, for a function
@@ -30,20 +31,20 @@ _ASIDE = 30
 class Boxed(NamedTuple):
     value: Span
     #: (boxes, d)
-    slopes: Span
-    bend: Span
+    gradients: Span
+    curvature: Span
 
 
 class Planes(NamedTuple):
     origin: Array
     #: (pieces, values): the values there, and (pieces, values, d) their slopes in units.
     values: Array
-    slopes: Array
+    gradients: Array
 
     def lowest(self, regions: Regions) -> tuple[Array, Array]:
         """Return where each signed plane is least and its height there: (pieces, values, 2)."""
         every, origin = np.arange(len(regions)), self.origin[:, None]
-        signed = (self.slopes[:, :, None] * SIGNS[:, None]).reshape(
+        signed = (self.gradients[:, :, None] * SIGNS[:, None]).reshape(
             len(every), -1, origin.shape[-1]
         )
         x = regions.lowest(every, signed)
@@ -179,19 +180,19 @@ class Extremes:
         lower, upper = self.regions.lower[piece], self.regions.upper[piece]
         unit = self.regions.unit(piece)
         # Each coordinate by a share of its own, lest a symmetric tie survive.
-        shares = _ASIDE * self._step * (1 + scattered(1, x.shape[1]))
+        shares = _ASIDE * self._step * (1 + halton_points(1, x.shape[1]))
         aside = x + np.where(upper - x > x - lower, shares, -shares) * (upper - lower)
         if exact:
             value, found, _ = self.enclose(end, aside, aside, self.free)
-            slopes = (found.lower + found.upper) / 2 * unit
+            gradients = (found.lower + found.upper) / 2 * unit
             height = value.lower - ((found.upper - found.lower) * unit).sum(1)
         else:
             points, steps = self.stencil(piece, aside)
-            slopes = np.zeros(x.shape)
+            gradients = np.zeros(x.shape)
             values = self.values(end, points)
-            slopes[:, self.free] = (values[:, 1:] - values[:, :1]) / steps
+            gradients[:, self.free] = (values[:, 1:] - values[:, :1]) / steps
             height = values[:, 0]
-        return height + (slopes * (x - aside) / unit).sum(1), slopes
+        return height + (gradients * (x - aside) / unit).sum(1), gradients
 
     @property
     def together(self) -> int:
@@ -218,11 +219,14 @@ class Extremes:
         order = np.argsort(back)
         for part in chunks(len(first), work, LARGE_CHUNK):
             rows = [self._rows(end[first[part]], x[first[part]]) for x in (lower, upper)]
-            values, slopes, _ = enclose(rows[0], rows[1], along)
+            values, gradients, _ = enclose(rows[0], rows[1], along)
             own = order[slice(*np.searchsorted(back, [part.start, part.stop], sorter=order))]
             at = back[own] - part.start, end[own] // 2 % self.together
             found[:, own, 0] = values.lower[at], values.upper[at]
-            if slopes:
-                found[:, own[:, None], columns] = slopes.lower[:, *at].T, slopes.upper[:, *at].T
+            if gradients:
+                found[:, own[:, None], columns] = (
+                    gradients.lower[:, *at].T,
+                    gradients.upper[:, *at].T,
+                )
         found = np.where((end % 2 == 1)[:, None], -found[::-1], found)
         return Boxed(Span(*found[..., 0]), Span(*found[..., 1:-1]), Span(*found[..., -1]))

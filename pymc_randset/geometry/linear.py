@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
-from pymc_randset.geometry.simplex import lowest_points
+from pymc_randset.numerics.arrays import Batch
+from pymc_randset.numerics.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, Sets
 
 Result = TypeVar("Result")
@@ -21,8 +21,8 @@ _LEAST_STEEPNESS = 0.1
 _EXACT_MARGIN = 1e-4
 #: A set has about this many facets, plus this many times d ** 1.5, however many rows there are.
 #: Too few cost only a second try, with three times as many.
-_FEW_SIDES = 24
-_MORE_SIDES = 10
+_FEW_CONSTRAINTS = 24
+_MORE_CONSTRAINTS = 10
 RETRY = 3
 
 
@@ -57,7 +57,7 @@ class Found(Batch):
 
 
 @dataclass
-class Nearby(Batch):
+class Linearised(Batch):
     """Drawn sets, with only the rows' sides that come near each anchor."""
 
     z: Array
@@ -65,30 +65,30 @@ class Nearby(Batch):
     lower: Array
     upper: Array
     columns: Array
-    levels: Array
+    thresholds: Array
     #: The sides at the anchor, and their slopes there.
-    sides: Array
-    slopes: Array
+    constraints: Array
+    gradients: Array
     #: No side left out can bind within this distance of the anchor, in the cloud's round units.
     radius: Array
     #: The slack of a typical binding side inside the set; violations are judged against it.
     margin: Array
 
-    def violation(self, sides: Array, owner: Array | slice = slice(None)) -> Array:
+    def violation(self, constraints: Array, owner: Array | slice = slice(None)) -> Array:
         """Return how far points with these sides lie outside their sets, in margins."""
-        return (self.levels[owner] - sides).max(1, initial=0.0) / self.margin[owner]
+        return (self.thresholds[owner] - constraints).max(1, initial=0.0) / self.margin[owner]
 
-    def only(self, places: Array) -> "Nearby":
+    def only(self, places: Array) -> "Linearised":
         """Keep each set's sides at its own `places`."""
         at = np.arange(len(self))[:, None], places
-        names = ("columns", "levels", "sides", "slopes")
+        names = ("columns", "thresholds", "constraints", "gradients")
         return replace(self, **{name: getattr(self, name)[at] for name in names})
 
 
-def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:
+def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised:
     """Keep each set's `count` nearest sides, or all."""
     first = 2 * problem.d
-    slack = (sets.sides - sets.levels)[:, first:]
+    slack = (sets.constraints - sets.thresholds)[:, first:]
     every = np.arange(len(sets))[:, None]
     near = np.broadcast_to(np.arange(slack.shape[1]), slack.shape)
     radius = np.full(len(sets), np.inf)
@@ -101,26 +101,26 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Nearby:
         near = order[:, :count]
         radius = np.nan_to_num(distance[every[:, 0], order[:, count]], nan=np.inf)
     columns = near + first
-    sides = sets.sides[every, columns]
+    constraints = sets.constraints[every, columns]
     # At most d sides bind at an anchor, so the next has a typical slack.
     rank = problem.d + 1
     margin = np.ones(len(sets))
     if near.shape[1] > rank:
         margin = np.partition(np.abs(slack[every, near]), rank, axis=1)[:, rank]
-    return Nearby(
+    return Linearised(
         sets.z,
-        *problem.box(sets.levels),
+        *problem.box(sets.thresholds),
         columns,
-        sets.levels[every, columns],
-        sides,
-        problem.slopes(sets.z, columns, sides),
+        sets.thresholds[every, columns],
+        constraints,
+        problem.gradients(sets.z, columns, constraints),
         radius,
         np.fmin(margin, _EXACT_MARGIN if problem.exact else 1.0),
     )
 
 
 def with_enough_rows(
-    problem: Problem, sets: Sets, work: Callable[[Nearby], tuple[Result, Array]]
+    problem: Problem, sets: Sets, work: Callable[[Linearised], tuple[Result, Array]]
 ) -> Result:
     """Run `work`, which also returns the points it reached, on as few sides as is safe."""
     count = enough_rows(problem)
@@ -129,7 +129,7 @@ def with_enough_rows(
         result, points = work(near)
         if np.isinf(near.radius).all():
             return result
-        shifts = problem.frame.whiten(points - sets.z[:, None, : problem.d])
+        shifts = problem.gaussian.whiten(points - sets.z[:, None, : problem.d])
         if (np.linalg.norm(shifts, axis=-1).max(1) <= near.radius).all():
             return result
         count *= RETRY
@@ -137,14 +137,19 @@ def with_enough_rows(
 
 def enough_rows(problem: Problem) -> int:
     """Return how many sides usually suffice; it does not grow with the rows, as the sets shrink."""
-    return int((_FEW_SIDES + _MORE_SIDES * problem.d * np.sqrt(problem.d)) * (2 - problem.constant))
+    return int(
+        (_FEW_CONSTRAINTS + _MORE_CONSTRAINTS * problem.d * np.sqrt(problem.d))
+        * (2 - problem.constant)
+    )
 
 
-def linear_step(problem: Problem, near: Nearby, directions: Array) -> Found:
+def linear_step(problem: Problem, near: Linearised, directions: Array) -> Found:
     """Solve each set's programmes, linearised at its anchor: (sets, directions, ...)."""
     anchor = near.z[:, : problem.d]
     room = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
-    step, basis, solved = lowest_points(near.slopes, near.levels - near.sides, *room, directions)
+    step, basis, solved = lowest_points(
+        near.gradients, near.thresholds - near.constraints, *room, directions
+    )
     x = anchor[:, None] + step * problem.scale
     x = land(x, basis, near.lower[:, None], near.upper[:, None])
     return Found(x, named(basis, near.columns), np.where(solved, Status.SETTLED, Status.EMPTY))

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_randset.arrays import first_of_each, row_keys
 from pymc_randset.common import TINY, Array
 from pymc_randset.geometry.descent import MEMBER, descend
-from pymc_randset.geometry.linear import Nearby
+from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outline import LISTED, Outline, valid_first
-from pymc_randset.geometry.polygons import polygon_facets
+from pymc_randset.numerics.arrays import first_of_each, row_keys
+from pymc_randset.numerics.polygons import polygon_facets
 from pymc_randset.sources.problem import Problem, with_x
 
 #: A side's error is known only at some points, so the greatest counts this many times. Where the
@@ -48,7 +48,7 @@ class Outer:
     #: The outline, with any corners that it had missed.
     shape: Outline
     #: The sides that may bind. Each piece has `count` of its own, and then repeats its first.
-    near: Nearby
+    near: Linearised
     count: Array
     #: A piece has ``normals @ (x - its first point) >= offsets``.
     normals: Array
@@ -60,22 +60,26 @@ class Outer:
 def enclose(problem: Problem, shape: Outline) -> Outer:
     near, points = shape.near, own_points(shape)
     x = _probes(points)
-    sides = problem.sides(
+    constraints = problem.constraints(
         with_x(near.z.repeat(x.shape[1], axis=0), x.reshape(-1, problem.d)),
         near.columns.repeat(x.shape[1], axis=0),
     ).reshape(*x.shape[:2], -1)
-    kept, count = _may_bind(near, sides - near.levels[:, None])
-    near, sides = near.only(kept), np.take_along_axis(sides, kept[:, None], axis=2)
-    normals = problem.slopes(with_x(near.z, x[:, 0]), near.columns, sides[:, 0]) / problem.scale
+    kept, count = _may_bind(near, constraints - near.thresholds[:, None])
+    near, constraints = near.only(kept), np.take_along_axis(constraints, kept[:, None], axis=2)
+    normals = (
+        problem.gradients(with_x(near.z, x[:, 0]), near.columns, constraints[:, 0]) / problem.scale
+    )
     rises = (x - x[:, :1]) @ normals.swapaxes(1, 2)
-    errors = sides - sides[:, :1] - rises
+    errors = constraints - constraints[:, :1] - rises
     errors = np.where(np.isnan(errors), np.inf, errors)
     size = np.abs(errors).max(1)
     safety = _SAFETY if problem.d <= LISTED else _SAFETY_UNLISTED
     give = safety * np.maximum(errors.max(1), _OTHER_SIGN * size)
     at_points = rises[:, 1 : 1 + points.shape[1]]
-    offsets = np.fmin(near.levels - sides[:, 0] - give, at_points.min(1)) - at_points[:, 0]
-    slack = (sides - near.levels[:, None])[:, 1 : 1 + points.shape[1]].min(1)
+    offsets = (
+        np.fmin(near.thresholds - constraints[:, 0] - give, at_points.min(1)) - at_points[:, 0]
+    )
+    slack = (constraints - near.thresholds[:, None])[:, 1 : 1 + points.shape[1]].min(1)
     is_own = np.arange(kept.shape[1]) < count[:, None]
     # A side that stays further from every member than it errs does not shape the piece.
     shapes = is_own & ~(slack > safety * size + MEMBER * near.margin[:, None])
@@ -110,7 +114,7 @@ def _probes(points: Array) -> Array:
     return np.hstack([middle, points, (points + np.roll(points, 1, axis=1)) / 2])
 
 
-def _may_bind(near: Nearby, slack: Array) -> tuple[Array, Array]:
+def _may_bind(near: Linearised, slack: Array) -> tuple[Array, Array]:
     """Return the places of the sides whose slack varies by more than is left, and their counts.
 
     To leave a side out errs outward.
@@ -135,7 +139,7 @@ def _directions(points: Array, normals: Array) -> Array:
 
 
 def _support(
-    problem: Problem, near: Nearby, points: Array, directions: Array
+    problem: Problem, near: Linearised, points: Array, directions: Array
 ) -> tuple[Array, Array, Array]:
     """Return how low each piece reaches along its directions; -inf where a search failed.
 

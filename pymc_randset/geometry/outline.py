@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from pymc_randset.arrays import first_of_each, row_keys, scramble
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import descend
-from pymc_randset.geometry.linear import Found, Nearby, linear_step, with_enough_rows
+from pymc_randset.geometry.linear import Found, Linearised, linear_step, with_enough_rows
+from pymc_randset.numerics.arrays import first_of_each, row_keys, scramble
 from pymc_randset.sources.problem import Problem, Sets
 
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of it.
@@ -44,7 +44,7 @@ POINT = 1e-3
 
 @dataclass
 class Outline:
-    near: Nearby
+    near: Linearised
     #: (pieces, places, d): members. Places not `valid` repeat the first.
     points: Array
     valid: Array
@@ -85,10 +85,10 @@ def outline(problem: Problem, pieces: Sets) -> Outline:
     return with_enough_rows(problem, pieces, lambda near: _outline(problem, near))
 
 
-def _outline(problem: Problem, near: Nearby) -> tuple[Outline, Array]:
+def _outline(problem: Problem, near: Linearised) -> tuple[Outline, Array]:
     d, count = problem.d, len(near.z)
     anchor = near.z[:, :d]
-    fan = np.concatenate([np.eye(d), -np.eye(d), problem.frame.directions(_fan(d))])
+    fan = np.concatenate([np.eye(d), -np.eye(d), problem.gaussian.directions(_fan(d))])
     first = linear_step(problem, near, directions := np.broadcast_to(fan, (count, *fan.shape)))
     if d == 2:
         across = _across_gaps(problem, first[:, 2 * d :])
@@ -166,7 +166,9 @@ def facets(problem: Problem, shape: Outline) -> tuple[Array, Array]:
     if d <= 2:
         return np.empty(0, int), np.empty((0, d + 1))
     piece, place = np.nonzero(shape.binding & shape.valid[:, 1:].any(1, keepdims=True))
-    normals = near.slopes[piece, place] / problem.scale
+    normals = near.gradients[piece, place] / problem.scale
     shift = shape.points[piece, 0] - near.z[piece, :d]
-    offsets = np.minimum((near.levels - near.sides)[piece, place] - (normals * shift).sum(1), 0.0)
+    offsets = np.minimum(
+        (near.thresholds - near.constraints)[piece, place] - (normals * shift).sum(1), 0.0
+    )
     return piece, np.column_stack([normals, offsets])

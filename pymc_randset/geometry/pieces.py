@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.descent import reanchor
+from pymc_randset.geometry.descent import find_members
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.sources.laws import FocalLaw, Law
 from pymc_randset.sources.problem import Block, Problem, Sets
 
@@ -55,28 +55,31 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
 def narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
     """Narrow the union of coordinate `k` to one of its parts, in place."""
     sets.parts[:, k] = part
-    sets.levels[:, k] = block.law.parts[part, 0, 0]
-    sets.levels[:, problem.d + k] = -block.law.parts[part, 0, 1]
+    sets.thresholds[:, k] = block.law.parts[part, 0, 0]
+    sets.thresholds[:, problem.d + k] = -block.law.parts[part, 0, 1]
 
 
-def find(problem: Problem, sets: Sets, branches: Array) -> tuple[Sets, Array]:
-    """Return each set's pieces, found from its anchor and from `branches`, and whose each is."""
-    width = int(problem.size * most_pieces(problem)) * (1 + len(branches)) * problem.d
+def find(problem: Problem, sets: Sets, extra_starts: Array) -> tuple[Sets, Array]:
+    """Return each set's pieces, found from its anchor and from `extra_starts`, and whose each is."""
+    width = int(problem.size * most_pieces(problem)) * (1 + len(extra_starts)) * problem.d
     found = [
-        _find(problem, sets[part], branches, part.start)
+        _find(problem, sets[part], extra_starts, part.start)
         for part in chunks(len(sets), width, LARGE_CHUNK)
     ]
     return Sets.join([pieces for pieces, _ in found]), np.concatenate([owner for _, owner in found])
 
 
-def _find(problem: Problem, sets: Sets, branches: Array, offset: int) -> tuple[Sets, Array]:
-    d, tries = problem.d, 1 + len(branches)
+def _find(problem: Problem, sets: Sets, extra_starts: Array, offset: int) -> tuple[Sets, Array]:
+    d, tries = problem.d, 1 + len(extra_starts)
     boxes, owner = all_parts(problem, sets)
     starts = np.concatenate(
-        [boxes.z[:, None, :d], np.broadcast_to(branches[:, :d], (len(boxes), len(branches), d))],
+        [
+            boxes.z[:, None, :d],
+            np.broadcast_to(extra_starts[:, :d], (len(boxes), len(extra_starts), d)),
+        ],
         axis=1,
     )
-    pieces, member = reanchor(
+    pieces, member = find_members(
         problem,
         boxes[np.repeat(np.arange(len(boxes)), tries)],
         starts.reshape(-1, d),

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
 from pymc_randset.geometry.bundle import minimise
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.graph.intervals.spans import Span
+from pymc_randset.numerics.arrays import Batch
 
 #: A range is proved if its enclosure is within this share of what was found; each end has half.
 PROVED = 0.01
@@ -57,10 +57,10 @@ class _Boxes(Batch):
     depth: Array
     #: The coordinate to split, and the sign of the function's bend: 1 if convex, -1 if concave.
     axis: Any = None
-    bend: Any = None
+    curvature: Any = None
     #: Whether it may hold a jump or a pole, and whether a peak.
     jumps: Any = None
-    peaks: Any = None
+    maxima: Any = None
 
 
 class Proof:
@@ -130,7 +130,7 @@ class Proof:
     def _use_convexity(self) -> None:
         """Tangent planes lie below a convex function, so they bound it with no splitting."""
         found, boxes = self.found, self.boxes
-        convex = np.flatnonzero((boxes.bend > 0) & self.open()[boxes.end])
+        convex = np.flatnonzero((boxes.curvature > 0) & self.open()[boxes.end])
         if len(convex) and len(convex) * len(found.free) * found.box_work < _CONVEX_WORK:
             end = boxes.end[convex]
             minima = minimise(found, end, found.where[end], convex=True)
@@ -174,7 +174,7 @@ class Proof:
     def leave_to_search(self, doubtful: Array, rough: Array) -> None:
         """Drop all boxes but those that may hold a jump, a rough end's peak, or a doubtful end."""
         boxes = self.boxes
-        self.boxes = boxes[boxes.jumps | doubtful[boxes.end] | (boxes.peaks & rough[boxes.end])]
+        self.boxes = boxes[boxes.jumps | doubtful[boxes.end] | (boxes.maxima & rough[boxes.end])]
 
     def _retire(self, which: Array) -> None:
         np.minimum.at(self.retired, self.boxes.end[which], self.boxes.bound[which])
@@ -185,7 +185,7 @@ class Proof:
         at = np.arange(len(boxes)), boxes.axis
         low, high = boxes.lower[at], boxes.upper[at]
         middle = low + _SPLIT * (high - low)
-        faces = (boxes.bend < 0) & self.found.regions.are_boxes
+        faces = (boxes.curvature < 0) & self.found.regions.are_boxes
         boxes.depth += 1
         other = boxes.copy()
         boxes.upper[at] = np.where(faces, low, middle)
@@ -196,8 +196,8 @@ class Proof:
         """Bound new boxes and try a point of each; return those that can be split."""
         found, regions = self.found, self.found.regions
         along = np.flatnonzero((boxes.upper > boxes.lower).any(0))
-        values, rises, bends = found.enclose(boxes.end, boxes.lower, boxes.upper, along)
-        bend = (bends.lower >= 0).astype(int) - (bends.upper <= 0)
+        values, rises, curvatures = found.enclose(boxes.end, boxes.lower, boxes.upper, along)
+        curvature = (curvatures.lower >= 0).astype(int) - (curvatures.upper <= 0)
         piece = found.piece(boxes.end)
         unit = regions.unit(piece)
         expand = _about_best_centre if regions.are_boxes else self._about_lowest_member
@@ -217,10 +217,15 @@ class Proof:
         smear = np.clip(steep, ROUNDING, _STEEPEST) * widths / unit
         is_point = (boxes.lower == boxes.upper).all(1)
         bound[is_point & (bound > -np.inf)] = np.inf
-        peaks = ((rises.lower < 0) & (rises.upper > 0)).any(1)
+        maxima = ((rises.lower < 0) & (rises.upper > 0)).any(1)
         jumps = np.isinf(rises.upper - rises.lower).any(1)
         boxes = replace(
-            boxes, bound=bound, axis=smear.argmax(1), bend=bend, jumps=jumps, peaks=peaks
+            boxes,
+            bound=bound,
+            axis=smear.argmax(1),
+            curvature=curvature,
+            jumps=jumps,
+            maxima=maxima,
         )
         small = ~widths.any(1) & ~is_empty
         np.minimum.at(self.retired, boxes.end[small], bound[small])
@@ -252,8 +257,8 @@ class Proof:
         regions = self.found.regions
         piece = self.found.piece(boxes.end)
         middle = np.nan_to_num((rises.lower + rises.upper) / 2, posinf=0, neginf=0)
-        slopes = (middle * regions.unit(piece))[:, None]
-        centre = regions.lowest(piece, slopes, (boxes.lower, boxes.upper))[:, 0]
+        gradients = (middle * regions.unit(piece))[:, None]
+        centre = regions.lowest(piece, gradients, (boxes.lower, boxes.upper))[:, 0]
         return centre, rises + Span.point(-middle)
 
 

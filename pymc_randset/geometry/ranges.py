@@ -9,7 +9,6 @@ from enum import IntEnum
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, Batch, chunks, distinct
 from pymc_randset.common import Array
 from pymc_randset.geometry.edges import reach_edges
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
@@ -20,6 +19,7 @@ from pymc_randset.geometry.search import DEAR, search_rough, search_smooth
 from pymc_randset.geometry.surrogate import along_line, by_fits
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.intervals.spans import Span
+from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, distinct
 
 #: The numbers that a proof may compute for each piece, as if there were at least this many.
 #: Equal boxes pool theirs. That is some seconds for a variable whose proof never closes.
@@ -253,11 +253,13 @@ def _steepness(found: Extremes, planes: Planes) -> Array:
     for part in chunks(len(every), work, LARGE_CHUNK):
         piece = every[part]
         rows = [regions.rows(piece, x[piece]) for x in (regions.lower, regions.upper)]
-        slopes = enclose(rows[0], rows[1], found.free).slopes
-        assert slopes
+        gradients = enclose(rows[0], rows[1], found.free).gradients
+        assert gradients
         widths = (regions.upper - regions.lower)[piece][:, found.free].T[..., None]
-        spread[part] = np.where(widths > 0, (slopes.upper - slopes.lower)[:-1] * widths, 0).sum(0)
-    seen = found.spans[::2].reshape(spread.shape) + np.abs(planes.slopes).sum(-1)
+        spread[part] = np.where(
+            widths > 0, (gradients.upper - gradients.lower)[:-1] * widths, 0
+        ).sum(0)
+    seen = found.spans[::2].reshape(spread.shape) + np.abs(planes.gradients).sum(-1)
     seen += ROUNDING * np.abs(planes.values)
     return _for_ends(found, np.where(spread == 0, 0, np.nan_to_num(spread / seen, nan=np.inf)))
 
@@ -276,9 +278,9 @@ def _tangents(found: Extremes, x: Array, step: float | None = None) -> Planes:
     every = np.arange(len(x))
     points, steps = found.stencil(every, x, step)
     values = found.all_values(every, points)
-    slopes = np.zeros((len(x), found.size, x.shape[1]))
-    slopes[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
-    return Planes(x, values[:, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
+    gradients = np.zeros((len(x), found.size, x.shape[1]))
+    gradients[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
+    return Planes(x, values[:, 0], np.nan_to_num(gradients, posinf=0, neginf=0))
 
 
 def _solve_linear(found: Extremes, planes: Planes) -> None:
@@ -293,7 +295,7 @@ def _solve_linear(found: Extremes, planes: Planes) -> None:
         return
     # The function itself is exact at a corner where its plane would round.
     x = x[end := np.flatnonzero(flat)]
-    if not regions.is_round:
+    if not regions.are_level_sets:
         # A curved piece's programmes are only linearised. A round one's are its own.
         x = regions.members_or(found.piece(end), x[:, None], found.where[end])[:, 0]
     found.offer(end, x, found.values(end, x[:, None])[:, 0])
@@ -324,12 +326,12 @@ def _search(
 ) -> tuple[Array, Array]:
     """Search ends with an effort that fits their bend; return the rough, and those in doubt."""
     regions, many = found.regions, found.size > FEW
-    bend, rough = _bends(found, planes)
+    curvature, rough = _departures(found, planes)
     hidden = np.zeros(len(wanted), bool)
     if not found.target.enclose and (rough & (found.spans > 0) & (many | _lone(found))).any():
         # Nothing bounds the slopes, and a peak in one piece or value may be hidden in the others.
         found.survey(regions.probes(np.arange(len(regions)), _MORE_PROBES, skip=_SHARED_PROBES))
-        bend, rough = _bends(found, planes)
+        curvature, rough = _departures(found, planes)
         # A few ranges share so many starts that their searches can judge themselves.
         hidden = rough & _lone(found) & (len(regions) * found.size > FEW)
     rough = rough & may_be_rough
@@ -337,7 +339,7 @@ def _search(
     if many and len(found.free) == 1:
         fitted = along_line(found, wanted & may_fit & ~(rough & (not found.target.enclose)))
     elif many:
-        fitted, guided = by_fits(found, wanted & may_fit, planes, bend)
+        fitted, guided = by_fits(found, wanted & may_fit, planes, curvature)
         rough &= ~guided
     doubtful = np.zeros(len(wanted), bool)
     end = np.flatnonzero(wanted & ~fitted & ~rough)
@@ -362,22 +364,22 @@ def _lone(found: Extremes) -> Array:
     return is_probe.ravel() & ((second - best).ravel() > _LONE * found.spans)
 
 
-def _bends(found: Extremes, planes: Planes) -> tuple[Array, Array]:
+def _departures(found: Extremes, planes: Planes) -> tuple[Array, Array]:
     """Return how far each of (pieces, values) strays from its plane, and which ends are rough."""
-    origin, values, slopes = planes
+    origin, values, gradients = planes
     shifts = (found.points - origin[:, None]) / found.regions.unit(np.arange(len(origin)))[:, None]
-    bend = np.abs(found.surveyed - values[:, None] - shifts @ slopes.swapaxes(1, 2)).max(1)
-    spans = found.spans[::2].reshape(bend.shape)
+    curvature = np.abs(found.surveyed - values[:, None] - shifts @ gradients.swapaxes(1, 2)).max(1)
+    spans = found.spans[::2].reshape(curvature.shape)
     # Where only the sign is asked, a peak counts only if it may rise that far.
-    way = (found.least - found.goal).reshape(*bend.shape, 2).max(-1) * found.target.sign_only
-    return bend, _for_ends(found, ~(bend <= _ROUGH * np.fmax(spans, way)) | (spans == 0))
+    way = (found.least - found.goal).reshape(*curvature.shape, 2).max(-1) * found.target.sign_only
+    return curvature, _for_ends(found, ~(curvature <= _ROUGH * np.fmax(spans, way)) | (spans == 0))
 
 
 def _met_a_peak(found: Extremes, planes: Planes, end: Array, before: Array) -> Array:
     """Return which descents gained much, and far from the plane. One may stall on such a slope."""
     piece, value = found.piece(end), end // 2 % found.size
     shifts = (found.where[end] - planes.origin[piece]) / found.regions.unit(piece)
-    heights = planes.values[piece, value] + (planes.slopes[piece, value] * shifts).sum(1)
+    heights = planes.values[piece, value] + (planes.gradients[piece, value] * shifts).sum(1)
     surprise = np.minimum(before, heights * SIGNS[end % 2]) - found.least[end]
     return surprise > _ROUGH * found.spans[end]
 

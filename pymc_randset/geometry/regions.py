@@ -4,19 +4,18 @@ Steps and slopes are in *units*: along each coordinate, the width of the piece's
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import ClassVar
 
 import numpy as np
-from scipy.stats import qmc
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import MEMBER, enter
-from pymc_randset.geometry.linear import Nearby
+from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outer import Outer, own_points
 from pymc_randset.geometry.outline import FLAT, Outline
-from pymc_randset.geometry.simplex import lowest_points
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.halton import halton_points
+from pymc_randset.numerics.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, with_x
 
 #: A probe mixes this many of a piece's points. Uniform shares to this power put many near an edge.
@@ -24,12 +23,6 @@ _MIXED = 3
 _UNEVEN = 3
 #: A piece is hollow if, of this many mixtures of its points, over this share are no members.
 _TRIED, _MISSED = 12, 0.2
-
-
-@cache
-def scattered(count: int, d: int) -> Array:
-    """Return the first points of one scrambled Halton sequence: evenly spread, and never random."""
-    return qmc.Halton(d, rng=0).random(count)
 
 
 @dataclass(frozen=True)
@@ -51,7 +44,7 @@ class Regions:
     spanned: bool = False
 
     #: Whether the pieces have curved faces, which their facets only enclose.
-    is_round: ClassVar[bool] = False
+    are_level_sets: ClassVar[bool] = False
 
     @classmethod
     def boxes(cls, lower: Array, upper: Array, held: Array | None = None) -> "Regions":
@@ -89,14 +82,14 @@ class Regions:
         piece = np.flatnonzero(self.loosely_enclosed & (self.upper > self.lower).any(1))
         if len(piece):
             points = self.points[piece]
-            x = self._mixtures(piece, scattered(_TRIED, 2 * _MIXED))
+            x = self._mixtures(piece, halton_points(_TRIED, 2 * _MIXED))
             found[piece] = (self.members_or(piece, x, points[:, 0]) != x).any(-1).mean(1) > _MISSED
         return found
 
     def spread(self, piece: Array, count: int) -> Array:
         """Return members all over hollow pieces, by moving points of their boxes onto them."""
         lower, upper = self.lower[piece, None], self.upper[piece, None]
-        x = lower + scattered(count, lower.shape[-1]) * (upper - lower)
+        x = lower + halton_points(count, lower.shape[-1]) * (upper - lower)
         entry = piece.repeat(count)
         x = x.reshape(len(entry), -1)
         for part in chunks(len(entry), self.offsets.shape[1] * x.shape[1], LARGE_CHUNK):
@@ -124,14 +117,16 @@ class Regions:
         """Return members near points that linearised facets allow, or else `fallback`."""
         return x
 
-    def lowest(self, piece: Array, slopes: Array, box: tuple[Array, Array] | None = None) -> Array:
+    def lowest(
+        self, piece: Array, gradients: Array, box: tuple[Array, Array] | None = None
+    ) -> Array:
         """Return the lowest points under (pieces, slopes, d) within a box; NaN if it has none."""
         lower, upper = box or (self.lower[piece], self.upper[piece])
         if self.are_boxes:
-            return np.where(slopes > 0, lower[:, None], upper[:, None])
+            return np.where(gradients > 0, lower[:, None], upper[:, None])
         unit = self.unit(piece)
         steps, _, solved = lowest_points(
-            *Regions.facets_at(self, piece, lower), 0 * lower, (upper - lower) / unit, slopes
+            *Regions.facets_at(self, piece, lower), 0 * lower, (upper - lower) / unit, gradients
         )
         x = np.minimum(lower[:, None] + np.maximum(steps, 0) * unit[:, None], upper[:, None])
         return np.where(solved[..., None], x, np.nan)
@@ -152,7 +147,7 @@ class Regions:
     def probes(self, piece: Array, count: int, skip: int = 0) -> Array:
         """Return members all over each piece: (pieces, count, d)."""
         d = self.points.shape[2]
-        shares = scattered(skip + count, d + 2 * _MIXED)[skip:]
+        shares = halton_points(skip + count, d + 2 * _MIXED)[skip:]
         lower, upper = self.lower[piece, None], self.upper[piece, None]
         x = lower + shares[:, :d] * (upper - lower)
         if self.are_boxes:
@@ -195,7 +190,7 @@ class Curved(Regions):
     """Pieces whose true sides are known; their facets are only those sides made straight."""
 
     problem: Problem
-    near: Nearby
+    near: Linearised
     #: Whether the facets are close enough to stand for each piece.
     is_flat: Array
 
@@ -206,15 +201,17 @@ class Curved(Regions):
     def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
         near = self.near
         z = with_x(near.z[piece], x)
-        sides = self.problem.sides(z, near.columns[piece])
-        slopes = self.problem.slopes(z, near.columns[piece], sides) / self.problem.scale
+        constraints = self.problem.constraints(z, near.columns[piece])
+        gradients = self.problem.gradients(z, near.columns[piece], constraints) / self.problem.scale
         # A member may lie a little outside, and must still be allowed to stay.
-        return slopes * self.unit(piece)[:, None], np.minimum(near.levels[piece] - sides, 0)
+        return gradients * self.unit(piece)[:, None], np.minimum(
+            near.thresholds[piece] - constraints, 0
+        )
 
     def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
         near = self.near
-        levels = near.levels - MEMBER * near.margin[:, None]
-        inside = self.problem.holds(near.z, levels, piece, x, near.columns)
+        thresholds = near.thresholds - MEMBER * near.margin[:, None]
+        inside = self.problem.holds(near.z, thresholds, piece, x, near.columns)
         return np.where(inside[..., None], x, fallback[:, None])
 
     def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
@@ -244,8 +241,8 @@ def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
         shape.points.min(1),
         shape.points.max(1),
         near.z[:, :d],
-        near.slopes / problem.scale,
-        near.levels - near.sides,
+        near.gradients / problem.scale,
+        near.thresholds - near.constraints,
         problem.inside,
         spanned=d <= 2,
     )

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.bundle import Minima, minimise
-from pymc_randset.geometry.conditional import frank_wolfe
 from pymc_randset.geometry.extremes import SIGNS, Extremes
+from pymc_randset.geometry.frank_wolfe import frank_wolfe
 from pymc_randset.geometry.linear import Status
-from pymc_randset.geometry.regions import Curved, Regions, scattered
+from pymc_randset.geometry.regions import Curved, Regions
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.halton import halton_points
 
 #: Two searches agree if they end within this share of the range.
 _AGREE = 0.01
@@ -31,7 +32,7 @@ _FEW_CORNERS = 3
 
 
 def _descend(found: Extremes, end: Array, start: Array) -> Minima:
-    if not found.regions.is_round:
+    if not found.regions.are_level_sets:
         return minimise(found, end, start)
     minima = frank_wolfe(found, end, start)
     if len(at := np.flatnonzero(minima.status != Status.SETTLED)):
@@ -120,7 +121,7 @@ def _probes(regions: Regions, piece: Array, skip: int) -> Array:
     missed = (x == points[:, :1]).all(-1)
     at, place = np.nonzero(missed & (missed.cumsum(1) <= _ENTERED - (~missed).sum(1)[:, None]))
     if len(at):
-        shares = scattered(skip + _PROBES, 3)[skip:][place]
+        shares = halton_points(skip + _PROBES, 3)[skip:][place]
         first, second = (points[at, (shares[:, k] * points.shape[1]).astype(int)] for k in (0, 1))
         between = first + shares[:, 2:] * (second - first)
         x[at, place] = regions.entered(piece[at], between, points[at, 0])
@@ -131,7 +132,7 @@ def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:
     """Try points right across each coordinate in turn; a descent cannot cross a ridge."""
     regions = found.regions
     piece = found.piece(end)
-    offsets = scattered(_MOST_STARTS + _MORE_STARTS, x.shape[1])[number]
+    offsets = halton_points(_MOST_STARTS + _MORE_STARTS, x.shape[1])[number]
     for k in found.free:
         chord = np.repeat(x[:, None], 2, axis=1)
         chord[..., k] = np.column_stack([regions.lower[piece, k], regions.upper[piece, k]])

@@ -11,12 +11,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.proof import ROUNDING
-from pymc_randset.geometry.regions import scattered
 from pymc_randset.geometry.search import search_smooth
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.halton import halton_points
 
 #: The survey has this many points on the edge for each coefficient. A polytope has few corners, so
 #: it also has the middles of some chords, and for one point in this many the way to the centre.
@@ -52,36 +52,38 @@ def along_line(found: Extremes, wanted: Array) -> Array:
         lower, upper = regions.lower[piece, None], regions.upper[piece, None]
         values = found.all_values(piece, lower + np.linspace(0, 1, size)[:, None] * (upper - lower))
         rises = np.diff(values, axis=1)
-        bends = np.diff(rises, axis=1)
+        curvatures = np.diff(rises, axis=1)
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
         allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
-        smooth = np.abs(np.diff(bends, axis=1)).max(1) <= allowed
+        smooth = np.abs(np.diff(curvatures, axis=1)).max(1) <= allowed
         smooth &= ~resolved[piece]
         # Where three neighbours have their parabola's vertex between them.
-        at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(bends))
-        slope, bend = (
+        at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(curvatures))
+        gradient, curvature = (
             (rises[at, place, value] + rises[at, place + 1, value]) / 2,
-            bends[at, place, value],
+            curvatures[at, place, value],
         )
-        vertex = values[at, place + 1, value] - slope**2 / (2 * bend)
-        np.minimum.at(ends, (at, value, 1 * (bend < 0)), np.sign(bend) * vertex)
+        vertex = values[at, place + 1, value] - gradient**2 / (2 * curvature)
+        np.minimum.at(ends, (at, value, 1 * (curvature < 0)), np.sign(curvature) * vertex)
         least[piece] = np.where(smooth[..., None], np.minimum(least[piece], ends), least[piece])
         resolved[piece] |= smooth
     return wanted & resolved.ravel().repeat(2)
 
 
-def by_fits(found: Extremes, wanted: Array, planes: Planes, bend: Array) -> tuple[Array, Array]:
+def by_fits(
+    found: Extremes, wanted: Array, planes: Planes, curvature: Array
+) -> tuple[Array, Array]:
     """Lower the `wanted` ends to those of close fits; return which, and which a fit guides.
 
-    `bend` is how far each of (pieces, values) was seen to stray from its plane.
+    `curvature` is how far each of (pieces, values) was seen to stray from its plane.
     """
-    regions, shape = found.regions, (*bend.shape, 2)
-    wanted, spans = wanted.reshape(shape), found.spans[::2].reshape(bend.shape)
-    errors = np.where(regions.flat[:, None] | regions.spanned, bend / spans, np.inf)
+    regions, shape = found.regions, (*curvature.shape, 2)
+    wanted, spans = wanted.reshape(shape), found.spans[::2].reshape(curvature.shape)
+    errors = np.where(regions.flat[:, None] | regions.spanned, curvature / spans, np.inf)
     ends = np.where(
         regions.flat[:, None, None], planes.lowest(regions)[1], found.least.reshape(shape)
     )
-    ends -= _WIDENING * bend[..., None]
+    ends -= _WIDENING * curvature[..., None]
     loose = wanted.any(-1) & ~(errors <= _STRAIGHT)
     errors[loose] = np.inf
     pieces = np.flatnonzero(loose.any(1) & regions.flat & (not regions.are_boxes))
@@ -113,11 +115,11 @@ def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
         1, 2
     )
 
-    def lowest(slopes: Array) -> Array:
-        return regions.lowest(piece, slopes @ white.swapaxes(1, 2))
+    def lowest(gradients: Array) -> Array:
+        return regions.lowest(piece, gradients @ white.swapaxes(1, 2))
 
     first, second = np.triu_indices(d)
-    edge = lowest(special.ndtri(scattered(_POINTS * (1 + d + len(first)), d))[None])
+    edge = lowest(special.ndtri(halton_points(_POINTS * (1 + d + len(first)), d))[None])
     chords = (edge[:, :-1] + edge[:, 1:]) / 2
     x = np.hstack([middle, edge, chords[:, ::2], (edge[:, ::_INNER] + middle) / 2])
     values = found.all_values(piece, x)
@@ -132,20 +134,20 @@ def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
     errors = residuals / np.ptp(values, axis=1)
 
     coefficients = np.nan_to_num(coefficients).swapaxes(1, 2)
-    bend = np.zeros((*coefficients.shape[:2], d, d))
-    bend[..., first, second] = coefficients[..., 1 + d :]
-    bend += bend.swapaxes(2, 3)
+    curvature = np.zeros((*coefficients.shape[:2], d, d))
+    curvature[..., first, second] = coefficients[..., 1 + d :]
+    curvature += curvature.swapaxes(2, 3)
     ends = np.empty((*errors.shape, 2))
 
-    def corner(slopes: Array) -> Array:
-        return (lowest(slopes) - middle) / unit @ white
+    def corner(gradients: Array) -> Array:
+        return (lowest(gradients) - middle) / unit @ white
 
     for side, sign in enumerate(SIGNS):
         best = np.take_along_axis(y, (sign * values).argmin(1)[..., None], axis=1)
-        slope, own = sign * coefficients[..., 1 : 1 + d], sign * bend
+        gradient, own = sign * coefficients[..., 1 : 1 + d], sign * curvature
         # A value that peaks within the piece falls on both sides, so the far one is tried too.
-        starts = best, corner(slope - np.einsum("nvij,nvj->nvi", own, best))
-        near, far = (_descended(slope, own, start, corner) for start in starts)
+        starts = best, corner(gradient - np.einsum("nvij,nvj->nvi", own, best))
+        near, far = (_descended(gradient, own, start, corner) for start in starts)
         at = np.where((near[0] <= far[0])[..., None], near[1], far[1])
         least = np.minimum(near[0], far[0]) + sign * (values[:, 0] + coefficients[..., 0])
         ends[..., side] = least - _WIDENING * residuals
@@ -160,14 +162,20 @@ def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
 
 
 def _descended(
-    slope: Array, bend: Array, at: Array, corner: Callable[[Array], Array]
+    gradient: Array, curvature: Array, at: Array, corner: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Return how low quadratics go from `at`, and where. The last gain stands for all further."""
     for _ in range(_STEPS):
-        slopes = slope + np.einsum("nvij,nvj->nvi", bend, at)
-        step = corner(slopes) - at
-        fall, curve = -(slopes * step).sum(-1), np.einsum("nvi,nvij,nvj->nv", step, bend, step)
+        gradients = gradient + np.einsum("nvij,nvj->nvi", curvature, at)
+        step = corner(gradients) - at
+        fall, curve = (
+            -(gradients * step).sum(-1),
+            np.einsum("nvi,nvij,nvj->nv", step, curvature, step),
+        )
         share = np.where(curve > fall, np.clip(fall / curve, 0, 1), 1.0)
-        height, gain = (at * (slope + slopes)).sum(-1) / 2, share * fall - share**2 * curve / 2
+        height, gain = (
+            (at * (gradient + gradients)).sum(-1) / 2,
+            share * fall - share**2 * curve / 2,
+        )
         at = at + share[..., None] * step
     return height - gain - np.abs(gain), at

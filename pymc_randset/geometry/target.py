@@ -15,7 +15,7 @@ class Enclosed(NamedTuple):
     #: (boxes, values)
     values: Span
     #: (coordinates + 1, boxes, values): the slopes, then the bend, whose sign shows convexity.
-    slopes: Span | None
+    gradients: Span | None
     #: How many numbers one box's values took.
     work: int
 

@@ -80,7 +80,7 @@ def _pullback(formula: Callable, inputs: list[Tensor], _: Any, weights: list[Ten
     return [weights[0] * slope for slope in formula(*inputs)[1:]]
 
 
-def _with_slopes(formula: Callable[..., list[Tensor]], *inputs: Tensor) -> Tensor:
+def _with_gradients(formula: Callable[..., list[Tensor]], *inputs: Tensor) -> Tensor:
     """Apply an elementwise formula that returns its value and then its slope in each input.
 
     Automatic differentiation of its cases would take three times the arithmetic.
@@ -127,7 +127,7 @@ def _normal_between(low: Tensor, high: Tensor, width: Tensor) -> list[Tensor]:
 
 def _gaussian(ends: _Ends, width: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
     step = pt.switch(ends.is_open, _ENDLESS, width * _reciprocal(sigma))
-    found = _with_slopes(_normal_between, *ends.scores(mu, sigma), step)
+    found = _with_gradients(_normal_between, *ends.scores(mu, sigma), step)
     return found - pt.switch(ends.exact, pt.log(sigma), 0.0)
 
 
@@ -169,7 +169,7 @@ def _weibull(lower: Tensor, upper: Tensor, shape: Any, scale: Tensor) -> Tensor:
     low, high = (shape * (pt.log(end) - pt.log(scale)) for end in (ends.lower, ends.upper))
     hazard = pt.exp(pt.switch(low < _LOG_HAZARD, low, _LOG_HAZARD)) * ~ends.open_below
     rise = pt.switch(ends.is_open | ends.exact, _ENDLESS, shape * ends.log_ratio)
-    fails = _with_slopes(_failure, high, rise)
+    fails = _with_gradients(_failure, high, rise)
     density = pt.log(shape) + low - pt.log(ends.lower)
     found = pt.switch(ends.exact, density, pt.switch(ends.open_above, 0.0, fails)) - hazard
     on_edge = pt.eq(lower, 0) & pt.eq(upper, 0) & pt.eq(shape, 1)

@@ -18,7 +18,7 @@ from pytensor.link.vm import VMLinker
 from pytensor.scalar import ScalarType
 
 from pymc_randset.common import Array
-from pymc_randset.counts import count
+from pymc_randset.execution.counts import count
 from pymc_randset.graph.operations import Unsupported, detached, is_dense, is_foreign, kind
 
 #: Compiled functions keep their values in storage that their copies and inner functions share,

@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_randset.labels import is_per_place
+from pymc_randset.inputs.labels import is_per_place
 
 
 def _truth(x: Variable) -> Variable:

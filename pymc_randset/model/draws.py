@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import BatchFunction, evaluate
-from pymc_randset.labels import in_order
+from pymc_randset.inputs.labels import in_order
 from pymc_randset.model.structure import Structure
 
 #: The model's density is looked at for this many draws.

@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.rounds.surface import Surface
+from pymc_randset.geometry.level_sets.likelihood import LogLikelihood
 from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.rules import kind
@@ -24,10 +23,11 @@ from pymc_randset.model.draws import (
     draws_of,
     is_softened,
 )
-from pymc_randset.model.function import PointFunction
-from pymc_randset.model.likelihood import LogLikelihood, log_densities
+from pymc_randset.model.forward import ForwardModel
+from pymc_randset.model.likelihood import SummedTerms, log_densities
 from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
+from pymc_randset.numerics.arrays import chunks
 from pymc_randset.sources.problem import Problem
 from pymc_randset.sources.rows import Rows
 
@@ -42,10 +42,10 @@ _OUTSIDE = 0.25
 
 
 @dataclass
-class Forward:
+class RowParameters:
     """The rows' parameters at some points, each as (points, rows) or narrower."""
 
-    function: PointFunction
+    function: ForwardModel
     #: The rows' shape for each parameter; None leaves it as it is.
     shapes: list[tuple[int, ...] | None]
 
@@ -64,7 +64,7 @@ class Fit:
     """A model, its cloud and its problem.
 
     Under likelihood evidence, what has no cdf joins the problem as bare densities. The problem
-    then serves the checks, and the sets are those of `surface`.
+    then serves the checks, and the sets are those of `likelihood`.
     """
 
     def __init__(
@@ -85,13 +85,13 @@ class Fit:
         self._terms = terms = structure.set_valued_terms
         #: The observed variables and Potentials that bear on precise variables alone.
         self.others = [v for v in structure.observed + model.potentials if v not in terms]
-        cloud, self.coordinates = structure.unconstrain(self.values, self.others)
-        cloud = self.coordinates.jittered(cloud, rng)
+        pilot, self.coordinates = structure.unconstrain(self.values, self.others)
+        pilot = self.coordinates.jittered(pilot, rng)
         #: The draws that are usable points; a transform may send one on its very edge to infinity.
-        self.usable = np.flatnonzero(np.isfinite(cloud).all(1))
-        if len(self.usable) < _USABLE * len(cloud):
+        self.usable = np.flatnonzero(np.isfinite(pilot).all(1))
+        if len(self.usable) < _USABLE * len(pilot):
             raise another_model("its draws are NaN, or lie outside the priors")
-        self.cloud = cloud[self.usable]
+        self.pilot = pilot[self.usable]
 
         self.readings, refusals = read_terms(terms, structure)
         if refusals and evidence == "rows":
@@ -108,23 +108,21 @@ class Fit:
         self.shapes = shapes = [s for r in self.readings for s in r.parameter_shapes] + extra_shapes
         names = [f"'{r.name}'" for r in self.readings for _ in r.noise.parameters]
         names += [f"'{term.name}'" for term in self.densities] + ["the order"] * bool(len(order))
-        function = PointFunction(
+        function = ForwardModel(
             structure.function(parameters), self.coordinates, names, may_overflow=True
         )
         self.opaque = any(f.opaque for f in (function.function, *self.coordinates.densities))
         self.stored = self._stored_responses() if self.opaque else {}
         recall = (
-            PointFunction(
-                structure.function(parameters, list(self.stored)), self.coordinates, names
-            )
+            ForwardModel(structure.function(parameters, list(self.stored)), self.coordinates, names)
             if self.stored
             else function
         )
-        self._recall = Forward(recall, shapes)
+        self._recall = RowParameters(recall, shapes)
         #: Whether the cloud's responses were stored, so that a black box need not run again.
         self.reuses = self.opaque and not recall.function.opaque
 
-        typical = self.parameters_at(np.array([len(self.cloud) // 2]))
+        typical = self.parameters_at(np.array([len(self.pilot) // 2]))
         firsts = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
         blocks = [r.rows(first, typical) for r, first in zip(self.readings, firsts, strict=False)]
         for k, shape in enumerate(extra_shapes):
@@ -133,9 +131,9 @@ class Fit:
         self.problem = problem = Problem(
             structure.priors(),
             blocks,
-            Forward(function, shapes),
+            RowParameters(function, shapes),
             self.coordinates.log_precise,
-            self.cloud,
+            self.pilot,
             affine=all(r.affine for r in self.readings) and not refusals,
             constant=all(r.constant for r in self.readings) and not refusals,
             noisy=self.opaque,
@@ -148,7 +146,7 @@ class Fit:
             problem.exact or bool(model.potentials) or any(map(self._is_exact, self.others))
         )
         self._check_density(groups, rng, doubt)
-        weights = problem.log_prior(self.cloud[:: max(1, len(self.cloud) // _WEIGHED)])
+        weights = problem.log_prior(self.pilot[:: max(1, len(self.pilot) // _WEIGHED)])
         function.negligible = self.negligible = partial(
             _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
         )
@@ -156,16 +154,16 @@ class Fit:
     @property
     def by_chain(self) -> Array:
         """The cloud as (chain, draw, coordinate)."""
-        length = len(self.cloud) // self.chains
-        return self.cloud[: length * self.chains].reshape(self.chains, length, -1)
+        length = len(self.pilot) // self.chains
+        return self.pilot[: length * self.chains].reshape(self.chains, length, -1)
 
     @cached_property
-    def surface(self) -> Surface:
+    def likelihood(self) -> LogLikelihood:
         """The log-likelihood of all that depends on a set-valued variable."""
         structure, problem = self.structure, self.problem
         terms = [graph.sum() for graph in log_densities(structure, self._terms)]
         names = [f"the log-density of '{term.name}'" for term in self._terms]
-        function = PointFunction(
+        function = ForwardModel(
             structure.function(terms),
             self.coordinates,
             names,
@@ -175,9 +173,9 @@ class Fit:
         )
         span = np.diff(problem.bulk, axis=0)[0] * ~problem.frozen
         units = ~problem.frozen / problem.scale
-        typical = problem.frame.precision[: problem.d, : problem.d] * np.outer(units, units)
-        return Surface(
-            LogLikelihood(function),
+        typical = problem.gaussian.precision[: problem.d, : problem.d] * np.outer(units, units)
+        return LogLikelihood(
+            SummedTerms(function),
             problem.size,
             problem.inside,
             span,
@@ -208,25 +206,25 @@ class Fit:
 
     def parameters_at(self, index: Array) -> list[Array]:
         """Return the rows' parameters at cloud points, from stored responses if there are any."""
-        return self._recall(self.cloud[index], *[values[index] for values in self.stored.values()])
+        return self._recall(self.pilot[index], *[values[index] for values in self.stored.values()])
 
-    def sides_at(self, index: Array) -> Array:
-        sides = np.empty((len(index), 2 * self.problem.size))
-        for part in chunks(len(index), sides.shape[1]):
+    def constraints_at(self, index: Array) -> Array:
+        constraints = np.empty((len(index), 2 * self.problem.size))
+        for part in chunks(len(index), constraints.shape[1]):
             self.problem.assemble(
-                self.cloud[index[part], : self.problem.d],
+                self.pilot[index[part], : self.problem.d],
                 self.parameters_at(index[part]),
-                sides[part],
+                constraints[part],
             )
-        return sides
+        return constraints
 
     def _check_density(
         self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator, doubt: ValueError | None
     ) -> None:
         """Compare the model's density at some draws with the one that the sampler recorded."""
         structure, problem = self.structure, self.problem
-        index = rng.choice(len(self.cloud), min(COMPARED, len(self.cloud)), replace=False)
-        z, values = self.cloud[index], [v[self.usable[index]] for v in self.values]
+        index = rng.choice(len(self.pilot), min(COMPARED, len(self.pilot)), replace=False)
+        z, values = self.pilot[index], [v[self.usable[index]] for v in self.values]
         prior = np.zeros(len(index))
         for rv, value in zip(structure.set_valued, values, strict=False):
             graph, capacity = rv.type(), rv.owner.op.capacity
@@ -243,7 +241,7 @@ class Fit:
             prior += density + sum(jacobian)
 
         def log_density(_: Array) -> Array:
-            rows = problem.log_terms(self.sides_at(index), problem.observed).sum(1)
+            rows = problem.log_terms(self.constraints_at(index), problem.observed).sum(1)
             return prior + problem.log_precise(z) + rows
 
         # Stored responses do not follow the data, so their density cannot clear a doubt.

@@ -10,7 +10,7 @@ from pytensor.graph.replace import graph_replace
 
 from pymc_randset.common import Array
 from pymc_randset.graph.operations import without_dims
-from pymc_randset.model.function import PointFunction
+from pymc_randset.model.forward import ForwardModel
 from pymc_randset.model.structure import Structure
 
 
@@ -28,14 +28,14 @@ def log_densities(structure: Structure, terms: Sequence[Variable]) -> list[Varia
 
 
 @dataclass(frozen=True)
-class LogLikelihood:
+class SummedTerms:
     """The sum of some terms at a sampler's points; -inf where it is undefined.
 
     +inf counts as undefined: far from the data it is a normalising constant that underflowed. A
     true pole shows in how the values rise beside it.
     """
 
-    function: PointFunction
+    function: ForwardModel
 
     def __call__(self, z: Array) -> Array:
         total = sum(self.function(z), np.zeros(len(z)))

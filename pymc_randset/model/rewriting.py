@@ -17,7 +17,6 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_randset import mixing
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
 from pymc_randset.graph.batch import depends_on, reads, shape_of
@@ -28,7 +27,7 @@ from pymc_randset.graph.operations import kind, without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.stabilise import with_dims_of
-from pymc_randset.labels import unused
+from pymc_randset.inputs.labels import unused
 from pymc_randset.model.added import with_added
 from pymc_randset.model.draws import as_in_model, checked_draws
 from pymc_randset.model.fit import Fit
@@ -36,6 +35,7 @@ from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
 from pymc_randset.model.missing import gappy_variables
 from pymc_randset.model.scope import check_placement, read_model
 from pymc_randset.model.structure import Structure, users_name
+from pymc_randset.numerics import mixing
 
 
 class Rewriting:

@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from scipy import special
 
-from pymc_randset.arrays import distinct
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import (
     ImpreciseNoiseRV,
@@ -36,6 +35,7 @@ from pymc_randset.graph.probability import (
 from pymc_randset.graph.rowwise import rowwise
 from pymc_randset.graph.rules import kind
 from pymc_randset.model.structure import Structure
+from pymc_randset.numerics.arrays import distinct
 from pymc_randset.sets.base import law_of
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.curve import invert
@@ -80,7 +80,9 @@ class Noise:
         rows = Rows(
             self.law, values, list(range(len(parameters))), self.transform, self.elementwise
         )
-        return rows.sides([as_rows(p, shape if self.elementwise else None) for p in parameters])
+        return rows.constraints(
+            [as_rows(p, shape if self.elementwise else None) for p in parameters]
+        )
 
     def quantile(self, levels: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
         """Return the values at which the latent reaches `levels`, (points, rows)."""
@@ -297,9 +299,9 @@ def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
     """Give exact rows, and those too narrow for rounding, a small width; return which."""
 
     def at(values: Array) -> Array:
-        return Rows(rows.law, values, rows.parameters, rows.transform, rows.elementwise).sides(
-            typical
-        )[0]
+        return Rows(
+            rows.law, values, rows.parameters, rows.transform, rows.elementwise
+        ).constraints(typical)[0]
 
     narrow = exact | (-np.diff(at(rows.ends), axis=0)[0] < EXACT_WIDTH / 100)
     if narrow.any():

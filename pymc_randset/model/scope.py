@@ -13,15 +13,15 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 
-from pymc_randset.arrays import agree
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV, stand_in_for
 from pymc_randset.distributions.prior import RandomSetRV, check_transform
 from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.operations import kind
 from pymc_randset.graph.probability import is_discrete
-from pymc_randset.labels import as_texts
+from pymc_randset.inputs.labels import as_texts
 from pymc_randset.model.structure import Structure
+from pymc_randset.numerics.arrays import agree
 
 #: The distributions that have point masses, and the last steps that give a ``CustomDist`` some.
 _WITH_ATOMS = {"CensoredRV", "DiracDeltaRV", "_HurdleRV"}

@@ -22,7 +22,7 @@ from pymc_randset.graph.intervals.jets import Jet
 from pymc_randset.graph.intervals.spans import ZERO, Span
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.stabilise import stabilised
-from pymc_randset.model.function import PointFunction
+from pymc_randset.model.forward import ForwardModel
 from pymc_randset.model.structure import Coordinates, flatten, unflatten
 
 
@@ -53,7 +53,7 @@ def _joined(spans: Sequence[Span], count: int) -> Span:
     return Span(*[flatten([vars(s)[end] for s in spans], count) for end in ("lower", "upper")])
 
 
-def _values(layout: _Layout, function: PointFunction, rows: Array) -> Array:
+def _values(layout: _Layout, function: ForwardModel, rows: Array) -> Array:
     return flatten(function(*layout.split(rows)), len(rows)).astype(float)
 
 
@@ -63,8 +63,8 @@ def _enclose(
     jets = [Jet(Span(*ends)) for ends in zip(*map(layout.moving, (lower, upper)), strict=True)]
     if along is not None:
         seeds = np.vstack([np.eye(lower.shape[1])[along], np.zeros(lower.shape[1])])
-        slopes = [Span.point(seed[:, None]) for seed in layout.moving(seeds)]
-        jets = [Jet(jet.value, own) for jet, own in zip(jets, slopes, strict=True)]
+        gradients = [Span.point(seed[:, None]) for seed in layout.moving(seeds)]
+        jets = [Jet(jet.value, own) for jet, own in zip(jets, gradients, strict=True)]
     outputs, work = enclosure(layout.inputs(lower), jets)
     values = _joined([jet.value for jet in outputs], len(lower)).defined()
     if along is None:
@@ -75,15 +75,15 @@ def _enclose(
         shape = jet.value.lower.shape[1:]
         return np.broadcast_to(end, (layers, len(lower), *shape)).reshape(-1, math.prod(shape))
 
-    slopes = [(jet.slopes or ZERO).map(partial(spread, jet)) for jet in outputs]
-    table = _joined(slopes, layers * len(lower)).defined()
+    gradients = [(jet.gradients or ZERO).map(partial(spread, jet)) for jet in outputs]
+    table = _joined(gradients, layers * len(lower)).defined()
     return Enclosed(values, table.map(lambda end: end.reshape(layers, len(lower), -1)), work)
 
 
 def _outer(
     layout: _Layout,
     enclosure: Enclosure,
-    inner: PointFunction,
+    inner: ForwardModel,
     is_margin: bool,
     ranges: Span,
     rows: Array,
@@ -161,7 +161,7 @@ class Targets:
                 target = replace(target, element=self._element(names, inner[0], function))
         return target
 
-    def _element(self, names: list[str], output: Variable, whole: PointFunction) -> Target | None:
+    def _element(self, names: list[str], output: Variable, whole: ForwardModel) -> Target | None:
         """Return a `Target.element`, if the values are many and can be computed one by one."""
         shapes = (*self.layout.coordinates.shapes, *self.layout.extra)
         try:
@@ -190,7 +190,7 @@ class Targets:
         return partial(_enclose, self.layout, enclosure)
 
     def _outer(
-        self, cuts: list[Variable], outputs: list[Variable], inner: PointFunction, is_margin: bool
+        self, cuts: list[Variable], outputs: list[Variable], inner: ForwardModel, is_margin: bool
     ) -> Callable[[Span, Array], Span]:
         enclosure = Enclosure(self.inputs, cuts, outputs, self.givens)
         return partial(_outer, self.layout, enclosure, inner, is_margin)
@@ -205,8 +205,8 @@ class Targets:
             flags[precise] = flags[precise].any()
         return flags.repeat([math.prod(s) for s in (*coordinates.shapes, *self.layout.extra)])
 
-    def _target(self, names: list[str], outputs: list[Variable]) -> tuple[Target, PointFunction]:
+    def _target(self, names: list[str], outputs: list[Variable]) -> tuple[Target, ForwardModel]:
         batch = BatchFunction(self.inputs, outputs, self.givens, doubles=True)
-        function = PointFunction(batch, self.layout.coordinates, names, self.negligible)
+        function = ForwardModel(batch, self.layout.coordinates, names, self.negligible)
         values = partial(_values, self.layout, function)
         return Target(values, self._uses(outputs), avoids_edge=True, opaque=batch.opaque), function

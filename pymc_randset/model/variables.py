@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import chunks
-from pymc_randset.common import Array, as_names
+from pymc_randset.common import Array
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.model.function import PointFunction
+from pymc_randset.inputs.arguments import as_names
+from pymc_randset.model.forward import ForwardModel
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.arrays import chunks
 
 
 def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None) -> list[Variable]:
@@ -95,9 +96,9 @@ class Variables:
     def size(self, name: str) -> int:
         return int(np.prod(self.shapes[name]))
 
-    def function(self, names: Sequence[str], inputs: Sequence[Variable] = ()) -> PointFunction:
+    def function(self, names: Sequence[str], inputs: Sequence[Variable] = ()) -> ForwardModel:
         batch = self.structure.function([self.graphs[name] for name in names], inputs)
-        return PointFunction(
+        return ForwardModel(
             batch, self.coordinates, [f"'{name}'" for name in names], self.negligible
         )
 

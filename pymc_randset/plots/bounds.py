@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset import storage
-from pymc_randset.common import as_probabilities
+from pymc_randset.inputs.arguments import as_probabilities
 from pymc_randset.plots import style
+from pymc_randset.results import storage
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.stats import tails

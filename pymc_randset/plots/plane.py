@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_randset import storage
-from pymc_randset.common import Array, as_count
+from pymc_randset.common import Array
+from pymc_randset.inputs.arguments import as_count
 from pymc_randset.plots import style
 from pymc_randset.plots.bounds import Names
+from pymc_randset.results import storage
 from pymc_randset.stats.joint import (
     asked_components,
     default_directions,
@@ -22,11 +23,11 @@ from pymc_randset.stats.members import Members
 
 
 def _pair(
-    stored: storage.Stored,
+    stored: storage.StoredSets,
     var_names: Names,
     coords: Mapping[str, Any] | None,
     model: pm.Model | None,
-) -> tuple[storage.Stored, dict[str, Any]]:
+) -> tuple[storage.StoredSets, dict[str, Any]]:
     """Return the sets as from `as_asked`, and their two chosen components."""
     names = stored.set_valued if var_names is None else var_names
     asked, found = asked_components(stored, names, coords, model)

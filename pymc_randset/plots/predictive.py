@@ -10,10 +10,11 @@ import xarray as xr
 from matplotlib import colors, dates
 from matplotlib.lines import Line2D
 
-from pymc_randset import storage
-from pymc_randset.alignment import align, axes_of
-from pymc_randset.common import Array, as_probabilities
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import align, axes_of
+from pymc_randset.inputs.arguments import as_probabilities
 from pymc_randset.plots import style
+from pymc_randset.results import storage
 from pymc_randset.stats import tails
 from pymc_randset.stats.marginal import axes_of_variable, central_interval, components, selected
 from pymc_randset.stats.members import chosen
@@ -155,7 +156,9 @@ def _rising_dimension(bounds: xr.DataArray) -> str | None:
     return axis.name if is_line else None
 
 
-def _named(x: Any, stored: storage.Stored, var_name: str, coords: Mapping[str, Any] | None) -> Any:
+def _named(
+    x: Any, stored: storage.StoredSets, var_name: str, coords: Mapping[str, Any] | None
+) -> Any:
     """Return each chosen row's value of the dimension or the data that `x` names; else `x`."""
     if not isinstance(x, str):
         return x

@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from pymc_randset import storage
 from pymc_randset.common import Array
+from pymc_randset.results import storage
 
 _COLOURS = ("#0b4f8a", "#d55e00", "#007a5a", "#a0468c", "#7a6a00", "#000000")
 _LINES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (2, 1)))
@@ -110,7 +110,7 @@ def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
-def note_points(axes: Array, stores: Sequence[storage.Stored]) -> None:
+def note_points(axes: Array, stores: Sequence[storage.StoredSets]) -> None:
     """Say why the bounds coincide, where exact readings have made points of the sets."""
     if any(s.pinned and s.pinned == s.set_valued for s in stores):
         note = "Exact readings make every set a point,\nso lower and upper bounds coincide."
@@ -119,7 +119,7 @@ def note_points(axes: Array, stores: Sequence[storage.Stored]) -> None:
         axes[0].set_title(f"{axes[0].get_title()}\n{note}".strip(), fontsize="small")
 
 
-def stores(idata: Any, group: str | Iterable[str] | None) -> list[storage.Stored]:
+def stores(idata: Any, group: str | Iterable[str] | None) -> list[storage.StoredSets]:
     """Return the sets of each layer, without repeating their warnings."""
     return [storage.load(fit, name, quiet=True) for *_, fit, name in layers(idata, group)]
 

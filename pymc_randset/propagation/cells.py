@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import distinct
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import SIGNS
+from pymc_randset.numerics.arrays import distinct
 from pymc_randset.propagation.formula import Formula
 from pymc_randset.sets.sliced import FINE, Sliced, grid, masses_between
 from pymc_randset.sets.steps import ROUNDING

@@ -12,9 +12,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
-from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array
-from pymc_randset.counts import count
+from pymc_randset.execution.counts import count
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import Quality, ranges
@@ -22,9 +21,10 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.tracing import trace
-from pymc_randset.model.function import everywhere
+from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.stats import pointwise
 from pymc_randset.stats.functions import is_same
 

@@ -13,12 +13,13 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_randset.alignment import Axis, align, axes_of
-from pymc_randset.common import Array, as_numbers, warn
-from pymc_randset.counts import counting
+from pymc_randset.common import Array, warn
+from pymc_randset.execution.counts import counting
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
-from pymc_randset.geometry.regions import scattered
 from pymc_randset.graph.precision import double_precision
+from pymc_randset.inputs.alignment import Axis, align, axes_of
+from pymc_randset.inputs.arguments import as_numbers
+from pymc_randset.numerics.halton import halton_points
 from pymc_randset.propagation import frechet
 from pymc_randset.propagation.cells import Cells, can_be_exact, loadings_of
 from pymc_randset.propagation.formula import Formula
@@ -244,7 +245,7 @@ def _read_set(value: Any, argument: str) -> MassFunction | ContinuousSet:
 
 def _members(inputs: Sequence[Sliced]) -> Array:
     """Return some likely points."""
-    shares = scattered(_TRIED, 2 * len(inputs)).reshape(_TRIED, 2, -1)
+    shares = halton_points(_TRIED, 2 * len(inputs)).reshape(_TRIED, 2, -1)
     columns = []
     for own, (level, share) in zip(inputs, shares.T, strict=True):
         lower, upper = own.ends[np.searchsorted(np.cumsum(own.masses)[:-1], level)].T

@@ -8,15 +8,15 @@ import numpy as np
 from pymc.distributions.distribution import support_point
 from scipy import optimize, special
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import TINY, Array
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.structure import flatten
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.rare.margin import Margin
 from pymc_randset.rare.setting import Setting
-from pymc_randset.rare.walks.base import Walk
+from pymc_randset.samplers.tempered.base import Walk
 from pymc_randset.sources.problem import with_x
 
 #: The population of a climb, its most generations, and the spread of heights at which it ends.
@@ -144,32 +144,32 @@ def missed_way(height_at: Heights, reached: Array) -> Peak | None:
     So each way's own margin is followed along its regression line, until it fails.
     """
     walk = height_at.case.walk
-    cloud = walk.cloud[:: -(-len(walk.cloud) // _REGRESSED)]
+    pilot = walk.pilot[:: -(-len(walk.pilot) // _REGRESSED)]
     for target in height_at.case.margin.ways:
 
         def margins(z: Array, target: Target = target) -> Array:
             return target.function(np.pad(walk.problem.within_hull(z), ((0, 0), (0, 1))))
 
-        is_defined = np.isfinite(usual := margins(cloud)).all(1)
+        is_defined = np.isfinite(usual := margins(pilot)).all(1)
         whole, usual = usual[is_defined, :1], usual[is_defined, 1:]
         # Options that can exceed the margin are conditions which must all hold.
         if len(usual) < 2 or not ((usual <= whole) | np.isclose(usual, whole)).all():
             continue
         spread = np.maximum(usual.std(0), TINY)
         ways = np.argsort(-usual.mean(0) / spread)[:_WAYS]
-        places = walk.stretch(cloud[is_defined])
-        slopes = ((usual - usual.mean(0)) / spread)[:, ways].T @ places / len(places)
-        lines = np.median(places, axis=0) + slopes[:, None] * _DEVIATIONS[:, None]
-        peaks = [
+        places = walk.stretch(pilot[is_defined])
+        gradients = ((usual - usual.mean(0)) / spread)[:, ways].T @ places / len(places)
+        lines = np.median(places, axis=0) + gradients[:, None] * _DEVIATIONS[:, None]
+        maxima = [
             highest(height_at, z[margins(z)[:, 1 + way] >= 0])
             for way, z in zip(ways, map(partial(_allowed, walk), lines), strict=True)
         ]
-        if not any(peaks):
+        if not any(maxima):
             continue
-        shares = special.softmax([peak.height if peak else -np.inf for peak in peaks])
+        shares = special.softmax([peak.height if peak else -np.inf for peak in maxima])
         shares[np.isin(ways, margins(reached)[:, 1:].argmax(1))] = 0
         if shares.max() > _WEIGHTY_WAY:
-            return peaks[shares.argmax()]
+            return maxima[shares.argmax()]
     return None
 
 
@@ -180,20 +180,20 @@ def _some(shape: tuple[int, int], rng: np.random.Generator) -> Array:
 
 def scattered(walk: Walk, rng: np.random.Generator) -> Array:
     """Return likely points, with some coordinates moved anywhere that the priors allow."""
-    problem, shape = walk.problem, (_SCATTERED, walk.cloud.shape[1])
+    problem, shape = walk.problem, (_SCATTERED, walk.pilot.shape[1])
     lower, upper = problem.bulk
     reach = np.clip([lower - (upper - lower) / 2, upper + (upper - lower) / 2], *problem.hull)
     far = walk.stretch.back(_WIDE * rng.standard_normal(shape))
     far = with_x(far, rng.uniform(reach[0], reach[1], (_SCATTERED, problem.d)))
-    z = np.where(_some(shape, rng), far, walk.cloud[rng.integers(len(walk.cloud), size=_SCATTERED)])
+    z = np.where(_some(shape, rng), far, walk.pilot[rng.integers(len(walk.pilot), size=_SCATTERED)])
     return _allowed(walk, walk.stretch(z))
 
 
 def _along(walk: Walk, axes: Array, lines: Array) -> Array:
     """Return the precise priors' log-density where one coordinate of a likely point runs a line."""
     heights = np.empty(lines.shape)
-    for part in chunks(len(axes), lines.shape[1] * walk.cloud.shape[1], LARGE_CHUNK):
-        z = np.tile(walk.cloud[0], (*lines[part].shape, 1))
+    for part in chunks(len(axes), lines.shape[1] * walk.pilot.shape[1], LARGE_CHUNK):
+        z = np.tile(walk.pilot[0], (*lines[part].shape, 1))
         z[np.arange(len(z)), :, axes[part]] = lines[part]
         heights[part] = walk.problem.log_precise(z.reshape(-1, z.shape[2])).reshape(z.shape[:2])
     return np.where(np.isnan(heights), -np.inf, heights)
@@ -204,9 +204,9 @@ def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
 
     No walk crosses a wide valley to a narrow mode, however flat the law is made.
     """
-    d, length = walk.problem.d, walk.cloud.shape[1]
+    d, length = walk.problem.d, walk.pilot.shape[1]
     if not len(axes := (d + np.flatnonzero(margin.plain.uses[d:length])).repeat(2)):
-        return walk.cloud[:0]
+        return walk.pilot[:0]
     count = np.clip(_SCAN_BUDGET // (len(axes) * length), _ZOOM, _SCANNED)
     steps = walk.stretch.scale[axes] * np.resize([-1, 1], len(axes))
     lines = walk.stretch.centre[axes, None] + steps[:, None] * np.logspace(*_DECADES, count)
@@ -214,7 +214,7 @@ def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
     inner = heights[:, 1:-1]
     line, at = np.nonzero((inner > heights[:, :-2]) & (inner >= heights[:, 2:]))
     if not len(kept := np.argsort(-inner[line, at])[:_MODES]):
-        return walk.cloud[:0]
+        return walk.pilot[:0]
     line, at = line[kept], at[kept] + 1
     axes, modes = axes[line], lines[line, at]
     reach = lines[line, at + 1] - modes
@@ -222,7 +222,7 @@ def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
         lines = modes[:, None] + reach[:, None] * np.linspace(-1, 1, _ZOOM)
         modes = lines[np.arange(len(axes)), _along(walk, axes, lines).argmax(1)]
         reach *= 2 / (_ZOOM - 1)
-    z = np.concatenate([rng.choice(walk.cloud, _SCATTERED), scattered(walk, rng)])
+    z = np.concatenate([rng.choice(walk.pilot, _SCATTERED), scattered(walk, rng)])
     which = rng.integers(len(axes), size=len(z))
     z[np.arange(len(z)), axes[which]] = modes[which]
     return z
@@ -237,7 +237,7 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     walk, structure, coordinates = case.walk, case.structure, case.coordinates
     free, owner = structure.free, np.repeat(np.arange(len(structure.free)), coordinates.sizes)
     if not (centres := _children(case)):
-        return walk.cloud[:0]
+        return walk.pilot[:0]
 
     def centred(z: Array, k: int) -> Array:
         values = coordinates.values(z)
@@ -247,7 +247,7 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     inputs = [value for k in centres for value in free[k].owner.inputs]
     parents = depends_on(inputs, structure.precise, structure.model.basic_RVs)
     axes = np.isin(owner, [free.index(rv) for rv in parents])
-    usual = rng.choice(walk.cloud, _SCATTERED)
+    usual = rng.choice(walk.pilot, _SCATTERED)
     far = walk.stretch.back(_WIDE * rng.standard_normal(usual.shape))
     z, carried = usual.copy(), np.zeros(usual.shape)
     z[:, axes] = np.where(_some(z[:, axes].shape, rng), far[:, axes], z[:, axes])

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.counts import count
 from pymc_randset.distributions.prior import labels_of
+from pymc_randset.execution.counts import count
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
@@ -20,10 +20,10 @@ from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
 from pymc_randset.graph.ways import ways_to_fail
-from pymc_randset.model.function import everywhere
+from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
-from pymc_randset.rare.walks.base import State, Walk
+from pymc_randset.samplers.tempered.base import State, Walk
 from pymc_randset.sources.problem import Problem
 from pymc_randset.stats.functions import is_same
 from pymc_randset.stats.space import as_argument
@@ -73,8 +73,8 @@ def _slopes(target: Target, problem: Problem, rows: Array) -> Array:
     beside = rows[:, None].repeat(d + 1, axis=1)
     beside[:, 1 + np.arange(d), np.arange(d)] += steps
     values = target.function(beside.reshape(-1, rows.shape[1])).reshape(len(rows), d + 1)
-    slopes = np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0)
-    return np.where(slopes.any(1, keepdims=True), slopes, 1.0)
+    gradients = np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0)
+    return np.where(gradients.any(1, keepdims=True), gradients, 1.0)
 
 
 @dataclass(frozen=True)
@@ -92,13 +92,13 @@ class Margin:
     is_test: bool
     is_black_box: bool
     #: Whether the tips of a set along the slopes of `value` give its whole range.
-    tips_suffice: bool = False
+    support_points_suffice: bool = False
     #: The margin of each way to fail, for each place where the event's graph chooses among some.
     ways: tuple[Target, ...] = ()
 
     @classmethod
     def of(
-        cls, function: Function, structure: Structure, coordinates: Coordinates, cloud: Array
+        cls, function: Function, structure: Structure, coordinates: Coordinates, pilot: Array
     ) -> "Margin":
         graphs, labels = variables_of(function, structure)
         structure.require_exact(list(graphs.values()))
@@ -109,7 +109,7 @@ class Margin:
         variables = targets.plain(named)
         # The search goes where the model may make no sense.
         event = AtTable(function, graphs, labels, may_fail=True)
-        rows = np.pad(cloud[:: -(-len(cloud) // _TRIED)], ((0, 0), (0, 1)))
+        rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
         found = event.first(variables.function(rows))
         if np.isnan(found).all():
             # Either of these raises, with the cause.
@@ -145,40 +145,44 @@ class Margin:
         target = self.sign if signs else self.value
         return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
 
-    def _at_tips(self, walk: Walk, state: State, end: int) -> tuple[Array, Array]:
+    def _at_support_points(self, walk: Walk, state: State, end: int) -> tuple[Array, Array]:
         """Return one end of the range over each set's tips, and whether a search is in doubt."""
         problem, d = walk.problem, walk.problem.d
         target = replace(self.value, function=partial(_filled, self.value.function, end))
         rows = np.pad(problem.within_hull(state.z), ((0, 0), (0, 1)))
-        slopes = _slopes(target, problem, rows)[:, None]
+        gradients = _slopes(target, problem, rows)[:, None]
         # What is peeled off the margin may rise or fall.
-        down = np.hstack([slopes, -slopes]) if target.outer else slopes * SIGNS[end]
-        x, owner, settled = walk.tips(state, down)
+        down = np.hstack([gradients, -gradients]) if target.outer else gradients * SIGNS[end]
+        x, owner, settled = walk.support_points(state, down)
         boxes = Regions.boxes(x.min(1), x.max(1), rows[owner, d:])
-        tips = replace(boxes, points=x, inside=problem.inside).as_polytopes()
-        found = ranges(replace(target, affine=True), tips).bounds[:, 0, end]
+        support_points = replace(boxes, points=x, inside=problem.inside).as_polytopes()
+        found = ranges(replace(target, affine=True), support_points).bounds[:, 0, end]
         reached = self._at_members(walk, state, end)
         (np.fmax if end else np.fmin).at(reached, owner, found)
         return reached, np.bincount(owner, ~settled, len(state)) > 0
 
     def tried_on(self, walk: Walk, rng: np.random.Generator) -> "Margin":
         """Find out whether tips suffice. Along a bent set, a search may stop at the lower one."""
-        if not (walk.has_tips and self.value.affine):
+        if not (walk.has_support_points and self.value.affine):
             return self
         state = walk.large(_COMPARED, rng)
         whole = np.array([self.scores(walk, end, state) for end in (BELIEF, PLAUSIBILITY)])
-        tips = np.array([self._at_tips(walk, state, end)[0] for end in (BELIEF, PLAUSIBILITY)])
-        short = (tips - whole) * SIGNS[:, None]
-        return replace(self, tips_suffice=bool((short <= _SHORT * np.ptp(whole, axis=0)).all()))
+        support_points = np.array(
+            [self._at_support_points(walk, state, end)[0] for end in (BELIEF, PLAUSIBILITY)]
+        )
+        short = (support_points - whole) * SIGNS[:, None]
+        return replace(
+            self, support_points_suffice=bool((short <= _SHORT * np.ptp(whole, axis=0)).all())
+        )
 
     def passes(self, walk: Walk, bar: Bar, state: State) -> Array:
         """Return which sets pass. One member often settles it, or else the tip along the slope."""
         passed = self._at_members(walk, state, bar.end) >= bar.level
         at = np.flatnonzero((passed != bar.end) & walk.has_size)
-        if walk.has_tips and not self.is_test and len(at):
-            reached, unsure = self._at_tips(walk, state[at], bar.end)
+        if walk.has_support_points and not self.is_test and len(at):
+            reached, unsure = self._at_support_points(walk, state[at], bar.end)
             passed[at] = reached >= bar.level
-            at = at[(passed[at] != bar.end) & (unsure | (not self.tips_suffice))]
+            at = at[(passed[at] != bar.end) & (unsure | (not self.support_points_suffice))]
         if len(at):
             is_known, unsure, loose = np.zeros((3, len(at)), bool)
             for regions, owner in walk.regions(state[at], np.array([bar.level])):
@@ -198,8 +202,8 @@ class Margin:
         """Return one end of the margin's range over each set."""
         if self.is_test:
             return self.passes(walk, Bar(end), state) - 0.5
-        if self.tips_suffice:
-            return self._at_tips(walk, state, end)[0]
+        if self.support_points_suffice:
+            return self._at_support_points(walk, state, end)[0]
         scores = self._at_members(walk, state, end)
         for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
             found = self.over(regions, end, signs=False).bounds[:, 0, end]

@@ -11,9 +11,9 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from pymc_randset import storage
 from pymc_randset.common import Array, Seed, warn
-from pymc_randset.counts import counting
+from pymc_randset.execution.counts import counting
+from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, too_wide
 from pymc_randset.geometry.regions import Regions
@@ -23,10 +23,10 @@ from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
 from pymc_randset.rare.setting import Setting
 from pymc_randset.rare.swarm import Crew
 from pymc_randset.rare.tempering import Estimate
-from pymc_randset.rare.walks.base import State
+from pymc_randset.results import storage
 from pymc_randset.samplers.job import require_memory
-from pymc_randset.samplers.runner import Runner
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.samplers.tempered.base import State
 from pymc_randset.sampling import read_arguments
 from pymc_randset.sets.arguments import as_single
 
@@ -268,7 +268,7 @@ def _is_impossible(case: Setting) -> bool:
     d, is_whole = problem.d, np.repeat(case.coordinates.whole, case.coordinates.sizes)
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
-    held = np.append(case.walk.cloud[0, d:], 0.0)[None]
+    held = np.append(case.walk.pilot[0, d:], 0.0)[None]
     hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
     found = case.margin.over(hull, PLAUSIBILITY)
     return bool(found.bounds.max() <= 0 and found.quality.max() <= Quality.ENCLOSED)

@@ -7,32 +7,33 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_randset import storage
+from pymc_randset.binding.binding import Binding
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
+from pymc_randset.execution.runner import Runner
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.labels import labelled
-from pymc_randset.model.binding import Binding
+from pymc_randset.inputs.labels import labelled
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
-from pymc_randset.rare.walks.base import DEPTH, Walk
-from pymc_randset.rare.walks.corners import CornerWalk
-from pymc_randset.rare.walks.vectors import LikelihoodWalk, PointWalk, PriorWalk
-from pymc_randset.samplers import direct
+from pymc_randset.results import storage
+from pymc_randset.samplers import prior
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.likelihood import judged
+from pymc_randset.samplers.likelihood import sampler as likelihood
 from pymc_randset.samplers.likelihood.population import Crew
-from pymc_randset.samplers.likelihood.summits import Landscape
+from pymc_randset.samplers.likelihood.profile import ProfileLikelihood
 from pymc_randset.samplers.modes import WEIGHTY, around_modes, find_modes
-from pymc_randset.samplers.runner import Runner
-from pymc_randset.samplers.vertex import audited, points
+from pymc_randset.samplers.points import sampler as points
+from pymc_randset.samplers.tempered.base import DEPTH, Walk
+from pymc_randset.samplers.tempered.vectors import LikelihoodWalk, PointWalk, PriorWalk
+from pymc_randset.samplers.tempered.vertex import CornerWalk
+from pymc_randset.samplers.vertex import sampler as vertex
 from pymc_randset.stats.user_function import Function, function_of
 
 #: Draws of the priors that stand in for a cloud.
-_CLOUD = 4000
+_PILOT_DRAWS = 4000
 
 
 @dataclass
@@ -72,22 +73,22 @@ def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Sett
     structure = whole.only(read)
 
     def values(count: int) -> list[Array]:
-        x = direct.members_of_priors(structure, count, rng)
-        table = np.hstack([x, direct.draw_precise(structure, count, rng)])
+        x = prior.members_of_priors(structure, count, rng)
+        table = np.hstack([x, prior.draw_precise(structure, count, rng)])
         return unflatten(table, structure.shapes)
 
     def draw(count: int) -> Array:
         return coordinates.jittered(flatten(structure.unconstrained(values(count)), count), rng)
 
-    cloud, coordinates = structure.unconstrain(values(_CLOUD), [])
-    cloud = coordinates.jittered(cloud, rng)
-    cloud = cloud[np.isfinite(cloud).all(1)]
-    problem = direct.prior_problem(structure, coordinates, cloud)
-    cloud = problem.nearest_allowed(cloud, rng)
-    walk = PriorWalk(problem, cloud, draw, rng)
-    margin = Margin.of(function, structure, coordinates, problem.within_hull(cloud))
+    pilot, coordinates = structure.unconstrain(values(_PILOT_DRAWS), [])
+    pilot = coordinates.jittered(pilot, rng)
+    pilot = pilot[np.isfinite(pilot).all(1)]
+    problem = prior.prior_problem(structure, coordinates, pilot)
+    pilot = problem.nearest_allowed(pilot, rng)
+    walk = PriorWalk(problem, pilot, draw, rng)
+    margin = Margin.of(function, structure, coordinates, problem.within_hull(pilot))
     runner.has_black_box = margin.is_black_box or any(f.opaque for f in coordinates.densities)
-    faults = [*direct.ignored_potentials(model).values(), *lost_atoms(structure).values()]
+    faults = [*prior.ignored_potentials(model).values(), *lost_atoms(structure).values()]
     return Setting(walk, margin, structure, coordinates, faults)
 
 
@@ -108,8 +109,8 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     binding = binding.including(binding.added_to(names), rare=True)
     now = binding.now(names, over_stored=False)
     fit = binding.fit(rng)
-    margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.cloud))
-    job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _CLOUD, entropy, runner)
+    margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.pilot))
+    job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _PILOT_DRAWS, entropy, runner)
     runner.has_black_box |= margin.is_black_box
     walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
     faults += binding.faults(names).values()
@@ -121,26 +122,26 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
 def _walk(job: Job, attrs: Mapping[str, Any], fitted: list[str]) -> tuple[Walk, list[str]]:
     fit, problem, rng = job.fit, job.fit.problem, job.rng("walk")
     if not problem.d:
-        return PointWalk(problem, fit.cloud, None, rng), []
-    if fit.evidence == "rows" and (reason := audited.refusal(job)):
+        return PointWalk(problem, fit.pilot, None, rng), []
+    if fit.evidence == "rows" and (reason := vertex.refusal(job)):
         raise ValueError(
             f"A rare event cannot be reached under row evidence: {reason}. Replace the unions by "
             "their hulls, or draw the sets with evidence='likelihood'."
         )
-    modes = find_modes(problem, fit.cloud, rng, DEPTH)
-    cloud, faults = fit.cloud, []
+    modes = find_modes(problem, fit.pilot, rng, DEPTH)
+    pilot, faults = fit.pilot, []
     if (modes.heights > -WEIGHTY).any():
-        cloud = np.concatenate([cloud, around_modes(problem, cloud, modes, 1.0, rng)])
+        pilot = np.concatenate([pilot, around_modes(problem, pilot, modes, 1.0, rng)])
         faults.append(
             "The posterior has a separate mode that pm.sample did not reach, so its weight is "
             "uncertain. Narrow the priors to one mode at a time, or draw the cloud with "
             "pm.sample_smc."
         )
     if fit.evidence == "likelihood":
-        branches = judged.first_branches(problem, modes)
-        landscape = Landscape(problem, fit.surface, fit.cloud, branches, DEPTH)
-        return LikelihoodWalk(judged.scouted(Crew(job, landscape, 1)).landscape, cloud, rng), faults
+        extra_starts = likelihood.first_starts(problem, modes)
+        profile = ProfileLikelihood(problem, fit.likelihood, fit.pilot, extra_starts, DEPTH)
+        return LikelihoodWalk(likelihood.scouted(Crew(job, profile, 1)).profile, pilot, rng), faults
     # Only sets that were proved to be points record their moves.
     if "moves" in attrs and job.variables.set_valued == fitted and not faults:
-        return PointWalk(problem, cloud, points.exact_columns(fit), rng), faults
-    return CornerWalk(problem, cloud, modes, rng), faults
+        return PointWalk(problem, pilot, points.exact_columns(fit), rng), faults
+    return CornerWalk(problem, pilot, modes, rng), faults

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
 from pymc_randset.common import TINY, Array, Seed
+from pymc_randset.execution.runner import Runner
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.particles.adaptive import KINDS, Proposer
 from pymc_randset.rare.margin import Bar, Margin
-from pymc_randset.rare.walks.base import Stage, State, Tilt, Walk
-from pymc_randset.rare.walks.proposals import KINDS, Proposer
 from pymc_randset.samplers.particles import drifts, resample
-from pymc_randset.samplers.runner import Runner
+from pymc_randset.samplers.tempered.base import Stage, State, Tilt, Walk
 
 #: The steps in a round. A stage has at most this many rounds, and within an event fewer: there
 #: each step takes a range, and separate ways to fail never mix.
@@ -85,7 +85,7 @@ def _moved(shared: _Shared, task: _Task) -> tuple[State, Array]:
         change = _traits(state) - before
         # The height counts for as much as the whole place, since the next weights depend on it.
         rises = change[:, 0] ** 2 / max(before[:, 0].var(), TINY)
-        jumps = ((task.proposer.frame.whiten(change[:, 1:]) ** 2).mean(1) + rises) / 4
+        jumps = ((task.proposer.gaussian.whiten(change[:, 1:]) ** 2).mean(1) + rises) / 4
         tally += [np.bincount(kinds, w, KINDS) for w in (None, np.minimum(jumps, _LONGEST))]
     return state, tally
 
@@ -164,7 +164,7 @@ class Crew:
         for half in (is_odd, ~is_odd):
             others = ~half if (~half).sum() >= _FEWEST else np.ones(len(half), bool)
             families = effective_families(swarm.family[others])
-            proposer = Proposer.of(state.place[others], families, self.walk.frame)
+            proposer = Proposer.of(state.place[others], families, self.walk.gaussian)
             own = np.flatnonzero(half)
             for block in self._blocks(len(own)):
                 owners.append(own[block])

@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 from pymc_randset.common import TINY, Array
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY, Bar
 from pymc_randset.rare.swarm import Crew, Swarm, effective_families
-from pymc_randset.rare.walks.base import DEPTH, State, Tilt
+from pymc_randset.samplers.tempered.base import DEPTH, State, Tilt
 
 #: An event is no longer rare once it holds this share of the particles. Each level keeps as many.
 _COMMON = 0.1
@@ -175,8 +175,8 @@ def _tempered(crew: Crew, swarm: Swarm, goal: float) -> Swarm:
 
 def _confined(crew: Crew, swarm: Swarm, end: int) -> Swarm | None:
     """Confine the law to the event, or to the last level on the way; None if there is no way."""
-    levels: list[float] = []
-    while len(levels) < _LEVELS and not _is_hopeless(levels):
+    thresholds: list[float] = []
+    while len(thresholds) < _LEVELS and not _is_hopeless(thresholds):
         bar = Bar(end)
         passed = crew.passes(bar, swarm.state)
         if passed.mean() < _COMMON / 2:
@@ -189,7 +189,7 @@ def _confined(crew: Crew, swarm: Swarm, end: int) -> Swarm | None:
         # What lies wholly below the floor is out of reach, and its level is limit enough.
         if not bar.level or swarm.state.height.max() < swarm.tilt.floor:
             break
-        levels.append(bar.level)
+        thresholds.append(bar.level)
     return swarm if swarm.bar else None
 
 
@@ -206,12 +206,12 @@ def _next_level(scores: Array) -> float | None:
     return (above + below) / 2 if np.isfinite(below) and above < 0 else above
 
 
-def _is_hopeless(levels: list[float]) -> bool:
+def _is_hopeless(thresholds: list[float]) -> bool:
     """Whether the levels slow down, and would not reach 0 even at twice their last pace."""
-    if len(levels) < 3:
+    if len(thresholds) < 3:
         return False
-    before, last = np.diff(levels[-3:])
-    return bool(last <= before and levels[-1] + 2 * last * (_LEVELS - len(levels)) < 0)
+    before, last = np.diff(thresholds[-3:])
+    return bool(last <= before and thresholds[-1] + 2 * last * (_LEVELS - len(thresholds)) < 0)
 
 
 def _restored(crew: Crew, swarm: Swarm) -> Swarm:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 
+from pymc_randset.execution.runner import Runner
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.variables import Variables
-from pymc_randset.samplers.runner import Runner
 
 _BYTES = np.dtype(float).itemsize
 #: A run may fill this share of the free memory.

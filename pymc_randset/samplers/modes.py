@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
@@ -92,7 +92,7 @@ def _height(problem: Problem, z: Array) -> Array:
 
 def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
     """Climb by Gauss-Newton steps along the `free` coordinates; return the ends and curvatures."""
-    frame, d = problem.frame, problem.d
+    gaussian, d = problem.gaussian, problem.d
     steps = problem.steps[free]
     top = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
     curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
@@ -102,7 +102,7 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
         moved = np.repeat(z[active, None], 1 + len(free), axis=1)
         moved[:, 1 + np.arange(len(free)), free] += signed
         terms = _terms(problem, moved.reshape(-1, z.shape[1])).reshape(*moved.shape[:2], -1)
-        scores = (terms[:, 1:] - terms[:, :1]) * (frame.sd[free] / signed)[..., None]
+        scores = (terms[:, 1:] - terms[:, :1]) * (gaussian.sd[free] / signed)[..., None]
         scores = np.clip(
             np.where(np.isfinite(scores), scores, 0.0), -_LARGEST_SCORE, _LARGEST_SCORE
         )
@@ -111,7 +111,8 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
         hessian = weighted @ scores.transpose(0, 2, 1)
         curvature[active] = hessian + np.eye(len(free)) * (_RIDGE * hessian + _LEAST_CURVATURE)
         step = (
-            np.linalg.solve(curvature[active], scores.sum(-1)[..., None])[..., 0] * frame.sd[free]
+            np.linalg.solve(curvature[active], scores.sum(-1)[..., None])[..., 0]
+            * gaussian.sd[free]
         )
         line = np.repeat(z[active, None], len(_LENGTHS), axis=1)
         line[..., free] += _LENGTHS[:, None] * step[:, None]
@@ -137,19 +138,19 @@ def no_modes(length: int) -> Modes:
 
 
 def find_modes(
-    problem: Problem, cloud: Array, rng: np.random.Generator, depth: float = _NEGLIGIBLE
+    problem: Problem, pilot: Array, rng: np.random.Generator, depth: float = _NEGLIGIBLE
 ) -> Modes:
     """Return the modes that lie at most `depth` logs below the cloud's highest point."""
-    frame, d, length = problem.frame, problem.d, cloud.shape[1]
+    gaussian, d, length = problem.gaussian, problem.d, pilot.shape[1]
     moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
     if problem.constant or not (d and len(free)):
         return no_modes(length)
     count = _CLIMB_BUDGET // (problem.size * (len(free) + len(_LENGTHS)))
     count = int(np.clip(count, _FEWEST_CLIMBS, _MOST_CLIMBS))
-    sample = cloud[rng.integers(len(cloud), size=min(_POOL * count, _SAMPLE))]
-    pool = cloud[rng.integers(len(cloud), size=_POOL * count)]
-    lower, upper = problem.box(problem.sample(pool, rng, problem.priors).levels)
+    sample = pilot[rng.integers(len(pilot), size=min(_POOL * count, _SAMPLE))]
+    pool = pilot[rng.integers(len(pilot), size=_POOL * count)]
+    lower, upper = problem.box(problem.sample(pool, rng, problem.priors).thresholds)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
     # A wide prior hides a mirror image near zero among its far values.
     some = int(_MIRRORED * count)
@@ -157,7 +158,7 @@ def find_modes(
     pool[:some, :d] = np.where(problem.frozen, pool[:some, :d], mirrored)
     if moves_precise:
         pool[::2, d:] = (
-            rng.standard_normal(pool[::2, d:].shape) * (np.abs(frame.mean) + 2 * frame.sd)[d:]
+            rng.standard_normal(pool[::2, d:].shape) * (np.abs(gaussian.mean) + 2 * gaussian.sd)[d:]
         )
     heights = _height(problem, pool)
     unchosen = slice(int(_UNCHOSEN * count))
@@ -178,18 +179,18 @@ def find_modes(
     )
     order = np.argsort(-heights)
     order = order[heights[order] > -depth]
-    white = frame.whiten(cloud)
-    nearest = [((white - point) ** 2).sum(1).argmin() for point in frame.whiten(z[order])]
-    order, kept = order[has_valley(problem, z[order], cloud[nearest])], []
+    white = gaussian.whiten(pilot)
+    nearest = [((white - point) ** 2).sum(1).argmin() for point in gaussian.whiten(z[order])]
+    order, kept = order[has_valley(problem, z[order], pilot[nearest])], []
     while len(order):
         kept.append(order[0])
         order = order[1:][has_valley(problem, z[order[1:]], z[order[:1]])]
     roots = np.zeros((len(kept), length, length))
     # Where the data say nothing about a direction, the priors' width limits it.
-    widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * frame.sd[d:])
-    widest = widest[free] / frame.sd[free]
+    widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * gaussian.sd[d:])
+    widest = widest[free] / gaussian.sd[free]
     covariance = np.linalg.inv(curvature[kept] + np.diag(_UNIFORM / widest**2))
-    roots[:, free[:, None], free] = frame.sd[free, None] * np.linalg.cholesky(
+    roots[:, free[:, None], free] = gaussian.sd[free, None] * np.linalg.cholesky(
         (covariance + covariance.transpose(0, 2, 1)) / 2
     )
     return Modes(z[kept], heights[kept], roots)
@@ -207,24 +208,24 @@ def is_unvisited(modes: Modes, boxes: Array) -> bool:
 
 
 def around_modes(
-    problem: Problem, cloud: Array, modes: Modes, power: float, rng: np.random.Generator
+    problem: Problem, pilot: Array, modes: Modes, power: float, rng: np.random.Generator
 ) -> Array:
     """Return draws from a power of the density, around each mode and the cloud; none without modes.
 
     A mode as high as the cloud's gets a few thousand, and lower ones fewer.
     """
     if not len(modes):
-        return cloud[:0]
+        return pilot[:0]
     shares = np.append(np.exp(np.minimum(modes.heights, 0) * power), 1.0)
     walkers = np.ceil(min(_WALKERS, _ALL_WALKERS / shares.sum()) * shares).astype(int)
     which = np.repeat(np.arange(len(shares)), walkers)
     z = np.concatenate(
         [
             modes.z[which[which < len(modes)]],
-            cloud[rng.integers(len(cloud), size=(which == len(modes)).sum())],
+            pilot[rng.integers(len(pilot), size=(which == len(modes)).sum())],
         ]
     )
-    own = problem.frame.sd[:, None] * problem.frame.root
+    own = problem.gaussian.sd[:, None] * problem.gaussian.root
     own[: problem.d][problem.frozen] = 0
     roots = np.concatenate([modes.roots, own[None]])[which]
     visited = [modes.z]
@@ -240,18 +241,18 @@ def around_modes(
     return np.concatenate(visited)
 
 
-def in_narrow_parts(problem: Problem, cloud: Array, rng: np.random.Generator) -> Array:
+def in_narrow_parts(problem: Problem, pilot: Array, rng: np.random.Generator) -> Array:
     """Return cloud points moved into each focal set that the cloud has all but missed.
 
     The cloud visits a focal set in proportion to its width, but the posterior does not.
     """
-    added = [cloud[:0]]
+    added = [pilot[:0]]
     for block in problem.priors:
         if not isinstance(block.law, FocalLaw):
             continue
         parts = np.unique(block.law.parts, axis=0)
         for at in [block.sources] if block.law.joint else block.sources[:, None]:
-            x, lower, upper = cloud[:, at], parts[..., 0], parts[..., 1]
+            x, lower, upper = pilot[:, at], parts[..., 0], parts[..., 1]
             seen = np.concatenate(
                 [
                     ((x >= lower[p, None]) & (x <= upper[p, None])).all(-1).sum(1)
@@ -263,7 +264,7 @@ def in_narrow_parts(problem: Problem, cloud: Array, rng: np.random.Generator) ->
             each = int(np.clip(_MOST_ADDED // max(len(missed), 1), _FEWEST_ADDED, _ENOUGH_POINTS))
             shares = rng.random((len(missed), each, len(at)))
             shares[:, :2] = [[0.0], [1.0]]
-            points = cloud[rng.integers(len(cloud), size=len(missed) * each)]
+            points = pilot[rng.integers(len(pilot), size=len(missed) * each)]
             inside = np.minimum(
                 missed[:, None, :, 0] + shares * np.diff(missed)[:, None, :, 0],
                 missed[:, None, :, 1],

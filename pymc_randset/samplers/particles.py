@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_randset import mixing
 from pymc_randset.common import Array
-from pymc_randset.sources.frame import Frame
+from pymc_randset.numerics import mixing
+from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.sources.problem import Problem
 
 #: The sizes of a Crank-Nicolson step; at 1 it is a fresh draw.
@@ -25,39 +25,45 @@ MAX_PARETO_K = 0.7
 #: standard deviations. A log-density is known only to the third.
 _DRIFT_LEVEL = 1e-3
 _LEAST_DRIFT = 0.02
-HEIGHT_ERROR = 0.005
+LOG_DENSITY_ERROR = 0.005
 #: A cloud that may not follow its density is moved in rounds of this many steps, at most so many.
 _ROUND = 16
 _MOST_ROUNDS = 20
 
 
-def propose(frame: Frame, z: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def propose(
+    gaussian: GaussianApproximation, z: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Return new points and their log Hastings ratios.
 
-    Each takes a random walk, or a Crank-Nicolson step (Cotter et al. 2013) for the normal `frame`.
+    Each takes a random walk, or a Crank-Nicolson step (Cotter et al. 2013) for the normal `gaussian`.
     """
-    count, white = len(z), frame.whiten(z - frame.mean)
+    count, white = len(z), gaussian.whiten(z - gaussian.mean)
     walks = rng.random((count, 1)) < _WALKS
     step = _WALK_STEP / np.sqrt(white.shape[1]) * 10 ** rng.uniform(-_DECADES, 0, (count, 1))
     size = np.where(walks, step, rng.choice(_SIZES, (count, 1)))
     kept = np.where(walks, 1.0, np.sqrt(1 - np.minimum(size, 1) ** 2))
     moved = kept * white + size * rng.standard_normal(white.shape)
     log_hastings = np.where(walks, 0.0, moved**2 - white**2).sum(1) / 2
-    return frame.mean + frame.sd * (moved @ frame.root.T), log_hastings
+    return gaussian.mean + gaussian.sd * (moved @ gaussian.root.T), log_hastings
 
 
 def metropolis(
-    problem: Problem, frame: Frame, z: Array, steps: int, rng: np.random.Generator
+    problem: Problem,
+    gaussian: GaussianApproximation,
+    z: Array,
+    steps: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """Step under the cloud's density; return the points, and their log-density before and after.
 
-    `frame` is that of the `movable` coordinates.
+    `gaussian` is that of the `movable` coordinates.
     """
     free = movable(problem, z)
     first = height = problem.log_capacity(z)
     for _ in range(steps):
         proposal = z.copy()
-        proposal[:, free], log_hastings = propose(frame, z[:, free], rng)
+        proposal[:, free], log_hastings = propose(gaussian, z[:, free], rng)
         proposed = problem.log_capacity(proposal)
         taken = np.log(rng.random(len(z))) < proposed - height + log_hastings
         z, height = np.where(taken[:, None], proposal, z), np.where(taken, proposed, height)
@@ -78,11 +84,11 @@ def settled(problem: Problem, z: Array, rng: np.random.Generator) -> Array | Non
         return None
     z = problem.nearest_allowed(z, rng)
     for turn in range(_MOST_ROUNDS):
-        frame, old = Frame.fit(z[:, free], problem.frame.sd[free]), z
-        z, before, after = metropolis(problem, frame, z, _ROUND, rng)
+        gaussian, old = GaussianApproximation.fit(z[:, free], problem.gaussian.sd[free]), z
+        z, before, after = metropolis(problem, gaussian, z, _ROUND, rng)
         alive = np.isfinite(before)
         traits = [
-            np.column_stack([height, frame.whiten(points[:, free])])[alive]
+            np.column_stack([height, gaussian.whiten(points[:, free])])[alive]
             for height, points in ((before, old), (after, z))
         ]
         if not (alive.any() and drifts(traits[0], traits[1], 1)):
@@ -97,7 +103,7 @@ def drifts(before: Array, after: Array, chains: int) -> bool:
     change = (after - before).reshape(chains, -1, before.shape[1])
     limit = -special.ndtri(_DRIFT_LEVEL / 2 / before.shape[1])
     least = np.maximum(limit * mixing.standard_error(change), _LEAST_DRIFT * after.std(0))
-    return bool((np.abs(change.mean((0, 1))) > np.maximum(least, HEIGHT_ERROR)).any())
+    return bool((np.abs(change.mean((0, 1))) > np.maximum(least, LOG_DENSITY_ERROR)).any())
 
 
 def pareto_k(weights: Array) -> float:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import TINY, Array
+from pymc_randset.numerics.arrays import Batch
 
 #: An audit fails if members lie beyond the reported ends by this share of the mean width.
 MAX_SHORTFALL = 0.01

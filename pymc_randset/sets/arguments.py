@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.alignment import ends_last
-from pymc_randset.common import as_numbers
+from pymc_randset.inputs.alignment import ends_last
+from pymc_randset.inputs.arguments import as_numbers
 
 Range = tuple[float, float]
 

@@ -11,8 +11,9 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from pymc_randset.alignment import Axis, align, align_together
-from pymc_randset.common import Array, Seed, as_count, as_event, as_numbers, as_probabilities
+from pymc_randset.common import Array, Seed
+from pymc_randset.inputs.alignment import Axis, align, align_together
+from pymc_randset.inputs.arguments import as_count, as_event, as_numbers, as_probabilities
 from pymc_randset.sets.losses import Loss
 from pymc_randset.sources.laws import Law
 

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymc_randset.common import Array, Seed, as_count
+from pymc_randset.common import Array, Seed
+from pymc_randset.inputs.arguments import as_count
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import check_size
 from pymc_randset.sets.mass import MassFunction

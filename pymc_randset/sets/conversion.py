@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.common import Array, as_numbers, warn
+from pymc_randset.common import Array, warn
+from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.sets.arguments import Range, as_support
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import Focal

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_randset.alignment import align_named, align_rows, axes_of
-from pymc_randset.common import Array, as_numbers, refuse_variables
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import align_named, align_rows, axes_of
+from pymc_randset.inputs.arguments import as_numbers, refuse_variables
 
 #: The most parts that a mass function may have; each draw of a sampler reads them all.
 MAX_PARTS = 1_000_000

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_randset.alignment import Axis, align, align_together, axes_of, ends_last
-from pymc_randset.common import Array, as_numbers
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import Axis, align, align_together, axes_of, ends_last
+from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.focal import Focal, align_with_sets, read_focal, read_masses
 from pymc_randset.sources.laws import FocalLaw

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.alignment import ends_last
-from pymc_randset.common import as_numbers, as_probabilities
+from pymc_randset.inputs.alignment import ends_last
+from pymc_randset.inputs.arguments import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_range, as_single, range_text
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.focal import Focal, align_with_sets

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.jit import compiled
+from pymc_randset.numerics.jit import compiled
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _ROOT_HALF = math.sqrt(0.5)

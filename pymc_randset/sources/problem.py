@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.arrays import Batch, chunks
 from pymc_randset.common import Array
+from pymc_randset.numerics.arrays import Batch, chunks
+from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.sources.counted import CountedLaw
-from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
 from pymc_randset.sources.rows import Rows
@@ -65,8 +65,8 @@ class Sets(Batch):
 
     z: Array
     #: The sides at the anchor.
-    sides: Array
-    levels: Array
+    constraints: Array
+    thresholds: Array
     #: For each source with a mass function, the part drawn.
     parts: Array
 
@@ -87,7 +87,7 @@ class Problem:
         rows: Sequence[Rows],
         forward: Callable[[Array], list[Array]],
         log_precise: Callable[[Array], Array],
-        cloud: Array,
+        pilot: Array,
         *,
         affine: bool,
         constant: bool,
@@ -148,29 +148,35 @@ class Problem:
                 ).all(0)
             elif isinstance(block.law, IntervalLaw):
                 self.frozen[block.sources] = block.law.lower == block.law.upper
-        self._measure(cloud, _NOISY_STEP if noisy else _STEP)
+        self._measure(pilot, _NOISY_STEP if noisy else _STEP)
 
-    def _measure(self, cloud: Array, step: float) -> None:
+    def _measure(self, pilot: Array, step: float) -> None:
         d = self.d
         span = self.bulk[1] - self.bulk[0]
         fallback = np.where(span > 0, _STUCK_SCALE * span, 1.0)
-        self.frame = Frame.fit(cloud, np.append(fallback, np.ones(cloud.shape[1] - d)))
+        self.gaussian = GaussianApproximation.fit(
+            pilot, np.append(fallback, np.ones(pilot.shape[1] - d))
+        )
         #: The unit of each coordinate of x in the linear programmes.
-        self.scale = self.frame.sd[:d]
-        small = np.maximum(step * self.frame.conditional_sd, _LEAST_STEP * np.abs(self.frame.mean))
+        self.scale = self.gaussian.sd[:d]
+        small = np.maximum(
+            step * self.gaussian.conditional_sd, _LEAST_STEP * np.abs(self.gaussian.mean)
+        )
         #: Finite-difference steps of all coordinates. Affine sides are exact with long ones.
         self.steps = np.append(np.minimum(small[:d], _LONGEST_STEP * span), small[d:])
         long = np.minimum(self.scale, _LONGEST_STEP * span)
-        self._side_steps = long if self.affine else self.steps[:d]
-        least = cloud[:, :d].min(0)
-        is_skewed = (self.hull[0] >= 0) & (least > 0) & (self.scale > _SKEWED * self.frame.mean[:d])
+        self._constraint_steps = long if self.affine else self.steps[:d]
+        least = pilot[:, :d].min(0)
+        is_skewed = (
+            (self.hull[0] >= 0) & (least > 0) & (self.scale > _SKEWED * self.gaussian.mean[:d])
+        )
         #: The coordinates in which curved searches step by ratios, and the points that those are
         #: measured from: just below 0, so that a search can leave 0.
         self.skewed = np.flatnonzero(is_skewed & ~self.frozen & (not self.affine))
         self.origin = -least[self.skewed] / 2
         #: Where the model may be run.
         self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
-        typical = cloud[:: max(1, len(cloud) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
+        typical = pilot[:: max(1, len(pilot) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
         self._typical = self.within_hull(typical)
 
     def isolated_values(self) -> dict[int, Array]:
@@ -185,33 +191,37 @@ class Problem:
         return values
 
     @cached_property
-    def _typical_slopes(self) -> Array:
+    def _typical_gradients(self) -> Array:
         every = np.broadcast_to(np.arange(2 * self.size), (len(self._typical), 2 * self.size))
-        return self._differenced(self._typical, every, self.sides(self._typical))
+        return self._differenced(self._typical, every, self.constraints(self._typical))
 
     @cached_property
     def steepness(self) -> Array:
         """The most that each side changes along a unit step, in the cloud's round units."""
         return np.linalg.norm(
-            self._typical_slopes @ self.frame.root[: self.d, : self.d], axis=-1
+            self._typical_gradients @ self.gaussian.root[: self.d, : self.d], axis=-1
         ).max(0)
 
     @cached_property
-    def _bend(self) -> float:
+    def _curvature(self) -> float:
         """The most that a side's slope changes, as a share of itself, along a unit step."""
         if self.affine:
             return 0.0
-        slopes = self._typical_slopes[:, 2 * self.d :] @ self.frame.root[: self.d, : self.d]
-        size = np.linalg.norm(slopes, axis=-1)
-        turns = np.linalg.norm(np.diff(slopes, axis=0), axis=-1) / np.maximum(size[1:], size.mean())
-        shifts = self.frame.whiten(np.diff(self._typical[:, : self.d], axis=0))
+        gradients = (
+            self._typical_gradients[:, 2 * self.d :] @ self.gaussian.root[: self.d, : self.d]
+        )
+        size = np.linalg.norm(gradients, axis=-1)
+        turns = np.linalg.norm(np.diff(gradients, axis=0), axis=-1) / np.maximum(
+            size[1:], size.mean()
+        )
+        shifts = self.gaussian.whiten(np.diff(self._typical[:, : self.d], axis=0))
         rates = np.nan_to_num(turns.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
         return float(rates.max()) if len(rates) > 1 else np.inf
 
     @property
     def likeness(self) -> float:
         """The least cosine between the rows' steepnesses at two typical points; 1 if alike."""
-        steep = np.linalg.norm(self._typical_slopes[:, 2 * self.d :], axis=-1)
+        steep = np.linalg.norm(self._typical_gradients[:, 2 * self.d :], axis=-1)
         steep = steep / np.linalg.norm(steep, axis=1, keepdims=True)
         return float(np.nan_to_num(steep @ steep.T, nan=1).min())
 
@@ -220,7 +230,7 @@ class Problem:
 
         Values alone cannot tell: a product is exactly linear along each axis.
         """
-        return self._bend * np.linalg.norm(self.frame.whiten(shifts), axis=-1)
+        return self._curvature * np.linalg.norm(self.gaussian.whiten(shifts), axis=-1)
 
     def moved(self, x: Array, step: Array) -> Array:
         """Return where a step in units of `scale` leads; to first order, as far as it says.
@@ -245,7 +255,7 @@ class Problem:
     def within_hull(self, z: Array) -> Array:
         return with_x(z, np.minimum(np.maximum(z[:, : self.d], self.inside[0]), self.inside[1]))
 
-    def sides(self, z: Array, columns: Array | None = None) -> Array:
+    def constraints(self, z: Array, columns: Array | None = None) -> Array:
         """Return all the sides at each point, or only its own `columns`."""
         out = np.empty((len(z), 2 * self.size if columns is None else columns.shape[1]))
         for part in chunks(len(z), 2 * self.size):
@@ -253,7 +263,7 @@ class Problem:
             if columns is None:
                 self.assemble(x, outputs, out[part])
             else:
-                out[part] = self._some_sides(x, outputs, columns[part])
+                out[part] = self._some_constraints(x, outputs, columns[part])
         return out
 
     def _outputs(self, z: Array) -> list[Array]:
@@ -265,37 +275,39 @@ class Problem:
         The terms are laid out as the sources are, with 0 for the priors.
         """
         columns = np.empty((len(z), 0), int) if columns is None else columns
-        terms, sides = np.zeros((len(z), self.size)), np.empty(columns.shape)
+        terms, constraints = np.zeros((len(z), self.size)), np.empty(columns.shape)
         for part in chunks(len(z), 2 * self.size):
             x, outputs = z[part, : self.d], self._outputs(z[part])
-            if sides.size and not any(group.masses for group in self.rows):
+            if constraints.size and not any(group.masses for group in self.rows):
                 full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
                 terms[part] = self.log_terms(full, self.observed)
-                sides[part] = full[np.arange(len(x))[:, None], columns[part]]
+                constraints[part] = full[np.arange(len(x))[:, None], columns[part]]
                 continue
             for group, block in zip(self.rows, self.observed, strict=True):
                 terms[part, block.sources] = group.log_chances(outputs, len(x))
-            if sides.size:
-                sides[part] = self._some_sides(x, outputs, columns[part])
-        return terms, sides
+            if constraints.size:
+                constraints[part] = self._some_constraints(x, outputs, columns[part])
+        return terms, constraints
 
     def holds(
-        self, z: Array, levels: Array, owner: Array, x: Array, columns: Array | None = None
+        self, z: Array, thresholds: Array, owner: Array, x: Array, columns: Array | None = None
     ) -> Array:
         """Return whether the sets `owner` hold their own points, (owners, points, d)."""
         entry = np.repeat(owner, x.shape[1])
         z = with_x(z[entry], x.reshape(len(entry), self.d))
         inside = np.empty(len(entry), bool)
-        for part in chunks(len(entry), levels.shape[1]):
-            sides = self.sides(z[part], None if columns is None else columns[entry[part]])
-            inside[part] = (sides >= levels[entry[part]]).all(1)
+        for part in chunks(len(entry), thresholds.shape[1]):
+            constraints = self.constraints(
+                z[part], None if columns is None else columns[entry[part]]
+            )
+            inside[part] = (constraints >= thresholds[entry[part]]).all(1)
         return inside.reshape(x.shape[:2])
 
     def assemble(self, x: Array, outputs: Sequence[Array], out: Array) -> Array:
         """Fill in all the sides, from the forward function's outputs."""
         out[:, : self.d], out[:, self.d : 2 * self.d] = x, -x
         for group, block in zip(self.rows, self.observed, strict=True):
-            both = group.sides(outputs)
+            both = group.constraints(outputs)
             out[:, block.high] = both[:, 0]
             np.negative(both[:, 1], out=out[:, block.low])
         return out
@@ -305,7 +317,7 @@ class Problem:
         cost = count * (_GATHER_COST + self.cost / (2 * self.size))
         return cost > self.cost or not all(group.elementwise for group in self.rows)
 
-    def _some_sides(self, x: Array, outputs: Sequence[Array], columns: Array) -> Array:
+    def _some_constraints(self, x: Array, outputs: Sequence[Array], columns: Array) -> Array:
         if self.is_cheaper_whole(columns.shape[1]):
             full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
             return full[np.arange(len(x))[:, None], columns]
@@ -316,43 +328,45 @@ class Problem:
         for group, block in zip(self.rows, self.observed, strict=True):
             if len(at := np.flatnonzero((flat >= block.high.start) & (flat < block.low.stop))):
                 side = flat[at] - block.high.start
-                out.reshape(-1)[at] = group.some_sides(outputs, at // columns.shape[1], side)
+                out.reshape(-1)[at] = group.some_constraints(outputs, at // columns.shape[1], side)
         return np.where(self.is_upper[columns], -out, out)
 
-    def slopes(self, z: Array, columns: Array, sides: Array) -> Array:
+    def gradients(self, z: Array, columns: Array, constraints: Array) -> Array:
         """Return the slopes of some sides, whose values at `z` are known: (points, columns, d)."""
         if self.constant:
-            return self._typical_slopes[0].take(columns, axis=0)
-        return self._differenced(z, columns, sides)
+            return self._typical_gradients[0].take(columns, axis=0)
+        return self._differenced(z, columns, constraints)
 
-    def _differenced(self, z: Array, columns: Array, sides: Array) -> Array:
-        slopes = np.zeros((*sides.shape, self.d))
+    def _differenced(self, z: Array, columns: Array, constraints: Array) -> Array:
+        gradients = np.zeros((*constraints.shape, self.d))
         free = np.flatnonzero(~self.frozen)
-        if len(free) and sides.size:
+        if len(free) and constraints.size:
             x = z[:, free]
-            steps = np.tile(self._side_steps, (len(z), 1))
-            ratios = (z[:, self.skewed] - self.origin) / self.frame.mean[self.skewed]
+            steps = np.tile(self._constraint_steps, (len(z), 1))
+            ratios = (z[:, self.skewed] - self.origin) / self.gaussian.mean[self.skewed]
             steps[:, self.skewed] *= np.clip(ratios, _LEAST_RATIO, 1)
             steps = steps[:, free]
             steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
             moved = np.repeat(z[:, None], len(free), axis=1)
             moved[:, np.arange(len(free)), free] += steps
-            changed = self.sides(moved.reshape(-1, z.shape[1]), columns.repeat(len(free), axis=0))
-            rises = changed.reshape(len(z), len(free), -1) - sides[:, None]
+            changed = self.constraints(
+                moved.reshape(-1, z.shape[1]), columns.repeat(len(free), axis=0)
+            )
+            rises = changed.reshape(len(z), len(free), -1) - constraints[:, None]
             found = rises * (self.scale[free] / steps)[..., None]
-            slopes[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
+            gradients[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
         point, place = np.nonzero(columns < 2 * self.d)
         if len(point):
             unit = np.diag(self.scale)
-            slopes[point, place] = np.concatenate([unit, -unit])[columns[point, place]]
-        return slopes
+            gradients[point, place] = np.concatenate([unit, -unit])[columns[point, place]]
+        return gradients
 
-    def log_terms(self, sides: Array, blocks: Sequence[Block] | None = None) -> Array:
+    def log_terms(self, constraints: Array, blocks: Sequence[Block] | None = None) -> Array:
         """Return the log-chance that each source allows each point."""
-        terms = np.zeros((len(sides), sides.shape[1] // 2))
+        terms = np.zeros((len(constraints), constraints.shape[1] // 2))
         for block in self.blocks if blocks is None else blocks:
             terms[:, block.sources] = block.law.log_meets(
-                -sides[:, block.low], sides[:, block.high]
+                -constraints[:, block.low], constraints[:, block.high]
             )
         return terms
 
@@ -371,42 +385,54 @@ class Problem:
     def draw(
         self,
         z: Array,
-        sides: Array,
+        constraints: Array,
         rng: np.random.Generator,
         blocks: Sequence[Block] | None = None,
     ) -> Sets:
         """Draw every source given that it allows the point with these sides."""
         return self._drawn(
-            z, sides, blocks, lambda b: b.law.draw(-sides[:, b.low], sides[:, b.high], rng)
+            z,
+            constraints,
+            blocks,
+            lambda b: b.law.draw(-constraints[:, b.low], constraints[:, b.high], rng),
         )
 
     def sample(
         self, z: Array, rng: np.random.Generator, blocks: Sequence[Block] | None = None
     ) -> Sets:
         """Draw every source freely. A union comes as its hull, and `z` need not be a member."""
-        sides = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
-        return self._drawn(z, sides, blocks, lambda b: b.law.sample(sides[:, b.high].shape, rng))
+        constraints = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
+        return self._drawn(
+            z, constraints, blocks, lambda b: b.law.sample(constraints[:, b.high].shape, rng)
+        )
 
     def _drawn(
-        self, z: Array, sides: Array, blocks: Sequence[Block] | None, draw: Callable[[Block], Draw]
+        self,
+        z: Array,
+        constraints: Array,
+        blocks: Sequence[Block] | None,
+        draw: Callable[[Block], Draw],
     ) -> Sets:
-        levels, parts = np.empty(sides.shape), np.zeros((len(sides), sides.shape[1] // 2), np.int32)
+        thresholds, parts = (
+            np.empty(constraints.shape),
+            np.zeros((len(constraints), constraints.shape[1] // 2), np.int32),
+        )
         for block in self.blocks if blocks is None else blocks:
             least, greatest, part = draw(block)
-            levels[:, block.high], levels[:, block.low] = least, -greatest
+            thresholds[:, block.high], thresholds[:, block.low] = least, -greatest
             if np.ndim(part):
                 parts[:, block.sources] = part
-        return Sets(z, sides, levels, parts)
+        return Sets(z, constraints, thresholds, parts)
 
     def nearest_allowed(self, z: Array, rng: np.random.Generator) -> Array:
         """Move each point that the priors forbid to the nearest that they allow."""
         x = z[:, : self.d]
-        levels = self.draw(z, np.hstack([x, -x]), rng, self.priors).levels
-        return with_x(z, np.clip(x, *self.box(levels)))
+        thresholds = self.draw(z, np.hstack([x, -x]), rng, self.priors).thresholds
+        return with_x(z, np.clip(x, *self.box(thresholds)))
 
-    def box(self, levels: Array) -> tuple[Array, Array]:
+    def box(self, thresholds: Array) -> tuple[Array, Array]:
         """Return the ends that the drawn priors give each coordinate."""
-        return levels[:, : self.d], -levels[:, self.d : 2 * self.d]
+        return thresholds[:, : self.d], -thresholds[:, self.d : 2 * self.d]
 
     def log_end_density(self, columns: Array, values: Array) -> Array:
         """Return the log-density of the levels in `columns` at `values`; -inf at an atom."""

@@ -48,14 +48,14 @@ class Rows:
         no_noise = IntervalLaw(np.zeros(()), np.zeros(()))
         return cls(no_noise, np.outer([np.inf, 0], np.ones(count)), [output], np.subtract)
 
-    def sides(self, outputs: Sequence[Array]) -> Array:
+    def constraints(self, outputs: Sequence[Array]) -> Array:
         """Return (points, 2, rows)."""
         parameters = [
             outputs[k][:, None] if self.elementwise else outputs[k] for k in self.parameters
         ]
         return self.transform(self.ends, *parameters)
 
-    def some_sides(self, outputs: Sequence[Array], point: Array, side: Array) -> Array:
+    def some_constraints(self, outputs: Sequence[Array], point: Array, side: Array) -> Array:
         """Return single sides of `elementwise` rows; they are numbered as `ends` is, flattened."""
         row = side % self.ends.shape[1]
         parameters = [
@@ -67,7 +67,7 @@ class Rows:
     def log_chances(self, outputs: Sequence[Array], count: int) -> Array:
         """Return (points, rows): the log-chance that each row allows each of `count` points."""
         if (masses := self.masses) is None:
-            both = np.broadcast_to(self.sides(outputs), (count, *self.ends.shape))
+            both = np.broadcast_to(self.constraints(outputs), (count, *self.ends.shape))
             return self.law.log_meets(both[:, 1], both[:, 0])
 
         def parameters(rows: Array) -> list[Array]:

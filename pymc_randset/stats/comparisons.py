@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.labels import is_per_place
+from pymc_randset.inputs.labels import is_per_place
 
 
 @dataclass

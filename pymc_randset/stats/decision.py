@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_probabilities
+from pymc_randset.common import Array
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
+from pymc_randset.inputs.arguments import as_probabilities
+from pymc_randset.numerics import mixing
+from pymc_randset.results import storage
 from pymc_randset.stats.functions import function_ranges, read_function
 from pymc_randset.stats.table import Table
 from pymc_randset.stats.user_function import Function
@@ -111,7 +113,9 @@ def decide(
     return Table(columns, index=pd.Index(list(utilities), name="action"))
 
 
-def _read(utility: Any, stored: storage.Stored, model: pm.Model | None, argument: str) -> Function:
+def _read(
+    utility: Any, stored: storage.StoredSets, model: pm.Model | None, argument: str
+) -> Function:
     if isinstance(utility, Real):
         return Function(lambda: utility, {}, argument)
     if isinstance(utility, str):

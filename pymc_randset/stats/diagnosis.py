@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_randset import mixing, storage
+from pymc_randset.numerics import mixing
+from pymc_randset.results import storage
 
 #: These lines describe the result, and cannot fail.
 _NOTES = ("method", "conflict", "width", "ranges")
@@ -75,7 +76,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     else:
         findings = {
             "method": (True, _method(attrs)),
-            "cloud": stored.finding("cloud") or _cloud(groups, stored),
+            "cloud": stored.finding("cloud") or _pilot(groups, stored),
         }
         if weights := stored.finding("weights"):
             findings["weights"] = weights
@@ -96,13 +97,13 @@ def _method(attrs: dict[str, Any]) -> str:
     return f"'{attrs['method']}'{algorithm}: {attrs['method_reason']}."
 
 
-def _cloud(groups: dict[str, xr.Dataset], stored: storage.Stored) -> tuple[bool, str]:
+def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> tuple[bool, str]:
     if "posterior" not in groups:
         return True, "Not checked: the draws of pm.sample are not in `idata`."
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     draws = [posterior[name].values for name in names]
-    quality = mixing.CloudQuality.of(draws, mixing.divergences(groups))
+    quality = mixing.PilotQuality.of(draws, mixing.divergences(groups))
     # The vertex chains mend divergences, and a funnel that they do not have.
     is_mended = "audited_sets" in stored.sets.attrs and (
         quality.is_good or "non_centred" in stored.sets.attrs
@@ -145,7 +146,7 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def _ranges(stored: storage.Stored) -> str:
+def _ranges(stored: storage.StoredSets) -> str:
     """Say how the range of each Deterministic is known; older files do not record it."""
     groups: dict[str, list[str]] = {kind: [] for kind in _RANGES}
     for name, bounds in stored.sets.items():
@@ -156,7 +157,7 @@ def _ranges(stored: storage.Stored) -> str:
     return " ".join(f"{_RANGES[k]}: {', '.join(names)}." for k, names in groups.items() if names)
 
 
-def _points(stored: storage.Stored) -> str:
+def _points(stored: storage.StoredSets) -> str:
     names = ", ".join(f"'{name}'" for name in stored.pinned)
     return (
         f"Exact readings make every set a single point in {names}: belief equals "

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array, warn
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
@@ -16,11 +15,12 @@ from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.arrays import agree, chunks
+from pymc_randset.results.storage import StoredSets
 from pymc_randset.stats.lookup import known_names, space_of
 from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.space import Space
 from pymc_randset.stats.user_function import AtTable, Function, function_of
-from pymc_randset.storage import Stored
 
 #: A traced function is compared with the user's at the members of about this many runs, and
 #: between them. Rounding may tip this share of the points over a step.
@@ -28,7 +28,7 @@ _COMPARED = 16
 _TIES = 0.05
 
 
-def read_function(call: Any, stored: Stored, model: pm.Model | None, argument: str) -> Function:
+def read_function(call: Any, stored: StoredSets, model: pm.Model | None, argument: str) -> Function:
     return function_of(call, known_names(stored, model), [*map(str, stored.points)], argument)
 
 
@@ -71,7 +71,7 @@ class Answer(NamedTuple):
 @double_precision()
 def function_ranges(
     function: Function,
-    stored: Stored,
+    stored: StoredSets,
     model: pm.Model | None,
     is_event: bool = False,
     least_span: float = 0.0,

@@ -8,10 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_randset import mixing, storage
-from pymc_randset.common import Array, as_names, as_numbers, warn
+from pymc_randset.common import Array, warn
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
-from pymc_randset.labels import unused
+from pymc_randset.inputs.arguments import as_names, as_numbers
+from pymc_randset.inputs.labels import unused
+from pymc_randset.numerics import mixing
+from pymc_randset.results import storage
 from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
 from pymc_randset.stats.lookup import as_asked, space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
@@ -170,11 +172,11 @@ def selection_expectation(
 
 
 def asked_components(
-    stored: storage.Stored,
+    stored: storage.StoredSets,
     var_names: str | Iterable[str] | None,
     coords: Mapping[str, Any] | None,
     model: pm.Model | None,
-) -> tuple[storage.Stored, dict[str, xr.DataArray]]:
+) -> tuple[storage.StoredSets, dict[str, xr.DataArray]]:
     """Return the sets as from `as_asked`, and the scalar components of the named variables."""
     names = [] if var_names is None else as_names(var_names)
     if not names or any(name.startswith("~") for name in names):
@@ -184,8 +186,8 @@ def asked_components(
 
 
 def support(
-    stored: storage.Stored,
-    asked: storage.Stored,
+    stored: storage.StoredSets,
+    asked: storage.StoredSets,
     scalars: Mapping[str, xr.DataArray],
     coords: Mapping[str, Any] | None,
     directions: Array,

@@ -10,17 +10,18 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import agree
+from pymc_randset.binding.binding import Binding
+from pymc_randset.binding.record import Layout
 from pymc_randset.common import Array, warn
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.labels import as_texts
-from pymc_randset.model.binding import Binding
+from pymc_randset.inputs.labels import as_texts
 from pymc_randset.model.draws import another_model
-from pymc_randset.model.record import Layout
 from pymc_randset.model.structure import Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.arrays import agree
+from pymc_randset.results.storage import StoredSets
 from pymc_randset.stats.members import Members
 from pymc_randset.stats.readings import as_boxes, is_reading, require_as_predicted
 from pymc_randset.stats.space import (
@@ -31,7 +32,6 @@ from pymc_randset.stats.space import (
     stored_labels,
     without_model,
 )
-from pymc_randset.storage import Stored
 
 #: The model is compared with the stored values at about this many members, and must agree at
 #: over this share: a member may lie on a pole or a jump.
@@ -49,7 +49,7 @@ def _at_hand(model: pm.Model | None) -> pm.Model | None:
     return pm.Model.get_context(error_if_none=False) if model is None else model
 
 
-def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
+def known_names(stored: StoredSets, model: pm.Model | None) -> list[str]:
     """Return the variables that a question may name."""
     model = _at_hand(model)
     names = [*stored.points.data_vars, *stored.sets.data_vars]
@@ -57,7 +57,7 @@ def known_names(stored: Stored, model: pm.Model | None) -> list[str]:
     return list(dict.fromkeys(map(str, names)))
 
 
-def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
+def space_of(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -> Space:
     """Return the variables as `model` gives them, or that of the ``with`` block, or none."""
     space = _space_of(stored, names, model)
     if space.is_unspanned:
@@ -65,7 +65,7 @@ def space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Sp
     return space
 
 
-def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Space:
+def _space_of(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -> Space:
     at_hand = _at_hand(model)
     if readings := [name for name in names if is_reading(stored, name, at_hand)]:
         if model is not None:
@@ -86,7 +86,7 @@ def _space_of(stored: Stored, names: Sequence[str], model: pm.Model | None) -> S
     return without_model(Members(stored, names))
 
 
-def as_asked(stored: Stored, names: Sequence[str], model: pm.Model | None) -> Stored:
+def as_asked(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -> StoredSets:
     """Return the sets with the shapes and labels that a question gives some variables.
 
     A variable that is new, or that has changed, gets the range of its values at the members.
@@ -185,7 +185,7 @@ def _with_model(
     return space
 
 
-def _require_same_places(stored: Stored, names: Sequence[str], model: pm.Model) -> None:
+def _require_same_places(stored: StoredSets, names: Sequence[str], model: pm.Model) -> None:
     """Raise if some stored variables have a label at another place than the model has it."""
     for name in names:
         values = stored.sets[name] if name in stored.sets else stored.points[name]
@@ -200,7 +200,7 @@ def _require_same_places(stored: Stored, names: Sequence[str], model: pm.Model) 
                 )
 
 
-def space_over(stored: Stored, structure: Structure, graphs: Sequence[Variable]) -> Space:
+def space_over(stored: StoredSets, structure: Structure, graphs: Sequence[Variable]) -> Space:
     """Return the stored sets with the precise values that are read; see `Binding.now`."""
     members = Members(stored, [])
     x = members.coordinates()
@@ -227,7 +227,7 @@ def space_over(stored: Stored, structure: Structure, graphs: Sequence[Variable])
     )
 
 
-def _hull(stored: Stored, structure: Structure) -> Array:
+def _hull(stored: StoredSets, structure: Structure) -> Array:
     limits = [
         stored.points[name].attrs.get("limits", [-np.inf, np.inf]) for name in stored.set_valued
     ]

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_randset import mixing, storage
-from pymc_randset.alignment import Axis, align, align_together, axes_of
-from pymc_randset.common import Array, as_event, as_names, as_numbers, as_probabilities
-from pymc_randset.labels import unused
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import Axis, align, align_together, axes_of
+from pymc_randset.inputs.arguments import as_event, as_names, as_numbers, as_probabilities
+from pymc_randset.inputs.labels import unused
+from pymc_randset.numerics import mixing
+from pymc_randset.results import storage
 from pymc_randset.stats import tails
 from pymc_randset.stats.members import Members, chosen
 from pymc_randset.stats.table import Table
@@ -279,7 +281,9 @@ def chances(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> x
     return result.assign_coords({unused("confidence_limit", result.coords): (result.dims, limits)})
 
 
-def selected(stored: storage.Stored, name: str, coords: Mapping[str, Any] | None) -> xr.DataArray:
+def selected(
+    stored: storage.StoredSets, name: str, coords: Mapping[str, Any] | None
+) -> xr.DataArray:
     """Return a variable's bounds at the given labels."""
     if unknown := set(coords or {}) - set(stored.sets.dims):
         raise ValueError(
@@ -290,7 +294,7 @@ def selected(stored: storage.Stored, name: str, coords: Mapping[str, Any] | None
 
 
 def components(
-    stored: storage.Stored,
+    stored: storage.StoredSets,
     var_names: str | Iterable[str] | None,
     coords: Mapping[str, Any] | None = None,
 ) -> dict[str, xr.DataArray]:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array
-from pymc_randset.storage import POINT, Stored, rounding
+from pymc_randset.results.storage import POINT, StoredSets, rounding
 
 #: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
 #: by a few percent, so they do not match if this share of the facets is passed by this share.
@@ -57,7 +57,7 @@ class Members:
 
     def __init__(
         self,
-        stored: Stored,
+        stored: StoredSets,
         var_names: Sequence[str],
         coords: Mapping[str, Any] | None = None,
         for_ranges: bool = False,
@@ -167,7 +167,7 @@ class Members:
         return stored["facet_normal"].values[facets], offsets
 
     @property
-    def is_round(self) -> bool:
+    def are_level_sets(self) -> bool:
         return "ellipsoid_centre" in self.stored.runs
 
     def ellipsoids(self, runs: Array) -> tuple[Array, Array]:

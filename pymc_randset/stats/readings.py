@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_randset.binding.binding import Binding
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.model.binding import Binding
 from pymc_randset.model.structure import Structure
-from pymc_randset.storage import POINT, Stored
+from pymc_randset.results.storage import POINT, StoredSets
 
 
-def is_reading(stored: Stored, name: str, model: pm.Model | None) -> bool:
+def is_reading(stored: StoredSets, name: str, model: pm.Model | None) -> bool:
     if name not in stored.sets or stored.group != "predictive":
         return False
     is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
@@ -36,7 +36,7 @@ def require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -
         )
 
 
-def as_boxes(stored: Stored, names: Sequence[str]) -> Stored:
+def as_boxes(stored: StoredSets, names: Sequence[str]) -> StoredSets:
     """Return each set as the box of some variables' bounds, with two corners as its members.
 
     That errs outward. It is all that is known of a predicted reading, whose noise is not stored.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymc_randset.arrays import scramble
 from pymc_randset.common import Array, warn
+from pymc_randset.numerics.arrays import scramble
+from pymc_randset.results.storage import POINT
 from pymc_randset.samplers.discrete import widths
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.stats.members import Members
-from pymc_randset.storage import POINT
 
 
 def quarters_of(members: Members) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_randset import storage
-from pymc_randset.alignment import Axis
-from pymc_randset.labels import labelled, read_labels
+from pymc_randset.inputs.alignment import Axis
+from pymc_randset.inputs.labels import labelled, read_labels
+from pymc_randset.results import storage
 from pymc_randset.sets.base import with_losses
 from pymc_randset.sets.losses import Study
 from pymc_randset.sets.mass import MassFunction, focal_of, with_parameters
@@ -97,7 +97,7 @@ def _unions(members: Members) -> MassFunction | None:
     return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
 
 
-def _boxes(stored: storage.Stored, scalars: Mapping[str, xr.DataArray]) -> MassFunction:
+def _boxes(stored: storage.StoredSets, scalars: Mapping[str, xr.DataArray]) -> MassFunction:
     """Return the box around each set, or its interval if it has one component."""
     boxes, counts = np.unique(
         np.stack([bounds.values.reshape(-1, 2) for bounds in scalars.values()], axis=1),
@@ -113,7 +113,7 @@ def _boxes(stored: storage.Stored, scalars: Mapping[str, xr.DataArray]) -> MassF
     return with_parameters(MassFunction.from_boxes(boxes, counts / counts.sum()), axis)
 
 
-def _difference(stored: storage.Stored, names: Sequence[str], result: MassFunction) -> str:
+def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFunction) -> str:
     """Say why an update of `result` is not that of the stored sets; empty if it is."""
     if stored.evidence == "likelihood":
         return (

@@ -14,20 +14,20 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.polygons import polygon_facets
+from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations
 from pymc_randset.geometry.regions import Regions
-from pymc_randset.geometry.rounds.shells import Shells
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.labels import read_labels
+from pymc_randset.inputs.labels import read_labels
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Coordinates, unflatten
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.polygons import polygon_facets
+from pymc_randset.results.storage import StoredSets
 from pymc_randset.stats.members import Members, padded, spans
 from pymc_randset.stats.true_sets import TrueSets
-from pymc_randset.storage import Stored
 
 #: A plane is exact if it fits to this share of the values' spread.
 _EXACT = 1e-7
@@ -146,16 +146,16 @@ class Space:
                 normals = np.pad(normals, ((0, 0), (0, 0), (0, d - self.cut)))
                 spanned = d == 2 and not members.has_constraints
                 regions = replace(regions, normals=normals, offsets=offsets, spanned=spanned)
-            if self.is_round:
+            if self.are_level_sets:
                 regions = _rounded(regions, *members.ellipsoids(own))
             yield self.true_sets.within(regions, own, values > FEW) if self.true_sets else regions
 
     @property
-    def is_round(self) -> bool:
-        return bool(self.cut) and self.members.is_round
+    def are_level_sets(self) -> bool:
+        return bool(self.cut) and self.members.are_level_sets
 
 
-def _rounded(regions: Regions, centre: Array, precision: Array) -> Shells:
+def _rounded(regions: Regions, centre: Array, precision: Array) -> OuterApproximations:
     """Cut regions to ellipsoids, which are all but flat along any further coordinates."""
     cut, d = centre.shape[1], regions.lower.shape[1]
     whole = np.eye(d) * (_FLAT / regions.unit(np.arange(len(regions))) ** 2)[:, None]
@@ -164,11 +164,13 @@ def _rounded(regions: Regions, centre: Array, precision: Array) -> Shells:
     normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
     offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
     fields = vars(replace(regions, normals=normals, offsets=offsets, spanned=False))
-    return Shells(**fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=whole)
+    return OuterApproximations(
+        **fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=whole
+    )
 
 
 def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]:
-    if points.shape[-1] == 2 and not (members.is_round or members.has_constraints):
+    if points.shape[-1] == 2 and not (members.are_level_sets or members.has_constraints):
         return polygon_facets(points)
     normals, offsets = members.facets(runs, points.shape[-1])
     if members.has_constraints and not offsets.shape[1]:
@@ -183,7 +185,7 @@ def is_cut_by_facets(members: Members, d: int) -> bool:
     return members.convex and (stored.group != "prior" or "ordered" in stored.sets.attrs) and d > 1
 
 
-def stored_labels(stored: Stored, name: str) -> list | None:
+def stored_labels(stored: StoredSets, name: str) -> list | None:
     return read_labels(stored.points[name]) if name in stored.points else None
 
 
@@ -260,8 +262,8 @@ def _planes(members: Members, x: Array) -> tuple[Array, Array]:
         first = members.start[run]
         shifts, rises = x[point] - x[first], (table[point] - table[first])[:, affine]
         unit = np.abs(shifts).max(0)
-        slopes, _, rank, _ = np.linalg.lstsq(shifts[:, unit > 0] / unit[unit > 0], rises, _EXACT)
-        lift[np.ix_(unit > 0, affine)] = slopes / unit[unit > 0, None]
+        gradients, _, rank, _ = np.linalg.lstsq(shifts[:, unit > 0] / unit[unit > 0], rises, _EXACT)
+        lift[np.ix_(unit > 0, affine)] = gradients / unit[unit > 0, None]
         fits = np.abs(shifts @ lift[:, affine] - rises).max(0) <= _EXACT * np.abs(rises).max(0)
         known[affine] = fits & (rank == (unit > 0).sum())
     return lift * known, known

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_randset import mixing
 from pymc_randset.common import Array, warn
+from pymc_randset.numerics import mixing
 
 #: A tail is resolved if this many effective sets lie in it. By the rule of three, a tail that
 #: should hold that many is found empty once in twenty runs.

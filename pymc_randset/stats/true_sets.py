@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import MEMBER
-from pymc_randset.geometry.linear import Nearby
+from pymc_randset.geometry.level_sets.boundary import LevelSets
+from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations, with_level_sets
+from pymc_randset.geometry.level_sets.likelihood import Iterates
+from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outline import FLAT
 from pymc_randset.geometry.regions import Curved, Regions
-from pymc_randset.geometry.rounds.contour import Contours
-from pymc_randset.geometry.rounds.shells import Shells, with_contours
-from pymc_randset.geometry.rounds.surface import Hills
 from pymc_randset.model.fit import Fit
 from pymc_randset.stats.members import Members, padded
 
@@ -37,30 +37,34 @@ class TrueSets:
         """Whether the fit's constraints are those that were stored."""
         problem, stored = self.fit.problem, self.members.stored.runs
         count = len(self.members.start)
-        z, columns, levels, slack = self._read(runs := np.arange(count)[:: -(-count // _COMPARED)])
-        if z.shape[1] != self.fit.cloud.shape[1] or columns.max() >= 2 * problem.size:
+        z, columns, thresholds, slack = self._read(
+            runs := np.arange(count)[:: -(-count // _COMPARED)]
+        )
+        if z.shape[1] != self.fit.pilot.shape[1] or columns.max() >= 2 * problem.size:
             return False
         with np.errstate(all="ignore"):
-            if self.members.is_round:
-                found = self.fit.surface.at(z[:, problem.d :], z[:, : problem.d])[:, None]
+            if self.members.are_level_sets:
+                found = self.fit.likelihood.at(z[:, problem.d :], z[:, : problem.d])[:, None]
             else:
-                found = problem.sides(z, columns)
+                found = problem.constraints(z, columns)
             allowed = MEMBER * stored["run_margin"].values[runs, None] + _ROUNDING * np.abs(found)
-            return bool(((np.abs(found - levels - slack) <= allowed) | np.isinf(slack)).all())
+            return bool(((np.abs(found - thresholds - slack) <= allowed) | np.isinf(slack)).all())
 
     def within(self, regions: Regions, runs: Array, many: bool) -> Regions:
         """Return the pieces that the regions of `runs` enclose, for few values or `many`."""
-        z, columns, levels, slack = self._read(runs)
+        z, columns, thresholds, slack = self._read(runs)
         excess = self.members.excess[runs]
         with np.errstate(all="ignore"):
-            if isinstance(regions, Shells):
-                contours = self._contours(regions, z, levels[:, 0], slack[:, 0])
-                return with_contours(regions, contours, excess, many)
+            if isinstance(regions, OuterApproximations):
+                level_sets = self._level_sets(regions, z, thresholds[:, 0], slack[:, 0])
+                return with_level_sets(regions, level_sets, excess, many)
         margin = self.members.stored.runs["run_margin"].values[runs]
         # Searches take slopes afresh wherever they are, and no side lies beyond a radius.
-        slopes, radius = np.empty((len(runs), 0)), np.full(len(runs), np.inf)
+        gradients, radius = np.empty((len(runs), 0)), np.full(len(runs), np.inf)
         ends = regions.lower, regions.upper
-        near = Nearby(z, *ends, columns, levels, levels + slack, slopes, radius, margin)
+        near = Linearised(
+            z, *ends, columns, thresholds, thresholds + slack, gradients, radius, margin
+        )
         return Curved(**vars(regions), problem=self.fit.problem, near=near, is_flat=excess <= FLAT)
 
     def _read(self, runs: Array) -> tuple[Array, ...]:
@@ -70,10 +74,12 @@ class TrueSets:
         z = np.hstack([self.x[self.members.start[runs]], self.members.precise[runs]])
         return z, *(stored[f"constraint_{key}"].values[at] for key in ("number", "level", "slack"))
 
-    def _contours(self, shells: Shells, z: Array, level: Array, depth: Array) -> Contours:
-        surface, (x, held) = self.fit.surface, np.split(z, [self.fit.problem.d], axis=1)
+    def _level_sets(
+        self, shells: OuterApproximations, z: Array, level: Array, depth: Array
+    ) -> LevelSets:
+        likelihood, (x, held) = self.fit.likelihood, np.split(z, [self.fit.problem.d], axis=1)
         guess = 2 * depth[:, None, None] * shells.precision
         settled = np.ones(len(x), bool)
-        peaks = Hills(held, shells.lower, shells.upper, x, level + depth, 0 * x, guess, settled)
-        peaks = replace(peaks, precision=surface.curvatures(peaks))
-        return Contours(surface, replace(peaks, slope=surface.slopes(peaks)), level)
+        maxima = Iterates(held, shells.lower, shells.upper, x, level + depth, 0 * x, guess, settled)
+        maxima = replace(maxima, precision=likelihood.curvatures(maxima))
+        return LevelSets(likelihood, replace(maxima, gradient=likelihood.gradients(maxima)), level)

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_randset.arrays import agree, chunks
 from pymc_randset.common import Array, warn
-from pymc_randset.counts import count
+from pymc_randset.execution.counts import count
 from pymc_randset.graph.native import farmed, is_farming
-from pymc_randset.labels import labelled
+from pymc_randset.inputs.labels import labelled
 from pymc_randset.model.structure import unflatten
+from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.stats import pointwise
 from pymc_randset.stats.comparisons import Watch
 from pymc_randset.stats.flags import Flags, as_flags

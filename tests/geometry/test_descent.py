@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import optimize, spatial
 
-from pymc_randset.geometry.descent import lowest, reanchor
+from pymc_randset.geometry.descent import find_members, lowest
 from pymc_randset.geometry.linear import Status, nearby
 from pymc_randset.geometry.outline import outline
-from pymc_randset.geometry.polygons import polygon_facets
+from pymc_randset.numerics.polygons import polygon_facets
 from pymc_randset.sources.laws import NORMAL, IntervalLaw
 from pymc_randset.sources.problem import Problem, Sets
 from pymc_randset.sources.rows import Rows
@@ -31,8 +31,12 @@ def between(function, least, greatest, anchor, count=1, lower=-3.0):
         constant=False,
         exact=False,
     )
-    levels = np.tile(np.concatenate([np.repeat([lower, -3.0], d), -greatest, least]), (count, 1))
-    return problem, Sets(z, problem.sides(z), levels, np.zeros((count, problem.size), np.int32))
+    thresholds = np.tile(
+        np.concatenate([np.repeat([lower, -3.0], d), -greatest, least]), (count, 1)
+    )
+    return problem, Sets(
+        z, problem.constraints(z), thresholds, np.zeros((count, problem.size), np.int32)
+    )
 
 
 def ball(x):
@@ -53,7 +57,7 @@ def test_the_lowest_point_of_a_ball_is_no_corner(d):
 @pytest.mark.parametrize(("start", "goal"), [(0.002, 2.5), (2.5, 0.002)])
 def test_a_positive_coordinate_reaches_a_far_set_either_way(function, start, goal):
     problem, sets = between(function, function(goal), function(1.1 * goal), [start], lower=0.0)
-    found, member = reanchor(problem, sets)
+    found, member = find_members(problem, sets)
     assert len(problem.skewed) and member.all()
     assert found.z[0, 0] == pytest.approx(1.05 * goal, rel=0.051)
 
@@ -81,10 +85,10 @@ def test_the_extremes_of_a_set_with_a_kink(d):
 
 def test_a_member_is_found_from_outside_unless_there_is_none():
     problem, ring = between(ball, 1.0, 1.1, [2.5, 2])
-    moved, member = reanchor(problem, ring)
+    moved, member = find_members(problem, ring)
     assert member.all() and 1 - 1e-6 <= ball(moved.z) <= 1.1 + 1e-6
     problem, empty = between(ball, 20.0, 21.0, [2.5, 2])
-    assert not reanchor(problem, empty)[1].any()
+    assert not find_members(problem, empty)[1].any()
     assert lowest(problem, nearby(problem, empty), np.ones((1, 2))).status == Status.EMPTY
 
 

@@ -112,7 +112,7 @@ def test_each_rule_encloses_values_slopes_and_bends(name):
         return inner + 0 * x**3
 
     lower, upper, points, at = boxes_and_values(function, np.random.default_rng(0), 200)
-    values, slopes, _ = target(function, D).enclose(lower, upper, np.arange(D))
+    values, gradients, _ = target(function, D).enclose(lower, upper, np.arange(D))
     found = at(points)
     rounding = 1e-9 * (1 + np.abs(found))
     assert (found >= values.lower[:, None] - rounding).all()
@@ -121,11 +121,11 @@ def test_each_rule_encloses_values_slopes_and_bends(name):
         moved = points.copy()
         moved[..., k] = upper[:, None, k]
         rise, run = at(moved) - found, (moved - points)[..., [k]]
-        assert not (rise < slopes.lower[k][:, None] * run - rounding).any()
-        assert not (rise > slopes.upper[k][:, None] * run + rounding).any()
+        assert not (rise < gradients.lower[k][:, None] * run - rounding).any()
+        assert not (rise > gradients.upper[k][:, None] * run + rounding).any()
     sag = (found + found[:, ::-1]) / 2 - at((points + points[:, ::-1]) / 2)
-    assert not ((slopes.lower[-1] >= 0)[:, None] & (sag < -rounding)).any()
-    assert not ((slopes.upper[-1] <= 0)[:, None] & (sag > rounding)).any()
+    assert not ((gradients.lower[-1] >= 0)[:, None] & (sag < -rounding)).any()
+    assert not ((gradients.upper[-1] <= 0)[:, None] & (sag > rounding)).any()
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

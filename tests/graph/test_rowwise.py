@@ -8,8 +8,8 @@ from scipy import special, stats
 from support import as_idata
 
 import pymc_randset as rs
-from pymc_randset import storage
 from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.results import storage
 
 SHIFTS = np.linspace(0, 1, 6)
 COUNTS = np.array([1, 2, 1, 3, 2, 2])
@@ -74,14 +74,21 @@ def test_sides_masses_and_quantiles(name):
     groups = storage.groups_of(as_idata(x=rng.uniform(1, 2, 40)))
     with np.errstate(all="ignore"):
         fit = Rewriting(model).fit(groups, rng, "rows")
-        problem, z, (rows,), (readings,) = fit.problem, fit.cloud, fit.problem.rows, fit.readings
+        problem, z, (rows,), (readings,) = (
+            fit.problem,
+            fit.pilot_draws,
+            fit.problem.rows,
+            fit.readings,
+        )
         ends = np.exp(rows.ends) if readings.noise.logged else rows.ends
         high, low = (cdf(end, z + SHIFTS) for end in ends)
         assert rows.elementwise and rows.masses.rows.sum() == 5
         assert problem.log_chances(z)[0][:, 1:] == pytest.approx(np.log(high - low), abs=1e-6)
-        sides, columns = problem.sides(z), rng.integers(14, size=(40, 2))
+        sides, columns = problem.constraints(z), rng.integers(14, size=(40, 2))
         assert np.exp(rows.law.log_tails(sides[:, 2:8])[0]) == pytest.approx(high)
-        assert problem.sides(z, columns) == pytest.approx(np.take_along_axis(sides, columns, 1))
+        assert problem.constraints(z, columns) == pytest.approx(
+            np.take_along_axis(sides, columns, 1)
+        )
         if not (is_whole or readings.noise.logged):
             levels = rng.logistic(0, 3, (40, 6))
             found = readings.noise.quantile(levels, problem.forward(z), (6,))

@@ -152,8 +152,8 @@ def measured(load):
         mean = load() + Prior("x", rs.Interval(0, 0.1))
         rs.IntervalCensored("y", pm.Normal.dist(mean, 1), lower=[-20])
         draws = pm.draw(model.free_RVs[:-1], 4000, random_seed=0)
-    cloud = {rv.name: own for rv, own in zip(model.free_RVs, draws, strict=False)}
-    return model, fitted(model, idata=as_idata(x=np.linspace(0, 0.1, 4000), **cloud))
+    pilot_draws = {rv.name: own for rv, own in zip(model.free_RVs, draws, strict=False)}
+    return model, fitted(model, idata=as_idata(x=np.linspace(0, 0.1, 4000), **pilot_draws))
 
 
 def storm():

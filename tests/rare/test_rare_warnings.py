@@ -11,10 +11,10 @@ from scipy import stats
 from support import as_idata, fit, rare
 
 import pymc_randset as rs
-from pymc_randset.model.function import PointFunction, everywhere
+from pymc_randset.execution.runner import Runner
+from pymc_randset.model.forward import ForwardModel, everywhere
 from pymc_randset.model.scope import read_model
 from pymc_randset.rare import design, setting, tempering
-from pymc_randset.samplers.runner import Runner
 
 
 def heights_of(model, event):
@@ -82,7 +82,7 @@ def test_a_solver_that_raises_where_it_may_gives_nan_of_the_right_shape(shape):
         response = solve(rs.RandomSetPrior("x", rs.Interval(0, 3)))
     structure = read_model(model)
     batch = structure.function([response])
-    function = PointFunction(batch, structure.coordinates(), ["'y'"], everywhere)
+    function = ForwardModel(batch, structure.coordinates(), ["'y'"], everywhere)
     for x in ([2.0, 0.5, 3.0], [2.0, 3.0]):
         (found,) = function(np.array(x)[:, None])
         assert found.shape == (len(x), *shape)

@@ -111,8 +111,8 @@ def test_the_chain_keeps_a_prior_with_parts_when_the_reading_says_nothing(kind):
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", random_set)
         rs.IntervalCensored("y", rs.Interval(-9, 9).shift(x), lower=0, upper=1)
-    cloud = as_idata(x=random_set.draw(400, rng)[:, 0])
-    bounds = ends(fit(model, cloud, method="vertex", draws=2000), "x")
+    pilot_draws = as_idata(x=random_set.draw(400, rng)[:, 0])
+    bounds = ends(fit(model, pilot_draws, method="vertex", draws=2000), "x")
     assert_mean(bounds, random_set.mean_bounds())
 
 

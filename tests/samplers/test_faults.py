@@ -10,12 +10,12 @@ import oracles
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from cases import REFERENCES, linear, linear_cloud, normal, one_parameter, unit_rows
+from cases import REFERENCES, linear, linear_pilot, normal, one_parameter, unit_rows
 from pytensor.compile.ops import wrap_py
-from support import as_idata, cloud, ends, fit, prior_sets
+from support import as_idata, ends, fit, pilot_draws, prior_sets
 
 import pymc_randset as rs
-from pymc_randset import storage
+from pymc_randset.results import storage
 
 X = np.random.default_rng(0).uniform(0.2, 1.8, 400)
 
@@ -152,7 +152,7 @@ def test_short_chains_warn():
 def test_an_interrupt_keeps_the_earlier_result():
     design, lower, _ = oracles.rotated(3, 3000)
     model = linear(design, lower, lower + 1)
-    idata = prior_sets(model, idata=linear_cloud(design, lower))
+    idata = prior_sets(model, idata=linear_pilot(design, lower))
     before = storage.groups_of(idata)
     # A shell's background job starts with the signal ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -168,7 +168,7 @@ def test_an_interrupt_keeps_the_earlier_result():
 
 def shared_out():
     design, lower, _ = oracles.rotated(2, 1000)
-    return linear(design, lower, lower + 1), linear_cloud(design, lower)
+    return linear(design, lower, lower + 1), linear_pilot(design, lower)
 
 
 def test_a_seed_gives_the_same_sets_on_any_executor():
@@ -182,7 +182,7 @@ def test_a_seed_gives_the_same_sets_on_any_executor():
 
 def test_discrete_and_prior_sets_repeat_too():
     model = REFERENCES["gap"].build()
-    idata = cloud(model)
+    idata = pilot_draws(model)
     with ThreadPoolExecutor(3) as pool:
         assert np.array_equal(
             *[ends(fit(model, idata, method="discrete", executor=e), "x") for e in (None, pool)]

@@ -5,7 +5,7 @@ import oracles
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from cases import linear, linear_cloud, normal, one_parameter, unit_rows
+from cases import linear, linear_pilot, normal, one_parameter, unit_rows
 from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 from support import as_idata, assert_mean, assert_same_sets, ends, fit
@@ -223,7 +223,7 @@ def test_a_set_valued_scale_with_few_rows():
 
 def test_twenty_parameters():
     design, lower, exact = oracles.rotated(20, 200)
-    idata = fit(linear(design, lower, lower + 1), linear_cloud(design, lower), draws=1600)
+    idata = fit(linear(design, lower, lower + 1), linear_pilot(design, lower), draws=1600)
     assert_mean(np.diff(ends(idata, "x"))[..., 0], exact["width"])
     assert_mean(ends(idata, "x").mean(-1), exact["centre"])
 

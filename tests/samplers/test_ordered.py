@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 from pymc.distributions.transforms import Ordered, ordered
 from scipy import stats
-from support import assert_mean, assert_same_mean, cloud, ends, fit, prior_sets
+from support import assert_mean, assert_same_mean, ends, fit, pilot_draws, prior_sets
 
 import pymc_randset as rs
 from pymc_randset.graph.batch import BatchFunction
@@ -26,7 +26,7 @@ def test_the_cloud_is_the_capacity_density_cut_to_the_order(name, ascending):
         x.owner.op.capacity.from_normal(pm.Normal.dist(size=(60_000, 3))), random_seed=1
     )
     kept = draws[(np.diff(draws) * (1 if ascending else -1) > 0).all(1)]
-    assert_same_mean(cloud(model)["posterior"]["x"].values, kept[None])
+    assert_same_mean(pilot_draws(model)["posterior"]["x"].values, kept[None])
     transform = model.rvs_to_transforms[x]
     (back,) = BatchFunction([x], [transform.backward(transform.forward(x))])(kept[:50])
     np.testing.assert_allclose(back, kept[:50], atol=1e-8)
@@ -57,7 +57,10 @@ def test_rows_meet_the_order_as_in_rejection(method):
         x = rs.RandomSetPrior("x", rs.Interval(-3, 5), shape=2, transform=ordered)
         rs.IntervalCensored("y", pm.Normal.dist(x, 1, shape=(2, 2)), lower=lower, upper=lower + 2)
     idata = fit(
-        model, cloud(model, 40_000 if method == "discrete" else 4000), method=method, draws=2000
+        model,
+        pilot_draws(model, 40_000 if method == "discrete" else 4000),
+        method=method,
+        draws=2000,
     )
     assert_same_mean(ends(idata, "x"), expected[None])
 

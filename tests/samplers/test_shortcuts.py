@@ -6,14 +6,16 @@ import numpy as np
 import oracles
 import pymc as pm
 import pytest
-from cases import MANY_ROWS, linear, linear_cloud, normal, one_parameter, unit_rows
-from support import as_idata, assert_mean, cloud, ends, fit
+from cases import MANY_ROWS, linear, linear_pilot, normal, one_parameter, unit_rows
+from support import as_idata, assert_mean, ends, fit, pilot_draws
 
 import pymc_randset as rs
-from pymc_randset import predicting, storage
 from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.prediction import predict as prediction
+from pymc_randset.results import storage
 from pymc_randset.samplers.modes import no_modes
-from pymc_randset.samplers.vertex import audited, rejection
+from pymc_randset.samplers.vertex import rejection
+from pymc_randset.samplers.vertex import sampler as vertex
 from pymc_randset.samplers.vertex.blocks import Shared
 
 
@@ -28,7 +30,7 @@ def lifetimes():
         shape = rs.RandomSetPrior("shape", rs.Interval(0.1, 5))
         life = pm.Weibull.dist(shape, rs.RandomSetPrior("scale", rs.Interval(1, 1e4)))
         rs.IntervalCensored("y", life, lower=[1, 10, 100], upper=[10, 100, 1000])
-    return model, cloud(model)
+    return model, pilot_draws(model)
 
 
 def test_three_weibull_rows_under_wide_priors(lifetimes):
@@ -41,7 +43,9 @@ def test_three_weibull_rows_under_wide_priors(lifetimes):
 
 def test_rejection_is_not_used_if_its_search_misses_sets(lifetimes, monkeypatch):
     fitted, kept = read(*lifetimes), rejection._kept
-    shared = Shared(fitted.problem, None, fitted.cloud, fitted.cloud[:0], fitted.cloud[:0])
+    shared = Shared(
+        fitted.problem, None, fitted.pilot_draws, fitted.pilot_draws[:0], fitted.pilot_draws[:0]
+    )
     with np.errstate(all="ignore"):
         assert rejection.Rejection.of(shared, np.random.default_rng(0))
         monkeypatch.setattr(rejection, "_kept", lambda *arguments: kept(*arguments)[10:])
@@ -52,7 +56,7 @@ def test_identical_rows_are_merged_and_keep_their_names():
     lower = MANY_ROWS[1000][0].copy()
     lower[[700, 701]] = 9
     model = one_parameter(rs.Interval(-9, 9), lambda x: normal(x, 1), unit_rows(lower))
-    idata = cloud(model, 1000)
+    idata = pilot_draws(model, 1000)
     assert read(model, idata).problem.size == 1 + len(set(lower))
     with pytest.warns(rs.RandomSetWarning, match=r"2 of 1,000\..*y\[700\]"):
         assert fit(model, idata, draws=800)["posterior_sets"].attrs["rows"] == 1000
@@ -70,7 +74,9 @@ def test_large_sets_excuse_a_tail_of_the_cloud_but_no_mode(gap, is_missed):
     bounds = centres[..., None] + np.where(np.arange(4000) < 12, 0.2, 1e-4)[:, None, None] * [-1, 1]
     report = SimpleNamespace(bounds=bounds, z=centres)
     with np.errstate(all="ignore"):
-        assert audited._unvisited(fitted.problem, report, fitted.cloud, no_modes(1)) == is_missed
+        assert (
+            vertex._unvisited(fitted.problem, report, fitted.pilot_draws, no_modes(1)) == is_missed
+        )
 
 
 @pytest.mark.parametrize("evidence", ["rows", "likelihood"])
@@ -78,7 +84,7 @@ def test_large_sets_excuse_a_tail_of_the_cloud_but_no_mode(gap, is_missed):
 def test_a_prediction_from_stored_sets_is_that_from_drawing_them_again(d, evidence, monkeypatch):
     design, lower, _ = oracles.rotated(d, 10 * d)
     model = linear(design, lower, lower + 1)
-    idata = fit(model, linear_cloud(design, lower), evidence=evidence, draws=1200)
+    idata = fit(model, linear_pilot(design, lower), evidence=evidence, draws=1200)
     with model:
         line = pm.Deterministic("line", np.random.default_rng(0).normal(size=(3, d)) @ model["x"])
         pm.Deterministic("bent", line[0] * line[1] + pm.math.sin(model["x"][0]))
@@ -88,10 +94,10 @@ def test_a_prediction_from_stored_sets_is_that_from_drawing_them_again(d, eviden
         return [ends(found, name, "predictive") for name in ("line", "bent")]
 
     with monkeypatch.context() as patch:
-        patch.setattr(predicting, "draw_sets", None)
+        patch.setattr(prediction, "draw_sets", None)
         carried = predicted()
     assert predicted(draws=1600)[1].size == 2 * 1600
-    monkeypatch.setattr(predicting, "can_carry", lambda *arguments: False)
+    monkeypatch.setattr(prediction, "can_carry", lambda *arguments: False)
     for ours, theirs in zip(carried, predicted(), strict=True):
         excess = (ours - theirs) * [-1, 1] / np.diff(theirs).mean((0, 1))
         # A facet that no search met is not stored, which errs outward.

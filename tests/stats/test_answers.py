@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import REFERENCES, linear, linear_cloud
+from cases import REFERENCES, linear, linear_pilot
 from scipy import stats
 from support import SIGMAS, ends, fit, prior_sets
 
@@ -116,7 +116,7 @@ def test_slanted_questions_in_six_dimensions_reach_the_true_corners():
     )
     with linear(design, lower, lower + 1) as model:
         pm.Deterministic("total", model["x"] @ weights)
-    idata = fit(model, linear_cloud(design, lower))
+    idata = fit(model, linear_pilot(design, lower))
     total = ends(idata, "total")
     width = rs.selection_expectation(
         fit(model, idata, var_names="x", extend_inferencedata=False), "x", [weights, -weights]

@@ -10,10 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import SIGMAS, assert_mean, cloud, ends, fit
+from support import SIGMAS, assert_mean, ends, fit, pilot_draws
 
 import pymc_randset as rs
-from pymc_randset import storage
+from pymc_randset.results import storage
 
 DRAWS = 1200
 LOADS = np.array([10.0, 20, 40])
@@ -136,7 +136,7 @@ def test_a_ball_about_a_precise_centre_reaches_its_radius_in_every_direction(d):
     with warnings.catch_warnings():
         # Each set is compared with its own radius, however few they are.
         warnings.filterwarnings("ignore", ".*chains are poor")
-        idata = fit(model, cloud(model, 1000), draws=100)
+        idata = fit(model, pilot_draws(model, 1000), draws=100)
         slanted = np.random.default_rng(0).standard_normal((4, d))
         slanted /= np.linalg.norm(slanted, axis=1, keepdims=True)
         true, wide = (

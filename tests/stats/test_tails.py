@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import linear_cloud, normal
+from cases import linear_pilot, normal
 from scipy import stats
 from support import SIGMAS, fit, prior_sets
 
 import pymc_randset as rs
-from pymc_randset import storage
+from pymc_randset.results import storage
 
 PRIOR = {"group": "prior"}
 
@@ -124,7 +124,7 @@ def test_selected_labels_give_the_same_slanted_answers():
     with pm.Model(coords={"g": list("abcd")}) as model:
         x = rs.RandomSetPrior("x", rs.Interval(-50, 50), dims="g")
         rs.IntervalCensored("y", normal(design @ x, 1), lower=lower, upper=lower + 1)
-    idata = fit(model, linear_cloud(design, lower), draws=800)
+    idata = fit(model, linear_pilot(design, lower), draws=800)
     weights = {"a": 1, "b": -2, "c": 0.5, "d": 3}
     for labels, groups in [
         ("dcba", None),

@@ -87,8 +87,8 @@ class Enclosure:
         with np.errstate(all="ignore"):
             values: list[Any] = [*self._fixed(*point), *varying]
             for function, reads in self._steps:
-                value, slopes = function(*[values[slot] for slot in reads])
-                values.append(Jet(value.unrounded(), slopes))
+                value, gradients = function(*[values[slot] for slot in reads])
+                values.append(Jet(value.unrounded(), gradients))
         size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
         return Enclosed([_as_jet(values[slot]) for slot in self._outputs], size)
 
@@ -112,12 +112,12 @@ def _as_jet(value: Jet | Array) -> Jet:
 
 def _each(function: Callable[[Array], Any], x: Jet) -> Jet:
     """Apply a linear function of the last axes, which never decreases."""
-    slopes = x.slopes and _full(x.slopes, x.value).map(function)
-    return Jet(x.value.map(function), slopes)
+    gradients = x.gradients and _full(x.gradients, x.value).map(function)
+    return Jet(x.value.map(function), gradients)
 
 
-def _full(slopes: Span, value: Span) -> Span:
-    return slopes.map(lambda end: np.broadcast_to(end, (len(end), *value.lower.shape)))
+def _full(gradients: Span, value: Span) -> Span:
+    return gradients.map(lambda end: np.broadcast_to(end, (len(end), *value.lower.shape)))
 
 
 def has_rule(node: Apply) -> bool:
@@ -205,8 +205,8 @@ def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
             return Span(end("lower"), end("upper"))
 
         value = run([x.value for x in data], 1).map(lambda end: end[0]).defined()
-        layers = [len(x.slopes.lower) for x in data if x.slopes]
-        return Jet(value, run([x.slopes or ZERO for x in data], layers[0]) if layers else None)
+        layers = [len(x.gradients.lower) for x in data if x.gradients]
+        return Jet(value, run([x.gradients or ZERO for x in data], layers[0]) if layers else None)
 
     return rule
 
@@ -250,5 +250,5 @@ def _times(matrix: Array, on_left: bool, other: Array) -> Array:
 
 
 def _is_finite(x: Jet) -> bool:
-    spans = [x.value] + ([x.slopes] if x.slopes else [])
+    spans = [x.value] + ([x.gradients] if x.gradients else [])
     return all(np.isfinite(span.upper - span.lower).all() for span in spans)

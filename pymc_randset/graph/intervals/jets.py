@@ -26,27 +26,27 @@ _ONE = Span.point(1.0)
 class Jet(NamedTuple):
     value: Span
     #: None if the value does not vary, or no slopes are wanted.
-    slopes: Span | None = None
+    gradients: Span | None = None
 
 
 def constant(value: Array | float) -> Jet:
     return Jet(Span.point(value))
 
 
-def _bent(slopes: Span, bend: Span) -> Span:
-    shape = np.broadcast_shapes(slopes.lower.shape, bend.lower.shape)
-    result = slopes.map(lambda end: np.broadcast_to(end, shape).copy())
-    result.lower[-1] += np.minimum(bend.lower, 0)
-    result.upper[-1] += np.maximum(bend.upper, 0)
+def _bent(gradients: Span, curvature: Span) -> Span:
+    shape = np.broadcast_shapes(gradients.lower.shape, curvature.lower.shape)
+    result = gradients.map(lambda end: np.broadcast_to(end, shape).copy())
+    result.lower[-1] += np.minimum(curvature.lower, 0)
+    result.upper[-1] += np.maximum(curvature.upper, 0)
     return result
 
 
 def _chained(x: Jet, value: Span, derivatives: Callable[[], tuple[Span, Span]]) -> Jet:
     """Return a function of `x`; its first and second derivative are found only if needed."""
-    if x.slopes is None:
+    if x.gradients is None:
         return Jet(value)
     first, second = derivatives()
-    return Jet(value, _bent(first * x.slopes, second))
+    return Jet(value, _bent(first * x.gradients, second))
 
 
 def _sum(*terms: Span | None) -> Span | None:
@@ -55,11 +55,11 @@ def _sum(*terms: Span | None) -> Span | None:
 
 
 def add(a: Jet, b: Jet) -> Jet:
-    return Jet(a.value + b.value, _sum(a.slopes, b.slopes))
+    return Jet(a.value + b.value, _sum(a.gradients, b.gradients))
 
 
 def negate(x: Jet) -> Jet:
-    return Jet(-x.value, x.slopes and -x.slopes)
+    return Jet(-x.value, x.gradients and -x.gradients)
 
 
 def subtract(a: Jet, b: Jet) -> Jet:
@@ -69,20 +69,20 @@ def subtract(a: Jet, b: Jet) -> Jet:
 def multiply(a: Jet, b: Jet) -> Jet:
     if a is b:
         return _fixed_power(a, 2.0)
-    slopes = _sum(a.slopes and a.slopes * b.value, b.slopes and b.slopes * a.value)
-    if slopes and a.slopes and b.slopes:
-        slopes = _bent(slopes, WHOLE)
-    return Jet(a.value * b.value, slopes)
+    gradients = _sum(a.gradients and a.gradients * b.value, b.gradients and b.gradients * a.value)
+    if gradients and a.gradients and b.gradients:
+        gradients = _bent(gradients, WHOLE)
+    return Jet(a.value * b.value, gradients)
 
 
 def divide(a: Jet, b: Jet) -> Jet:
-    if not (a.slopes and b.slopes):
+    if not (a.gradients and b.gradients):
         return multiply(a, _fixed_power(b, -1.0))
     # Dividing last is tighter than the product rule.
     inverse = power(b.value, -1.0)
     value = a.value * inverse
-    slopes = (a.slopes + -(value * b.slopes)) * inverse
-    return Jet(value, _bent(slopes.where(~_crosses_zero(b.value), WHOLE), WHOLE))
+    gradients = (a.gradients + -(value * b.gradients)) * inverse
+    return Jet(value, _bent(gradients.where(~_crosses_zero(b.value), WHOLE), WHOLE))
 
 
 def _crosses_zero(x: Span) -> Array:
@@ -105,7 +105,9 @@ def _power(base: Jet, exponent: Jet) -> Jet:
         return _fixed_power(base, exponent.value.lower)
     result = RULES["Exp"](multiply(exponent, RULES["Log"](base)))
     real = base.value.lower >= 0
-    return Jet(result.value.where(real, WHOLE), result.slopes and result.slopes.where(real, WHOLE))
+    return Jet(
+        result.value.where(real, WHOLE), result.gradients and result.gradients.where(real, WHOLE)
+    )
 
 
 @dataclass(frozen=True)
@@ -175,14 +177,14 @@ def _not(x: Jet) -> Jet:
 
 def maximum(a: Jet, b: Jet) -> Jet:
     value = Span(np.maximum(a.value.lower, b.value.lower), np.maximum(a.value.upper, b.value.upper))
-    either = a.slopes or b.slopes
+    either = a.gradients or b.gradients
     if either is None:
         return Jet(value)
-    first, second = a.slopes or ZERO, b.slopes or ZERO
+    first, second = a.gradients or ZERO, b.gradients or ZERO
     is_first = a.value.lower >= b.value.upper
     is_second = b.value.lower >= a.value.upper
-    slopes = first.where(is_first, second.where(is_second, first | second))
-    return Jet(value, _bent(slopes, ZERO.where(is_first | is_second, _RISE)))
+    gradients = first.where(is_first, second.where(is_second, first | second))
+    return Jet(value, _bent(gradients, ZERO.where(is_first | is_second, _RISE)))
 
 
 def minimum(a: Jet, b: Jet) -> Jet:
@@ -197,8 +199,8 @@ def _switch(condition: Jet, a: Jet, b: Jet) -> Jet:
     def chosen(first: Span, second: Span) -> Span:
         return first.where(always, second.where(never, first | second))
 
-    jump = truth.slopes and truth.slopes * (a.value + -b.value)
-    own = chosen(a.slopes or ZERO, b.slopes or ZERO) if a.slopes or b.slopes else None
+    jump = truth.gradients and truth.gradients * (a.value + -b.value)
+    own = chosen(a.gradients or ZERO, b.gradients or ZERO) if a.gradients or b.gradients else None
     return Jet(chosen(a.value, b.value), _sum(own, jump))
 
 
@@ -213,16 +215,16 @@ def _quotient(a: Jet, b: Jet) -> Jet:
 
 
 def _remainder(a: Jet, b: Jet) -> Jet:
-    value, slopes = subtract(a, multiply(b, _quotient(a, b)))
+    value, gradients = subtract(a, multiply(b, _quotient(a, b)))
     limits = b.value | ZERO
-    return Jet(value.map(lambda end: np.clip(end, limits.lower, limits.upper)), slopes)
+    return Jet(value.map(lambda end: np.clip(end, limits.lower, limits.upper)), gradients)
 
 
 def wrapped(x: Jet, limits: np.iinfo) -> Jet:
     """Return `x` as an integer that wraps around: beyond its limits it may have any value."""
     fits = (x.value.lower >= limits.min) & (x.value.upper <= limits.max)
     anything = Span(np.array(float(limits.min)), np.array(float(limits.max)))
-    return Jet(x.value.where(fits, anything), x.slopes and x.slopes.where(fits, WHOLE))
+    return Jet(x.value.where(fits, anything), x.gradients and x.gradients.where(fits, WHOLE))
 
 
 def _folded(function: Callable[[Jet, Jet], Jet]) -> Callable[..., Jet]:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial, special
 
-from pymc_randset.arrays import CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.jit import compiled
-from pymc_randset.samplers.runner import Runner
+from pymc_randset.execution.runner import Runner
+from pymc_randset.numerics.arrays import CHUNK, chunks
+from pymc_randset.numerics.jit import compiled
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
@@ -40,9 +40,9 @@ class Members:
 
 
 @dataclass
-class _Cloud:
+class _Candidates:
     problem: Problem
-    sides: Array
+    constraints: Array
     cumulative: Array
     #: Whether each focal set that is a union allows each point; its hull would allow too much.
     table: Array
@@ -57,7 +57,7 @@ class _Cloud:
 def sample(
     problem: Problem,
     points: Array,
-    sides: Array,
+    constraints: Array,
     draws: int,
     seed: np.random.SeedSequence,
     runner: Runner,
@@ -65,13 +65,16 @@ def sample(
     """Draw sets of distinct `points`, or None if none is allowed."""
     rng = np.random.default_rng(seed)
     log_chance = np.concatenate(
-        [problem.log_terms(sides[p]).sum(1) for p in chunks(len(sides), sides.shape[1])]
+        [
+            problem.log_terms(constraints[p]).sum(1)
+            for p in chunks(len(constraints), constraints.shape[1])
+        ]
     )
     log_chance += problem.log_precise(points)
     kept = rng.permutation(np.flatnonzero(log_chance > log_chance.max() - _NEGLIGIBLE))
     if not len(kept):
         return None
-    sides, total = sides[kept], special.logsumexp(log_chance[kept])
+    constraints, total = constraints[kept], special.logsumexp(log_chance[kept])
     tables, unions = [np.empty((0, len(kept)), bool)], []
     for block in problem.blocks:
         if isinstance(block.law, FocalLaw) and block.law.has_unions:
@@ -81,17 +84,17 @@ def sample(
             )
             for source, high, low in zip(
                 np.arange(problem.size)[block.sources],
-                sides[:, block.high].T,
-                sides[:, block.low].T,
+                constraints[:, block.high].T,
+                constraints[:, block.low].T,
                 strict=True,
             ):
                 unions.append((source, sum(map(len, tables)), block.law.owner))
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
     order = spatial.KDTree(points[kept] / problem.scale, leafsize=1).indices
-    cloud = _Cloud(
+    pilot = _Candidates(
         problem,
-        sides,
+        constraints,
         np.cumsum(np.exp(log_chance[kept] - total)),
         np.concatenate(tables),
         unions,
@@ -105,41 +108,43 @@ def sample(
         )
     ]
     runner.begin("Drawing sets", len(tasks))
-    runs, trials = zip(*runner.map(_block, runner.share(cloud), tasks), strict=True)
+    runs, trials = zip(*runner.map(_block, runner.share(pilot), tasks), strict=True)
     agreement = min(total + np.log(draws / sum(trials)), 0.0)
     run_set, run_start, run_stop = np.concatenate(runs, axis=1)
     return Members(kept[order], order, run_set, run_start, run_stop, agreement)
 
 
-def _block(cloud: _Cloud, task: tuple[slice, np.random.SeedSequence]) -> tuple[Array, int]:
+def _block(pilot: _Candidates, task: tuple[slice, np.random.SeedSequence]) -> tuple[Array, int]:
     sets, rng = task[0], np.random.default_rng(task[1])
-    members = np.zeros((sets.stop - sets.start, len(cloud.sides)), bool)
+    members = np.zeros((sets.stop - sets.start, len(pilot.constraints)), bool)
     done = trials = 0
     while done < len(members):
         needed = (len(members) - done) * (trials + 1) // (done + 1) + _SPARE_TRIALS
-        size = max(1, min(needed, CHUNK // cloud.sides.shape[1]))
+        size = max(1, min(needed, CHUNK // pilot.constraints.shape[1]))
         anchors = np.minimum(
-            np.searchsorted(cloud.cumulative, rng.random(size)), len(cloud.sides) - 1
+            np.searchsorted(pilot.cumulative, rng.random(size)), len(pilot.constraints) - 1
         )
-        drawn = cloud.problem.draw(anchors, cloud.sides[anchors], rng)
+        drawn = pilot.problem.draw(anchors, pilot.constraints[anchors], rng)
         # The table judges a union whole, so the ends of the one part drawn must not.
-        drawn.levels[:, cloud.tabled] = -np.inf
-        entries = np.empty((size, len(cloud.unions)), np.int64)
-        for column, (source, first, owner) in enumerate(cloud.unions):
+        drawn.thresholds[:, pilot.tabled] = -np.inf
+        entries = np.empty((size, len(pilot.unions)), np.int64)
+        for column, (source, first, owner) in enumerate(pilot.unions):
             entries[:, column] = first + owner[drawn.parts[:, source]]
         kept = np.full(len(members) - done, -1)
-        _scan_cloud(cloud.sides, drawn.levels, cloud.table, entries, anchors, members[done:], kept)
+        _scan_points(
+            pilot.constraints, drawn.thresholds, pilot.table, entries, anchors, members[done:], kept
+        )
         done += int((kept >= 0).sum())
         trials += size if done < len(members) else int(kept[-1]) + 1
-    members = members[:, cloud.order]
+    members = members[:, pilot.order]
     which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
     return np.stack([which[::2] + sets.start, edges[::2], edges[1::2]]), trials
 
 
 @compiled
-def _scan_cloud(
-    sides: Array,
-    levels: Array,
+def _scan_points(
+    constraints: Array,
+    thresholds: Array,
     table: Array,
     entries: Array,
     anchors: Array,
@@ -154,12 +159,12 @@ def _scan_cloud(
     row = 0
     for trial in range(len(anchors)):
         first, suspect = True, 0
-        for point in range(len(sides)):
+        for point in range(len(constraints)):
             # The constraint that refused the last point is the likeliest to refuse this one.
-            allowed = sides[point, suspect] >= levels[trial, suspect]
+            allowed = constraints[point, suspect] >= thresholds[trial, suspect]
             if allowed:
-                for side in range(sides.shape[1]):
-                    if not sides[point, side] >= levels[trial, side]:
+                for side in range(constraints.shape[1]):
+                    if not constraints[point, side] >= thresholds[trial, side]:
                         allowed, suspect = False, side
                         break
                 for entry in range(entries.shape[1]):

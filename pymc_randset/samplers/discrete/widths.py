@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks, row_keys
 from pymc_randset.common import TINY, Array
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks, row_keys
 
 #: The missing width is extrapolated from the cloud split into this many parts.
 QUARTERS = 4

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_randset.common import TINY, Array
-from pymc_randset.geometry.rounds import contour
-from pymc_randset.geometry.rounds.contour import Contours
-from pymc_randset.geometry.rounds.shells import outline
-from pymc_randset.samplers.likelihood.summits import Landscape, Particles, Summits
+from pymc_randset.geometry.level_sets import boundary
+from pymc_randset.geometry.level_sets.boundary import LevelSets
+from pymc_randset.geometry.level_sets.ellipsoids import outline
+from pymc_randset.samplers.likelihood.profile import LocalMaxima, Particles, ProfileLikelihood
 from pymc_randset.samplers.shortfall import Shortfalls
 
 #: Each set is climbed again from this many points of each kind: the cloud's, their mirror images,
@@ -38,16 +38,16 @@ class Audit(Shortfalls):
 
 
 class Pieces(NamedTuple):
-    contours: Contours
+    level_sets: LevelSets
     owner: Array
 
 
-def pieces_of(landscape: Landscape, summits: Summits, level: Array) -> Pieces:
+def pieces_of(profile: ProfileLikelihood, maxima: LocalMaxima, level: Array) -> Pieces:
     """Return one piece for each peak that reaches its set's level. They may overlap."""
-    kept = summits.hills.height > level[summits.owner]
-    hills, owner = summits.hills[kept], summits.owner[kept]
-    hills.precision = landscape.surface.curvatures(hills)
-    return Pieces(Contours(landscape.surface, hills, level[owner]), owner)
+    kept = maxima.iterates.height > level[maxima.owner]
+    iterates, owner = maxima.iterates[kept], maxima.owner[kept]
+    iterates.precision = profile.likelihood.curvatures(iterates)
+    return Pieces(LevelSets(profile.likelihood, iterates, level[owner]), owner)
 
 
 class _Found(NamedTuple):
@@ -60,39 +60,39 @@ class _Found(NamedTuple):
 
 
 def _twice(
-    landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
+    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
 ) -> _Found:
     particles, again = particles.copy(), particles.copy()
-    summits = landscape.summits(particles, warm=True)
+    maxima = profile.maximise(particles, warm=True)
     level = particles.height - depth
-    own = pieces_of(landscape, summits, level)
-    starts = _starts(landscape, again, rng)
-    other = pieces_of(landscape, landscape.summits(again, warm=False, starts=starts), level)
+    own = pieces_of(profile, maxima, level)
+    starts = _starts(profile, again, rng)
+    other = pieces_of(profile, profile.maximise(again, warm=False, starts=starts), level)
     return _Found(own, other, particles.height)
 
 
-def strays(
-    landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
+def missed_members(
+    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
 ) -> Array:
     """Return the peaks that the sets' own climbs miss, the highest first."""
-    (reported, own), (contours, owner), top = _twice(landscape, particles, depth, rng)
-    x, ends = contours.peaks.x, contour.along_axes(reported).x
+    (reported, own), (level_sets, owner), top = _twice(profile, particles, depth, rng)
+    x, ends = level_sets.maxima.x, boundary.along_axes(reported).x
     lower, upper = ends.min(1), ends.max(1)
     allowance = _STRAY * (upper - lower)
     inside = (x[:, None] >= lower - allowance) & (x[:, None] <= upper + allowance)
     known = (inside.all(-1) & (owner[:, None] == own)).any(1)
-    higher = contours.peaks.height - top[owner]
+    higher = level_sets.maxima.height - top[owner]
     at = np.flatnonzero(~known | (higher > _HIGHER))
     return x[at[np.argsort(-higher[at], kind="stable")]]
 
 
 def audit(
-    landscape: Landscape, particles: Particles, depth: Array, rng: np.random.Generator
+    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
 ) -> Audit:
-    problem, d, count = landscape.problem, landscape.problem.d, len(particles)
-    (first, own), (contours, owner), top = _twice(landscape, particles, depth, rng)
+    problem, d, count = profile.problem, profile.problem.d, len(particles)
+    (first, own), (level_sets, owner), top = _twice(profile, particles, depth, rng)
     regions = outline(first, np.empty((len(own), 0))).regions
-    lines = problem.frame.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
+    lines = problem.gaussian.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
     lines = np.vstack([np.eye(d), lines])
     fan = np.vstack([lines, -lines])
 
@@ -104,20 +104,20 @@ def audit(
 
     every = np.arange(len(regions))
     reported = least(regions.lowest(every, fan * regions.unit(every)[:, None]), own)
-    x = contour.lowest(contours, np.broadcast_to(fan, (len(owner), *fan.shape))).x
+    x = boundary.lowest(level_sets, np.broadcast_to(fan, (len(owner), *fan.shape))).x
     for k in (len(lines) - 1, len(fan) - 1) if 1 < d <= _FEW_DIMENSIONS else ():
-        x[:, k] = contour.polished(contours, np.tile(fan[k], (len(x), 1)), x[:, k], _COARSE).x
+        x[:, k] = boundary.polished(level_sets, np.tile(fan[k], (len(x), 1)), x[:, k], _COARSE).x
     beyond = np.nan_to_num(reported - least(x, owner), neginf=0)
     highest = top.copy()
-    np.maximum.at(highest, owner, contours.peaks.height)
+    np.maximum.at(highest, owner, level_sets.maxima.height)
     shortfalls, slacks = (np.maximum(v, 0).sum(1) for v in (beyond, -beyond))
     return Audit(-reported.sum(1), shortfalls, slacks, highest - top)
 
 
-def _starts(landscape: Landscape, particles: Particles, rng: np.random.Generator) -> Array:
-    d, count, cloud = landscape.problem.d, len(particles), landscape.cloud
+def _starts(profile: ProfileLikelihood, particles: Particles, rng: np.random.Generator) -> Array:
+    d, count, pilot = profile.problem.d, len(particles), profile.pilot
     plain, mirrored, scattered = _STARTS
-    x = cloud[rng.integers(len(cloud), size=(count, plain + mirrored)), :d]
+    x = pilot[rng.integers(len(pilot), size=(count, plain + mirrored)), :d]
     x[:, plain:] *= rng.choice([-1, 1], (count, mirrored, d))
-    lower, upper = (ends[:, None] for ends in landscape.problem.box(particles.levels))
+    lower, upper = (ends[:, None] for ends in profile.problem.box(particles.thresholds))
     return np.hstack([x, lower + rng.random((count, scattered, d)) * (upper - lower)])

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.rounds.climb import climb, finish
-from pymc_randset.geometry.rounds.surface import Hills, Surface
-from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood
+from pymc_randset.geometry.level_sets.maximise import finish, maximise
+from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
 
 #: A pole gains this many logs between each two of these shares of the way from a cloud point, and
 #: the second time at least this share of the first. A kink gains a hundredth as much, and a step
@@ -21,17 +21,17 @@ _SQUEEZES = 18
 _FALLEN = 10.0
 
 
-def find_pole(landscape: Landscape, particles: Particles) -> Array | None:
+def find_pole(profile: ProfileLikelihood, particles: Particles) -> Array | None:
     """Return such a point, if a climb leads to one. The particles stand at their cloud points."""
-    surface, start = landscape.surface, particles.z[:, : landscape.problem.d].copy()
-    hills, owner, _ = landscape.summits(particles.copy(), warm=False)
-    finish(surface, hills, _FINEST)
-    way = surface.within(hills, start[owner]) - hills.x
-    heights = surface.at(hills.held, hills.x[:, None] + _SHARES[:, None] * way[:, None])
+    likelihood, start = profile.likelihood, particles.z[:, : profile.problem.d].copy()
+    iterates, owner, _ = profile.maximise(particles.copy(), warm=False)
+    finish(likelihood, iterates, _FINEST)
+    way = likelihood.within(iterates, start[owner]) - iterates.x
+    heights = likelihood.at(iterates.held, iterates.x[:, None] + _SHARES[:, None] * way[:, None])
     if not (rising := _rises(heights)).any():
-        hills, heights = _squeezed(surface, hills[:1])
+        iterates, heights = _squeezed(likelihood, iterates[:1])
         rising = _rises(heights[:, -len(_SHARES) :])
-    return np.hstack([hills.x, hills.held])[rising.argmax()] if rising.any() else None
+    return np.hstack([iterates.x, iterates.held])[rising.argmax()] if rising.any() else None
 
 
 def _rises(heights: Array) -> Array:
@@ -40,24 +40,24 @@ def _rises(heights: Array) -> Array:
     return steady & np.isfinite(heights).all(1)
 
 
-def _squeezed(surface: Surface, hills: Hills) -> tuple[Hills, Array]:
+def _squeezed(likelihood: LogLikelihood, iterates: Iterates) -> tuple[Iterates, Array]:
     """Take each coordinate that may be a scale toward 0, while the others keep to their best.
 
     That finds a mixture's component collapsing on one reading, where no plain climb leads.
     """
-    at, axis = np.nonzero((hills.lower == 0) & (hills.x > 0))
-    hills, heights = hills[at], np.full((len(at), _SQUEEZES), -np.inf)
-    floor = hills.height - _FALLEN * surface.size
+    at, axis = np.nonzero((iterates.lower == 0) & (iterates.x > 0))
+    iterates, heights = iterates[at], np.full((len(at), _SQUEEZES), -np.inf)
+    floor = iterates.height - _FALLEN * likelihood.size
     live = np.arange(len(at))
     for turn in range(_SQUEEZES):
-        own, place = hills[live], (np.arange(len(live)), axis[live])
+        own, place = iterates[live], (np.arange(len(live)), axis[live])
         own.x[place] /= _SQUEEZE
         own.lower[place] = own.upper[place] = own.x[place]
         own.precision *= _SQUEEZE**2
-        own.height = surface.at(own.held, own.x)
-        climb(surface, own)
-        hills[live], heights[live, turn] = own, own.height
+        own.height = likelihood.at(own.held, own.x)
+        maximise(likelihood, own)
+        iterates[live], heights[live, turn] = own, own.height
         # Once a path is level, the coordinate no longer matters.
         moves = np.abs(own.height - heights[live, turn - 1]) > _GAIN
         live = live[(own.height > floor[live]) & moves]
-    return hills, heights
+    return iterates, heights

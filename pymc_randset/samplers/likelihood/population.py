@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_randset import mixing
-from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
+from pymc_randset.numerics import mixing
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood import tasks
-from pymc_randset.samplers.likelihood.moves import Refocus, Shift, varied_sources
-from pymc_randset.samplers.likelihood.summits import Landscape, Particles
-from pymc_randset.samplers.particles import HEIGHT_ERROR, drifts, pareto_k, resample
-from pymc_randset.sources.frame import Frame
+from pymc_randset.samplers.likelihood.moves import FocalSetRedraw, Shift, varied_sources
+from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
+from pymc_randset.samplers.particles import LOG_DENSITY_ERROR, drifts, pareto_k, resample
 
 #: A task has about this many particles. Fewer than that in all make two tasks.
 _TASK = 1000
@@ -41,17 +41,15 @@ class Crew:
     """Runs work on blocks of particles."""
 
     job: Job
-    landscape: Landscape
+    profile: ProfileLikelihood
     chains: int
 
     def __post_init__(self) -> None:
         self.slow = self.job.fit.opaque or self.job.variables.opaque
-        self._shared = self.job.runner.share(
-            tasks.Shared(self.landscape, self.job.variables.outputs)
-        )
+        self._shared = self.job.runner.share(tasks.Shared(self.profile, self.job.variables.outputs))
 
-    def with_branches(self, branches: Array) -> "Crew":
-        return replace(self, landscape=replace(self.landscape, branches=branches))
+    def with_starts(self, extra_starts: Array) -> "Crew":
+        return replace(self, profile=replace(self.profile, extra_starts=extra_starts))
 
     def map(
         self,
@@ -82,19 +80,19 @@ class Population(NamedTuple):
     drifting: bool
 
 
-def is_fixed(landscape: Landscape) -> bool:
+def is_fixed(profile: ProfileLikelihood) -> bool:
     """Whether all particles are the same: there is one focal set, and nothing is precise."""
-    return landscape.cloud.shape[1] == landscape.problem.d and not varied_sources(landscape.problem)
+    return profile.pilot.shape[1] == profile.problem.d and not varied_sources(profile.problem)
 
 
 def populate(crew: Crew, count: int) -> Population | None:
     """Return particles in the cloud's order, or None if the likelihood rules them all out."""
-    landscape, rng = crew.landscape, crew.job.rng("particles")
-    problem, cloud = landscape.problem, landscape.cloud
-    particles = landscape.particles(cloud[np.arange(count) * len(cloud) // count], rng)
-    if is_fixed(landscape):
+    profile, rng = crew.profile, crew.job.rng("particles")
+    problem, pilot = profile.problem, profile.pilot
+    particles = profile.particles(pilot[np.arange(count) * len(pilot) // count], rng)
+    if is_fixed(profile):
         top = particles[[0]]
-        landscape.summits(top, warm=False)
+        profile.maximise(top, warm=False)
         found = Population(top[np.zeros(count, int)], count, 0.0, 0, False)
         return found if top.height[0] > -np.inf else None
     blocks = crew.map(tasks.weighed, "weights", particles)
@@ -106,34 +104,38 @@ def populate(crew: Crew, count: int) -> Population | None:
     k, steps = pareto_k(weights), 0
 
     def is_poor() -> bool:
-        table = _traits(landscape, particles).reshape(crew.chains, count // crew.chains, -1)
-        return bool(mixing.ess(table, HEIGHT_ERROR).min() < _TARGET_ESS * count)
+        table = _traits(profile, particles).reshape(crew.chains, count // crew.chains, -1)
+        return bool(mixing.ess(table, LOG_DENSITY_ERROR).min() < _TARGET_ESS * count)
 
     # The first round is made however good the weights seem: it is the test of the cloud.
     for length in _ROUNDS[: _SLOW_ROUNDS if crew.slow else None]:
-        moves: list = [Refocus()] * bool(varied_sources(problem))
-        if cloud.shape[1] > problem.d:
+        moves: list = [FocalSetRedraw()] * bool(varied_sources(problem))
+        if pilot.shape[1] > problem.d:
             moves.append(
-                Shift(Frame.fit(particles.z[:, problem.d :], problem.frame.sd[problem.d :]))
+                Shift(
+                    GaussianApproximation.fit(
+                        particles.z[:, problem.d :], problem.gaussian.sd[problem.d :]
+                    )
+                )
             )
-        before, steps = _traits(landscape, particles), steps + length
+        before, steps = _traits(profile, particles), steps + length
         particles = Particles.join(
             crew.map(tasks.moved, f"moves {steps}", particles, moves=(*moves,) * length)
         )
-        drifting = drifts(before, _traits(landscape, particles), crew.chains)
+        drifting = drifts(before, _traits(profile, particles), crew.chains)
         if not (drifting or is_poor()):
             break
     return Population(particles, float(1 / (weights**2).sum()), k, steps, drifting)
 
 
-def _traits(landscape: Landscape, particles: Particles) -> Array:
+def _traits(profile: ProfileLikelihood, particles: Particles) -> Array:
     """Return what tells particles apart, in units of the cloud: the top, θ and the focal sets."""
-    problem = landscape.problem
-    held = particles.z[:, problem.d :] / problem.frame.sd[problem.d :]
-    lower, upper = (ends / problem.scale for ends in problem.box(particles.levels))
+    problem = profile.problem
+    held = particles.z[:, problem.d :] / problem.gaussian.sd[problem.d :]
+    lower, upper = (ends / problem.scale for ends in problem.box(particles.thresholds))
     # Of a union they give any one part, which changes with no change of the set.
     for block, at in varied_sources(problem):
         if getattr(block.law, "has_unions", False):
             lower[:, at] = upper[:, at] = block.law.owner[particles.parts[:, at]]
-    middle = np.arcsinh((lower + upper) / 2 - problem.frame.mean[: problem.d] / problem.scale)
+    middle = np.arcsinh((lower + upper) / 2 - problem.gaussian.mean[: problem.d] / problem.scale)
     return np.column_stack([particles.height, held, middle, np.log(upper - lower + _NARROWEST)])

@@ -9,19 +9,19 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.rounds.surface import Hills, root
-from pymc_randset.samplers.likelihood.summits import Landscape, Particles
+from pymc_randset.geometry.level_sets.likelihood import Iterates, root
+from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
 from pymc_randset.sources.laws import NORMAL
 
 #: The points around each peak. A quadratic needs one; these keep the weights even beyond it.
 _POINTS = 8
 
 
-def weigh(landscape: Landscape, particles: Particles, rng: np.random.Generator) -> Array:
+def weigh(profile: ProfileLikelihood, particles: Particles, rng: np.random.Generator) -> Array:
     """Return the log-weights of particles at their cloud points, and move them to their tops."""
-    surface, d = landscape.surface, landscape.problem.d
+    likelihood, d = profile.likelihood, profile.problem.d
     start = particles.z[:, :d].copy()
-    hills, owner, box = landscape.summits(particles, warm=False)
+    iterates, owner, box = profile.maximise(particles, warm=False)
     own = start[owner]
     # Each peak takes the part of its box that is nearest to it.
     first = np.searchsorted(box, box)
@@ -31,43 +31,45 @@ def weigh(landscape: Landscape, particles: Particles, rng: np.random.Generator) 
         best, nearest = np.full(x.shape[:2], np.inf), np.zeros(x.shape[:2], int)
         for k in range(count.max(initial=0)):
             other = first + np.minimum(k, count - 1)
-            distance = (((x - hills.x[other, None]) / landscape.problem.scale) ** 2).sum(-1)
+            distance = (((x - iterates.x[other, None]) / profile.problem.scale) ** 2).sum(-1)
             nearest = np.where(distance < best, other[:, None], nearest)
             best = np.minimum(best, distance)
         return nearest == np.arange(len(x))[:, None]
 
-    in_box = ((hills.lower <= own) & (own <= hills.upper)).all(1)
+    in_box = ((iterates.lower <= own) & (own <= iterates.upper)).all(1)
     holds = in_box & is_nearest(own[:, None])[:, 0]
-    x, log_density = _cut_normal(hills, own, holds, rng)
+    x, log_density = _cut_normal(iterates, own, holds, rng)
     # The cloud cannot visit a part of fewer dimensions than the one that it is in.
-    dimensions = (hills.upper > hills.lower).sum(1)
+    dimensions = (iterates.upper > iterates.lower).sum(1)
     visited = np.full(len(particles), -1)
     visited[owner[holds]] = dimensions[holds]
-    counts = is_nearest(x) & surface.order.holds(x) & (dimensions == visited[owner])[:, None]
+    counts = is_nearest(x) & likelihood.order.holds(x) & (dimensions == visited[owner])[:, None]
     ratios = np.full(counts.shape, -np.inf)
     at = np.nonzero(counts)
-    ratios[at] = surface.at(hills.held[at[0]], x[at]) - log_density[at]
+    ratios[at] = likelihood.at(iterates.held[at[0]], x[at]) - log_density[at]
     total = np.full(len(particles), -np.inf)
     np.logaddexp.at(total, owner, special.logsumexp(np.nan_to_num(ratios, nan=-np.inf), axis=1))
     return np.where(np.isfinite(total), particles.height - total, -np.inf)
 
 
 def _cut_normal(
-    hills: Hills, own: Array, holds: Array, rng: np.random.Generator
+    iterates: Iterates, own: Array, holds: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return points around each peak and their log-density; where `holds`, the first is `own`.
 
     The peak's normal is cut to the box one coordinate at a time (Geweke 1991).
     """
-    free = hills.upper > hills.lower
-    roots = root(hills.metric, free)
-    centre = hills.x + (hills.shape @ hills.slope[..., None])[..., 0]
+    free = iterates.upper > iterates.lower
+    roots = root(iterates.metric, free)
+    centre = iterates.x + (iterates.shape @ iterates.gradient[..., None])[..., 0]
     x = np.repeat(centre[:, None], _POINTS, axis=1)
     log_density = np.zeros(x.shape[:2])
     for k in range(x.shape[-1]):
         at = np.flatnonzero(free[:, k])
         mean, deviation = x[at, :, k], roots[at, k, k, None]
-        low, high = ((end[at, k, None] - mean) / deviation for end in (hills.lower, hills.upper))
+        low, high = (
+            (end[at, k, None] - mean) / deviation for end in (iterates.lower, iterates.upper)
+        )
         scores = NORMAL.draw(low, high, rng)[0]
         given = (own[at, k] - mean[:, 0]) / deviation[:, 0]
         scores[:, 0] = np.where(holds[at], given, scores[:, 0])
@@ -75,4 +77,4 @@ def _cut_normal(
         log_density[at] += stats.norm.logpdf(scores) - np.log(deviation)
         log_density[at] -= NORMAL.log_meets(low, high)
     x[holds, 0] = own[holds]
-    return np.clip(x, hills.lower[:, None], hills.upper[:, None]), log_density
+    return np.clip(x, iterates.lower[:, None], iterates.upper[:, None]), log_density

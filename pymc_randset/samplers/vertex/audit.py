@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_randset.arrays import LARGE_CHUNK, chunks
 from pymc_randset.common import Array
-from pymc_randset.geometry.descent import reanchor
+from pymc_randset.geometry.descent import find_members
+from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.samplers.shortfall import Shortfalls
 from pymc_randset.sources.problem import Problem, Sets
 
@@ -33,7 +33,7 @@ _STRAY = 0.02
 @dataclass
 class Audit(Shortfalls):
     #: The members that lie well beyond the reported ends.
-    strays: Array
+    missed_members: Array
     #: For each piece, the volume of its box and the hits among `PROBES` points of the box.
     volumes: Array
     hits: Array
@@ -55,7 +55,7 @@ def audit(
     pieces: Sets,
     owner: Array,
     bounds: Array,
-    cloud: Array,
+    pilot: Array,
     modes: Array,
     rng: np.random.Generator,
     most: int = _TRIALS,
@@ -65,39 +65,39 @@ def audit(
     starts = np.searchsorted(owner, np.arange(count))
     lower = np.minimum.reduceat(bounds[:, :d, 0], starts)
     upper = np.maximum.reduceat(bounds[:, :d, 1], starts)
-    has_precise = cloud.shape[1] > d
+    has_precise = pilot.shape[1] > d
     most = min(most, _TRIALS_WITH_PRECISE) if has_precise else most
     tries = min(max(LARGE_CHUNK // problem.size, _FEWEST_TRIALS), most)
-    trial = cloud[rng.integers(len(cloud), size=tries), :d]
+    trial = pilot[rng.integers(len(pilot), size=tries), :d]
     if has_precise:
         inside = _holds(problem, sets, np.broadcast_to(trial, (count, *trial.shape)))
     else:
-        sides = problem.sides(trial)
-        inside = np.array([(sides >= levels).all(1) for levels in sets.levels])
+        constraints = problem.constraints(trial)
+        inside = np.array([(constraints >= thresholds).all(1) for thresholds in sets.thresholds])
     which, place = np.nonzero(inside)
     members = trial[place]
     for start in () if problem.affine else np.concatenate([modes[:, :d], trial[:1]]):
         for part in chunks(count, problem.size * d, LARGE_CHUNK):
-            found, member = reanchor(problem, sets[part], start)
+            found, member = find_members(problem, sets[part], start)
             which = np.append(which, np.arange(count)[part][member])
             members = np.concatenate([members, found.z[member, :d]])
     allowance = problem.scale * (_ALLOWANCE_EXACT if problem.exact else _ALLOWANCE)
     beyond = np.maximum(np.maximum(lower[which] - members, members - upper[which]) - allowance, 0)
     shortfalls = np.zeros((count, d))
     np.maximum.at(shortfalls, which, beyond)
-    strays = members[(beyond > _STRAY * (upper - lower)[which]).any(1)]
+    missed_members = members[(beyond > _STRAY * (upper - lower)[which]).any(1)]
     boxes = bounds[:, None, :d]
     probes = boxes[..., 0] + rng.random((len(pieces), PROBES, d)) * np.diff(boxes)[..., 0]
     hits = np.zeros(len(pieces)) if problem.exact else _holds(problem, pieces, probes).sum(1)
-    return Audit(upper - lower, shortfalls, strays, box_volumes(problem, bounds), hits)
+    return Audit(upper - lower, shortfalls, missed_members, box_volumes(problem, bounds), hits)
 
 
 def _holds(problem: Problem, sets: Sets, x: Array) -> Array:
     """Return whether each set holds its own points, (sets, points, d)."""
     every, inside = np.arange(len(sets)), np.ones(x.shape[:2], bool)
     if problem.size > 2 * _NEAREST and not problem.is_cheaper_whole(_NEAREST):
-        near = np.argpartition(sets.sides - sets.levels, _NEAREST, axis=1)[:, :_NEAREST]
-        inside = problem.holds(sets.z, sets.levels[every[:, None], near], every, x, near)
+        near = np.argpartition(sets.constraints - sets.thresholds, _NEAREST, axis=1)[:, :_NEAREST]
+        inside = problem.holds(sets.z, sets.thresholds[every[:, None], near], every, x, near)
     at = np.nonzero(inside)
-    inside[at] = problem.holds(sets.z, sets.levels, at[0], x[at][:, None])[:, 0]
+    inside[at] = problem.holds(sets.z, sets.thresholds, at[0], x[at][:, None])[:, 0]
     return inside

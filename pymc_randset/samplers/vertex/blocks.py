@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
+from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.target import Outputs
-from pymc_randset.samplers.report import Report, describe
-from pymc_randset.samplers.runner import Runner
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.samplers.reporting.report import Report, describe
 from pymc_randset.samplers.vertex import chain
 from pymc_randset.samplers.vertex.audit import Audit, audit, audited_count
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
@@ -59,9 +59,9 @@ class Shared:
 
     problem: Problem
     outputs: Outputs
-    cloud: Array
+    pilot: Array
     #: Where to look for other pieces of every set, and of audited sets only.
-    branches: Array
+    extra_starts: Array
     modes: Array
 
 
@@ -105,8 +105,8 @@ class Kept:
     def run(self, shared: Shared) -> Reported:
         problem = shared.problem
         parts, owner = self.sets, np.arange(len(self.sets))
-        if len(shared.branches) or pieces.unions(problem):
-            parts, owner = pieces.find(problem, self.sets, shared.branches)
+        if len(shared.extra_starts) or pieces.unions(problem):
+            parts, owner = pieces.find(problem, self.sets, shared.extra_starts)
         for_report, for_audit = map(np.random.default_rng, self.entropy)
         report = describe(problem, shared.outputs, parts, owner, for_report)
         report.owner = self.numbers[owner]
@@ -115,7 +115,7 @@ class Kept:
         first = len(self.sets) - self.audited
         last = owner >= first
         found = parts[last], owner[last] - first, report.bounds[last]
-        checked = audit(problem, self.sets[first:], *found, shared.cloud, shared.modes, for_audit)
+        checked = audit(problem, self.sets[first:], *found, shared.pilot, shared.modes, for_audit)
         return Reported(report, [checked])
 
 
@@ -153,7 +153,7 @@ class _Segment:
         visited = []
         for _ in range(self.length):
             for _ in range(self.thin):
-                chain.step(shared.problem, sets, shared.branches, self.tuning, rng, tally)
+                chain.step(shared.problem, sets, shared.extra_starts, self.tuning, rng, tally)
             visited += [] if self.numbers is None else [sets.copy()]
         if self.numbers is None:
             return _Advanced(block, tally, None)

@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
-from pymc_randset.geometry.descent import lowest, reanchor
-from pymc_randset.geometry.linear import Found, Nearby, with_enough_rows
+from pymc_randset.geometry.descent import find_members, lowest
+from pymc_randset.geometry.linear import Found, Linearised, with_enough_rows
 from pymc_randset.samplers.vertex import corner
 from pymc_randset.samplers.vertex.moves.metropolis import Move
 from pymc_randset.samplers.vertex.moves.redraw import Redraw
@@ -27,8 +27,8 @@ _PATIENCE = 16
 def find_corners(problem: Problem, sets: Sets, directions: Array) -> Found:
     """Return each set's lowest point along its direction; the basis is -1 if that is no corner."""
 
-    def search(near: Nearby) -> tuple[Found, Array]:
-        found = lowest(problem, near, problem.frame.directions(directions), _PATIENCE)
+    def search(near: Linearised) -> tuple[Found, Array]:
+        found = lowest(problem, near, problem.gaussian.directions(directions), _PATIENCE)
         return found, found.x[:, None]
 
     found = with_enough_rows(problem, sets, search)
@@ -90,27 +90,27 @@ def corner_step(
 def step(
     problem: Problem,
     sets: Sets,
-    branches: Array,
+    extra_starts: Array,
     tuning: Tuning,
     rng: np.random.Generator,
     tally: Tally,
 ) -> None:
-    """Advance every chain once, in place. Other pieces of its set are sought from `branches`."""
+    """Advance every chain once, in place. Other pieces of its set are sought from `extra_starts`."""
     kernels: list[Callable[[Sets], Any]] = [partial(Redraw(), problem, rng=rng)] * tuning.redraws
     if tuning.has_corners:
         moves = tuning.moves(rng)
         kernels.insert(0, partial(corner_step, problem, moves=moves, rng=rng, tally=tally))
-    if not (len(branches) or pieces.unions(problem)):
+    if not (len(extra_starts) or pieces.unions(problem)):
         for kernel in kernels:
             kernel(sets)
         return
     # A kernel that works from one piece visits a set in proportion to its number of pieces, so
     # its result is accepted with the old number over the new.
-    current, before = one_piece(problem, sets, branches, rng)
+    current, before = one_piece(problem, sets, extra_starts, rng)
     for kernel in kernels:
         proposal = current.copy()
         kernel(proposal)
-        proposal, after = one_piece(problem, proposal, branches, rng)
+        proposal, after = one_piece(problem, proposal, extra_starts, rng)
         keep = rng.random(len(sets)) * after < before
         current[keep] = proposal[keep]
         before[keep] = after[keep]
@@ -118,26 +118,26 @@ def step(
 
 
 def one_piece(
-    problem: Problem, sets: Sets, branches: Array, rng: np.random.Generator
+    problem: Problem, sets: Sets, extra_starts: Array, rng: np.random.Generator
 ) -> tuple[Sets, Array]:
     """Return one piece of each set, at random, and how many it has."""
-    found, owner = pieces.find(problem, sets, branches)
+    found, owner = pieces.find(problem, sets, extra_starts)
     counts = np.bincount(owner)
     return found[np.cumsum(counts) - counts + rng.integers(counts)], counts
 
 
 def initial_sets(
-    problem: Problem, cloud: Array, count: int, rng: np.random.Generator
+    problem: Problem, pilot: Array, count: int, rng: np.random.Generator
 ) -> Sets | None:
     """Start chains at cloud points, or as near as the sources allow; None if no set is found."""
     batches: list[Sets] = []
     for _ in range(_STARTS):
-        z = problem.nearest_allowed(cloud[rng.integers(len(cloud), size=count)], rng)
-        sets = problem.draw(z, problem.sides(z), rng)
-        member = problem.log_terms(sets.sides).sum(1) > -np.inf
+        z = problem.nearest_allowed(pilot[rng.integers(len(pilot), size=count)], rng)
+        sets = problem.draw(z, problem.constraints(z), rng)
+        member = problem.log_terms(sets.constraints).sum(1) > -np.inf
         if not member.all():
             outside = np.flatnonzero(~member)
-            sets[outside], member[outside] = reanchor(problem, sets[outside])
+            sets[outside], member[outside] = find_members(problem, sets[outside])
         batches.append(sets[member & (problem.log_precise(z) > -np.inf)])
         if sum(map(len, batches)) >= count:
             break

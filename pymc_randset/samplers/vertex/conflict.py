@@ -28,9 +28,9 @@ class Agreement(NamedTuple):
 def _log_evidence(problem: Problem, most: int, rng: np.random.Generator) -> tuple[float, float]:
     """Return the log-integral of the cloud's density and its error, by importance sampling."""
     count = int(np.clip(_MOST_SOURCES // max(problem.size, 1), _FEWEST_POINTS, most))
-    free = np.setdiff1d(np.arange(len(problem.frame.sd)), np.flatnonzero(problem.frozen))
-    z = np.empty((count, len(problem.frame.sd)))
-    z[:, free], log_proposal = problem.frame.student(count, free, rng)
+    free = np.setdiff1d(np.arange(len(problem.gaussian.sd)), np.flatnonzero(problem.frozen))
+    z = np.empty((count, len(problem.gaussian.sd)))
+    z[:, free], log_proposal = problem.gaussian.student(count, free, rng)
     log_proposal += np.log(problem.scale[~problem.frozen]).sum()
     for k, values in problem.isolated_values().items():
         z[:, k] = rng.choice(values, count)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.arrays import Batch
 from pymc_randset.common import Array
+from pymc_randset.numerics.arrays import Batch
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.problem import Problem, Sets
 
@@ -26,13 +26,13 @@ class Corners(Batch):
     #: ν, in the cloud's round units.
     direction: Array
     #: The priors' levels and parts; they matter only where `held`.
-    levels: Array
+    thresholds: Array
     parts: Array
     #: Coordinates whose prior's latent is kept, and those among them that bind.
     held: Array
     fixed: Array
     #: The values of the sides that bind.
-    sides: Any = None
+    constraints: Any = None
     #: The log-density without the determinant, and the binding priors' share of it.
     score: Any = None
     end_terms: Any = None
@@ -46,13 +46,19 @@ def start(
 ) -> tuple[Corners, Array]:
     """Return the corners at `z` of drawn sets, and which of their binding levels are atoms."""
     d, every = problem.d, np.arange(len(z))[:, None]
-    atoms = np.isneginf(problem.log_end_density(basis, sets.levels[every, basis]))
+    atoms = np.isneginf(problem.log_end_density(basis, sets.thresholds[every, basis]))
     fixed = binding_priors(problem, np.where(atoms, basis, 2 * d))
     held = fixed.copy()
     for block in problem.joint_priors:
         held[:, block.sources] = fixed[:, block.sources].any(1, keepdims=True)
     corners = Corners(
-        z, basis, direction, sets.levels[:, : 2 * d].copy(), sets.parts[:, :d].copy(), held, fixed
+        z,
+        basis,
+        direction,
+        sets.thresholds[:, : 2 * d].copy(),
+        sets.parts[:, :d].copy(),
+        held,
+        fixed,
     )
     weigh(problem, corners)
     orient(problem, corners)
@@ -72,22 +78,22 @@ def weigh(problem: Problem, corners: Corners) -> None:
     d, z, basis = problem.d, corners.z, corners.basis
     x, every = z[:, :d], np.arange(len(z))[:, None]
     own = np.hstack([x, -x])
-    kept = np.where((own >= corners.levels).reshape(-1, 2, d).all(1), 0.0, -np.inf)
+    kept = np.where((own >= corners.thresholds).reshape(-1, 2, d).all(1), 0.0, -np.inf)
     priors = np.where(corners.held, kept, problem.log_terms(own, problem.priors))
     precise = problem.log_precise(z)
     allowed = priors.sum(1) + precise > -np.inf
     if allowed.all():
-        terms, sides = problem.log_chances(z, basis)
+        terms, constraints = problem.log_chances(z, basis)
     else:
-        terms, sides = np.zeros((len(z), problem.size)), np.zeros(basis.shape)
-        terms[allowed], sides[allowed] = problem.log_chances(z[allowed], basis[allowed])
-    source, ends = problem.source[basis], problem.log_end_density(basis, sides)
+        terms, constraints = np.zeros((len(z), problem.size)), np.zeros(basis.shape)
+        terms[allowed], constraints[allowed] = problem.log_chances(z[allowed], basis[allowed])
+    source, ends = problem.source[basis], problem.log_end_density(basis, constraints)
     terms[every, source] = _of_many(problem.counts[source], source, ends, terms[every, source])
     sliding = binding_priors(problem, basis) & ~corners.held
     corners.end_terms = np.where(sliding, terms[:, :d], 0.0)
     terms[:, :d] = np.where(sliding, terms[:, :d], priors)
     total = terms.sum(1) + precise
-    corners.sides = sides
+    corners.constraints = constraints
     corners.score = np.where(allowed & (total > -np.inf), total, -np.inf)
 
 
@@ -114,8 +120,10 @@ def orient(problem: Problem, corners: Corners, carry: bool = False) -> Array | f
     gives the weight.
     """
     d = problem.d
-    root = problem.frame.root[:d, :d]
-    normals = (problem.slopes(corners.z, corners.basis, corners.sides) @ root).transpose(0, 2, 1)
+    root = problem.gaussian.root[:d, :d]
+    normals = (problem.gradients(corners.z, corners.basis, corners.constraints) @ root).transpose(
+        0, 2, 1
+    )
     lengths = np.linalg.norm(normals, axis=1, keepdims=True)
     units = np.nan_to_num(normals / lengths)
     opening = np.linalg.slogdet(units)[1]
@@ -140,19 +148,19 @@ def refresh(
 
     This is an exact Gibbs step: the corner stays lowest just when all the others allow it.
     """
-    d, basis, sides = problem.d, corners.basis, problem.sides(corners.z)
-    sets = problem.draw(corners.z, sides, rng)
+    d, basis, constraints = problem.d, corners.basis, problem.constraints(corners.z)
+    sets = problem.draw(corners.z, constraints, rng)
     blocks = problem.block[basis]
     for number in set(blocks.ravel().tolist()):
         block = problem.blocks[number]
         point, place = np.nonzero(blocks == number)
         column = basis[point, place]
-        upper, value = problem.is_upper[column], sides[point, column]
+        upper, value = problem.is_upper[column], constraints[point, column]
         width = d if number < len(problem.priors) else block.low.start - block.high.start
         high = column - width * upper
         least, greatest = block.law.given_end(np.where(upper, -value, value), upper)
         if isinstance(block.law, CountedLaw):
-            low, top = -sides[point, high + width], sides[point, high]
+            low, top = -constraints[point, high + width], constraints[point, high]
             rest = block.law.but_one(high - block.high.start).draw(low, top, rng)
             many = problem.counts[problem.source[column]] > 1
             # A side that binds keeps its value; the other is the extreme of the other readings.
@@ -160,10 +168,10 @@ def refresh(
             least = np.where(many, np.where(binds[0], top, rest[0]), least)
             greatest = np.where(many, np.where(binds[1], low, rest[1]), greatest)
         stays = atoms[point, place] & (column >= 2 * d)
-        sets.levels[point, high] = np.where(stays, old.levels[point, high], least)
-        sets.levels[point, high + width] = np.where(
-            stays, old.levels[point, high + width], -greatest
+        sets.thresholds[point, high] = np.where(stays, old.thresholds[point, high], least)
+        sets.thresholds[point, high + width] = np.where(
+            stays, old.thresholds[point, high + width], -greatest
         )
-    np.copyto(sets.levels[:, : 2 * d], corners.levels, where=np.tile(corners.held, 2))
+    np.copyto(sets.thresholds[:, : 2 * d], corners.thresholds, where=np.tile(corners.held, 2))
     np.copyto(sets.parts[:, :d], corners.parts, where=corners.held)
     return sets

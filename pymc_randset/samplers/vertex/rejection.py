@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_randset.arrays import chunks
 from pymc_randset.common import Array
+from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry import pieces
-from pymc_randset.geometry.descent import reanchor
-from pymc_randset.samplers.report import Report
-from pymc_randset.samplers.runner import Runner
+from pymc_randset.geometry.descent import find_members
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.samplers.reporting.report import Report
 from pymc_randset.samplers.vertex.audit import Audit, audited_count
 from pymc_randset.samplers.vertex.blocks import Kept, Reported, Shared
 from pymc_randset.sources.problem import Problem, Sets
 
 #: It is tried with at most this many rows, by this many trials, and needs this share to succeed.
 _FEW_ROWS = 8
-_PILOT = 1000
+_TRIALS = 1000
 _LEAST_SHARE = 0.04
 #: A search for a member starts from the best of this many cloud points.
 _STARTS = 64
@@ -33,11 +33,11 @@ _TASK = 500
 
 def _kept(problem: Problem, sets: Sets, starts: Array) -> Sets:
     """Return the sets in which a member is found, anchored there."""
-    sides, best = problem.sides(starts), np.empty(len(sets), int)
-    for part in chunks(len(sets), sides.size):
-        gaps = (sets.levels[part, None] - sides)[..., 2 * problem.d :]
+    constraints, best = problem.constraints(starts), np.empty(len(sets), int)
+    for part in chunks(len(sets), constraints.size):
+        gaps = (sets.thresholds[part, None] - constraints)[..., 2 * problem.d :]
         best[part] = np.fmax(gaps, 0).sum(-1).argmin(1)
-    found, member = reanchor(problem, sets, starts[best])
+    found, member = find_members(problem, sets, starts[best])
     return found[member]
 
 
@@ -72,17 +72,17 @@ class Rejection:
     @classmethod
     def of(cls, shared: Shared, rng: np.random.Generator) -> "Rejection | None":
         """Return the sampler, if it serves the problem and its search misses no sets."""
-        problem, cloud = shared.problem, shared.cloud
-        is_bent = not problem.affine and 1 < problem.d == cloud.shape[1]
-        is_whole = not (len(shared.branches) or len(shared.modes) or pieces.unions(problem))
+        problem, pilot = shared.problem, shared.pilot
+        is_bent = not problem.affine and 1 < problem.d == pilot.shape[1]
+        is_whole = not (len(shared.extra_starts) or len(shared.modes) or pieces.unions(problem))
         if not (is_bent and is_whole and problem.size - problem.d <= _FEW_ROWS):
             return None
-        z = problem.nearest_allowed(cloud[rng.integers(len(cloud), size=_STARTS + _PILOT)], rng)
+        z = problem.nearest_allowed(pilot[rng.integers(len(pilot), size=_STARTS + _TRIALS)], rng)
         starts, z = z[:_STARTS], z[_STARTS:]
-        if (share := len(_trials(problem, starts, _PILOT, rng)) / _PILOT) < _LEAST_SHARE:
+        if (share := len(_trials(problem, starts, _TRIALS, rng)) / _TRIALS) < _LEAST_SHARE:
             return None
-        known = problem.draw(z, problem.sides(z), rng)
-        known = known[(known.sides >= known.levels).all(1)]
+        known = problem.draw(z, problem.constraints(z), rng)
+        known = known[(known.constraints >= known.thresholds).all(1)]
         missed = len(known) - len(_kept(problem, known, starts))
         return cls(shared, starts, share) if missed < _MOST_MISSED * len(known) else None
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.samplers.vertex.corner import Corners
+from pymc_randset.samplers.vertex.moves.active_bound import ActiveBoundJump
+from pymc_randset.samplers.vertex.moves.active_row import ActiveRowJump
+from pymc_randset.samplers.vertex.moves.focal_set import FocalSetJump
 from pymc_randset.samplers.vertex.moves.metropolis import Move, Moved
-from pymc_randset.samplers.vertex.moves.rebind import Rebind
-from pymc_randset.samplers.vertex.moves.rebox import Rebox
-from pymc_randset.samplers.vertex.moves.reseat import Reseat
 from pymc_randset.samplers.vertex.moves.slide import SLIDES, Slide
-from pymc_randset.sources.frame import Frame
 from pymc_randset.sources.problem import Problem
 
 # These numbers were set by the benchmarks. They change the speed of the chains, never their law.
@@ -76,7 +76,7 @@ class Tuning:
     """The moves of one step."""
 
     #: The cloud's location and shape, or the corners' own where that would mislead the proposals.
-    frame: Frame
+    gaussian: GaussianApproximation
     #: The moves between focal sets or binding rows, each made once.
     jumps: list[Move[Corners]]
     redraws: int
@@ -91,20 +91,20 @@ class Tuning:
         jumps: list[Move[Corners]] = []
         for block in problem.priors:
             if block.joint:
-                jumps.append(Rebox(block))
+                jumps.append(FocalSetJump(block))
             elif block.law.has_atoms and hasattr(block.law, "draw_end"):
                 spread = problem.bulk[1] > problem.bulk[0]
-                jumps += [Reseat(block, k) for k in block.sources if spread[k]]
+                jumps += [ActiveBoundJump(block, k) for k in block.sources if spread[k]]
         if problem.d == 1 and problem.rows and problem.likeness < _LOCAL_ROWS:
-            jumps.append(Rebind(problem.frame))
+            jumps.append(ActiveRowJump(problem.gaussian))
         has_atoms = any(group.law.has_atoms for group in problem.rows)
-        return cls(problem.frame, jumps, int(has_atoms or bool(problem.joint_priors)))
+        return cls(problem.gaussian, jumps, int(has_atoms or bool(problem.joint_priors)))
 
     def moves(self, rng: np.random.Generator) -> Iterator[Move[Corners]]:
         """Yield one step's moves of the corners; a random order makes the whole reversible."""
         kinds = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(self.slides))
         bundles = np.array_split(kinds, len(kinds) if self.careful else -(-len(kinds) // _BUNDLE))
-        moves = self.jumps + [Slide(bundle, self.frame, self.careful) for bundle in bundles]
+        moves = self.jumps + [Slide(bundle, self.gaussian, self.careful) for bundle in bundles]
         yield from (moves[k] for k in rng.permutation(len(moves)))
 
     def learn(self, problem: Problem, tally: Tally) -> "Tuning":
@@ -112,7 +112,7 @@ class Tuning:
         reach = np.maximum(tally.passed / np.maximum(tally.tries, 1), np.finfo(float).eps)
         weights = (reach / reach.max()) ** _FAVOUR + _LEAST_WEIGHT
         weights /= weights.sum()
-        most = _MOST_CAREFUL if self.careful else min(2 + 2 * len(self.frame.sd), _MOST_SLIDES)
+        most = _MOST_CAREFUL if self.careful else min(2 + 2 * len(self.gaussian.sd), _MOST_SLIDES)
         slides = np.clip(np.ceil(_REACH / (weights @ reach)), 1, most) if tally.tries.any() else 1
         one = problem.size - problem.d <= _FEW_ROWS or bool(problem.joint_priors)
         return replace(
@@ -126,10 +126,13 @@ class Tuning:
     def needs_care(self, tally: Tally) -> bool:
         """Whether the determinant matters, as with a set-valued scale and weak readings."""
         few_pass = tally.passed.sum() < _MOST_PASS * tally.tested.sum()
-        return bool(few_pass) and len(self.frame.sd) <= _CAREFUL_DIMENSIONS
+        return bool(few_pass) and len(self.gaussian.sd) <= _CAREFUL_DIMENSIONS
 
     def refitted(self, tally: Tally) -> "Tuning":
         """Shape the proposals by the corners visited, if there are enough of them."""
-        if tally.corners < _CORNERS_TO_FIT * len(self.frame.sd):
+        if tally.corners < _CORNERS_TO_FIT * len(self.gaussian.sd):
             return self
-        return replace(self, frame=Frame.fit(np.concatenate(tally.visited), self.frame.sd))
+        return replace(
+            self,
+            gaussian=GaussianApproximation.fit(np.concatenate(tally.visited), self.gaussian.sd),
+        )

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_randset.alignment import axes_of, ends_last
-from pymc_randset.common import Array, as_probabilities
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import axes_of, ends_last
+from pymc_randset.inputs.arguments import as_probabilities
 from pymc_randset.sets.arguments import Range, as_range, as_single, range_text
 from pymc_randset.sources.curve import Probit, invert
 

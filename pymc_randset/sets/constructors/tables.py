@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_randset.alignment import align_together, ends_last
-from pymc_randset.common import Array, as_numbers, as_probabilities
+from pymc_randset.common import Array
+from pymc_randset.inputs.alignment import align_together, ends_last
+from pymc_randset.inputs.arguments import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import Range, as_single
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals, linear_probit, slice_steps

@@ -6,8 +6,9 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pymc_randset.alignment import Axis, align, align_rows, axes_of, ends_last
-from pymc_randset.common import Array, as_numbers, as_probabilities, warn
+from pymc_randset.common import Array, warn
+from pymc_randset.inputs.alignment import Axis, align, align_rows, axes_of, ends_last
+from pymc_randset.inputs.arguments import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_single
 from pymc_randset.sets.base import RandomSet, discounted, losses_of, with_losses
 from pymc_randset.sets.continuous import ContinuousSet

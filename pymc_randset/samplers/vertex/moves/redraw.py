@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
-from pymc_randset.geometry.descent import reanchor
+from pymc_randset.geometry.descent import find_members
 from pymc_randset.samplers.vertex.moves.metropolis import Moved
 from pymc_randset.samplers.vertex.moves.slide import DECADES
 from pymc_randset.sources.problem import Problem, Sets
@@ -37,16 +37,16 @@ class Redraw:
             for k in block.sources:
                 first, parts = (values[fresh.parts[:, k]] for values in block.law.siblings)
                 pieces.narrow(problem, fresh, block, k, first + rng.integers(parts))
-        fresh.levels = np.where(chosen[:, problem.source], fresh.levels, sets.levels)
+        fresh.thresholds = np.where(chosen[:, problem.source], fresh.thresholds, sets.thresholds)
         fresh.parts = np.where(chosen, fresh.parts, sets.parts)
         size = _LONGEST_SHIFT * 10 ** rng.uniform(-DECADES, 0, (count, 1))
         size *= rng.random((count, 1)) < _SHIFTED
-        noise = rng.standard_normal(sets.z.shape) @ problem.frame.root.T
-        fresh.z[:, problem.d :] += (size * problem.frame.sd * noise)[:, problem.d :]
+        noise = rng.standard_normal(sets.z.shape) @ problem.gaussian.root.T
+        fresh.z[:, problem.d :] += (size * problem.gaussian.sd * noise)[:, problem.d :]
         log_ratio = _log_weight(problem, fresh) - _log_weight(problem, sets)
         at = np.flatnonzero(np.log(rng.random(count)) < log_ratio)
         if len(at):
-            fresh, member = reanchor(problem, fresh[at])
+            fresh, member = find_members(problem, fresh[at])
             at = at[member]
             sets[at] = fresh[member]
         return Moved(at)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.numerics.gaussian import FREEDOM, GaussianApproximation
 from pymc_randset.samplers.vertex.corner import Corners, weigh
 from pymc_randset.samplers.vertex.moves.metropolis import Moved, accept
-from pymc_randset.sources.frame import FREEDOM, Frame
 from pymc_randset.sources.problem import Problem
 
 #: The kinds of slide, with their sizes. "fitted" is the Crank-Nicolson proposal (Cotter et al.
@@ -43,7 +43,7 @@ class _Proposal(NamedTuple):
 
 @dataclass(frozen=True)
 class Slide:
-    """One slide for each of `kinds`, shaped by `frame`.
+    """One slide for each of `kinds`, shaped by `gaussian`.
 
     Each is accepted with ``min(1, exp(score' - score) q(z | z') / q(z' | z))``. That leaves out
     the determinant, and one test of the ratio of determinants at the end corrects for it exactly:
@@ -52,16 +52,16 @@ class Slide:
     """
 
     kinds: Array
-    frame: Frame
+    gaussian: GaussianApproximation
     careful: bool = False
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         count = len(corners)
-        gain = self.frame.gain(corners.fixed)
+        gain = self.gaussian.gain(corners.fixed)
         walker = replace(corners)
         jumps = np.zeros((len(self.kinds), count))
         for turn, kind in enumerate(self.kinds):
-            step = propose(self.frame, walker.z, walker.fixed, gain, kind, rng)
+            step = propose(self.gaussian, walker.z, walker.fixed, gain, kind, rng)
             proposal = replace(walker, z=walker.z + step.jump)
             weigh(problem, proposal)
             log_ratio = proposal.score - walker.score + step.log_hastings
@@ -69,14 +69,19 @@ class Slide:
             jumps[turn] = np.where(taken, np.minimum(step.squared, _LONGEST), 0.0)
             walker.score = np.where(taken, proposal.score, walker.score)
             walker.z = np.where(taken[:, None], proposal.z, walker.z)
-            walker.sides = np.where(taken[:, None], proposal.sides, walker.sides)
+            walker.constraints = np.where(taken[:, None], proposal.constraints, walker.constraints)
             walker.end_terms = np.where(taken[:, None], proposal.end_terms, walker.end_terms)
         untested = np.where(jumps.any(0), log_ratio if self.careful else 0.0, -np.inf)
         return Moved(accept(problem, corners, walker, untested, rng), jumps)
 
 
 def propose(
-    frame: Frame, z: Array, fixed: Array, gain: Array, kind: int, rng: np.random.Generator
+    gaussian: GaussianApproximation,
+    z: Array,
+    fixed: Array,
+    gain: Array,
+    kind: int,
+    rng: np.random.Generator,
 ) -> _Proposal:
     """Return jumps that leave the `fixed` leading coordinates; `gain` is the frame's for those."""
     name, size = SLIDES[kind]
@@ -88,12 +93,12 @@ def propose(
         return vectors - (gain @ vectors[:, :d, None])[..., 0]
 
     def squared(vectors: Array) -> Array:
-        return ((vectors @ frame.precision) * vectors).sum(1)
+        return ((vectors @ gaussian.precision) * vectors).sum(1)
 
-    noise = given_fixed(rng.standard_normal((count, length)) @ frame.root.T)
+    noise = given_fixed(rng.standard_normal((count, length)) @ gaussian.root.T)
     log_hastings = 0.0
     if name == "fitted":
-        offset = given_fixed((z - frame.mean) / frame.sd)
+        offset = given_fixed((z - gaussian.mean) / gaussian.sd)
         before = FREEDOM + squared(offset)
         spread = np.sqrt(before / rng.chisquare(FREEDOM + free))
         jump = (np.sqrt(1 - size**2) - 1) * offset + size * spread[:, None] * noise
@@ -104,6 +109,6 @@ def propose(
     else:
         axis = np.arange(length) == rng.integers(length, size=(count, 1))
         step = rng.normal(0, _AXIS_STEP, (count, 1)) * 10 ** rng.uniform(-DECADES, 0, (count, 1))
-        jump = axis * frame.conditional_sd / frame.sd * step
+        jump = axis * gaussian.conditional_sd / gaussian.sd * step
     jump[:, :d] *= ~fixed
-    return _Proposal(jump * frame.sd, log_hastings, squared(jump) / (2 * np.maximum(free, 1)))
+    return _Proposal(jump * gaussian.sd, log_hastings, squared(jump) / (2 * np.maximum(free, 1)))

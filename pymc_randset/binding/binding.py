@@ -1,0 +1,407 @@
+"""The one link between stored sets and a model, for every question that takes both.
+
+Variables are matched by name and their elements by label, never by position. A binding says what
+has changed since the sets were drawn, and gives two views of the model over the same coordinates:
+as it was fitted, to draw the sets again, and as it is now, to evaluate over them.
+
+After ``pm.do`` a model may no longer hold the likelihood that was fitted. Its sets then cannot be
+drawn again, and those that were stored are carried through it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_randset.binding.changes import Changes, changes_since, present_layouts
+from pymc_randset.binding.held import held_parents, held_places, held_priors
+from pymc_randset.binding.record import Layout, Record
+from pymc_randset.common import Array
+from pymc_randset.distributions.prior import labels_along, labels_of
+from pymc_randset.graph.batch import depends_on, reads, shape_of
+from pymc_randset.graph.operations import without_dims
+from pymc_randset.graph.precision import double_precision
+from pymc_randset.graph.stabilise import with_dims_of
+from pymc_randset.inputs.labels import as_texts, unused
+from pymc_randset.model.draws import another_model, is_softened, recorded_log_density
+from pymc_randset.model.fit import Fit
+from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
+from pymc_randset.model.scope import lost_atoms, moved_labels, read_model
+from pymc_randset.model.structure import Structure, flatten, users_name
+from pymc_randset.results.storage import POINT, StoredSets
+
+
+class Binding:
+    """Stored sets and a model. It raises if the sets say nothing about that model."""
+
+    @double_precision()
+    def __init__(self, stored: StoredSets, model: pm.Model) -> None:
+        self.stored, self.model = stored, model
+        self.record = Record.read(stored, model)
+        #: The data and the layouts with which the model gives the fit.
+        self._data, self._layouts = stored.fit_data, self.record.layouts
+        self.rewriting, self.changes = self._compared(self._data, self._layouts)
+        changes = self.changes
+        if changes.relabelled or (changes.data and (changes.refusal or changes.intervened)):
+            self._try_present_labels()
+        if self.changes.refusal:
+            raise another_model(self.changes.refusal)
+        #: The variables that have set-valued parameters only in the fit, or only in the model.
+        self._rescored = [
+            users_name(rv)
+            for rv in self.rewriting.structure().free
+            if rv.name not in self.record.layouts
+        ]
+
+    def _compared(
+        self, data: Mapping[str, Array], layouts: Mapping[str, Layout]
+    ) -> tuple[Rewriting, Changes]:
+        rewriting = Rewriting(self.model, data, names=self.record.names)
+        return rewriting, changes_since(self.record, rewriting, layouts, self.stored.fit_data)
+
+    def _try_present_labels(self) -> None:
+        """Read the model as built with its labels in their present order, if that explains more.
+
+        ``pm.set_data`` gives new labels to a graph that was built for the recorded ones, whereas a
+        model that is built again may list them in any order. The recorded values tell which.
+        """
+
+        def doubt(changes: Changes) -> tuple[bool, int]:
+            return bool(changes.refusal), len(changes.intervened)
+
+        recorded = self.record.layouts
+        present = present_layouts(self.rewriting.model, recorded)
+        layouts = recorded | {name: present[name] for name in self.changes.relabelled}
+        if not all(recorded[name].has_elements_of(own) for name, own in layouts.items()):
+            return
+        for data in (self.stored.fit_data, Structure(self.model).data):
+            rewriting, changes = self._compared(data, layouts)
+            # With no densities to go by, the labels of the draws are taken at their word.
+            is_tie = self.record.is_inferred and self._layouts != layouts
+            if doubt(changes) < doubt(self.changes) or (
+                is_tie and doubt(changes) == doubt(self.changes)
+            ):
+                self.rewriting, self.changes = rewriting, changes
+                self._data, self._layouts = dict(data), layouts
+
+    @property
+    def undone(self) -> list[str]:
+        """The changed variables that keep the model from giving the fit again."""
+        model, changes = self.rewriting.model, self.changes
+        terms = [*model.basic_RVs, *model.potentials]
+        found = [
+            name
+            for name in changes.intervened
+            if name in [*self.record.layouts, *self.record.evidence]
+            or depends_on(terms, [model[name]])
+        ]
+        # With no record and no log-density, nothing shows which order of labels gave the fit.
+        written = self.rewriting.written
+        is_unsure = self.record.is_inferred and (
+            is_softened(written) or recorded_log_density(written, self.stored.groups) is None
+        )
+        return found + changes.relabelled * is_unsure
+
+    def require_fit(self, remedy: str) -> None:
+        """Raise unless the model holds the fit, and no other evidence."""
+        if undone := self.undone:
+            name = undone[0] if undone[0] in self.model else undone[0].removesuffix("_score")
+            raise ValueError(f"'{name}' is not what it was in the fit, as under pm.do. {remedy}")
+        self.require_same_evidence()
+
+    def require_same_evidence(self) -> None:
+        if added := self.changes.added_evidence:
+            raise another_model(f"its sets have not seen '{added[0]}'")
+
+    @property
+    def has_stored_order(self) -> bool:
+        """Whether the fit that the model gives has the coordinates of the stored sets."""
+        return self._layouts == self.record.layouts and not self._moved_dimension()
+
+    def _moved_dimension(self) -> str | None:
+        """Return a dimension whose labels in the stored sets may not be those of their members."""
+        indexes = {**self.stored.sets.indexes, **self.stored.points.indexes}
+        for name, layout in self.record.layouts.items():
+            for dim, labels in zip(layout.dims, layout.labels, strict=True):
+                if labels is None or dim not in indexes or name in self.stored.stand_ins:
+                    continue
+                # An inferred record has the labels of the sets, which may have been reordered.
+                is_unsure = self.record.is_inferred and name in self.changes.relabelled
+                if (is_unsure and not self._has_members_in_order) or as_texts(
+                    indexes[dim]
+                ) != labels:
+                    return dim
+        return None
+
+    @property
+    def _has_members_in_order(self) -> bool:
+        """Whether the labelled members are still in the order of the unlabelled coordinates."""
+        stored = self.stored
+        if "non_centred" in stored.sets.attrs:
+            return False
+        columns = [stored.points[name].values for name in stored.set_valued]
+        x = flatten(columns, stored.points.sizes[POINT])
+        return np.array_equal(x, stored.runs.get("point_coordinates", x))
+
+    def record_of(self, fit: Fit) -> Record:
+        """Return the record for sets that were drawn again from `fit`."""
+        record = Record.of_fit(self.rewriting.written, fit)
+        signatures = record.signatures | self.record.signatures
+        return replace(record, layouts=record.layouts | self._layouts, signatures=signatures)
+
+    def added_to(self, names: Sequence[str]) -> list[str]:
+        """Return the free variables that were added after the fit, and that some variables read."""
+        added = [self.model[name] for name in self.changes.added]
+        return [rv.name for rv in depends_on([self.model[name] for name in names], added)]
+
+    def including(self, added: Sequence[str], rare: bool = False) -> Self:
+        """Return a binding whose fit also has some added variables, which follow their priors."""
+        other = copy(self)
+        if added or rare:
+            other.rewriting = Rewriting(self.model, self._data, rare, self.record.names, added)
+        return other
+
+    def fit(self, rng: np.random.Generator, pinched: str | None = None) -> Fit:
+        """Return the fit again, from the posterior draws and the data that it had."""
+        groups = dict(self.stored.groups)
+        if "posterior" not in groups or not groups["posterior"].sizes.get("draw"):
+            raise ValueError("`idata` has no posterior draws. Use the whole result of the fit.")
+        # PyMC's predictions overwrite these two groups, and the record says more.
+        groups.pop("constant_data", None)
+        if not self.record.is_inferred:
+            groups.pop("observed_data", None)
+        groups["posterior"] = self._laid_out(groups["posterior"])
+        return self.rewriting.fit(groups, rng, self.stored.evidence, pinched)
+
+    def _laid_out(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Put the draws in the order of the fit, and drop the labels that may since have moved."""
+        for layout in self._layouts.values():
+            for dim, labels in zip(layout.dims, layout.labels, strict=True):
+                if labels is not None and dim in posterior.indexes:
+                    own = as_texts(posterior.indexes[dim])
+                    if own != labels and set(own) == set(labels):
+                        posterior = posterior.isel({dim: [*map(own.index, labels)]})
+                    posterior = posterior.drop_vars(str(dim))
+        return posterior
+
+    @double_precision()
+    def now(
+        self, names: Sequence[str], over_stored: bool = True, pinched: str | None = None
+    ) -> Structure:
+        """Return the model with its present data, over the stored sets or over those of `fit`.
+
+        A fitted variable that the model has lost or relabelled gets a stand-in, ``<name>_fitted``.
+        It raises if one of `names` reads a variable that the sets say nothing about.
+        """
+        if over_stored and (dim := self._moved_dimension()):
+            raise ValueError(
+                f"The labels of '{dim}' in the stored sets were selected or are in another order, "
+                "so the model cannot be evaluated over them. Use the whole `idata`, and choose "
+                "labels with `coords`."
+            )
+        rewriting, model = self.rewriting, self.rewriting.model
+        own = {rv.name: rv for rv in model.free_RVs}
+        layouts = dict(self.record.layouts if over_stored else self._layouts)
+        if not over_stored:
+            # For a rare event more variables have scores, and each has its variable's layout.
+            scored = [rv for rv in own.values() if users_name(rv) in layouts]
+            layouts |= {rv.name: layouts[users_name(rv)] for rv in scored}
+        present = present_layouts(model, layouts)
+        stand_ins, views, unknown = {}, {}, self._unknown()
+        for name, layout in layouts.items():
+            if name in present and layout.is_like(present[name]):
+                continue
+            if name not in present and name not in self.record.set_valued:
+                continue
+            stand_ins[name] = self._stand_in(name, layout, own.get(name))
+            if name in present:
+                try:
+                    views[own[name]] = _view(own[name], stand_ins[name], layout, present[name])
+                except ValueError as error:
+                    unknown[name] = str(error)
+        model = with_replaced(model, views)
+        now = read_model(model, None, pinched, rewriting.names)
+        _require_known(now, names, unknown)
+        free = {rv.name: rv for rv in now.free if rv.name not in unknown} | stand_ins
+        fitted = [rv.name for rv in rewriting.structure(pinched).free]
+        order = dict.fromkeys([*layouts, *fitted] if over_stored else fitted)
+        is_set = {*self.record.set_valued, *[rv.name for rv in now.set_valued]} - {pinched}
+        return now.over(
+            [free[name] for name in order if name in free and name in is_set],
+            [free[name] for name in order if name in free and name not in is_set],
+        )
+
+    def as_stored(self, names: Sequence[str], now: Structure) -> dict[str, Variable]:
+        """Return stored variables over the coordinates of `now`, with the data that they had."""
+        if not names:
+            return {}
+        stored, model = self.stored, self.rewriting.model
+        graphs = [model[name] for name in names]
+        changed = [model[name] for name in self.changes.intervened if name in model.named_vars]
+        if depends_on(graphs, changed, model.free_RVs) or self._is_altered_prediction:
+            raise another_model(f"an intervention bears on {list(names)} in one of the two")
+        if not self.has_stored_order:
+            raise ValueError(
+                f"The model has its labels in another order than the stored {list(names)}. Pass "
+                "`model=` to ask about all the variables as that model has them."
+            )
+        unknown = self._unknown()
+        if read := depends_on(graphs, [model[name] for name in unknown], model.basic_RVs):
+            raise ValueError(unknown[read[0].name])
+        then = Structure(model, stored.own_data, names=self.rewriting.names)
+        copies = {
+            variable: with_dims_of(variable, _constant(variable, value))
+            for variable, value in then.givens.items()
+        }
+        for rv in now.free:
+            name = getattr(rv.tag, "fitted_name", rv.name)
+            if (own := model.named_vars.get(name)) in then.free:
+                plain = without_dims(own).type.filter_variable(without_dims(rv))
+                copies[own] = own if rv is own else with_dims_of(own, plain)
+        return {name: copied(model[name], copies) for name in names}
+
+    @property
+    def _is_altered_prediction(self) -> bool:
+        return "intervened" in self.stored.sets.attrs or bool(self.stored.stand_ins)
+
+    def is_as_stored(self, name: str) -> bool:
+        """Whether nothing that a variable is computed from has changed since it was stored."""
+        model, changes = self.rewriting.model, self.changes
+        variable = model[name]
+        if name in self.record.layouts and variable in model.free_RVs:
+            return name not in changes.relabelled and name not in self.stored.stand_ins
+        if self._is_altered_prediction or variable not in model.deterministics:
+            return False
+        # One that has become a constant or a draw was intervened on; any other should be checked.
+        if name in changes.intervened and not depends_on([variable], model.free_RVs):
+            return False
+        then = Structure(model, self.stored.own_data, names=self.rewriting.names)
+        new = [v for v, own in then.shared.items() if not np.array_equal(v.get_value(), own, True)]
+        new += [rv for rv in then.observed if depends_on([model.rvs_to_values[rv]], new)]
+        others = {*changes.intervened, *changes.relabelled} & set(model.named_vars) - {name}
+        return not depends_on([variable], new + [model[other] for other in others], model.free_RVs)
+
+    @property
+    def gives_stored_sets(self) -> bool:
+        """Whether `fit` has the very sources and coordinates of the stored sets."""
+        is_fit = self.record.has_evidence and "posterior" in self.stored.groups
+        is_whole = not self.undone and not self.changes.added_evidence
+        has_draws = is_fit and all(
+            users_name(rv) in self.stored.groups["posterior"] for rv in self.rewriting.written.free
+        )
+        return has_draws and is_whole and self.has_stored_order
+
+    def _stand_in(self, name: str, layout: Layout, rv: Variable | None) -> Variable:
+        points = self.record.points.get(name, self.stored.points.get(name))
+        is_whole = points is not None and points.dtype.kind != "f"
+        stand_in = pt.tensor(
+            unused(f"{name}_fitted", self.model.named_vars),
+            dtype=rv.dtype if rv is not None else "int64" if is_whole else "float64",
+            shape=tuple(layout.shape),
+        )
+        stand_in.tag.fitted_name = name
+        if rv is not None and hasattr(rv.tag, "stands_for"):
+            stand_in.tag.stands_for = rv.tag.stands_for
+        return stand_in
+
+    def _unknown(self) -> dict[str, str]:
+        """Return the free variables that the sets say nothing about, each with the reason."""
+        rewriting, model = self.rewriting, self.rewriting.model
+        changed = [model[name] for name in self.changes.intervened if name in model.named_vars]
+        found = {}
+        for rv in model.free_RVs:
+            name = users_name(rv)
+            causes = depends_on(rv.owner.inputs, changed, model.basic_RVs)
+            if name in rewriting.added and (fault := moved_labels(self.model[name], self.model)):
+                found[rv.name] = fault
+            elif name in rewriting.added:
+                if shape_of(rv) != shape_of(rv, rewriting.written.shared):
+                    found[rv.name] = (
+                        f"The new data change the shape of the added '{name}'. Give it a fixed "
+                        "`shape`."
+                    )
+            elif name in self.changes.added:
+                found[rv.name] = (
+                    f"'{name}' was not in the fit, so the stored sets have no value for it. "
+                    "Predict it with rs.sample_predictive_sets from the model that was sampled, "
+                    "and ask with group='predictive'."
+                )
+            elif causes or name in self._rescored:
+                cause = causes[0].name if causes else next(iter(self.changes.intervened), name)
+                found[rv.name] = (
+                    f"The intervention on '{cause}' changes the prior of the fitted '{name}', so "
+                    f"its draws no longer apply. Write '{name}' non-centred, as a Deterministic of "
+                    "its parameters and a precise noise variable, and fit again."
+                )
+        return found
+
+    def new_inputs(self, now: Structure) -> list[Variable]:
+        """Return the variables of `now` that are not as they were in the fit."""
+        names = [*self.changes.data, *self.changes.intervened, *self.changes.relabelled]
+        return [now.model[name] for name in names if name in now.model.named_vars]
+
+    def faults(self, names: Sequence[str]) -> dict[str, str]:
+        """Return a fault if some variables read one that does not follow its new inputs."""
+        now = self.rewriting.structure()
+        chosen = [now.model[name] for name in names if now.model[name].owner]
+        new = self.new_inputs(now)
+        faults = held_priors(chosen + self._with_other_priors(now) * bool(chosen), now, new)
+        faults |= held_parents(chosen, now, new)
+        if chosen and self.record.has_evidence:
+            faults |= lost_atoms(now)
+        if self._layouts != self.record.layouts:
+            return faults
+        # Only labels that have moved since the model was built can leave its indices behind.
+        first: dict[str, list[str]] = {}
+        for rv in self.model.free_RVs:
+            first |= getattr(rv.tag, "first_labels", {})
+        moved = [
+            now.model[name]
+            for name in self.changes.relabelled
+            if not labels_along(self._layouts[name].dims, self.model).items() <= first.items()
+        ]
+        return held_places(chosen, moved, now, new) | faults
+
+    def _with_other_priors(self, now: Structure) -> list[Variable]:
+        """Return the precise variables whose priors have changed, and that the evidence bears on.
+
+        They move the other variables too. Data that anything else reads are inputs of a prediction.
+        """
+        model = now.model
+        evidence = now.observed + model.potentials if self.record.has_evidence else []
+        changed = [model[name] for name in self.changes.data]
+        inputs = depends_on([*evidence, *model.deterministics], changed, model.free_RVs)
+        of_priors = [variable for variable in changed if variable not in inputs]
+        fitted = depends_on(evidence, now.precise)
+        return [rv for rv in fitted if reads(rv.owner.inputs, of_priors, model.basic_RVs)]
+
+
+def _constant(variable: Variable, value: Array) -> Variable:
+    return without_dims(variable).type.filter_variable(pt.constant(value, dtype=variable.dtype))
+
+
+def _view(rv: Variable, stand_in: Variable, fitted: Layout, present: Layout) -> Variable:
+    """Return a free variable as its elements of a stand-in for the fitted one, by their labels."""
+    places = fitted.places(present, users_name(rv))
+    if labels_of(rv):
+        raise ValueError(
+            f"The coordinates of '{rv.name}' have changed, and its values are labels. Restore the "
+            "coordinates of the fit."
+        )
+    values = stand_in.reshape((math.prod(fitted.shape),))[places.ravel()].reshape(places.shape)
+    return with_dims_of(rv, without_dims(rv).type.filter_variable(values))
+
+
+def _require_known(now: Structure, names: Sequence[str], unknown: Mapping[str, str]) -> None:
+    model = now.model
+    graphs = [model[name] for name in names]
+    graphs += [parent for rv in graphs if rv in now.observed for parent in rv.owner.inputs]
+    if read := depends_on(graphs, [model[name] for name in unknown], model.basic_RVs):
+        raise ValueError(unknown[read[0].name])

@@ -1,0 +1,302 @@
+"""What a result remembers of its model, so that a model can later be compared with it.
+
+A graph cannot be stored, or compared across versions of PyMC. So the record holds the free
+variables' names, shapes and labels, a few points, and checksums of what the model gave there.
+"""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_randset.binding.signatures import Signature, is_same, signature
+from pymc_randset.common import Array
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.inputs.labels import as_texts
+from pymc_randset.model.draws import draws_of
+from pymc_randset.model.fit import Fit
+from pymc_randset.model.likelihood import log_densities
+from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.model.structure import Structure, users_name
+from pymc_randset.numerics.arrays import agree
+from pymc_randset.results.storage import StoredSets
+
+#: Models are compared at this many points. Each costs a black box one call.
+POINTS = 3
+#: A limit or a loss may change in a tail alone, so a fit adds the ends of this many coordinates.
+_COORDINATES = 4
+#: An iterative solver may give other values by this share from one call to the next.
+_SOLVER_ERROR = 1e-3
+#: What a graph raises if it cannot be evaluated, as when its shapes do not go together.
+_UNDEFINED = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes of a free variable: their lengths, and their names and labels if they have any."""
+
+    shape: list[int]
+    dims: list[str | None]
+    labels: list[list[str] | None]
+
+    @classmethod
+    def of(cls, model: pm.Model, name: str, shape: Sequence[int]) -> Self:
+        dims = list(model.named_vars_to_dims.get(name, ()))
+        dims = dims if len(dims) == len(shape) else [None] * len(shape)
+        labels = [None if (own := model.coords.get(dim)) is None else as_texts(own) for dim in dims]
+        return cls(list(shape), dims, labels)
+
+    def is_like(self, other: Self) -> bool:
+        """Whether `other` has the same elements in the same places."""
+        if self.shape != other.shape or not self.has_elements_of(other):
+            return False
+        return bool((np.diff(self.places(other, "").ravel()) == 1).all())
+
+    def has_elements_of(self, other: Self) -> bool:
+        """Whether `other` has just the same elements, in any order."""
+        try:
+            return len(np.unique(self.places(other, ""))) == math.prod(self.shape)
+        except ValueError:
+            return False
+
+    def places(self, other: Self, name: str) -> Array:
+        """Return, for each element of `other`, the flat place here of the one with its labels."""
+        places = np.arange(math.prod(self.shape)).reshape(self.shape)
+        axes = list(range(len(self.shape)))
+        if None not in self.dims and sorted(self.dims, key=str) == sorted(other.dims, key=str):
+            axes = axes if self.dims == other.dims else [*map(self.dims.index, other.dims)]
+        places = places.transpose(axes)
+        for axis, (own, wanted) in enumerate(
+            zip([self.labels[k] for k in axes], other.labels, strict=False)
+        ):
+            if own is not None and wanted is not None and own != wanted:
+                places = places.take(_index(own, wanted, name, other.dims[axis]), axis)
+        if list(places.shape) != other.shape and self.shape == other.shape:
+            raise ValueError(
+                f"'{name}' has a fixed length, which does not follow its fewer labels. Keep all "
+                "the labels of the fit, and select from the result."
+            )
+        if list(places.shape) != other.shape:
+            raise ValueError(
+                f"The model or its new data change the shape of '{name}' from {tuple(self.shape)} "
+                f"to {tuple(other.shape)}. Ask only about the groups that were fitted, by their "
+                "labels."
+            )
+        return places
+
+
+def _index(fitted: list[str], wanted: list[str], name: str, dim: str | None) -> list[int]:
+    place = {label: k for k, label in enumerate(fitted)}
+    if new := [label for label in wanted if label not in place]:
+        raise ValueError(
+            f"'{name}' was not fitted for the label {new[0]!r} of '{dim}'. Keep to the labels of "
+            "the fit and choose among them, or give the new one a variable of its own."
+        )
+    if len(place) < len(fitted):
+        raise ValueError(
+            f"The labels of '{dim}' repeat and have changed, so the elements of '{name}' cannot be "
+            "matched with those of the fit. Restore the labels."
+        )
+    return [place[label] for label in wanted]
+
+
+@dataclass(frozen=True)
+class Record:
+    """The model of a result, as far as it is known."""
+
+    #: The free variables, in the order of the sets' coordinates.
+    layouts: dict[str, Layout]
+    set_valued: list[str]
+    #: Whether the sets have seen the observed variables and Potentials, and their names.
+    has_evidence: bool
+    evidence: list[str]
+    #: The free and observed variables under the names that the user gave them, in their order.
+    names: list[str]
+    #: Each free variable's value at the points; empty if there are none.
+    points: dict[str, Array]
+    #: The `checksums` of Deterministics, and of the densities of precise priors and evidence.
+    sums: dict[str, list]
+    #: For the free and observed variables; empty if the result was saved without a record.
+    signatures: dict[str, Signature]
+
+    @classmethod
+    def of(
+        cls,
+        written: Structure,
+        structure: Structure,
+        values: Sequence[Array],
+        posterior: Mapping[str, Array] | None = None,
+    ) -> Self:
+        """Record a model, as `written` and as rewritten, at some `values` of its free variables.
+
+        `posterior` has Deterministics at those points, so that a black box need not run again.
+        Without it the sets are those of the priors, and have seen no evidence.
+        """
+        model = structure.model
+        terms = [] if posterior is None else structure.observed + model.potentials
+        graphs = [*model.deterministics, *structure.precise, *terms]
+        known = {name: _checksum(own) for name, own in (posterior or {}).items()}
+        variables = [*written.free, *written.observed, *structure.observed]
+        layouts = {
+            rv.name: Layout.of(model, rv.name, shape)
+            for rv, shape in zip(structure.free, structure.shapes, strict=True)
+        }
+        drawn = [rv for rv in structure.free + terms if rv in model.basic_RVs]
+        return cls(
+            layouts,
+            [rv.name for rv in structure.set_valued],
+            posterior is not None,
+            [term.name for term in terms],
+            list(dict.fromkeys(rv.name for rv in variables)),
+            {rv.name: own for rv, own in zip(structure.free, values, strict=True)},
+            known | checksums(structure, graphs, values),
+            {rv.name: _signature(rv, structure, layouts) for rv in drawn},
+        )
+
+    @classmethod
+    def of_fit(cls, written: Structure, fit: Fit) -> Self:
+        """Record a fitted model at its first draws, and at the ends of its first coordinates."""
+        leading = fit.pilot[:, :_COORDINATES]
+        first = fit.usable[
+            np.unique([*range(min(POINTS, len(leading))), *leading.argmin(0), *leading.argmax(0)])
+        ]
+        names = [v.name for v in fit.structure.model.deterministics if v.name in fit.posterior]
+        stored = {name: draws_of(fit.posterior, name)[first] for name in names}
+        return cls.of(written, fit.structure, [values[first] for values in fit.values], stored)
+
+    def to_dataset(self) -> xr.Dataset:
+        about = vars(self) | {"layouts": {name: vars(own) for name, own in self.layouts.items()}}
+        # The axes have no labels, so that selecting labels in the result leaves the record alone.
+        variables = {
+            name: ([f"{name}_axis_{k}" for k in range(values.ndim)], values)
+            for name, values in self.points.items()
+        }
+        del about["points"]
+        return xr.Dataset(variables, attrs={key: json.dumps(own) for key, own in about.items()})
+
+    @classmethod
+    def read(cls, stored: StoredSets, model: pm.Model) -> Self:
+        """Return a result's record; where it has none, what its other groups say."""
+        if "layouts" not in stored.model.attrs:
+            return cls._inferred(stored, model)
+        keys = [field.name for field in fields(cls) if field.name != "points"]
+        about = {key: json.loads(stored.model.attrs[key]) for key in keys}
+        about["layouts"] = {name: Layout(**own) for name, own in about["layouts"].items()}
+        return cls(**about, points={str(name): v.values for name, v in stored.model.items()})
+
+    @classmethod
+    def _inferred(cls, stored: StoredSets, model: pm.Model) -> Self:
+        is_fit = stored.group != "prior"
+        posterior = stored.groups.get("posterior", xr.Dataset()) if is_fit else xr.Dataset()
+        arrays: dict[Any, xr.DataArray] = {
+            **{name: v.isel(chain=0, draw=0, bound=0) for name, v in stored.sets.items()},
+            **{name: v.isel(chain=0, draw=0) for name, v in posterior.items()},
+            **{name: v[0] for name, v in stored.points.items()},
+        }
+        layouts = {name: _layout_of(arrays[name]) for name in stored.set_valued}
+        # Which variables were precise and free is known only from the model.
+        rewriting = Rewriting(model, stored.fit_data)
+        for rv in rewriting.structure().precise:
+            if users_name(rv) in arrays:
+                layouts[rv.name] = _layout_of(arrays[users_name(rv)])
+        for name in json.loads(stored.sets.attrs.get("non_centred", "[]")):
+            if name in arrays:
+                layouts.pop(name, None)
+                layouts[f"{name}_score"] = _layout_of(arrays[name])
+        written = rewriting.written
+        precise = [rv.name for rv in written.precise if rv.name in arrays]
+        draws = {str(name): draws_of(posterior, str(name))[:POINTS] for name in posterior}
+        free = stored.set_valued + precise
+        return cls(
+            layouts,
+            stored.set_valued,
+            is_fit,
+            [*map(str, stored.groups.get("observed_data", ()))] if is_fit else [],
+            free + [rv.name for rv in written.observed],
+            {name: draws[name] for name in free if name in draws},
+            {name: _checksum(own) for name, own in draws.items() if name not in free},
+            {},
+        )
+
+    @property
+    def is_inferred(self) -> bool:
+        """Whether it lacks the densities, because the result was saved without a record."""
+        return not self.signatures
+
+    def has_other_law(
+        self, structure: Structure, rv: Variable, layouts: Mapping[str, Layout]
+    ) -> bool:
+        """Whether the signature of a variable, in a model with these `layouts`, is another."""
+        recorded = self.signatures.get(rv.name)
+        return recorded is not None and not is_same(recorded, _signature(rv, structure, layouts))
+
+    def differs(self, structure: Structure, variable: Variable, values: Sequence[Array]) -> bool:
+        """Whether a variable's checksum at the points is not as recorded."""
+        if variable.name not in self.sums:
+            return False
+        recorded = np.array(self.sums[variable.name])
+        try:
+            sums, opaque = _evaluated(structure, variable, values, may_run_black_box=True)
+        except _UNDEFINED:
+            # The data of the fit no longer go with the rest of its graph.
+            return True
+        is_near = np.abs(recorded - sums) <= _SOLVER_ERROR * opaque * recorded.max()
+        return not (agree(recorded, np.array(sums)) | is_near).all()
+
+
+def _signature(rv: Variable, structure: Structure, layouts: Mapping[str, Layout]) -> Signature:
+    labels = layouts[rv.name].labels if rv.name in layouts else []
+    return signature(rv, structure, labels[-1] if labels else None)
+
+
+def _layout_of(values: xr.DataArray) -> Layout:
+    # An axis that the user did not name is numbered, and those numbers are no labels.
+    dims = [None if str(dim).startswith(f"{values.name}_dim_") else str(dim) for dim in values.dims]
+    labels = [as_texts(values.indexes[dim]) if dim in values.indexes else None for dim in dims]
+    return Layout(list(values.shape), dims, labels)
+
+
+def checksums(
+    structure: Structure, variables: Sequence[Variable], values: Sequence[Array]
+) -> dict[str, list]:
+    """Return those of the variables that need no black box, and no reading that is an interval."""
+    unknown = [rv for rv in structure.observed if rv not in structure.givens]
+    found = {}
+    for variable in variables:
+        is_computed = variable in structure.model.deterministics
+        if is_computed and depends_on([variable], unknown, structure.model.basic_RVs):
+            continue
+        # A Deterministic that nobody asks for must not stop a fit.
+        with suppress(*_UNDEFINED):
+            if sums := _evaluated(structure, variable, values, may_run_black_box=False)[0]:
+                found[variable.name] = sums
+    return found
+
+
+def _evaluated(
+    structure: Structure, variable: Variable, values: Sequence[Array], may_run_black_box: bool
+) -> tuple[list, bool]:
+    """Return a variable's checksum, and whether that takes a black box."""
+    is_density = variable in structure.model.basic_RVs
+    function = structure.function(
+        log_densities(structure, [variable]) if is_density else [variable]
+    )
+    if function.opaque and not may_run_black_box:
+        return [], True
+    (found,) = function(*values)
+    return _checksum(np.broadcast_to(found, (len(values[0]), *found.shape[1:]))), function.opaque
+
+
+def _checksum(values: Array) -> list:
+    """Return the sums of each point's positive and negative values: their order does not count."""
+    table = np.nan_to_num(values.reshape(len(values), -1).astype(float), posinf=0, neginf=0)
+    with np.errstate(over="ignore"):
+        sums = [np.maximum(sign * table, 0).sum(1) for sign in (1, -1)]
+    return np.nan_to_num(sums).tolist()

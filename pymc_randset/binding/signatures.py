@@ -1,0 +1,76 @@
+"""Describe a prior or an imprecise noise in plain values, by which another one can be told from it.
+
+A density at a few points would not do. Different random sets share a density, and uniform priors
+of one width have the same height.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy import special
+
+from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.distributions.ordered import OrderedTransform
+from pymc_randset.distributions.prior import sets_of
+from pymc_randset.graph.batch import reads
+from pymc_randset.graph.constraints import fixed_support, has_default_transform
+from pymc_randset.model.structure import Structure
+from pymc_randset.numerics.arrays import agree
+from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.mass import MassFunction, focal_of
+
+#: Texts that must be equal, and numbers that must agree up to rounding.
+Signature = tuple[list[str], list[float]]
+
+#: Continuous sets are compared by their bounds on these quantiles, which reach far into the tails.
+_LEVELS = special.ndtr(np.linspace(-6, 6, 49) + 0.01)
+#: Masses are compared to the first number of digits, and the ends of focal sets to the second,
+#: since an interval may be narrow and far from 0.
+_MASS_DIGITS, _END_DIGITS = 7, 12
+
+
+def signature(rv: Variable, structure: Structure, labels: Sequence[str] | None) -> Signature:
+    """Return that of a free or observed variable, which has these `labels` along its last axis."""
+    model = structure.model
+    transform = model.rvs_to_transforms.get(rv)
+    is_noise = isinstance(rv.owner.op, ImpreciseNoiseRV)
+    if sets := sets_of(rv.owner.inputs[0] if is_noise else rv):
+        # In the order of the labels' text, so that the order of the coordinates does not count.
+        order = tuple(np.argsort(labels, kind="stable").tolist()) if labels else ()
+        sets = tuple(sets[k] for k in order) if len(sets) == len(order) else sets
+        of_set = cache(_of_set)
+        each = [of_set(own, order) for own in sets]
+        each = each[:1] if all(own == each[0] for own in each) else each
+        texts = [text for own in each for text in own[0]]
+        if isinstance(transform, OrderedTransform):
+            texts.append("ascending" if transform.ascending else "descending")
+        return texts, [number for own in each for number in own[1]]
+    if rv in structure.observed:
+        return [], []
+    texts = [] if has_default_transform(rv, transform) else ["constrained"]
+    if reads(rv.owner.inputs, model.data_vars, model.basic_RVs):
+        return texts, []
+    ends = np.concatenate([np.unique(end) for end in fixed_support(rv)])
+    return texts, ends[np.isfinite(ends)].tolist()
+
+
+def _of_set(random_set: RandomSet, order: tuple[int, ...]) -> Signature:
+    if not isinstance(random_set, MassFunction):
+        ends = random_set.quantile_bounds(_LEVELS)
+        return [type(random_set).__name__], ends[np.isfinite(ends)].tolist()
+    focal = focal_of(random_set)
+    parts = focal.parts[:, order] if focal.joint and len(order) == focal.size else focal.parts
+    described = [[f"{mass:.{_MASS_DIGITS}g}"] for mass in random_set.masses]
+    for owner, part in zip(focal.owner, parts, strict=True):
+        described[owner].append(" ".join(f"{end + 0.0:.{_END_DIGITS}g}" for end in part.ravel()))
+    text = repr([sorted(map(sorted, described)), [*map(str, focal.labels or ())], focal.discrete])
+    return [hashlib.sha256(text.encode()).hexdigest()], []
+
+
+def is_same(first: Signature, second: Signature) -> bool:
+    if first[0] != second[0] or len(first[1]) != len(second[1]):
+        return False
+    return bool(agree(np.array(first[1]), np.array(second[1])).all())

@@ -1,0 +1,91 @@
+"""Warn where a prior or a noise has lost something that matters to this fit.
+
+See `sets.losses` for why a set that is too wide can give a posterior that is too narrow.
+"""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.distributions.prior import sets_of
+from pymc_randset.model.fit import Fit
+from pymc_randset.sets.base import RandomSet, losses_of
+from pymc_randset.sets.losses import Pairing, Study
+from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sources.laws import FocalLaw
+from pymc_randset.sources.problem import Problem
+
+#: The rows are followed along each coordinate through this many cloud points, at this many values.
+_LINES, _STOPS = 4, 33
+#: A change of a row's side by less than this, in its latent's units, is rounding.
+_ROUNDING = 1e-6
+#: Bounds that rest on fewer of an earlier fit's draws than this are off by over a tenth of their
+#: spread, and their Monte Carlo errors do not show it.
+_FEWEST_DRAWS = 100
+#: The readings favour the values between these quantiles of the cloud.
+_CENTRAL = (0.05, 0.95)
+_ONE_FIT = "Fit the earlier readings and the new ones together in one model."
+
+
+def check_losses(fit: Fit) -> str:
+    """Return the warning, or an empty text if nothing that matters was lost."""
+    structure = fit.structure
+    noises = [rv for rv in structure.observed if isinstance(rv.owner.op, ImpreciseNoiseRV)]
+    used = [(rv, s) for rv in structure.set_valued for s in dict.fromkeys(sets_of(rv))]
+    used += [(rv, s) for rv in noises for s in sets_of(rv.owner.inputs[0])]
+    studies = [(rv, s, v) for rv, s in used for v in losses_of(s) if isinstance(v, Study)]
+    faults = [_of_study(fit, *own, [study for *_, study in studies]) for own in studies]
+    unpaired = [rv.name for rv, s in used if Pairing() in losses_of(s)]
+    if unpaired and _may_be_in_pieces(fit.problem, fit.pilot):
+        faults.append(
+            f"The random set of '{unpaired[0]}' was combined or propagated into a p-box, which "
+            "does not keep how the two ends of each focal set belong together. The other evidence "
+            "may allow separate ranges of values, and the bounds can then be too narrow. Turn "
+            "each source into steps with `to_mass_function` before you combine them, which keeps "
+            "the focal sets."
+        )
+    return " ".join(dict.fromkeys(filter(None, faults)))
+
+
+def _of_study(
+    fit: Fit, rv: Variable, random_set: RandomSet, study: Study, studies: list[Study]
+) -> str:
+    start = f"The random set of '{rv.name}' comes from rs.to_random_set, and"
+    end = f"so the bounds may be too narrow. {_ONE_FIT}"
+    if study.difference:
+        return f"{start} {study.difference}, {end}"
+    again = {v.name for v in fit.structure.free if v is not rv}
+    again |= {name for other in studies if other.identity == study.identity for name in other.names}
+    if shared := sorted(again.intersection(study.left_out)):
+        return f"{start} has lost how it depended on '{shared[0]}' in that fit, {end}"
+    if rv in fit.structure.set_valued and isinstance(random_set, MassFunction):
+        values = fit.values[fit.structure.free.index(rv)]
+        is_one_set = len(sets_of(rv)) == 1 and random_set.labels is None
+        agreeing = random_set.plausibility(*np.quantile(values, _CENTRAL, axis=0))
+        if is_one_set and (count := study.draws * np.min(agreeing)) < _FEWEST_DRAWS:
+            return f"{start} only {count:.0f} of that fit's draws agree with the readings, {end}"
+    return ""
+
+
+def _may_be_in_pieces(problem: Problem, pilot: Array) -> bool:
+    """Whether the values that the sources allow may fall apart into separate pieces.
+
+    They cannot if all is affine. Otherwise we look for a row that rises and falls along a
+    coordinate, which is how a square or an absolute value gives two solutions.
+    """
+    if any(isinstance(b.law, FocalLaw) and b.law.has_unions for b in problem.blocks):
+        return True
+    if problem.affine:
+        return False
+    starts = pilot[np.linspace(0, len(pilot) - 1, _LINES).astype(int)]
+    for k in np.flatnonzero(~problem.frozen):
+        points = np.repeat(starts, _STOPS, axis=0)
+        # Within the cloud's own range, where the model is known to run and the pieces matter.
+        points[:, k] = np.tile(np.linspace(pilot[:, k].min(), pilot[:, k].max(), _STOPS), _LINES)
+        with np.errstate(all="ignore"):
+            constraints = problem.constraints(points)[:, 2 * problem.d :]
+            changes = np.diff(constraints.reshape(_LINES, _STOPS, -1), axis=1)
+        if ((changes > _ROUNDING).any(1) & (changes < -_ROUNDING).any(1)).any():
+            return True
+    return False

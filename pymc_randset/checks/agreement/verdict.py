@@ -1,0 +1,41 @@
+"""Run the checks on a fit."""
+
+import numpy as np
+
+from pymc_randset.checks.agreement.losses import check_losses
+from pymc_randset.checks.agreement.priors import check_priors
+from pymc_randset.checks.agreement.readings import check_readings
+from pymc_randset.checks.agreement.sample import Finding, Sample, take_sample
+from pymc_randset.model.fit import Fit
+from pymc_randset.samplers.particles import settled
+
+#: After a failed check, this many draws are moved to see whether the cloud is to blame.
+_MOVED = 500
+
+
+def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
+    lost = check_losses(fit)
+    return _check_sources(fit, rng) | ({"approximation": Finding(False, lost)} if lost else {})
+
+
+def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
+    """Judge the draws of the cloud; if they fail, make sure that they follow the model.
+
+    A cloud that has not converged, as from ADVI, fits the readings badly through no fault of
+    theirs. A black box whose responses were stored is not run for this.
+    """
+    findings = _findings(fit, take_sample(fit, rng), rng)
+    if fit.reuses or all(finding.passed for finding in findings.values()):
+        return findings
+    moved = settled(fit.problem, fit.pilot[rng.permutation(len(fit.pilot))[:_MOVED]], rng)
+    return findings if moved is None else _findings(fit, take_sample(fit, rng, moved), rng)
+
+
+def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict[str, Finding]:
+    if sample is None:
+        text = "Not checked: no draw of pm.sample lies where all the readings allow."
+        return dict.fromkeys(("prior", "readings"), Finding(True, text))
+    prior, readings = check_priors(fit, sample, rng), check_readings(fit, sample, rng)
+    if not (prior.passed or readings.passed):
+        readings = Finding(False, f"{readings.text} The prior's fault alone may cause this.")
+    return {"prior": prior, "readings": readings}

@@ -1,0 +1,1 @@
+"""Reads what users pass: plain arguments, and tables that are matched by their labels."""

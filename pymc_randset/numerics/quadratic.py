@@ -1,0 +1,238 @@
+"""The peak of a concave quadratic over a polytope, and the lowest points where it is at least 0.
+
+Both lie on the path of a parametric quadratic programme, which is straight between changes of the
+binding facets (Best 1996). Tilting the quadratic by t times a direction moves its peak down that
+direction, and the lowest point is where its own value has fallen to 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.numerics.jit import compiled
+
+#: Below this share of its free value, the path's squared speed is rounding: it is in a corner.
+_AT_REST = 1e-14
+#: A facet that the path nears at less than this share of its speed is parallel to it.
+_PARALLEL = 1e-9
+#: A path takes a turn or two for each facet that binds. This many for each dimension is a cycle.
+_TURNS = 20
+
+
+class Quadratic(NamedTuple):
+    """``value + slope @ s - s @ inverse(shape) @ s / 2``; where `shape` has zeros, s stays 0."""
+
+    value: Array
+    gradient: Array
+    shape: Array
+
+
+class Polytope(NamedTuple):
+    """The steps within a box that have ``normals @ s >= gaps``; it holds the step 0."""
+
+    lower: Array
+    upper: Array
+    normals: Array
+    gaps: Array
+
+
+class Solution(NamedTuple):
+    #: (sets, d), and (sets, directions, d).
+    peak: Array
+    lowest: Array
+    #: (sets, directions): where not, rounding ended the path early.
+    solved: Array
+
+
+def solve(quadratic: Quadratic, polytope: Polytope, directions: Array | None = None) -> Solution:
+    """Return each set's steps to its peak, and to its lowest points along its own directions."""
+    count, d = quadratic.gradient.shape
+    directions = np.empty((count, 0, d)) if directions is None else directions
+    steps = np.zeros((count, 1 + directions.shape[1], d))
+    solved = np.zeros(steps.shape[:2], bool)
+    arrays = [np.require(v, float, ["C", "W"]) for v in (*quadratic, *polytope, directions)]
+    work = np.zeros((2, 3, d)), np.zeros((2, d), np.int64), np.zeros((4, d)), np.zeros((3, d, d))
+    _solve(*arrays, steps, solved, *work)
+    steps = np.clip(steps, polytope.lower[:, None], polytope.upper[:, None])
+    return Solution(steps[:, 0], steps[:, 1:], solved[:, 1:] & solved[:, :1])
+
+
+@compiled
+def _solve(
+    values: Array,
+    gradients: Array,
+    shapes: Array,
+    lowers: Array,
+    uppers: Array,
+    normals: Array,
+    gaps: Array,
+    directions: Array,
+    steps: Array,
+    solved: Array,
+    states: Array,
+    actives: Array,
+    vectors: Array,
+    matrices: Array,
+) -> None:
+    d = gradients.shape[1]
+    for n in range(len(values)):
+        at_peak = 0
+        for k in range(steps.shape[1]):
+            # The path to the peak uses the first state, and each direction a copy of it.
+            own = min(k, 1)
+            for i in range(d):
+                vectors[0, i] = -directions[n, k - 1, i] if k else gradients[n, i]
+                actives[own, i] = actives[0, i]
+                for row in range(3):
+                    states[own, row, i] = states[0, row, i] if k else 0.0
+            count, solved[n, k] = _follow(
+                values[n], gradients[n], shapes[n], lowers[n], uppers[n], normals[n], gaps[n],
+                k == 0, at_peak, states[own], actives[own], vectors, matrices,
+            )  # fmt: skip
+            at_peak = at_peak if k else count
+            for i in range(d):
+                steps[n, k, i] = states[own, 0, i]
+
+
+@compiled
+def _follow(
+    value: float,
+    gradient: Array,
+    shape: Array,
+    lower: Array,
+    upper: Array,
+    normals: Array,
+    gaps: Array,
+    to_peak: bool,
+    count: int,
+    state: Array,
+    active: Array,
+    vectors: Array,
+    matrices: Array,
+) -> tuple[int, bool]:
+    """Move `state` along the path; return how many facets bind, and whether it reached its end.
+
+    The step is ``shape @ force``, and the force is the drive plus the binding facets' normals
+    times their multipliers. Facets are numbered lower ends, upper ends, then rows of `normals`.
+    """
+    d = len(gradient)
+    step, force, multipliers = state[0], state[1], state[2]
+    force_rate, velocity, rates = vectors[1], vectors[2], vectors[3]
+    left = 1.0 if to_peak else np.inf
+    for _ in range(_TURNS * (d + 2)):
+        free = _rates(shape, normals, active, count, vectors, matrices)
+        if not free >= 0:
+            return count, False
+        speed, height, rise = 0.0, value, 0.0
+        for i in range(d):
+            speed += force_rate[i] * velocity[i]
+            height += (gradient[i] - force[i] / 2) * step[i]
+            rise += (gradient[i] - force[i]) * velocity[i]
+        moving = count < d and speed > _AT_REST * free
+        if not to_peak and height <= 0:
+            return count, True
+        length, event = left, -1
+        if moving and not to_peak:
+            length = (rise + math.sqrt(rise * rise + 2 * speed * height)) / speed
+        for a in range(count):
+            if rates[a] < 0 and multipliers[a] < -rates[a] * length:
+                length, event = max(-multipliers[a] / rates[a], 0.0), a
+        for j in range((2 * d + len(gaps)) * moving):
+            slack, rate, size = 0.0, 0.0, 0.0
+            if j < 2 * d:
+                i = j % d
+                slack = step[i] - lower[i] if j < d else upper[i] - step[i]
+                rate, size = velocity[i] if j < d else -velocity[i], shape[i, i]
+            else:
+                slack = -gaps[j - 2 * d]
+                for i in range(d):
+                    normal = normals[j - 2 * d, i]
+                    slack += normal * step[i]
+                    rate += normal * velocity[i]
+                    size += normal * normal * shape[i, i]
+            if rate < 0 and slack < -rate * length and rate * rate > _PARALLEL**2 * size * speed:
+                binds = False
+                for a in range(count):
+                    binds |= active[a] == j
+                if not binds:
+                    length, event = max(-slack / rate, 0.0), d + j
+        if length == np.inf:
+            return count, True
+        for i in range(d):
+            step[i] += length * velocity[i] * moving
+            force[i] += length * force_rate[i] * moving
+        for a in range(count):
+            multipliers[a] += length * rates[a]
+        left -= length
+        if event < 0:
+            return count, True
+        if event < d:
+            count -= 1
+            active[event], multipliers[event] = active[count], multipliers[count]
+        else:
+            j = event - d
+            active[count], multipliers[count] = j, 0.0
+            count += 1
+            if j < 2 * d:
+                step[j % d] = lower[j] if j < d else upper[j - d]
+    return count, False
+
+
+@compiled
+def _rates(
+    shape: Array, normals: Array, active: Array, count: int, vectors: Array, matrices: Array
+) -> float:
+    """Fill in the rates that keep the binding facets met; return the squared speed without them.
+
+    Gram-Schmidt makes those facets orthonormal under `shape`. NaN means that they are dependent.
+    """
+    d = len(shape)
+    drive, force_rate, velocity, rates = vectors[0], vectors[1], vectors[2], vectors[3]
+    basis, images, triangle = matrices[0], matrices[1], matrices[2]
+    free = 0.0
+    for a in range(count + 1):
+        vector = force_rate if a == count else basis[a]
+        image = velocity if a == count else images[a]
+        for i in range(d):
+            if a == count:
+                vector[i] = drive[i]
+            elif active[a] >= 2 * d:
+                vector[i] = normals[active[a] - 2 * d, i]
+            else:
+                vector[i] = (active[a] == i) - (active[a] == d + i)
+        for b in range(a):
+            along = 0.0
+            for i in range(d):
+                along += vector[i] * images[b, i]
+            for i in range(d):
+                vector[i] -= along * basis[b, i]
+            if a == count:
+                rates[b] = -along
+                free += along * along
+            else:
+                triangle[b, a] = along
+        squared = 0.0
+        for i in range(d):
+            total = 0.0
+            for k in range(d):
+                total += shape[i, k] * vector[k]
+            image[i] = total
+            squared += total * vector[i]
+        if a == count:
+            free += max(squared, 0.0)
+        elif squared > 0:
+            triangle[a, a] = math.sqrt(squared)
+            for i in range(d):
+                vector[i] /= triangle[a, a]
+                image[i] /= triangle[a, a]
+        else:
+            return np.nan
+    for a in range(count - 1, -1, -1):
+        for b in range(a + 1, count):
+            rates[a] -= triangle[a, b] * rates[b]
+        rates[a] /= triangle[a, a]
+        if active[a] < 2 * d:
+            velocity[active[a] % d] = 0.0
+    return free

@@ -1,0 +1,1 @@
+"""The pieces of Monte Carlo on populations that the samplers are put together from."""

@@ -1,0 +1,177 @@
+"""The range of each row's quantile over the box of its distribution's parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.extremes import Extremes
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.geometry.search import search_rough
+from pymc_randset.geometry.target import Target
+from pymc_randset.model.rows import Noise
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.sources.curve import HUGE
+
+#: A box has at most this many axes; each doubles the corners at which a cdf is inverted.
+MOST_AXES = 6
+#: The nodes along each axis, by the number of axes: a grid costs about one inversion, 64 calls.
+_NODES = {1: 17, 2: 7}
+_FEWEST_NODES = 3
+#: The search ends when no point moves a row's log-odds by this, far below Monte Carlo error.
+_TOLERANCE = 1e-3
+#: An excess is cut off here, so that invalid parameters do not flatten the search's scale.
+_HOPELESS = -10.0
+
+
+@dataclass(frozen=True)
+class Box:
+    """Each set's ranges of a noise's parameters; a point of it is one share for each axis."""
+
+    noise: Noise
+    shape: tuple[int, ...]
+    #: For each parameter: its (sets, *its shape, 2) ranges, and the axis that moves each element.
+    bounds: Sequence[Array]
+    axes: Sequence[Array]
+    count: int
+
+    @classmethod
+    def of(
+        cls, noise: Noise, shape: tuple[int, ...], bounds: Sequence[Array], rng: np.random.Generator
+    ) -> "Box":
+        """Elements share an axis if no row depends on two of them."""
+        axes, count = [], 0
+        for number, ends in enumerate(bounds[: len(noise.parameters)]):
+            own = ends.shape[1:-1]
+            core = next(
+                core
+                for core in range(len(own) + 1)
+                if noise.elementwise or _keeps_rows_apart(noise, shape, bounds, number, core, rng)
+            )
+            tail = own[len(own) - core :]
+            varies = (ends[..., 1] > ends[..., 0]).reshape(-1, *tail).any(0)
+            places = count + np.cumsum(varies).reshape(tail) - 1
+            # An element that never varies may follow any axis.
+            axes.append(np.broadcast_to(np.maximum(places, 0), own))
+            count += int(varies.sum())
+        return cls(noise, shape, bounds, axes, count)
+
+    def __getitem__(self, sets: Array | slice) -> "Box":
+        return replace(self, bounds=[ends[sets] for ends in self.bounds])
+
+    def at(self, shares: Array) -> list[Array]:
+        """Return the parameters at one point of each set's box."""
+        shares = np.broadcast_to(shares, (len(self.bounds[0]), self.count))
+        values = []
+        for parameter, ends, axes in zip(
+            self.noise.parameters, self.bounds, self.axes, strict=False
+        ):
+            low, high = ends[..., 0], ends[..., 1]
+            share = shares[:, axes] if self.count else 0.0
+            # A positive range is divided by ratios, so that a wide scale's small end is seen.
+            inside = np.where(low > 0, low * (high / low) ** share, low + (high - low) * share)
+            value = np.where(share == 1, high, np.where((share == 0) | (low == high), low, inside))
+            values.append(value if parameter.dtype.startswith("float") else np.rint(value))
+        return values
+
+    def quantiles(self, shares: Array, levels: Array) -> Array:
+        """Return each row's quantile at a point; NaN where the parameters are invalid together."""
+        found = self.noise.quantile(levels, self.at(shares), self.shape)
+        return np.where(np.isposinf(found), np.nan, found)
+
+    def excess(self, shares: Array, levels: Array, ends: Array) -> Array:
+        """Return how far, in log-odds, a point puts some row's quantile beyond its `ends`."""
+        least, greatest = np.nextafter(ends[..., 0], -np.inf), ends[..., 1]
+        values = np.stack([least, greatest, np.full(levels.shape, HUGE)], axis=1)
+        below, above, whole = np.moveaxis(
+            self.noise.latent(values, self.at(shares), self.shape), 1, 0
+        )
+        beyond = np.fmax(below - levels, levels - above)
+        return np.where((whole > levels) & ~np.isnan(beyond), beyond, -np.inf).max(1)
+
+
+def _keeps_rows_apart(
+    noise: Noise,
+    shape: tuple[int, ...],
+    bounds: Sequence[Array],
+    number: int,
+    core: int,
+    rng: np.random.Generator,
+) -> bool:
+    """Whether a parameter's axes before its last `core` line up with the rows."""
+    own = bounds[number].shape[1:-1]
+    lead = own[: len(own) - core]
+    if math.prod(lead) == 1:
+        return True
+    if len(lead) > len(shape) or any(
+        n not in (1, m) for n, m in zip(lead[::-1], shape[::-1], strict=False)
+    ):
+        return False
+    # In each of 32 sets, move half of the elements and see that the other rows stay.
+    before = [ends[:32, ..., 0] for ends in bounds]
+    count = len(before[0])
+    moved = rng.random((count, *lead)) < 0.5
+    after = before.copy()
+    after[number] = np.where(
+        moved.reshape(*moved.shape, *[1] * core), bounds[number][:32, ..., 1], before[number]
+    )
+    medians = noise.quantile(np.zeros((count, math.prod(shape))), before, shape)[:, None]
+    # A second value, since a change of scale leaves a median where it is.
+    values = np.concatenate([medians, medians + 0.1 * (1 + np.abs(medians))], axis=1)
+    old, new = (noise.latent(values, p, shape) for p in (before, after))
+    same = np.isclose(old, new, rtol=1e-12, atol=0, equal_nan=True)
+    stays = ~moved.reshape(count, *[1] * (len(shape) - len(lead)), *lead)
+    return bool(same.all(1).reshape(count, *shape)[np.broadcast_to(stays, (count, *shape))].all())
+
+
+def quantile_ranges(box: Box, levels: Array) -> Array:
+    """Return the least and greatest quantile of each row at its level: (sets, rows, 2).
+
+    They lie at corners of the box if the quantile is monotone in each parameter. Otherwise
+    Dinkelbach's iteration finds them: seek the point whose cdf at the present ends is furthest
+    from the level, and move the ends to that point's quantiles.
+    """
+    corners = np.array(
+        [box.quantiles(np.array(c), levels) for c in product((0.0, 1.0), repeat=box.count)]
+    )
+    ends = np.stack(
+        [np.fmin.reduce(corners, initial=np.inf), np.fmax.reduce(corners, initial=-np.inf)], axis=-1
+    )
+    doubtful = np.isnan(corners).any((0, 2)) | (not box.noise.monotone)
+    active = np.flatnonzero(doubtful & (box.count > 0))
+    while len(active):
+        shares, excess = _furthest(box[active], levels[active], ends[active])
+        active, shares = active[excess > _TOLERANCE], shares[excess > _TOLERANCE]
+        if len(active):
+            found, old = box[active].quantiles(shares, levels[active]), ends[active]
+            ends[active] = np.stack([np.fmin(old[..., 0], found), np.fmax(old[..., 1], found)], -1)
+            active = active[(ends[active] != old).any((1, 2))]
+    return ends
+
+
+def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
+    """Return each set's point of greatest excess, by searches from a Chebyshev grid.
+
+    One search would not do. The corners that gave the present ends are local maxima, and they
+    outrank the flanks of a higher peak between the nodes.
+    """
+
+    def excess(rows: Array) -> Array:
+        found = np.empty((len(rows), 1))
+        for part in chunks(len(rows), levels.shape[1]):
+            sets = rows[part, -1].astype(int)
+            found[part, 0] = box[sets].excess(rows[part, :-1], levels[sets], ends[sets])
+        return np.clip(found, _HOPELESS, -_HOPELESS)
+
+    count = len(levels)
+    nodes = (1 - np.cos(np.linspace(0, np.pi, _NODES.get(box.count, _FEWEST_NODES)))) / 2
+    grid = np.tile(list(product(nodes, repeat=box.count)), (count, 1, 1))
+    cubes = Regions.boxes(grid[:, 0], grid[:, -1], np.arange(count)[:, None])
+    target = Target(excess, np.ones(box.count + 1, bool), opaque=True)
+    found = Extremes(target, replace(cubes, points=grid))
+    greatest = 2 * np.arange(count) + 1
+    search_rough(found, greatest)
+    return found.where[greatest], -found.least[greatest]

@@ -1,0 +1,201 @@
+"""Predicted readings: one draw of each row's noise, carried over the whole set."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+from scipy import special
+
+from pymc_randset.binding.held import changed_inputs
+from pymc_randset.common import Array
+from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.geometry.extremes import SIGNS
+from pymc_randset.graph.batch import depends_on, evaluate
+from pymc_randset.graph.constraints import MIXTURES
+from pymc_randset.graph.families import is_a, parameters_of, with_parameters
+from pymc_randset.graph.probability import is_random, uncensored
+from pymc_randset.graph.rules import kind
+from pymc_randset.model.inversion import closed_quantile, scale_of
+from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
+from pymc_randset.model.structure import Structure
+from pymc_randset.numerics.arrays import chunks
+from pymc_randset.prediction.generation import Generation, marginal
+from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges
+from pymc_randset.sources.laws import Latent
+
+#: The ranges of the graphs, and each reading's noise: normal scores, or a generator to draw it.
+Finish = Callable[[list[Array], Array, np.random.Generator], Array]
+
+
+@dataclass
+class Prediction:
+    """What to bound for an observed variable, and how its own bounds follow from those."""
+
+    shape: tuple[int, ...]
+    graphs: list[Variable]
+    finish: Finish
+    #: Inputs of the graphs that are standard normal draws.
+    noise: dict[Variable, tuple[int, ...]] = field(default_factory=dict)
+
+    def bounds(self, ranges: list[Array], count: int, rng: np.random.Generator) -> Array:
+        return self.finish(ranges, rng.standard_normal((count, *self.shape)), rng)
+
+
+def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
+    """With `searchable`, the sampler can search each set under a noise draw of its own."""
+    dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
+    if isinstance(dist.owner.op, RandomVariable):
+        # An observed variable has the size of its data, which its parameters may have left behind.
+        free_size = with_parameters(dist, dist.owner.op.dist_params(dist.owner))
+        if not _broadcasts(structure.shape(free_size), shape):
+            dist, shape = free_size, structure.shape(free_size)
+    return _predict(marginal(dist), rv.name, shape, structure, searchable)
+
+
+def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    return all(n in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False))
+
+
+def _predict(
+    dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
+) -> Prediction:
+    if is_a(dist, pm.Censored):
+        inner = _predict(dist.owner.inputs[0], name, shape, structure, searchable)
+        floor, ceiling = (v[..., None] for v in evaluate(dist.owner.inputs[1:], structure.givens))
+        return replace(inner, finish=lambda *found: np.clip(inner.finish(*found), floor, ceiling))
+    if is_a(dist, pm.Categorical):
+        return Prediction(shape, [_cumulative(parameters_of(dist)[0])], _category)
+    is_mixture = kind(dist.owner.op) in MIXTURES
+    if is_mixture and _varies(dist.owner.inputs[1], structure):
+        return _mixture(dist, name, shape, structure)
+    try:
+        noise = read_noise(dist, name, shape, structure)
+    except NoRows:
+        return _generated(dist, name, shape, structure, searchable)
+    varying = [parameter for parameter in noise.parameters if _varies(parameter, structure)]
+    if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
+        return _mixture(dist, name, shape, structure)
+    if searchable and len(varying) > 1:
+        draw = pt.tensor(dtype="float64", shape=shape)
+        with suppress(NotImplementedError):
+            graphs = [closed_quantile(dist, draw), *scale_of(dist)]
+            return Prediction(shape, graphs, partial(_as_found, name), {draw: shape})
+
+    def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
+        levels = scores.reshape(len(scores), -1)
+        if isinstance(dist.owner.op, ImpreciseNoiseRV):
+            least, greatest, _ = noise.law.sample(levels.shape, rng)
+            low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
+            return np.stack([low + least, high + greatest], axis=-1).reshape(*scores.shape, 2)
+        assert isinstance(noise.law, Latent)
+        levels = noise.law.from_probit(levels)
+        return _readings(name, Box.of(noise, shape, bounds, rng), levels).reshape(*scores.shape, 2)
+
+    # The first free variable stands in when the noise has no parameters, to give the count of sets.
+    return Prediction(shape, noise.parameters or structure.free[:1], finish)
+
+
+def _varies(graph: Variable, structure: Structure) -> bool:
+    return bool(depends_on([graph], structure.set_valued, structure.observed))
+
+
+def _as_found(name: str, bounds: list[Array], *_: Any) -> Array:
+    readings, *scales = bounds
+    if any((scale < 0).any() for scale in scales):
+        raise _invalid(name)
+    return readings
+
+
+def _invalid(name: str) -> ValueError:
+    return ValueError(
+        f"The distribution of '{name}' has invalid parameters in some sets, so it cannot be "
+        "predicted. Check the new inputs."
+    )
+
+
+def _generated(
+    dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
+) -> Prediction:
+    with suppress(NotImplementedError):
+        generation = Generation(dist, structure)
+        if searchable:
+            return Prediction(shape, [generation.graph], partial(_as_found, name), generation.noise)
+    raise ValueError(
+        f"'{name}' has no cdf, and its draws cannot be written as a function of noise here, so its "
+        "readings cannot be bounded. Leave it out with `var_names`, or write a reading as a "
+        "Deterministic of the parameters and a precise noise variable."
+    )
+
+
+def _cumulative(weights: Variable) -> Variable:
+    return pt.cumsum(weights, axis=-1)[..., :-1]
+
+
+def _category(bounds: list[Array], scores: Array, *_: Any) -> Array:
+    """Return the first and last category that each score can fall in, given the cdf's ranges."""
+    (cdf,) = bounds
+    cdf = cdf[:, *[None] * (scores.ndim + 2 - cdf.ndim)]
+    return (cdf[..., ::-1] < special.ndtr(scores)[..., None, None]).sum(-2, dtype=float)
+
+
+def _mixture(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Prediction:
+    """A reading comes from any component that its weights may pick; all share one noise."""
+    _, weights, *components = dist.owner.inputs
+    size = structure.shape(weights)[-1]
+    own = (*shape, size) if len(components) == 1 else shape
+    parts = [_predict(component, name, own, structure, False) for component in components]
+    stops = np.cumsum([1] + [len(part.graphs) for part in parts])
+
+    def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
+        picked = _category(bounds[:1], rng.standard_normal(scores.shape))[..., None, :]
+        scores = scores if own == shape else np.repeat(scores[..., None], size, axis=-1)
+        found = [
+            part.finish(bounds[start:stop], scores, rng)
+            for part, start, stop in zip(parts, stops, stops[1:], strict=False)
+        ]
+        ends = np.stack(found, axis=-2) if own == shape else found[0]
+        possible = (picked[..., 0] <= np.arange(size)) & (np.arange(size) <= picked[..., 1])
+        signed = np.where(possible[..., None], ends * SIGNS, np.inf)
+        return signed.min(-2) * SIGNS
+
+    return Prediction(shape, [_cumulative(weights), *[g for p in parts for g in p.graphs]], finish)
+
+
+def _readings(name: str, box: Box, levels: Array) -> Array:
+    """Bound the readings over the box of their parameters; that errs outward if several vary."""
+    if box.count > MOST_AXES:
+        raise ValueError(
+            f"Each row of '{name}' has {box.count} set-valued parameters, and readings can be "
+            f"predicted with at most {MOST_AXES}. Write the reading as a Deterministic of those "
+            "and of a precise noise variable."
+        )
+    found = np.concatenate(
+        [quantile_ranges(box[part], levels[part]) for part in chunks(*levels.shape)]
+    )
+    if (found[..., 0] > found[..., 1]).any():
+        raise _invalid(name)
+    return np.exp(found) if box.noise.logged else found
+
+
+def fitted_readings(
+    chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
+) -> dict[str, Array]:
+    """Return the ends of the rows, for the observed variables that are predicted where fitted."""
+    found = {}
+    for rv in chosen:
+        if rv in now.observed and not changed_inputs(rv, now, new):
+            shape = now.shape(rv)
+            ends = uncensored(*split_observed(rv, fitted))[1:]
+            if shape == fitted.shape(rv) and not any(map(is_random, ends)):
+                found[rv.name] = np.stack(
+                    [np.broadcast_to(end, shape) for end in evaluate(ends, fitted.givens)], axis=-1
+                )
+    return found

@@ -1,0 +1,313 @@
+"""The stored format, which ``docs/format.md`` specifies: plain xarray groups."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_randset.common import Array, warn
+from pymc_randset.inputs.labels import in_order
+
+#: The newest format. A result has the oldest that can hold it, which for round sets is this one.
+FORMAT_VERSION = 2
+BOUND = ["lower", "upper"]
+POINT = "member_point"
+RUN = "member_run"
+GROUPS = ("posterior", "prior", "predictive")
+#: The checks that the sources agree; a prediction takes them over from its fit.
+AGREEMENT = ("prior", "readings")
+#: Rounding may move a value by this share of it, or by this much where it cancels to nearly 0.
+_ROUNDING, _CANCELLED = 5e-7, 1e-12
+_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model")
+#: What the group ``posterior`` says of itself once sets have been drawn from it.
+PILOT_NOTE = (
+    "These draws only guide the search for the posterior random set. Where a prior is a random "
+    "set, their means and quantiles are not the answer, and may lie outside its bounds. The answer "
+    "is in the group 'posterior_sets': see pymc_randset.summary."
+)
+
+
+@dataclass
+class DrawnSets:
+    """Sampled sets as arrays. Set ``chain * draws + draw`` is the union of its runs of points."""
+
+    chains: int
+    #: For each variable: (sets, *shape, 2).
+    bounds: dict[str, Array]
+    #: For each variable: (points, *shape).
+    points: dict[str, Array]
+    #: The variables of the runs group.
+    runs: dict[str, tuple[Any, Array]]
+    attrs: dict[str, Any] = field(default_factory=dict)
+    #: Why the result should not be trusted, each with its remedy, under the name of the check.
+    faults: dict[str, str] = field(default_factory=dict)
+    #: For predicted observed variables, the ends of the fitted rows: (*shape, 2).
+    readings: dict[str, Array] = field(default_factory=dict)
+    #: If some set has several runs, each one's own bounds: (runs, *shape, 2).
+    pieces: dict[str, Array] = field(default_factory=dict)
+    #: Each variable's attributes.
+    notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: The record of the model that the sets were drawn from.
+    model: xr.Dataset = field(default_factory=xr.Dataset)
+
+    def record(self, check: str, passed: bool, text: str) -> None:
+        if passed:
+            self.attrs[f"passed_{check}"] = text
+        else:
+            self.faults[check] = text
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of an ``InferenceData`` (PyMC 5) or a ``DataTree`` (PyMC 6)."""
+    if isinstance(idata, xr.DataTree):
+        return {str(name): node.to_dataset() for name, node in idata.children.items()}
+    if callable(getattr(idata, "groups", None)):
+        return {name: idata[name] for name in idata.groups()}
+    raise TypeError(
+        f"`idata` must be the inference data that pm.sample returns, not {type(idata).__name__}."
+    )
+
+
+def makes_trees() -> bool:
+    """Whether new results are a ``DataTree``, as from ArviZ 1 on."""
+    import arviz as az
+
+    return not az.__version__.startswith("0.")
+
+
+def container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
+    import arviz as az
+
+    is_tree = makes_trees() if like is None else isinstance(like, xr.DataTree)
+    result = xr.DataTree.from_dict(dict(groups)) if is_tree else az.InferenceData(**groups)
+    result.attrs.update(getattr(like, "attrs", {}))
+    return result
+
+
+def to_groups(
+    drawn: DrawnSets,
+    group: str,
+    dims: Mapping[str, tuple[str, ...]],
+    coords: Mapping[str, Any],
+    data: Mapping[str, Array],
+) -> dict[str, xr.Dataset]:
+    """Return the groups for drawn sets."""
+    version = FORMAT_VERSION if drawn.attrs.get("method") == "contour" else 1
+
+    def dataset(variables: dict[str, tuple]) -> xr.Dataset:
+        result = xr.Dataset(variables, attrs={"format_version": version})
+        known = {
+            "bound": BOUND,
+            **{dim: list(values) for dim, values in coords.items() if values is not None},
+        }
+        labels = {
+            dim: known[str(dim)]
+            if size and len(known.get(str(dim), ())) == size
+            else np.arange(size)
+            for dim, size in result.sizes.items()
+            if dim not in (POINT, RUN)
+        }
+        # A file cannot hold tuples as labels.
+        return result.assign_coords(
+            {
+                dim: [str(v) if isinstance(v, tuple) else v for v in values]
+                for dim, values in labels.items()
+            }
+        )
+
+    sets = dataset(
+        {
+            name: (
+                ("chain", "draw", *dims[name], "bound"),
+                v.reshape(drawn.chains, len(v) // drawn.chains, *v.shape[1:]),
+                drawn.notes.get(name, {}),
+            )
+            for name, v in drawn.bounds.items()
+        }
+    )
+    sets.attrs |= drawn.attrs | {f"warning_{check}": text for check, text in drawn.faults.items()}
+    points = dataset(
+        {
+            name: ((POINT, *dims[name]), v, drawn.notes.get(name, {}))
+            for name, v in drawn.points.items()
+        }
+    )
+    runs = xr.Dataset(drawn.runs, attrs=points.attrs)
+    kept = xr.Dataset(
+        {name: ([f"{name}_axis_{k}" for k in range(v.ndim)], v) for name, v in data.items()},
+        attrs=points.attrs,
+    )
+    readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
+    pieces = dataset({name: ((RUN, *dims[name], "bound"), v) for name, v in drawn.pieces.items()})
+    groups = (sets, points, runs, kept, readings, pieces, drawn.model.assign_attrs(points.attrs))
+    return {
+        f"{group}_sets{suffix}": value
+        for suffix, value in zip(_SUFFIXES, groups, strict=True)
+        if value.data_vars
+    }
+
+
+def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
+    """Return `idata`, or a new container, with these groups in place of older ones: all or none."""
+    before = {} if idata is None else groups_of(idata)
+    is_fit = "posterior_sets" in groups
+    # Predictions belong to the fit that they were made from.
+    kinds = [next(iter(groups))] + ["predictive_sets"] * is_fit
+    stale = [kind + suffix for kind in kinds for suffix in _SUFFIXES]
+    if idata is None or not in_place:
+        kept = {name: value for name, value in before.items() if name not in stale}
+        if is_fit:
+            kept["posterior"] = kept["posterior"].assign_attrs(pymc_randset_note=PILOT_NOTE)
+        return container(kept | dict(groups), idata)
+
+    def put(wanted: Mapping[str, xr.Dataset]) -> None:
+        for name in stale:
+            # ArviZ 0.23 lists a group again each time that it is set, so the old one goes first.
+            if name in idata and isinstance(idata, xr.DataTree):
+                del idata[name]
+            elif name in idata:
+                delattr(idata, name)
+            if name in wanted:
+                idata[name] = wanted[name]
+
+    try:
+        put(groups)
+    except BaseException:
+        put(before)
+        raise
+    if is_fit:
+        # A new dictionary, since a copy of `idata` may share the old one.
+        idata["posterior"].attrs = idata["posterior"].attrs | {"pymc_randset_note": PILOT_NOTE}
+    return idata
+
+
+@dataclass(frozen=True)
+class StoredSets:
+    """One stored random set."""
+
+    group: str
+    sets: xr.Dataset
+    points: xr.Dataset
+    runs: xr.Dataset
+    data: xr.Dataset
+    readings: xr.Dataset
+    pieces: xr.Dataset
+    model: xr.Dataset
+    #: All the groups of the inference data that holds it.
+    groups: Mapping[str, xr.Dataset]
+
+    @property
+    def faults(self) -> dict[str, str]:
+        return {
+            key.removeprefix("warning_"): text
+            for key, text in self.sets.attrs.items()
+            if key.startswith("warning_")
+        }
+
+    def finding(self, check: str) -> tuple[bool, str] | None:
+        """Return whether a recorded check passed, and its text; None if it did not run."""
+        if check in self.faults:
+            return False, self.faults[check]
+        text = self.sets.attrs.get(f"passed_{check}")
+        return (True, text) if text else None
+
+    @property
+    def evidence(self) -> str:
+        return self.sets.attrs.get("evidence", "rows")
+
+    @property
+    def set_valued(self) -> list[str]:
+        return json.loads(self.sets.attrs["set_valued"])
+
+    @property
+    def pinned(self) -> list[str]:
+        """The set-valued parameters that exact readings leave no width."""
+        return json.loads(self.sets.attrs.get("pinned", "[]"))
+
+    @property
+    def stand_ins(self) -> dict[str, str]:
+        """For a prediction, the stored names of the fitted variables that its model had changed."""
+        return json.loads(self.sets.attrs.get("stand_ins", "{}"))
+
+    @property
+    def fit_data(self) -> dict[str, Array]:
+        """The values that the model's ``pm.Data`` and dimensions had when it was fitted."""
+        is_later = self.group == "predictive" and "posterior_sets" in self.groups
+        data = self.groups.get("posterior_sets_data", xr.Dataset()) if is_later else self.data
+        return {str(name): values.values for name, values in data.items()}
+
+    @property
+    def own_data(self) -> dict[str, Array]:
+        """The values that they had when these sets were bounded; a prediction's are its own."""
+        return {str(name): values.values for name, values in self.data.items()}
+
+    def bounds(self, var_name: str) -> xr.DataArray:
+        if not isinstance(var_name, str) or var_name not in self.sets:
+            raise ValueError(
+                f"`var_name` {var_name!r} is not among the stored variables, "
+                f"{list(self.sets.data_vars)}."
+            )
+        if _are_reversed(self.sets[var_name].values):
+            raise ValueError(
+                f"The stored sets of '{var_name}' have lower bounds above their upper bounds, as "
+                "after arithmetic on the group that holds them. Make the new quantity a "
+                "pm.Deterministic, or give it as a function to rs.event_probability or rs.decide."
+            )
+        return self.sets[var_name].assign_attrs(min_ess=self.sets.attrs.get("min_ess", np.inf))
+
+
+def rounding(values: Array) -> Array:
+    """Return by how much stored values may be off through rounding, in single precision too."""
+    return _ROUNDING * np.abs(np.where(np.isfinite(values), values, 0.0)) + _CANCELLED
+
+
+def _are_reversed(ends: Array) -> bool:
+    if ends.shape[-1] != len(BOUND):
+        return False
+    lower, upper = ends[ends[..., 0] > ends[..., 1]].astype(float).T
+    return bool((lower > upper + rounding(upper)).any())
+
+
+def load(idata: Any, group: str, quiet: bool = False) -> StoredSets:
+    """Return stored sets, and unless `quiet` repeat the warnings that they came with."""
+    kind = str(group).removesuffix("_sets")
+    if kind not in GROUPS:
+        raise ValueError(f"`group` must be one of {list(GROUPS)}, not {group!r}.")
+    groups = groups_of(idata)
+    if f"{kind}_sets" not in groups:
+        raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
+    sets, points, runs, data, readings, pieces, model = (
+        groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
+    )
+    if sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise ValueError(
+            f"`idata` holds sets in format {sets.attrs['format_version']}, newer than this "
+            "release reads. Upgrade pymc_randset."
+        )
+    if lost := {"chain", "draw", "bound"} - set(sets.dims):
+        raise ValueError(
+            f"The stored sets have lost their dimension {lost.pop()!r}. Select with a list of "
+            "labels, or use the whole `idata`."
+        )
+    # Users reorder and select labels, in all the groups or in this one alone.
+    sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
+    points, readings, pieces = (_like(companion, sets) for companion in (points, readings, pieces))
+    stored = StoredSets(kind, sets, points, runs, data, readings, pieces, model, groups)
+    for fault in () if quiet else stored.faults.values():
+        warn(fault)
+    return stored
+
+
+def _like(companion: xr.Dataset, sets: xr.Dataset) -> xr.Dataset:
+    """Return a companion group with its labels and axes in the order that the sets have."""
+    companion = in_order(companion, sets.indexes)
+    return companion.assign(
+        {
+            name: values.transpose(..., *[dim for dim in sets[name].dims if dim in values.dims])
+            for name, values in companion.items()
+            if name in sets
+        }
+    )

@@ -1,0 +1,191 @@
+"""Fill the gaps in the cloud, draw its subsets, and judge whether it is fine enough."""
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.results.storage import DrawnSets
+from pymc_randset.samplers.discrete import karp_luby, widths
+from pymc_randset.samplers.job import Job, require_memory
+from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
+from pymc_randset.samplers.particles import settled
+from pymc_randset.samplers.shortfall import MAX_SHORTFALL
+from pymc_randset.sources.problem import Problem
+
+#: The cloud is too coarse if it misses more width than any audit allows, or beyond this share of
+#: one-point sets.
+_MAX_SINGLETONS = 0.25
+#: Sets that lack no more than this share of their width are still better than chains that failed.
+_NEARLY = 0.05
+#: How the warning of a coarse cloud begins. Any other fault of the cloud is put before it.
+_COARSE = "The cloud of"
+#: This many cloud points are moved to see where the posterior lies, and at most this share of them
+#: may end beyond the cloud.
+_MOVED = 500
+_MAX_BEYOND = 0.02
+#: Up to this many values of discrete parameters are all listed.
+_MOST_VALUES = 50_000
+#: Room for the points that are added to the cloud.
+_ADDED = 12_000.0
+#: A point within this share of a deviation from the cloud's box is near it.
+_NEAR = 0.25
+#: Independent sets are stored as this many chains, so that R-hat is defined.
+_CHAINS = 4
+
+
+def refusal(job: Job) -> str | None:
+    """Return why this method would be wrong for the model, if it would."""
+    if precise := job.fit.structure.precise:
+        return (
+            f"'{precise[0].name}' has a precise prior, so no two cloud points share its value and "
+            "every set would be one point"
+        )
+    if exact := [readings.name for readings in job.fit.readings if readings.exact.any()]:
+        return (
+            f"'{exact[0]}' has exact readings of a continuous variable, so no cloud point lies in "
+            "a set"
+        )
+    return None
+
+
+def numbers_needed(job: Job) -> float:
+    return (len(job.fit.pilot) + _ADDED) * (
+        4 * job.fit.problem.size + 2 * sum(map(job.variables.size, job.variables.graphs))
+    )
+
+
+def all_values(problem: Problem) -> Array | None:
+    """Return every point that the priors allow, if those are few."""
+    if not problem.frozen.all():
+        return None
+    values = [found for _, found in sorted(problem.isolated_values().items())]
+    if np.prod([float(len(v)) for v in values]) > _MOST_VALUES:
+        return None
+    return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
+
+
+def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str]]:
+    """Return more points around the modes, points in missed focal sets, and any fault."""
+    fit, problem, rng = job.fit, job.fit.problem, job.rng("added points")
+    added, around = all_values(problem), fit.pilot[:0]
+    if added is None:
+        # A piece that holds no point is lost whole, so the tails get more than their share.
+        around = around_modes(problem, fit.pilot, modes, 0.5, rng) if modes else around
+        added = in_narrow_parts(problem, np.concatenate([fit.pilot, around]), rng)
+    added = added[problem.log_prior(added) > -np.inf]
+    if not fit.reuses or modes:
+        return around, added, []
+    # The black box is not to run again, so these points cannot be added; say so if they are near.
+    reach = _NEAR * problem.scale
+    near = ((added > fit.pilot.min(0) - reach) & (added < fit.pilot.max(0) + reach)).all(1)
+    known = np.isin(added, fit.pilot).all(1)
+    missed = (
+        "The cloud has few or no points in some focal sets, and the stored responses do not "
+        "cover them, so the bounds may be wrong. Use method='vertex'."
+    )
+    return around, added[:0], [missed] if (near & ~known).any() else []
+
+
+def run(job: Job, modes: Modes | None) -> DrawnSets | None:
+    """Return None if the sources allow no point of the cloud. `modes` is None if not sought."""
+    fit, problem, variables = job.fit, job.fit.problem, job.variables
+    require_memory(numbers_needed(job), "Use method='vertex', or thin the draws in `idata`.")
+    around, added, faults = _added_points(job, modes)
+    every = np.concatenate([fit.pilot, around, added])
+    first = np.sort(np.unique(every, axis=0, return_index=True)[1])
+    points, own = every[first], first[first < len(fit.pilot)]
+    constraints = np.concatenate([fit.constraints_at(own), problem.constraints(points[len(own) :])])
+    members = karp_luby.sample(
+        problem, points, constraints, job.draws, job.seed("discrete"), job.runner
+    )
+    if members is None:
+        return None
+    # Stored responses describe the fitted data only, and the cloud's own points only.
+    reusable = variables.structure is fit.structure and len(points) == len(own)
+    stored = {v: values[own][members.order] for v, values in fit.stored.items() if reusable}
+    values = variables.at(list(variables.graphs), points[members.order], stored)
+    job.runner.begin("Bounding the variables")
+    spans = widths.Runs(members.run_set, members.run_start, members.run_stop)
+    bounds = {name: widths.bounds_of(values[name], spans) for name in values}
+    listed = all_values(problem)
+    missing, singletons = dict.fromkeys(bounds, 0.0), 0.0
+    quarter, d = np.full(len(members.order), -1, np.int8), max(int((~problem.frozen).sum()), 1)
+    if listed is None:
+        quarter = widths.quarters(points[members.order], members.rank, added)
+        for name in variables.set_valued + variables.varying:
+            missing[name] = widths.missing_share(values[name], bounds[name], spans, quarter, d)
+        singletons = widths.singleton_share(spans, quarter)
+        if (
+            not fit.reuses
+            and _share_beyond(problem, fit.pilot, points, job.rng("reach")) > _MAX_BEYOND
+        ):
+            faults.append(
+                "The cloud is narrower than the posterior, as one from ADVI often is, so the sets "
+                "lack their tails. Use method='vertex', or draw the cloud with pm.sample."
+            )
+    faults += _too_coarse(len(points), missing, singletons)
+    attrs = {
+        "method": "discrete",
+        "algorithm": "cloud subsets",
+        "cloud_points": len(points),
+        "cloud_dimensions": d,
+        "missing_width": max(missing.values()),
+        "singleton_share": singletons,
+        "other_modes": "not searched, to spare the model"
+        if modes is None
+        else f"{len(modes)} found" + " and added" * bool(len(around)),
+        "log_one_minus_conflict": members.log_agreement,
+        "log_one_minus_conflict_is": "lower bound" if faults else "estimate",
+        "exhaustive": int(listed is not None and not faults),
+    }
+    runs = {
+        key: ("run", getattr(members, key).astype(np.int32))
+        for key in ("run_set", "run_start", "run_stop")
+    } | {"point_quarter": ("run_point", quarter)}
+    quality = "proved" if attrs["exhaustive"] else "searched"
+    notes = {name: {"range": quality} for name in variables.varying}
+    chains = 1 if job.draws % _CHAINS else _CHAINS
+    bounds = {name: bounds[name] for name in variables.requested}
+    drawn = DrawnSets(chains, bounds, values, runs, attrs, notes=notes)
+    if faults:
+        drawn.faults["resolution"] = " ".join(faults)
+    return drawn
+
+
+def _share_beyond(problem: Problem, pilot: Array, points: Array, rng: np.random.Generator) -> float:
+    """Return the share of the posterior that lies further out than any of the `points`.
+
+    Thinning cannot show that, since every quarter of the cloud lacks the same tails.
+    """
+    moved = settled(problem, pilot[rng.permutation(len(pilot))[:_MOVED]], rng)
+    if moved is None:
+        return 0.0
+    gaussian = GaussianApproximation.fit(points, problem.gaussian.sd)
+    reach, found = (
+        np.linalg.norm(gaussian.whiten(z - gaussian.mean), axis=1) for z in (points, moved)
+    )
+    is_outside = ((moved < points.min(0)) | (moved > points.max(0))).any(1)
+    return float((is_outside | (found > reach.max())).mean())
+
+
+def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> list[str]:
+    worst = max(missing, key=missing.__getitem__)
+    if singletons > _MAX_SINGLETONS:
+        finding = f"the bounds are too narrow, and {singletons:.0%} of the sets hold one point"
+    elif missing[worst] > MAX_SHORTFALL:
+        finding = f"the bounds of '{worst}' are too narrow by about {missing[worst]:.1%}"
+    else:
+        return []
+    return [
+        f"{_COARSE} {points:,} points is too coarse for the sets: {finding}. Use "
+        "method='vertex', or take many more draws in pm.sample."
+    ]
+
+
+def is_nearly_resolved(drawn: DrawnSets) -> bool:
+    """Whether the sets have no fault, or none but a few percent of missing width."""
+    fault = drawn.faults.get("resolution", _COARSE)
+    is_close = drawn.attrs["missing_width"] <= _NEARLY
+    return (
+        fault.startswith(_COARSE) and is_close and drawn.attrs["singleton_share"] <= _MAX_SINGLETONS
+    )

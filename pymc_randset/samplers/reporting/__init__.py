@@ -1,0 +1,1 @@
+"""From a sampler's own sets to the named bounds and members that are stored."""

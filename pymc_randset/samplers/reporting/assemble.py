@@ -1,0 +1,147 @@
+"""Turn the pieces that the vertex machinery reports into named bounds and members."""
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.geometry.proof import PROVED
+from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, looseness
+from pymc_randset.geometry.target import FEW
+from pymc_randset.model.variables import Variables
+from pymc_randset.numerics import mixing
+from pymc_randset.results.storage import DrawnSets
+from pymc_randset.samplers.reporting.report import Report
+
+#: A search may fail on this share of the sets before the bounds are called into doubt.
+MAX_UNSETTLED = 0.02
+
+
+def per_set(report: Report) -> tuple[Array, Array]:
+    """Return each set's bounds over all its pieces, and its first piece."""
+    order = np.argsort(report.owner, kind="stable")
+    starts = np.flatnonzero(np.diff(report.owner[order], prepend=-1))
+    bounds = report.bounds[order]
+    if len(starts) < len(order):
+        bounds = np.stack(
+            [
+                np.minimum.reduceat(bounds[..., 0], starts),
+                np.maximum.reduceat(bounds[..., 1], starts),
+            ],
+            axis=-1,
+        )
+    return bounds, order[starts]
+
+
+def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
+    table, first = per_set(report)
+    bounds = variables.split(variables.set_valued + variables.varying, table)
+    points = variables.split(variables.set_valued + variables.with_members, report.points)
+    stops, order = np.cumsum(report.point_count), np.argsort(report.owner, kind="stable")
+    columns = {
+        "run_set": report.owner,
+        "run_start": stops - report.point_count,
+        "run_stop": stops,
+        "run_complete": np.ones(len(report), np.int8),
+        "run_excess": report.excess,
+    }
+    runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
+    for name, values in variables.at(variables.pointwise, report.z[first]).items():
+        bounds[name] = np.stack([values, values], axis=-1)
+        if hasattr(variables.graphs[name].tag, "stands_for"):
+            # A score is no variable of the user's, but joint questions need it.
+            axes = [f"{name}_axis_{k}" for k in range(values.ndim - 1)]
+            runs[name] = (("run", *axes), values[report.owner[order]])
+        elif variables.size(name) <= FEW:
+            points[name] = values[np.repeat(report.owner, report.point_count)]
+    if (d := variables.structure.d) > 2 or report.ellipsoids.size or len(report.constraints):
+        # Unlabelled, so that selecting labels cannot set the members against their facets.
+        runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
+    if len(report.facets):
+        ends = np.cumsum(report.facet_count)
+        runs |= {
+            "facet_start": ("run", (ends - report.facet_count)[order]),
+            "facet_stop": ("run", ends[order]),
+        }
+        runs |= {
+            "facet_normal": (("facet", "coordinate"), report.facets[:, :-1]),
+            "facet_offset": ("facet", report.facets[:, -1]),
+        }
+    if report.ellipsoids.size:
+        runs["ellipsoid_centre"] = (("run", "coordinate"), report.ellipsoids[order, 0])
+        axes = ["run", "coordinate", "other_coordinate"]
+        runs["ellipsoid_precision"] = (axes, report.ellipsoids[order, 1:])
+    if len(report.constraints):
+        runs |= _constraints(report, order)
+    drawn = DrawnSets(chains, {name: bounds[name] for name in variables.requested}, points, runs)
+    if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
+        drawn.faults["search"] = (
+            f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
+            "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
+            "with row evidence use method='discrete'."
+        )
+    if len(report) > len(table):
+        pieces = variables.split(variables.set_valued + variables.varying, report.bounds[order])
+        drawn.pieces = {name: pieces[name] for name in variables.with_members}
+    _judge_ranges(drawn, report, variables)
+    return drawn
+
+
+def _constraints(report: Report, order: Array) -> dict:
+    """Return the variables of the runs group that define curved pieces."""
+    ends = np.cumsum(report.constraint_count)
+    number, level, slack = report.constraints.T
+    # A file cannot hold a dimension of no length.
+    precise = {"run_precise": (("run", "precise_coordinate"), report.precise[order])}
+    return (precise if report.precise.size else {}) | {
+        "run_margin": ("run", report.margin[order]),
+        "constraint_start": ("run", (ends - report.constraint_count)[order]),
+        "constraint_stop": ("run", ends[order]),
+        "constraint_number": ("constraint", number.astype(np.int32)),
+        "constraint_level": ("constraint", level),
+        "constraint_slack": ("constraint", slack),
+    }
+
+
+def _judge_ranges(drawn: DrawnSets, report: Report, variables: Variables) -> None:
+    """Note how each varying variable's range is known, and warn if that is not good enough."""
+    tables = (
+        report.quality,
+        report.slack,
+        np.diff(report.bounds[:, variables.structure.d :])[..., 0],
+    )
+    qualities, slacks, widths = (variables.split(variables.varying, table) for table in tables)
+    for name in variables.varying:
+        quality = qualities[name]
+        worst = Quality(min(quality.max(initial=0), Quality.SEARCHED))
+        notes = drawn.notes[name] = {"range": worst.name.lower()}
+        if name in variables.affine:
+            notes["affine"] = 1
+        slack = looseness(slacks[name] * (quality > Quality.PROVED).any(0), widths[name])
+        if slack > PROVED or worst == Quality.ENCLOSED:
+            notes["range_slack"] = slack
+        if (quality == Quality.DOUBTFUL).mean(0).max(initial=0) > MAX_DOUBTFUL:
+            drawn.faults.setdefault(
+                "range",
+                f"'{name}' is too rough or too stepped over the sets for its range to be found "
+                "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, "
+                "not whether it is passed), or split wide focal sets.",
+            )
+
+
+def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, float]:
+    """Return the least ESS and greatest R-hat among the sets' ends and precise coordinates."""
+    shape = chains, len(bounds) // chains
+    found = (
+        mixing.of_bounds(bounds.reshape(*shape, *bounds.shape[1:])),
+        mixing.ess_and_r_hat(precise.reshape(*shape, precise.shape[1])),
+    )
+    ess, r_hat = (np.append(*pair) for pair in zip(*found, strict=True))
+    return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
+
+
+def judge_chains(drawn: DrawnSets, ess: float, r_hat: float, remedy: str) -> None:
+    drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
+    if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
+        drawn.faults["chains"] = (
+            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so "
+            f"the bounds are uncertain. {remedy}"
+        )

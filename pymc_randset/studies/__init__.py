@@ -1,0 +1,1 @@
+"""Questions that take several runs of a set sampler."""
