@@ -161,6 +161,15 @@ def kept(path, compute):
     return pickle.loads(path.read_bytes())
 
 
+def difference(then, now):
+    """Say whether two results are the same, or else by how much their bounds differ."""
+    if then.keys() == now.keys() and all(np.array_equal(now[k], then[k], True) for k in then):
+        return "same"
+    bounds = [key for key in then if key == "bounds" or "_sets/" in key]
+    shares = [np.abs(now[k] - then[k]).max() / np.abs(then[k]).max() for k in bounds]
+    return f"differ by {max(shares):.0e}"
+
+
 def row(folder, name):
     build, ask = CASES[name]
     model = build()
@@ -176,14 +185,10 @@ def row(folder, name):
         "seconds": time.process_time() - start,
     }
     then = kept(folder / f"{name}.result", lambda: now)
-    is_same = now["numbers"].keys() == then["numbers"].keys() and all(
-        np.array_equal(values, then["numbers"][key], equal_nan=values.dtype.kind == "f")
-        for key, values in now["numbers"].items()
-    )
     return {
         "Case": name,
         "Algorithm": "" if hasattr(result, "mcse") else algorithm_of(result),
-        "Numbers": "same" if is_same else "DIFFER",
+        "Numbers": difference(then["numbers"], now["numbers"]),
         "Warnings": f"{then['warnings']} to {now['warnings']}",
         "Model calls": f"{then['calls']:,} to {now['calls']:,}",
         "CPU seconds": f"{then['seconds']:.2f} to {now['seconds']:.2f}",

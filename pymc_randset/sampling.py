@@ -129,7 +129,7 @@ def sample_posterior_sets(
         job = Job(fit, variables, draws, entropy, runner)
         drawn = draw_sets(job, method)
         for check, finding in check_agreement(fit, job.rng("agreement")).items():
-            drawn.record(check, *finding)
+            drawn.record(check, finding)
         drawn.faults |= lost_atoms(fit.structure)
         drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy

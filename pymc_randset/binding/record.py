@@ -18,10 +18,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.binding.signatures import Signature, is_same, signature
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import Traits
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.labels import as_texts
 from pymc_randset.model.draws import draws_of
 from pymc_randset.model.fit import Fit
+from pymc_randset.model.forward import traits_of
 from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.structure import Structure, users_name
@@ -243,11 +245,11 @@ class Record:
             return False
         recorded = np.array(self.sums[variable.name])
         try:
-            sums, opaque = _evaluated(structure, variable, values, may_run_black_box=True)
+            sums, traits = _evaluated(structure, variable, values, at_any_cost=True)
         except _UNDEFINED:
             # The data of the fit no longer go with the rest of its graph.
             return True
-        is_near = np.abs(recorded - sums) <= _SOLVER_ERROR * opaque * recorded.max()
+        is_near = np.abs(recorded - sums) <= _SOLVER_ERROR * traits.noisy * recorded.max()
         return not (agree(recorded, np.array(sums)) | is_near).all()
 
 
@@ -275,23 +277,24 @@ def checksums(
             continue
         # A Deterministic that nobody asks for must not stop a fit.
         with suppress(*_UNDEFINED):
-            if sums := _evaluated(structure, variable, values, may_run_black_box=False)[0]:
+            if sums := _evaluated(structure, variable, values, at_any_cost=False)[0]:
                 found[variable.name] = sums
     return found
 
 
 def _evaluated(
-    structure: Structure, variable: Variable, values: Sequence[Array], may_run_black_box: bool
-) -> tuple[list, bool]:
-    """Return a variable's checksum, and whether that takes a black box."""
+    structure: Structure, variable: Variable, values: Sequence[Array], at_any_cost: bool
+) -> tuple[list, Traits]:
+    """Return a variable's checksum, and the traits of what computes it."""
     is_density = variable in structure.model.basic_RVs
     function = structure.function(
         log_densities(structure, [variable]) if is_density else [variable]
     )
-    if function.opaque and not may_run_black_box:
-        return [], True
+    traits = traits_of(function)
+    if traits.expensive and not at_any_cost:
+        return [], traits
     (found,) = function(*values)
-    return _checksum(np.broadcast_to(found, (len(values[0]), *found.shape[1:]))), function.opaque
+    return _checksum(np.broadcast_to(found, (len(values[0]), *found.shape[1:]))), traits
 
 
 def _checksum(values: Array) -> list:

@@ -17,6 +17,7 @@ from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.rows import Readings, read_terms
 from pymc_randset.model.scope import read_model
 from pymc_randset.model.structure import Structure, unflatten
+from pymc_randset.numerics.differences import finite_differences
 from pymc_randset.samplers.plan import EVIDENCE
 
 #: Slopes are taken where the precise coordinates are about this far from 0, since at 0 a group
@@ -156,9 +157,14 @@ def _pinned(structure: Structure, readings: list[Readings]) -> list[str]:
     z[0, :d] += _NUDGE * (ends[1] - z[0, :d]) * rng.random(d) * ~whole
     z[0, :d] = structure.order.raised(z[0, :d])
     steps = np.where(whole, np.where(z[0, :d] < ends[1], 1, -1), _STEP * (ends[1] - z[0, :d]))
-    values = coordinates.values(z + np.eye(1 + d, z.shape[1], -1) * np.append(0, steps)[:, None])
-    gradients = np.hstack([_exact_latents(structure, r, values) for r in readings])
-    gradients = np.nan_to_num(gradients[1:] - gradients[:1], posinf=0, neginf=0)
+
+    def latents(_: Array, points: Array) -> Array:
+        values = coordinates.values(points)
+        return np.hstack([_exact_latents(structure, own, values) for own in readings])
+
+    with np.errstate(all="ignore"):
+        _, (gradients,) = finite_differences(latents, z, np.arange(d), z[:, :d] + steps)
+    gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
     lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
     free = linalg.null_space(
         np.linalg.qr((gradients / np.where(lengths > 0, lengths, 1)).T, "r"), _RANK

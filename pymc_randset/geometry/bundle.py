@@ -75,7 +75,7 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
     piece = found.piece(end)
     scale = found.spans[end]
     scale = np.where((scale > 0) & (scale < np.inf), scale, 1.0)
-    is_coarse = isinstance(regions, Curved) or regions.are_level_sets or found.target.opaque
+    is_coarse = isinstance(regions, Curved) or regions.are_level_sets or found.target.traits.noisy
     enough = _COARSE_GAIN if is_coarse else _GAIN
     values = found.least[end]
     other = np.flatnonzero((start != found.where[end]).any(1))

@@ -4,6 +4,7 @@ Every end of a range is a minimum: the greatest value is the least of its negati
 numbered by its place in an array shaped (pieces, values, 2).
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks, distinct
+from pymc_randset.numerics.differences import finite_differences
 from pymc_randset.numerics.halton import halton_points
 
 SIGNS = np.array([1.0, -1.0])
@@ -157,19 +159,31 @@ class Extremes:
         rows = self.regions.rows(self.piece(end), x)
         return np.column_stack([rows, end // 2 % self.size]) if self.target.element else rows
 
-    def stencil(self, piece: Array, x: Array, share: float | None = None) -> tuple[Array, Array]:
-        """Return `x` and its steps into the box along the free axes, and those steps in units."""
+    def differentiate(
+        self, function: Callable, owner: Array, piece: Array, x: Array, share: float | None = None
+    ) -> tuple[Array, Array]:
+        """Return the values at `x`, and their gradients in units with the coordinates last.
+
+        `function` is `values` or `all_values`, and `owner` is the end or piece that it takes for
+        each point. The steps go into the box, by `share` of its width if that is given.
+        """
         lower, upper = self.regions.lower[piece], self.regions.upper[piece]
         steps = np.maximum((share or self._step) * (upper - lower), _LEAST_STEP * np.abs(x))
-        moved = np.clip(np.where(upper - x > x - lower, x + steps, x - steps), lower, upper)
-        points = np.repeat(x[:, None], 1 + len(self.free), axis=1)
-        points[:, 1 + np.arange(len(self.free)), self.free] = moved[:, self.free]
-        steps = ((moved - x) / self.regions.unit(piece))[:, self.free]
-        return points, np.where(steps == 0, np.inf, steps)
+        ends = np.clip(np.where(upper - x > x - lower, x + steps, x - steps), lower, upper)
+        values, found = finite_differences(
+            lambda row, points: function(owner[row], points[:, None])[:, 0],
+            x,
+            self.free,
+            ends[:, self.free],
+            unit=self.regions.unit(piece)[:, self.free],
+        )
+        gradients = np.zeros((*values.shape, x.shape[1]))
+        gradients[..., self.free] = np.moveaxis(found, 1, -1)
+        return values, gradients
 
     @property
     def _step(self) -> float:
-        return _NOISY_STEP if self.target.opaque else _STEP
+        return _NOISY_STEP if self.target.traits.noisy else _STEP
 
     def plane(self, end: Array, x: Array, exact: bool) -> tuple[Array, Array]:
         """Return a tangent plane from beside `x`: its height at `x`, and its slopes in units.
@@ -187,11 +201,7 @@ class Extremes:
             gradients = (found.lower + found.upper) / 2 * unit
             height = value.lower - ((found.upper - found.lower) * unit).sum(1)
         else:
-            points, steps = self.stencil(piece, aside)
-            gradients = np.zeros(x.shape)
-            values = self.values(end, points)
-            gradients[:, self.free] = (values[:, 1:] - values[:, :1]) / steps
-            height = values[:, 0]
+            height, gradients = self.differentiate(self.values, end, piece, aside)
         return height + (gradients * (x - aside) / unit).sum(1), gradients
 
     @property

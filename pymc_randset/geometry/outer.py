@@ -27,7 +27,7 @@ _OTHER_SIGN = 0.25
 #: second share beyond a plane, where the searched facets are too few to be tight, and for a black
 #: box, whose calls the searches would double.
 _SEARCHED = 0.1
-_SEARCHED_IF_DEAR = 0.3
+_SEARCHED_IF_EXPENSIVE = 0.3
 #: The searches start at these shares of the chord between the two furthest members. Where the
 #: sides are hollow every corner is a local optimum, and a search from one would stay there.
 _STARTS = (1 / 3, 2 / 3)
@@ -88,8 +88,8 @@ def enclose(problem: Problem, shape: Outline) -> Outer:
     if problem.d > 2:
         shapes |= is_own & np.take_along_axis(shape.binding, kept, axis=1)
     offsets = np.where(shapes & np.isfinite(give + offsets), offsets, -np.inf)
-    is_dear = problem.d > 2 or problem.noisy
-    loose = np.flatnonzero(excess > (_SEARCHED_IF_DEAR if is_dear else _SEARCHED))
+    is_expensive = problem.d > 2 or problem.traits.expensive
+    loose = np.flatnonzero(excess > (_SEARCHED_IF_EXPENSIVE if is_expensive else _SEARCHED))
     if len(loose):
         directions = _directions(points[loose], normals[loose] * shapes[loose, :, None])
         found, corners, is_new = _support(problem, near[loose], points[loose], directions)

@@ -15,7 +15,7 @@ from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.outline import LISTED
 from pymc_randset.geometry.proof import ROUNDING, Proof
 from pymc_randset.geometry.regions import Curved, Regions
-from pymc_randset.geometry.search import DEAR, search_rough, search_smooth
+from pymc_randset.geometry.search import economy, search_rough, search_smooth
 from pymc_randset.geometry.surrogate import along_line, by_fits
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.intervals.spans import Span
@@ -161,7 +161,7 @@ def _survey_hollow(found: Extremes) -> Array:
     regions = found.regions
     hollow = regions.hollow() & _undecided(found).reshape(len(regions), -1).any(1)
     if hollow.any():
-        count = _ALL_OVER // (DEAR if regions.is_dear or found.target.opaque else 1)
+        count = _ALL_OVER // economy(regions.traits | found.target.traits)
         x = regions.points[:, :1].repeat(count, axis=1)
         x[hollow] = regions.spread(np.flatnonzero(hollow), count)
         values = found.surveyed[:, :1].repeat(count, axis=1)
@@ -189,11 +189,11 @@ def _affine(found: Extremes) -> tuple[Array, Array]:
 def _curved(found: Extremes, least_span: float, budget: float) -> tuple[Array, Array]:
     target, regions = found.target, found.regions
     few = found.size <= FEW
-    shared = _SHARED_PROBES // (len(regions) * found.size * (DEAR if target.opaque else 1))
+    shared = _SHARED_PROBES // (len(regions) * found.size * economy(target.traits))
     probes = max(_PROBES, shared)
     probes = (
         _FEW_PROBES
-        if not regions.are_boxes and (target.opaque or target.enclose or not few)
+        if not regions.are_boxes and (target.traits.expensive or target.enclose or not few)
         else probes
     )
     found.survey(regions.probes(np.arange(len(regions)), probes))
@@ -276,11 +276,8 @@ def _undecided(found: Extremes) -> Array:
 
 def _tangents(found: Extremes, x: Array, step: float | None = None) -> Planes:
     every = np.arange(len(x))
-    points, steps = found.stencil(every, x, step)
-    values = found.all_values(every, points)
-    gradients = np.zeros((len(x), found.size, x.shape[1]))
-    gradients[..., found.free] = ((values[:, 1:] - values[:, :1]) / steps[..., None]).swapaxes(1, 2)
-    return Planes(x, values[:, 0], np.nan_to_num(gradients, posinf=0, neginf=0))
+    values, gradients = found.differentiate(found.all_values, every, every, x, step)
+    return Planes(x, values, np.nan_to_num(gradients, posinf=0, neginf=0))
 
 
 def _solve_linear(found: Extremes, planes: Planes) -> None:

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.geometry.descent import MEMBER, enter
 from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outer import Outer, own_points
@@ -72,9 +73,9 @@ class Regions:
         return np.zeros(len(self), bool)
 
     @property
-    def is_dear(self) -> bool:
-        """Whether the test of a member runs a black box."""
-        return False
+    def traits(self) -> Traits:
+        """Those of the function that tests whether a point is a member."""
+        return PLAIN
 
     def hollow(self) -> Array:
         """Return which pieces are far from convex: mixtures of their members are often none."""
@@ -224,8 +225,8 @@ class Curved(Regions):
         return ~self.is_flat
 
     @property
-    def is_dear(self) -> bool:
-        return self.problem.noisy
+    def traits(self) -> Traits:
+        return self.problem.traits
 
     def select(self, piece: Array) -> "Regions":
         own = replace(self, near=self.near[piece], is_flat=self.is_flat[piece])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.bundle import Minima, minimise
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.frank_wolfe import frank_wolfe
@@ -25,10 +26,15 @@ _FEWEST_STARTS = 2
 _MORE_STARTS = 8
 _SHARED_STARTS = 256
 _MOST_STARTS = 64
-#: A black box gets this many times fewer of all that is shared.
-DEAR = 8
+#: An expensive function gets this many times fewer starts and probes than a cheap one.
+_ECONOMY = 8
 #: Beyond this dimension, probes see too few of the corners to call a function constant.
 _FEW_CORNERS = 3
+
+
+def economy(traits: Traits) -> int:
+    """Return by how much to divide a budget of starts or probes."""
+    return _ECONOMY if traits.expensive else 1
 
 
 def _descend(found: Extremes, end: Array, start: Array) -> Minima:
@@ -59,7 +65,7 @@ def search_rough(found: Extremes, end: Array) -> Array:
     """
     if not len(end):
         return np.zeros(0, bool)
-    shared = _SHARED_STARTS // (len(end) * (DEAR if found.target.opaque else 1))
+    shared = _SHARED_STARTS // (len(end) * economy(found.target.traits))
     first = int(np.clip(shared, _FEWEST_STARTS, _MOST_STARTS))
     values = np.full((len(end), first + _MORE_STARTS), np.inf)
     values[:, :first] = _from_starts(found, end, range(first))

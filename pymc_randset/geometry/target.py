@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.graph.intervals.spans import Span
 
 #: Up to this many values get a search each, and are stored with the members.
@@ -33,8 +34,7 @@ class Target:
     sign_only: bool = False
     #: Whether it runs the model, which may be undefined on the very edge of a prior.
     avoids_edge: bool = False
-    #: Whether it is a black box, which may be slow and imprecise.
-    opaque: bool = False
+    traits: Traits = PLAIN
     #: From the rows of boxes' lower and upper corners, and the coordinates to take slopes along.
     enclose: Callable[[Array, Array, Array | None], Enclosed] | None = None
     #: From the ranges of the values, and a row of each piece, to the ranges that are wanted.

@@ -80,7 +80,7 @@ class BatchFunction:
             BatchFunction,
         )
         #: Whether the graph runs code that is not ours at each point, such as a user's solver.
-        self.opaque = translation.opaque
+        self.has_black_box = translation.has_black_box
         #: Whether a point costs enough to be worth not computing twice.
         self.costly = translation.costly
         #: PyTensor's own evaluation at one point, given without the leading axis. It is slow.

@@ -79,4 +79,4 @@ def loop_of(node: Apply, flags: list[bool], dtypes: Sequence[str], make: Callabl
         return None
     inner = [*flags[1:first], *[True] * sum(map(len, taps)), *flags[last:]]
     body = make(node.op.inner_inputs, node.op.inner_outputs, inner)
-    return None if body.opaque else Loop(body, info.n_seqs, taps, flags, list(dtypes))
+    return None if body.has_black_box else Loop(body, info.n_seqs, taps, flags, list(dtypes))

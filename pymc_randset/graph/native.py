@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from copy import deepcopy
 from typing import Any
 
@@ -19,6 +18,7 @@ from pytensor.scalar import ScalarType
 
 from pymc_randset.common import Array
 from pymc_randset.execution.counts import count
+from pymc_randset.execution.dispatch import dispatched
 from pymc_randset.graph.operations import Unsupported, detached, is_dense, is_foreign, kind
 
 #: Compiled functions keep their values in storage that their copies and inner functions share,
@@ -29,29 +29,6 @@ _LOCK = threading.RLock()
 #: PyMC's rewrite by which an invalid parameter gives -inf and does not raise.
 _PARAMETER_CHECKS = "local_check_parameter_to_ninf_switch"
 _NO_IMPLEMENTATION = (NotImplementedError, MethodNotDefined)
-#: What takes a black box and its points and returns its outputs, and whether it has workers.
-_FARM: ContextVar[tuple[Callable | None, bool]] = ContextVar("farm", default=(None, False))
-
-
-@contextmanager
-def farming(farm: Callable, is_spread: bool) -> Iterator[None]:
-    """Hand this thread's batches of calls of any black box to `farm`."""
-    token = _FARM.set((farm, is_spread))
-    try:
-        yield
-    finally:
-        _FARM.reset(token)
-
-
-def is_farming() -> bool:
-    """Whether a batch of calls would be spread over workers."""
-    return _FARM.get()[1]
-
-
-def farmed(black_box: Callable, points: Sequence[Sequence[Any]]) -> list[Any]:
-    """Return a black box's result for the arguments of each point."""
-    farm = _FARM.get()[0]
-    return farm(black_box, points) if farm else [black_box(*point) for point in points]
 
 
 @contextmanager
@@ -199,7 +176,7 @@ class Operation(Op):
     def at_each(self, points: Iterable[Sequence[Any]]) -> list[list[Any]]:
         if self._is_foreign:
             count(black_box=len(points := list(points)))
-            return farmed(self, points)
+            return dispatched(self, points)
         # Threads that took turns at every point would spend longer on the turns than on the work.
         with _LOCK:
             return [self(*point) for point in points]

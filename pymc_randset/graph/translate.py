@@ -36,7 +36,7 @@ class Translation:
     ) -> None:
         self.program = Program()
         self.values: list[Any] = []
-        self.opaque = False
+        self.has_black_box = False
         self.costly = False
         self._doubles = doubles or any(v.type.dtype in _DOUBLE for v in inputs)
         self._givens = givens
@@ -123,9 +123,9 @@ class Translation:
             self._varying.update(slot for step in steps for slot in step.writes)
         if (batched and function is None) or not self._uneven.isdisjoint(reads):
             self._uneven.update(writes)
-        self.opaque |= batched and not loop and is_foreign(node.op)
+        self.has_black_box |= batched and not loop and is_foreign(node.op)
         self.costly |= (
-            self.opaque or (batched and is_solve(node.op)) or bool(loop and loop.body.costly)
+            self.has_black_box or (batched and is_solve(node.op)) or bool(loop and loop.body.costly)
         )
 
     def _rule(self, node: Apply, flags: list[bool]) -> Callable | None:

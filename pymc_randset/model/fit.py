@@ -23,7 +23,7 @@ from pymc_randset.model.draws import (
     draws_of,
     is_softened,
 )
-from pymc_randset.model.forward import ForwardModel
+from pymc_randset.model.forward import ForwardModel, traits_of
 from pymc_randset.model.likelihood import SummedTerms, log_densities
 from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
@@ -111,16 +111,17 @@ class Fit:
         function = ForwardModel(
             structure.function(parameters), self.coordinates, names, may_overflow=True
         )
-        self.opaque = any(f.opaque for f in (function.function, *self.coordinates.densities))
-        self.stored = self._stored_responses() if self.opaque else {}
+        self.traits = function.traits | traits_of(*self.coordinates.densities)
+        #: An expensive model's Deterministics at the pilot draws, as ``pm.sample`` stored them.
+        self.stored = self._stored_responses() if self.traits.expensive else {}
         recall = (
             ForwardModel(structure.function(parameters, list(self.stored)), self.coordinates, names)
             if self.stored
             else function
         )
         self._recall = RowParameters(recall, shapes)
-        #: Whether the cloud's responses were stored, so that a black box need not run again.
-        self.reuses = self.opaque and not recall.function.opaque
+        #: Whether the cloud's responses were stored, so that the model need not run again.
+        self.has_stored_responses = self.traits.expensive and not recall.traits.expensive
 
         typical = self.parameters_at(np.array([len(self.pilot) // 2]))
         firsts = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
@@ -136,7 +137,7 @@ class Fit:
             self.pilot,
             affine=all(r.affine for r in self.readings) and not refusals,
             constant=all(r.constant for r in self.readings) and not refusals,
-            noisy=self.opaque,
+            traits=self.traits,
             exact=any(r.exact.any() for r in self.readings),
             order=order,
         )
@@ -181,7 +182,7 @@ class Fit:
             span,
             typical,
             problem.order,
-            self.opaque,
+            self.traits,
         )
 
     def _is_exact(self, rv: Variable) -> bool:

@@ -1,4 +1,12 @@
-"""Call part of a model at a sampler's points, and refuse to carry on past a failure."""
+"""The forward model: part of a user's model, called at a batch of a sampler's points.
+
+This is the one place that decides what a black box means for the algorithms. It states that in
+the model's `Traits`, which is all that they see. It also skips points that repeat, counts the
+calls, and hands a black box's calls to the executor through `execution.dispatch`.
+
+A point at which the model fails is never skipped, because leaving out values that the priors allow
+could make a bound too narrow. The failure is confirmed with PyTensor itself and then raised.
+"""
 
 import math
 import re
@@ -10,8 +18,9 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.execution.counts import count
+from pymc_randset.execution.dispatch import dispatched
+from pymc_randset.execution.traits import BLACK_BOX, PLAIN, Traits
 from pymc_randset.graph.batch import BatchFunction
-from pymc_randset.graph.native import farmed
 from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.numerics.arrays import chunks, distinct
@@ -21,6 +30,11 @@ _SOLVES = 64
 #: An infinite value is usually the model's own, as a log of zero is, and PyTensor is slow. So it
 #: is asked about this many such points of a call, and about the rest only if it disagrees.
 _SPOT_CHECKS = 3
+
+
+def traits_of(*functions: BatchFunction) -> Traits:
+    """Return the traits of work that calls all these functions."""
+    return BLACK_BOX if any(function.has_black_box for function in functions) else PLAIN
 
 
 @dataclass
@@ -40,8 +54,13 @@ class ForwardModel:
     #: The outputs' shapes at one point, once it has run. A black box need not declare them.
     _shapes: list[tuple[int, ...]] | None = None
 
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.function)
+
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
-        if len(z) > (1 if self.function.opaque else 2 * _SOLVES) and self.function.costly:
+        """Return each output at the points `z`. Any `extra` inputs have a row for each point."""
+        if len(z) > (1 if self.function.has_black_box else 2 * _SOLVES) and self.function.costly:
             first, back = distinct(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
             if len(first) < len(z):
                 outputs = self._checked(z[first], [e[first] for e in extra])
@@ -49,7 +68,7 @@ class ForwardModel:
         return self._checked(z, list(extra))
 
     def _run(self, z: Array, extra: list[Array]) -> list[Array]:
-        if len(z) <= 2 * _SOLVES or self.function.opaque or not self.function.costly:
+        if len(z) <= 2 * _SOLVES or self.function.has_black_box or not self.function.costly:
             return self.function(*self.coordinates.values(z), *extra)
         # A matrix for each point would overflow the processor's cache, and for large ones memory.
         parts = list(chunks(len(z), 1, _SOLVES))
@@ -146,7 +165,11 @@ class ForwardModel:
         point = [value[0] for value in self.coordinates.values(z[[k]])] + [e[k] for e in extra]
         reference = self.function.reference
         with np.errstate(all="ignore"):
-            found = farmed(reference, [point])[0] if self.function.opaque else reference(*point)
+            found = (
+                dispatched(reference, [point])[0]
+                if self.function.has_black_box
+                else reference(*point)
+            )
         return [np.asarray(value) for value in found]
 
     def _refuse_nan(self, z: Array, extra: list[Array], k: int, outputs: list[Array]) -> None:

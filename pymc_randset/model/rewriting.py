@@ -35,7 +35,7 @@ from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
 from pymc_randset.model.missing import gappy_variables
 from pymc_randset.model.scope import check_placement, read_model
 from pymc_randset.model.structure import Structure, users_name
-from pymc_randset.numerics import mixing
+from pymc_randset.results.findings import divergences
 
 
 class Rewriting:
@@ -195,7 +195,7 @@ class Rewriting:
         if self.model is not self.written.model or self.added:
             added = [rv for rv in structure.free if users_name(rv) in self.added]
             own = {"posterior": with_added(structure, added, self._with_scores(groups, rng), rng)}
-        return Fit(structure, own, rng, evidence, mixing.divergences(groups))
+        return Fit(structure, own, rng, evidence, divergences(groups))
 
     def _with_scores(
         self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator

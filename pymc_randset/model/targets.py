@@ -146,7 +146,7 @@ class Targets:
             except NoEnclosure:
                 return self._target(names, outputs)[0]
             target = replace(target, outer=outer, uses=self._uses(outputs))
-        if affine:
+        if affine or not target.traits.provable:
             return target
         with suppress(NoEnclosure):
             inner = stabilised(inner, {})
@@ -209,4 +209,6 @@ class Targets:
         batch = BatchFunction(self.inputs, outputs, self.givens, doubles=True)
         function = ForwardModel(batch, self.layout.coordinates, names, self.negligible)
         values = partial(_values, self.layout, function)
-        return Target(values, self._uses(outputs), avoids_edge=True, opaque=batch.opaque), function
+        return Target(
+            values, self._uses(outputs), avoids_edge=True, traits=function.traits
+        ), function

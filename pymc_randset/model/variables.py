@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.arguments import as_names
@@ -81,7 +84,7 @@ class Variables:
             for name in names
             if target.affine and not target.outer
         ]
-        self.opaque = any(target.opaque for target in targets)
+        self.traits = reduce(or_, [target.traits for target in targets], PLAIN)
         self.outputs = Outputs(
             targets,
             sizes=[sum(map(self.size, names)) for names in groups.values()],

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,9 +10,6 @@ from pymc_randset.common import Array
 
 #: Chains count as poor beyond these.
 MIN_ESS, MAX_R_HAT = 200, 1.05
-#: Further steps can mend draws that mixed slowly, but not chains that are this far apart or all
-#: but stuck: those may be in different modes.
-_LEAST_ESS, _APART = 20, 1.2
 #: An end is constant if it varies by less than a search may miss, as a share of the mean width, or
 #: by rounding.
 _IMPRECISE = 2e-3
@@ -61,45 +57,6 @@ def of_bounds(bounds: Array) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore"):
         noise = _IMPRECISE * np.diff(bounds).mean((0, 1)) + _ROUNDING * np.abs(bounds).max((0, 1))
     return ess_and_r_hat(bounds, np.nan_to_num(noise, posinf=0))
-
-
-def divergences(groups: Mapping[str, Any]) -> int:
-    stats = groups.get("sample_stats", {})
-    return int(stats["diverging"].sum()) if "diverging" in stats else 0
-
-
-class PilotQuality(NamedTuple):
-    """How well ``pm.sample`` did."""
-
-    ess: float
-    r_hat: float
-    divergences: int
-
-    @classmethod
-    def of(cls, draws: Iterable[Array], divergences: int) -> "PilotQuality":
-        ess, r_hat = zip(*[ess_and_r_hat(values.astype(float)) for values in draws], strict=True)
-        return cls(min(map(np.min, ess)), max(map(np.max, r_hat)), divergences)
-
-    def __str__(self) -> str:
-        return (
-            f"The draws of pm.sample have an effective size of {self.ess:,.0f}, R-hat "
-            f"{self.r_hat:.3f} and {self.divergences:,} divergences."
-        )
-
-    @property
-    def is_good(self) -> bool:
-        return bool(self.ess >= MIN_ESS and self.r_hat <= MAX_R_HAT)
-
-    def finding(self, is_mended: bool) -> tuple[bool, str]:
-        """With `is_mended`, the sets have moved on from these draws by steps of their own."""
-        if self.is_good and not (self.divergences and is_mended):
-            return True, str(self)
-        if self.is_good or (is_mended and self.ess >= _LEAST_ESS and self.r_hat <= _APART):
-            return True, f"{self} The sets took steps of their own, and do not inherit that."
-        return False, (
-            f"{self} They may have missed part of the posterior. Raise `tune` and `draws` in "
-            "pm.sample, or reparametrise."
-        )
 
 
 def standard_error(values: Array) -> Array:

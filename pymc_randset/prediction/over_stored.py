@@ -7,12 +7,14 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.execution.runner import Runner
+from pymc_randset.execution.traits import PLAIN
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables
+from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets, StoredSets
 from pymc_randset.samplers.discrete.widths import Runs
 from pymc_randset.samplers.job import require_room
@@ -42,7 +44,7 @@ def can_carry(
     Curved sets are known in full if their facets are tight, or the `fit` rebuilds them.
     """
     attrs = stored.sets.attrs
-    if not now.d or attrs["method"] == "discrete":
+    if not now.d or stored.algorithm is Algorithm.DISCRETE:
         return False
     try:
         space = _space(stored, now, graphs, fit)
@@ -89,7 +91,7 @@ def carry(
     space.held = np.hstack([space.held, noise[members.owner]])
     if members.convex:
         require_room(variables, len(runs))
-        runner.has_black_box = variables.opaque or bool(fit and fit.opaque and space.true_sets)
+        runner.traits = variables.traits | (fit.traits if fit and space.true_sets else PLAIN)
         report = _over_pieces(space, outputs, runs, owner, is_affine, runner)
     else:
         # Each member of a discrete set is a piece of its own.

@@ -86,7 +86,7 @@ def predicted(
         drawn.attrs["intervened"] = json.dumps(changed)
     for check in storage.AGREEMENT:
         if finding := stored.finding(check):
-            drawn.record(check, *finding)
+            drawn.record(check, finding)
     drawn.faults |= binding.faults(names)
     return drawn, variables, dims
 

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.search import search_rough
@@ -170,7 +171,8 @@ def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
     nodes = (1 - np.cos(np.linspace(0, np.pi, _NODES.get(box.count, _FEWEST_NODES)))) / 2
     grid = np.tile(list(product(nodes, repeat=box.count)), (count, 1, 1))
     cubes = Regions.boxes(grid[:, 0], grid[:, -1], np.arange(count)[:, None])
-    target = Target(excess, np.ones(box.count + 1, bool), opaque=True)
+    # A cdf is slow beside arithmetic, and far out in a tail it has few good digits.
+    target = Target(excess, np.ones(box.count + 1, bool), traits=Traits(expensive=True, noisy=True))
     found = Extremes(target, replace(cubes, points=grid))
     greatest = 2 * np.arange(count) + 1
     search_rough(found, greatest)

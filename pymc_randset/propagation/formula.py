@@ -14,6 +14,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_randset.common import Array
 from pymc_randset.execution.counts import count
+from pymc_randset.execution.traits import BLACK_BOX
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import Quality, ranges
@@ -26,7 +27,7 @@ from pymc_randset.model.structure import Coordinates
 from pymc_randset.model.targets import Targets
 from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.stats import pointwise
-from pymc_randset.stats.functions import is_same
+from pymc_randset.stats.functions import confirmed
 
 #: The boxes that one step may take, and of those the range engine: about a second's worth each.
 _BOXES = 1_500_000
@@ -138,11 +139,11 @@ class Formula:
         pointwise.require_repeatable(expected, values(rows[at])[:, 0], allowed, "`function`")
         if (agree(found[at], expected) | np.isnan(expected)).all() and (found == found).any():
             values = partial(_at_once, function)
-        target = Target(values, np.ones(len(inputs), bool), opaque=True)
+        target = Target(values, np.ones(len(inputs), bool), traits=BLACK_BOX)
         named = {str(variable): variable for variable in inputs}
-        graph = trace(lambda v: function(*v.values()), named, dict.fromkeys(named))
         defined = rows[~np.isnan(values(rows)[:, 0])]
-        if graph is None or graph.ndim or not is_same(_targets(inputs), graph, target, defined):
+        traced = trace(lambda v: function(*v.values()), named, dict.fromkeys(named))
+        if (graph := confirmed(traced, _targets(inputs), target, defined)) is None:
             return cls(inputs, None, values, target)
         return cls.of_graph(inputs, graph)
 

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
 from pymc_randset.execution.counts import count
+from pymc_randset.execution.traits import BLACK_BOX, Traits
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
@@ -23,9 +24,10 @@ from pymc_randset.graph.ways import ways_to_fail
 from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
+from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.samplers.tempered.base import State, Walk
 from pymc_randset.sources.problem import Problem
-from pymc_randset.stats.functions import is_same
+from pymc_randset.stats.functions import confirmed
 from pymc_randset.stats.space import as_argument
 from pymc_randset.stats.user_function import AtTable, Function
 
@@ -69,11 +71,9 @@ def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
 def _slopes(target: Target, problem: Problem, rows: Array) -> Array:
     """Return the slopes along x by forward differences; where there are none, some direction."""
     d, steps = problem.d, problem.scale * ~problem.frozen * _STEP
-    steps = np.where(rows[:, :d] + steps < problem.inside[1], steps, -steps)
-    beside = rows[:, None].repeat(d + 1, axis=1)
-    beside[:, 1 + np.arange(d), np.arange(d)] += steps
-    values = target.function(beside.reshape(-1, rows.shape[1])).reshape(len(rows), d + 1)
-    gradients = np.nan_to_num((values[:, 1:] - values[:, :1]) / steps, posinf=0, neginf=0)
+    ends = stepped(rows[:, :d], steps, problem.inside[1])
+    _, found = finite_differences(lambda _, at: target.function(at)[:, 0], rows, np.arange(d), ends)
+    gradients = np.nan_to_num(found, posinf=0, neginf=0)
     return np.where(gradients.any(1, keepdims=True), gradients, 1.0)
 
 
@@ -90,7 +90,7 @@ class Margin:
     plain: Target
     #: Whether it only says True or False, so that it shows no way to the event.
     is_test: bool
-    is_black_box: bool
+    traits: Traits
     #: Whether the tips of a set along the slopes of `value` give its whole range.
     support_points_suffice: bool = False
     #: The margin of each way to fail, for each place where the event's graph chooses among some.
@@ -117,19 +117,21 @@ class Margin:
             event.strictly(table)
         is_test = not function.gave_margin(found)
         target = replace(variables, function=partial(_called, event, variables))
-        graph = trace(function, graphs, labels)
-        if graph is None or graph.ndim or not is_same(targets, graph, target, rows[found == found]):
+        graph = confirmed(trace(function, graphs, labels), targets, target, rows[found == found])
+        if graph is None:
             uses = np.append(target.uses[:-1], True)
             over_level = partial(_over_level, target.function, is_test / 2)
             value = replace(target, function=over_level, uses=uses)
-            return cls(value, replace(value, sign_only=True, outer=_sign), value, is_test, True)
+            return cls(
+                value, replace(value, sign_only=True, outer=_sign), value, is_test, BLACK_BOX
+            )
         margin = {function.argument: graph - (is_test / 2 + level)}
         sign = targets.analysed({function.argument: graph if is_test else graph - level >= 0})
         plain = targets.plain(margin)
         value = plain if is_test else targets.analysed(margin)
-        ways = [] if variables.opaque else ways_to_fail(graph, structure.free)
+        ways = ways_to_fail(graph, structure.free) if variables.traits.provable else []
         apart = tuple(targets.plain({function.argument: own}) for own in ways)
-        return cls(value, sign, plain, is_test, variables.opaque, ways=apart)
+        return cls(value, sign, plain, is_test, variables.traits, ways=apart)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""

@@ -143,7 +143,9 @@ def rare_event_probability(
         faults.append(_unreached(case, found[PLAUSIBILITY].limit, peak))
     for fault in faults + more:
         warn(fault)
-    calls = counts["black_box"] or counts["event"] * case.margin.is_black_box or counts["points"]
+    calls = (
+        counts["black_box"] or counts["event"] * case.margin.traits.expensive or counts["points"]
+    )
     return _labelled(found).assign_attrs(most_plausible=point, model_calls=calls)
 
 

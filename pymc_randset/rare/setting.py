@@ -13,6 +13,7 @@ from pymc_randset.distributions.prior import labels_of
 from pymc_randset.execution.runner import Runner
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.labels import labelled
+from pymc_randset.model.forward import traits_of
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
@@ -87,7 +88,7 @@ def of_priors(event: Any, model: pm.Model, entropy: int, runner: Runner) -> Sett
     pilot = problem.nearest_allowed(pilot, rng)
     walk = PriorWalk(problem, pilot, draw, rng)
     margin = Margin.of(function, structure, coordinates, problem.within_hull(pilot))
-    runner.has_black_box = margin.is_black_box or any(f.opaque for f in coordinates.densities)
+    runner.traits = margin.traits | traits_of(*coordinates.densities)
     faults = [*prior.ignored_potentials(model).values(), *lost_atoms(structure).values()]
     return Setting(walk, margin, structure, coordinates, faults)
 
@@ -111,7 +112,7 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     fit = binding.fit(rng)
     margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.pilot))
     job = Job(fit, Variables(fit.structure, fit.coordinates, {}), _PILOT_DRAWS, entropy, runner)
-    runner.has_black_box |= margin.is_black_box
+    runner.traits |= margin.traits
     walk, faults = _walk(job, stored.sets.attrs, stored.set_valued)
     faults += binding.faults(names).values()
     # The stand-ins for relabelled variables have no priors.

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_randset.common import Array, warn
 from pymc_randset.inputs.labels import in_order
+from pymc_randset.results.findings import Algorithm, Finding
 
 #: The newest format. A result has the oldest that can hold it, which for round sets is this one.
 FORMAT_VERSION = 2
@@ -53,11 +54,11 @@ class DrawnSets:
     #: The record of the model that the sets were drawn from.
     model: xr.Dataset = field(default_factory=xr.Dataset)
 
-    def record(self, check: str, passed: bool, text: str) -> None:
-        if passed:
-            self.attrs[f"passed_{check}"] = text
+    def record(self, check: str, finding: Finding) -> None:
+        if finding.passed:
+            self.attrs[f"passed_{check}"] = finding.text
         else:
-            self.faults[check] = text
+            self.faults[check] = finding.text
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
@@ -207,12 +208,16 @@ class StoredSets:
             if key.startswith("warning_")
         }
 
-    def finding(self, check: str) -> tuple[bool, str] | None:
-        """Return whether a recorded check passed, and its text; None if it did not run."""
+    def finding(self, check: str) -> Finding | None:
+        """Return what a recorded check found; None if it did not run."""
         if check in self.faults:
-            return False, self.faults[check]
+            return Finding(False, self.faults[check])
         text = self.sets.attrs.get(f"passed_{check}")
-        return (True, text) if text else None
+        return Finding(True, text) if text else None
+
+    @property
+    def algorithm(self) -> Algorithm:
+        return Algorithm.of(self.sets.attrs, self.group)
 
     @property
     def evidence(self) -> str:

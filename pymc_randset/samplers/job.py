@@ -30,7 +30,7 @@ class Job:
     runner: Runner
 
     def __post_init__(self) -> None:
-        self.runner.has_black_box = self.fit.opaque or self.variables.opaque
+        self.runner.traits = self.fit.traits | self.variables.traits
 
     def seed(self, stream: str) -> np.random.SeedSequence:
         """Return the seed for one stage, the same whichever other stages run.

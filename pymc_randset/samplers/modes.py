@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
@@ -98,16 +99,18 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
     curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
     active = np.arange(len(z))
     for _ in range(_CLIMB_STEPS):
-        signed = np.where(z[active][:, free] + steps > top, -steps, steps)
-        moved = np.repeat(z[active, None], 1 + len(free), axis=1)
-        moved[:, 1 + np.arange(len(free)), free] += signed
-        terms = _terms(problem, moved.reshape(-1, z.shape[1])).reshape(*moved.shape[:2], -1)
-        scores = (terms[:, 1:] - terms[:, :1]) * (gaussian.sd[free] / signed)[..., None]
+        terms, scores = finite_differences(
+            lambda _, points: _terms(problem, points),
+            z[active],
+            free,
+            stepped(z[active][:, free], steps, top),
+            unit=gaussian.sd[free],
+        )
         scores = np.clip(
             np.where(np.isfinite(scores), scores, 0.0), -_LARGEST_SCORE, _LARGEST_SCORE
         )
         # A factor r standard deviations out has a score r times its curvature's root.
-        weighted = scores / np.maximum(2 * (usual - terms[:, :1]), 1.0)
+        weighted = scores / np.maximum(2 * (usual - terms[:, None]), 1.0)
         hessian = weighted @ scores.transpose(0, 2, 1)
         curvature[active] = hessian + np.eye(len(free)) * (_RIDGE * hessian + _LEAST_CURVATURE)
         step = (
@@ -117,7 +120,7 @@ def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array
         line = np.repeat(z[active, None], len(_LENGTHS), axis=1)
         line[..., free] += _LENGTHS[:, None] * step[:, None]
         line[..., :d] = np.clip(line[..., :d], *problem.hull)
-        heights = np.column_stack([terms[:, 0].sum(1), _height(problem, line[:, 1:])])
+        heights = np.column_stack([terms.sum(1), _height(problem, line[:, 1:])])
         z[active] = line[np.arange(len(active)), heights.argmax(1)]
         active = active[heights.max(1) - heights[:, 0] > _LEAST_GAIN]
         if not len(active):

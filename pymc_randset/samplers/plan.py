@@ -59,7 +59,7 @@ def _draw(job: Job, method: str, refusals: dict[str, str | None]) -> tuple[Drawn
     fit, problem = job.fit, job.fit.problem
     if not problem.d:
         return vertex.points_only(job), "all priors are precise"
-    if method == "discrete" and fit.reuses:
+    if method == "discrete" and fit.has_stored_responses:
         return discrete.run(job, None), "requested"
     job.runner.begin("Seeking other modes")
     modes = find_modes(problem, fit.pilot, job.rng("modes"))
@@ -102,6 +102,6 @@ def _why_discrete_first(job: Job, modes: Modes) -> str | None:
         return "the parameters have finitely many values"
     if len(modes):
         return "the posterior has several modes"
-    if job.fit.reuses:
+    if job.fit.has_stored_responses:
         return "the model is a black box, and its stored responses resolve the sets"
     return None

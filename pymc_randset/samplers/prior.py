@@ -56,7 +56,7 @@ def draw_prior_sets(
         count = pieces.most_pieces(problem)
         if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
-        runner.has_black_box = variables.opaque
+        runner.traits = variables.traits
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
         parts = list(chunks(draws, int(count), size))
         seeds = np.random.SeedSequence([entropy, 1]).spawn(len(parts))

@@ -14,18 +14,16 @@ from typing import Any
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.numerics.arrays import Batch, chunks
+from pymc_randset.numerics.differences import finite_differences, relative_step, stepped
 from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
 from pymc_randset.sources.rows import Rows
 
-#: Finite differences step by this share of a conditional deviation: short beside any curvature,
-#: long beside rounding. An iterative solver's own error needs the second.
-_STEP = 1e-4
-_NOISY_STEP = 3e-3
-#: A step is at least this share of its coordinate, or it would be lost in rounding, and at most
+#: A finite difference's step is at least this share of its coordinate, or it would be lost in rounding, and at most
 #: this share of the prior, so that it fits on one side or the other.
 _LEAST_STEP = 1e-10
 _LONGEST_STEP = 0.4
@@ -77,7 +75,7 @@ class Problem:
     `forward` maps points to the rows' parameters, and `log_precise` to the log-density of the
     precise coordinates. With `affine` the sides are affine in x; with `constant` their slopes do
     not depend on the precise coordinates either. With `exact` some rows have no width.
-    A `noisy` model, such as an iterative solver, gets longer finite differences. The last of
+    The `traits` are those of `forward` and `log_precise` together. The last of
     `rows` must state the `order`, if there is one.
     """
 
@@ -92,7 +90,7 @@ class Problem:
         affine: bool,
         constant: bool,
         exact: bool,
-        noisy: bool = False,
+        traits: Traits = PLAIN,
         order: Order = UNORDERED,
     ) -> None:
         self.order = order
@@ -102,7 +100,7 @@ class Problem:
         self.affine = affine
         self.constant = constant
         self.exact = exact
-        self.noisy = noisy
+        self.traits = traits
         self.d = d = sum(len(places) for _, places in priors)
         self.priors = [Block(law, places, places, places + d) for law, places in priors]
         self.joint_priors = [block for block in self.priors if block.joint]
@@ -148,7 +146,7 @@ class Problem:
                 ).all(0)
             elif isinstance(block.law, IntervalLaw):
                 self.frozen[block.sources] = block.law.lower == block.law.upper
-        self._measure(pilot, _NOISY_STEP if noisy else _STEP)
+        self._measure(pilot, relative_step(traits.noisy))
 
     def _measure(self, pilot: Array, step: float) -> None:
         d = self.d
@@ -341,19 +339,17 @@ class Problem:
         gradients = np.zeros((*constraints.shape, self.d))
         free = np.flatnonzero(~self.frozen)
         if len(free) and constraints.size:
-            x = z[:, free]
             steps = np.tile(self._constraint_steps, (len(z), 1))
             ratios = (z[:, self.skewed] - self.origin) / self.gaussian.mean[self.skewed]
             steps[:, self.skewed] *= np.clip(ratios, _LEAST_RATIO, 1)
-            steps = steps[:, free]
-            steps = (x + np.where(x + steps > self.hull[1, free], -steps, steps)) - x
-            moved = np.repeat(z[:, None], len(free), axis=1)
-            moved[:, np.arange(len(free)), free] += steps
-            changed = self.constraints(
-                moved.reshape(-1, z.shape[1]), columns.repeat(len(free), axis=0)
+            _, found = finite_differences(
+                lambda row, points: self.constraints(points, columns[row]),
+                z,
+                free,
+                stepped(z[:, free], steps[:, free], self.hull[1, free]),
+                constraints,
+                self.scale[free],
             )
-            rises = changed.reshape(len(z), len(free), -1) - constraints[:, None]
-            found = rises * (self.scale[free] / steps)[..., None]
             gradients[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
         point, place = np.nonzero(columns < 2 * self.d)
         if len(point):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_randset.numerics import mixing
 from pymc_randset.results import storage
+from pymc_randset.results.findings import Algorithm, Finding, PilotQuality, divergences
 
 #: These lines describe the result, and cannot fail.
 _NOTES = ("method", "conflict", "width", "ranges")
@@ -17,7 +17,9 @@ _RANGES = {
     "enclosed": "Ranges enclosed, but the budget ran out before they were that tight",
     "searched": "Ranges searched, which can miss a narrow peak",
 }
-_NOT_RUN = (True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again.")
+_NOT_RUN = Finding(
+    True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +74,9 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     stored, groups = storage.load(idata, group, quiet=True), storage.groups_of(idata)
     attrs = stored.sets.attrs
     if group.startswith("prior"):
-        findings = {"method": (True, "Independent draws of the priors.")}
+        findings: dict[str, tuple[bool, str]] = {
+            "method": (True, "Independent draws of the priors.")
+        }
     else:
         findings = {
             "method": (True, _method(attrs)),
@@ -80,7 +84,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
         }
         if weights := stored.finding("weights"):
             findings["weights"] = weights
-        findings |= {check: (True, text) for check, text in _sampler(attrs).items()}
+        findings |= {check: (True, text) for check, text in _sampler(stored).items()}
         findings |= {check: stored.finding(check) or _NOT_RUN for check in storage.AGREEMENT}
         if stored.evidence == "rows":
             findings["conflict"] = (True, _conflict(attrs))
@@ -97,13 +101,13 @@ def _method(attrs: dict[str, Any]) -> str:
     return f"'{attrs['method']}'{algorithm}: {attrs['method_reason']}."
 
 
-def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> tuple[bool, str]:
+def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> Finding:
     if "posterior" not in groups:
-        return True, "Not checked: the draws of pm.sample are not in `idata`."
+        return Finding(True, "Not checked: the draws of pm.sample are not in `idata`.")
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     draws = [posterior[name].values for name in names]
-    quality = mixing.PilotQuality.of(draws, mixing.divergences(groups))
+    quality = PilotQuality.of(draws, divergences(groups))
     # The vertex chains mend divergences, and a funnel that they do not have.
     is_mended = "audited_sets" in stored.sets.attrs and (
         quality.is_good or "non_centred" in stored.sets.attrs
@@ -111,8 +115,9 @@ def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> tuple[b
     return quality.finding(is_mended)
 
 
-def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
-    if attrs["method"] == "discrete":
+def _sampler(stored: storage.StoredSets) -> dict[str, str]:
+    attrs = stored.sets.attrs
+    if stored.algorithm is Algorithm.DISCRETE:
         return {
             "chains": "The sets are independent draws, given the cloud.",
             "resolution": (
@@ -128,10 +133,10 @@ def _sampler(attrs: dict[str, Any]) -> dict[str, str]:
             f"{attrs['max_r_hat']:.3f}."
         )
     }
-    if "audited_sets" not in attrs:
+    if stored.algorithm is Algorithm.POSTERIOR_DRAWS:
         return found | {"resolution": "With only precise priors, every set is one point."}
     resolution = "The sets' own corners were found, so the cloud's size does not narrow the bounds."
-    if attrs["method"] == "contour":
+    if stored.algorithm is Algorithm.LEVEL_SETS:
         resolution = (
             "The sets' own extremes were found. Joint questions use a shell around each, which "
             f"along slanted lines is about {attrs['audit_slack']:.1%} too wide."

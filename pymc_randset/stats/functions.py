@@ -91,8 +91,8 @@ def function_ranges(
     if not space.has_size:
         return _over_sets(space, None, at_members)
     target = replace(variables, function=at_rows)
-    graph = trace(function, space.graphs, space.labels)
-    if graph is not None and not graph.ndim and _is_traced(space, graph, target):
+    traced = trace(function, space.graphs, space.labels)
+    if (graph := confirmed(traced, space.targets, target, _rows_to_compare(space))) is not None:
         target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
     elif is_margin:
         target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
@@ -103,24 +103,33 @@ def function_ranges(
     return _over_sets(space, target, at_members, least_span)
 
 
-def _is_traced(space: Space, graph: pt.TensorVariable, target: Target) -> bool:
+def _rows_to_compare(space: Space) -> Array:
+    """Return some members of the sets, and points between them."""
     count = len(space.members.start)
     rows = space.rows(np.arange(count)[:: max(1, count // _COMPARED)])
     shares = np.random.default_rng(0).random((*rows.shape[:2], 1))
     rows = np.hstack([rows, rows + shares * (np.roll(rows, 1, axis=1) - rows)])
     rows = rows.reshape(-1, rows.shape[-1])[:: max(1, rows[..., 0].size // _COMPARED**2)]
     rows[:, : space.x.shape[1]] = np.clip(rows[:, : space.x.shape[1]], *space.inside)
-    return is_same(space.targets, graph, target, rows)
+    return rows
 
 
-def is_same(targets: Targets, graph: pt.TensorVariable, target: Target, rows: Array) -> bool:
-    """Whether a traced graph gives what the user's function does."""
+def confirmed(
+    traced: pt.TensorVariable | None, targets: Targets, target: Target, rows: Array
+) -> pt.TensorVariable | None:
+    """Return the graph that a user's function was traced to, if it may stand for that function.
+
+    It must be a scalar, and agree at the `rows` with the `target` that calls the function itself.
+    If not, the caller falls back on searching that target, about which nothing can be proved.
+    """
+    if traced is None or traced.ndim:
+        return None
     theirs = target.function(rows)
     try:
-        ours = targets.plain({"": graph}).function(rows)
+        ours = targets.plain({"": traced}).function(rows)
     except ValueError:
-        return False
-    return bool((~agree(theirs, ours)).mean() <= _TIES)
+        return None
+    return traced if (~agree(theirs, ours)).mean() <= _TIES else None
 
 
 @double_precision()

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array
+from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import POINT, StoredSets, rounding
 
 #: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
@@ -90,7 +91,7 @@ class Members:
             stored.runs[f"run_{key}"].values for key in ("set", "start", "stop")
         )
         self.first_run = np.searchsorted(self.owner, np.arange(np.prod(self.shape) + 1))
-        self.convex = stored.sets.attrs["method"] != "discrete"
+        self.convex = stored.algorithm is not Algorithm.DISCRETE
         self.is_one_piece_each = self.convex and len(self.start) == np.prod(self.shape)
         for name in () if for_ranges and self.is_one_piece_each else self.names:
             if name in stored.sets and self._was_edited(name):

@@ -18,7 +18,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array, warn
 from pymc_randset.execution.counts import count
-from pymc_randset.graph.native import farmed, is_farming
+from pymc_randset.execution.dispatch import dispatched, has_workers
 from pymc_randset.inputs.labels import labelled
 from pymc_randset.model.structure import unflatten
 from pymc_randset.numerics.arrays import agree, chunks
@@ -117,7 +117,7 @@ class AtTable:
         if not self.may_fail:
             found = self.strictly(table)
         else:
-            size = -(-len(table) // _PARTS) if is_farming() else len(table)
+            size = -(-len(table) // _PARTS) if has_workers() else len(table)
             found = self._in_parts([table[part] for part in chunks(len(table), 1, size)])
         # A search leads to points unlike the first. So a batch is compared whenever the number of
         # batches or the range of the values has doubled.
@@ -154,7 +154,7 @@ class AtTable:
         count(event=sum(map(len, parts)))
         if not self.may_fail:
             return np.concatenate([*map(self._or_nan, parts)])
-        return np.concatenate([np.empty(0), *farmed(self._or_nan, [(part,) for part in parts])])
+        return np.concatenate([np.empty(0), *dispatched(self._or_nan, [(part,) for part in parts])])
 
     def _alone(self, table: Array) -> Array:
         """Return each row's value by itself."""

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_randset.common import RandomSetWarning, Seed, warn
 from pymc_randset.inputs.arguments import as_count, as_names
 from pymc_randset.results import storage
+from pymc_randset.results.findings import Algorithm
 from pymc_randset.sampling import sample_posterior_sets
 from pymc_randset.stats.joint import selection_expectation
 from pymc_randset.stats.marginal import components
@@ -82,7 +83,7 @@ def convergence_study(
             f"`sizes` goes up to {max(sizes):,}, but `idata` has {count:,} draws. Take more in "
             "pm.sample."
         )
-    if stored.sets.attrs["method"] != "vertex":
+    if stored.algorithm is Algorithm.DISCRETE:
         warn(
             "The stored sets come from method='discrete' and are too narrow themselves, so these "
             "errors are too small. Draw them with method='vertex'."

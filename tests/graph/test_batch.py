@@ -59,7 +59,7 @@ def test_a_batch_equals_pytensor_point_by_point(name):
     plain = pytensor.function([x], graph, mode="FAST_COMPILE")
     assert function(points)[0] == pytest.approx(np.array([plain(point) for point in points]))
     assert (degrees([graph], [x]) == [AFFINE]) == (name in STRAIGHT)
-    assert function.opaque == (name == "black box")
+    assert function.has_black_box == (name == "black box")
 
 
 def test_a_stray_random_variable_is_refused_not_drawn_once():

@@ -16,6 +16,7 @@ from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.probability import is_discrete, log_tails
 from pymc_randset.model.fit import Fit
+from pymc_randset.model.forward import traits_of
 from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.rows import as_rows
 from pymc_randset.numerics.arrays import chunks
@@ -108,8 +109,8 @@ class Likelihood:
         self.rest = _other_terms(fit, judged)
         self.plane: tuple[Array, list[Array]] | None = None
         #: Whether the values can be trusted.
-        self.usable = not any(function.opaque for function in self.rest)
-        if self.forward.opaque:
+        self.usable = traits_of(*self.rest).provable
+        if not traits_of(self.forward).provable:
             self.usable &= self._fit_plane(sample)
 
     def _fit_plane(self, sample: Sample) -> bool:

@@ -13,13 +13,14 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_randset.checks.agreement.densities import Likelihood, Prior, priors_of
-from pymc_randset.checks.agreement.sample import Finding, Sample, fits_a_spread
+from pymc_randset.checks.agreement.sample import Sample, fits_a_spread
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.inputs.labels import element_name
 from pymc_randset.model.fit import Fit
 from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.numerics.powell import ascend
+from pymc_randset.results.findings import Finding
 
 #: The chance of a false alarm when the truth is on the very edge of every prior tested.
 PRIOR_LEVEL = 0.002

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_randset.checks.agreement.leave_one_out import log_gain
-from pymc_randset.checks.agreement.sample import Finding, Group, Sample
+from pymc_randset.checks.agreement.sample import Group, Sample
 from pymc_randset.common import Array
 from pymc_randset.inputs.labels import element_name
 from pymc_randset.model.fit import Fit
+from pymc_randset.results.findings import Finding
 from pymc_randset.sources.curve import log_normal_between
 
 #: The chance of a false alarm from any one row. It is the largest of the three checks' shares,
@@ -41,7 +42,7 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
     limit = -special.ndtri(OUTLIER_LEVEL / 2 / sum(g.readings.counts.sum() for g in groups))
     worst = np.argsort(-np.abs(scores), kind="stable")[:_NAMED]
     within = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    if len(scores) <= _FEW_ROWS and not fit.opaque:
+    if len(scores) <= _FEW_ROWS and not fit.traits.expensive:
         row = worst[0]
         scores[row] = _left_out(fit, sample, groups[owner[row]], within[row], scores[row], rng)
 

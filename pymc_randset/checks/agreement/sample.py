@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +23,6 @@ _MOST_CALLS = 256
 #: A row has at least this width on the latent scale, as a share of its place; far out in a tail,
 #: an exact row's is lost to rounding.
 _LEAST_WIDTH = 1e-9
-
-
-class Finding(NamedTuple):
-    passed: bool
-    text: str
 
 
 @dataclass
@@ -70,7 +64,7 @@ def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) 
             unread.append(rv.name)
     size = problem.size - problem.d + sum(r.ends.shape[1] for r in others)
     count = max(_BUDGET // max(size, 1), _FEWEST_DRAWS)
-    if fit.opaque and not (fit.reuses and not others):
+    if fit.traits.expensive and not (fit.has_stored_responses and not others):
         count = min(count, _MOST_CALLS)
     index = rng.permutation(len(fit.pilot if moved is None else moved))[:count]
     if moved is None:

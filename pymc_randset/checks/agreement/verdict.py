@@ -5,8 +5,9 @@ import numpy as np
 from pymc_randset.checks.agreement.losses import check_losses
 from pymc_randset.checks.agreement.priors import check_priors
 from pymc_randset.checks.agreement.readings import check_readings
-from pymc_randset.checks.agreement.sample import Finding, Sample, take_sample
+from pymc_randset.checks.agreement.sample import Sample, take_sample
 from pymc_randset.model.fit import Fit
+from pymc_randset.results.findings import Finding
 from pymc_randset.samplers.particles import settled
 
 #: After a failed check, this many draws are moved to see whether the cloud is to blame.
@@ -25,7 +26,7 @@ def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
     theirs. A black box whose responses were stored is not run for this.
     """
     findings = _findings(fit, take_sample(fit, rng), rng)
-    if fit.reuses or all(finding.passed for finding in findings.values()):
+    if fit.has_stored_responses or all(finding.passed for finding in findings.values()):
         return findings
     moved = settled(fit.problem, fit.pilot[rng.permutation(len(fit.pilot))[:_MOVED]], rng)
     return findings if moved is None else _findings(fit, take_sample(fit, rng, moved), rng)

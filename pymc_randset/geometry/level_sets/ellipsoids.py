@@ -10,6 +10,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.geometry.level_sets import boundary
 from pymc_randset.geometry.level_sets.boundary import LevelSets
 from pymc_randset.geometry.level_sets.likelihood import inverse, regularised, root, squared
@@ -62,8 +63,8 @@ class OuterApproximations(Regions):
         return super().loosely_enclosed if self.loose is None else self.loose
 
     @property
-    def is_dear(self) -> bool:
-        return bool(self.level_sets and self.level_sets.likelihood.noisy)
+    def traits(self) -> Traits:
+        return self.level_sets.likelihood.traits if self.level_sets else PLAIN
 
     def _loose(self, piece: Array) -> tuple[Array, LevelSets | None]:
         at = np.flatnonzero(self.loose[piece]) if self.loose is not None else piece[:0]

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
+from pymc_randset.numerics.differences import finite_differences, relative_step
 from pymc_randset.numerics.quadratic import Polytope
 from pymc_randset.sources.order import Order
 
-#: Slopes step by this share of a conditional deviation; an iterative solver needs the second.
-_STEP = 1e-4
-_NOISY_STEP = 3e-3
-#: A step is at least this share of its coordinate, or it would be lost in rounding.
+#: A finite difference's step is at least this share of its coordinate, or it would be lost in rounding.
 _LEAST_STEP = 1e-13
 #: Curvatures step by this many deviations, to see past kinks and noise.
 _WIDE_STEP = 0.2
@@ -87,7 +86,7 @@ class LogLikelihood:
     #: The cloud's precision, which gives the scale where walls or kinks leave no curvature.
     typical: Array
     order: Order
-    noisy: bool = False
+    traits: Traits = PLAIN
 
     def at(self, held: Array, x: Array) -> Array:
         """Return the heights at (sets, d) or (sets, places, d)."""
@@ -125,21 +124,26 @@ class LogLikelihood:
         gradients = np.zeros(iterates.x.shape)
         deviations = np.einsum("nii->ni", self._stencil(iterates)) ** -0.5
         steps = np.maximum(
-            (_NOISY_STEP if self.noisy else _STEP) * deviations, _LEAST_STEP * np.abs(iterates.x)
+            relative_step(self.traits.noisy) * deviations, _LEAST_STEP * np.abs(iterates.x)
         )
         x = np.clip(iterates.x, *self.inside)
         wanted = iterates.upper > iterates.lower
         for sign in (1, -1):
-            moved = x + sign * steps
-            at, axis = np.nonzero(wanted & (moved >= self.inside[0]) & (moved <= self.inside[1]))
-            step = (moved - x)[at, axis]
-            points = x[at]
-            points[np.arange(len(at)), axis] = moved[at, axis]
-            found = (self.at(iterates.held[at], points) - iterates.height[at]) / step
-            found += step * iterates.precision[at, axis, axis] / 2
-            good = np.isfinite(found)
-            gradients[at[good], axis[good]] = found[good]
-            wanted[at[good], axis[good]] = False
+            ends = x + sign * steps
+            is_tried = wanted & (ends >= self.inside[0]) & (ends <= self.inside[1])
+            _, found = finite_differences(
+                lambda row, points: self.at(iterates.held[row], points),
+                x,
+                np.arange(x.shape[1]),
+                np.where(is_tried, ends, x),
+                iterates.height,
+            )
+            found += (ends - x) * np.einsum("nii->ni", iterates.precision) / 2
+            is_good = is_tried & np.isfinite(found)
+            gradients[is_good] = found[is_good]
+            wanted &= ~is_good
+            if not wanted.any():
+                break
         return gradients
 
     def curvatures(self, iterates: Iterates) -> Array:

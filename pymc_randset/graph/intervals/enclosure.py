@@ -80,7 +80,7 @@ class Enclosure:
         ]
         self._outputs = [slots[output] for output in outputs]
         self._fixed = BatchFunction(inputs, fixed, givens, doubles=True)
-        if self._fixed.opaque:
+        if self._fixed.has_black_box:
             raise NoEnclosure
 
     def __call__(self, point: Sequence[Array], varying: Sequence[Jet]) -> Enclosed:

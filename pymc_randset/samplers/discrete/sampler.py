@@ -73,7 +73,7 @@ def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str
         around = around_modes(problem, fit.pilot, modes, 0.5, rng) if modes else around
         added = in_narrow_parts(problem, np.concatenate([fit.pilot, around]), rng)
     added = added[problem.log_prior(added) > -np.inf]
-    if not fit.reuses or modes:
+    if not fit.has_stored_responses or modes:
         return around, added, []
     # The black box is not to run again, so these points cannot be added; say so if they are near.
     reach = _NEAR * problem.scale
@@ -116,7 +116,7 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
             missing[name] = widths.missing_share(values[name], bounds[name], spans, quarter, d)
         singletons = widths.singleton_share(spans, quarter)
         if (
-            not fit.reuses
+            not fit.has_stored_responses
             and _share_beyond(problem, fit.pilot, points, job.rng("reach")) > _MAX_BEYOND
         ):
             faults.append(

@@ -45,7 +45,7 @@ class Crew:
     chains: int
 
     def __post_init__(self) -> None:
-        self.slow = self.job.fit.opaque or self.job.variables.opaque
+        self.slow = self.job.runner.traits.expensive
         self._shared = self.job.runner.share(tasks.Shared(self.profile, self.job.variables.outputs))
 
     def with_starts(self, extra_starts: Array) -> "Crew":

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.pieces import too_many
 from pymc_randset.model.fit import Fit
-from pymc_randset.numerics import mixing
+from pymc_randset.results.findings import Finding, PilotQuality
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood import tasks
@@ -61,8 +61,8 @@ def run(job: Job) -> DrawnSets | None:
     remedy = "Raise `draws`, here and in pm.sample; reparametrise the model if that does not help."
     quality = chain_quality(table[:, : problem.d], report.z[first, problem.d :], chains)
     judge_chains(drawn, *quality, remedy)
-    drawn.record("cloud", *_pilot(fit, is_fixed(profile)))
-    drawn.record("weights", *_weights(population, is_fixed(profile), drawn))
+    drawn.record("cloud", Finding(*_pilot(fit, is_fixed(profile))))
+    drawn.record("weights", Finding(*_weights(population, is_fixed(profile), drawn)))
     some = job.rng("audit").permutation(job.draws)[: _audited(crew)]
     audit = Audit.join(crew.map(tasks.audited, "audit starts", particles[some], depth[some]))
     _judge_audit(drawn, audit, report, modes, problem.d)
@@ -130,7 +130,7 @@ def _extended(extra_starts: Array, missed_members: Array, scale: Array) -> Array
 
 
 def _pilot(fit: Fit, is_unused: bool) -> tuple[bool, str]:
-    quality = mixing.PilotQuality.of([fit.by_chain], fit.divergences)
+    quality = PilotQuality.of([fit.by_chain], fit.divergences)
     if is_unused:
         return True, f"{quality} Here they only show where to look."
     return quality.finding(is_mended=True)

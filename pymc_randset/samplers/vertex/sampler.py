@@ -80,7 +80,7 @@ def refusal(job: Job) -> str | None:
 def _conflict(job: Job, mean_box: float, audit: Audit | None, trusted: bool) -> dict:
     found = Agreement(-np.inf, False)
     if not job.fit.has_density:
-        calls = _FEW_CALLS if job.fit.opaque else _CALLS
+        calls = _FEW_CALLS if job.fit.traits.expensive else _CALLS
         found = agreement(job.fit.problem, mean_box, audit, calls, job.rng("conflict"))
     return {
         "log_one_minus_conflict": float(found.log_chance),
@@ -110,7 +110,9 @@ def _thinned(job: Job, chains: Chains, extra_starts: Array) -> _Run:
     """Run the chains, and again with more steps for each set until they are good enough."""
     problem, length = job.fit.problem, chains.length
     affordable = _THINNING_BUDGET // (problem.size * chains.tuning.slides)
-    most = int(np.clip(0 if job.fit.opaque or len(extra_starts) else affordable, *_MOST_THINNING))
+    most = int(
+        np.clip(0 if job.fit.traits.expensive or len(extra_starts) else affordable, *_MOST_THINNING)
+    )
     thin = int(np.clip(problem.d // _DIMENSIONS_A_STEP, 1, most))
     for turn in range(_RUNS):
         found = _Run.of(problem, chains.count, thin, *chains.run(thin))
@@ -138,7 +140,7 @@ def run(job: Job, modes: Modes, missed_members: Array | None = None) -> Outcome 
         extra_starts = starts_toward(problem, pilot, missed_members, modes)
     count, length = layout(job.draws, problem.size)
     shared = Shared(problem, job.variables.outputs, pilot, extra_starts, modes.z[:_MODES])
-    if not fit.opaque and (rejection := Rejection.of(shared, job.rng("pilot"))):
+    if not fit.traits.expensive and (rejection := Rejection.of(shared, job.rng("pilot"))):
         algorithm = "rejection"
         found = _Run.of(
             problem, count, 1, *rejection.run(count * length, job.seed("sets"), job.runner)

@@ -1,0 +1,96 @@
+"""What a result says of itself: which algorithm drew its sets, and what each check found."""
+
+from collections.abc import Iterable, Mapping
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.numerics import mixing
+
+#: Further steps can mend draws that mixed slowly, but not chains with a smaller effective size or
+#: a larger R-hat than these. Those are all but stuck, or may be in different modes.
+_LEAST_ESS = 20
+_APART = 1.2
+
+
+class Algorithm(Enum):
+    """The ways to draw sets, each with its stored attributes ``method`` and ``algorithm``."""
+
+    PRIOR_DRAWS = "vertex", "prior draws"
+    POSTERIOR_DRAWS = "vertex", "posterior draws"
+    WEIGHTED_POINTS = "vertex", "weighted points"
+    REJECTION = "vertex", "rejection"
+    VERTEX_CHAINS = "vertex", "vertex chains"
+    DISCRETE = "discrete", "cloud subsets"
+    LEVEL_SETS = "contour", "level sets"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return dict(zip(("method", "algorithm"), self.value, strict=True))
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, Any], group: str) -> "Algorithm":
+        """Return the one that drew a stored group. Older files record only the method."""
+        if "algorithm" in attrs:
+            return cls((attrs["method"], attrs["algorithm"]))
+        if group == "prior":
+            return cls.PRIOR_DRAWS
+        if attrs["method"] != "vertex":
+            return cls.DISCRETE if attrs["method"] == "discrete" else cls.LEVEL_SETS
+        if "audited_sets" not in attrs:
+            return cls.POSTERIOR_DRAWS
+        return cls.WEIGHTED_POINTS if "moves" in attrs else cls.VERTEX_CHAINS
+
+
+class Finding(NamedTuple):
+    """The outcome of one check. If it failed, the text is a warning with its remedy."""
+
+    passed: bool
+    text: str
+
+
+def divergences(groups: Mapping[str, Any]) -> int:
+    """Return how many divergent transitions ``pm.sample`` recorded."""
+    stats = groups.get("sample_stats", {})
+    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+
+class PilotQuality(NamedTuple):
+    """How well ``pm.sample`` did in making the pilot draws."""
+
+    ess: float
+    r_hat: float
+    divergences: int
+
+    @classmethod
+    def of(cls, draws: Iterable[Array], divergences: int) -> "PilotQuality":
+        """Judge by the worst of some variables' draws, each shaped (chain, draw, ...)."""
+        found = [mixing.ess_and_r_hat(values.astype(float)) for values in draws]
+        ess, r_hat = zip(*found, strict=True)
+        return cls(min(map(np.min, ess)), max(map(np.max, r_hat)), divergences)
+
+    def __str__(self) -> str:
+        return (
+            f"The draws of pm.sample have an effective size of {self.ess:,.0f}, R-hat "
+            f"{self.r_hat:.3f} and {self.divergences:,} divergences."
+        )
+
+    @property
+    def is_good(self) -> bool:
+        return bool(self.ess >= mixing.MIN_ESS and self.r_hat <= mixing.MAX_R_HAT)
+
+    def finding(self, is_mended: bool) -> Finding:
+        """With `is_mended`, the sets have moved on from these draws by steps of their own."""
+        if self.is_good and not (self.divergences and is_mended):
+            return Finding(True, str(self))
+        if self.is_good or (is_mended and self.ess >= _LEAST_ESS and self.r_hat <= _APART):
+            return Finding(
+                True, f"{self} The sets took steps of their own, and do not inherit that."
+            )
+        return Finding(
+            False,
+            f"{self} They may have missed part of the posterior. Raise `tune` and `draws` in "
+            "pm.sample, or reparametrise.",
+        )
