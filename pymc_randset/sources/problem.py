@@ -6,6 +6,7 @@ Each source has two *sides*, ``high(z)`` and ``-low(z)``, and its latent interva
 blocks: the priors' ``[x, -x]``, then ``[high, -low]`` for each observed variable.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -176,6 +177,15 @@ class Problem:
         self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
         typical = pilot[:: max(1, len(pilot) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
         self._typical = self.within_hull(typical)
+
+    def weighted(self, log_weight: Callable[[Array], Array]) -> "Problem":
+        """Return the same problem with its density multiplied by ``exp(log_weight(z))``.
+
+        Tempering uses it, so that the vertex moves need not know of tempering.
+        """
+        weighted = copy.copy(self)
+        weighted.log_precise = lambda z: self.log_precise(z) + log_weight(z)
+        return weighted
 
     def isolated_values(self) -> dict[int, Array]:
         """Return the values that each frozen coordinate can take."""
