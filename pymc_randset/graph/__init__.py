@@ -1,1 +1,15 @@
-"""PyTensor graphs: batched evaluation, and tail probabilities that stay accurate."""
+"""Evaluate and analyse the PyTensor graphs of a model. No set is drawn or searched here.
+
+The folder has four parts. Read `operations` first, which names the kinds of node for all of them.
+
+- Evaluation at many points at once, in NumPy. Start at `batch`. It copies a graph (`excerpt`),
+  makes it numerically stable (`stabilise`), and turns it (`translate`) into a list of steps
+  (`program`). The steps come from `rules`, with `elementwise`, `matrices` and `loops`, and
+  `switches` spares them needless work. What has no rule is left to PyTensor (`native`).
+- Proofs about a graph, for finding the range of a function over a set: `affine`, then `intervals`,
+  `forms` and `elements`. For rare events, `ways` lists an event's failure modes.
+- Probabilities that stay accurate far into the tails: `families`, then `probability`, `closed` and
+  `rowwise`. `constraints` finds the support of a distribution.
+- Adapters: `tracing` makes a graph of a NumPy function, `named` removes the names of ``pymc.dims``,
+  and `precision` keeps our own graphs in float64.
+"""

@@ -1,7 +1,12 @@
 """Prove from its graph that a function is affine, or constant.
 
-Probing a few points would miss a kink or a bump between them, so the samplers take their
-shortcuts for affine models only on this proof. Whatever is not listed here counts as curved.
+Probing a few points would miss a kink or a bump between them, so the samplers take their shortcuts
+for affine models only on this proof.
+
+Each variable gets a *degree*, as a polynomial would: a sum has the greatest degree of its terms,
+and a product the sum of its factors' degrees. Whatever is not listed here counts as curved. So the
+proof errs one way only: it may call an affine function curved, which loses a shortcut, but never
+the reverse.
 """
 
 from collections.abc import Sequence
@@ -20,11 +25,17 @@ from pymc_randset.graph.operations import (
     kind,
 )
 
+#: The degrees. They are ordered and can be added; CURVED stands for anything not proved affine.
 CONSTANT, AFFINE, CURVED = 0, 1, 2
 
+#: Operations that are linear in all their inputs together.
 _SUMS = {"Add", "Sub", "Neg", "Join", "MakeVector", "Cast", *COPIES}
+#: Operations that are linear in each input while the others are constant.
 _PRODUCTS = {"Mul", "Dot"}
+#: Operations that are linear in their first input, if the others (a divisor, an index) are
+#: constant.
 _LINEAR_IN_FIRST = {"TrueDiv", "DimShuffle", "Sum", "Reshape", "Alloc", "SpecifyShape", *SUBTENSORS}
+#: Solves, which are linear in the right-hand side if the matrix is constant.
 _LINEAR_IN_SECOND = {"Solve", "SolveTriangular"}
 
 #: Arithmetic in these is that of real numbers. Booleans saturate and short integers wrap around.
@@ -49,14 +60,14 @@ def degrees(
     # A selection by a mask, for one, changes its shape with the inputs; so may all that follows.
     changes_shape: set[Variable] = set()
     for node in toposort(list(outputs), blockers=list(known)):
-        found = [known.get(variable, CONSTANT) for variable in node.inputs]
+        input_degrees = [known.get(variable, CONSTANT) for variable in node.inputs]
         results = [variable for variable in node.outputs if variable not in known]
         inherits = not changes_shape.isdisjoint(node.inputs)
-        if inherits or any(found[k] for k in _shaping_inputs(node)):
+        if inherits or any(input_degrees[k] for k in _shaping_inputs(node)):
             known |= dict.fromkeys(results, CURVED)
             changes_shape.update(v for v in results if None in getattr(v.type, "shape", [None]))
         else:
-            known |= dict.fromkeys(results, _degree(node, found))
+            known |= dict.fromkeys(results, _degree(node, input_degrees))
     return [known.get(output, CONSTANT) for output in outputs]
 
 
@@ -86,6 +97,7 @@ def _is_real_arithmetic(node: Apply, inputs: list[int]) -> bool:
 
 
 def _degree(node: Apply, inputs: list[int]) -> int:
+    """Return the degree of a node's results, from the degrees of its `inputs`."""
     name = kind(core(node.op))
     if name == "Second":
         inputs = [CONSTANT, inputs[1]]  # The first lends only its shape.

@@ -1,7 +1,12 @@
 """Evaluate a PyTensor graph at many points at once, in NumPy.
 
-The set samplers call a model on whole batches of points, so interpreting the graph costs little
-per point and saves the seconds to minutes that compiling a vectorised graph takes.
+The set samplers call a model on whole batches of points, so interpreting the graph costs little per
+point and saves the seconds to minutes that compiling a vectorised graph takes.
+
+A `BatchFunction` should give at each point what PyTensor would give there. An operation is
+therefore run on the whole batch only if a rule was written for its dtypes and options, and by
+PyTensor itself, point by point, otherwise. A missing rule costs time but not correctness. The
+interpreter is the package's own; docs/contributing.md says how to add a rule.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -42,16 +47,19 @@ def reads(
 
 
 class BatchFunction:
-    """A graph as a function of inputs that each carry an extra leading axis.
+    """A graph as a function of inputs that each carry an extra leading axis, the batch axis.
 
-    `inputs` may be any variables of the graph; it is cut there. Shared variables are read once,
-    here, unless `givens` holds another value for them. The object keeps no reference to the
-    graph, and it can be pickled and shared by threads.
+    An input of shape ``s`` is passed as ``(points, *s)``, and the outputs come back likewise. An
+    input whose flag in `batched` is false has no batch axis.
+
+    `inputs` may be any variables of the graph: it is cut there, and whatever they were computed
+    from is ignored. Shared variables are read once, on construction, unless `givens` holds another
+    value for them. The object keeps no reference to the graph, and it can be pickled and shared by
+    threads.
 
     With `doubles`, or if an input is float32, what varies with the inputs is computed and returned
     in double precision, since finite differences would drown in the rounding of single. With
-    `doubles` a running sum of booleans is also returned as the integers that it is. An input
-    whose flag in `batched` is false has no leading axis.
+    `doubles` a running sum of booleans is also returned as the integers that it is.
     """
 
     def __init__(
@@ -62,12 +70,14 @@ class BatchFunction:
         doubles: bool = False,
         batched: Sequence[bool] | None = None,
     ) -> None:
+        # Cut the graph: fresh variables stand in for the inputs and for the given values.
         cuts = {variable: without_dims(variable).type() for variable in givens or {}}
         known = {cuts[variable]: value for variable, value in (givens or {}).items()}
         stand_ins = [without_dims(variable).type() for variable in inputs]
         cuts.update(zip(inputs, stand_ins, strict=True))
         stable = stabilised(outputs, cuts)
         if not doubles:
+            # The stable copy may have other dtypes than the user's graph declares.
             stable = [
                 new.astype(old.dtype) if is_dense(new.type) else new
                 for new, old in zip(stable, outputs, strict=True)
@@ -95,7 +105,7 @@ class BatchFunction:
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """Return the outputs; one that is the same for all points may have a leading axis of 1."""
-        # Like compiled code it is silent, since the unused side of a switch may be anything.
+        # Like compiled code it is silent, since a switch's unused branch may be anything.
         with np.errstate(all="ignore"):
             return self._run(inputs)
 
@@ -123,7 +133,11 @@ def evaluate(
 
 
 def shape_of(variable: Variable, givens: Mapping[Variable, Any] | None = None) -> tuple[int, ...]:
-    """Return a variable's shape under the present data, without running the model."""
+    """Return a variable's shape under the present data, without running the model.
+
+    PyTensor's shape inference does the work. Only where that still needs a value, as for a black
+    box that states no shape, is that part of the graph run, at a typical point.
+    """
     if None not in variable.type.shape:
         return variable.type.shape
     graph = FunctionGraph(outputs=[without_dims(variable).shape], copy_inputs=False)
@@ -132,7 +146,7 @@ def shape_of(variable: Variable, givens: Mapping[Variable, Any] | None = None) -
             rewrite_graph(graph, include=["lower_xtensor"])
         graph.attach_feature(ShapeFeature())
         (shape,) = rewrite_graph(graph, include=["canonicalize", "ShapeOpt"]).outputs
-    # What is left needs a value: a black box that states no shape, at a typical point.
+    # Any random variables that the shape still depends on are given typical values.
     drawn = [
         v
         for v in ancestors([shape])

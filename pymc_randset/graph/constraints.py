@@ -1,4 +1,9 @@
-"""Which values a variable can take: the ends of its support, and what its transform reaches."""
+"""Say which values a random variable can take: its support, and what its transform reaches.
+
+The support serves to check readings and bounds against a distribution. A transform other than the
+default one matters because PyMC samples only the values that it can produce, so it may restrict a
+variable further than its distribution does.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -54,6 +59,7 @@ def reaches(
     """
     parents = [v for v in depends_on(rv.owner.inputs, values) if v is not rv]
     known = [values[v] for v in parents]
+    # A value can be produced if it survives the trip to the unconstrained space and back.
     forward = transform.forward(rv, *rv.owner.inputs)
     free = forward.type()
     backward = transform.backward(free, *rv.owner.inputs)
@@ -83,9 +89,10 @@ def has_density_on_edge(dist: Tensor) -> bool:
     """Whether an exact reading can lie on the support's edge: the density there is not 0 or inf."""
     if any(is_a(dist, key) for key in (pm.LogNormal, pm.InverseGamma, pm.Wald)):
         return False
+    # How many of each family's leading parameters are shapes that govern an edge.
     shapes = {pm.Weibull: 1, pm.Gamma: 1, pm.Beta: 2, pm.Kumaraswamy: 2}
     count = next((count for key, count in shapes.items() if is_a(dist, key)), 0)
-    # The density of these behaves like x ** (shape - 1).
+    # Near an edge these densities behave like x ** (shape - 1), so a shape must be fixed at 1.
     return not count or any(
         not is_random(shape) and (evaluate([shape])[0] == 1).any()
         for shape in parameters_of(dist)[:count]
@@ -93,6 +100,7 @@ def has_density_on_edge(dist: Tensor) -> bool:
 
 
 def _support(dist: Tensor) -> tuple[Any, Any]:
+    """Return the least and the greatest value, as numbers or as graphs that may be random."""
     if family := family_of(dist):
         return family.support(*parameters_of(dist))[::2]
     if is_a(dist, pm.Truncated) or is_a(dist, pm.TruncatedNormal):
@@ -116,5 +124,6 @@ def _support(dist: Tensor) -> tuple[Any, Any]:
         return 0, parameters_of(dist)[0 if is_a(dist, pm.BetaBinomial) else -1]
     if is_a(dist, pm.Triangular):
         return tuple(parameters_of(dist)[::2])
+    # For any other distribution, the default transform tells the support.
     by_transform = {transforms.log: (0, np.inf), transforms.logodds: (0, 1)}
     return by_transform.get(_default_transform(dist.owner.op, dist), (-np.inf, np.inf))

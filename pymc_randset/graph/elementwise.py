@@ -1,4 +1,8 @@
-"""Elementwise operations in NumPy, with PyTensor's dtypes."""
+"""Run elementwise operations on batches in NumPy, with the dtypes that PyTensor would give.
+
+`rule` is the entry. It finds the NumPy or SciPy function for an operation, and adds two savings
+that change no value: a better layout in memory, and no repeated work for equal points.
+"""
 
 import importlib
 import math
@@ -19,7 +23,8 @@ from pymc_randset.graph.operations import kind
 _SPECIAL = 30
 #: Below this many elements, looking for equal points costs more than it can save.
 _WORTH_COMPARING = 2000
-#: NumPy runs its inner loop along the last axis. One this short costs ten times the arithmetic.
+#: NumPy runs its inner loop along the last axis. With an axis of at most this length, the loop's
+#: overhead is ten times the arithmetic.
 _SHORT = 8
 
 
@@ -30,6 +35,7 @@ def _sigmoid(x: Array) -> Array:
 
 
 def _log1mexp(x: Array) -> Array:
+    """Return ``log(1 - exp(x))``, by whichever form is accurate at `x` (Mächler 2012)."""
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
@@ -52,6 +58,7 @@ _UNNAMED: dict[str, Callable] = {
     "Clip": _clip,
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
 }
+#: More such operations, in forms that are right only for a floating-point result.
 _UNNAMED_REAL: dict[str, Callable] = {
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Sigmoid": _sigmoid,
@@ -92,6 +99,7 @@ def _array_function(node: Apply) -> Callable | None:
 
 
 def _element_by_element(op: ScalarOp, dtypes: list[np.dtype], *inputs: Array) -> Any:
+    """Call a scalar operation's Python method on each element, for want of an array function."""
     # np.vectorize would pass Python's numbers, which raise where NumPy's give inf.
     elements = np.broadcast(*inputs)
     results = [op.impl(*element) for element in elements]
@@ -109,9 +117,10 @@ def cost(node: Apply) -> int:
 
 
 def rows_last(function: Callable, *inputs: Array) -> Array:
-    """Apply an elementwise function; a short last axis changes place in memory with a long one.
+    """Apply an elementwise function, with the longer of the last two axes contiguous in memory.
 
-    That is the shape of rows times categories. Later operations keep to the new layout.
+    This is done only if the last axis is short and the one before it long, as in an array of rows
+    by categories. The result has the usual shape, and later operations keep to its layout.
     """
     shape = np.broadcast(*inputs).shape
     if len(shape) < 2 or not 1 < shape[-1] <= _SHORT < shape[-2]:
@@ -121,9 +130,10 @@ def rows_last(function: Callable, *inputs: Array) -> Array:
 
 
 def once_a_run(function: Callable, *inputs: Array) -> Array:
-    """Apply a dear function once to each run of equal points.
+    """Apply an expensive function only once to each run of consecutive equal points.
 
-    The points of one set follow each other, and differ in nothing but the set-valued variables.
+    The points of one set follow each other in a batch, and differ in nothing but the set-valued
+    variables. A function of the other variables alone thus gets the same input many times over.
     """
     shape = np.broadcast(*inputs).shape
     if math.prod(shape) < _WORTH_COMPARING:
@@ -134,7 +144,7 @@ def once_a_run(function: Callable, *inputs: Array) -> Array:
         is_new[1:] |= (x[1:] != x[:-1]).reshape(len(x) - 1, -1).any(1)
     if is_new.mean() > 0.5:
         return function(*inputs)
-    firsts = [x[is_new] if own else x for x, own in zip(inputs, is_batch, strict=True)]
+    firsts = [x[is_new] if batched else x for x, batched in zip(inputs, is_batch, strict=True)]
     return function(*firsts)[np.cumsum(is_new) - 1]
 
 

@@ -1,4 +1,7 @@
-"""Copy the part of a graph between its cuts, so that rewrites touch nothing of the user's."""
+"""Copy a part of a graph, so that rewrites touch nothing of the user's.
+
+The part is bounded by *cuts*: variables at which the copy stops, and uses a stand-in instead.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -40,14 +43,14 @@ class Excerpt:
         self._merged: dict[tuple, Any] = {}
         #: For each value that is computed from a random draw, that variable's name.
         self._drawn: dict[Variable, str] = {}
-        #: The values that have a longer dtype than the original's, because of such a sum.
+        #: The values whose dtype is longer than the original's, because of a running sum.
         self._widened: set[Variable] = set()
         #: The names of the operations in the copy, by their cores.
         self.kinds: set[str] = set()
         self.outputs = self._copy(outputs, dict(cuts))
-        if stray := [self._drawn[output] for output in self.outputs if output in self._drawn]:
+        if unnamed := [self._drawn[output] for output in self.outputs if output in self._drawn]:
             raise ValueError(
-                f"The graph holds the random variable {stray[0]}, which is not a named "
+                f"The graph holds the random variable {unnamed[0]}, which is not a named "
                 "variable of the model. Give it a name, or replace it by a number. A scan must "
                 "get the model's variables as `non_sequences`, or it draws its own copies."
             )
@@ -55,6 +58,7 @@ class Excerpt:
     def _copy(
         self, outputs: Sequence[Variable], copies: dict[Variable, Variable]
     ) -> list[Variable]:
+        """Return the copies of `outputs`. `copies` maps originals to copies, and is added to."""
         for node in toposort(list(outputs), blockers=list(copies)):
             results = self._node(
                 node, [copies[v] if v in copies else self._leaf(v) for v in node.inputs]
@@ -64,11 +68,13 @@ class Excerpt:
         return [copies.get(output, output) for output in outputs]
 
     def _leaf(self, variable: Variable) -> Variable:
+        """Return a variable that no node computes; equal numbers become one, so nodes can merge."""
         if is_number(variable):
             return self._merged.setdefault((variable.type, variable.data.tobytes()), variable)
         return variable
 
     def _node(self, node: Apply, inputs: list[Variable]) -> list[Variable]:
+        """Return the copies of a node's outputs, given the copies of its inputs."""
         op = node.op
         name = kind(core(op))
         if isinstance(op, OpFromGraph) and name not in self._whole:
@@ -79,9 +85,11 @@ class Excerpt:
             # PyTensor lets a scalar be summed over an axis, but cannot run that as it stands.
             op = op.clone(axis=None)
         if kind(op) == "DimShuffle" and is_number(inputs[0]):
+            # A number with added axes is still a number, and rewrites must see it as one.
             shape = (1,) * node.outputs[0].type.ndim
             return [self._leaf(node.outputs[0].type.make_constant(inputs[0].data.reshape(shape)))]
         if isinstance(op, RandomVariable):
+            # Its outputs are the generator's next state and the draw.
             results = [inputs[0], self._blank(node, inputs)]
         else:
             self.kinds.add(name)
@@ -99,11 +107,13 @@ class Excerpt:
         return results
 
     def _rebuilt(self, node: Apply, op: Any, inputs: list[Variable]) -> list[Variable]:
+        """Apply `op` to the copied inputs, in the original's types unless a sum was widened."""
         if kind(core(op)) == "CumOp" and is_short(inputs[0].type.dtype):
             inputs = [inputs[0].astype("int64")]
         elif self._widened.isdisjoint(inputs):
             _check_added_flags(node)
             return Apply(op, inputs, [v.type() for v in node.outputs]).outputs
+        # An input has a longer dtype than before, so PyTensor must infer the outputs' types again.
         results = op.make_node(*inputs).outputs
         self._widened.update(
             new for new, old in zip(results, node.outputs, strict=True) if new.type != old.type
@@ -111,6 +121,7 @@ class Excerpt:
         return results
 
     def _blank(self, node: Apply, inputs: list[Variable]) -> Variable:
+        """Return zeros in the shape and dtype of a random variable's draw."""
         draw = node.outputs[1].type
         _, size, *parameters = inputs
         shape = node.op._infer_shape(size, parameters) if None in draw.shape else draw.shape
@@ -124,6 +135,7 @@ def _check_added_flags(node: Apply) -> None:
     name = kind(core(node.op))
     if is_shape(node.op) or (name == "Add" and node.outputs[0].type.dtype == "bool"):
         return
+    # A condition is skipped, since 1 and 2 are equally true.
     for value in node.inputs[name in _TESTS :]:
         while value.owner and kind(value.owner.op) == "DimShuffle":
             value = value.owner.inputs[0]

@@ -1,8 +1,12 @@
-"""Both tails of PyMC's common distributions, on the log scale.
+"""Compute both tails of PyMC's common distributions, on the log scale.
 
-PyMC has a log survival function for few families, and ``1 - cdf`` is zero beyond 1e-16. Each
-function here returns ``(log P(X <= x), log P(X > x))`` for `x` inside the support, with finite
-gradients: an unused branch of a switch gets a harmless argument, since 0 * NaN is NaN.
+The chance of an interval far from the centre is a difference of two small tails. But PyMC has a log
+survival function for few families, and ``1 - cdf`` is zero beyond 1e-16. So the formulas here
+compute the small tail directly, and never as the complement of a number near 1.
+
+Each returns ``(log P(X <= x), log P(X > x))`` for `x` inside the support;
+`probability.family_tails` extends that to any `x`. Gradients stay finite: the unused branch of a
+switch gets a harmless argument, since 0 * NaN is NaN.
 """
 
 from collections.abc import Callable
@@ -14,6 +18,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
+#: ``log P(X <= x)`` and ``log P(X > x)``.
 Tails = tuple[Tensor, Tensor]
 
 #: Below this the incomplete gamma and beta functions near underflow. That is over 35 standard
@@ -23,25 +28,30 @@ _LOG_HALF = np.log(0.5)
 
 
 def _from_smaller(smaller: Tensor, is_lower: Tensor) -> Tails:
+    """Return both log tails from the smaller one; `is_lower` says where that is the lower tail."""
     larger = pt.log1mexp(smaller)
     return pt.switch(is_lower, smaller, larger), pt.switch(is_lower, larger, smaller)
 
 
 def _symmetric(z: Tensor, log_tail: Callable[[Tensor], Tensor]) -> Tails:
+    """Return the tails of a law that is symmetric about 0, from its upper log tail at ``|z|``."""
     # Not `abs`, whose gradient at zero is zero.
     return _from_smaller(log_tail(pt.switch(z < 0, -z, z)), z < 0)
 
 
 def _normal_tail(z: Tensor) -> Tensor:
+    """Return ``log P(Z > z)`` for ``z >= 0``, by the scaled erfc, which does not underflow."""
     return _LOG_HALF + pt.log(pt.erfcx(z * np.sqrt(0.5))) - z * z / 2
 
 
 def normal(z: Tensor) -> Tails:
+    """Return the log tails of the standard normal distribution."""
     return _symmetric(z, _normal_tail)
 
 
 def _from_log_hazard(log_hazard: Tensor) -> Tails:
     """The tails of a variable whose survival function is ``exp(-exp(log_hazard))``."""
+    # The cap keeps the hazard H finite. Below exp(-36), 1 - exp(-H) equals H to rounding.
     survival = -pt.exp(pt.minimum(log_hazard, 600.0))
     small = log_hazard < -36
     return pt.switch(small, log_hazard, pt.log1mexp(pt.switch(small, -1.0, survival))), survival
@@ -54,6 +64,11 @@ def _half_normal(z: Tensor) -> Tails:
 
 
 def _gamma(x: Tensor, a: Tensor) -> Tails:
+    """Return the tails of Gamma(a, 1) at `x`.
+
+    Where the incomplete gamma function nears underflow, the first terms of its continued fraction
+    take over, on the log scale: `below` for the lower tail, and `above` for the upper.
+    """
     lower = x < a
     direct = pt.switch(lower, pt.gammainc(a, x), pt.gammaincc(a, x))
     far = direct < _TINY
@@ -67,12 +82,15 @@ def _gamma(x: Tensor, a: Tensor) -> Tails:
 
 def _beta(x: Tensor, rest: Tensor, a: Tensor, b: Tensor) -> Tails:
     """The tails of Beta(a, b) at `x`; `rest` is ``1 - x`` without its rounding."""
+    # By the symmetry I(x; a, b) = 1 - I(1 - x; b, a), only a lower tail is needed, on the side
+    # where the continued fraction converges fast.
     lower = x * (b + 1) < rest * (a + 1)
     x, rest = pt.switch(lower, x, rest), pt.switch(lower, rest, x)
     a, b = pt.switch(lower, a, b), pt.switch(lower, b, a)
     direct = pt.betainc(a, b, x)
     far = direct < _TINY
     s = pt.switch(far, x, 0.0)
+    # Near underflow that fraction takes over; its first five terms are summed from the inside out.
     tail: Any = 1.0
     for m in (2, 1, 0):
         tail = 1 - (a + m) * (a + b + m) * s / ((a + 2 * m) * (a + 2 * m + 1)) / tail
@@ -84,6 +102,7 @@ def _beta(x: Tensor, rest: Tensor, a: Tensor, b: Tensor) -> Tails:
 
 
 def _half_student(z: Tensor, nu: Tensor) -> Tails:
+    """Return the tails of ``|T|`` for Student's T, from the beta law of ``T**2 / (nu + T**2)``."""
     # The gradient of the beta function is infinite at z = 0, though that of the whole is not.
     square = pt.switch(z < 1e-14, z + 1e-14, z) ** 2
     return _beta(
@@ -96,6 +115,7 @@ def _student(x: Tensor, nu: Tensor, mu: Tensor, sigma: Tensor) -> Tails:
 
 
 def _skew_student(x: Tensor, a: Tensor, b: Tensor, mu: Tensor, sigma: Tensor) -> Tails:
+    """Return the tails of the skew t of Jones and Faddy (2003), a transformed Beta(a, b)."""
     angle = 2 * pt.arcsinh((x - mu) / sigma / pt.sqrt(a + b))
     return _beta(pt.sigmoid(angle), pt.sigmoid(-angle), a, b)
 
@@ -104,7 +124,7 @@ def _cauchy_tail(z: Tensor) -> Tensor:
     return pt.log(pt.arctan2(np.array(1.0), z) / np.pi)
 
 
-def _less(larger: Tensor, smaller: Tensor) -> Tensor:
+def _log_subtract(larger: Tensor, smaller: Tensor) -> Tensor:
     """The log of a difference, from logs whose order rounding may have lost far out in a tail."""
     return larger + pt.log1mexp(pt.minimum(smaller - larger, -np.finfo(float).eps))
 
@@ -113,14 +133,14 @@ def _wald(x: Tensor, mu: Tensor, lam: Tensor, shift: Tensor) -> Tails:
     root, ratio = pt.sqrt(lam / (x - shift)), (x - shift) / mu
     below, above = normal(root * (ratio - 1))
     extra = 2 * lam / mu + _normal_tail(root * (ratio + 1))
-    return pt.logaddexp(below, extra), _less(above, extra)
+    return pt.logaddexp(below, extra), _log_subtract(above, extra)
 
 
 def _ex_gaussian(x: Tensor, mu: Tensor, sigma: Tensor, nu: Tensor) -> Tails:
     z, rate = (x - mu) / sigma, sigma / nu
     below, above = normal(z)
     extra = rate * (rate / 2 - z) + normal(z - rate)[0]
-    return _less(below, extra), pt.logaddexp(above, extra)
+    return _log_subtract(below, extra), pt.logaddexp(above, extra)
 
 
 def _moyal(z: Tensor) -> Tails:
@@ -147,7 +167,7 @@ class Family:
     monotone: bool = True
 
 
-def _line(tails: Callable[[Tensor], Tails]) -> Family:
+def _location_scale(tails: Callable[[Tensor], Tails]) -> Family:
     """A location-scale family on the whole line."""
     return Family(
         lambda x, loc, scale: tails((x - loc) / scale),
@@ -166,7 +186,9 @@ def _positive(tails: Callable[..., Tails]) -> Family:
     return Family(tails, lambda *parameters: (0.0, parameters[-1], np.inf), _all_positive)
 
 
-def _unit(tails: Callable[..., Tails], valid: Callable[..., Tensor] = _all_positive) -> Family:
+def _on_unit_interval(
+    tails: Callable[..., Tails], valid: Callable[..., Tensor] = _all_positive
+) -> Family:
     return Family(tails, lambda *_: (0.0, 0.5, 1.0), valid)
 
 
@@ -175,17 +197,19 @@ def _is_chance(p: Tensor) -> Tensor:
 
 
 def _counts(*_: Tensor) -> tuple[float, float, float]:
+    """Return the `Family.support` of a count with no upper limit."""
     return 0.0, 0.0, np.inf
 
 
-#: Parameters are in the order of each distribution's random operation.
+#: The families by PyMC's class. Parameters are in the order of each distribution's random
+#: operation, which need not be that of its constructor.
 _FAMILIES: dict[Any, Family] = {
-    pm.Normal: _line(normal),
-    pm.Logistic: _line(lambda z: (-pt.softplus(-z), -pt.softplus(z))),
-    pm.Laplace: _line(lambda z: _symmetric(z, lambda t: _LOG_HALF - t)),
-    pm.Cauchy: _line(lambda z: _symmetric(z, _cauchy_tail)),
-    pm.Gumbel: _line(lambda z: _from_log_hazard(-z)[::-1]),
-    pm.Moyal: _line(_moyal),
+    pm.Normal: _location_scale(normal),
+    pm.Logistic: _location_scale(lambda z: (-pt.softplus(-z), -pt.softplus(z))),
+    pm.Laplace: _location_scale(lambda z: _symmetric(z, lambda t: _LOG_HALF - t)),
+    pm.Cauchy: _location_scale(lambda z: _symmetric(z, _cauchy_tail)),
+    pm.Gumbel: _location_scale(lambda z: _from_log_hazard(-z)[::-1]),
+    pm.Moyal: _location_scale(_moyal),
     pm.StudentT: Family(
         _student, lambda nu, mu, s: (-np.inf, mu + s, np.inf), lambda nu, _, s: _all_positive(nu, s)
     ),
@@ -226,12 +250,12 @@ _FAMILIES: dict[Any, Family] = {
     ),
     pm.Wald: Family(
         _wald,
-        lambda mu, _, at: (at, at + mu, np.inf),
+        lambda mu, _, shift: (shift, shift + mu, np.inf),
         lambda mu, lam, _: _all_positive(mu, lam),
         monotone=False,
     ),
-    pm.Beta: _unit(lambda x, a, b: _beta(x, 1 - x, a, b)),
-    pm.Kumaraswamy: _unit(_kumaraswamy),
+    pm.Beta: _on_unit_interval(lambda x, a, b: _beta(x, 1 - x, a, b)),
+    pm.Kumaraswamy: _on_unit_interval(_kumaraswamy),
     pm.Uniform: Family(
         lambda x, a, b: (pt.log((x - a) / (b - a)), pt.log((b - x) / (b - a))),
         lambda a, b: (a, (a + b) / 2, b),
@@ -284,6 +308,7 @@ def distribution_of(dist: Tensor) -> Any:
 
 
 def family_of(dist: Tensor) -> Family | None:
+    """Return the formulas for a distribution, or None if it is not of one of the families."""
     return _FAMILIES.get(distribution_of(dist))
 
 

@@ -1,4 +1,8 @@
-"""Linear algebra on stacks of real matrices, reading the entries that PyTensor reads."""
+"""The rules for linear algebra on stacks of real matrices.
+
+They follow PyTensor where it differs from NumPy: a symmetric or triangular matrix is read from one
+triangle only, and a solve or Cholesky factorisation that fails gives NaN.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +25,7 @@ def _matmul(left: Array, right: Array) -> Array:
 
 
 def product(node: Apply, flags: list[bool]) -> Callable | None:
+    """The rule for a product of matrices; it does not serve a bare vector."""
     return _matmul if all(v.type.ndim >= 2 for v in node.inputs) else None
 
 
@@ -84,12 +89,14 @@ _SOLVERS: dict[str, Callable] = {
 
 
 def _solve(solver: Callable, op: Any, matrix: Array, right: Array) -> Array:
+    """Solve for a matrix of right-hand sides; a vector is taken as one column."""
     if op.b_ndim == 1:
         return _nan_on_failure(partial(solver, op), matrix, right[..., None])[..., 0]
     return _nan_on_failure(partial(solver, op), matrix, right)
 
 
 def _function(op: Any) -> Callable | None:
+    """Return the function on stacks of matrices for an operation, or None if it has none."""
     match kind(op):
         case "Solve" if op.assume_a in _SOLVERS:
             return partial(_solve, _SOLVERS[op.assume_a], op)

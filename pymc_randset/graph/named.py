@@ -1,4 +1,7 @@
-"""The variables of ``pymc.dims``, whose axes have names, as plain tensors."""
+"""Turn the variables of ``pymc.dims``, whose axes have names, into plain tensors.
+
+The rest of the package works with axes by position, and recognises only plain distributions.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,8 +24,8 @@ def aligned(value: Any, dims: Sequence[str]) -> Any:
         return value
     if extra := set(value.type.dims) - set(dims):
         raise ValueError(f"an argument has the dimension {extra.pop()!r}, and the rows do not.")
-    own = value.type.dims
-    return value.values.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
+    present = value.type.dims
+    return value.values.dimshuffle([present.index(dim) if dim in present else "x" for dim in dims])
 
 
 def plain_distribution(dist: Variable) -> Variable:
@@ -35,19 +38,26 @@ def plain_distribution(dist: Variable) -> Variable:
         axes = [node.inputs[0].type.dims.index(dim) for dim in dims]
         return _transposed(plain_distribution(node.inputs[0]), axes)
     if name == "DimCensoredRV" or (name == "XElemwise" and kind(node.op.scalar_op) == "Clip"):
+        # Censoring is rebuilt around the plain form of the distribution under it.
         inner, *limits = node.inputs[:3]
         inner = plain_distribution(inner.transpose(*dims))
         return pm.Censored.dist(inner, *[aligned(limit, dims) for limit in limits])
+    # Let PyTensor lower this one node on stand-ins, so that it rewrites none of the user's graph,
+    # and then put the real inputs back.
     stand_ins = {value: value.type() for value in node.inputs}
-    apart = node.clone_with_new_inputs([stand_ins[v] for v in node.inputs]).outputs[dist.index]
+    isolated = node.clone_with_new_inputs([stand_ins[v] for v in node.inputs]).outputs[dist.index]
     with without_compiler():
-        lowered = rewrite_graph(apart.values, include=["lower_xtensor"], clone=False)
+        lowered = rewrite_graph(isolated.values, include=["lower_xtensor"], clone=False)
     if not is_distribution(lowered):
         raise NotImplementedError(node.op)
     return graph_replace(lowered, {new: old for old, new in stand_ins.items()}, strict=False)
 
 
 def _transposed(dist: Variable, axes: list[int]) -> Variable:
+    """Return a distribution with its axes permuted, by permuting its parameters and its size.
+
+    A transposed draw would no longer be recognised as a distribution.
+    """
     if axes == sorted(axes):
         return dist
     op, ndim = dist.owner.op, len(axes)

@@ -1,4 +1,9 @@
-"""Let PyTensor itself evaluate an operation or a graph at one point, safely on any thread."""
+"""Let PyTensor itself evaluate an operation or a graph at one point, safely on any thread.
+
+`Operation` runs a single node for which there is no rule on batches, such as a user's simulator.
+`Reference` runs a whole graph, as a second opinion where our own evaluation gives no finite value.
+Both can be pickled, and compile only on first use, if at all.
+"""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -28,6 +33,7 @@ _LOCK = threading.RLock()
 
 #: PyMC's rewrite by which an invalid parameter gives -inf and does not raise.
 _PARAMETER_CHECKS = "local_check_parameter_to_ninf_switch"
+#: What an operation raises if it lacks the method that was asked for.
 _NO_IMPLEMENTATION = (NotImplementedError, MethodNotDefined)
 
 
@@ -60,13 +66,15 @@ class _Lazy:
 
 
 class _Performed(_Lazy):
-    """An operation run by its Python method if that is enough, and else compiled."""
+    """An operation run by its Python method `perform` if that is enough, and else compiled."""
 
     def __init__(self, node: Apply) -> None:
         op = node.op
         cls = type(op)
         self._node = node
         self._is_users = not kind(op)
+        # A thunk is the callable by which PyTensor runs a node. An operation that builds or
+        # prepares its own may not work through `perform` alone.
         self._has_own_thunk = cls.make_thunk not in (Op.make_thunk, COp.make_thunk) or (
             self._is_users and cls.prepare_node is not Op.prepare_node
         )
@@ -98,6 +106,7 @@ class _Performed(_Lazy):
         return [cell[0] for cell in storage]
 
     def _compile(self) -> Callable:
+        """Compile a function of this one node."""
         node = detached(self._node)
         # A loop gains most from the default backend, but Numba cannot use a thunk or C code.
         needs_c = kind(node.op) != "Scan" and (self._has_own_thunk or isinstance(node.op, COp))
@@ -122,6 +131,8 @@ class _Performed(_Lazy):
 
 
 def _black_box(function: Callable) -> Callable:
+    """Wrap a user's Python function so that it returns a list, and shares no memory with us."""
+
     def call(*inputs: Any) -> list[Any]:
         # Copies both ways, because simulators overwrite their arguments and reuse buffers.
         result = function(*_copies(inputs))
@@ -174,6 +185,10 @@ class Operation(Op):
         return [typed(v, t) for v, t in zip(outputs, self._output_types, strict=True)]
 
     def at_each(self, points: Iterable[Sequence[Any]]) -> list[list[Any]]:
+        """Return the list of outputs for each point's inputs.
+
+        Calls of a user's code are counted, and dispatched to workers if there are any.
+        """
         if self._is_foreign:
             count(black_box=len(points := list(points)))
             return dispatched(self, points)
@@ -193,10 +208,12 @@ class Operation(Op):
 
 
 class Reference(_Lazy):
-    """A whole graph as PyTensor would evaluate it, with all its rewrites and none of our rules.
+    """A whole graph as PyTensor would evaluate it, with its rewrites and none of our rules.
 
     The graph is kept as a flat list over numbered slots, because pickling a deep graph overflows
-    the stack. The inputs are the first slots.
+    the stack. Each of `nodes` comes with the slots that it reads and writes. `types` has every
+    slot's type, and `constants` the values that are fixed. The first `inputs` slots are the
+    arguments, and the slots `outputs` are the results.
     """
 
     def __init__(
@@ -225,6 +242,7 @@ class Reference(_Lazy):
         return ", ".join(str(op) for op, _, _ in self._operations if isinstance(op, Operation))
 
     def _compile(self) -> Callable:
+        """Rebuild the graph from its slots, and link it without a C compiler."""
         # Python's linker for lazy branches. Fused and in-place operations pay only if compiled.
         mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
         mode = mode.excluding("fusion", "inplace", "BlasOpt", "cxx_only")
@@ -235,6 +253,7 @@ class Reference(_Lazy):
                 variables[slot] = self._types[slot].make_constant(value)
             for op, reads, writes in self._operations:
                 variables |= {slot: self._types[slot]() for slot in writes}
+                # Making the node is enough: it becomes the owner of its outputs.
                 Apply(op, [variables[slot] for slot in reads], [variables[slot] for slot in writes])
             with without_compiler():
                 return pytensor.function(

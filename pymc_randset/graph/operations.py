@@ -1,4 +1,8 @@
-"""What kind of operation a node holds, in terms that serve both versions of PyTensor."""
+"""Say what kind of operation a node holds, in terms that serve both versions of PyTensor.
+
+The other modules recognise an operation by the name of its class (`kind`), and do not import the
+class, which may have moved or be missing in one version.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +13,9 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.scalar import ScalarType
 from pytensor.tensor import TensorType
 
+#: Operations that read ``x[index]``.
 SUBTENSORS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+#: Operations that return a copy of ``x`` in which ``x[index]`` is set or added to.
 INC_SUBTENSORS = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 #: Operations that return their input, and matter only to gradients or to names.
 COPIES = ("Identity", "ViewOp", "DeepCopyOp", "DisconnectedGrad", "ZeroGrad")

@@ -8,6 +8,9 @@ import pytensor
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """A context or decorator; under float32 PyTensor would round every constant, 1e-300 to 0."""
+    """Set ``floatX`` to float64, as a context or a decorator.
+
+    Under float32 PyTensor would round every constant, and 1e-300 would become 0.
+    """
     with pytensor.config.change_flags(floatX="float64"):
         yield

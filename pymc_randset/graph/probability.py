@@ -1,4 +1,15 @@
-"""The log-probability that a PyMC distribution gives to an interval."""
+"""Build the graph of the log-probability that a PyMC distribution gives to an interval.
+
+This is the likelihood of a censored or rounded reading (`log_reading`). It must stay accurate, with
+a finite gradient, where the plain ``cdf(upper) - cdf(lower)`` cancels. So `log_between` subtracts
+the two tails that are small, on the log scale, and takes density times width for an interval that
+is too narrow even for that.
+
+The tails come from `families` where possible. Censored, truncated and mixed distributions are
+reduced to their parts. Any other falls back on PyMC's ``logcdf``, and its upper tail is only as
+accurate as the complement of that. As in `families`, the unused branch of a switch is given a
+harmless argument, so that it cannot make the gradient NaN.
+"""
 
 from typing import Any
 
@@ -30,17 +41,20 @@ from pymc_randset.graph.rules import kind
 #: Where the two ends' tails differ by less than this share, their difference has lost more
 #: digits than density times width does.
 _NARROW = 1e-5
+#: The operations of mixtures, whose inputs are a generator, the weights and then the components.
 MIXTURES = ("MixtureRV", "_HurdleRV")
 #: Operations that give whole numbers from whole numbers.
 _KEEP_WHOLE = ("Add", "Sub", "Neg", "Mul", "Abs", "Cast", "Clip", "Maximum", "Minimum")
 
 
 def is_distribution(value: Any) -> bool:
+    """Whether a value is itself a random variable, such as the result of ``.dist()``."""
     owner = getattr(value, "owner", None)
     return owner is not None and isinstance(owner.op, RandomVariable | SymbolicRandomVariable)
 
 
 def is_random(value: Tensor) -> bool:
+    """Whether a value is a random variable, or is computed from one."""
     return any(map(is_distribution, ancestors([value])))
 
 
@@ -79,6 +93,8 @@ def uncensored(dist: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Any, Any]:
     if not is_a(dist, pm.Censored):
         return dist, lower, upper
     inner, floor, ceiling = dist.owner.inputs
+    # An interval that reaches a limit takes in all beyond it. One that lies wholly outside the
+    # limits becomes [inf, inf], which has no probability.
     outside = (upper < floor) | (lower > ceiling)
     lower = pt.switch(outside, np.inf, pt.switch(lower <= floor, -np.inf, lower))
     return uncensored(inner, lower, pt.switch(outside | (upper >= ceiling), np.inf, upper))
@@ -97,6 +113,7 @@ def family_tails(family: Family, discrete: bool, x: Tensor, parameters: list[Ten
 
 
 def with_edges(tails: Tails, under: Tensor, over: Tensor) -> Tails:
+    """Return the tails, set to their limits where a value is `under` or `over` the support."""
     return (
         pt.switch(under, -np.inf, pt.switch(over, 0.0, tails[0])),
         pt.switch(under, 0.0, pt.switch(over, -np.inf, tails[1])),
@@ -120,6 +137,7 @@ def log_tails(dist: Tensor, x: Tensor) -> Tails:
     x = pt.floor(x) if is_discrete(dist) else x
 
     def cdf(where: Tensor) -> Tensor:
+        """Return PyMC's log cdf at `x`, but at a harmless value `where` that is true."""
         value = _as_value(dist, pt.switch(where, typical, x))
         try:
             # PyMC 5's pm.logcdf hands a CustomDist's own function a keyword that it does not take.
@@ -168,7 +186,9 @@ def _summed_tails(dist: Tensor, x: Tensor) -> Tails:
     )
     under, over = x < 0, x >= trials
     below = counts <= pt.switch(under | over, 0.0, x)
-    tails = [pt.logsumexp(pt.switch(side, masses, -np.inf), axis=0) for side in (below, ~below)]
+    tails = [
+        pt.logsumexp(pt.switch(in_tail, masses, -np.inf), axis=0) for in_tail in (below, ~below)
+    ]
     return with_edges((tails[0], tails[1]), under, over)
 
 
@@ -177,7 +197,8 @@ def just_below(dist: Tensor, x: Tensor) -> Tensor:
     """Return the value whose cdf is ``P(X < x)``."""
     if is_discrete(dist):
         return pt.ceil(x) - 1
-    # An unknown continuous family may still have an atom at x, as a hurdle has at zero.
+    # An unknown continuous family may still have an atom at x, as a hurdle has at zero. The share
+    # 2.3e-16 is just over a double's spacing, and 1e-300 moves a zero.
     return x if family_of(dist) else pt.switch(pt.isinf(x), x, x - abs(x) * 2.3e-16 - 1e-300)
 
 
@@ -199,13 +220,16 @@ def truncation(dist: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _composite_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool) -> Tensor:
+    """Return `log_between` for a censored, mixed or truncated distribution, from its parts."""
     if is_a(dist, pm.Censored):
         return log_between(
-            *uncensored(dist, _past(lower) if open_below else lower, upper), open_below=open_below
+            *uncensored(dist, _just_above(lower) if open_below else lower, upper),
+            open_below=open_below,
         )
     if kind(dist.owner.op) == "MixtureRV":
         _, weights, *components = dist.owner.inputs
         if len(components) == 1:
+            # A single distribution holds all the components, along its last axis.
             terms = log_between(components[0], lower[..., None], upper[..., None], open_below)
         else:
             parts = [log_between(part, lower, upper, open_below) for part in components]
@@ -227,7 +251,9 @@ def _finite(log_chance: Tensor) -> Tensor:
 def _larger_and_gap(low: Tails, high: Tails) -> tuple[Tensor, Tensor]:
     """Return the logs of two tails that differ by the chance between: the larger, and their ratio.
 
-    They are the two small tails, not two numbers near one.
+    `low` and `high` are the tails at an interval's ends. Upper tails are used if it starts above
+    the median, and lower tails otherwise, so that two numbers near one are never subtracted. The
+    log ratio, or gap, is that of the smaller to the larger.
     """
     in_upper_half = low[0] > low[1]
     larger = pt.switch(in_upper_half, low[1], high[0])
@@ -241,7 +267,8 @@ def log_difference(low: Tails, high: Tails) -> Tensor:
     return pt.switch(empty, -np.inf, larger + pt.log1mexp(pt.switch(empty, -1.0, gap)))
 
 
-def _past(x: Tensor) -> Tensor:
+def _just_above(x: Tensor) -> Tensor:
+    """Return a number just above `x`, by the step that `just_below` takes downward."""
     return pt.switch(pt.isinf(x), x, x + abs(x) * 2.3e-16 + 1e-300)
 
 
@@ -254,6 +281,7 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
     if is_discrete(dist):
         return pt.switch(lower > upper, -np.inf, log_difference(*ends))
     larger, gap = _larger_and_gap(*ends)
+    # A wide interval takes the difference of its tails, and a narrow one density times width.
     narrow = gap > -_NARROW
     empty = pt.isneginf(larger) | (lower > upper) | (narrow & pt.eq(lower, upper))
     narrow = narrow & ~empty
@@ -264,6 +292,7 @@ def log_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool = F
 
 
 def _log_density(dist: Tensor, x: Tensor, wanted: Tensor) -> Tensor:
+    """Return the log-density at `x` where `wanted` is true, and a value to ignore elsewhere."""
     if is_a(dist, pm.TruncatedNormal):
         # PyMC's own logp has a NaN gradient at an infinite limit once it has a size.
         base, least, greatest = truncation(dist)
@@ -285,9 +314,11 @@ def log_reading(dist: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         possible = family.valid(*parameters) & (lower < np.inf) & (upper > -np.inf)
         logp = pt.switch(possible, formula(lower, upper, *parameters), -np.inf)
         return check_parameters(logp, ordered, msg="lower <= upper")
+    # With no short formula, both the interval's probability and the density are computed.
     exact = pt.eq(lower, upper) & ~pt.isinf(lower)
-    # Exact rows get the whole line. PyTensor would merge two plain switches, and add the ends.
-    top = pt.maximum(upper, pt.switch(exact, np.inf, -np.inf))
-    interval = log_between(dist, pt.switch(exact, -np.inf, lower), top)
+    # The unused interval of an exact row is made the whole line. Its upper end is written as a
+    # maximum, because PyTensor would merge two plain switches, and add the ends.
+    widened_upper = pt.maximum(upper, pt.switch(exact, np.inf, -np.inf))
+    interval = log_between(dist, pt.switch(exact, -np.inf, lower), widened_upper)
     logp = pt.switch(exact, _log_density(dist, lower, exact), interval)
     return check_parameters(logp, ordered, msg="lower <= upper")

@@ -1,7 +1,9 @@
-"""Steps that read and write numbered slots, run on a batch of points.
+"""Run a list of steps, which read and write numbered slots, on a batch of points.
 
-All points of a batch take the same branches and give arrays of the same shapes. Where they would
-not, the batch is split into groups that do, and each group carries on from there.
+A batch is held in rectangular arrays, so all its points must take the same branch of each
+``ifelse`` and give arrays of the same shapes. A step that finds otherwise calls `together`, which
+interrupts the run. The batch is then split into groups that do agree, each group carries on from
+that step, and their results are put back in the original order.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +20,7 @@ PENDING = Ellipsis
 
 
 class _Divergence(Exception):
-    """Points with different labels cannot go on together."""
+    """Raised to split a batch. `groups` lists the points that have each label."""
 
     def __init__(self, labels: Sequence[Hashable]) -> None:
         self.groups: dict[Hashable, list[int]] = {}
@@ -33,6 +35,8 @@ def together(labels: Sequence[Hashable]) -> None:
 
 
 class Step(NamedTuple):
+    """One call: `function` gets the values of the slots `reads`, and fills the slots `writes`."""
+
     function: Callable
     reads: list[int]
     writes: list[int]
@@ -44,7 +48,11 @@ class Step(NamedTuple):
 
 
 def freeing(plan: Sequence[Step], kept: Sequence[int]) -> list[Step]:
-    """Let each step drop what it reads last, so that memory is reused while in the cache."""
+    """Return the plan with each value dropped after its last use, but for the slots `kept`.
+
+    Memory is then reused while it is still in the cache. A plan with an ``ifelse`` is left as it
+    is, since what its branches read is settled only as it runs.
+    """
     if any(step.branches for step in plan):
         return list(plan)
     spare = {slot for step in plan for slot in step.writes}.difference(kept)
@@ -57,13 +65,18 @@ def freeing(plan: Sequence[Step], kept: Sequence[int]) -> list[Step]:
 
 @dataclass
 class Program:
-    #: Each comes after those that it reads from.
+    """The steps of a graph. Each run brings its own list of values, with one for each slot."""
+
+    #: Each step comes after those whose results it reads.
     steps: list[Step] = field(default_factory=list)
     #: For each slot, whether its value has the leading batch axis.
     batched: list[bool] = field(default_factory=list)
 
     def plan(self, targets: Sequence[int], values: list[Any], branches: bool = False) -> list[Step]:
-        """Return the steps that the targets still need; with `branches`, all that they may need."""
+        """Return, in order, the steps that the slots `targets` need and whose results are pending.
+
+        The steps behind the branches of an ``ifelse`` are included only with `branches`.
+        """
         needed = {slot for slot in targets if values[slot] is PENDING}
         plan = []
         for step in reversed(self.steps):
@@ -74,7 +87,7 @@ class Program:
         return plan[::-1]
 
     def run(self, plan: Sequence[Step], values: list[Any]) -> None:
-        """Fill in `values`, for points that stay together."""
+        """Fill in `values` by running the steps; raise `_Divergence` if the batch must be split."""
         for function, reads, writes, branches, frees in plan:
             inputs = [values[slot] for slot in reads]
             if branches:
@@ -97,28 +110,33 @@ class Program:
                 values[slot] = None
 
     def results(self, plan: Sequence[Step], values: list[Any], targets: list[int]) -> list[Array]:
-        """Return the targets, each with a leading axis: of 1 if it is the same for all points."""
+        """Run the plan, splitting the batch as needed, and return the values of `targets`.
+
+        Each has a leading axis, which is of length 1 if the value is the same for all points.
+        """
         try:
             self.run(plan, values)
         except _Divergence as divergence:
             groups = list(divergence.groups.values())
         else:
             return [values[s] if self.batched[s] else np.asarray(values[s])[None] for s in targets]
+        # The points diverged. Each group takes its part of the values so far, and runs the rest.
         rest = self.plan(targets, values)
         size = self._size(values)
         parts = []
         for group in groups:
-            own = [
+            group_values = [
                 value[group] if flag and _is_held(value) and len(value) == size else value
                 for value, flag in zip(values, self.batched, strict=True)
             ]
-            parts.append(self.results(rest, own, targets))
+            parts.append(self.results(rest, group_values, targets))
         return [
             _reunite(column, groups, size) if self.batched[slot] else column[0]
             for slot, column in zip(targets, zip(*parts, strict=True), strict=True)
         ]
 
     def _size(self, values: list[Any]) -> int:
+        """Return the number of points in the running batch."""
         known = zip(values, self.batched, strict=True)
         return max((len(v) for v, flag in known if flag and _is_held(v)), default=1)
 
@@ -128,6 +146,7 @@ def _is_held(value: Any) -> bool:
 
 
 def _reunite(parts: Sequence[Array], groups: list[list[int]], size: int) -> Array:
+    """Join the groups' results into one array over all `size` points, in their first order."""
     if len(shapes := sorted({part.shape[1:] for part in parts})) > 1:
         raise Unsupported.because(
             f"A result's shape depends on the variables' values: it is {shapes[0]} at one point "

@@ -1,6 +1,9 @@
-"""A distribution as formulas in one row's own parameters, so that any rows can be computed alone.
+"""Write a distribution as formulas in one row's own parameters, so any rows can be computed alone.
 
-Truncations, mixtures and categories are built up from the families.
+A model's graph gives the distribution of all its rows at once. A `Rowwise` separates the graphs of
+the parameters from scalar formulas for the tails and the density, which can then be applied to just
+the rows that are wanted. The formulas start from those of `families`. Truncations and mixtures are
+built up from their parts, with the parts' parameters in one flat list.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,29 +31,35 @@ _MOST_PARTS = 12
 
 
 class Rowwise(NamedTuple):
+    """A distribution's parameters, and its formulas for one row."""
+
     #: The graphs of the parameters, which broadcast to the rows.
     parameters: list[Tensor]
-    #: From a value and scalar stand-ins for those, to both log tails and to the log-density.
+    #: Both log tails, from a value and a scalar stand-in for each parameter.
     tails: Callable[[Tensor, Sequence[Tensor]], Tails]
+    #: The log-density, from the same arguments.
     logp: Callable[[Tensor, Sequence[Tensor]], Tensor]
     #: Whether every quantile is known to be monotone in each parameter.
     monotone: bool = False
 
 
 def rowwise(dist: Tensor, shape_of: Callable[[Tensor], tuple[int, ...]]) -> Rowwise | None:
-    """Return the formulas, if this kind of distribution has any."""
+    """Return a distribution's formulas, or None if this kind has none.
+
+    `shape_of` gives the shape of a graph, from which categories and components are counted.
+    """
     if family := family_of(dist):
         return Rowwise(
             parameters_of(dist),
-            lambda x, own: family_tails(family, is_discrete(dist), x, list(own)),
-            lambda x, own: distribution_of(dist).logp(x, *own),
+            lambda x, params: family_tails(family, is_discrete(dist), x, list(params)),
+            lambda x, params: distribution_of(dist).logp(x, *params),
             family.monotone,
         )
     if is_a(dist, pm.DiracDelta) and is_discrete(dist):
         return Rowwise(
             parameters_of(dist),
-            lambda x, own: (_log_of(x >= own[0]), _log_of(x < own[0])),
-            lambda x, own: _log_of(pt.eq(x, own[0])),
+            lambda x, params: (_log_of(x >= params[0]), _log_of(x < params[0])),
+            lambda x, params: _log_of(pt.eq(x, params[0])),
         )
     if is_a(dist, pm.Truncated) or is_a(dist, pm.TruncatedNormal):
         base, least, greatest = truncation(dist)
@@ -70,45 +79,51 @@ def _log_of(holds: Tensor) -> Tensor:
 
 
 def _log_sum(terms: Sequence[Tensor]) -> Tensor:
-    top = reduce(pt.maximum, terms)
-    shift = pt.switch(pt.isinf(top), 0.0, top)
+    """Return the log of the sum of the terms' exponentials, without overflow."""
+    largest = reduce(pt.maximum, terms)
+    shift = pt.switch(pt.isinf(largest), 0.0, largest)
     return shift + pt.log(pt.add(*[pt.exp(term - shift) for term in terms]))
 
 
 def _truncated(base: Rowwise, least: Tensor, greatest: Tensor, discrete: bool) -> Rowwise:
-    def limits(own: Sequence[Tensor]) -> tuple[Tails, Tails, Tensor]:
+    """Return the formulas of a truncation. Its parameters are the base's, then the two limits."""
+
+    def limits(params: Sequence[Tensor]) -> tuple[Tails, Tails, Tensor]:
         """Return the tails just below the least value and at the greatest, and what is between."""
-        low = base.tails(pt.ceil(own[-2]) - 1 if discrete else own[-2], own[:-2])
-        high = base.tails(own[-1], own[:-2])
+        low = base.tails(pt.ceil(params[-2]) - 1 if discrete else params[-2], params[:-2])
+        high = base.tails(params[-1], params[:-2])
         return low, high, log_difference(low, high)
 
-    def tails(x: Tensor, own: Sequence[Tensor]) -> Tails:
-        (low, high, total), here = limits(own), base.tails(x, own[:-2])
+    def tails(x: Tensor, params: Sequence[Tensor]) -> Tails:
+        (low, high, total), here = limits(params), base.tails(x, params[:-2])
         inside = log_difference(low, here) - total, log_difference(here, high) - total
-        found = with_edges(inside, x < own[-2], x >= own[-1])
-        return tuple(pt.switch(pt.isneginf(total), -np.inf, tail) for tail in found)
+        edged = with_edges(inside, x < params[-2], x >= params[-1])
+        return tuple(pt.switch(pt.isneginf(total), -np.inf, tail) for tail in edged)
 
-    def logp(x: Tensor, own: Sequence[Tensor]) -> Tensor:
-        total = limits(own)[2]
-        outside = (x < own[-2]) | (x > own[-1]) | pt.isneginf(total)
-        return pt.switch(outside, -np.inf, base.logp(x, own[:-2]) - total)
+    def logp(x: Tensor, params: Sequence[Tensor]) -> Tensor:
+        total = limits(params)[2]
+        outside = (x < params[-2]) | (x > params[-1]) | pt.isneginf(total)
+        return pt.switch(outside, -np.inf, base.logp(x, params[:-2]) - total)
 
     return Rowwise([*base.parameters, least, greatest], tails, logp)
 
 
 def _categorical(chances: Tensor, size: int) -> Rowwise:
-    def log_total(own: Sequence[Tensor], counts: Callable[[int], Tensor]) -> Tensor:
-        total = pt.add(*[p * counts(k) for k, p in enumerate(own)])
-        return pt.switch(reduce(pt.minimum, own) >= 0, pt.log(total), -np.inf)
+    """Return the formulas of a categorical variable, with one parameter for each chance."""
+
+    def log_total(params: Sequence[Tensor], counts: Callable[[int], Tensor]) -> Tensor:
+        total = pt.add(*[p * counts(k) for k, p in enumerate(params)])
+        return pt.switch(reduce(pt.minimum, params) >= 0, pt.log(total), -np.inf)
 
     return Rowwise(
         [chances[..., k] for k in range(size)],
-        lambda x, own: (log_total(own, lambda k: x >= k), log_total(own, lambda k: x < k)),
-        lambda x, own: log_total(own, lambda k: pt.eq(x, k)),
+        lambda x, params: (log_total(params, lambda k: x >= k), log_total(params, lambda k: x < k)),
+        lambda x, params: log_total(params, lambda k: pt.eq(x, k)),
     )
 
 
 def _mixture(dist: Tensor, shape_of: Callable[[Tensor], tuple[int, ...]]) -> Rowwise | None:
+    """Return the formulas of a mixture. Its parameters are the weights, then each component's."""
     _, weights, *components = dist.owner.inputs
     size = shape_of(weights)[-1]
     parts = [part for component in components if (part := rowwise(component, shape_of))]
@@ -116,25 +131,30 @@ def _mixture(dist: Tensor, shape_of: Callable[[Tensor], tuple[int, ...]]) -> Row
         return None
     if len(components) == 1:
         # Its parameters hold all the components, along their last axis.
-        def own_part(value: Tensor, k: int) -> Tensor:
+        def of_component(value: Tensor, k: int) -> Tensor:
             return value[..., min(k, shape_of(value)[-1] - 1)] if value.type.ndim else value
 
         parts = [
-            parts[0]._replace(parameters=[own_part(value, k) for value in parts[0].parameters])
+            parts[0]._replace(parameters=[of_component(value, k) for value in parts[0].parameters])
             for k in range(size)
         ]
+    # Component k has the parameters from stops[k] up to stops[k + 1].
     stops = list(accumulate([size, *[len(part.parameters) for part in parts]]))
 
-    def mixed(own: Sequence[Tensor], terms: Sequence[Tensor]) -> Tensor:
-        found = _log_sum([pt.log(w) + term for w, term in zip(own, terms, strict=False)])
-        return pt.switch(reduce(pt.minimum, own[:size]) >= 0, found, -np.inf)
+    def mixed(params: Sequence[Tensor], terms: Sequence[Tensor]) -> Tensor:
+        total = _log_sum([pt.log(w) + term for w, term in zip(params, terms, strict=False)])
+        return pt.switch(reduce(pt.minimum, params[:size]) >= 0, total, -np.inf)
 
-    def tails(x: Tensor, own: Sequence[Tensor]) -> Tails:
-        found = [part.tails(x, own[stops[k] : stops[k + 1]]) for k, part in enumerate(parts)]
-        return tuple(mixed(own, side) for side in zip(*found, strict=True))
+    def tails(x: Tensor, params: Sequence[Tensor]) -> Tails:
+        part_tails = [
+            part.tails(x, params[stops[k] : stops[k + 1]]) for k, part in enumerate(parts)
+        ]
+        return tuple(mixed(params, terms) for terms in zip(*part_tails, strict=True))
 
-    def logp(x: Tensor, own: Sequence[Tensor]) -> Tensor:
-        return mixed(own, [p.logp(x, own[stops[k] : stops[k + 1]]) for k, p in enumerate(parts)])
+    def logp(x: Tensor, params: Sequence[Tensor]) -> Tensor:
+        return mixed(
+            params, [p.logp(x, params[stops[k] : stops[k + 1]]) for k, p in enumerate(parts)]
+        )
 
     shares = [weights[..., k].astype("float64") for k in range(size)]
     return Rowwise(shares + [value for part in parts for value in part.parameters], tails, logp)

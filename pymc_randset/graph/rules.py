@@ -1,9 +1,13 @@
-"""How each PyTensor operation acts on a batch of points.
+"""Say how each PyTensor operation acts on a batch of points.
 
-A rule takes a node and, for each input, whether it carries the leading batch axis. It returns a
-NumPy function, or None for dtypes, options or inputs that it was not written for; PyTensor then
-runs the operation itself, point by point. A rule's function never changes its inputs, and its
-result has the node's dtype and one shape for all points.
+A *rule* takes a node and its `flags`, which say for each input whether it carries the leading batch
+axis. That axis may have length 1, and then broadcasts. The rule returns a NumPy function, or None
+for dtypes, options or inputs that it was not written for; PyTensor then runs the operation itself,
+point by point. A rule's function never changes its inputs, and its result has the node's dtype and
+one shape for all points.
+
+The recurring ``axis + (axis >= 0)`` moves an axis past the batch axis; one that counts from the end
+stays as it is. The tables at the end list the rules by operation.
 """
 
 from collections.abc import Callable
@@ -29,8 +33,8 @@ from pymc_randset.graph.operations import (
 
 Rule = Callable[[Apply, list[bool]], Callable | None]
 
-#: The options that the rules read, then those that cannot change a value. An operation with any
-#: other, as a later PyTensor may add, has no rule.
+#: The options (``__props__``) that the rules read or that cannot change a value. An operation with
+#: any other, as a later PyTensor may add, has no rule.
 _KNOWN_OPTIONS = {
     *("scalar_op", "core_op", "axis", "dtype", "acc_dtype", "initial", "mode", "side", "i"),
     *("new_order", "idx_list", "set_instead_of_inc", "ignore_duplicates"),
@@ -76,6 +80,7 @@ def spread(inputs: tuple[Any, ...], flags: list[bool]) -> list[Array]:
 
 
 def _check(node: Apply, flags: list[bool]) -> Callable:
+    """The rule for an assertion, which passes on its first input if all the others hold."""
     op = node.op
     if getattr(op, "can_be_replaced_by_ninf", False):
         # An invalid parameter gives a log-probability of -inf, as in a compiled PyMC model.
@@ -98,12 +103,13 @@ def _check(node: Apply, flags: list[bool]) -> Callable:
 
 
 def _specify_shape(x: Array, *shape: Any) -> Array:
-    if any(n is not None and n != found for n, found in zip(shape, x.shape[1:], strict=True)):
+    if any(n is not None and n != actual for n, actual in zip(shape, x.shape[1:], strict=True)):
         raise AssertionError(f"SpecifyShape: Got shape {x.shape[1:]}, expected {shape}.")
     return x
 
 
 def _dimshuffle(node: Apply, flags: list[bool]) -> Callable:
+    """The rule for reordering axes, and for dropping or adding axes of length 1."""
     order = node.op.new_order
     kept = [axis for axis in order if axis != "x"]
     dropped = [axis for axis in range(node.inputs[0].type.ndim) if axis not in kept]
@@ -121,6 +127,8 @@ def reduced_axes(node: Apply) -> tuple[int, ...]:
 
 
 def _accumulation(ufunc: np.ufunc) -> Rule:
+    """Return the rule for a sum or a product, which accumulates in the dtype that PyTensor uses."""
+
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
         axes = reduced_axes(node)
         dtype = _dtype(node)
@@ -133,6 +141,8 @@ def _accumulation(ufunc: np.ufunc) -> Rule:
 
 
 def _extreme(ufunc: np.ufunc, of_nothing: float) -> Rule:
+    """Return the rule for a maximum or a minimum; `of_nothing` is its value on an empty axis."""
+
     def rule(node: Apply, flags: list[bool]) -> Callable | None:
         axes = reduced_axes(node)
         if not getattr(node.op, "initial", False):
@@ -180,18 +190,21 @@ def _batch_first(x: Array) -> Array:
 
 
 def _subtensor(node: Apply, flags: list[bool]) -> Callable | None:
+    """The rule for ``x[index]``. Of indices that vary between points, it serves two cases."""
     index = _indexer(node)
     if not any(flags[1:]):
         # With the batch axis last, NumPy's placing of advanced indices cannot move it.
-        return lambda x, *at: _batch_first(_batch_last(x)[index(at)])
+        return lambda x, *indices: _batch_first(_batch_last(x)[index(indices)])
     layout = getattr(node.op, "idx_list", [0])
+    # A look-up in a fixed table, by one array of integers.
     if (
         flags == [False, True]
         and len(layout) == 1
         and not isinstance(layout[0], slice)
         and node.inputs[1].type.dtype != "bool"
     ):
-        return lambda table, at: table[at]
+        return lambda table, indices: table[indices]
+    # Otherwise every axis must have an array of integers, as in `take_along_axis`.
     if len(layout) != node.inputs[0].type.ndim or len(layout) != len(flags) - 1:
         return None
     if any(isinstance(v, slice) for v in layout) or not all(
@@ -200,13 +213,13 @@ def _subtensor(node: Apply, flags: list[bool]) -> Callable | None:
         return None
     ndim = node.outputs[0].type.ndim
 
-    def pick(x: Array, *at: Array) -> Array:
-        """Every axis has an array of whole numbers, as in ``take_along_axis``."""
-        at = tuple(
+    def pick(x: Array, *indices: Array) -> Array:
+        """Align the index arrays behind the batch axis, and let each point index its own `x`."""
+        indices = tuple(
             v.reshape(len(v), *[1] * (1 + ndim - v.ndim), *v.shape[1:]) if flag else v
-            for v, flag in zip(at, flags[1:], strict=True)
+            for v, flag in zip(indices, flags[1:], strict=True)
         )
-        return x[np.arange(len(x)).reshape(-1, *[1] * ndim), *at] if flags[0] else x[at]
+        return x[np.arange(len(x)).reshape(-1, *[1] * ndim), *indices] if flags[0] else x[indices]
 
     return pick
 
@@ -222,6 +235,7 @@ def _diagonal(node: Apply, flags: list[bool]) -> Callable:
 
 
 def _block_diagonal(node: Apply, flags: list[bool]) -> Callable | None:
+    """The rule for the diagonal of each matrix in a stack."""
     op = core(node.op)
     offset = op.offset
     is_plain = (op.axis1, op.axis2) == (0, 1) and node.op.signature.split("-")[0].count(",") == 1
@@ -229,35 +243,38 @@ def _block_diagonal(node: Apply, flags: list[bool]) -> Callable | None:
 
 
 def _inc_subtensor(node: Apply, flags: list[bool]) -> Callable | None:
+    """The rule for setting or adding to ``x[index]``, where all points have the same index."""
     dtype = _dtype(node)
     if any(flags[2:]) or not np.can_cast(node.inputs[1].type.dtype, dtype, "same_kind"):
         return None
     index = _indexer(node)
     overwrite = node.op.set_instead_of_inc
+    # An array of indices may name a place twice, and `+=` would add to it only once.
     repeats = kind(node.op) != "IncSubtensor" and not getattr(node.op, "ignore_duplicates", False)
 
-    def function(x: Array, y: Array, *at: Any) -> Array:
+    def function(x: Array, y: Array, *indices: Any) -> Array:
         x, y = (_batch_last(v) for v in spread((x, y), flags[:2]))
         result = np.array(x, dtype, order="C")
         if overwrite:
-            result[index(at)] = y
+            result[index(indices)] = y
         elif repeats:
-            np.add.at(result, index(at), y)
+            np.add.at(result, index(indices), y)
         else:
-            result[index(at)] += y
+            result[index(indices)] += y
         return _batch_first(result)
 
     return function
 
 
 def _join(node: Apply, flags: list[bool]) -> Callable | None:
+    """The rule for concatenation. PyTensor's version decides whether the axis is an input."""
     dtype = _dtype(node)
 
     def join(axis: int, parts: tuple[Array, ...]) -> Array:
         arrays, axis = spread(parts, flags[-len(parts) :]), axis + (axis >= 0)
         *_, rows, columns = arrays[0].shape
         if arrays[0].ndim > 2 and axis in (-1, arrays[0].ndim - 1) and columns < rows:
-            # The layout of `elementwise.rows_last`.
+            # Keep the longer axis contiguous in memory, as `elementwise.rows_last` does.
             turned = [np.ascontiguousarray(v.swapaxes(-1, -2)) for v in arrays]
             return np.concatenate(turned, -2, dtype=dtype).swapaxes(-1, -2)
         return np.concatenate(arrays, axis, dtype=dtype)
@@ -284,6 +301,7 @@ def _shape(node: Apply, flags: list[bool]) -> Callable:
 
 
 def _alloc(x: Array, *shape: Any) -> Array:
+    """Broadcast each point's value to `shape`."""
     padded = x.reshape(len(x), *[1] * (len(shape) - x.ndim + 1), *x.shape[1:])
     return np.broadcast_to(padded, (len(x), *map(int, shape)))
 
@@ -306,6 +324,7 @@ _MATRIX_RULES: dict[str, Rule] = {
     ),
 }
 
+#: By the names that `kind` gives to the operations.
 _RULES: dict[str, Rule] = {
     **_MATRIX_RULES,
     "Elemwise": elementwise.rule,

@@ -1,8 +1,13 @@
 """Apply the rewrites by which PyTensor avoids overflow and cancellation, and no others.
 
+A compiled model computes ``log(1 + exp(x))`` as a softplus, and users rely on that, so a graph that
+we interpret needs the same rewrites. Each is an identity of real functions, which changes only the
+rounding and the range over which a result is finite.
+
 PyTensor's whole pipeline is slow, and it also reorders sums, cancels factors that may be zero or
 infinite, and folds constants by running them. That would undo the care in `families`. So the
-rewrites are chosen by name, and three of our own expose their patterns in its place.
+rewrites are chosen by name. They match only graphs in the form that the rest of the pipeline
+leaves, and three rewrites of our own bring a graph into that form.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,8 +26,7 @@ from pymc_randset.graph.excerpt import Excerpt, is_number
 from pymc_randset.graph.native import without_compiler
 from pymc_randset.graph.operations import has_dims, made_by, without_dims
 
-#: Each is an identity of real functions. A version of PyTensor may lack some. The first group
-#: goes first, as in PyTensor: ``log(1 + erf(x))`` must become a log of erfc, and not a log1p.
+#: These go first, as in PyTensor: ``log(1 + erf(x))`` must become a log of erfc, and not a log1p.
 _ERF_REWRITES = (
     "local_one_minus_erf",
     "local_one_plus_erf",
@@ -30,6 +34,7 @@ _ERF_REWRITES = (
     "local_one_minus_erfc",
     "local_erf_neg_minus_one",
 )
+#: PyTensor's other stabilising rewrites. A name that the installed version lacks is skipped.
 _REWRITES = (
     *("local_log1p", "local_expm1", "local_exp_log", "local_log1p_plusminus_exp"),
     *("local_log_add_exp", "local_log_sum_exp", "logdiffexp_to_log1mexpdiff"),
@@ -43,7 +48,7 @@ _REWRITES = (
 )
 #: Functions that overflow, or round to a limit, long before what is computed from them does.
 _SATURATING = {"Exp", "Expm1", "Sigmoid", "Erf", "Erfc"}
-#: Inner graphs in PyTensor 3, which its rewrites know only while they are whole.
+#: In PyTensor 3 these hold inner graphs. Its rewrites would not recognise them once inlined.
 _WHOLE = {"Softmax", "LogSoftmax", "LogSumExp"}
 #: A graph with none of these has nothing to rewrite.
 _TRIGGERS = {"Log", "Log1p"} | _SATURATING | _WHOLE
@@ -65,7 +70,7 @@ def _saturates(variable: Variable) -> bool:
 
 @node_rewriter([DimShuffle, Subtensor])
 def _select_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """``exp(x)[i]`` to ``exp(x[i])``, so that what follows meets the function."""
+    """Rewrite ``exp(x)[i]`` to ``exp(x[i])``, so that a later ``log``, say, meets the ``exp``."""
     source, *index = node.inputs
     if not _saturates(source) or all(map(is_number, source.owner.inputs)):
         return None
@@ -79,14 +84,14 @@ def _select_first(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 def _operands(variable: Variable, name: str) -> list[Variable]:
     """Return the terms of a nested sum, or the factors of a nested product."""
-    found: list[Variable] = []
+    operands: list[Variable] = []
     pending = [variable]
-    while pending and len(found) + len(pending) <= _MOST_OPERANDS:
+    while pending and len(operands) + len(pending) <= _MOST_OPERANDS:
         if made_by(last := pending.pop()) == name and last.dtype == variable.dtype:
             pending += last.owner.inputs[::-1]
         else:
-            found.append(last)
-    return found + pending[::-1]
+            operands.append(last)
+    return operands + pending[::-1]
 
 
 @node_rewriter([pt.log, pt.mul])
@@ -112,6 +117,7 @@ def _drop_unit_factor(graph: FunctionGraph, node: Apply) -> list[Variable] | Non
 
 @cache
 def _rewriter(names: tuple[str, ...]) -> EquilibriumGraphRewriter:
+    """Return a rewriter that applies PyTensor's named rewrites, and ours, until none applies."""
     stages = [optdb, *[optdb[stage] for stage in ("canonicalize", "stabilize", "specialize")]]
     theirs = {name: stage[name] for stage in stages for name in names if name in stage}
     return EquilibriumGraphRewriter(
@@ -123,6 +129,7 @@ def _rewriter(names: tuple[str, ...]) -> EquilibriumGraphRewriter:
 
 
 def with_dims_of(variable: Variable, stand_in: Variable) -> Variable:
+    """Return a plain tensor `stand_in` with the named dimensions of `variable`, if it has any."""
     if not has_dims(variable):
         return stand_in
     from pytensor.xtensor import as_xtensor  # It warns on import that it is experimental.
@@ -131,9 +138,10 @@ def with_dims_of(variable: Variable, stand_in: Variable) -> Variable:
 
 
 def stabilised(outputs: Sequence[Variable], cuts: Mapping[Variable, Variable]) -> list[Variable]:
-    """Return a stable copy of the graph, with stand-ins at its cuts.
+    """Return a numerically stable copy of the graph of `outputs`.
 
-    The copy has no OpFromGraph, and neither it nor the stand-ins have named dimensions.
+    `cuts` maps the variables at which the copy stops to their stand-ins. The copy has no
+    OpFromGraph, and neither it nor the stand-ins have named dimensions.
     """
     cuts = {variable: with_dims_of(variable, stand_in) for variable, stand_in in cuts.items()}
     excerpt = Excerpt([without_dims(output) for output in outputs], cuts, _WHOLE)
@@ -146,4 +154,5 @@ def stabilised(outputs: Sequence[Variable], cuts: Mapping[Variable, Variable]) -
     if excerpt.kinds & {"Erf", "Erfc"}:
         _rewriter(_ERF_REWRITES).rewrite(graph)
     _rewriter(_REWRITES).rewrite(graph)
+    # Copying once more inlines the inner graphs that were kept whole for the rewrites.
     return Excerpt(graph.outputs, {}).outputs

@@ -1,7 +1,9 @@
 """Turn a user's NumPy function into a graph, by calling it on stand-ins for arrays.
 
-Only what is listed here is understood. Anything else raises, and the function is then searched
-as a black box.
+The range of a graph can be proved, where that of a Python function can only be searched. So an
+event or a utility is called once on `_Array` objects, which record what NumPy is asked to do with
+them. Only what is listed here is understood. Anything else raises, and the function is then
+searched as a black box.
 """
 
 import operator
@@ -21,6 +23,7 @@ def _truth(x: Variable) -> Variable:
 
 
 def _norm(x: Variable, ord: Any = None, axis: Any = None) -> Variable:
+    """Return a vector norm along one axis; any other use of ``np.linalg.norm`` raises."""
     if not isinstance(axis, int):
         raise TypeError
     if ord is None or ord == 2:
@@ -29,7 +32,8 @@ def _norm(x: Variable, ord: Any = None, axis: Any = None) -> Variable:
 
 
 def _invert(x: Variable) -> Variable:
-    # Integers may have been booleans before some step that is followed here in 0 and 1.
+    # An integer here may be a boolean in NumPy, since we count booleans as 0 and 1. The two have
+    # different inverses.
     if x.dtype != "bool":
         raise TypeError
     return ~x
@@ -48,6 +52,7 @@ _SAME = (
     *("max", "min", "any", "all", "cumsum", "diff", "stack", "concatenate", "transpose"),
     *("swapaxes", "squeeze", "expand_dims", "zeros_like", "ones_like"),
 )
+#: The PyTensor form of every function or method that can be traced, by its name in NumPy or SciPy.
 _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     **{name: getattr(pt, name) for name in _SAME},
     "subtract": pt.sub,
@@ -88,13 +93,15 @@ _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     "norm": _norm,
     "isin": _isin,
 }
-#: Of boolean variables these give booleans. In all else those count as 0 and 1.
+#: These give booleans from boolean variables. In any other function such variables count as 0 and
+#: 1.
 LOGICAL = ("invert", "bitwise_and", "bitwise_or", "bitwise_xor", "multiply", "maximum", "minimum")
-#: These take arrays only. The others take one, or a list of them, and then options.
+#: Functions whose arguments are all arrays. Others take an array, or a list of them, then options.
 _ALL_OPERANDS = ("where", "dot")
 
 
 def _graph(value: Any) -> Any:
+    """Return the graph of an operand: a stand-in, a list that holds some, or a constant."""
     if isinstance(value, _Array):
         return value.graph
     if isinstance(value, list | tuple) and any(isinstance(v, _Array) for v in value):
@@ -104,9 +111,11 @@ def _graph(value: Any) -> Any:
 
 
 class _Array(np.lib.mixins.NDArrayOperatorsMixin):
-    """A graph that acts as an array. One with `labels` holds their indices, and can be compared.
+    """A graph that acts as a NumPy array, through NumPy's protocols for overriding its functions.
 
-    One that `is_flag` comes from a boolean variable, and counts as 0 and 1 in arithmetic.
+    With `labels`, the graph holds indices into them, and the array can be indexed or tested for
+    equality with a label, but not computed with. With `is_flag`, it comes from a boolean variable,
+    and counts as 0 and 1 in arithmetic.
     """
 
     def __init__(
@@ -149,11 +158,13 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         if self.labels and ufunc in (np.equal, np.not_equal):
+            # Comparing with a label is comparing with its index.
             (label,) = (operand for operand in operands if operand is not self)
             operands = _Array(self._graph), list(self.labels).index(label)
         (out,) = options.pop("out", [None])
         if method != "__call__" or options:
             raise TypeError
+        # Flags stay boolean only in a logical function whose operands are all boolean.
         graphs = [*map(_graph, operands)]
         flags = [isinstance(v, _Array) and v.is_flag for v in operands]
         logic = [v._graph if f else g for v, f, g in zip(operands, flags, graphs, strict=True)]  # noqa: SLF001
@@ -168,6 +179,7 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(self, function: Callable, types: Any, args: Any, kwargs: Any) -> Any:
         return _call(function.__name__, *args, **kwargs)
 
+    # A stand-in has no value, so `np.asarray(x)` and `if x` must end the trace.
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError
 
@@ -175,7 +187,9 @@ class _Array(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def _call(name: str, first: Any, *rest: Any, **options: Any) -> _Array:
+    """Apply a function or method that is not a ufunc, by its name."""
     if name == "clip":
+        # NumPy's clip is a maximum and then a minimum, and either limit may be None.
         limits = zip((pt.maximum, pt.minimum), rest, strict=True)
         used = [(limit, _graph(end)) for limit, end in limits if end is not None]
         return _Array(reduce(lambda x, pair: pair[0](x, pair[1]), used, _graph(first)))
@@ -184,15 +198,17 @@ def _call(name: str, first: Any, *rest: Any, **options: Any) -> _Array:
 
 
 def _stand_in(graph: Variable, labels: Sequence[Any] | None) -> _Array:
+    """Return what the user's function gets for a variable: a batch that holds one point."""
     if labels and is_per_place(labels):
-        # Each place indexes its own labels, so they are first made to index one list.
+        # Each place along the last axis has its own labels, so its indices are first translated
+        # into those of one common list.
         if not all(labels):
             raise TypeError
-        every = list(dict.fromkeys(label for own in labels for label in own))
+        all_labels = list(dict.fromkeys(label for place_labels in labels for label in place_labels))
         table = np.zeros((max(map(len, labels)), len(labels)), np.int64)
-        for place, own in enumerate(labels):
-            table[: len(own), place] = [*map(every.index, own)]
-        graph, labels = pt.add(*[pt.eq(graph, k) * row for k, row in enumerate(table)]), every
+        for place, place_labels in enumerate(labels):
+            table[: len(place_labels), place] = [*map(all_labels.index, place_labels)]
+        graph, labels = pt.add(*[pt.eq(graph, k) * row for k, row in enumerate(table)]), all_labels
     return _Array(graph[None], labels, graph.dtype == "bool")
 
 
@@ -201,7 +217,11 @@ def trace(
     graphs: Mapping[str, Variable],
     labels: Mapping[str, Sequence[Any] | None],
 ) -> Variable | None:
-    """Return a function's result for one point, or None if it does what is not listed here."""
+    """Return the graph of a function's result at one point, or None if it cannot be traced.
+
+    `function` takes a mapping of arrays with a leading axis over points. `graphs` has the variable
+    for each key, without that axis, and `labels` the labels that its values index, if any.
+    """
     try:
         result = function({key: _stand_in(g, labels[key]) for key, g in graphs.items()})
         graph = _graph(result)

@@ -1,4 +1,9 @@
-"""Turn a graph into a program for batches, and compute at once what does not vary."""
+"""Turn a graph into a `Program` for batches, and compute at once what does not vary.
+
+Each variable gets a numbered slot, and each node becomes a step. A slot is *batched* if its value
+has a leading axis over the points. A node's results are batched if any input is, except for a
+shape, which all points of a running batch share.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -16,14 +21,21 @@ from pymc_randset.graph.operations import core, is_dense, is_foreign, is_shape, 
 from pymc_randset.graph.program import PENDING, Program, Step, together
 from pymc_randset.graph.switches import lazily
 
+#: The double-precision dtype for each of single precision.
 _DOUBLE = {"float32": "float64", "complex64": "complex128"}
+#: Operations whose results jump, although their dtype may be a float.
 _STEPPED = ("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod")
 
 
 class Translation:
-    """The program for a graph with no inner graphs. The inputs take the first slots.
+    """The program for a graph that `stabilised` has prepared. The inputs take the first slots.
 
-    `inputs` says which have a batch axis, and `make` is `BatchFunction`, for the bodies of loops.
+    `inputs` says for each input whether it has a batch axis. `givens` and `doubles` are as for
+    `BatchFunction`. `make` is that class itself, which the bodies of loops need and which this
+    module cannot import.
+
+    The results are `program`, the slots of the `outputs`, and `values`, which holds each slot's
+    value before a run: a constant, PENDING, or None if nothing reads it.
     """
 
     def __init__(
@@ -64,6 +76,7 @@ class Translation:
         self.program.steps = lazily(self.program.steps, self._costs, self._switches, self.outputs)
 
     def _slot(self, variable_type: Any, value: Any = PENDING, batched: bool = False) -> int:
+        """Add a slot, and return its number."""
         self._types.append(variable_type)
         self.values.append(value)
         self.program.batched.append(batched)
@@ -76,6 +89,7 @@ class Translation:
         return variable_type
 
     def _read(self, variable: Variable) -> int:
+        """Return a variable's slot. One that has none yet must be given, constant or shared."""
         if variable not in self._slots:
             if variable in self._givens:
                 value = self._givens[variable]
@@ -89,6 +103,7 @@ class Translation:
         return self._slots[variable]
 
     def _add(self, node: Apply) -> None:
+        """Append the steps that compute a node, by its rule for batches or else by PyTensor."""
         reads = [self._read(variable) for variable in node.inputs]
         flags = [self.program.batched[slot] for slot in reads]
         batched = any(flags)
@@ -106,6 +121,7 @@ class Translation:
                     self._switches[writes[0]] = types[0].dtype
         elif kind(node.op) == "IfElse":
             branches = reads[1 : 1 + node.nout], reads[1 + node.nout :]
+            # Only the condition is read at once; the program then computes the chosen branch.
             steps = [Step(partial(_branch, types, batched), reads[:1], writes, branches)]
         elif batched:
             # Two steps, so that the results are kept if their shapes split the batch.
@@ -119,6 +135,7 @@ class Translation:
         self.program.steps += steps
         self._slots.update(zip(node.outputs, writes, strict=True))
         self._nodes.append((node, reads, writes))
+        # Pass on to the results what is known of the inputs.
         if not self._varying.isdisjoint(reads):
             self._varying.update(slot for step in steps for slot in step.writes)
         if (batched and function is None) or not self._uneven.isdisjoint(reads):
@@ -133,6 +150,8 @@ class Translation:
         types = [v.type for v in node.inputs + node.outputs]
         if not any(flags) or types == list(map(self._batch_type, types)):
             return rules.vectorised(node, flags)
+        # The batch is in double precision where the node says single, so ask for the rule of a node
+        # that has the longer types.
         inputs = [
             self._batch_type(v.type)() if flag else v
             for v, flag in zip(node.inputs, flags, strict=True)
@@ -146,6 +165,7 @@ class Translation:
         return lambda *xs: function(*map(np.asarray, xs, dtypes))
 
     def _output(self, variable: Variable) -> int:
+        """Return an output's slot; a shape that may differ between points gets a batch axis."""
         slot = self._read(variable)
         if self.program.batched[slot] or slot not in self._uneven:
             return slot
@@ -173,6 +193,7 @@ class Translation:
         ]
 
     def _reference(self, count: int, outputs: list[int]) -> Reference:
+        """Return the steps that are left as a graph for PyTensor; `count` is that of the inputs."""
         written = {slot for step in self.program.steps for slot in step.writes}
         nodes = [
             (node, reads, writes) for node, reads, writes in self._nodes if writes[0] in written
@@ -190,6 +211,7 @@ def _jumps(node: Apply) -> bool:
 
 
 def _unpacked(outputs: Sequence[Any]) -> Any:
+    """Return outputs as a step's function must: a single one bare, and several as a sequence."""
     return outputs if len(outputs) > 1 else outputs[0]
 
 
@@ -202,7 +224,7 @@ def _objects(values: Sequence[Any]) -> Array:
 
 
 def _point_by_point(operation: Operation, flags: list[bool], *inputs: Any) -> Array:
-    """Return the list of outputs for each point."""
+    """Run an operation at each point, and return an object array of each one's list of outputs."""
     size = max(len(x) for x, flag in zip(inputs, flags, strict=True) if flag)
     columns = [
         [x] * size if not flag else x if len(x) == size else [x[0]] * size
@@ -217,6 +239,7 @@ def _batch_of(values: Sequence[Any], variable_type: Any) -> Array:
 
 
 def _stack(types: list[Any], points: Array) -> Any:
+    """Join the results of `_point_by_point` into batches, or split the batch if shapes differ."""
     together([tuple(getattr(value, "shape", None) for value in point) for point in points])
     return _unpacked([_batch_of([p[k] for p in points], t) for k, t in enumerate(types)])
 
@@ -224,6 +247,7 @@ def _stack(types: list[Any], points: Array) -> Any:
 def _branch(
     types: list[Any], batched: bool, chosen: list[Any], flags: list[bool], size: int
 ) -> Any:
+    """Return the values of an ``ifelse``'s chosen branch, with a batch axis where one is due."""
     return _unpacked(
         [
             _batch_of([value] * size, variable_type) if batched and not flag else value

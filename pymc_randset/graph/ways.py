@@ -1,4 +1,11 @@
-"""List the ways in which an event can happen, where its graph takes a maximum or an "or"."""
+"""List an event's failure modes: the ways in which it can happen, as its graph shows them.
+
+An event such as ``max(a, b) >= 0``, or ``(a >= 0) | (b >= 0)``, can happen through ``a`` or through
+``b``, and a sampler of rare events that follows one may miss the other. We call a maximum, a
+minimum or an absolute value a *choice*, and the values that it chooses among its *options*. Putting
+an option in the place of its choice gives the margin of that way alone.
+The options of a minimum may be conditions that must all hold; the caller tells those apart.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,13 +18,19 @@ from pytensor.graph.traversal import ancestors
 from pymc_randset.graph.forms import split
 from pymc_randset.graph.operations import made_by
 
+#: The operations that choose among options; an absolute value does so between ``x`` and ``-x``.
 _CHOICES = ("Maximum", "Minimum", "Max", "Min", "Abs")
 #: This many choices are looked at, from the last step of the graph backward.
 _LOOKED_AT = 4
 
 
 def ways_to_fail(event: Variable, free: Sequence[Variable]) -> list[Variable]:
-    """Return, for each choice in an event's graph, its margin and then that of each option."""
+    """Return one graph for each choice in an event: its margin, and then that under each option.
+
+    `event` is a test or a margin, as a function of the variables `free`. Each result has a new
+    leading axis, of length one more than the number of options. Only choices with a single value
+    count, and one is left out if the graph after it cannot be vectorised.
+    """
     if event.dtype == "bool":
         parts = split(event, free)
         if not (parts.is_margin and parts.cut is event):
@@ -35,7 +48,10 @@ def ways_to_fail(event: Variable, free: Sequence[Variable]) -> list[Variable]:
 
 
 def _options(choice: Variable) -> list[Variable]:
+    """Return a choice's options as vectors; nested choices of the same kind count as one."""
     name, operands = made_by(choice), choice.owner.inputs
     if name == "Abs":
         return [operands[0].ravel(), -operands[0].ravel()]
-    return [own for v in operands for own in (_options(v) if made_by(v) == name else [v.ravel()])]
+    return [
+        option for v in operands for option in (_options(v) if made_by(v) == name else [v.ravel()])
+    ]

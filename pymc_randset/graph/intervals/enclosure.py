@@ -1,4 +1,11 @@
-"""Run a graph on jets, for a batch of boxes."""
+"""Enclose the outputs of a whole graph, and their gradients, over a batch of boxes.
+
+Each node that depends on the varying inputs is replaced by its rule on jets: the natural interval
+extension (Moore 1966). Every rule encloses its result if its operands are enclosed, so the outputs
+are enclosed too, though perhaps widely. If any such node has no rule, `NoEnclosure` is raised when
+the `Enclosure` is made. The elementwise rules are in `jets`; those for indexing, reductions and
+matrix products are here.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -25,14 +32,16 @@ from pymc_randset.graph.operations import (
     made_by,
 )
 
-#: Operations that move or add up their data, with the places of those among their inputs. They
-#: never decrease and are linear, so their rule for points serves each end of values and slopes.
+#: Operations that only move or add up their data, each with the positions of the data among its
+#: inputs. They are linear and never decrease, so their rule for points can be applied to the lower
+#: and the upper ends separately, of values and of gradients alike.
 _LINEAR = {
     **dict.fromkeys(("DimShuffle", "Reshape", "Alloc", "CumOp", *SUBTENSORS), slice(1)),
     **dict.fromkeys(("SpecifyShape", "Assert", "CheckAndRaise"), slice(1)),
     **dict.fromkeys(INC_SUBTENSORS, slice(2)),
     **dict.fromkeys(("Join", "MakeVector"), slice(None)),
 }
+#: Reductions other than a sum, each with the rule that combines two elements.
 _REDUCTIONS = {
     "Prod": jets.multiply,
     **dict.fromkeys(("Max", "Any"), jets.maximum),
@@ -45,6 +54,8 @@ class NoEnclosure(Exception):
 
 
 class Enclosed(NamedTuple):
+    """The result of an `Enclosure`: a jet for each output, and the work that it took."""
+
     outputs: list[Jet]
     #: How many values one box took, as a measure of the work.
     size: int
@@ -64,15 +75,19 @@ class Enclosure:
         outputs: Sequence[Variable],
         givens: Mapping[Variable, Any],
     ) -> None:
+        # Only the nodes that depend on `varying` need interval arithmetic.
         nodes = list(toposort(list(outputs), blockers=list(varying)))
         results = [node.outputs[0] for node in nodes]
         nodes = [node for node, n in zip(nodes, degrees(results, varying), strict=True) if n]
         if any(node.nout > 1 or _is_shift(node) for node in nodes):
             raise NoEnclosure
+        # What else they read is fixed within a box. Of that, the `uniform` part is also the same
+        # for all boxes, as an index or a shape must be.
         moving = [*varying, *[node.outputs[0] for node in nodes]]
         read = dict.fromkeys([*[v for node in nodes for v in node.inputs], *outputs])
         fixed = [variable for variable in read if variable not in set(moving)]
         uniform = {v for v, n in zip(fixed, degrees(fixed, inputs), strict=True) if not n}
+        # Values are numbered in the order in which a call appends them to its list.
         slots = {variable: slot for slot, variable in enumerate(fixed + moving)}
         self._steps = [
             (_in_dtype(node, _rule(node, uniform)), [slots[v] for v in node.inputs])
@@ -84,6 +99,11 @@ class Enclosure:
             raise NoEnclosure
 
     def __call__(self, point: Sequence[Array], varying: Sequence[Jet]) -> Enclosed:
+        """Return the outputs' jets over each box.
+
+        `point` has a value of each of the `inputs` for every box, and `varying` a jet for each
+        varying variable. Both have a leading axis over the boxes.
+        """
         with np.errstate(all="ignore"):
             values: list[Any] = [*self._fixed(*point), *varying]
             for function, reads in self._steps:
@@ -117,6 +137,7 @@ def _each(function: Callable[[Array], Any], x: Jet) -> Jet:
 
 
 def _full(gradients: Span, value: Span) -> Span:
+    """Broadcast gradients to the shape of their value, so that both can be indexed alike."""
     return gradients.map(lambda end: np.broadcast_to(end, (len(end), *value.lower.shape)))
 
 
@@ -126,6 +147,7 @@ def has_rule(node: Apply) -> bool:
 
 
 def _elementwise(node: Apply) -> Callable[..., Jet] | None:
+    """Return the rule for an elementwise node, which depends on its result's dtype, or None."""
     name = kind(core(node.op))
     result = np.dtype(node.outputs[0].type.dtype).kind
     if result == "b":
@@ -139,6 +161,7 @@ def _elementwise(node: Apply) -> Callable[..., Jet] | None:
 
 
 def _rule(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
+    """Return a node's rule on jets, or raise `NoEnclosure`. Fixed operands may be plain arrays."""
     name = kind(core(node.op))
     function: Callable[..., Jet] | None = None
     if not is_dense(node.outputs[0].type) or node.outputs[0].type.dtype.startswith("complex"):
@@ -151,6 +174,7 @@ def _rule(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
         function = _product
     elif kind(node.op) in ("Sum", *_REDUCTIONS):
         ndim = node.inputs[0].type.ndim
+        # Counted from the end, the same axes serve values and gradients.
         axes = tuple(axis - 1 - ndim for axis in rules.reduced_axes(node))
         if name == "Sum":
             function = partial(_each, partial(np.sum, axis=axes))
@@ -177,6 +201,10 @@ def _in_dtype(node: Apply, rule: Callable[..., Jet]) -> Callable[..., Jet]:
 
 
 def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
+    """Return the rule for an operation of `_LINEAR`, made from its rule for batches of points.
+
+    Its other inputs, such as indices and shapes, must be `uniform`: the same for all boxes.
+    """
     places = range(node.nin)[_LINEAR[kind(node.op)]]
     if kind(node.op) == "Join" and not hasattr(node.op, "axis"):
         places = places[1:]
@@ -192,6 +220,9 @@ def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
         data = [_as_jet(operands[k]) for k in places]
         count = max(len(x.value.lower) for x in data)
 
+        # The rule for points takes one batch axis, so the boxes and the `layers` (one for a value,
+        # or the entries along the gradients' leading axis) are merged into one, and parted
+        # afterwards.
         def run(spans: list[Span], layers: int) -> Span:
             def end(name: str) -> Array:
                 arguments = [x if flag else x[0] for x, flag in zip(operands, flags, strict=True)]
@@ -199,8 +230,8 @@ def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
                     shape = x.value.lower.shape[1:]
                     spread = np.broadcast_to(getattr(span, name), (layers, count, *shape))
                     arguments[k] = spread.reshape(layers * count, *shape)
-                found = function(*arguments)
-                return found.reshape(layers, count, *found.shape[1:])
+                merged = function(*arguments)
+                return merged.reshape(layers, count, *merged.shape[1:])
 
             return Span(end("lower"), end("upper"))
 
@@ -212,7 +243,7 @@ def _linear(node: Apply, uniform: set[Variable]) -> Callable[..., Jet]:
 
 
 def _reduced(combine: Callable[[Jet, Jet], Jet], axes: tuple[int, ...], x: Jet) -> Jet:
-    """Combine halves along each axis, until one element is left."""
+    """Reduce `x` over `axes`, by combining halves along each until one element is left."""
 
     def part(jet: Jet, axis: int, index: Any) -> Jet:
         return _each(lambda end: end[(..., index, *[slice(None)] * (-1 - axis))], jet)
@@ -230,7 +261,12 @@ def _reduced(combine: Callable[[Jet, Jet], Jet], axes: tuple[int, ...], x: Jet) 
 
 
 def _product(left: Jet, right: Jet) -> Jet:
-    """Return a matrix product. A fixed factor splits into its positive and its negative part."""
+    """Return a matrix product.
+
+    A fixed factor is split into its positive and its negative part. A product with either never
+    decreases, so it can be applied to the ends. That needs finite ends, since 0 * inf is NaN.
+    Otherwise all the pairs of elements are multiplied as intervals and summed.
+    """
     for fixed, other in ((left, right), (right, left)):
         if len(fixed.value.ends) == 1 and _is_finite(other):
             positive, negative = (

@@ -1,11 +1,17 @@
-"""A value's enclosure with those of its slopes: forward differentiation on intervals.
+"""Enclose a value together with its derivatives: forward differentiation on intervals.
 
-The slopes lie along a leading axis. One more entry there encloses the *bend*, the second
-derivative along any line, of which only the sign means anything: the value is convex on the box
-if that is nowhere negative. It follows the chain rule like a slope, plus each function's own bend.
+Branch and bound uses the derivatives to prove a function monotone or convex on a box, and to
+tighten its bounds by the mean-value form (Moore 1966; see docs/ranges.md). Each rule here takes
+enclosures of its operands and returns one of its result, which may be too wide but not too narrow.
 
-A kink has the hull of the slopes on its sides. A jump has a slope that is unbounded in the jump's
-direction, so that a step can still be proved monotone.
+The partial derivatives lie along a leading axis of `Jet.gradients`. One more entry at the end of
+that axis encloses the *curvature*, the second derivative along any line. Only its sign means
+anything: the value is convex on the box if it is nowhere negative, and concave if it is nowhere
+positive. By ``f(u)'' = f'(u) u'' + f''(u) u'**2`` it follows the chain rule like a gradient, plus a
+term with the sign of the function's own second derivative.
+
+A kink has the hull of the gradients on its two sides. A jump has a gradient that is unbounded in
+the jump's direction, so that a step can still be proved monotone.
 """
 
 from collections.abc import Callable
@@ -19,13 +25,18 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.graph.intervals.spans import WHOLE, ZERO, Span, holds_any, over, power, wave
 
-_RISE = Span(np.array(0.0), np.array(np.inf))
+#: The derivative across an upward jump, and the curvature across a convex kink.
+_NONNEGATIVE = Span(np.array(0.0), np.array(np.inf))
 _ONE = Span.point(1.0)
 
 
 class Jet(NamedTuple):
+    """Enclosures of an array and of its derivatives, over each of a batch of boxes."""
+
+    #: Of shape ``(boxes, *shape)``.
     value: Span
-    #: None if the value does not vary, or no slopes are wanted.
+    #: Broadcasts to ``(partial derivatives + 1, boxes, *shape)``, with the curvature last. None if
+    #: the value does not vary, or no gradients are wanted.
     gradients: Span | None = None
 
 
@@ -33,7 +44,8 @@ def constant(value: Array | float) -> Jet:
     return Jet(Span.point(value))
 
 
-def _bent(gradients: Span, curvature: Span) -> Span:
+def _with_curvature(gradients: Span, curvature: Span) -> Span:
+    """Return a copy of `gradients` whose last entry also allows the signs of `curvature`."""
     shape = np.broadcast_shapes(gradients.lower.shape, curvature.lower.shape)
     result = gradients.map(lambda end: np.broadcast_to(end, shape).copy())
     result.lower[-1] += np.minimum(curvature.lower, 0)
@@ -42,11 +54,15 @@ def _bent(gradients: Span, curvature: Span) -> Span:
 
 
 def _chained(x: Jet, value: Span, derivatives: Callable[[], tuple[Span, Span]]) -> Jet:
-    """Return a function of `x`; its first and second derivative are found only if needed."""
+    """Return the jet of ``f(x)`` by the chain rule, where `value` encloses ``f(x)``.
+
+    `derivatives` returns enclosures of ``f'`` and of the sign of ``f''`` over `x`. It is called
+    only if gradients are wanted.
+    """
     if x.gradients is None:
         return Jet(value)
     first, second = derivatives()
-    return Jet(value, _bent(first * x.gradients, second))
+    return Jet(value, _with_curvature(first * x.gradients, second))
 
 
 def _sum(*terms: Span | None) -> Span | None:
@@ -67,11 +83,13 @@ def subtract(a: Jet, b: Jet) -> Jet:
 
 
 def multiply(a: Jet, b: Jet) -> Jet:
+    """Return a product. A value times itself is taken as a square, which cannot be negative."""
     if a is b:
         return _fixed_power(a, 2.0)
     gradients = _sum(a.gradients and a.gradients * b.value, b.gradients and b.gradients * a.value)
     if gradients and a.gradients and b.gradients:
-        gradients = _bent(gradients, WHOLE)
+        # Both factors vary, so the cross term of the second derivative may have either sign.
+        gradients = _with_curvature(gradients, WHOLE)
     return Jet(a.value * b.value, gradients)
 
 
@@ -82,15 +100,21 @@ def divide(a: Jet, b: Jet) -> Jet:
     inverse = power(b.value, -1.0)
     value = a.value * inverse
     gradients = (a.gradients + -(value * b.gradients)) * inverse
-    return Jet(value, _bent(gradients.where(~_crosses_zero(b.value), WHOLE), WHOLE))
+    return Jet(value, _with_curvature(gradients.where(~_crosses_zero(b.value), WHOLE), WHOLE))
 
 
 def _crosses_zero(x: Span) -> Array:
-    """Whether an odd pole at 0 makes a jump against its slope. From above, it makes none."""
+    """Whether an interval reaches 0 from below, so that a pole there may make a jump.
+
+    ``1 / x`` falls on both sides of 0 but jumps upward across it, against its gradient. An interval
+    that only starts at 0 holds no such jump.
+    """
     return (x.lower < 0) & (x.upper >= 0)
 
 
 def _fixed_power(x: Jet, p: Array | float) -> Jet:
+    """Return ``x ** p`` for an exponent that does not vary over the box."""
+
     def derivatives() -> tuple[Span, Span]:
         smooth = ~((p < 0) & _crosses_zero(x.value))
         first = Span.point(p) * power(x.value, p - 1)
@@ -101,6 +125,7 @@ def _fixed_power(x: Jet, p: Array | float) -> Jet:
 
 
 def _power(base: Jet, exponent: Jet) -> Jet:
+    """Return any power. With a varying exponent, nothing is known if the base may be negative."""
     if len(exponent.value.ends) == 1:
         return _fixed_power(base, exponent.value.lower)
     result = RULES["Exp"](multiply(exponent, RULES["Log"](base)))
@@ -112,7 +137,11 @@ def _power(base: Jet, exponent: Jet) -> Jet:
 
 @dataclass(frozen=True)
 class _Smooth:
-    """A function with at most one turning point, and at most one point of inflection."""
+    """The rule for a function with at most one turning point and one point of inflection.
+
+    Its range over an interval then follows from its values at the ends and at `turn`, and that of
+    its derivative from the ends and `inflection`.
+    """
 
     function: Callable[[Array], Array]
     derivative: Callable[[Array], Array]
@@ -130,6 +159,8 @@ class _Smooth:
             if self.inflection is not None:
                 middle = np.clip(self.inflection, u.lower, u.upper)
             a, b, c = map(self.derivative, (u.lower, middle, u.upper))
+            # The derivative is monotone on each side of the inflection, so its change over each
+            # side has the sign of the second derivative there.
             rises = np.where(a == b, 0.0, b - a), np.where(b == c, 0.0, c - b)
             return Span.around(a, b, c).defined(), Span.around(*rises).defined()
 
@@ -147,6 +178,7 @@ def _cosine(x: Jet) -> Jet:
 
 
 def _tangent(x: Jet) -> Jet:
+    """Return the tangent, of which nothing is known on an interval that holds a pole."""
     smooth = ~holds_any(x.value, np.pi / 2, np.pi)
     value = x.value.map(np.tan).where(smooth, WHOLE)
     return _chained(x, value, lambda: ((_ONE + power(value, 2)).where(smooth, WHOLE), value))
@@ -155,8 +187,10 @@ def _tangent(x: Jet) -> Jet:
 def _step(function: Callable[[Array], Array], x: Jet) -> Jet:
     """Apply a step function that never decreases."""
     value = x.value.map(lambda end: np.asarray(function(end), float))
-    level = value.lower == value.upper
-    return _chained(x, value, lambda: (ZERO.where(level, _RISE), ZERO.where(level, WHOLE)))
+    is_flat = value.lower == value.upper
+    return _chained(
+        x, value, lambda: (ZERO.where(is_flat, _NONNEGATIVE), ZERO.where(is_flat, WHOLE))
+    )
 
 
 def _at_least(a: Jet, b: Jet) -> Jet:
@@ -176,6 +210,7 @@ def _not(x: Jet) -> Jet:
 
 
 def maximum(a: Jet, b: Jet) -> Jet:
+    """Return the greater of two. Where neither always wins, there may be a convex kink."""
     value = Span(np.maximum(a.value.lower, b.value.lower), np.maximum(a.value.upper, b.value.upper))
     either = a.gradients or b.gradients
     if either is None:
@@ -184,7 +219,7 @@ def maximum(a: Jet, b: Jet) -> Jet:
     is_first = a.value.lower >= b.value.upper
     is_second = b.value.lower >= a.value.upper
     gradients = first.where(is_first, second.where(is_second, first | second))
-    return Jet(value, _bent(gradients, ZERO.where(is_first | is_second, _RISE)))
+    return Jet(value, _with_curvature(gradients, ZERO.where(is_first | is_second, _NONNEGATIVE)))
 
 
 def minimum(a: Jet, b: Jet) -> Jet:
@@ -192,6 +227,7 @@ def minimum(a: Jet, b: Jet) -> Jet:
 
 
 def _switch(condition: Jet, a: Jet, b: Jet) -> Jet:
+    """Return `a` where the condition is not 0, else `b`; the hull where the box allows both."""
     truth = _unequal(condition, constant(0))
     always = truth.value.lower == 1
     never = truth.value.upper == 0
@@ -199,22 +235,30 @@ def _switch(condition: Jet, a: Jet, b: Jet) -> Jet:
     def chosen(first: Span, second: Span) -> Span:
         return first.where(always, second.where(never, first | second))
 
+    # The result is b + truth * (a - b), so a change of the condition adds a jump of a - b.
     jump = truth.gradients and truth.gradients * (a.value + -b.value)
-    own = chosen(a.gradients or ZERO, b.gradients or ZERO) if a.gradients or b.gradients else None
-    return Jet(chosen(a.value, b.value), _sum(own, jump))
+    within_branches = (
+        chosen(a.gradients or ZERO, b.gradients or ZERO) if a.gradients or b.gradients else None
+    )
+    return Jet(chosen(a.value, b.value), _sum(within_branches, jump))
 
 
 def _quotient(a: Jet, b: Jet) -> Jet:
-    """Return the floor of a quotient. At a jump, times the reciprocal would round otherwise."""
+    """Return the floor of a quotient.
+
+    The value comes from dividing the ends. A product with the reciprocal rounds differently, and
+    could land on the wrong side of a jump.
+    """
     ends = [np.floor_divide(p, q) for p in a.value.ends for q in b.value.ends]
     value = Span.around(*ends).defined().where(b.value.lower * b.value.upper > 0, WHOLE)
-    level = value.lower == value.upper
+    is_flat = value.lower == value.upper
     return _chained(
-        divide(a, b), value, lambda: (ZERO.where(level, _RISE), ZERO.where(level, WHOLE))
+        divide(a, b), value, lambda: (ZERO.where(is_flat, _NONNEGATIVE), ZERO.where(is_flat, WHOLE))
     )
 
 
 def _remainder(a: Jet, b: Jet) -> Jet:
+    """Return ``a - b * floor(a / b)``, which is also known to lie between 0 and `b`."""
     value, gradients = subtract(a, multiply(b, _quotient(a, b)))
     limits = b.value | ZERO
     return Jet(value.map(lambda end: np.clip(end, limits.lower, limits.upper)), gradients)
@@ -228,6 +272,7 @@ def wrapped(x: Jet, limits: np.iinfo) -> Jet:
 
 
 def _folded(function: Callable[[Jet, Jet], Jet]) -> Callable[..., Jet]:
+    """Extend a rule for two operands to any number of them."""
     return lambda *operands: reduce(function, operands)
 
 
@@ -235,7 +280,7 @@ def _scaled(factor: float) -> Callable[[Jet], Jet]:
     return partial(multiply, constant(factor))
 
 
-def _bell(x: Array) -> Array:
+def _erf_derivative(x: Array) -> Array:
     return 2 / np.sqrt(np.pi) * np.exp(-x * x)
 
 
@@ -243,9 +288,10 @@ def _logarithm(function: Callable[[Array], Array], base: float) -> _Smooth:
     return _Smooth(function, lambda x: 1 / (x * np.log(base)), domain=(0, np.inf))
 
 
+#: The domain of the inverse sine, cosine, hyperbolic tangent and error function.
 _UNIT = (-1.0, 1.0)
-# SciPy's functions stand in lambdas, since pickle takes seconds to find their module.
-#: By the names of PyTensor's scalar operations. The logical ones serve booleans only.
+#: The rules for results that are numbers, by the names of PyTensor's scalar operations. SciPy's
+#: functions stand in lambdas, since pickle takes seconds to find their module.
 RULES: dict[str, Callable[..., Jet]] = {
     "Add": _folded(add),
     "Sub": subtract,
@@ -271,10 +317,13 @@ RULES: dict[str, Callable[..., Jet]] = {
     ),
     "Softplus": _Smooth(lambda x: np.logaddexp(0, x), lambda x: special.expit(x)),
     "Sigmoid": _Smooth(lambda x: special.expit(x), lambda x: (2 * np.cosh(x / 2)) ** -2, 0),
-    "Erf": _Smooth(lambda x: special.erf(x), _bell, 0),
-    "Erfc": _Smooth(lambda x: special.erfc(x), lambda x: -_bell(x), 0),
+    "Erf": _Smooth(lambda x: special.erf(x), _erf_derivative, 0),
+    "Erfc": _Smooth(lambda x: special.erfc(x), lambda x: -_erf_derivative(x), 0),
     "Erfinv": _Smooth(
-        lambda x: special.erfinv(x), lambda x: 1 / _bell(special.erfinv(x)), 0, domain=_UNIT
+        lambda x: special.erfinv(x),
+        lambda x: 1 / _erf_derivative(special.erfinv(x)),
+        0,
+        domain=_UNIT,
     ),
     "Sin": _sine,
     "Cos": _cosine,
@@ -311,7 +360,7 @@ RULES: dict[str, Callable[..., Jet]] = {
     "NEQ": _unequal,
     "EQ": lambda a, b: _not(_unequal(a, b)),
 }
-#: The same operations on booleans, where a sum saturates.
+#: The rules for results that are booleans, held as 0 and 1. There a sum saturates, and is an "or".
 LOGICAL: dict[str, Callable[..., Jet]] = {
     **{name: RULES[name] for name in ("GE", "GT", "LE", "LT", "NEQ", "EQ", "Switch")},
     **dict.fromkeys(("AND", "Mul", "Minimum"), _folded(minimum)),

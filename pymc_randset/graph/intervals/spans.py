@@ -1,4 +1,8 @@
-"""Arrays of intervals, and the exact range of elementary functions over them."""
+"""Arrays of intervals, and the exact range of elementary functions over them.
+
+An infinite end means that the values are unbounded, not that one is infinite. Where an end cannot
+be computed it is taken as infinite, so that a result errs on the wide side.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,11 +16,17 @@ from pymc_randset.common import Array
 
 @dataclass(frozen=True)
 class Span:
+    """An array of closed intervals. ``+``, ``*`` and negation are interval arithmetic.
+
+    ``a | b`` is the hull, the least interval that holds both.
+    """
+
     lower: Array
     upper: Array
 
     @classmethod
     def point(cls, value: Any) -> "Span":
+        """Return intervals of no width. Both ends are one object, by which `ends` knows them."""
         value = np.asarray(value, float)
         return cls(value, value)
 
@@ -69,6 +79,7 @@ class Span:
 
 
 ZERO = Span.point(0.0)
+#: The whole real line, which encloses a value of which nothing is known.
 WHOLE = Span(np.array(-np.inf), np.array(np.inf))
 
 
@@ -80,7 +91,9 @@ def over(function: Callable[[Array], Array], x: Span, turn: float | None = None)
 
 def power(x: Span, exponent: Array | float) -> Span:
     """Return the range of a fixed power, where it is defined. At a pole both limits count."""
-    # An end at zero stands for the limit from inside, which the sign of a zero can say.
+    # A power is monotone on each side of 0, so its extremes lie at the ends or at 0. The sign of a
+    # zero says from which side it is approached: an end at zero stands for the limit from inside.
+    # If the interval does not reach 0 from a side, that candidate just repeats an end.
     upper = np.where(x.upper == 0, -0.0, x.upper)
     from_above = np.where((x.lower <= 0) & (x.upper > 0), 0.0, upper)
     lower = x.lower + 0.0
@@ -97,7 +110,7 @@ def holds_any(x: Span, first: float, period: float) -> Array:
 
 
 def wave(function: np.ufunc, x: Span) -> Span:
-    """Return the range of the sine or the cosine."""
+    """Return the range of the sine or the cosine: that of the ends, or ±1 where it is reached."""
     crest = np.pi / 2 if function is np.sin else 0.0
     ends = Span.around(function(x.lower), function(x.upper))
     return Span(
