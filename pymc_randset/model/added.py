@@ -1,4 +1,8 @@
-"""Free variables that were added to a model after its fit, such as next year's load."""
+"""Draw the free variables that were added to a model after its fit, such as next year's load.
+
+The pilot draws have no values for such a variable. No data bear on it, so drawing it from its
+prior, given each pilot draw, yields what ``pm.sample`` would have yielded for the whole model.
+"""
 
 from collections.abc import Mapping
 
@@ -19,10 +23,7 @@ from pymc_randset.model.structure import Structure
 def with_added(
     structure: Structure, added: list[Variable], posterior: xr.Dataset, rng: np.random.Generator
 ) -> xr.Dataset:
-    """Return the posterior as if the whole model had been sampled.
-
-    No data bear on an added variable, so it follows its prior given each draw.
-    """
+    """Return the posterior with draws of the `added` variables, as if they had been sampled too."""
     if not added:
         return posterior
     known = {rv: draws_of(posterior, rv.name) for rv in structure.free if rv not in added}
@@ -37,14 +38,18 @@ def with_added(
 
 
 def _drawn(
-    written: Structure,
+    structure: Structure,
     added: list[Variable],
     known: Mapping[Variable, Array],
     count: int,
     rng: np.random.Generator,
 ) -> list[Array]:
-    written.require_exact([parent for rv in added for parent in rv.owner.inputs])
-    parents = depends_on(added, [*known, *written.givens], [*known, *written.givens])
+    """Return `count` draws of each added variable from its prior, as (count, *shape).
+
+    Draw k is conditional on row k of the `known` variables' values, and on the model's data.
+    """
+    structure.require_exact([parent for rv in added for parent in rv.owner.inputs])
+    parents = depends_on(added, [*known, *structure.givens], [*known, *structure.givens])
     inputs = {parent: parent.type() for parent in parents}
     # Compiling would take longer than a few thousand calls of the plain graph.
     with without_compiler():
@@ -56,8 +61,8 @@ def _drawn(
             on_unused_input="ignore",
             allow_input_downcast=True,
         )
-    found = [
-        draw(*[known[v][k] if v in known else written.givens[v] for v in parents])
+    samples = [
+        draw(*[known[v][k] if v in known else structure.givens[v] for v in parents])
         for k in range(count)
     ]
-    return [np.array(values) for values in zip(*found, strict=True)]
+    return [np.array(values) for values in zip(*samples, strict=True)]

@@ -1,4 +1,10 @@
-"""Check that some draws come from a model, and from its present data."""
+"""Check that some draws come from a model, and from its present data.
+
+Draws of another model would give wrong bounds with no other sign of trouble. So we compare the
+variables' names and shapes and the stored data with the model's. Then we compare the log-density
+that the sampler recorded with the model's own at a few draws. That test ignores a constant offset
+and a minority of outliers, so it errs towards accepting the draws.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -12,19 +18,20 @@ from pymc_randset.graph.batch import BatchFunction, evaluate
 from pymc_randset.inputs.labels import in_order
 from pymc_randset.model.structure import Structure
 
-#: The model's density is looked at for this many draws.
+#: The number of draws at which the model's log-density is compared with the recorded one.
 COMPARED = 24
 #: Statistics that PyMC's Metropolis and slice steps record, and its gradient steps do not.
 _OTHER_STEPS = ("accept", "scaling", "nstep_in")
-#: The recorded log-density may differ from ours by the error of the priors' tables, and by this
-#: share of itself if it was summed in single precision.
+#: The recorded log-density may differ from ours by this much, since some priors are tabulated.
 _DENSITY_ERROR = 0.02
+#: The relative error allowed in a value that may have been stored or summed in single precision.
 _SINGLE_ROUNDING = 1e-6
-#: Gaps that are not finite count as this far from each other.
+#: Differences that are not finite are replaced by numbers this far apart, so that no two agree.
 _FAR_OUT = 1e6
 
 
 def another_model(reason: str) -> ValueError:
+    """Return the error for a result that does not belong to the model at hand."""
     return ValueError(
         f"`idata` comes from another model, or from other data: {reason}. Pass the `model` that "
         "was sampled, with the data it had then, or run pm.sample again."
@@ -44,6 +51,7 @@ def as_in_model(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
 
 
 def draws_of(posterior: xr.Dataset, name: str) -> Array:
+    """Return a variable's draws with the chains laid end to end: (chains * draws, *shape)."""
     values = posterior[name].transpose("chain", "draw", ...).values
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
@@ -54,16 +62,20 @@ def checked_draws(
     groups: Mapping[str, xr.Dataset],
     rng: np.random.Generator,
 ) -> list[Array]:
-    """Return the draws of the free variables, if they are those of the model as PyMC has it."""
+    """Return the draws of each free variable, after checking them against PyMC's own log-density.
+
+    This serves a model that is about to be rewritten. `Fit` checks any other against the density of
+    its `Problem`.
+    """
     doubt = check_variables(structure, posterior, groups)
     model, values = structure.model, [draws_of(posterior, rv.name) for rv in structure.free]
 
     def log_density(index: Array) -> Array:
-        points = structure.function([*map(structure.transformed, structure.free)])
+        to_unconstrained = structure.function([*map(structure.transformed, structure.free)])
         inputs = [model.rvs_to_values[rv] for rv in structure.free]
         total = model.logp(vars=[*structure.free, *structure.observed, *model.potentials])
         logp = BatchFunction(inputs, [total], structure.givens, doubles=True)
-        return logp(*points(*[value[index] for value in values]))[0]
+        return logp(*to_unconstrained(*[value[index] for value in values]))[0]
 
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     index = rng.choice(count, min(COMPARED, count), replace=False)
@@ -74,16 +86,19 @@ def checked_draws(
 def check_variables(
     structure: Structure, posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]
 ) -> ValueError | None:
-    """Compare the variables' names and shapes, and the data.
+    """Raise if the variables' names or shapes, or the stored data, are not the model's.
 
-    PyMC's predictions may overwrite the stored data. If they then differ, the error is returned
-    and not raised, since the recorded log-density can still show that the model is the right one.
+    PyMC's predictions may overwrite the stored data. If there are predictions and the data differ,
+    the error is therefore returned and not raised. The caller hands it to `check_record` as a
+    *doubt*, which the recorded log-density can still clear.
     """
     for rv, shape in zip(structure.free, structure.shapes, strict=True):
         if rv.name not in posterior:
             raise another_model(f"its posterior has no '{rv.name}'")
-        if (found := draws_of(posterior, rv.name).shape[1:]) != shape:
-            raise another_model(f"'{rv.name}' has shape {found} there and {shape} in the model")
+        if (drawn_shape := draws_of(posterior, rv.name).shape[1:]) != shape:
+            raise another_model(
+                f"'{rv.name}' has shape {drawn_shape} there and {shape} in the model"
+            )
     observed, constant = (
         as_in_model(groups.get(name, xr.Dataset()), structure.model)
         for name in ("observed_data", "constant_data")
@@ -114,20 +129,21 @@ def check_record(
     index: Array,
     doubt: ValueError | None,
 ) -> None:
-    """Compare the model's `log_density` at the draws `index` with what the sampler recorded.
+    """Raise if the model's `log_density` at the draws `index` is not what the sampler recorded.
 
-    With no record to compare with, a `doubt` from `check_variables` is raised.
+    The two may differ by a constant. `index` counts the draws as `draws_of` lays them out. If there
+    is no record to compare with, a `doubt` from `check_variables` stands, and is raised.
     """
     if (recorded := recorded_log_density(structure, groups)) is None:
         if doubt:
             raise doubt
         return
-    total = log_density(index)
-    record = recorded.transpose("chain", "draw").values.ravel()[index]
-    size = np.abs(record[np.isfinite(record)]).max(initial=0)
+    ours = log_density(index)
+    theirs = recorded.transpose("chain", "draw").values.ravel()[index]
+    magnitude = np.abs(theirs[np.isfinite(theirs)]).max(initial=0)
     # NumPyro records the potential energy, which is minus the log-density.
-    scatter = min(_scatter(total - record), _scatter(total + record))
-    if scatter > _DENSITY_ERROR + _SINGLE_ROUNDING * size:
+    scatter = min(_scatter(ours - theirs), _scatter(ours + theirs))
+    if scatter > _DENSITY_ERROR + _SINGLE_ROUNDING * magnitude:
         raise another_model("the log-density recorded in `sample_stats` is not this model's")
 
 
@@ -151,11 +167,15 @@ def recorded_log_density(
 
 
 def is_softened(structure: Structure) -> bool:
-    """Whether PyMC samples a smoothed version of the set samplers' density, as of bounded noise."""
+    """Whether PyMC may sample a smoothed version of the set samplers' density.
+
+    It does so for imprecise noise, which may be bounded. The recorded log-density then cannot be
+    compared with that of the `Problem`.
+    """
     return any(isinstance(rv.owner.op, ImpreciseNoiseRV) for rv in structure.observed)
 
 
-def _scatter(gaps: Array) -> float:
-    """Return the median absolute deviation; each gap that is not finite counts as far out."""
-    gaps = np.where(np.isfinite(gaps), gaps, _FAR_OUT * np.arange(len(gaps)))
-    return float(np.median(np.abs(gaps - np.median(gaps))))
+def _scatter(errors: Array) -> float:
+    """Return the median absolute deviation; an error that is not finite is an outlier."""
+    errors = np.where(np.isfinite(errors), errors, _FAR_OUT * np.arange(len(errors)))
+    return float(np.median(np.abs(errors - np.median(errors))))

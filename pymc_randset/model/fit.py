@@ -1,4 +1,10 @@
-"""Join a model and its draws into the samplers' problem, and check that they belong together."""
+"""Join a model and its pilot draws into the samplers' `Problem`, and check that they agree.
+
+This is where PyMC's graphs end. The draws become an array of points, each observed variable that
+depends on a random set becomes a block of rows, and the rows' parameters become one `ForwardModel`.
+The problem's own density should be the one that ``pm.sample`` drew from, so it is compared with the
+log-density that the sampler recorded (see `model.draws`).
+"""
 
 import math
 from collections.abc import Mapping
@@ -31,19 +37,23 @@ from pymc_randset.numerics.arrays import chunks
 from pymc_randset.sources.problem import Problem
 from pymc_randset.sources.rows import Rows
 
-#: The model may be undefined where the priors' weight is this many logs below the cloud's least.
+#: The model may be undefined at a point whose log-prior is this far below the least log-prior of
+#: the pilot draws.
 _NEGLIGIBLE = 12.0
-#: That least is taken over about this many draws.
+#: That least log-prior is taken over about this many pilot draws.
 _WEIGHED = 500
-#: Draws belong to another model if under this share are usable, or over this share lie outside a
-#: prior. A few may, by rounding on its edge.
+#: The draws belong to another model if less than this share of them are finite points.
 _USABLE = 0.9
+#: They also do if more than this share lie outside a prior. A few may, by rounding on its edge.
 _OUTSIDE = 0.25
 
 
 @dataclass
 class RowParameters:
-    """The rows' parameters at some points, each as (points, rows) or narrower."""
+    """A function from points to the rows' parameters.
+
+    Each parameter comes as (points, rows). An axis along which it does not vary may have length 1.
+    """
 
     function: ForwardModel
     #: The rows' shape for each parameter; None leaves it as it is.
@@ -57,14 +67,20 @@ class RowParameters:
 
 
 def _is_negligible(problem: Problem, floor: float, z: Array) -> Array:
+    """Return which points have a log-prior below `floor`, or violate an ordered prior."""
     return (problem.log_prior(z) < floor) | ~problem.order.holds(z)
 
 
 class Fit:
-    """A model, its cloud and its problem.
+    """A model, its pilot draws, and the `problem` that the set samplers solve.
 
-    Under likelihood evidence, what has no cdf joins the problem as bare densities. The problem
-    then serves the checks, and the sets are those of `likelihood`.
+    `groups` are those of the result of ``pm.sample``, and `divergences` is how many it had. `pilot`
+    holds the draws as (points, coordinates): the set-valued coordinates, then the precise ones on
+    their unconstrained scale. `coordinates` maps such points back to the variables.
+
+    With `evidence` "rows", every term that depends on a random set must have a cdf. Under
+    likelihood evidence, the terms that have none join the problem as bare densities. The problem
+    then serves the checks, and the sets are the level sets of `likelihood`.
     """
 
     def __init__(
@@ -80,6 +96,7 @@ class Fit:
         self.divergences = divergences
         self.posterior = posterior = as_in_model(groups["posterior"], model)
         self.chains = posterior.sizes["chain"]
+        # Turn the draws into the samplers' points.
         doubt = check_variables(structure, posterior, groups)
         self.values = [draws_of(posterior, rv.name) for rv in structure.free]
         self._terms = terms = structure.set_valued_terms
@@ -93,6 +110,8 @@ class Fit:
             raise another_model("its draws are NaN, or lie outside the priors")
         self.pilot = pilot[self.usable]
 
+        # Read the evidence as rows. One forward function gives all that the rows need, so that a
+        # solver which several observed variables share runs once for each point.
         self.readings, refusals = read_terms(terms, structure)
         if refusals and evidence == "rows":
             raise ValueError(next(iter(refusals.values())))
@@ -114,21 +133,26 @@ class Fit:
         self.traits = function.traits | traits_of(*self.coordinates.densities)
         #: An expensive model's Deterministics at the pilot draws, as ``pm.sample`` stored them.
         self.stored = self._stored_responses() if self.traits.expensive else {}
-        recall = (
+        from_stored = (
             ForwardModel(structure.function(parameters, list(self.stored)), self.coordinates, names)
             if self.stored
             else function
         )
-        self._recall = RowParameters(recall, shapes)
-        #: Whether the cloud's responses were stored, so that the model need not run again.
-        self.has_stored_responses = self.traits.expensive and not recall.traits.expensive
+        self._recall = RowParameters(from_stored, shapes)
+        #: Whether an expensive model's responses at the pilot draws were all stored, so that it
+        #: need not run there again.
+        self.has_stored_responses = self.traits.expensive and not from_stored.traits.expensive
 
+        # Build the blocks of rows. The width given to an exact reading depends on the scale of its
+        # noise, which is taken at one pilot draw.
         typical = self.parameters_at(np.array([len(self.pilot) // 2]))
-        firsts = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
-        blocks = [r.rows(first, typical) for r, first in zip(self.readings, firsts, strict=False)]
+        first_outputs = np.cumsum([0] + [len(r.noise.parameters) for r in self.readings]).tolist()
+        blocks = [
+            r.rows(first, typical) for r, first in zip(self.readings, first_outputs, strict=False)
+        ]
         for k, shape in enumerate(extra_shapes):
-            make = Rows.of_densities if k < len(self.densities) else Rows.of_gaps
-            blocks.append(make(math.prod(shape), firsts[-1] + k))
+            make_rows = Rows.of_densities if k < len(self.densities) else Rows.of_gaps
+            blocks.append(make_rows(math.prod(shape), first_outputs[-1] + k))
         self.problem = problem = Problem(
             structure.priors(),
             blocks,
@@ -141,20 +165,21 @@ class Fit:
             exact=any(r.exact.any() for r in self.readings),
             order=order,
         )
-        #: Whether some evidence is a density, not a chance, so that the conflict is total in the
-        #: limit.
+        #: Whether some evidence is a density and not a probability, as an exact reading is. The
+        #: conflict is then total in the limit.
         self.has_density = (
             problem.exact or bool(model.potentials) or any(map(self._is_exact, self.others))
         )
         self._check_density(groups, rng, doubt)
-        weights = problem.log_prior(self.pilot[:: max(1, len(self.pilot) // _WEIGHED)])
+        # Searches may reach far into the priors' tails, where a failure of the model is forgiven.
+        log_priors = problem.log_prior(self.pilot[:: max(1, len(self.pilot) // _WEIGHED)])
         function.negligible = self.negligible = partial(
-            _is_negligible, problem, weights[weights > -np.inf].min(initial=0.0) - _NEGLIGIBLE
+            _is_negligible, problem, log_priors[log_priors > -np.inf].min(initial=0.0) - _NEGLIGIBLE
         )
 
     @property
     def by_chain(self) -> Array:
-        """The cloud as (chain, draw, coordinate)."""
+        """The pilot draws as (chain, draw, coordinate), less a remainder if some were unusable."""
         length = len(self.pilot) // self.chains
         return self.pilot[: length * self.chains].reshape(self.chains, length, -1)
 
@@ -173,26 +198,34 @@ class Fit:
             is_density=True,
         )
         span = np.diff(problem.bulk, axis=0)[0] * ~problem.frozen
-        units = ~problem.frozen / problem.scale
-        typical = problem.gaussian.precision[: problem.d, : problem.d] * np.outer(units, units)
+        # The Gaussian approximation's precision is in units of `scale`, and the likelihood wants it
+        # in the coordinates' own units. Frozen coordinates get zeros.
+        inverse_scale = ~problem.frozen / problem.scale
+        standardised = problem.gaussian.precision[: problem.d, : problem.d]
+        precision = standardised * np.outer(inverse_scale, inverse_scale)
         return LogLikelihood(
             SummedTerms(function),
             problem.size,
             problem.inside,
             span,
-            typical,
+            precision,
             problem.order,
             self.traits,
         )
 
     def _is_exact(self, rv: Variable) -> bool:
+        """Whether an observed variable is continuous and has a reading with no width."""
         dist, lower, upper = split_observed(rv, self.structure)
         return not is_discrete(dist) and bool(
             np.any(np.equal(*evaluate([lower, upper], self.structure.givens)))
         )
 
     def _stored_responses(self) -> dict[Variable, Array]:
-        """Return the stored Deterministics, also under the expressions that they name."""
+        """Return the stored draws of the Deterministics that depend on a random set.
+
+        A Deterministic is a named copy of an expression, and the rest of the model may read that
+        expression directly. So the draws are listed under both.
+        """
         stored = {}
         for variable in self.structure.model.deterministics:
             if variable.name in self.posterior and self.structure.set_valued_parents(variable):
@@ -206,10 +239,11 @@ class Fit:
         return stored
 
     def parameters_at(self, index: Array) -> list[Array]:
-        """Return the rows' parameters at cloud points, from stored responses if there are any."""
+        """Return the rows' parameters at some pilot draws, from stored responses if possible."""
         return self._recall(self.pilot[index], *[values[index] for values in self.stored.values()])
 
     def constraints_at(self, index: Array) -> Array:
+        """Return the values of all the constraints at some pilot draws: (draws, 2 * sources)."""
         constraints = np.empty((len(index), 2 * self.problem.size))
         for part in chunks(len(index), constraints.shape[1]):
             self.problem.assemble(
@@ -222,10 +256,15 @@ class Fit:
     def _check_density(
         self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator, doubt: ValueError | None
     ) -> None:
-        """Compare the model's density at some draws with the one that the sampler recorded."""
+        """Raise if the problem's density at some draws is not the one that the sampler recorded.
+
+        `doubt` is as for `check_record`.
+        """
         structure, problem = self.structure, self.problem
         index = rng.choice(len(self.pilot), min(COMPARED, len(self.pilot)), replace=False)
         z, values = self.pilot[index], [v[self.usable[index]] for v in self.values]
+        # PyMC's record includes the Jacobians of the set-valued variables' transforms. The problem
+        # leaves those variables untransformed, so their priors are evaluated here.
         prior = np.zeros(len(index))
         for rv, value in zip(structure.set_valued, values, strict=False):
             graph, capacity = rv.type(), rv.owner.op.capacity

@@ -5,7 +5,8 @@ the model's `Traits`, which is all that they see. It also skips points that repe
 calls, and hands a black box's calls to the executor through `execution.dispatch`.
 
 A point at which the model fails is never skipped, because leaving out values that the priors allow
-could make a bound too narrow. The failure is confirmed with PyTensor itself and then raised.
+could make a bound too narrow. The failure is confirmed with PyTensor itself and then raised. A
+caller may allow two exceptions, which give NaN: points of negligible prior weight, and overflows.
 """
 
 import math
@@ -25,7 +26,8 @@ from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
 from pymc_randset.numerics.arrays import chunks, distinct
 
-#: Points that are solved together; their matrices then fit in the processor's cache.
+#: A costly graph, such as one with a linear solve, is run on this many points at a time. Their
+#: matrices then fit in the processor's cache.
 _SOLVES = 64
 #: An infinite value is usually the model's own, as a log of zero is, and PyTensor is slow. So it
 #: is asked about this many such points of a call, and about the rest only if it disagrees.
@@ -39,7 +41,11 @@ def traits_of(*functions: BatchFunction) -> Traits:
 
 @dataclass
 class ForwardModel:
-    """Part of a model. Where our interpreter fails or overflows, PyTensor has the last word."""
+    """Some outputs of a model, as a function of a batch of points.
+
+    The package's own interpreter, `function`, does the work. At a point where it raises or gives a
+    value that is not finite, PyTensor evaluates the graph again and has the last word.
+    """
 
     function: BatchFunction
     coordinates: Coordinates
@@ -59,15 +65,22 @@ class ForwardModel:
         return traits_of(self.function)
 
     def __call__(self, z: Array, *extra: Array) -> list[Array]:
-        """Return each output at the points `z`. Any `extra` inputs have a row for each point."""
+        """Return each output at the points `z`, which are (points, coordinates).
+
+        Any `extra` inputs have a row for each point. So has each output, except that one which is
+        the same for all points may have a single row.
+        """
+        # Looking for repeated points pays only if points are costly and, unless the model is a
+        # black box, many.
         if len(z) > (1 if self.function.has_black_box else 2 * _SOLVES) and self.function.costly:
-            first, back = distinct(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
+            first, inverse = distinct(np.hstack([z, *[e.reshape(len(z), -1) for e in extra]]))
             if len(first) < len(z):
                 outputs = self._checked(z[first], [e[first] for e in extra])
-                return [value if len(value) == 1 else value[back] for value in outputs]
+                return [value if len(value) == 1 else value[inverse] for value in outputs]
         return self._checked(z, list(extra))
 
     def _run(self, z: Array, extra: list[Array]) -> list[Array]:
+        """Return the interpreter's outputs, unchecked."""
         if len(z) <= 2 * _SOLVES or self.function.has_black_box or not self.function.costly:
             return self.function(*self.coordinates.values(z), *extra)
         # A matrix for each point would overflow the processor's cache, and for large ones memory.
@@ -79,6 +92,7 @@ class ForwardModel:
         ]
 
     def _checked(self, z: Array, extra: list[Array]) -> list[Array]:
+        """Count and run a batch, and ask PyTensor about points that fail or are not finite."""
         count(points=len(z))
         try:
             outputs = self._run(z, extra)
@@ -88,10 +102,10 @@ class ForwardModel:
             outputs = self._one_by_one(z, extra)
         else:
             self._shapes = [value.shape[1:] for value in outputs]
-            is_plain = (lambda v: v < np.inf) if self.is_density else np.isfinite
+            is_ordinary = (lambda v: v < np.inf) if self.is_density else np.isfinite
             # An infinite constant, such as an open limit, needs no second opinion either.
             pairs = zip(outputs, self.function.varies, strict=True)
-            if not all((is_plain(v) if varies else v == v).all() for v, varies in pairs):
+            if not all((is_ordinary(v) if varies else v == v).all() for v, varies in pairs):
                 outputs = self._confirmed(z, extra, outputs)
         for name, value in zip(self.names, outputs, strict=True):
             if value.dtype.kind == "c":
@@ -102,7 +116,10 @@ class ForwardModel:
         return outputs
 
     def _one_by_one(self, z: Array, extra: list[Array]) -> list[Array]:
-        """Return the outputs for a batch in which some point raised."""
+        """Return the outputs for a batch in which some point raised, by running each point alone.
+
+        A point that raises again gives NaN if it is negligible, and otherwise goes to PyTensor.
+        """
         if len(z) > 1:
             results = [self._checked(z[[k]], [e[[k]] for e in extra]) for k in range(len(z))]
             return [_stacked(column) for column in zip(*results, strict=True)]
@@ -124,16 +141,18 @@ class ForwardModel:
     def _confirmed(self, z: Array, extra: list[Array], outputs: list[Array]) -> list[Array]:
         """Return the outputs, with PyTensor's values at the points where ours are not finite.
 
-        Its rewrites go further than ours: they cancel a factor that overflows, for one.
+        PyTensor's rewrites go further than ours. For example, they cancel a factor that overflows.
         """
         tables = [np.broadcast_to(v, (len(z), *v.shape[1:])).copy() for v in outputs]
         undefined = _points_where(np.isnan, tables)
         infinite = np.setdiff1d(_points_where(np.isinf, tables), undefined)
         mended = False
+        # Every NaN that matters is checked, and is an error if it remains.
         for k in undefined:
             if not self._is_negligible(z[k]):
                 mended |= self._mend(z, extra, k, tables)
                 self._refuse_nan(z, extra, k, [table[k] for table in tables])
+        # Infinite values are only sampled, unless PyTensor corrects one in the sample.
         spots = infinite[:: max(1, math.ceil(len(infinite) / _SPOT_CHECKS))]
         if sum(self._mend(z, extra, k, tables) for k in spots):
             mended = True
@@ -145,15 +164,15 @@ class ForwardModel:
         return [table[: len(value)] for table, value in zip(tables, outputs, strict=True)]
 
     def _mend(self, z: Array, extra: list[Array], k: int, tables: list[Array]) -> bool:
-        """Put PyTensor's numbers for point `k` in the tables; return whether that mends any."""
+        """Replace point `k`'s non-finite values by PyTensor's; return whether any changed."""
         try:
-            found = self._by_pytensor(z, extra, k)
+            reference = self._by_pytensor(z, extra, k)
         except (MemoryError, Unsupported):
             raise
         except Exception:
             return False
         mended = False
-        for table, theirs in zip(tables, found, strict=True):
+        for table, theirs in zip(tables, reference, strict=True):
             # Where a solve fails, PyTensor gives NaN in the shape of the matrix.
             if theirs.shape == table.shape[1:]:
                 better = ~np.isfinite(table[k]) & ~np.isnan(theirs) & (theirs != table[k])
@@ -162,17 +181,19 @@ class ForwardModel:
         return mended
 
     def _by_pytensor(self, z: Array, extra: list[Array], k: int) -> list[Array]:
+        """Return PyTensor's outputs at point `k`, with no leading axis."""
         point = [value[0] for value in self.coordinates.values(z[[k]])] + [e[k] for e in extra]
         reference = self.function.reference
         with np.errstate(all="ignore"):
-            found = (
+            outputs = (
                 dispatched(reference, [point])[0]
                 if self.function.has_black_box
                 else reference(*point)
             )
-        return [np.asarray(value) for value in found]
+        return [np.asarray(value) for value in outputs]
 
     def _refuse_nan(self, z: Array, extra: list[Array], k: int, outputs: list[Array]) -> None:
+        """Raise if the `outputs` at point `k` hold a NaN that no permitted overflow explains."""
         for name, value in zip(self.names, outputs, strict=True):
             if np.isnan(value).any() and not self._overflows(z[[k]], [e[[k]] for e in extra]):
                 self._fail(f"returned NaN for {name}", z[k], None)
@@ -192,7 +213,7 @@ class ForwardModel:
 
 
 def everywhere(z: Array) -> Array:
-    """The `negligible` of a caller that deals with NaN itself."""
+    """Call every point negligible: the `negligible` of a caller that deals with NaN itself."""
     return np.ones(len(z), bool)
 
 
@@ -203,4 +224,5 @@ def _stacked(values: tuple[Array, ...]) -> Array:
 
 
 def _points_where(test: Callable[[Array], Array], outputs: list[Array]) -> Array:
+    """Return the indices of the points at which some value of some output passes a test."""
     return np.flatnonzero(np.any([test(v).reshape(len(v), -1).any(1) for v in outputs], axis=0))

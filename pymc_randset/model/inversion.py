@@ -1,4 +1,14 @@
-"""A distribution's values as a function of standard normal scores, and back."""
+"""Write a distribution's values as a function of standard normal scores, and find those scores.
+
+If ``s`` is standard normal, the quantile of a distribution at the level ``Phi(s)`` follows that
+distribution: this is inverse transform sampling. The *score* ``s`` does not depend on the
+distribution's parameters, so it can be held fixed while they range over a set. `rewriting` uses
+that to make a prior non-centred, and `prediction` to draw the noise of a new reading.
+
+`quantile` takes a closed form where there is one, and otherwise bisects the cdf. `Cdf.scores` goes
+the other way, by the randomised probability integral transform, whose scores are standard normal
+even if the distribution has atoms.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,55 +31,69 @@ from pymc_randset.sources.curve import invert, probit_from_tails
 
 #: The last two parameters of these shift and scale them, so their quantiles are affine in both.
 _LOCATED = (pm.Normal, pm.Logistic, pm.Laplace, pm.Cauchy, pm.Gumbel, pm.Moyal, pm.StudentT)
+#: The last parameter of these multiplies their noise; for the log-normal, on the log scale.
 _SCALED = (*_LOCATED, pm.LogNormal)
-#: PyMC's quantiles take a level, or one less that. Up to this score it keeps four digits.
+#: PyMC's quantile functions take a probability, and some subtract it from 1, which rounds a far
+#: tail away. Up to a score of this size the tail's probability keeps four digits.
 _ROUNDED = 7.0
 
-#: From a distribution and scores to its quantiles, or NotImplementedError.
+#: A function from a distribution and scores to its quantiles. It may raise NotImplementedError.
 Icdf = Callable[[Variable, Variable], Variable]
 
 
 def _parameters(dist: Variable, named: Sequence[Variable]) -> list[Variable]:
-    """Return the inputs that variables or data can change, those of inner distributions too."""
-    found: list[Variable] = []
+    """Return the inputs that depend on the `named` variables, those of inner distributions too."""
+    parameters: list[Variable] = []
     for value in dist.owner.inputs:
         if is_distribution(value) and value not in named:
-            found += _parameters(value, named)
+            parameters += _parameters(value, named)
         elif not set(named).isdisjoint(ancestors([value])):
-            found.append(value)
-    return list(dict.fromkeys(found))
+            parameters.append(value)
+    return list(dict.fromkeys(parameters))
 
 
 class Cdf:
     """A distribution's cdf as a function of batches of values and of its `parameters`.
 
-    `named` are the model's variables and data. NotImplementedError if there is no cdf.
+    `shape` is that of one value, and `named` are the model's variables and data. `tails` maps
+    values and parameters to ``log P(X <= x)`` and ``log P(X > x)``. The constructor raises
+    NotImplementedError if the distribution has no cdf.
     """
 
     def __init__(self, dist: Variable, shape: tuple[int, ...], named: Sequence[Variable]) -> None:
         self.parameters = _parameters(dist, named)
         stand_ins = {parameter: parameter.type() for parameter in self.parameters}
-        free = clone_replace(dist, stand_ins)
+        detached = clone_replace(dist, stand_ins)
         value = pt.tensor(dtype="float64", shape=shape)
         inputs = [value, *stand_ins.values()]
-        self.tails = BatchFunction(inputs, log_tails(free, value), doubles=True)
-        self._below = BatchFunction([value], [just_below(free, value)])
+        self.tails = BatchFunction(inputs, log_tails(detached, value), doubles=True)
+        self._below = BatchFunction([value], [just_below(detached, value)])
 
     def scores(self, values: Array, parameters: Sequence[Array], rng: np.random.Generator) -> Array:
-        """Return the normal scores of draws. One on an atom gets any score within its jump."""
+        """Return the normal scores of `values`, which are (draws, *shape).
+
+        A value on an atom gets a uniformly random level within the cdf's jump there. Both tails are
+        interpolated, on the log scale, so that the smaller one keeps its digits.
+        """
         ends = (self._below(values)[0], values)
-        (low, above_low), (high, above_high) = (self.tails(end, *parameters) for end in ends)
+        (below_low, above_low), (below_high, above_high) = (
+            self.tails(end, *parameters) for end in ends
+        )
         share = rng.random(values.shape)
-        first, second = np.log(share), np.log1p(-share)
+        log_share, log_rest = np.log(share), np.log1p(-share)
         with np.errstate(all="ignore"):
             return probit_from_tails(
-                np.logaddexp(first + low, second + high),
-                np.logaddexp(first + above_low, second + above_high),
+                np.logaddexp(log_share + below_low, log_rest + below_high),
+                np.logaddexp(log_share + above_low, log_rest + above_high),
             )
 
 
 class Inverse(BatchedOp):
-    """The quantiles at some scores, by bisection of a cdf; only scores `beyond` a size count."""
+    """An operation from scores and parameters to quantiles, by bisection of a `Cdf.tails`.
+
+    Bisection is slow. A caller that needs only the far tails sets `beyond`, and a point whose
+    scores are all smaller than that in size then gets zeros.
+    """
 
     def __init__(self, tails: BatchFunction, beyond: float = 0.0) -> None:
         self.tails, self.beyond = tails, beyond
@@ -82,21 +106,22 @@ class Inverse(BatchedOp):
 
     def batched(self, *inputs: Array) -> Array:
         is_wanted = ~(np.abs(inputs[0]) < self.beyond).reshape(len(inputs[0]), -1).all(1)
-        found = np.zeros(inputs[0].shape)
+        quantiles = np.zeros(inputs[0].shape)
         if is_wanted.any():
-            found[is_wanted] = self._bisected(*[value[is_wanted] for value in inputs])
-        return found
+            quantiles[is_wanted] = self._bisected(*[value[is_wanted] for value in inputs])
+        return quantiles
 
     def _bisected(self, score: Array, *parameters: Array) -> Array:
         def logit(values: Array) -> Array:
             return np.subtract(*self.tails(values, *parameters))
 
-        found = invert(logit, special.log_ndtr(score) - special.log_ndtr(-score))
+        quantiles = invert(logit, special.log_ndtr(score) - special.log_ndtr(-score))
         # Invalid parameters leave both tails empty.
-        return np.where(np.isnan(logit(found)), np.nan, found)
+        return np.where(np.isnan(logit(quantiles)), np.nan, quantiles)
 
 
 def plain_icdf(dist: Variable, score: Variable) -> Variable:
+    """Return PyMC's quantiles at the levels ``Phi(score)``."""
     return pm.icdf(dist, pt.erfc(-score * np.sqrt(0.5)) / 2, warn_rvs=False)
 
 
@@ -118,9 +143,10 @@ def quantile(
     parameters: Sequence[Variable],
     icdf: Icdf = plain_icdf,
 ) -> Variable:
-    """Return a distribution's values at these scores; `parameters` stand for those of `cdf`.
+    """Return the graph of a distribution's values at these scores.
 
-    With no `cdf` it is a multivariate normal.
+    `parameters` are the graphs to put in for those of `cdf` if it has to be bisected. With no `cdf`
+    the distribution must be a multivariate normal, whose scores are its whitened coordinates.
     """
     if cdf is None:
         mean, covariance = parameters_of(dist)
@@ -139,7 +165,9 @@ def scale_of(dist: Variable) -> list[Variable]:
 def closed_quantile(dist: Variable, score: Variable, icdf: Icdf = plain_icdf) -> Variable:
     """Return a continuous family's values at these scores, or raise NotImplementedError.
 
-    So that they stay affine, nothing checks the sign of `scale_of`.
+    A location-scale family is written as ``location + scale * noise``, so that its graph is visibly
+    affine in both. A check of the scale's sign would hide that, so there is none: a caller that
+    needs one must look at `scale_of`.
     """
     if is_a(dist, pm.Normal) or is_a(dist, pm.LogNormal):
         location, scale = parameters_of(dist)

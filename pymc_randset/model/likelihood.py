@@ -1,4 +1,8 @@
-"""The terms of a model's log-likelihood, as graphs of its free variables."""
+"""The terms of a model's log-likelihood, as graphs of its free variables.
+
+Likelihood evidence needs only their sum. The record of a model uses single terms, to tell later
+whether a prior or a reading has changed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,24 +19,28 @@ from pymc_randset.model.structure import Structure
 
 
 def log_densities(structure: Structure, terms: Sequence[Variable]) -> list[Variable]:
-    """Return those of random variables and Potentials, row by row and without transforms."""
+    """Return the elementwise log-density of each term, a random variable or a Potential.
+
+    The graphs read the free variables themselves and not PyMC's value variables, so they have no
+    transforms and no Jacobians.
+    """
     model = structure.model
-    found = {potential: potential for potential in model.potentials}
-    if rvs := [term for term in terms if term not in found]:
+    densities = {potential: potential for potential in model.potentials}
+    if rvs := [term for term in terms if term not in densities]:
         free = {rv: rv.type() for rv in structure.free}
         values = free | {rv: model.rvs_to_values[rv] for rv in structure.observed}
         graphs = transformed_conditional_logp(rvs, rvs_to_values=values, rvs_to_transforms={})
-        back = {value: rv for rv, value in free.items()}
-        found |= dict(zip(rvs, graph_replace(graphs, back, strict=False), strict=True))
-    return [without_dims(found[term]) for term in terms]
+        to_variables = {value: rv for rv, value in free.items()}
+        densities |= dict(zip(rvs, graph_replace(graphs, to_variables, strict=False), strict=True))
+    return [without_dims(densities[term]) for term in terms]
 
 
 @dataclass(frozen=True)
 class SummedTerms:
-    """The sum of some terms at a sampler's points; -inf where it is undefined.
+    """The sum of some log-densities at a batch of points; -inf where it is undefined.
 
-    +inf counts as undefined: far from the data it is a normalising constant that underflowed. A
-    true pole shows in how the values rise beside it.
+    +inf counts as undefined, because far from the data it comes from a normalising constant that
+    underflowed. A true pole is still noticed, by how the values rise beside it.
     """
 
     function: ForwardModel

@@ -1,4 +1,10 @@
-"""Undo PyMC's imputation: a missing reading is a row that allows every value."""
+"""Undo PyMC's imputation, so that a missing reading becomes a row that allows every value.
+
+PyMC splits a variable with NaN in its data into ``<name>_observed`` and a free
+``<name>_unobserved``, and joins them in a Deterministic ``<name>``. The free part would be a
+precise variable with set-valued parameters. If nothing else reads it, it integrates out, so
+`rewriting` can replace all three by one variable whose missing rows are (-inf, inf).
+"""
 
 from dataclasses import dataclass
 
@@ -19,18 +25,19 @@ class Gappy:
 
     observed: Variable
     unobserved: Variable
-    #: The distribution of all the rows, and their ends.
+    #: The distribution of all the rows, missing or not.
     dist: Variable
+    #: The ends of each row: both are the reading, or they are -inf and inf if it is missing.
     lower: Array
     upper: Array
 
 
 def gappy_variables(structure: Structure) -> dict[Variable, Gappy]:
-    """Return those that depend on a set-valued variable, by the Deterministic that joins each.
+    """Return the split variables that depend on a random set, keyed by their Deterministics.
 
     One whose imputed values are used elsewhere is left out, since they cannot be dropped.
     """
-    model, found = structure.model, {}
+    model, gappy = structure.model, {}
     for joined in model.deterministics:
         observed, unobserved = (
             model.named_vars.get(f"{joined.name}_{part}") for part in ("observed", "unobserved")
@@ -51,8 +58,8 @@ def gappy_variables(structure: Structure) -> dict[Variable, Gappy]:
                 evaluate([joined], structure.givens | {unobserved: fill})[0] for fill in fills
             )
             ends = (np.where(first == second, first, end) for end in (-np.inf, np.inf))
-            found[joined] = Gappy(observed, unobserved, dist, *ends)
-    return found
+            gappy[joined] = Gappy(observed, unobserved, dist, *ends)
+    return gappy
 
 
 def _whole(observed: Variable, unobserved: Variable) -> Variable | None:
@@ -68,12 +75,14 @@ def _whole(observed: Variable, unobserved: Variable) -> Variable | None:
         return whole
     if not isinstance(op, RandomVariable):
         return None
+    # For a plain distribution PyMC indexes each parameter, once for each part. Both must lead back
+    # to the same arrays.
     first, second = ([*map(_indexed, op.dist_params(v.owner))] for v in (observed, unobserved))
     return with_parameters(observed, first) if first == second and None not in first else None
 
 
 def _indexed(parameter: Variable) -> Variable | None:
-    """Return the array that some rows were picked from."""
+    """Return the array that a parameter's rows were picked from, or None if it is not indexed."""
     while made_by(parameter) == "DimShuffle":
         parameter = parameter.owner.inputs[0]
     return parameter.owner.inputs[0] if made_by(parameter) in SUBTENSORS else None

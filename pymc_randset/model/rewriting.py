@@ -1,8 +1,13 @@
 """Rewrite a model into the form that the set samplers take, and carry its draws over.
 
-A precise variable with set-valued parameters, ``theta ~ F(x)``, becomes the quantile of ``F(x)`` at
-a precise standard normal *score*: that is what writing it non-centred does. Missing rows drop out.
-Neither changes the law of the cloud, so ``pm.sample`` does not run again.
+The samplers need the precise variables' priors to be independent of the set-valued variables. So a
+precise variable with set-valued parameters, ``theta ~ F(x)``, becomes the quantile of ``F(x)`` at a
+precise standard normal *score*: that is what writing it non-centred does. Missing rows drop out
+(see `model.missing`).
+
+The first is a change of variables, and the second integrates a variable out. Neither changes the
+law of the pilot draws, so ``pm.sample`` does not run again: each draw's scores follow from the cdf.
+See "Evidence as random constraints" in docs/method.md.
 """
 
 from collections.abc import Mapping, Sequence
@@ -41,13 +46,15 @@ from pymc_randset.results.findings import divergences
 class Rewriting:
     """A user's model, and the `model` that stands for it; they are one if nothing needs changing.
 
-    `data` gives the values that its ``pm.Data`` and dimensions had when it was fitted, and `names`
-    the order of its variables then. Other free variables are left out, except those in `added`.
-    These follow their priors, at the present data.
+    `written` is the structure of the user's model. `data` gives the values that its ``pm.Data`` and
+    dimensions had when it was fitted, and `names` the order of its variables then. Other free
+    variables are left out, except those in `added`. These follow their priors, at the present data.
 
-    For a `rare` event, the quantiles stay exact in the far tails. Also, a precise variable on which
-    no evidence bears gets a score if the data of its prior have changed, and so follows them. Where
-    it can, it also gets one if its density may have a valley that no walk would cross.
+    For a `rare` event, the quantiles stay exact in the far tails, and a precise variable on which
+    no evidence bears gets a score in two more cases. One is that the data of its prior have
+    changed: as a function of a score, it follows them. The other is that its density may have
+    separate modes, with a gap that no kernel would cross. In that case a variable that cannot
+    be given a score is left as it is.
     """
 
     @double_precision()
@@ -63,29 +70,36 @@ class Rewriting:
         self.names = None if names is None else [*names, *added]
         self.written = written = Structure(model, data, names=self.names)
         self.model = model
-        #: For each score: its variable as written, and that variable's cdf unless it is normal.
+        #: By the name of each score: its variable as written, and that variable's cdf, which is
+        #: None for a multivariate normal.
         self._scores: dict[str, tuple[Variable, Cdf | None]] = {}
         #: What was changed, in words.
         self.notes: list[str] = []
         self._is_rare = rare
-        if any(self._causes(rv, rv) or self._may_have_valley(rv) for rv in written.precise):
+        if any(self._causes(rv, rv) or self._may_be_multimodal(rv) for rv in written.precise):
             check_placement(written)
             self._rewrite()
 
     def _causes(self, rv: Variable, copy: Variable) -> list[Variable]:
-        """Return the parents that make a precise variable, or a `copy` of it, need a score."""
+        """Return the parents that make a precise variable need a score.
+
+        They are sought in the graph of `copy`: the variable itself, or its copy in the new model,
+        where a parent that has been rewritten leads on to that parent's own parameters.
+        """
         written, blockers = self.written, self.model.basic_RVs
-        found = depends_on(copy.owner.inputs, written.set_valued, blockers)
+        causes = depends_on(copy.owner.inputs, written.set_valued, blockers)
         if rv.name in self.added:
-            found += depends_on(copy.owner.inputs, written.changed, blockers)
+            causes += depends_on(copy.owner.inputs, written.changed, blockers)
         elif self._is_rare and not self._has_evidence(rv):
-            found += reads(copy.owner.inputs, written.changed, blockers)
-        return found
+            causes += reads(copy.owner.inputs, written.changed, blockers)
+        return causes
 
-    def _may_have_valley(self, rv: Variable) -> bool:
-        """Whether it is a mixture, of components or over its parents' values.
+    def _may_be_multimodal(self, rv: Variable) -> bool:
+        """Whether, for a rare event, a variable should get a score because it is a mixture.
 
-        A category needs no way across, and a rare one would be but a narrow band of scores.
+        It may be a mixture of components, or over its parents' values. A categorical variable is
+        exempt: it has no gap between modes to cross, and a rare category would be only a narrow
+        band of scores.
         """
         is_category = is_a(rv, pm.Categorical) or is_a(rv, pm.Bernoulli)
         if not self._is_rare or is_category or self._has_evidence(rv):
@@ -94,6 +108,7 @@ class Rewriting:
         return bool(parents) or kind(rv.owner.op) in MIXTURES
 
     def _has_evidence(self, rv: Variable) -> bool:
+        """Whether an observed variable or a Potential depends on a variable."""
         return bool(depends_on([*self.written.observed, *self.written.model.potentials], [rv]))
 
     @property
@@ -105,20 +120,24 @@ class Rewriting:
         return [variable for variable in kept if variable not in model.observed_RVs]
 
     def _rewrite(self) -> None:
+        """Build `model` by copying the user's variables, parents first, and replacing some."""
         written = self.written.model
         gappy = gappy_variables(self.written)
-        split = {part for g in gappy.values() for part in (g.observed, g.unobserved)}
+        imputation_parts = {part for g in gappy.values() for part in (g.observed, g.unobserved)}
         self.model = model = _with_dimensions_of(written)
+        # From the user's variables to their new versions, so that children read the new parents.
         copies: dict[Variable, Variable] = {}
         for name, variable in written.named_vars.items():
             dims = written.named_vars_to_dims.get(name)
-            if variable in split:
+            if variable in imputation_parts:
                 continue
-            if gaps := gappy.get(variable):
+            if incomplete := gappy.get(variable):
                 self.notes.append(f"The rows of '{name}' that are NaN drop out.")
                 with model:
-                    dist = copied(gaps.dist, copies)
-                    IntervalCensored(name, dist, lower=gaps.lower, upper=gaps.upper, dims=dims)
+                    dist = copied(incomplete.dist, copies)
+                    IntervalCensored(
+                        name, dist, lower=incomplete.lower, upper=incomplete.upper, dims=dims
+                    )
                 continue
             copy = copied(variable, copies)
             scored = None
@@ -128,7 +147,7 @@ class Rewriting:
                     self.notes.append(
                         f"'{name}' has set-valued parameters, and is read as non-centred."
                     )
-                elif self._may_have_valley(variable):
+                elif self._may_be_multimodal(variable):
                     with suppress(_NoScore):
                         scored = self._non_centred(variable, variable, copies)
             if scored is None:
@@ -142,7 +161,10 @@ class Rewriting:
     def _non_centred(
         self, rv: Variable, cause: Variable, copies: dict[Variable, Variable]
     ) -> Variable:
-        """Add a variable's score to the model, and return the variable as a function of it."""
+        """Add a variable's score to the model, and return the variable as a function of it.
+
+        It raises `_NoScore` if that cannot be done, with a message that names the parent `cause`.
+        """
         written = self.written.model
         shape = shape_of(rv) if rv.name in self.added else self.written.shape(rv)
         refuse = partial(
@@ -163,6 +185,7 @@ class Rewriting:
             cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, written.basic_RVs + data)
         except NotImplementedError:
             refuse("is multivariate or has no cdf")
+        # The score takes the variable's place among the free variables, with its shape and dims.
         with self.model:
             name = unused(f"{rv.name}_score", written.named_vars)
             score = pm.Normal(name, shape=shape)
@@ -170,6 +193,7 @@ class Rewriting:
         if dims := written.named_vars_to_dims.get(rv.name):
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
+        # The variable becomes a quantile, of its original type so that its children still fit.
         parameters = [copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
         far = partial(far_icdf, shape, self.model.basic_RVs + data)
         icdf = far if self._is_rare else plain_icdf
@@ -179,7 +203,7 @@ class Rewriting:
         return with_dims_of(rv, values.copy())
 
     def structure(self, pinched: str | None = None) -> Structure:
-        """Return that of `model`, with the data of the fit; `pinched` is as for `Structure`."""
+        """Return the checked structure of `model` with the fit's data; see `Structure`."""
         return read_model(self.model, self.written.data, pinched, self.names)
 
     @double_precision()
@@ -191,35 +215,38 @@ class Rewriting:
         pinched: str | None = None,
     ) -> Fit:
         """Join `model` with the draws of the model as written; `pinched` is as for `Structure`."""
-        structure, own = self.structure(pinched), groups
+        structure, fit_groups = self.structure(pinched), groups
         if self.model is not self.written.model or self.added:
             added = [rv for rv in structure.free if users_name(rv) in self.added]
-            own = {"posterior": with_added(structure, added, self._with_scores(groups, rng), rng)}
-        return Fit(structure, own, rng, evidence, divergences(groups))
+            fit_groups = {
+                "posterior": with_added(structure, added, self._with_scores(groups, rng), rng)
+            }
+        return Fit(structure, fit_groups, rng, evidence, divergences(groups))
 
     def _with_scores(
         self, groups: Mapping[str, xr.Dataset], rng: np.random.Generator
     ) -> xr.Dataset:
-        """Check that the draws are those of the model as written, and return them for `model`."""
+        """Check that the draws are those of the model as written, and add their scores to them."""
         written = self.written.only([rv for rv in self.written.free if rv.name not in self.added])
         posterior = as_in_model(groups["posterior"], written.model)
         values = checked_draws(written, posterior, groups, rng)
-        added: dict[str, Any] = {}
+        score_draws: dict[str, Any] = {}
         for name, (rv, cdf) in self._scores.items():
             if rv.name in self.added:
                 continue
-            own = values[written.free.index(rv)].astype(float)
+            draws = values[written.free.index(rv)].astype(float)
             if cdf:
-                scores = cdf.scores(own, written.function(cdf.parameters)(*values), rng)
+                scores = cdf.scores(draws, written.function(cdf.parameters)(*values), rng)
             else:
+                # The scores of a multivariate normal are its whitened coordinates.
                 mean, covariance = written.function(parameters_of(plain_distribution(rv)))(*values)
-                ndim = own.ndim - mean.ndim
-                mean, covariance = (v[:, *[None] * ndim] for v in (mean, covariance))
-                root = np.linalg.cholesky(covariance)
-                scores = np.linalg.solve(root, (own - mean)[..., None])[..., 0]
-            like = posterior[rv.name].transpose("chain", "draw", ...)
-            added[name] = like.copy(data=scores.reshape(like.shape))
-        return posterior.assign(added)
+                extra_axes = draws.ndim - mean.ndim
+                mean, covariance = (v[:, *[None] * extra_axes] for v in (mean, covariance))
+                cholesky = np.linalg.cholesky(covariance)
+                scores = np.linalg.solve(cholesky, (draws - mean)[..., None])[..., 0]
+            template = posterior[rv.name].transpose("chain", "draw", ...)
+            score_draws[name] = template.copy(data=scores.reshape(template.shape))
+        return posterior.assign(score_draws)
 
 
 class _NoScore(ValueError):
@@ -238,6 +265,7 @@ def _refuse(
 
 
 def _with_dimensions_of(written: pm.Model) -> pm.Model:
+    """Return an empty model that has another's dimensions and coordinates."""
     model = pm.Model(model=None)
     for dim, length in written.dim_lengths.items():
         model.add_coord(dim, written.coords.get(dim), length=length)
@@ -245,7 +273,7 @@ def _with_dimensions_of(written: pm.Model) -> pm.Model:
 
 
 def with_replaced(written: pm.Model, views: Mapping[Variable, Variable]) -> pm.Model:
-    """Return a model in which some free variables have become these Deterministics."""
+    """Return a model in which each free variable in `views` is a Deterministic of that graph."""
     if not views:
         return written
     model, copies = _with_dimensions_of(written), dict(views)
@@ -261,7 +289,11 @@ def with_replaced(written: pm.Model, views: Mapping[Variable, Variable]) -> pm.M
 
 
 def copied(variable: Variable, copies: dict[Variable, Variable]) -> Variable:
-    """Return a variable with the `copies` in its graph, and add those that this makes."""
+    """Return a variable's graph with the replacements in `copies` made.
+
+    Only the nodes downstream of a replacement are cloned. They are added to `copies`, so that later
+    calls share them.
+    """
     for node in toposort([variable], blockers=list(copies)):
         if any(value in copies for value in node.inputs):
             inputs = [copies.get(value, value) for value in node.inputs]

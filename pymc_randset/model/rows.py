@@ -1,4 +1,19 @@
-"""Read an observed variable as rows of random constraints."""
+"""Read an observed variable as rows of random constraints.
+
+Under row evidence each reading is a source of its own. A reading in ``[a, b]`` whose distribution
+has the cdf F allows the parameters at which ``F(a-) <= u <= F(b)``, for one uniform draw u (Hoang
+and Matthies 2018; "Evidence as random constraints" in docs/method.md).
+
+Applying an increasing function to all three terms leaves that set as it is. So each family gets the
+scale on which its constraints are simplest, and the draw on that scale is the row's *latent*. For a
+normal the latent is standard normal, and it must lie between ``(a - mu) / sigma`` and
+``(b - mu) / sigma``, which are affine in mu. A family with no such form uses the logit of its cdf
+and a logistic latent, which keeps both tails accurate.
+
+An exact reading of a continuous variable is the limit of a narrow interval, and is given a small
+width. `read_terms` is the entry point. It yields `Readings`, each of which joins a `Noise` with the
+rows' ends, and which `Readings.rows` turns into the samplers' `Rows`.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -45,7 +60,7 @@ from pymc_randset.sources.rows import Masses, Rows
 
 #: An exact reading gets this width, as a share of its distribution's interquartile range.
 EXACT_WIDTH = 1e-5
-#: The `Rows.cost` of a cdf that is a graph.
+#: The `Rows.cost` of a cdf that is evaluated as a graph; standardising a value costs 1.
 _GRAPH_COST = 40
 #: From this many rows on, identical ones are merged if that halves their number.
 _MANY_ROWS = 64
@@ -59,18 +74,23 @@ class NoRows(ValueError):
 class Noise:
     """How an observed variable's values depend on its parameters."""
 
+    #: The law of each row's latent.
     law: Law
+    #: The graphs of the parameters, in the order in which `transform` takes them.
     parameters: list[Variable]
-    #: ``(values, *parameters)`` to the latent's scale.
+    #: From ``(values, *parameters)`` to the latent's scale, increasing in the values.
     transform: Callable[..., Array]
-    #: Whether the transform is affine in the first parameter, and whether it takes logs of values.
+    #: Whether the transform is affine in the first parameter.
     located: bool = False
+    #: Whether `transform` and `quantile` deal in the logs of the values.
     logged: bool = False
+    #: Whether the parameters broadcast against the rows, so that a row can be evaluated alone.
     elementwise: bool = True
     #: Whether every quantile is known to be monotone in each parameter.
     monotone: bool = True
     #: Whether its values are whole numbers.
     whole: bool = False
+    #: As `Rows.cost`.
     cost: int = 1
     #: ``(values, *parameters)`` to the log-density, which is quicker than two transforms.
     log_density: Callable[..., Array] | None = None
@@ -85,7 +105,11 @@ class Noise:
         )
 
     def quantile(self, levels: Array, parameters: Sequence[Array], shape: tuple[int, ...]) -> Array:
-        """Return the values at which the latent reaches `levels`, (points, rows)."""
+        """Return the values at which the transform reaches `levels`; both are (points, rows).
+
+        The levels are on the latent's scale. A closed form is used if there is one, then a solver
+        that works row by row, and bisection as the last resort.
+        """
         if self.transform is _standardise:
             location, scale = (as_rows(p, shape) for p in parameters)
             return location + np.where(scale > 0, scale, np.nan) * levels
@@ -101,6 +125,10 @@ class Noise:
 
 
 def as_rows(value: Array, shape: tuple[int, ...] | None) -> Array:
+    """Broadcast a batch of one parameter to the rows' `shape`, and flatten it to (points, rows).
+
+    A parameter that all rows share stays (points, 1). With no `shape` it is returned as it is.
+    """
     if shape is None:
         return value
     if value[0].size > 1 and value.shape[1:] != shape:
@@ -118,10 +146,12 @@ def _normal_density(values: Array, location: Array, scale: Array) -> Array:
 
 
 def _bernoulli(values: Array, logit: Array) -> Array:
+    """Return the logit of a Bernoulli cdf, given the logit of the chance of a 1."""
     return np.where(values < 0, -np.inf, np.where(values < 1, -logit, np.inf))
 
 
 def _weibull(log_values: Array, shape: Array, scale: Array) -> Array:
+    """Return ``log(-log(1 - F))`` for a Weibull cdf F, which is the scale of a Gumbel latent."""
     return np.where(shape > 0, shape, np.nan) * (log_values - np.log(scale))
 
 
@@ -130,9 +160,14 @@ def _logit(tails: BatchFunction, values: Array, *parameters: Array) -> Array:
     return np.subtract(*tails(values, *parameters))
 
 
-def _whole_logit(
+def _logit_of_all_rows(
     tails: BatchFunction, shape: tuple[int, ...], values: Array, *parameters: Array
 ) -> Array:
+    """Return the logit of a cdf that is not elementwise, as (points, ends, rows).
+
+    `values` are (ends, rows) or (points, ends, rows). The graph takes arrays of the variable's own
+    `shape`, so it is called once for each end.
+    """
     count = max([len(values) if values.ndim == 3 else 1, *map(len, parameters)])
     parameters = tuple(np.broadcast_to(p, (count, *p.shape[1:])) for p in parameters)
     ends = [
@@ -144,11 +179,12 @@ def _whole_logit(
     )
 
 
-def _only(function: BatchFunction, values: Array, *parameters: Array) -> Array:
+def _first_output(function: BatchFunction, values: Array, *parameters: Array) -> Array:
     return function(values, *parameters)[0]
 
 
 def _rowwise_noise(dist: Variable, structure: Structure) -> Noise | None:
+    """Return the noise of a distribution whose cdf is elementwise in its parameters, or None."""
     if (formulas := rowwise(dist, structure.shape)) is None:
         return None
     parameters = formulas.parameters
@@ -171,6 +207,7 @@ def _rowwise_noise(dist: Variable, structure: Structure) -> Noise | None:
         and kind(getattr(node.op, "scalar_op", node.op)) == "Sigmoid"
     ):
         return Noise(LOGISTIC, [node.inputs[0]], _bernoulli, located=True)
+    # No closed form: use the logit of the cdf, as a graph of scalars.
     value, *inputs = (pt.dscalar() for _ in range(1 + len(parameters)))
     tails = BatchFunction([value, *inputs], formulas.tails(value, inputs))
     density = BatchFunction([value, *inputs], [formulas.logp(value, inputs)])
@@ -180,27 +217,29 @@ def _rowwise_noise(dist: Variable, structure: Structure) -> Noise | None:
         partial(_logit, tails),
         monotone=formulas.monotone,
         cost=_GRAPH_COST,
-        log_density=partial(_only, density),
+        log_density=partial(_first_output, density),
     )
 
 
 def _varying_inputs(dist: Variable, structure: Structure) -> list[Variable]:
-    found: list[Variable] = []
+    """Return the inputs that depend on a model's random variables, also of inner distributions."""
+    inputs: list[Variable] = []
     for value in dist.owner.inputs:
         if is_distribution(value) and value not in structure.model.basic_RVs:
-            found += _varying_inputs(value, structure)
+            inputs += _varying_inputs(value, structure)
         elif depends_on([value], structure.model.basic_RVs):
-            found.append(value)
-    return list(dict.fromkeys(found))
+            inputs.append(value)
+    return list(dict.fromkeys(inputs))
 
 
 def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -> Noise:
-    """Any distribution with a cdf, evaluated for all its rows at once."""
+    """Return the noise of any distribution with a cdf, evaluated for all its rows at once."""
     inputs = _varying_inputs(dist, structure)
-    varies = degrees(inputs, structure.free, structure.observed)
-    parameters = [v for v, degree in zip(inputs, varies, strict=True) if degree != CONSTANT]
+    input_degrees = degrees(inputs, structure.free, structure.observed)
+    parameters = [v for v, degree in zip(inputs, input_degrees, strict=True) if degree != CONSTANT]
     fixed = [v for v in inputs if v not in parameters]
     stand_ins = {v: v.type() for v in parameters}
+    # An input that is constant in the free variables can be evaluated once, at any point.
     values = structure.function(fixed)(*[np.ones((1, *s)) for s in structure.shapes])
     stand_ins |= {
         v: v.type.filter_variable(pt.constant(value[0]))
@@ -213,7 +252,7 @@ def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -
     return Noise(
         LOGISTIC,
         parameters,
-        partial(_whole_logit, function, shape),
+        partial(_logit_of_all_rows, function, shape),
         elementwise=False,
         monotone=False,
         cost=_GRAPH_COST,
@@ -221,6 +260,11 @@ def _other_noise(dist: Variable, shape: tuple[int, ...], structure: Structure) -
 
 
 def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Noise:
+    """Return the noise of the observed variable `name`, or raise `NoRows` if it has no cdf.
+
+    For imprecise noise the latent is a draw of the noise's random set, and the transform gives the
+    residual.
+    """
     if isinstance(dist.owner.op, ImpreciseNoiseRV):
         noise, mu = dist.owner.inputs[:2]
         return Noise(law_of(noise.owner.op.sets), [mu], np.subtract, located=True)
@@ -251,11 +295,14 @@ class Readings:
     continuous: bool
     #: How many readings each row stands for.
     counts: Array
+    #: Whether the constraints are affine in the set-valued variables, with the precise ones fixed.
     affine: bool = field(default=False)
+    #: Whether they are affine in all the free variables, so that their gradients are constant.
     constant: bool = field(default=False)
 
     def __post_init__(self) -> None:
-        #: Identical rows may be merged: where each first stands in the data, and how many they are.
+        #: Identical rows may be merged. For each row that is left, these give its first place in
+        #: the data and the number of rows that it stands for.
         self.places, self.copies = np.arange(len(self.counts)), np.ones(len(self.counts), int)
 
     @property
@@ -264,7 +311,12 @@ class Readings:
         return [self.shape if self.noise.elementwise else None] * len(self.noise.parameters)
 
     def rows(self, first: int, typical: Sequence[Array]) -> Rows:
-        """Return the rows, whose parameters are outputs `first` onward: `typical` at one point."""
+        """Return the rows in the samplers' form.
+
+        `typical` holds all the forward function's outputs at one point, and this variable's
+        parameters are the outputs from `first` onward. Identical rows are merged and exact ones
+        widened here, which also updates this object.
+        """
         noise, outputs = self.noise, list(range(first, first + len(self.noise.parameters)))
         is_shared = noise.elementwise and all(typical[k].shape[1] == 1 for k in outputs)
         if is_shared and isinstance(noise.law, Latent) and len(self.counts) >= _MANY_ROWS:
@@ -272,6 +324,8 @@ class Readings:
         rows = Rows(
             noise.law, self.ends.copy(), outputs, noise.transform, noise.elementwise, noise.cost
         )
+        # The probability of a row that holds a single value is its density times its width, which
+        # costs far less than two cdfs.
         is_point = self.exact if self.continuous else self.ends[0] == self.ends[1] + 1
         is_point = is_point & np.isfinite(self.ends[0])
         if self.continuous:
@@ -287,37 +341,43 @@ class Readings:
 
     def _merge(self) -> None:
         """Turn rows with the same ends into one with a count; they must share their parameters."""
-        first, back = distinct(np.column_stack([*self.ends, self.exact]))
-        if 2 * len(first) <= len(back):
+        first, inverse = distinct(np.column_stack([*self.ends, self.exact]))
+        if 2 * len(first) <= len(inverse):
             order = np.argsort(first)
-            self.places, self.counts = first[order], np.bincount(back, self.counts)[order]
-            self.copies = np.bincount(back)[order]
+            self.places, self.counts = first[order], np.bincount(inverse, self.counts)[order]
+            self.copies = np.bincount(inverse)[order]
             self.ends, self.exact = self.ends[:, self.places], self.exact[self.places]
 
 
 def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
-    """Give exact rows, and those too narrow for rounding, a small width; return which."""
+    """Give the exact rows a small width, in place, and return which rows were widened.
 
-    def at(values: Array) -> Array:
+    An interval so narrow that rounding would spoil its probability counts as exact too. The width
+    is `EXACT_WIDTH` of the interquartile range at the `typical` parameters, so it does not depend
+    on the readings' units.
+    """
+
+    def latent_at(values: Array) -> Array:
         return Rows(
             rows.law, values, rows.parameters, rows.transform, rows.elementwise
         ).constraints(typical)[0]
 
-    narrow = exact | (-np.diff(at(rows.ends), axis=0)[0] < EXACT_WIDTH / 100)
+    narrow = exact | (-np.diff(latent_at(rows.ends), axis=0)[0] < EXACT_WIDTH / 100)
     if narrow.any():
         assert isinstance(rows.law, Latent)
         levels = rows.law.from_probit(special.ndtri([[0.75], [0.25]]))
         middle = rows.ends.mean(0)
-        quartiles = invert(at, np.broadcast_to(levels, rows.ends.shape))
-        half = np.maximum(EXACT_WIDTH * (quartiles[0] - quartiles[1]) / 2, 1e-300)
-        # Near the edge of the support even that width may hold much of the probability.
+        quartiles = invert(latent_at, np.broadcast_to(levels, rows.ends.shape))
+        half_width = np.maximum(EXACT_WIDTH * (quartiles[0] - quartiles[1]) / 2, 1e-300)
+        # Near the edge of the support even that width may hold much of the probability. Shrink it
+        # until it is narrow on the latent's scale too, but keep it several floats wide.
         for _ in range(12):
-            half = np.maximum(half, 8 * np.spacing(np.abs(middle)))
-            ends = middle + [[1], [-1]] * half
-            wide = narrow & ~(-np.diff(at(ends), axis=0)[0] < 100 * EXACT_WIDTH)
-            if not wide.any():
+            half_width = np.maximum(half_width, 8 * np.spacing(np.abs(middle)))
+            ends = middle + [[1], [-1]] * half_width
+            too_wide = narrow & ~(-np.diff(latent_at(ends), axis=0)[0] < 100 * EXACT_WIDTH)
+            if not too_wide.any():
                 break
-            half = np.where(wide, half / 30, half)
+            half_width = np.where(too_wide, half_width / 30, half_width)
         rows.ends[:, narrow] = np.stack(
             [np.maximum(ends[0], rows.ends[0]), np.minimum(ends[1], rows.ends[1])]
         )[:, narrow]
@@ -350,6 +410,11 @@ def read_terms(
 
 
 def read_rows(rv: Variable, structure: Structure) -> Readings:
+    """Return an observed variable as `Readings`.
+
+    It raises `NoRows` for a term that only likelihood evidence can use, and a plain ValueError for
+    readings that are invalid under either evidence.
+    """
     if rv in structure.model.potentials:
         raise NoRows(
             f"The Potential '{rv.name}' depends on the set-valued "
@@ -362,22 +427,24 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
             f"'{rv.name}' has a `total_size`, and rows that stand for others have no meaning as "
             "random constraints. Give all the rows, and leave `total_size` out."
         )
+    # Find the rows' ends and counts, and the shape that they share with the distribution.
     dist, lower, upper = split_observed(rv, structure)
     counts = pt.ones(())
     if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
         counts = rv.owner.inputs[-3]
         lower, upper = where_counted(counts, lower, upper)
-    *given, counts = evaluate([lower, upper, counts], structure.givens)
+    *given_ends, counts = evaluate([lower, upper, counts], structure.givens)
     # The stand-in for intervals has the rows' shape already, which spares a black box a call.
-    whole = rv if lower is upper else structure.model.rvs_to_values[rv]
-    shapes = [structure.shape(whole), *[end.shape for end in given]]
+    shaped_like_rows = rv if lower is upper else structure.model.rvs_to_values[rv]
+    shapes = [structure.shape(shaped_like_rows), *[end.shape for end in given_ends]]
     try:
         shape = np.broadcast_shapes(*shapes)
-        check_rows(given)
+        check_rows(given_ends)
         check_counts(counts)
         counts = np.maximum(np.broadcast_to(counts, shape).ravel(), 1.0)
     except ValueError as error:
         raise ValueError(f"'{rv.name}' has readings that do not fit: {error}") from None
+    # A reading at a limit of pm.Censored is a half-line for the distribution under it.
     dist, lower, upper = uncensored(dist, lower, upper)
     if depends_on([lower, upper], structure.free):
         raise NoRows(
@@ -391,6 +458,7 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
             f"'{rv.name}' has `counts` and a random set as its noise, which row evidence cannot "
             "join. Give each reading a row of its own, with np.repeat."
         )
+    # An interval includes its lower end, so the cdf is taken just below that.
     below = lower if imprecise else just_below(dist, lower)
     high, low, least = (
         np.broadcast_to(end, shape).ravel()
@@ -402,6 +470,8 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
         ends = np.log(np.maximum(ends, 0))
     exact = continuous & (least == high) & np.isfinite(ends[0])
     readings = Readings(rv.name, noise, shape, ends, exact, continuous, counts)
+    # The samplers have shortcuts for affine constraints. Those need an affine location, and other
+    # parameters that do not vary.
     if noise.located:
         held = structure.observed
         readings.affine, readings.constant = (

@@ -23,8 +23,9 @@ from pymc_randset.inputs.labels import as_texts
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import agree
 
-#: The distributions that have point masses, and the last steps that give a ``CustomDist`` some.
+#: The operations of the distributions that have point masses.
 _WITH_ATOMS = {"CensoredRV", "DiracDeltaRV", "_HurdleRV"}
+#: The operations that give a ``CustomDist`` point masses if they are its last step.
 _CLIPS = {"Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"}
 
 
@@ -34,7 +35,10 @@ def read_model(
     pinched: str | None = None,
     names: Sequence[str] | None = None,
 ) -> Structure:
-    """Return the structure of a `Rewriting`'s model if it is understood in full."""
+    """Return the structure of a `Rewriting`'s model, or raise if it is not understood in full.
+
+    The arguments are those of `Structure`.
+    """
     structure = Structure(model, data, pinched, names)
     check_placement(structure)
     if not structure.free and names is None:
@@ -44,6 +48,7 @@ def read_model(
     for rv in structure.observed:
         if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
             _require_own_rows(rv, structure)
+    # A reading that is known only as an interval has no value for another term to read.
     intervals = [rv for rv in structure.observed if rv not in structure.givens]
     for term in [*structure.precise, *structure.observed, *model.potentials]:
         if parents := depends_on(_inputs(term), intervals, model.basic_RVs):
@@ -56,7 +61,7 @@ def read_model(
 
 
 def moved_labels(rv: Variable, model: pm.Model) -> str | None:
-    """Return why a variable that was given by labels no longer goes with the model's, if so."""
+    """Return a message if a variable was given by labels, and the model's have changed since."""
     for dim, labels in getattr(rv.tag, "built_for", {}).items():
         if (now := model.coords.get(dim)) is not None and as_texts(now) != labels:
             return (
@@ -77,9 +82,9 @@ def require_own_labels(model: pm.Model, variables: Sequence[Variable]) -> None:
 def _require_own_rows(rv: Variable, structure: Structure) -> None:
     """Refuse other observed values, as from ``pm.observe``: the density reads only the ends."""
     graphs = [structure.model.rvs_to_values[rv], stand_in_for(*rv.owner.inputs[-2:])]
-    given, own = evaluate([graph.astype(rv.dtype) for graph in graphs], structure.shared)
+    observed, expected = evaluate([graph.astype(rv.dtype) for graph in graphs], structure.shared)
     try:
-        is_own = bool(agree(*np.broadcast_arrays(1.0 * given, 1.0 * own)).all())
+        is_own = bool(agree(*np.broadcast_arrays(1.0 * observed, 1.0 * expected)).all())
     except ValueError:
         is_own = False
     if not is_own:
@@ -95,6 +100,11 @@ def _inputs(variable: Variable) -> list[Variable]:
 
 
 def check_placement(structure: Structure) -> None:
+    """Raise if a random set or an `IntervalCensored` is nested where it would not be honoured.
+
+    Inside another distribution or expression, a random set would act as one precise distribution,
+    and an `IntervalCensored` would lose its rows.
+    """
     model = structure.model
     named = set(model.basic_RVs)
     for variable in [
@@ -106,21 +116,22 @@ def check_placement(structure: Structure) -> None:
         if variable.owner is None:
             continue
         op, inputs = variable.owner.op, variable.owner.inputs
+        # Search each variable's own part of the graph, less the places where these are allowed.
         if variable in structure.observed and isinstance(op, ImpreciseNoiseRV):
             within = _operations(inputs[1:], named)
         elif isinstance(op, IntervalCensoredRV if variable in structure.observed else RandomSetRV):
             within = _operations(inputs, named)
         else:
             within = _operations([variable], named - {variable})
-        for found in within:
-            if isinstance(found, RandomSetRV):
+        for nested in within:
+            if isinstance(nested, RandomSetRV):
                 raise ValueError(
                     f"'{variable.name}' holds a random set that is not a free variable of its "
                     "own, so it would count as one precise distribution. Name the set with "
                     "rs.RandomSetPrior('name', ...) and compute from that. To mix sets use "
                     "rs.combine, and for noise IntervalCensored(name, noise.shift(mu), ...)."
                 )
-            if isinstance(found, IntervalCensoredRV) and structure.set_valued_parents(variable):
+            if isinstance(nested, IntervalCensoredRV) and structure.set_valued_parents(variable):
                 raise ValueError(
                     f"'{variable.name}' holds an IntervalCensored.dist, whose rows would be lost. "
                     "Put IntervalCensored on the outside, around the whole distribution."
@@ -137,9 +148,11 @@ def lost_atoms(structure: Structure) -> dict[str, str]:
         if not rv.dtype.startswith("float") or is_discrete(rv):
             continue
         kinds = {kind(op) for op in _operations([rv], named - {rv})}
-        own = getattr(rv.owner.op, "inner_outputs", [])
-        last = {kind(getattr(v.owner.op, "scalar_op", v.owner.op)) for v in own if v.owner}
-        if kinds & _WITH_ATOMS or last & _CLIPS:
+        inner_outputs = getattr(rv.owner.op, "inner_outputs", [])
+        last_steps = {
+            kind(getattr(v.owner.op, "scalar_op", v.owner.op)) for v in inner_outputs if v.owner
+        }
+        if kinds & _WITH_ATOMS or last_steps & _CLIPS:
             return {
                 "model": (
                     f"The prior of '{rv.name}' gives weight to single values, as a censored or a "

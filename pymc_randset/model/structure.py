@@ -1,4 +1,10 @@
-"""Which variables of a model are set-valued and which precise, and how they form one vector."""
+"""Sort a model's variables by role, and lay the free ones out as one vector.
+
+A free variable is *set-valued* if its prior is a random set, and *precise* otherwise. A sampler's
+*point* lists the d set-valued coordinates on their own scale, and then the precise ones on PyMC's
+unconstrained scale. `Structure` holds the graphs, and `Coordinates` maps points back to the
+variables' values.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -22,12 +28,12 @@ from pymc_randset.sets.mass import MassFunction, focal_of, is_joint
 from pymc_randset.sources.laws import IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
 
-#: A whole number is spread over nearly all that rounds to it.
+#: A precise integer is spread by up to this much each way: over nearly all that rounds to it.
 _JITTER = 0.499
 
 
 def flatten(arrays: Sequence[Array], count: int) -> Array:
-    """Join batched arrays into (count, numbers)."""
+    """Flatten arrays of shape (count or 1, ...) and join them into one table of `count` rows."""
     columns = [
         np.broadcast_to(a, (count, *a.shape[1:])).reshape(count, int(np.prod(a.shape[1:])))
         for a in arrays
@@ -51,23 +57,29 @@ def users_name(rv: Variable) -> str:
 
 
 def _can_hold(variable: Variable, value: Array) -> bool:
+    """Whether a value has the variable's number of axes, and loses no fractions in its dtype."""
     loses_fractions = value.dtype.kind == "f" and not variable.dtype.startswith("float")
     return value.ndim == variable.type.ndim and not (loses_fractions and (value % 1).any())
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """From a sampler's points to the free variables' values. It holds nothing of the model."""
+    """The map from a sampler's points to the free variables' values.
+
+    It keeps no reference to the model or its graphs, so it can be sent to workers.
+    """
 
     names: list[str]
     #: The shapes of the set-valued variables, then of the precise ones as the points hold them.
     shapes: list[tuple[int, ...]]
     #: Which are whole numbers. A precise one moves as a real number, and is rounded.
     whole: list[bool]
+    #: How many of the variables are set-valued.
     set_count: int
+    #: From the precise variables' unconstrained values to their own. With None they are the same.
     backward: BatchFunction | None = None
-    #: The precise variables' priors, then what else bears on them alone. Each is evaluated only
-    #: where those before it are not zero.
+    #: The log-densities of the precise variables' priors, then of the evidence that bears on them
+    #: alone. Each is evaluated only where those before it are above -inf.
     densities: Sequence[BatchFunction] = ()
 
     def _split(self, z: Array) -> list[Array]:
@@ -81,19 +93,25 @@ class Coordinates:
         return [math.prod(shape) for shape in self.shapes]
 
     def jittered(self, z: Array, rng: np.random.Generator) -> Array:
-        """Spread the precise whole numbers of some points, in place."""
+        """Add uniform noise to the precise integers of some points, in place.
+
+        The samplers move such a coordinate as a real number whose density is constant over all that
+        rounds to one integer. The noise makes the draws follow that density.
+        """
         whole = np.repeat(self.whole, self.sizes)
         whole[: sum(self.sizes[: self.set_count])] = False
         z[:, whole] += rng.uniform(-_JITTER, _JITTER, (len(z), whole.sum()))
         return z
 
     def values(self, z: Array) -> list[Array]:
+        """Return each free variable's values at the points `z`, as (points, *shape)."""
         parts = self._split(z)
         if self.backward:
             parts[self.set_count :] = self.backward(*parts[self.set_count :])
         return parts
 
     def log_precise(self, z: Array) -> Array:
+        """Return the sum of the `densities` at each point, with the transforms' Jacobians."""
         total = np.zeros(len(z))
         for density in self.densities:
             allowed = total > -np.inf
@@ -103,6 +121,7 @@ class Coordinates:
         return np.where(total < np.inf, total, -np.inf)
 
     def describe(self, z: Array) -> str:
+        """Return one point as ``name = value, ...``, for a message."""
         values = [
             np.array2string(v[0], precision=8, separator=", ", threshold=24)
             for v in self.values(z[None])
@@ -113,11 +132,14 @@ class Coordinates:
 
 
 class Structure:
-    """A model's variables by role.
+    """A model's variables by role, and the data with which its graphs are evaluated.
 
-    `data` gives other values for its ``pm.Data`` and dimensions. A random set named in `pinched`
-    counts as precise, with its capacity density as the prior. With `names` the variables take that
-    order, and free ones that are not among them are left out.
+    `free` lists the `set_valued` variables and then the `precise` ones, and `shapes` their shapes.
+
+    `data` gives other values for the model's ``pm.Data`` and dimensions, such as those of an
+    earlier fit. A random set named in `pinched` counts as precise, with its capacity density as the
+    prior. With `names` the variables take that order, and free ones that are not among them are
+    left out.
     """
 
     def __init__(
@@ -152,6 +174,7 @@ class Structure:
             for name, value in (data or {}).items()
             if name in shared and _can_hold(shared[name], np.asarray(value))
         }
+        #: The values in use, by name: those of `data`, and otherwise the model's present ones.
         self.data = present | self.restored
         #: The ``pm.Data`` whose present values are not those given.
         self.changed = [
@@ -161,6 +184,7 @@ class Structure:
         ]
         #: The values of the ``pm.Data`` and of the dimensions' lengths.
         self.shared = {shared[name]: value for name, value in self.data.items()}
+        #: Every variable that has a known value: the `shared` ones, and the exact readings.
         self.givens: dict[Variable, Any] = dict(self.shared)
         for rv in self.observed:
             if (value := self._exact_data(rv)) is not None:
@@ -178,8 +202,9 @@ class Structure:
         return other
 
     def only(self, free: Collection[Variable]) -> "Structure":
+        """Return this structure with only those of its free variables that are in `free`."""
         return self.over(
-            *[[v for v in own if v in free] for own in (self.set_valued, self.precise)]
+            *[[v for v in group if v in free] for group in (self.set_valued, self.precise)]
         )
 
     def _lay_out(self) -> None:
@@ -188,6 +213,7 @@ class Structure:
         sizes = [math.prod(shape) for shape in self.shapes]
         #: Where each free variable stands when all are flattened and joined.
         self.places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        #: The number of set-valued coordinates.
         self.d = sum(int(np.prod(shape)) for shape in self.shapes[: len(self.set_valued)])
 
     def _exact_data(self, rv: Variable) -> Array | None:
@@ -207,6 +233,7 @@ class Structure:
         return shape_of(variable, self.shared)
 
     def set_valued_parents(self, variable: Variable) -> list[Variable]:
+        """Return the set-valued variables that a variable reads with no random variable between."""
         others = [rv for rv in self.observed if rv is not variable]
         return depends_on(
             variable.owner.inputs if variable.owner else [], self.set_valued, others + self.free
@@ -240,7 +267,12 @@ class Structure:
         return BatchFunction([*self.free, *inputs], outputs, self.givens, doubles=True)
 
     def priors(self) -> list[tuple[Any, Array]]:
-        """Return each distinct law and the coordinates it governs; plain intervals share one."""
+        """Return each distinct law of the priors, with the set-valued coordinates that it governs.
+
+        Coordinates are grouped so that the samplers can draw many in one call. They remain
+        independent, except under a joint mass function, which gets one entry for each vector. All
+        the plain intervals share one law.
+        """
         places: dict[RandomSet, list[int]] = {}
         groups: list[tuple[Law, Array]] = []
         start = 0
@@ -248,8 +280,8 @@ class Structure:
             sets, size = rv.owner.op.sets, int(np.prod(shape))
             if is_joint(sets):
                 groups += [
-                    (law_of(sets), at)
-                    for at in np.arange(start, start + size).reshape(-1, shape[-1])
+                    (law_of(sets), indices)
+                    for indices in np.arange(start, start + size).reshape(-1, shape[-1])
                 ]
             else:
                 for k in range(size):
@@ -257,24 +289,33 @@ class Structure:
                         sets[k % len(sets)] if isinstance(sets, tuple) else sets, []
                     ).append(start + k)
             start += size
-        plain = {
+        intervals = {
             k: focal_of(s).parts[0, 0]
-            for s, at in places.items()
-            for k in at
+            for s, indices in places.items()
+            for k in indices
             if isinstance(s, MassFunction) and len(focal_of(s).parts) == 1
         }
-        groups += [(law_of(s), np.array(at)) for s, at in places.items() if at[0] not in plain]
-        if plain:
-            groups.append((IntervalLaw(*np.array(list(plain.values())).T), np.array(list(plain))))
+        groups += [
+            (law_of(s), np.array(indices))
+            for s, indices in places.items()
+            if indices[0] not in intervals
+        ]
+        if intervals:
+            groups.append(
+                (IntervalLaw(*np.array(list(intervals.values())).T), np.array(list(intervals)))
+            )
         return groups
 
     @property
     def order(self) -> Order:
+        """The pairs of set-valued coordinates that an ordered transform keeps in order."""
         pairs = [UNORDERED.pairs]
         for rv, shape, places in zip(self.set_valued, self.shapes, self.places, strict=False):
             if isinstance(transform := self.model.rvs_to_transforms.get(rv), OrderedTransform):
-                chains = places.reshape(shape)[..., :: 1 if transform.ascending else -1]
-                pairs.append(np.column_stack([chains[..., :-1].ravel(), chains[..., 1:].ravel()]))
+                ascending = places.reshape(shape)[..., :: 1 if transform.ascending else -1]
+                pairs.append(
+                    np.column_stack([ascending[..., :-1].ravel(), ascending[..., 1:].ravel()])
+                )
         return Order(np.concatenate(pairs))
 
     @property
@@ -286,6 +327,11 @@ class Structure:
     def coordinates(
         self, shapes: Sequence[tuple[int, ...]] | None = None, **functions: Any
     ) -> Coordinates:
+        """Return the `Coordinates` of the free variables.
+
+        With no arguments, the points hold every variable on its own scale. `unconstrain` passes the
+        unconstrained `shapes`, and the `backward` and `densities` that go with them.
+        """
         whole = [not rv.dtype.startswith("float") for rv in self.free]
         return Coordinates(
             [rv.name for rv in self.free],
@@ -303,9 +349,10 @@ class Structure:
     def unconstrain(
         self, values: Sequence[Array], evidence: Sequence[Variable]
     ) -> tuple[Array, Coordinates]:
-        """Return the points for these values of the free variables, and the way back.
+        """Return the points for these draws of the free variables, and their `Coordinates`.
 
-        `evidence` is the observed variables and potentials that bear on precise variables alone.
+        The points are (draws, coordinates). `evidence` is the observed variables and Potentials
+        that bear on precise variables alone.
         """
         model, parts = self.model, self.unconstrained(values)
         inputs = [model.rvs_to_values[rv] for rv in self.precise]
@@ -315,11 +362,11 @@ class Structure:
             else None
         )
         # A whole number may be an index, so it must be found possible before anything reads it.
-        wholes = [[rv] for rv in self.precise if not rv.dtype.startswith("float")]
+        integers = [[rv] for rv in self.precise if not rv.dtype.startswith("float")]
         reals = [rv for rv in self.precise if rv.dtype.startswith("float")]
         densities = [
             BatchFunction(inputs, [model.logp(vars=list(terms))], self.givens)
-            for terms in (*wholes, reals, evidence)
+            for terms in (*integers, reals, evidence)
             if terms
         ]
         return flatten(parts, len(values[0])), self.coordinates(
@@ -327,5 +374,6 @@ class Structure:
         )
 
     def transformed(self, rv: Variable) -> Variable:
+        """Return the graph of a free variable on PyMC's unconstrained scale."""
         transform = self.model.rvs_to_transforms[rv]
         return transform.forward(rv, *rv.owner.inputs) if transform else rv

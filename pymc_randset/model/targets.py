@@ -1,4 +1,15 @@
-"""Turn graphs into what the geometry needs to know of them."""
+"""Turn graphs into `Target`s: functions to bound over sets, with all that is known about them.
+
+`geometry` finds a function's range over each convex *piece* of a set, and it never sees a graph.
+What it can do depends on what the graph shows. The range of an affine function is a linear
+programme. A function with an interval enclosure can have its range proved. Any other is only
+searched, which may fall short of its true range. See docs/ranges.md.
+
+A graph is first split into an *inner* part, whose range is sought, and an *outer* part, which
+interval arithmetic applies to that range (see `graph.forms`). In ``invlogit(X @ b)`` the inner part
+is the affine ``X @ b``. For a comparison it is the *margin*, which is at least 0 just where the
+comparison holds. Where a step of this analysis does not apply, the target goes without it.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -28,9 +39,10 @@ from pymc_randset.model.structure import Coordinates, flatten, unflatten
 
 @dataclass(frozen=True)
 class _Layout:
-    """A row is a sampler's point, then the extra inputs."""
+    """The columns of a target's argument: each row is a sampler's point, then the extra inputs."""
 
     coordinates: Coordinates
+    #: The shape of each extra input.
     extra: list[tuple[int, ...]]
     #: Which inputs vary over a piece.
     varying: list[int]
@@ -41,15 +53,18 @@ class _Layout:
         return [rows[:, :size], *unflatten(rows[:, size:], self.extra)]
 
     def inputs(self, rows: Array) -> list[Array]:
+        """Return the values of the graph's inputs: the free variables, then the extra ones."""
         z, *extra = self.split(rows)
         return [*self.coordinates.values(z), *extra]
 
     def moving(self, rows: Array) -> list[Array]:
+        """Return the values of only the inputs that vary over a piece."""
         parts = unflatten(rows, self.coordinates.shapes)
         return [parts[k] for k in self.varying]
 
 
 def _joined(spans: Sequence[Span], count: int) -> Span:
+    """Flatten and join intervals of arrays into one interval of (count, values)."""
     return Span(*[flatten([vars(s)[end] for s in spans], count) for end in ("lower", "upper")])
 
 
@@ -60,22 +75,28 @@ def _values(layout: _Layout, function: ForwardModel, rows: Array) -> Array:
 def _enclose(
     layout: _Layout, enclosure: Enclosure, lower: Array, upper: Array, along: Array | None
 ) -> Enclosed:
+    """Enclose the outputs over boxes, as a `Target.enclose`.
+
+    `lower` and `upper` are the boxes' corners, as rows. If `along` lists coordinates, the gradients
+    along them are enclosed too, by forward-mode differentiation in interval arithmetic.
+    """
     jets = [Jet(Span(*ends)) for ends in zip(*map(layout.moving, (lower, upper)), strict=True)]
     if along is not None:
+        # One layer for each coordinate, and a last one for the curvature, which starts at zero.
         seeds = np.vstack([np.eye(lower.shape[1])[along], np.zeros(lower.shape[1])])
         gradients = [Span.point(seed[:, None]) for seed in layout.moving(seeds)]
-        jets = [Jet(jet.value, own) for jet, own in zip(jets, gradients, strict=True)]
+        jets = [Jet(jet.value, gradient) for jet, gradient in zip(jets, gradients, strict=True)]
     outputs, work = enclosure(layout.inputs(lower), jets)
     values = _joined([jet.value for jet in outputs], len(lower)).defined()
     if along is None:
         return Enclosed(values, None, work)
     layers = len(along) + 1
 
-    def spread(jet: Jet, end: Array) -> Array:
+    def broadcast(jet: Jet, end: Array) -> Array:
         shape = jet.value.lower.shape[1:]
         return np.broadcast_to(end, (layers, len(lower), *shape)).reshape(-1, math.prod(shape))
 
-    gradients = [(jet.gradients or ZERO).map(partial(spread, jet)) for jet in outputs]
+    gradients = [(jet.gradients or ZERO).map(partial(broadcast, jet)) for jet in outputs]
     table = _joined(gradients, layers * len(lower)).defined()
     return Enclosed(values, table.map(lambda end: end.reshape(layers, len(lower), -1)), work)
 
@@ -88,8 +109,13 @@ def _outer(
     ranges: Span,
     rows: Array,
 ) -> Span:
+    """Carry the `ranges` of the inner part through the outer part, as a `Target.outer`.
+
+    `rows` has one row of each piece, for the inputs that do not vary over it.
+    """
     shapes = [value.shape[1:] for value in inner.function(*layout.inputs(rows[:1]))]
     if is_margin:
+        # The outer part reads the comparison's truth value, not its margin.
         ranges = ranges.map(lambda end: 1.0 * (end >= 0))
     parts = zip(unflatten(ranges.lower, shapes), unflatten(ranges.upper, shapes), strict=True)
     outputs, _ = enclosure(layout.inputs(rows), [Jet(Span(*ends)) for ends in parts])
@@ -97,9 +123,12 @@ def _outer(
 
 
 class Targets:
-    """Makes targets of graphs of `inputs`: those that `coordinates` lays out, then extra ones.
+    """A factory of targets, for graphs of the same `inputs`.
 
-    The real variables among the first ``coordinates.set_count`` vary over a piece.
+    The inputs are the variables that `coordinates` lays out, then further ones of the shapes
+    `extra`. The real variables among the first ``coordinates.set_count`` vary over a piece, and all
+    the others are fixed in it. `givens` are the values of the data, and `negligible` is as for
+    `ForwardModel`. The methods take graphs keyed by what error messages should call them.
     """
 
     def __init__(
@@ -110,6 +139,7 @@ class Targets:
         extra: Sequence[tuple[int, ...]] = (),
         negligible: Callable[[Array], Array] | None = None,
     ) -> None:
+        #: Fresh variables for the inputs and the data. They cut the graphs off from the model.
         self.cuts = {v: without_dims(v).type() for v in (*givens, *inputs)}
         self.inputs = [self.cuts[v] for v in inputs]
         self.givens = {self.cuts[v]: value for v, value in givens.items()}
@@ -119,11 +149,14 @@ class Targets:
         self.negligible = negligible
 
     def plain(self, graphs: Mapping[str, Variable]) -> Target:
-        """Return the graphs, by what messages call them, with nothing known of them."""
+        """Return the graphs as one target that can only be evaluated, with no analysis."""
         return self._target(list(graphs), stabilised(list(graphs.values()), self.cuts))[0]
 
     def kind(self, graph: Variable) -> tuple[bool, ...]:
-        """Return whether a graph is costly, and what all that share one target must agree in."""
+        """Return whether a graph is costly, its inner part affine, and that part a margin.
+
+        Graphs that share one target must agree in the last two.
+        """
         (output,) = stabilised([graph], self.cuts)
         parts = split(output, self.varying)
         costly = BatchFunction(self.inputs, [output], self.givens).costly
@@ -140,6 +173,7 @@ class Targets:
         is_margin = parts[0].is_margin
         target, function = self._target(names, inner)
         target = replace(target, affine=affine, sign_only=is_margin, avoids_edge=not affine)
+        # If an outer part was split off, it needs an enclosure. Without one, search the whole.
         if is_margin or cuts != outputs:
             try:
                 outer = self._outer(cuts, outputs, function, is_margin)
@@ -148,6 +182,8 @@ class Targets:
             target = replace(target, outer=outer, uses=self._uses(outputs))
         if affine or not target.traits.provable:
             return target
+        # A curved inner part gets what a proof can use: its enclosure, the affine forms under a
+        # maximum or a minimum, and a way to compute one of its many values alone.
         with suppress(NoEnclosure):
             inner = stabilised(inner, {})
             enclosure = Enclosure(self.inputs, self.varying, inner, self.givens)
@@ -170,15 +206,16 @@ class Targets:
         except Exception:
             # Only the shape is wanted, and the model need not be defined at this point.
             return None
-        own, place = copy(self), pt.dscalar()
+        extended, place = copy(self), pt.dscalar()
         graph = element(output, shape, place, self.varying) if math.prod(shape) > FEW else None
         if graph is None:
             return None
-        own.inputs = [*self.inputs, place]
-        own.layout = replace(self.layout, extra=[*self.layout.extra, ()])
-        enclosure = Enclosure(own.inputs, own.varying, [graph], own.givens)
-        target = own._target(names, [graph])[0]  # noqa: SLF001
-        return replace(target, enclose=partial(_enclose, own.layout, enclosure))
+        # The element's flat index is one more extra input, in the last column of a row.
+        extended.inputs = [*self.inputs, place]
+        extended.layout = replace(self.layout, extra=[*self.layout.extra, ()])
+        enclosure = Enclosure(extended.inputs, extended.varying, [graph], extended.givens)
+        target = extended._target(names, [graph])[0]  # noqa: SLF001
+        return replace(target, enclose=partial(_enclose, extended.layout, enclosure))
 
     def enclosure(self, graphs: Mapping[str, Variable]) -> Callable | None:
         """Return a `Target.enclose` of whole graphs, if they have one."""
@@ -192,10 +229,12 @@ class Targets:
     def _outer(
         self, cuts: list[Variable], outputs: list[Variable], inner: ForwardModel, is_margin: bool
     ) -> Callable[[Span, Array], Span]:
+        """Return the `Target.outer` that computes `outputs` from the ranges of the `cuts`."""
         enclosure = Enclosure(self.inputs, cuts, outputs, self.givens)
         return partial(_outer, self.layout, enclosure, inner, is_margin)
 
     def _uses(self, outputs: list[Variable]) -> Array:
+        """Return whether the outputs read each column of a row."""
         coordinates = self.layout.coordinates
         read = depends_on(outputs, self.inputs)
         flags = np.array([variable in read for variable in self.inputs])
@@ -206,6 +245,7 @@ class Targets:
         return flags.repeat([math.prod(s) for s in (*coordinates.shapes, *self.layout.extra)])
 
     def _target(self, names: list[str], outputs: list[Variable]) -> tuple[Target, ForwardModel]:
+        """Return a bare target for stabilised outputs, and the forward model behind it."""
         batch = BatchFunction(self.inputs, outputs, self.givens, doubles=True)
         function = ForwardModel(batch, self.layout.coordinates, names, self.negligible)
         values = partial(_values, self.layout, function)

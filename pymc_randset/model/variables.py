@@ -1,4 +1,9 @@
-"""The variables to report, sorted by what they depend on."""
+"""The variables to report, sorted by what it takes to bound them over a set.
+
+The bounds of a set-valued variable are those of the set's own coordinates. A variable that reads
+only precise ones has a single value in each set. Any other varies over a set, and becomes part of a
+`Target` whose range the samplers find.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,6 +26,7 @@ from pymc_randset.numerics.arrays import chunks
 
 
 def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None) -> list[Variable]:
+    """Return the candidates that a user's `var_names` asks for; with None, all of them."""
     by_name = {variable.name: variable for variable in candidates}
     names = as_names(by_name if var_names is None else var_names)
     if (unknown := [name for name in names if name not in by_name]) or not names:
@@ -30,7 +36,15 @@ def select(candidates: Sequence[Variable], var_names: str | Iterable[str] | None
 
 
 class Variables:
-    """Named graphs to bound. `noise` gives inputs of theirs that are standard normal draws."""
+    """Named graphs to bound, together with the free variables.
+
+    Each name is in one of three lists: `set_valued`, `pointwise` (constant over a set) and
+    `varying`. `outputs` is what a sampler needs in order to bound the last kind.
+
+    `noise` gives the shapes of further inputs of the graphs, which are standard normal and drawn
+    once for each set. `shapes` gives those of the graphs' shapes that are known already, and
+    `negligible` is as for `ForwardModel`.
+    """
 
     def __init__(
         self,
@@ -60,7 +74,8 @@ class Variables:
         varying.sort(key=self.size)
         self.pointwise = [name for name in derived if name not in varying]
         sizes = np.cumsum([self.size(name) for name in varying])
-        #: The smallest of what varies over a set; they are stored with the members.
+        #: The smallest of the varying variables, up to `FEW` values in all. Their values are stored
+        #: at each stored member of a set.
         self.with_members = varying[: np.searchsorted(sizes, FEW, side="right")]
         structure.require_exact([self.graphs[name] for name in varying], list(noise))
         maker = Targets(
@@ -78,6 +93,7 @@ class Variables:
         #: What varies over a set, in the order of the targets' values.
         self.varying = [name for names in groups.values() for name in names]
         self.varying += [name for name in varying if not self.size(name)]
+        #: The variables that are affine in the set-valued ones as they stand, with no outer part.
         self.affine = [
             name
             for names, target in zip(groups.values(), targets, strict=True)
@@ -100,6 +116,7 @@ class Variables:
         return int(np.prod(self.shapes[name]))
 
     def function(self, names: Sequence[str], inputs: Sequence[Variable] = ()) -> ForwardModel:
+        """Return some variables as a function of points, and then of further `inputs`."""
         batch = self.structure.function([self.graphs[name] for name in names], inputs)
         return ForwardModel(
             batch, self.coordinates, [f"'{name}'" for name in names], self.negligible
@@ -108,7 +125,10 @@ class Variables:
     def at(
         self, names: Sequence[str], z: Array, stored: Mapping[Variable, Array] | None = None
     ) -> dict[str, Array]:
-        """Evaluate variables at points, where those in `stored` are known already."""
+        """Return some variables' values at the points `z`, each as (points, *shape).
+
+        `stored` gives values of Deterministics at those points, which then need not be computed.
+        """
         function, width = self.function(names, list(stored or {})), sum(map(self.size, names))
         table = np.empty((len(z), width))
         for part in chunks(len(z), width):
@@ -119,6 +139,7 @@ class Variables:
         return self.split(names, table)
 
     def split(self, names: Sequence[str], table: Array) -> dict[str, Array]:
+        """Split the second axis of a table into the named variables, each in its own shape."""
         return dict(
             zip(names, unflatten(table, [self.shapes[name] for name in names]), strict=True)
         )
