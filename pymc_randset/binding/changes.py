@@ -1,4 +1,14 @@
-"""Compare a model with the record of a result, and say what has changed since."""
+"""Compare a model with the record of a result, and say what has changed since.
+
+The model is first given the data of the fit, so that new data do not look like a new model. In this
+module `then` is its structure with those data, and `written` is the model before `Rewriting`.
+Names, roles and shapes are compared first, and then the values at the recorded points.
+
+A Deterministic with other values counts as an intervention, through which the stored sets can still
+be carried. A prior or a likelihood term that has changed, with no intervention upstream to explain
+it, means that the sets belong to another model. Values are compared at a few points only, so a
+change that shows at none of them goes unnoticed.
+"""
 
 import math
 from collections.abc import Container, Mapping
@@ -45,7 +55,11 @@ def changes_since(
     layouts: Mapping[str, Layout],
     fit_data: Mapping[str, Array],
 ) -> Changes:
-    """Compare a model that has been given the data of the fit, and has these `layouts` then."""
+    """Return how a model differs from the one in `record`.
+
+    `rewriting` holds the model with the data of the fit, and `layouts` are those that its free
+    variables have with these data. `fit_data` are the data that the result stored.
+    """
     model, written = rewriting.model, rewriting.written.model
     then = rewriting.structure()
     then = then.only([rv for rv in then.free if rv.name in layouts])
@@ -56,8 +70,8 @@ def changes_since(
         data=[variable.name for variable in rewriting.written.changed],
         relabelled=[
             name
-            for name, own in present_layouts(model, record.layouts).items()
-            if not record.layouts[name].is_like(own)
+            for name, present in present_layouts(model, record.layouts).items()
+            if not record.layouts[name].is_like(present)
         ],
         intervened=_in_other_roles(record, rewriting.written, then, fit_data),
         added=[rv.name for rv in written.free_RVs if rv.name not in record.names],
@@ -76,22 +90,22 @@ def changes_since(
 def _in_other_roles(
     record: Record, written: Structure, then: Structure, fit_data: Mapping[str, Array]
 ) -> list[str]:
-    """Return the variables that are no longer free, observed, computed or data, as they were."""
+    """Return the variables that were free, observed, computed or data, and no longer are."""
     model = written.model
     free = [rv.name for rv in then.free]
     terms = [term.name for term in written.observed + then.observed + model.potentials]
-    found = [name for name in record.layouts if name not in free]
-    found += [name for name in record.evidence if name not in terms]
+    changed = [name for name in record.layouts if name not in free]
+    changed += [name for name in record.evidence if name not in terms]
     computed = {*model.deterministics, *model.basic_RVs, *model.potentials}
     for name, variable in model.named_vars.items():
         is_fixed = name in record.sums and variable not in computed
         if is_fixed or (name in fit_data and name not in written.restored):
-            found.append(name)
+            changed.append(name)
     if record.is_inferred and record.has_evidence:
         # Data that the fit did not have stand for one of its variables if the evidence reads them.
         read = depends_on(written.observed + model.potentials, model.data_vars)
-        found += [variable.name for variable in read if variable.name not in fit_data]
-    return list(dict.fromkeys(found))
+        changed += [variable.name for variable in read if variable.name not in fit_data]
+    return list(dict.fromkeys(changed))
 
 
 def _misfit(
@@ -133,11 +147,16 @@ def _with_values(
     terms: list[Variable],
     changes: Changes,
 ) -> Changes:
-    """Add what shows only in the values: other expressions, other priors and other readings."""
+    """Add the changes that show only in values: other expressions, priors and readings.
+
+    `values` are the free variables' values at the recorded points, and `terms` are the observed
+    variables and Potentials that the sets have seen.
+    """
     model, intervened = then.model, list(changes.intervened)
     unknown = [rv for rv in model.free_RVs if rv not in then.free]
 
     def has_changed_by_itself(variable: Variable) -> bool:
+        """Whether it differs, and reads no intervened or unknown variable to explain that."""
         causes = [model[name] for name in intervened if name in model.named_vars]
         inputs = variable.owner.inputs if variable.owner else []
         if depends_on(inputs, causes + unknown, then.free):

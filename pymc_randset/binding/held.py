@@ -1,4 +1,12 @@
-"""Warn of what stays as it was fitted, though the inputs that it goes with have changed."""
+"""Warn of what stays as it was fitted, though the inputs that it goes with have changed.
+
+A prediction holds some things fixed that a user may expect to follow new inputs: the draws of a
+precise variable, the data of an observed one, and the positions in a constant index. Each ``held_``
+function looks for one such case. It returns a fault, ``{"model": message}``, or an empty dict.
+
+Throughout, `now` is the model's structure with its present data, and `new` are the variables in it
+that are not as they were in the fit.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +24,11 @@ from pymc_randset.model.structure import Structure, users_name
 def held_places(
     graphs: Sequence[Variable], moved: Sequence[Variable], now: Structure, new: Sequence[Variable]
 ) -> dict[str, str]:
-    """Return a fault if graphs join a relabelled variable with something that goes by position."""
+    """Return a fault if graphs join a relabelled variable with something that goes by position.
+
+    The elements of the `moved` variables have followed their labels to new places. An index or an
+    array that reads neither those nor a `new` input is still in the old order.
+    """
     blockers = now.model.free_RVs
     for graph in graphs if moved else ():
         outputs = [graph]
@@ -29,9 +41,9 @@ def held_places(
         for node in toposort(outputs, blockers=blockers) if graph not in blockers else ():
             if is_shape(node.op) or not (read := reads(node.inputs, moved, blockers)):
                 continue
-            others = [v for v in node.inputs if not depends_on([v], [*moved, *new], blockers)]
-            is_indexed = kind(node.op) in SUBTENSORS and any(map(_is_index, others))
-            if is_indexed or any(_varies(v, now.shape(read[0]), now) for v in others):
+            unchanged = [v for v in node.inputs if not depends_on([v], [*moved, *new], blockers)]
+            is_indexed = kind(node.op) in SUBTENSORS and any(map(_is_index, unchanged))
+            if is_indexed or any(_varies(v, now.shape(read[0]), now) for v in unchanged):
                 return {
                     "model": (
                         f"The elements of '{users_name(read[0])}' have followed their labels to "
@@ -54,8 +66,8 @@ def _varies(value: Variable, lengths: Sequence[int], now: Structure) -> bool:
     axes = [k for k, n in enumerate(now.shape(value)) if n > 1 and n in lengths]
     if not axes or depends_on([value], now.model.basic_RVs):
         return bool(axes)
-    (found,) = evaluate([without_dims(value)], now.givens)
-    return any(np.ptp(1.0 * found, axis=axis).any() for axis in axes)
+    (array,) = evaluate([without_dims(value)], now.givens)
+    return any(np.ptp(1.0 * array, axis=axis).any() for axis in axes)
 
 
 def held_parents(
@@ -99,6 +111,7 @@ def changed_inputs(rv: Variable, now: Structure, new: Sequence[Variable]) -> lis
 
 
 def _law_inputs(rv: Variable, now: Structure) -> list[Variable]:
+    """Return the inputs of an observed variable's distribution, without its readings' ends."""
     dist = split_observed(rv, now)[0]
     return (
         dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs

@@ -1,7 +1,11 @@
 """What a result remembers of its model, so that a model can later be compared with it.
 
 A graph cannot be stored, or compared across versions of PyMC. So the record holds the free
-variables' names, shapes and labels, a few points, and checksums of what the model gave there.
+variables' names, shapes and labels, a few points, and checksums of what the model gave there. The
+priors are also described by their `signatures`. docs/format.md gives the stored form.
+
+A result that was saved without a record gets an *inferred* one, pieced together from its other
+groups. That has no densities and no signatures, so it detects fewer changes.
 """
 
 import json
@@ -32,7 +36,8 @@ from pymc_randset.results.storage import StoredSets
 
 #: Models are compared at this many points. Each costs a black box one call.
 POINTS = 3
-#: A limit or a loss may change in a tail alone, so a fit adds the ends of this many coordinates.
+#: A limit or a loss may change in a tail alone. So the record of a fit also has the pilot draws at
+#: which each of the first few coordinates, this many, is least and greatest.
 _COORDINATES = 4
 #: An iterative solver may give other values by this share from one call to the next.
 _SOLVER_ERROR = 1e-3
@@ -50,9 +55,12 @@ class Layout:
 
     @classmethod
     def of(cls, model: pm.Model, name: str, shape: Sequence[int]) -> Self:
+        """Return the layout of the variable `name`, which has this `shape` in the model."""
         dims = list(model.named_vars_to_dims.get(name, ()))
         dims = dims if len(dims) == len(shape) else [None] * len(shape)
-        labels = [None if (own := model.coords.get(dim)) is None else as_texts(own) for dim in dims]
+        labels = [
+            None if (coords := model.coords.get(dim)) is None else as_texts(coords) for dim in dims
+        ]
         return cls(list(shape), dims, labels)
 
     def is_like(self, other: Self) -> bool:
@@ -69,17 +77,22 @@ class Layout:
             return False
 
     def places(self, other: Self, name: str) -> Array:
-        """Return, for each element of `other`, the flat place here of the one with its labels."""
+        """Return, for each element of `other`, the flat index here of the one with its labels.
+
+        The result has the shape of `other`. Axes are matched by name if both layouts have the same
+        names, and otherwise by position. If the elements cannot be matched, a ValueError names the
+        variable `name`.
+        """
         places = np.arange(math.prod(self.shape)).reshape(self.shape)
         axes = list(range(len(self.shape)))
         if None not in self.dims and sorted(self.dims, key=str) == sorted(other.dims, key=str):
             axes = axes if self.dims == other.dims else [*map(self.dims.index, other.dims)]
         places = places.transpose(axes)
-        for axis, (own, wanted) in enumerate(
+        for axis, (fitted, wanted) in enumerate(
             zip([self.labels[k] for k in axes], other.labels, strict=False)
         ):
-            if own is not None and wanted is not None and own != wanted:
-                places = places.take(_index(own, wanted, name, other.dims[axis]), axis)
+            if fitted is not None and wanted is not None and fitted != wanted:
+                places = places.take(_index(fitted, wanted, name, other.dims[axis]), axis)
         if list(places.shape) != other.shape and self.shape == other.shape:
             raise ValueError(
                 f"'{name}' has a fixed length, which does not follow its fewer labels. Keep all "
@@ -95,6 +108,7 @@ class Layout:
 
 
 def _index(fitted: list[str], wanted: list[str], name: str, dim: str | None) -> list[int]:
+    """Return the position of each `wanted` label among the `fitted` ones."""
     place = {label: k for k, label in enumerate(fitted)}
     if new := [label for label in wanted if label not in place]:
         raise ValueError(
@@ -115,9 +129,11 @@ class Record:
 
     #: The free variables, in the order of the sets' coordinates.
     layouts: dict[str, Layout]
+    #: The names of those that are set-valued.
     set_valued: list[str]
-    #: Whether the sets have seen the observed variables and Potentials, and their names.
+    #: Whether the sets have seen the observed variables and Potentials; prior sets have not.
     has_evidence: bool
+    #: The names of those that they have seen.
     evidence: list[str]
     #: The free and observed variables under the names that the user gave them, in their order.
     names: list[str]
@@ -125,7 +141,7 @@ class Record:
     points: dict[str, Array]
     #: The `checksums` of Deterministics, and of the densities of precise priors and evidence.
     sums: dict[str, list]
-    #: For the free and observed variables; empty if the result was saved without a record.
+    #: The signatures of the free and observed variables; empty in an inferred record.
     signatures: dict[str, Signature]
 
     @classmethod
@@ -136,10 +152,12 @@ class Record:
         values: Sequence[Array],
         posterior: Mapping[str, Array] | None = None,
     ) -> Self:
-        """Record a model, as `written` and as rewritten, at some `values` of its free variables.
+        """Record a model at a few points.
 
-        `posterior` has Deterministics at those points, so that a black box need not run again.
-        Without it the sets are those of the priors, and have seen no evidence.
+        `written` is the structure of the user's model, and `structure` that of its rewriting.
+        `values` has each free variable of the latter as (points, *shape). `posterior` has
+        Deterministics at those points, so that a black box need not run again. Without it the sets
+        are those of the priors, and have seen no evidence.
         """
         model = structure.model
         terms = [] if posterior is None else structure.observed + model.potentials
@@ -164,24 +182,25 @@ class Record:
 
     @classmethod
     def of_fit(cls, written: Structure, fit: Fit) -> Self:
-        """Record a fitted model at its first draws, and at the ends of its first coordinates."""
+        """Record a fitted model at its first few pilot draws, and at some extreme ones."""
         leading = fit.pilot[:, :_COORDINATES]
-        first = fit.usable[
+        chosen = fit.usable[
             np.unique([*range(min(POINTS, len(leading))), *leading.argmin(0), *leading.argmax(0)])
         ]
         names = [v.name for v in fit.structure.model.deterministics if v.name in fit.posterior]
-        stored = {name: draws_of(fit.posterior, name)[first] for name in names}
-        return cls.of(written, fit.structure, [values[first] for values in fit.values], stored)
+        stored = {name: draws_of(fit.posterior, name)[chosen] for name in names}
+        return cls.of(written, fit.structure, [values[chosen] for values in fit.values], stored)
 
     def to_dataset(self) -> xr.Dataset:
-        about = vars(self) | {"layouts": {name: vars(own) for name, own in self.layouts.items()}}
+        """Return the record as a group: the points are its variables, and the rest is JSON."""
+        metadata = vars(self) | {"layouts": {name: vars(own) for name, own in self.layouts.items()}}
         # The axes have no labels, so that selecting labels in the result leaves the record alone.
         variables = {
             name: ([f"{name}_axis_{k}" for k in range(values.ndim)], values)
             for name, values in self.points.items()
         }
-        del about["points"]
-        return xr.Dataset(variables, attrs={key: json.dumps(own) for key, own in about.items()})
+        del metadata["points"]
+        return xr.Dataset(variables, attrs={key: json.dumps(own) for key, own in metadata.items()})
 
     @classmethod
     def read(cls, stored: StoredSets, model: pm.Model) -> Self:
@@ -189,14 +208,18 @@ class Record:
         if "layouts" not in stored.model.attrs:
             return cls._inferred(stored, model)
         keys = [field.name for field in fields(cls) if field.name != "points"]
-        about = {key: json.loads(stored.model.attrs[key]) for key in keys}
-        about["layouts"] = {name: Layout(**own) for name, own in about["layouts"].items()}
-        return cls(**about, points={str(name): v.values for name, v in stored.model.items()})
+        metadata = {key: json.loads(stored.model.attrs[key]) for key in keys}
+        metadata["layouts"] = {
+            name: Layout(**layout) for name, layout in metadata["layouts"].items()
+        }
+        return cls(**metadata, points={str(name): v.values for name, v in stored.model.items()})
 
     @classmethod
     def _inferred(cls, stored: StoredSets, model: pm.Model) -> Self:
+        """Piece a record together from the sets, the posterior draws and the `model` at hand."""
         is_fit = stored.group != "prior"
         posterior = stored.groups.get("posterior", xr.Dataset()) if is_fit else xr.Dataset()
+        # One value of each stored variable, which shows its axes and labels.
         arrays: dict[Any, xr.DataArray] = {
             **{name: v.isel(chain=0, draw=0, bound=0) for name, v in stored.sets.items()},
             **{name: v.isel(chain=0, draw=0) for name, v in posterior.items()},
@@ -208,6 +231,7 @@ class Record:
         for rv in rewriting.structure().precise:
             if users_name(rv) in arrays:
                 layouts[rv.name] = _layout_of(arrays[users_name(rv)])
+        # A variable that the fit made non-centred was a coordinate only by way of its score.
         for name in json.loads(stored.sets.attrs.get("non_centred", "[]")):
             if name in arrays:
                 layouts.pop(name, None)
@@ -235,7 +259,7 @@ class Record:
     def has_other_law(
         self, structure: Structure, rv: Variable, layouts: Mapping[str, Layout]
     ) -> bool:
-        """Whether the signature of a variable, in a model with these `layouts`, is another."""
+        """Whether a variable's signature, in a model with these `layouts`, is not as recorded."""
         recorded = self.signatures.get(rv.name)
         return recorded is not None and not is_same(recorded, _signature(rv, structure, layouts))
 
@@ -259,6 +283,7 @@ def _signature(rv: Variable, structure: Structure, layouts: Mapping[str, Layout]
 
 
 def _layout_of(values: xr.DataArray) -> Layout:
+    """Return the layout of one stored value of a variable."""
     # An axis that the user did not name is numbered, and those numbers are no labels.
     dims = [None if str(dim).startswith(f"{values.name}_dim_") else str(dim) for dim in values.dims]
     labels = [as_texts(values.indexes[dim]) if dim in values.indexes else None for dim in dims]
@@ -268,9 +293,13 @@ def _layout_of(values: xr.DataArray) -> Layout:
 def checksums(
     structure: Structure, variables: Sequence[Variable], values: Sequence[Array]
 ) -> dict[str, list]:
-    """Return those of the variables that need no black box, and no reading that is an interval."""
+    """Return the variables' checksums by name, at these `values` of the free variables.
+
+    A variable is left out if it needs a black box, if it is computed from a reading that is an
+    interval, or if it cannot be evaluated.
+    """
     unknown = [rv for rv in structure.observed if rv not in structure.givens]
-    found = {}
+    by_name = {}
     for variable in variables:
         is_computed = variable in structure.model.deterministics
         if is_computed and depends_on([variable], unknown, structure.model.basic_RVs):
@@ -278,14 +307,18 @@ def checksums(
         # A Deterministic that nobody asks for must not stop a fit.
         with suppress(*_UNDEFINED):
             if sums := _evaluated(structure, variable, values, at_any_cost=False)[0]:
-                found[variable.name] = sums
-    return found
+                by_name[variable.name] = sums
+    return by_name
 
 
 def _evaluated(
     structure: Structure, variable: Variable, values: Sequence[Array], at_any_cost: bool
 ) -> tuple[list, Traits]:
-    """Return a variable's checksum, and the traits of what computes it."""
+    """Return a variable's checksum, and the traits of what computes it.
+
+    For a random variable the checksum is that of its log-density. It is empty for an expensive
+    graph, unless it is wanted `at_any_cost`.
+    """
     is_density = variable in structure.model.basic_RVs
     function = structure.function(
         log_densities(structure, [variable]) if is_density else [variable]
@@ -293,12 +326,16 @@ def _evaluated(
     traits = traits_of(function)
     if traits.expensive and not at_any_cost:
         return [], traits
-    (found,) = function(*values)
-    return _checksum(np.broadcast_to(found, (len(values[0]), *found.shape[1:]))), traits
+    (output,) = function(*values)
+    return _checksum(np.broadcast_to(output, (len(values[0]), *output.shape[1:]))), traits
 
 
 def _checksum(values: Array) -> list:
-    """Return the sums of each point's positive and negative values: their order does not count."""
+    """Return the sum of each point's positive values, and of its negative ones: (2, points).
+
+    Sums do not depend on the order of the elements, so they survive a reordering of labels. The
+    signs are kept apart so that nothing cancels. Values that are not finite count as zero.
+    """
     table = np.nan_to_num(values.reshape(len(values), -1).astype(float), posinf=0, neginf=0)
     with np.errstate(over="ignore"):
         sums = [np.maximum(sign * table, 0).sum(1) for sign in (1, -1)]

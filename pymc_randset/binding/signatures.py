@@ -1,7 +1,9 @@
-"""Describe a prior or an imprecise noise in plain values, by which another one can be told from it.
+"""Describe a prior or an imprecise noise in plain values, so that a change in it can be detected.
 
-A density at a few points would not do. Different random sets share a density, and uniform priors
-of one width have the same height.
+Its density at a few points would not do. Different random sets share a density, and uniform priors
+of one width have the same density wherever they overlap. So a mass function is described by a hash
+of its focal sets and masses, any other random set by bounds on its quantiles, and a precise prior
+by the ends of its support. The record's checksums cover the rest of a precise prior.
 """
 
 import hashlib
@@ -27,13 +29,18 @@ Signature = tuple[list[str], list[float]]
 
 #: Continuous sets are compared by their bounds on these quantiles, which reach far into the tails.
 _LEVELS = special.ndtr(np.linspace(-6, 6, 49) + 0.01)
-#: Masses are compared to the first number of digits, and the ends of focal sets to the second,
-#: since an interval may be narrow and far from 0.
-_MASS_DIGITS, _END_DIGITS = 7, 12
+#: Masses are compared to this many significant digits.
+_MASS_DIGITS = 7
+#: The ends of focal sets need more, since an interval may be narrow and far from 0.
+_END_DIGITS = 12
 
 
 def signature(rv: Variable, structure: Structure, labels: Sequence[str] | None) -> Signature:
-    """Return that of a free or observed variable, which has these `labels` along its last axis."""
+    """Return the signature of a free or observed variable.
+
+    `labels` are those along its last axis, if it has any. An observed variable has an empty
+    signature unless its noise is a random set.
+    """
     model = structure.model
     transform = model.rvs_to_transforms.get(rv)
     is_noise = isinstance(rv.owner.op, ImpreciseNoiseRV)
@@ -42,15 +49,17 @@ def signature(rv: Variable, structure: Structure, labels: Sequence[str] | None) 
         order = tuple(np.argsort(labels, kind="stable").tolist()) if labels else ()
         sets = tuple(sets[k] for k in order) if len(sets) == len(order) else sets
         of_set = cache(_of_set)
-        each = [of_set(own, order) for own in sets]
-        each = each[:1] if all(own == each[0] for own in each) else each
-        texts = [text for own in each for text in own[0]]
+        per_set = [of_set(own, order) for own in sets]
+        # One set given for all the elements is the same prior as a copy of it for each.
+        per_set = per_set[:1] if all(own == per_set[0] for own in per_set) else per_set
+        texts = [text for own in per_set for text in own[0]]
         if isinstance(transform, OrderedTransform):
             texts.append("ascending" if transform.ascending else "descending")
-        return texts, [number for own in each for number in own[1]]
+        return texts, [number for own in per_set for number in own[1]]
     if rv in structure.observed:
         return [], []
     texts = [] if has_default_transform(rv, transform) else ["constrained"]
+    # A support that may follow pm.Data is not a fixed property of the model.
     if reads(rv.owner.inputs, model.data_vars, model.basic_RVs):
         return texts, []
     ends = np.concatenate([np.unique(end) for end in fixed_support(rv)])
@@ -58,6 +67,7 @@ def signature(rv: Variable, structure: Structure, labels: Sequence[str] | None) 
 
 
 def _of_set(random_set: RandomSet, order: tuple[int, ...]) -> Signature:
+    """Return the signature of one random set; `order` sorts the coordinates of a joint one."""
     if not isinstance(random_set, MassFunction):
         ends = random_set.quantile_bounds(_LEVELS)
         return [type(random_set).__name__], ends[np.isfinite(ends)].tolist()
@@ -71,6 +81,7 @@ def _of_set(random_set: RandomSet, order: tuple[int, ...]) -> Signature:
 
 
 def is_same(first: Signature, second: Signature) -> bool:
+    """Whether two signatures have equal texts, and numbers that agree up to rounding."""
     if first[0] != second[0] or len(first[1]) != len(second[1]):
         return False
     return bool(agree(np.array(first[1]), np.array(second[1])).all())

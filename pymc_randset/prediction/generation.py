@@ -1,4 +1,11 @@
-"""A distribution's draws as a graph of standard normal noise, for readings that are not rows."""
+"""Write a distribution's draws as a graph of standard normal noise, to predict its readings.
+
+A multivariate normal or a time series has no cdf for each row, but PyMC has a graph that draws it.
+We copy that graph and replace each elementary draw in it by its quantile at a new standard normal
+input, a *score* (see `model.inversion`). With random scores the copy has the same distribution.
+With the scores held fixed it is an ordinary function of the parameters, whose range over a set can
+be found.
+"""
 
 from typing import Any
 
@@ -19,9 +26,10 @@ from pymc_randset.model.structure import Structure
 
 
 class Generation:
-    """The `graph` of a draw, with the shape of each of its `noise` inputs.
+    """A draw of `dist` as a `graph` of the model's variables and of standard normal inputs.
 
-    NotImplementedError if some part is drawn in a way that has no such form.
+    `noise` maps each of those inputs to its shape. The constructor raises NotImplementedError if
+    some part is drawn in a way that has no such form.
     """
 
     def __init__(self, dist: Variable, structure: Structure) -> None:
@@ -33,6 +41,11 @@ class Generation:
         (self.graph,) = self._copy([dist], known)
 
     def _copy(self, outputs: list[Variable], copies: dict[Variable, Any]) -> list[Variable]:
+        """Return the outputs with every random draw in their graph replaced by one of scores.
+
+        `copies` maps variables to their replacements, and the search stops at them. A random node
+        also returns its generator's next state, for which the unchanged generator stands in.
+        """
         for node in toposort(outputs, blockers=list(copies)):
             op, inputs = node.op, [copies.get(value, value) for value in node.inputs]
             is_random = any(isinstance(value.type, RandomType) for value in inputs)
@@ -53,17 +66,20 @@ class Generation:
         return [copies.get(output, output) for output in outputs]
 
     def _scores(self, shape: tuple[int, ...]) -> Variable:
+        """Return a new standard normal input, and list it in `noise`."""
         scores = pt.tensor(dtype="float64", shape=shape)
         self.noise[scores] = shape
         return scores
 
     def _single(self, dist: Variable) -> Variable:
+        """Return an elementary distribution's draw as its quantile at new scores."""
         shape = self._structure.shape(dist)
         named, scores = [*self._named, *self.noise], self._scores(shape)
         cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, named)
         return quantile(dist, scores, cdf, cdf.parameters if cdf else []).astype(dist.dtype)
 
     def _series(self, dist: Variable) -> Variable:
+        """Return a draw of ``pm.AR``, as its recursion driven by innovations from new scores."""
         op, (rho, sigma, start, *_) = dist.owner.op, dist.owner.inputs
         *batch, length = self._structure.shape(dist)
         shocks = sigma[..., None] * self._scores((*batch, length - op.ar_order))
@@ -87,7 +103,11 @@ class Generation:
 
 
 def marginal(dist: Variable) -> Variable:
-    """Return the law of each component of counts or shares that have a fixed sum; else `dist`."""
+    """Return the marginal law of each component of counts or shares with a fixed sum.
+
+    The marginals have cdfs, which the joint distribution has not. Any other `dist` is returned as
+    it is.
+    """
     if kind(dist.owner.op) not in ("MultinomialRV", "DirichletMultinomialRV", "DirichletRV"):
         return dist
     *total, weights = parameters_of(dist)

@@ -1,4 +1,19 @@
-"""The range of each row's quantile over the box of its distribution's parameters."""
+"""Find the range of each row's quantile over a box of its distribution's parameters.
+
+A predicted reading is its distribution's quantile at a random level. Over one set, each parameter
+of that distribution has a range, and together the ranges form a box. The box holds every
+combination that the set allows, and may hold others, so it errs outward when several parameters
+vary.
+
+If the quantile is monotone in each parameter, its extremes lie at corners of the box. Otherwise
+they must be searched for. A quantile may cost 64 calls of the cdf, so the search uses the cdf
+itself: a point has a quantile beyond the range found so far just if its cdf at an end of that range
+is on the wrong side of the level. We maximise that *excess*, move the ends to the best point's
+quantiles, and repeat. This adapts the iteration of Dinkelbach (1967) for fractional programmes.
+Every end is attained in the box, so a search that misses a maximum errs inward.
+
+Levels are on the scale of the noise's latent (see `model.rows`), and shaped (sets, rows).
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,44 +34,57 @@ from pymc_randset.sources.curve import HUGE
 
 #: A box has at most this many axes; each doubles the corners at which a cdf is inverted.
 MOST_AXES = 6
-#: The nodes along each axis, by the number of axes: a grid costs about one inversion, 64 calls.
+#: The nodes along each axis of the grid of starts, by the number of axes. They are chosen so that a
+#: grid costs about as much as one inversion, which is 64 calls of the cdf.
 _NODES = {1: 17, 2: 7}
+#: With more axes than that, each gets its two ends and its middle.
 _FEWEST_NODES = 3
 #: The search ends when no point moves a row's log-odds by this, far below Monte Carlo error.
 _TOLERANCE = 1e-3
-#: An excess is cut off here, so that invalid parameters do not flatten the search's scale.
-_HOPELESS = -10.0
+#: An excess is clipped to this size, so that the -inf of invalid parameters does not swamp the
+#: search's scale.
+_LEAST_EXCESS = -10.0
 
 
 @dataclass(frozen=True)
 class Box:
-    """Each set's ranges of a noise's parameters; a point of it is one share for each axis."""
+    """The ranges of a noise's parameters in each set, as the image of a unit cube.
+
+    A point of the cube is given by `shares`: one number in [0, 1] for each axis. Elements of a
+    parameter that belong to different rows move along the same axis, so the cube has only as many
+    axes as one row has varying parameters.
+    """
 
     noise: Noise
+    #: The shape of the rows.
     shape: tuple[int, ...]
-    #: For each parameter: its (sets, *its shape, 2) ranges, and the axis that moves each element.
+    #: Each parameter's ranges, as (sets, *its shape, 2).
     bounds: Sequence[Array]
+    #: For each parameter, the axis of the cube that moves each of its elements.
     axes: Sequence[Array]
+    #: The number of axes of the cube.
     count: int
 
     @classmethod
     def of(
         cls, noise: Noise, shape: tuple[int, ...], bounds: Sequence[Array], rng: np.random.Generator
     ) -> "Box":
-        """Elements share an axis if no row depends on two of them."""
+        """Return the box of these `bounds`. Elements share an axis if no row depends on two."""
         axes, count = [], 0
         for number, ends in enumerate(bounds[: len(noise.parameters)]):
-            own = ends.shape[1:-1]
+            parameter_shape = ends.shape[1:-1]
+            # The core is the fewest trailing dimensions that a single row reads in full, such as a
+            # mixture's components. Each varying element of the core needs an axis of its own.
             core = next(
                 core
-                for core in range(len(own) + 1)
+                for core in range(len(parameter_shape) + 1)
                 if noise.elementwise or _keeps_rows_apart(noise, shape, bounds, number, core, rng)
             )
-            tail = own[len(own) - core :]
-            varies = (ends[..., 1] > ends[..., 0]).reshape(-1, *tail).any(0)
-            places = count + np.cumsum(varies).reshape(tail) - 1
+            core_shape = parameter_shape[len(parameter_shape) - core :]
+            varies = (ends[..., 1] > ends[..., 0]).reshape(-1, *core_shape).any(0)
+            places = count + np.cumsum(varies).reshape(core_shape) - 1
             # An element that never varies may follow any axis.
-            axes.append(np.broadcast_to(np.maximum(places, 0), own))
+            axes.append(np.broadcast_to(np.maximum(places, 0), parameter_shape))
             count += int(varies.sum())
         return cls(noise, shape, bounds, axes, count)
 
@@ -80,18 +108,23 @@ class Box:
 
     def quantiles(self, shares: Array, levels: Array) -> Array:
         """Return each row's quantile at a point; NaN where the parameters are invalid together."""
-        found = self.noise.quantile(levels, self.at(shares), self.shape)
-        return np.where(np.isposinf(found), np.nan, found)
+        values = self.noise.quantile(levels, self.at(shares), self.shape)
+        return np.where(np.isposinf(values), np.nan, values)
 
     def excess(self, shares: Array, levels: Array, ends: Array) -> Array:
-        """Return how far, in log-odds, a point puts some row's quantile beyond its `ends`."""
+        """Return how far, in log-odds, a point puts some row's quantile beyond its `ends`.
+
+        `ends` are (sets, rows, 2) and the result is (sets,). It is positive if the point would
+        widen some row's range. A row counts as -inf if its cdf never reaches the level, as under
+        invalid parameters.
+        """
         least, greatest = np.nextafter(ends[..., 0], -np.inf), ends[..., 1]
         values = np.stack([least, greatest, np.full(levels.shape, HUGE)], axis=1)
-        below, above, whole = np.moveaxis(
+        at_least, at_greatest, at_infinity = np.moveaxis(
             self.noise.latent(values, self.at(shares), self.shape), 1, 0
         )
-        beyond = np.fmax(below - levels, levels - above)
-        return np.where((whole > levels) & ~np.isnan(beyond), beyond, -np.inf).max(1)
+        beyond = np.fmax(at_least - levels, levels - at_greatest)
+        return np.where((at_infinity > levels) & ~np.isnan(beyond), beyond, -np.inf).max(1)
 
 
 def _keeps_rows_apart(
@@ -102,9 +135,13 @@ def _keeps_rows_apart(
     core: int,
     rng: np.random.Generator,
 ) -> bool:
-    """Whether a parameter's axes before its last `core` line up with the rows."""
-    own = bounds[number].shape[1:-1]
-    lead = own[: len(own) - core]
+    """Whether each row reads only its own entry along a parameter's leading dimensions.
+
+    The parameter is `bounds[number]`, and the leading dimensions are all but its last `core`.
+    Matching shapes do not prove this, so it is also tested by a random perturbation.
+    """
+    parameter_shape = bounds[number].shape[1:-1]
+    lead = parameter_shape[: len(parameter_shape) - core]
     if math.prod(lead) == 1:
         return True
     if len(lead) > len(shape) or any(
@@ -131,9 +168,7 @@ def _keeps_rows_apart(
 def quantile_ranges(box: Box, levels: Array) -> Array:
     """Return the least and greatest quantile of each row at its level: (sets, rows, 2).
 
-    They lie at corners of the box if the quantile is monotone in each parameter. Otherwise
-    Dinkelbach's iteration finds them: seek the point whose cdf at the present ends is furthest
-    from the level, and move the ends to that point's quantiles.
+    A row for which no valid parameters are found gets the empty range (inf, -inf).
     """
     corners = np.array(
         [box.quantiles(np.array(c), levels) for c in product((0.0, 1.0), repeat=box.count)]
@@ -141,31 +176,36 @@ def quantile_ranges(box: Box, levels: Array) -> Array:
     ends = np.stack(
         [np.fmin.reduce(corners, initial=np.inf), np.fmax.reduce(corners, initial=-np.inf)], axis=-1
     )
+    # The corners settle a set only if the quantile is monotone and all of them are valid. The other
+    # sets are searched until their ends stop moving.
     doubtful = np.isnan(corners).any((0, 2)) | (not box.noise.monotone)
     active = np.flatnonzero(doubtful & (box.count > 0))
     while len(active):
         shares, excess = _furthest(box[active], levels[active], ends[active])
         active, shares = active[excess > _TOLERANCE], shares[excess > _TOLERANCE]
         if len(active):
-            found, old = box[active].quantiles(shares, levels[active]), ends[active]
-            ends[active] = np.stack([np.fmin(old[..., 0], found), np.fmax(old[..., 1], found)], -1)
+            quantiles, old = box[active].quantiles(shares, levels[active]), ends[active]
+            ends[active] = np.stack(
+                [np.fmin(old[..., 0], quantiles), np.fmax(old[..., 1], quantiles)], -1
+            )
             active = active[(ends[active] != old).any((1, 2))]
     return ends
 
 
 def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
-    """Return each set's point of greatest excess, by searches from a Chebyshev grid.
+    """Return each set's point of greatest excess, (sets, axes), and that excess, (sets,).
 
-    One search would not do. The corners that gave the present ends are local maxima, and they
-    outrank the flanks of a higher peak between the nodes.
+    The searches start from a Chebyshev grid. One search would not do: the corners that gave the
+    present ends are local maxima, and they outrank the nodes on either side of a higher maximum.
     """
 
     def excess(rows: Array) -> Array:
+        """Each row is a point of the cube, and then the index of its set."""
         found = np.empty((len(rows), 1))
         for part in chunks(len(rows), levels.shape[1]):
             sets = rows[part, -1].astype(int)
             found[part, 0] = box[sets].excess(rows[part, :-1], levels[sets], ends[sets])
-        return np.clip(found, _HOPELESS, -_HOPELESS)
+        return np.clip(found, _LEAST_EXCESS, -_LEAST_EXCESS)
 
     count = len(levels)
     nodes = (1 - np.cos(np.linspace(0, np.pi, _NODES.get(box.count, _FEWEST_NODES)))) / 2
@@ -174,6 +214,7 @@ def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:
     # A cdf is slow beside arithmetic, and far out in a tail it has few good digits.
     target = Target(excess, np.ones(box.count + 1, bool), traits=Traits(expensive=True, noisy=True))
     found = Extremes(target, replace(cubes, points=grid))
+    # `Extremes` numbers each set's two ends in turn, and holds a maximum as a negated minimum.
     greatest = 2 * np.arange(count) + 1
     search_rough(found, greatest)
     return found.where[greatest], -found.least[greatest]

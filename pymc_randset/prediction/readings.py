@@ -1,4 +1,16 @@
-"""Predicted readings: one draw of each row's noise, carried over the whole set."""
+"""Bound the new readings of an observed variable over each posterior set.
+
+A new reading is a function of its distribution's parameters and of independent noise. For each set
+we draw the noise once and hold it fixed while the parameters range over the set. The range of the
+reading is then one draw of the predictive random set. The samplers bound only graphs, so a
+`Prediction` names the graphs to bound, and says how the reading's bounds follow from theirs.
+
+There are two main ways. The reading itself may be written as a graph of the noise, by a closed
+quantile or by `generation`, and bounded like any other variable. Or its parameters are bounded one
+by one, and `quantiles` finds the reading's range over the box of their ranges. That loses nothing
+if a single parameter varies, and errs outward if several do. So the first way is preferred for
+several, where it applies. Censored, categorical and mixture distributions have rules of their own.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -31,7 +43,9 @@ from pymc_randset.prediction.generation import Generation, marginal
 from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.sources.laws import Latent
 
-#: The ranges of the graphs, and each reading's noise: normal scores, or a generator to draw it.
+#: From the graphs' ranges, each (sets, *its shape, 2), to the readings' bounds, (sets, *shape, 2).
+#: The other arguments give the noise: a normal score for each reading, and a generator for the
+#: rest.
 Finish = Callable[[list[Array], Array, np.random.Generator], Array]
 
 
@@ -46,11 +60,16 @@ class Prediction:
     noise: dict[Variable, tuple[int, ...]] = field(default_factory=dict)
 
     def bounds(self, ranges: list[Array], count: int, rng: np.random.Generator) -> Array:
+        """Draw the noise of `count` sets, and return the readings' bounds: (count, *shape, 2)."""
         return self.finish(ranges, rng.standard_normal((count, *self.shape)), rng)
 
 
 def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
-    """With `searchable`, the sampler can search each set under a noise draw of its own."""
+    """Return how to bound the new readings of an observed variable.
+
+    `searchable` says that the sampler can search each set under a noise draw of its own, so that
+    the graphs may have noise among their inputs.
+    """
     dist, shape = split_observed(rv, structure)[0], structure.shape(rv)
     if isinstance(dist.owner.op, RandomVariable):
         # An observed variable has the size of its data, which its parameters may have left behind.
@@ -67,6 +86,7 @@ def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
 def _predict(
     dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
 ) -> Prediction:
+    """Choose the way to bound readings of `dist`; `name` is the variable's, for messages."""
     if is_a(dist, pm.Censored):
         inner = _predict(dist.owner.inputs[0], name, shape, structure, searchable)
         floor, ceiling = (v[..., None] for v in evaluate(dist.owner.inputs[1:], structure.givens))
@@ -83,15 +103,17 @@ def _predict(
     varying = [parameter for parameter in noise.parameters if _varies(parameter, structure)]
     if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
         return _mixture(dist, name, shape, structure)
+    # The box of several parameters is wider than the set, so bound the reading itself if possible.
     if searchable and len(varying) > 1:
         draw = pt.tensor(dtype="float64", shape=shape)
         with suppress(NotImplementedError):
             graphs = [closed_quantile(dist, draw), *scale_of(dist)]
-            return Prediction(shape, graphs, partial(_as_found, name), {draw: shape})
+            return Prediction(shape, graphs, partial(_as_bounded, name), {draw: shape})
 
     def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
         levels = scores.reshape(len(scores), -1)
         if isinstance(dist.owner.op, ImpreciseNoiseRV):
+            # Imprecise noise draws an interval, which is added to the range of the location.
             least, greatest, _ = noise.law.sample(levels.shape, rng)
             low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
             return np.stack([low + least, high + greatest], axis=-1).reshape(*scores.shape, 2)
@@ -104,10 +126,12 @@ def _predict(
 
 
 def _varies(graph: Variable, structure: Structure) -> bool:
+    """Whether a graph can vary over a set."""
     return bool(depends_on([graph], structure.set_valued, structure.observed))
 
 
-def _as_found(name: str, bounds: list[Array], *_: Any) -> Array:
+def _as_bounded(name: str, bounds: list[Array], *_: Any) -> Array:
+    """Finish readings that were bounded directly. Further `bounds` are of scales, to check."""
     readings, *scales = bounds
     if any((scale < 0).any() for scale in scales):
         raise _invalid(name)
@@ -124,10 +148,13 @@ def _invalid(name: str) -> ValueError:
 def _generated(
     dist: Variable, name: str, shape: tuple[int, ...], structure: Structure, searchable: bool
 ) -> Prediction:
+    """Predict a distribution with no cdf from the graph that draws it, or raise if that fails."""
     with suppress(NotImplementedError):
         generation = Generation(dist, structure)
         if searchable:
-            return Prediction(shape, [generation.graph], partial(_as_found, name), generation.noise)
+            return Prediction(
+                shape, [generation.graph], partial(_as_bounded, name), generation.noise
+            )
     raise ValueError(
         f"'{name}' has no cdf, and its draws cannot be written as a function of noise here, so its "
         "readings cannot be bounded. Leave it out with `var_names`, or write a reading as a "
@@ -136,6 +163,7 @@ def _generated(
 
 
 def _cumulative(weights: Variable) -> Variable:
+    """Return the cdf of some categories' weights, without its last value, which is 1."""
     return pt.cumsum(weights, axis=-1)[..., :-1]
 
 
@@ -143,26 +171,33 @@ def _category(bounds: list[Array], scores: Array, *_: Any) -> Array:
     """Return the first and last category that each score can fall in, given the cdf's ranges."""
     (cdf,) = bounds
     cdf = cdf[:, *[None] * (scores.ndim + 2 - cdf.ndim)]
+    # The category is the number of cdf values below the level, so the upper cdf gives the first.
     return (cdf[..., ::-1] < special.ndtr(scores)[..., None, None]).sum(-2, dtype=float)
 
 
 def _mixture(dist: Variable, name: str, shape: tuple[int, ...], structure: Structure) -> Prediction:
-    """A reading comes from any component that its weights may pick; all share one noise."""
+    """Predict a mixture, as the hull of the readings of every component that may be picked.
+
+    One draw picks the component. The weights may vary over a set, so it picks a range of them. All
+    the components share a second draw as their noise.
+    """
     _, weights, *components = dist.owner.inputs
     size = structure.shape(weights)[-1]
-    own = (*shape, size) if len(components) == 1 else shape
-    parts = [_predict(component, name, own, structure, False) for component in components]
+    # PyMC holds the components as a list, or as one distribution with a last axis for them.
+    part_shape = (*shape, size) if len(components) == 1 else shape
+    parts = [_predict(component, name, part_shape, structure, False) for component in components]
     stops = np.cumsum([1] + [len(part.graphs) for part in parts])
 
     def finish(bounds: list[Array], scores: Array, rng: np.random.Generator) -> Array:
         picked = _category(bounds[:1], rng.standard_normal(scores.shape))[..., None, :]
-        scores = scores if own == shape else np.repeat(scores[..., None], size, axis=-1)
-        found = [
+        scores = scores if part_shape == shape else np.repeat(scores[..., None], size, axis=-1)
+        part_bounds = [
             part.finish(bounds[start:stop], scores, rng)
             for part, start, stop in zip(parts, stops, stops[1:], strict=False)
         ]
-        ends = np.stack(found, axis=-2) if own == shape else found[0]
+        ends = np.stack(part_bounds, axis=-2) if part_shape == shape else part_bounds[0]
         possible = (picked[..., 0] <= np.arange(size)) & (np.arange(size) <= picked[..., 1])
+        # With the upper ends negated, one minimum over the components gives both ends of the hull.
         signed = np.where(possible[..., None], ends * SIGNS, np.inf)
         return signed.min(-2) * SIGNS
 
@@ -177,25 +212,30 @@ def _readings(name: str, box: Box, levels: Array) -> Array:
             f"predicted with at most {MOST_AXES}. Write the reading as a Deterministic of those "
             "and of a precise noise variable."
         )
-    found = np.concatenate(
+    ends = np.concatenate(
         [quantile_ranges(box[part], levels[part]) for part in chunks(*levels.shape)]
     )
-    if (found[..., 0] > found[..., 1]).any():
+    if (ends[..., 0] > ends[..., 1]).any():
         raise _invalid(name)
-    return np.exp(found) if box.noise.logged else found
+    return np.exp(ends) if box.noise.logged else ends
 
 
 def fitted_readings(
     chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
 ) -> dict[str, Array]:
-    """Return the ends of the rows, for the observed variables that are predicted where fitted."""
-    found = {}
+    """Return the fitted data of the observed variables whose inputs have not changed.
+
+    Only these can be compared with their predictions. Each is given as the ends of its rows,
+    (*shape, 2). `fitted` and `now` are the model's structure with the fit's data and with the
+    present data, and `new` are the inputs that differ.
+    """
+    readings = {}
     for rv in chosen:
         if rv in now.observed and not changed_inputs(rv, now, new):
             shape = now.shape(rv)
             ends = uncensored(*split_observed(rv, fitted))[1:]
             if shape == fitted.shape(rv) and not any(map(is_random, ends)):
-                found[rv.name] = np.stack(
+                readings[rv.name] = np.stack(
                     [np.broadcast_to(end, shape) for end in evaluate(ends, fitted.givens)], axis=-1
                 )
-    return found
+    return readings
