@@ -1,4 +1,9 @@
-"""Rows that each stand for many identical readings, as in a binned table."""
+"""Rows that each stand for many identical readings, as in a binned table.
+
+The m readings of a row allow a point when all their latents lie in the same ``[low, high]``, and
+that depends only on the least and the greatest latent. Drawing just those two gives exactly the
+sets that m separate rows would, at the cost of one. See docs/method.md.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,13 +15,16 @@ from pymc_randset.sources.laws import Draw, Latent, Law
 
 @dataclass(frozen=True, eq=False)
 class CountedLaw(Law):
-    """Of a row's m latents only the extremes matter: L is the greatest, and U the least.
+    """The extremes of a row's m latents: L is the greatest, and U the least.
 
-    So L lies above U, and the row allows a point with the chance ``p ** m``. `log_end_density` is
-    that of one latent; a corner's density adds the others.
+    With that choice, the usual ``high >= L`` and ``low <= U`` say that all m lie in
+    ``[low, high]``. So L lies above U, and the row allows a point with the chance ``p ** m``.
+    `log_end_density` is that of one latent; the density of a corner adds the others.
     """
 
+    #: The law of one reading's latent.
     single: Latent
+    #: For each row, its m.
     counts: Array
 
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -33,7 +41,8 @@ class CountedLaw(Law):
         return replace(self, counts=np.maximum(self.counts[rows] - 1, 1))
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
-        # As order statistics of uniforms: the log-share above the least, and of that the log-share
+        # The extremes are order statistics of uniforms. `above` is the log of the share of the
+        # chance that lies above the least. Of that share, `below` is the log of the part that lies
         # below the greatest.
         first, second = np.log1p(-rng.random((2, *low.shape)))
         above = first / self.counts
@@ -50,5 +59,5 @@ class CountedLaw(Law):
             np.logaddexp(log_above + at_low, log_below + at_high)
             for at_low, at_high in zip(*map(self.single.log_tails, (low, high)), strict=True)
         ]
-        found = self.single.from_tails(*tails)
-        return np.nan_to_num(np.minimum(np.maximum(found, low), high), posinf=0, neginf=0)
+        latents = self.single.from_tails(*tails)
+        return np.nan_to_num(np.minimum(np.maximum(latents, low), high), posinf=0, neginf=0)

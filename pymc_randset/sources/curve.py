@@ -1,6 +1,12 @@
 """A cdf on the probit scale: its inverse, its mean, and the table that the samplers use.
 
-The probit of a probability keeps both tails, and is a straight line for a normal distribution.
+The bounds of a p-box may be any cdfs, and the samplers need their values and quantiles many times
+over. `Curve` therefore tabulates a cdf once, as straight pieces. It works with the probit of the
+probability, which keeps both tails accurate and is a straight line for a normal distribution.
+
+The table is refined by bisection until each piece is within `TOLERANCE` where it is tested, near
+its middle. It may err either way. `Curve.widened` moves it by that error to one side, so that a
+tabulated p-box errs outward.
 """
 
 from collections.abc import Callable
@@ -21,26 +27,33 @@ HUGE = 1e100
 TOLERANCE = 1e-6
 #: The probit that stands for a cdf of 1 in a table; it is just beyond the last level.
 END = 1001
+#: The probits at which a table has its first knots: evenly spaced in the body, and geometrically in
+#: the tails.
 _TAIL = np.geomspace(8.5, 1000, 40)
 _LEVELS = np.concatenate([-_TAIL[::-1], np.linspace(-8, 8, 161), _TAIL])
+#: The Gauss-Legendre rule that integrates between neighbouring knots.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 #: A table stops growing here, as for a cdf with endless jumps.
 _MOST_KNOTS = 200_000
-#: Beyond this probit the probabilities underflow and only their order matters, so the table may
-#: err by this many tolerances.
+#: Beyond this probit the probabilities underflow, and only their order matters.
 _UNDERFLOW = 40
+#: The table may err there by this many tolerances.
 _LAX = 100
-#: A piece is a jump if it is only a few floats wide: this share of its place, or this much at 0.
+#: A piece is a jump if it is only a few floats wide: this share of its position.
 _JUMP_SHARE = 1e-13
+#: At 0, where that share vanishes, a jump is at most this wide.
 _JUMP_AT_ZERO = 1e-290
-#: A mean is integrated over steps of 0.05 in probit at most. It is infinite if over this share of
-#: its area lies beyond the last number, where the table is about to end.
+#: A mean is integrated between the quantiles at these probits, which are 0.05 apart, as well as
+#: between the knots.
 _MEAN_LEVELS = np.linspace(-9, 9, 361)
+#: A mean is infinite if over this share of a tail's area lies beyond `_OUTERMOST`.
 _HEAVY = 1e-6
+#: A value at which the table is about to end.
 _OUTERMOST = HUGE**0.9
-#: A piece is split by magnitude if its ends differ by this factor, and otherwise just off its
-#: middle, where a symmetric cdf would look straight.
+#: A piece is split by magnitude if its ends differ by this factor.
 _MANY_MAGNITUDES = 16
+#: Other pieces are split just off the middle, since at the middle a symmetric cdf would look
+#: straight.
 _OFF_MIDDLE = 0.499
 
 
@@ -64,21 +77,27 @@ def _ordinal(bits: Array) -> Array:
     return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
 
 
-#: Tried in turn before a bisection, whose first steps would go where a cdf may overflow to NaN.
+#: Upper ends that `invert` tries in turn before it bisects. Its first steps would otherwise go
+#: where a cdf may overflow to NaN.
 _CEILINGS = 10.0 ** np.array([1, 3, 5, 8, 12, 20, 40])
 
 
 def invert(function: Probit, levels: Array) -> Array:
-    """Return the least float at which a non-decreasing function reaches each level."""
-    top = np.array(HUGE).view(np.int64)
-    low, high = np.full(np.shape(levels), -top), np.full(np.shape(levels), top)
+    """Return the least float at which a non-decreasing function reaches each level.
+
+    This bisects the floats in their order as integers, so 64 steps find the exact answer at any
+    scale. An answer beyond about `HUGE` comes out infinite.
+    """
+    limit = np.array(HUGE).view(np.int64)
+    low, high = np.full(np.shape(levels), -limit), np.full(np.shape(levels), limit)
     with np.errstate(all="ignore"):
         for ceiling in _CEILINGS:
-            if (high < top).all():
+            if (high < limit).all():
                 break
             reached = function(np.full(np.shape(levels), ceiling)) >= levels
-            high = np.where(reached & (high == top), ceiling.view(np.int64), high)
+            high = np.where(reached & (high == limit), ceiling.view(np.int64), high)
         for _ in range(np.iinfo(np.int64).bits):
+            # The mean of two integers, computed so that it cannot overflow.
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = function(_ordinal(middle).view(float)) >= levels
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
@@ -100,7 +119,10 @@ def log_integrals(log_function: Callable[[Array], Array], knots: Array) -> Array
 
 @dataclass(frozen=True)
 class Curve:
-    """A cdf as straight pieces between knots `x` with probits `t`; it is 0 and 1 beyond them."""
+    """A tabulated cdf: straight pieces between knots `x` that have the probits `t`.
+
+    The cdf is 0 before the first knot, and 1 from the last.
+    """
 
     x: Array
     t: Array
@@ -110,28 +132,31 @@ class Curve:
     @classmethod
     def fit(cls, probit: Probit) -> "Curve":
         """Tabulate a cdf to within `TOLERANCE`; a jump becomes a piece one float wide."""
+        # Start from a grid of quantiles. One that repeats is an atom, and gets a second knot one
+        # float below it.
         x = invert(probit, _LEVELS)
         x = np.clip(x, -HUGE, HUGE)
         x = np.unique(np.concatenate([x, np.nextafter(x[1:][x[1:] == x[:-1]], -np.inf)]))
         with np.errstate(all="ignore"):
             t = probit(x)
             pending = np.ones(len(x) - 1, bool)
+            # Split every piece that misses the cdf near its middle, until none does.
             while pending.any() and len(x) < _MOST_KNOTS:
-                at = np.flatnonzero(pending)
-                middle = _between(x[at], x[at + 1])
+                piece = np.flatnonzero(pending)
+                middle = _between(x[piece], x[piece + 1])
                 value = probit(middle)
-                share = (middle - x[at]) / (x[at + 1] - x[at])
-                error = np.abs(t[at] + share * (t[at + 1] - t[at]) - value)
+                share = (middle - x[piece]) / (x[piece + 1] - x[piece])
+                error = np.abs(t[piece] + share * (t[piece + 1] - t[piece]) - value)
                 allowed = (
                     TOLERANCE * (1 + value**2) * np.where(np.abs(value) > _UNDERFLOW, _LAX, 0.5)
                 )
-                finite = np.isfinite(t[at]) & np.isfinite(t[at + 1])
-                split = np.where(finite, error > allowed, t[at] != t[at + 1])
-                split &= (middle > x[at]) & (middle < x[at + 1])
-                pending[at] = split
-                at = at[split]
-                x, t = np.insert(x, at + 1, middle[split]), np.insert(t, at + 1, value[split])
-                pending = np.insert(pending, at + 1, True)
+                finite = np.isfinite(t[piece]) & np.isfinite(t[piece + 1])
+                split = np.where(finite, error > allowed, t[piece] != t[piece + 1])
+                split &= (middle > x[piece]) & (middle < x[piece + 1])
+                pending[piece] = split
+                piece = piece[split]
+                x, t = np.insert(x, piece + 1, middle[split]), np.insert(t, piece + 1, value[split])
+                pending = np.insert(pending, piece + 1, True)
                 # The search for a jump leaves some fifty knots on the flat stretches beside it.
                 needed = np.r_[True, t[:-2] != t[2:], True]
                 x, t, pending = x[needed], t[needed], pending[needed[:-1]]
@@ -170,7 +195,10 @@ class Curve:
 
     @cached_property
     def _log_slopes(self) -> Array:
-        """For the stretch that ends at each knot, and the one after the last; -inf at a jump."""
+        """The log of each piece's slope over ``sqrt(2 pi)``; -inf at a jump.
+
+        There is an entry for the stretch that ends at each knot, and one for that after the last.
+        """
         widths = np.diff(self.x)
         with np.errstate(all="ignore"):
             slopes = np.log(np.diff(self.t) / widths / np.sqrt(2 * np.pi))
@@ -190,6 +218,7 @@ class Curve:
         if abs(median) > _OUTERMOST:
             return float(np.copysign(np.inf, median))
         grid = np.union1d(self.x, self.quantile(_MEAN_LEVELS))
+        # The mean is the median, plus the area of the upper tail, minus that of the lower.
         areas = []
         for sign in (-1, 1):
             knots = grid[sign * (grid - median) >= 0]

@@ -1,4 +1,9 @@
-"""The laws' inner loops over rows and focal sets, compiled by Numba."""
+"""The inner loops of `laws`, over rows and focal sets, compiled by Numba.
+
+Each takes flat arrays, and writes its results into arrays that the caller provides. Those for the
+normal distribution stay accurate in far tails and on very narrow intervals, where outliers and
+exact readings put them.
+"""
 
 import math
 
@@ -11,19 +16,22 @@ _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _ROOT_HALF = math.sqrt(0.5)
 #: Across an interval this narrow the midpoint rule errs by under 1e-9; a difference would cancel.
 _NARROW = 1e-4
-#: erfc underflows near 38 deviations, and from here a short continued fraction is exact enough.
+#: erfc underflows near 38 standard deviations. From this many on, a short continued fraction is
+#: exact enough.
 _FAR = 30
-#: A uniform proposal serves where twice the log-density falls by less than this: it is kept at
-#: least one time in five. From the last number on, squares would overflow and all mass is at `low`.
+#: A uniform proposal serves where twice the log-density falls by less than this across the
+#: interval. It is then kept at least one time in five.
 _FLAT = 3.2
+#: From this lower end on, squares would overflow, and all the mass is at that end anyway.
 _HUGE = 1e100
 
 
 @compiled
 def normal_log_between(lows: Array, highs: Array, out: Array) -> None:
-    """Write ``log P(low < Z < high)`` for a standard normal Z."""
+    """Write ``log P(low < Z < high)`` for a standard normal Z into `out`."""
     for k in range(len(out)):
         low, high = lows[k], highs[k]
+        # Reflect into the upper half, where erfc keeps its relative accuracy.
         if low < -high:
             low, high = -high, -low
         width = high - low
@@ -45,17 +53,21 @@ def normal_log_between(lows: Array, highs: Array, out: Array) -> None:
 
 @compiled
 def normal_between(lows: Array, highs: Array, rng: np.random.Generator, out: Array) -> None:
-    """Write draws of a truncated standard normal, by rejection (Robert 1995)."""
+    """Write draws of a truncated standard normal into `out`, by rejection (Robert 1995).
+
+    The proposal is uniform where the density is nearly flat, the normal itself for a wide interval
+    around 0, and a shifted exponential in a tail.
+    """
     for k in range(len(out)):
         low, high, sign = lows[k], highs[k], 1.0
         if low < -high:
             low, high, sign = -high, -low, -1.0
         t = low if math.isfinite(low) else 0.0
-        peak = low if low > 0 else 0.0
+        mode = low if low > 0 else 0.0
         while high > low and low < _HUGE:
-            if high * high - peak * peak < _FLAT:
+            if high * high - mode * mode < _FLAT:
                 t = low + (high - low) * rng.random()
-                cost = (t * t - peak * peak) / 2
+                cost = (t * t - mode * mode) / 2
             elif low < 0:
                 t = rng.standard_normal()
                 cost = 0.0
@@ -64,6 +76,7 @@ def normal_between(lows: Array, highs: Array, rng: np.random.Generator, out: Arr
                 t = low - math.log(1 - rng.random()) / rate
                 cost = (t - rate) ** 2 / 2
             u = rng.random()
+            # Accept with the chance exp(-cost). The bound 1 - cost often spares the exponential.
             if low <= t <= high and (u < 1 - cost or u < math.exp(-cost)):
                 break
         out[k] = sign * t
@@ -80,12 +93,16 @@ def focal_meeting(
     totals: Array,
     picks: Array,
 ) -> None:
-    """For each box, write the mass of the parts that meet it, and pick one of them by `shares`.
+    """For each box, write the mass of the focal sets that meet it, and pick a part that does.
 
-    Parts with one owner count once. Where none meets the box, the nearest is picked.
+    `parts`, `masses` and `owner` are those of a `FocalLaw`, and the boxes `lows` and `highs` are
+    (boxes, parameters). Parts with one owner count once. The masses go into `totals`. Unless
+    `picks` is empty, it gets the parts, chosen by the uniform draws `shares`. Where no part meets a
+    box, the nearest is picked.
     """
     for k in range(len(totals)):
         target = np.inf
+        # The first sweep adds up the mass. The second stops at the drawn share of that total.
         for sweep in range(2 if len(picks) else 1):
             total, counted, nearest, pick = 0.0, -1, np.inf, 0
             for part in range(len(parts)):

@@ -1,10 +1,15 @@
 """The law of a source's latent draw, which is always a random interval ``[L, U]``.
 
-A source allows a point when that interval meets the point's own ``[low, high]``. For a prior,
-both are the parameter itself. For a row with a cdf, they are the cdf at the reading's ends and
-``L = U``. For imprecise noise, they are the reading's ends minus the prediction.
+A source allows a point when that interval meets the point's own ``[low, high]``:
 
-Every draw of a random set, whether for a prior, a noise or a prediction, is made here.
+- For a prior, ``[L, U]`` is the focal set, and `low` and `high` are both the parameter itself.
+- For a row with a cdf, ``L = U`` is one uniform draw, and `low` and `high` are the cdf at the
+  reading's ends. All are put on a probit, logit or log-hazard scale; see `Latent`.
+- For imprecise noise, ``[L, U]`` is the noise's focal set, and `low` and `high` are the reading's
+  ends minus the prediction.
+
+The samplers ask two things of a law: the chance that it allows a point, and a draw given that it
+does. Every draw of a random set, whether for a prior, a noise or a prediction, is made here.
 """
 
 from abc import ABC, abstractmethod
@@ -26,19 +31,28 @@ Draw = tuple[Array, Array, Any]
 _LARGEST_LOG = 700
 #: The exponential of less than this is lost beside 1.
 _NEGLIGIBLE_LOG = -37
-#: A cdf has atoms if its density accounts for less than all but this much; the rest is quadrature.
+#: A cdf has atoms if its density leaves more than this much mass unaccounted for. Less may be the
+#: error of the quadrature.
 _ATOM_MASS = 1e-4
-#: The bulk of a p-box lies within this probit: all but 3e-6 on each side.
+#: The bulk of a p-box lies within this probit: all but 3e-6 in each tail.
 _BULK = 4.5
 #: A condition beyond this probit, which no table may reach, is moved back to it.
 _FARTHEST = 800
 
 
 def _flat(values: Array) -> Array:
+    """Return a flat, contiguous and writable float array, as the compiled loops take."""
     return np.require(values, float, ["C", "W"]).reshape(-1)
 
 
 class Law(ABC):
+    """The distribution of a random interval ``[L, U]``.
+
+    Methods work elementwise on arrays of one shape, usually (points, sources). A law that can be a
+    prior also has a `hull`, the least and greatest values that it allows at all, and a `bulk`, the
+    range that holds nearly all its mass.
+    """
+
     #: Whether an end can take one value with positive probability.
     has_atoms = False
 
@@ -56,7 +70,11 @@ class Law(ABC):
         return self.draw(-everywhere, everywhere, rng)
 
     def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Return ``[low, high]`` as normal scores, by the plausibility of reaching each end."""
+        """Return ``[low, high]`` as normal scores, to judge how far out a reading lies.
+
+        A standard normal exceeds the first score with the chance that ``U >= low``, and is below
+        the second with the chance that ``L <= high``.
+        """
         far = np.full(low.shape, np.inf)
         above, below = self.log_meets(low, far), self.log_meets(-far, high)
         return -special.ndtri_exp(np.minimum(above, 0)), special.ndtri_exp(np.minimum(below, 0))
@@ -66,12 +84,16 @@ class Law(ABC):
         return np.full(value.shape, -np.inf)
 
     def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
-        """Return L and U, given the value of one of them."""
+        """Return L and U, given that L, or where `upper` U, has this value."""
         return value, value
 
 
 class Latent(Law):
-    """A row's uniform latent, on a scale where some kind of noise gives nearly straight sides."""
+    """A row's uniform latent, with ``L = U``, on a scale that suits its noise.
+
+    Any increasing map of the uniform gives the same sets. Each subclass is the scale on which one
+    kind of noise has nearly linear constraints.
+    """
 
     @abstractmethod
     def log_tails(self, value: Array) -> tuple[Array, Array]:
@@ -82,6 +104,7 @@ class Latent(Law):
         """Return the value that has these tails."""
 
     def from_probit(self, score: Array) -> Array:
+        """Return the value that has the same tails as a standard normal score."""
         return self.from_tails(special.log_ndtr(score), special.log_ndtr(-score))
 
     def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -89,7 +112,7 @@ class Latent(Law):
 
 
 class NormalLaw(Latent):
-    """The probit scale."""
+    """The probit scale, on which the latent is standard normal."""
 
     def log_meets(self, low: Array, high: Array) -> Array:
         out = np.empty(low.shape)
@@ -118,21 +141,26 @@ class NormalLaw(Latent):
 
 
 class LogisticLaw(Latent):
-    """The logit scale, which is the difference of the two log tails."""
+    """The logit scale, on which the latent is standard logistic.
+
+    A logit is the difference of the two log tails, so this scale serves for any cdf.
+    """
 
     def log_meets(self, low: Array, high: Array) -> Array:
+        # The difference of the two cdfs, factored so that it neither cancels nor overflows.
         tails = np.minimum(high, 0) - np.maximum(low, 0)
         rest = -np.expm1(low - high) / ((1 + np.exp(-np.abs(high))) * (1 + np.exp(-np.abs(low))))
         return np.where(high > low, tails + np.log(rest), -np.inf)
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
-        # Reflect into the lower half, and work relative to the odds at the upper end.
+        # Invert the cdf. To keep the tails accurate, reflect into the lower half and work relative
+        # to the odds at the upper end.
         flip = low > -high
         low, high = np.where(flip, -high, low), np.minimum(np.where(flip, -low, high), _LARGEST_LOG)
-        u, top = rng.random(low.shape), np.exp(high)
-        bottom = np.exp(low - high)
-        near, far = u / (1 + top), (1 - u) / (1 + bottom * top)
-        t = high + np.log((near + far * bottom) / (near + far))
+        u, high_odds = rng.random(low.shape), np.exp(high)
+        odds_ratio = np.exp(low - high)
+        near, far = u / (1 + high_odds), (1 - u) / (1 + odds_ratio * high_odds)
+        t = high + np.log((near + far * odds_ratio) / (near + far))
         t = np.where(np.isfinite(t), np.where(flip, -t, t), 0.0)
         return t, t, 0
 
@@ -148,18 +176,22 @@ class LogisticLaw(Latent):
 
 
 class GumbelLaw(Latent):
-    """The log of the cumulative hazard, which is a standard exponential."""
+    """The log of the cumulative hazard, which suits Weibull noise.
+
+    The cumulative hazard itself is a standard exponential.
+    """
 
     @staticmethod
     def _hazard(value: Array) -> Array:
         return np.exp(np.minimum(value, _LARGEST_LOG))
 
     def log_meets(self, low: Array, high: Array) -> Array:
+        # Survive to `low`, and then fail within the hazard that is added up to `high`.
         added = high + np.log(-np.expm1(low - high))
         return np.where(high > low, self.log_tails(added)[0] - self._hazard(low), -np.inf)
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
-        # A hazard this small is uniform, at any scale.
+        # A negligible hazard is uniform at any scale, so it is scaled up before it can underflow.
         shift = np.minimum(high - _NEGLIGIBLE_LOG, 0)
         first, last = self._hazard(low - shift), self._hazard(high - shift)
         added = -np.log1p(rng.random(low.shape) * np.expm1(first - last))
@@ -180,7 +212,10 @@ class GumbelLaw(Latent):
 
 
 class DensityLaw(Law):
-    """Terms of a log-likelihood that have no cdf. They can be weighed, but not drawn as rows."""
+    """Terms of a log-likelihood that have no cdf; `high` carries the term itself.
+
+    They count in the capacity density, but cannot be drawn as rows.
+    """
 
     def log_meets(self, low: Array, high: Array) -> Array:
         return high
@@ -212,20 +247,23 @@ class IntervalLaw(Law):
 
 @dataclass(frozen=True, eq=False)
 class FocalLaw(Law):
-    """A mass function. A focal set is drawn with its mass, however many parts it has.
+    """A mass function: finitely many focal sets, each drawn with its mass.
 
-    `sample` gives the hull of that set and its first part, and `draw` the first part that meets
-    the condition. `siblings` leads from either to the other parts.
+    A focal set consists of one or more *parts*, which are intervals or boxes. It is drawn with its
+    mass, however many parts it has. `sample` gives the hull of that set and its first part, and
+    `draw` the first part that meets the condition. `siblings` leads from either to the other parts.
     """
 
-    #: (parts, parameters, 2); for each part, the mass and the number of its focal set.
+    #: (parts, parameters, 2): the lower and upper ends. The parts of one focal set are adjacent.
     parts: Array
+    #: For each part, the mass of its focal set and the number of that set.
     masses: Array
     owner: Array
     has_atoms = True
 
     @property
     def joint(self) -> bool:
+        """Whether the parts are boxes over several parameters, which are drawn together."""
         return self.parts.shape[1] > 1
 
     def marginal(self, axis: int) -> "FocalLaw":
@@ -249,6 +287,10 @@ class FocalLaw(Law):
     def meeting(
         self, low: Array, high: Array, rng: np.random.Generator | None
     ) -> tuple[Array, Array]:
+        """Return the mass that meets each box ``[low, high]``, and a part drawn from that mass.
+
+        Without `rng`, no parts are drawn.
+        """
         lows, highs = (_flat(end).reshape(-1, self.parts.shape[1]) for end in (low, high))
         totals, picks = np.empty(len(lows)), np.empty(len(lows) if rng else 0, np.int64)
         shares = rng.random(len(lows)) if rng else np.zeros(len(lows))
@@ -273,6 +315,7 @@ class FocalLaw(Law):
         return self._spanning(starts[chosen], (starts + counts - 1)[chosen], shape)
 
     def _spanning(self, first: Array, last: Array, shape: tuple[int, ...]) -> Draw:
+        """Return the intervals from the start of the parts `first` to the end of those `last`."""
         return (
             self.parts[first, :, 0].reshape(shape),
             self.parts[last, :, 1].reshape(shape),
@@ -301,7 +344,11 @@ class FocalLaw(Law):
 
 @dataclass(frozen=True, eq=False)
 class CurveLaw(Law):
-    """A p-box, or nested intervals if `sign` is -1: ``[starts(t), ends(sign * t)]``, t normal."""
+    """A continuous random interval, ``[starts.quantile(t), ends.quantile(sign * t)]``.
+
+    The score t is standard normal. If `sign` is 1 the two ends rise together, which is a p-box. If
+    it is -1 the intervals are nested, which is a possibility distribution.
+    """
 
     starts: Curve
     ends: Curve
@@ -331,6 +378,7 @@ class CurveLaw(Law):
         return np.full(low.shape, -np.inf), np.minimum(greatest, -least)
 
     def at(self, t: Array) -> Draw:
+        """Return the intervals that have the scores `t`."""
         return self.starts.quantile(t), self.ends.quantile(self.sign * t), 0
 
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -340,6 +388,7 @@ class CurveLaw(Law):
         return self.at(self.draw_score(low, high, rng))
 
     def draw_score(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
+        """Draw the score t, given that its interval meets ``[low, high]``."""
         least, greatest = self._range(low, high)
         return NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
 
@@ -353,8 +402,9 @@ class CurveLaw(Law):
         least, greatest, _ = self.at(
             np.where(upper, self.sign * self.ends.probit(value), self.starts.probit(value))
         )
-        return np.where(upper, np.minimum(least, value), value), np.where(
-            upper, value, np.maximum(greatest, value)
+        return (
+            np.where(upper, np.minimum(least, value), value),
+            np.where(upper, value, np.maximum(greatest, value)),
         )
 
     def draw_end(

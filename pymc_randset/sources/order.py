@@ -1,4 +1,8 @@
-"""The certain knowledge that some coordinates are in order, as cutpoints are."""
+"""The certain knowledge that some coordinates are in order, as cutpoints are.
+
+As evidence, each gap between neighbours is a row with no noise (`Rows.of_gaps`). This module has
+the geometry, for the searches that must keep points and boxes in order themselves.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +13,10 @@ from pymc_randset.common import Array
 
 @dataclass(frozen=True)
 class Order:
-    #: (pairs, 2): the first coordinate of each is at most the second. A chain's pairs run upward.
+    """Inequalities between pairs of coordinates, which index the last axis of any `x`."""
+
+    #: (pairs, 2): the first coordinate of each is at most the second. The pairs of a chain are
+    #: listed from its lowest upward, so that one pass puts a point in order.
     pairs: Array
 
     def __len__(self) -> int:
@@ -29,7 +36,7 @@ class Order:
         return x
 
     def tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Return the boxes around the points in order; ends cross where there are none."""
+        """Shrink boxes to fit the points in them that are in order; ends cross if none is."""
         return self.raised(lower), -Order(self.pairs[::-1, ::-1]).raised(-upper)
 
 

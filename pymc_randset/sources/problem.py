@@ -1,9 +1,48 @@
-"""A model as the samplers see it: independent sources, each a random constraint.
+"""A model as the samplers see it: independent sources, each of them a random constraint.
 
-A point ``z`` lists the d set-valued coordinates ``x`` and then the precise ones, unconstrained.
-Each source has two *sides*, ``high(z)`` and ``-low(z)``, and its latent interval gives two
-*levels*, ``L`` and ``-U``. The set is where every side is at least its level. Sides come in
-blocks: the priors' ``[x, -x]``, then ``[high, -low]`` for each observed variable.
+`Problem` turns a point into constraint values and draws thresholds for them. A drawn set is all the
+x at which every constraint is at least its threshold. The formulation is that of Hoang and Matthies
+(2018), and docs/method.md derives the samplers from it.
+
+Layout
+------
+- A *point* ``z`` lists the d set-valued coordinates ``x``, and then the precise ones. Arrays of
+  points are (points, coordinates).
+- A *source* is the prior on one coordinate of x, or one row of readings. The d priors come first.
+  Each source draws a latent interval ``[L, U]``, and allows a point if that interval meets the
+  point's own ``[low(z), high(z)]``. The module `laws` says what these are for each kind of source.
+- So a source gives two inequalities, ``high(z) >= L`` and ``-low(z) >= -U``. Their left-hand sides
+  are its *constraints*, and their right-hand sides its *thresholds*.
+- Constraints and thresholds are both (points, 2 * sources), and `columns` always indexes that last
+  axis. It runs through ``[x, -x]`` for the priors, and then ``[high, -low]`` for each observed
+  variable.
+
+Example
+-------
+Let x have the interval [4, 8] as its prior, and let two readings of ``Normal(x, sigma)`` lie in
+[5, 7] and [5.5, 6.5]. The scale has an ordinary prior, so ``z = (x, log(sigma))``, and there are
+three sources. A reading's latent is its standardised noise, with ``L = U``. Suppose that those two
+are drawn as 0.5 and -0.25, and take ``z = (6, 0)``::
+
+    column  source     constraint            at z   threshold   allows
+    0       0 (prior)  x                      6      4          x >= 4
+    1       0 (prior)  -x                    -6     -8          x <= 8
+    2       1 (row)    (7 - x) / sigma        1      0.5        x <= 6.5
+    3       2 (row)    (6.5 - x) / sigma      0.5   -0.25       x <= 6.75
+    4       1 (row)    -(5 - x) / sigma       1     -0.5        x >= 4.5
+    5       2 (row)    -(5.5 - x) / sigma     0.5    0.25       x >= 5.75
+
+The drawn set is the interval [5.75, 6.5] at ``sigma = 1``, and z is one of its members.
+
+Terms
+-----
+- A *precise* coordinate belongs to a variable with an ordinary prior, on its unconstrained scale.
+  It has one value for each drawn set; the set extends along x only.
+- A *frozen* coordinate is one of x whose prior has only single points as its focal sets, as for a
+  discrete parameter. It can jump between those values, but nothing is differentiated along it.
+- The *capacity density* is the prior density of the precise coordinates, times the chance that
+  every source allows the point. It is the density that ``pm.sample`` draws from, and those draws
+  are the *pilot draws*. Here they only set scales, such as the lengths of steps.
 """
 
 import copy
@@ -24,31 +63,39 @@ from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
 from pymc_randset.sources.rows import Rows
 
-#: A finite difference's step is at least this share of its coordinate, or it would be lost in rounding, and at most
-#: this share of the prior, so that it fits on one side or the other.
+#: A finite difference's step is at least this share of its coordinate, or it would be lost in
+#: rounding.
 _LEAST_STEP = 1e-10
+#: A step is at most this share of the prior's width, so that it fits in one direction or the other.
 _LONGEST_STEP = 0.4
 #: A model may be undefined on the very edge of its prior, as at a stiffness of zero, so it is run
 #: this share of a step inside.
 _INSET = 1e-9
-#: Where the cloud never moved, its deviation is taken as this share of the prior.
+#: Where the pilot draws never moved, their standard deviation is taken as this share of the prior's
+#: width.
 _STUCK_SCALE = 0.1
-#: Slopes at this many cloud points tell how steep and how curved the sides are.
+#: The gradients at this many pilot draws tell how steep and how curved the constraints are.
 _TYPICAL = 6
-#: A positive coordinate is searched by ratios if the cloud's deviation is this share of its mean.
+#: A positive coordinate is searched by ratios if the pilot draws' standard deviation is over this
+#: share of their mean.
 _SKEWED = 0.4
-#: Its finite differences shrink with it, down to this share.
+#: The finite-difference step of such a coordinate shrinks with its value, down to this share.
 _LEAST_RATIO = 1e-4
-#: Picking a side out costs about this much, in the units of `Rows.cost`.
+#: Picking one constraint out by its index costs about this much, in the units of `Rows.cost`.
 _GATHER_COST = 7
 
 
 @dataclass(frozen=True)
 class Block:
-    """Sources that share a law, and where their terms and two sides are."""
+    """Sources that share a law, and where they stand in the arrays.
+
+    The positions are index arrays for priors, and slices for the rows of an observed variable.
+    """
 
     law: Any
+    #: Their positions among the sources.
     sources: Any
+    #: The columns of their constraints ``high``, and of their constraints ``-low``.
     high: Any
     low: Any
 
@@ -62,22 +109,40 @@ class Block:
 class Sets(Batch):
     """Drawn sets, each with one of its members as an anchor."""
 
+    #: (sets, coordinates): the anchors, which also carry each set's precise coordinates.
     z: Array
-    #: The sides at the anchor.
+    #: (sets, 2 * sources): the constraints at the anchor, and the thresholds that define the set.
     constraints: Array
     thresholds: Array
-    #: For each source with a mass function, the part drawn.
+    #: (sets, sources): for a source with a mass function, which of `FocalLaw.parts` was drawn.
     parts: Array
 
 
 class Problem:
     """The sources of a model, and the scales at which to look at them.
 
-    `forward` maps points to the rows' parameters, and `log_precise` to the log-density of the
-    precise coordinates. With `affine` the sides are affine in x; with `constant` their slopes do
-    not depend on the precise coordinates either. With `exact` some rows have no width.
-    The `traits` are those of `forward` and `log_precise` together. The last of
-    `rows` must state the `order`, if there is one.
+    Parameters
+    ----------
+    priors
+        Pairs of a law and the coordinates of x that it is the prior of.
+    rows
+        The rows of each observed variable. The last entry must state the `order`, if there is one.
+    forward
+        Maps points to the parameters of the rows' distributions, as a list of arrays.
+    log_precise
+        Maps points to the log-density of their precise coordinates.
+    pilot : (draws, coordinates)
+        The pilot draws.
+    affine
+        Whether the constraints are affine in x, so that the sets are polytopes.
+    constant
+        Whether, besides, their gradients do not depend on the precise coordinates.
+    exact
+        Whether some rows are exact readings, which have next to no width.
+    traits
+        Those of `forward` and `log_precise` together.
+    order
+        The coordinates of x that are known to be in order.
     """
 
     def __init__(
@@ -121,10 +186,11 @@ class Problem:
         #: The number of sources.
         self.size = start
         self.blocks = self.priors + self.observed
-        #: About what all the sides of one point cost, in the units of `Rows.cost`.
+        #: About what all the constraints of one point cost, in the units of `Rows.cost`.
         self.cost = 2 * (d + sum(group.cost * group.ends.shape[1] for group in rows))
-        #: For each side: its source, its block, and whether it is the one that U bounds.
+        #: For each constraint: the number of its source, and of its block.
         self.source, self.block = np.empty((2, 2 * start), int)
+        #: For each constraint, whether it is a ``-low``, whose threshold is the latent's upper end.
         self.is_upper = np.zeros(2 * start, bool)
         #: For each source, how many readings it stands for.
         self.counts = np.ones(start)
@@ -134,7 +200,8 @@ class Problem:
             self.is_upper[block.low] = True
             if isinstance(block.law, CountedLaw):
                 self.counts[block.sources] = block.law.counts
-        #: Where the priors allow x at all, and where they put nearly all their mass.
+        #: (2, d), lower and upper ends: where the priors allow x at all, and where they put nearly
+        #: all their mass.
         self.hull, self.bulk = np.empty((2, 2, d))
         #: Coordinates that take isolated values only; nothing is differentiated along them.
         self.frozen = np.zeros(d, bool)
@@ -150,6 +217,10 @@ class Problem:
         self._measure(pilot, relative_step(traits.noisy))
 
     def _measure(self, pilot: Array, step: float) -> None:
+        """Set the scales and finite-difference steps from the pilot draws.
+
+        `step` is the length of a step in conditional standard deviations.
+        """
         d = self.d
         span = self.bulk[1] - self.bulk[0]
         fallback = np.where(span > 0, _STUCK_SCALE * span, 1.0)
@@ -161,19 +232,20 @@ class Problem:
         small = np.maximum(
             step * self.gaussian.conditional_sd, _LEAST_STEP * np.abs(self.gaussian.mean)
         )
-        #: Finite-difference steps of all coordinates. Affine sides are exact with long ones.
+        #: The finite-difference steps of all coordinates.
         self.steps = np.append(np.minimum(small[:d], _LONGEST_STEP * span), small[d:])
+        # Differences of affine constraints are exact at any length, and long steps round less.
         long = np.minimum(self.scale, _LONGEST_STEP * span)
         self._constraint_steps = long if self.affine else self.steps[:d]
         least = pilot[:, :d].min(0)
         is_skewed = (
             (self.hull[0] >= 0) & (least > 0) & (self.scale > _SKEWED * self.gaussian.mean[:d])
         )
-        #: The coordinates in which curved searches step by ratios, and the points that those are
-        #: measured from: just below 0, so that a search can leave 0.
+        #: The coordinates in which searches of curved sets step by ratios; see `moved`.
         self.skewed = np.flatnonzero(is_skewed & ~self.frozen & (not self.affine))
+        #: What those ratios are measured from. It is just below 0, so that a search can leave 0.
         self.origin = -least[self.skewed] / 2
-        #: Where the model may be run.
+        #: (2, d): the box in which the model may be run.
         self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
         typical = pilot[:: max(1, len(pilot) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
         self._typical = self.within_hull(typical)
@@ -200,71 +272,88 @@ class Problem:
 
     @cached_property
     def _typical_gradients(self) -> Array:
+        """The gradients of all constraints at a few pilot draws: (draws, constraints, d)."""
         every = np.broadcast_to(np.arange(2 * self.size), (len(self._typical), 2 * self.size))
         return self._differenced(self._typical, every, self.constraints(self._typical))
 
     @cached_property
     def steepness(self) -> Array:
-        """The most that each side changes along a unit step, in the cloud's round units."""
+        """The most that each constraint changes along a unit step in whitened coordinates."""
         return np.linalg.norm(
             self._typical_gradients @ self.gaussian.root[: self.d, : self.d], axis=-1
         ).max(0)
 
     @cached_property
     def _curvature(self) -> float:
-        """The most that a side's slope changes, as a share of itself, along a unit step."""
+        """The most that a row's gradient changes, as a share of itself, along a whitened unit step.
+
+        It is estimated from a few pilot draws, and is infinite if they are too few to tell.
+        """
         if self.affine:
             return 0.0
         gradients = (
             self._typical_gradients[:, 2 * self.d :] @ self.gaussian.root[: self.d, : self.d]
         )
         size = np.linalg.norm(gradients, axis=-1)
-        turns = np.linalg.norm(np.diff(gradients, axis=0), axis=-1) / np.maximum(
-            size[1:], size.mean()
-        )
+        differences = np.linalg.norm(np.diff(gradients, axis=0), axis=-1)
+        changes = differences / np.maximum(size[1:], size.mean())
         shifts = self.gaussian.whiten(np.diff(self._typical[:, : self.d], axis=0))
-        rates = np.nan_to_num(turns.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
+        rates = np.nan_to_num(changes.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
         return float(rates.max()) if len(rates) > 1 else np.inf
 
     @property
     def likeness(self) -> float:
-        """The least cosine between the rows' steepnesses at two typical points; 1 if alike."""
-        steep = np.linalg.norm(self._typical_gradients[:, 2 * self.d :], axis=-1)
-        steep = steep / np.linalg.norm(steep, axis=1, keepdims=True)
-        return float(np.nan_to_num(steep @ steep.T, nan=1).min())
+        """How far the same rows matter everywhere: 1 if so, and near 0 if each acts only locally.
+
+        At each of a few pilot draws, the norms of the rows' gradients form a vector. This is the
+        least cosine between two of those vectors.
+        """
+        norms = np.linalg.norm(self._typical_gradients[:, 2 * self.d :], axis=-1)
+        norms = norms / np.linalg.norm(norms, axis=1, keepdims=True)
+        return float(np.nan_to_num(norms @ norms.T, nan=1).min())
 
     def turn(self, shifts: Array) -> Array:
-        """Return by about what share the slopes may change over each shift of x.
+        """Return by about what share the gradients may change over each shift of x.
 
-        Values alone cannot tell: a product is exactly linear along each axis.
+        The constraints' values alone cannot tell, since a product is exactly linear along each
+        axis.
         """
         return self._curvature * np.linalg.norm(self.gaussian.whiten(shifts), axis=-1)
 
     def moved(self, x: Array, step: Array) -> Array:
-        """Return where a step in units of `scale` leads; to first order, as far as it says.
+        """Return where a step from `x` leads. Both are (points, d), the step in units of `scale`.
 
-        A `skewed` coordinate falls by ratios and rises by differences. Either way that is the
-        slower of the two, so a side that is straight in one of them never seems out of reach.
+        To first order that is ``x + step * scale``. But a `skewed` coordinate falls by ratios and
+        rises by differences. Either way that is the slower of the two, so a constraint that is
+        linear in the coordinate or in its log never seems out of reach.
         """
-        found, at = x + step * self.scale, self.skewed
-        if len(at):
-            size, shift = x[:, at] - self.origin, step[:, at] * self.scale[at]
-            found[:, at] = x[:, at] + np.where(shift < 0, size * np.expm1(shift / size), shift)
-        return found
+        reached, skewed = x + step * self.scale, self.skewed
+        if len(skewed):
+            size, shift = x[:, skewed] - self.origin, step[:, skewed] * self.scale[skewed]
+            reached[:, skewed] = x[:, skewed] + np.where(
+                shift < 0, size * np.expm1(shift / size), shift
+            )
+        return reached
 
     def step_to(self, x: Array, goal: Array) -> Array:
-        """Return the step with which `moved` leads to `goal`."""
-        shift, at = goal - x, self.skewed
-        if len(at):
-            size, own = x[:, at] - self.origin, shift[:, at]
-            shift[:, at] = np.where(own < 0, size * np.log1p(own / size), own)
+        """Return the step with which `moved` leads from `x` to `goal`."""
+        shift, skewed = goal - x, self.skewed
+        if len(skewed):
+            size, difference = x[:, skewed] - self.origin, shift[:, skewed]
+            shift[:, skewed] = np.where(
+                difference < 0, size * np.log1p(difference / size), difference
+            )
         return shift / self.scale
 
     def within_hull(self, z: Array) -> Array:
+        """Return the points with x clipped to the box in which the model may be run."""
         return with_x(z, np.minimum(np.maximum(z[:, : self.d], self.inside[0]), self.inside[1]))
 
     def constraints(self, z: Array, columns: Array | None = None) -> Array:
-        """Return all the sides at each point, or only its own `columns`."""
+        """Return the constraints at each point, (points, 2 * sources).
+
+        With `columns`, (points, k), each point gets only the k constraints that it names.
+        """
         out = np.empty((len(z), 2 * self.size if columns is None else columns.shape[1]))
         for part in chunks(len(z), 2 * self.size):
             x, outputs = z[part, : self.d], self._outputs(z[part])
@@ -278,14 +367,17 @@ class Problem:
         return self.forward(self.within_hull(z)) if self.rows else []
 
     def log_chances(self, z: Array, columns: Array | None = None) -> tuple[Array, Array]:
-        """Return the log-chance that each row allows each point, and the sides in its `columns`.
+        """Return the log-chance that each row allows each point, and the constraints in `columns`.
 
-        The terms are laid out as the sources are, with 0 for the priors.
+        One run of the model serves both. The log-chances are (points, sources), with 0 for the
+        priors. The constraints are shaped like `columns`, and are empty without it.
         """
         columns = np.empty((len(z), 0), int) if columns is None else columns
         terms, constraints = np.zeros((len(z), self.size)), np.empty(columns.shape)
         for part in chunks(len(z), 2 * self.size):
             x, outputs = z[part, : self.d], self._outputs(z[part])
+            # Unless some rows take the shortcut of `Masses`, the chances need every constraint
+            # anyway, so those asked for are picked from among them.
             if constraints.size and not any(group.masses for group in self.rows):
                 full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
                 terms[part] = self.log_terms(full, self.observed)
@@ -300,7 +392,12 @@ class Problem:
     def holds(
         self, z: Array, thresholds: Array, owner: Array, x: Array, columns: Array | None = None
     ) -> Array:
-        """Return whether the sets `owner` hold their own points, (owners, points, d)."""
+        """Return whether points are members of sets, as (owners, points).
+
+        `z` and `thresholds` have one row for each set. `owner` lists the sets to test, and `x`,
+        (owners, points, d), the points to test in each. With `columns`, only those constraints are
+        tested, and `thresholds` is laid out like it.
+        """
         entry = np.repeat(owner, x.shape[1])
         z = with_x(z[entry], x.reshape(len(entry), self.d))
         inside = np.empty(len(entry), bool)
@@ -312,7 +409,7 @@ class Problem:
         return inside.reshape(x.shape[:2])
 
     def assemble(self, x: Array, outputs: Sequence[Array], out: Array) -> Array:
-        """Fill in all the sides, from the forward function's outputs."""
+        """Fill `out` with all the constraints, from the outputs of `forward`, and return it."""
         out[:, : self.d], out[:, self.d : 2 * self.d] = x, -x
         for group, block in zip(self.rows, self.observed, strict=True):
             both = group.constraints(outputs)
@@ -321,11 +418,12 @@ class Problem:
         return out
 
     def is_cheaper_whole(self, count: int) -> bool:
-        """Whether this many sides are best had by computing all."""
+        """Whether `count` constraints of a point are best had by computing all of them."""
         cost = count * (_GATHER_COST + self.cost / (2 * self.size))
         return cost > self.cost or not all(group.elementwise for group in self.rows)
 
     def _some_constraints(self, x: Array, outputs: Sequence[Array], columns: Array) -> Array:
+        """Return each point's constraints in `columns`, computing no others if that is cheaper."""
         if self.is_cheaper_whole(columns.shape[1]):
             full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
             return full[np.arange(len(x))[:, None], columns]
@@ -334,25 +432,31 @@ class Problem:
         out[point, place] = x[point, columns[point, place] % self.d]
         flat = columns.ravel()
         for group, block in zip(self.rows, self.observed, strict=True):
-            if len(at := np.flatnonzero((flat >= block.high.start) & (flat < block.low.stop))):
-                side = flat[at] - block.high.start
-                out.reshape(-1)[at] = group.some_constraints(outputs, at // columns.shape[1], side)
+            if len(entries := np.flatnonzero((flat >= block.high.start) & (flat < block.low.stop))):
+                within_block = flat[entries] - block.high.start
+                out.reshape(-1)[entries] = group.some_constraints(
+                    outputs, entries // columns.shape[1], within_block
+                )
         return np.where(self.is_upper[columns], -out, out)
 
     def gradients(self, z: Array, columns: Array, constraints: Array) -> Array:
-        """Return the slopes of some sides, whose values at `z` are known: (points, columns, d)."""
+        """Return the gradients in x of the constraints in `columns`: (points, columns, d).
+
+        `constraints` holds their values at `z`. The gradients are per unit of `scale`.
+        """
         if self.constant:
             return self._typical_gradients[0].take(columns, axis=0)
         return self._differenced(z, columns, constraints)
 
     def _differenced(self, z: Array, columns: Array, constraints: Array) -> Array:
+        """Compute `gradients` by finite differences; one that is not finite is taken as 0."""
         gradients = np.zeros((*constraints.shape, self.d))
         free = np.flatnonzero(~self.frozen)
         if len(free) and constraints.size:
             steps = np.tile(self._constraint_steps, (len(z), 1))
             ratios = (z[:, self.skewed] - self.origin) / self.gaussian.mean[self.skewed]
             steps[:, self.skewed] *= np.clip(ratios, _LEAST_RATIO, 1)
-            _, found = finite_differences(
+            _, quotients = finite_differences(
                 lambda row, points: self.constraints(points, columns[row]),
                 z,
                 free,
@@ -360,15 +464,20 @@ class Problem:
                 constraints,
                 self.scale[free],
             )
-            gradients[..., free] = np.where(np.isfinite(found), found, 0.0).transpose(0, 2, 1)
+            quotients = np.where(np.isfinite(quotients), quotients, 0.0)
+            gradients[..., free] = quotients.transpose(0, 2, 1)
         point, place = np.nonzero(columns < 2 * self.d)
         if len(point):
+            # The priors' constraints are x and -x, whose gradients are known exactly.
             unit = np.diag(self.scale)
             gradients[point, place] = np.concatenate([unit, -unit])[columns[point, place]]
         return gradients
 
     def log_terms(self, constraints: Array, blocks: Sequence[Block] | None = None) -> Array:
-        """Return the log-chance that each source allows each point."""
+        """Return the log-chance that each source allows each point, given its constraints.
+
+        The result is (points, sources). Sources outside `blocks`, if that is given, get 0.
+        """
         terms = np.zeros((len(constraints), constraints.shape[1] // 2))
         for block in self.blocks if blocks is None else blocks:
             terms[:, block.sources] = block.law.log_meets(
@@ -377,11 +486,15 @@ class Problem:
         return terms
 
     def log_prior(self, z: Array) -> Array:
+        """Return the part of the log capacity density that does not come from the rows."""
         x = z[:, : self.d]
         return self.log_terms(np.hstack([x, -x]), self.priors).sum(1) + self.log_precise(z)
 
     def log_capacity(self, z: Array) -> Array:
-        """Return the cloud's unnormalised log-density; the model runs only where priors allow."""
+        """Return the log of the capacity density, unnormalised.
+
+        The model is run only at the points that the priors allow.
+        """
         total = self.log_prior(z)
         allowed = np.flatnonzero(total > -np.inf)
         for part in chunks(len(allowed), 2 * self.size):
@@ -395,7 +508,11 @@ class Problem:
         rng: np.random.Generator,
         blocks: Sequence[Block] | None = None,
     ) -> Sets:
-        """Draw every source given that it allows the point with these sides."""
+        """Draw a set that holds each point, given the point's `constraints`.
+
+        Each source is drawn conditionally on allowing the point. The sources are independent, so
+        this is an exact draw. With `blocks`, the thresholds of other sources are left unset.
+        """
         return self._drawn(
             z,
             constraints,
@@ -406,7 +523,10 @@ class Problem:
     def sample(
         self, z: Array, rng: np.random.Generator, blocks: Sequence[Block] | None = None
     ) -> Sets:
-        """Draw every source freely. A union comes as its hull, and `z` need not be a member."""
+        """Draw every source with no condition, so that a set may be empty or miss its `z`.
+
+        A union of intervals comes as its hull. `blocks`, if given, must be among the priors.
+        """
         constraints = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
         return self._drawn(
             z, constraints, blocks, lambda b: b.law.sample(constraints[:, b.high].shape, rng)
@@ -419,10 +539,9 @@ class Problem:
         blocks: Sequence[Block] | None,
         draw: Callable[[Block], Draw],
     ) -> Sets:
-        thresholds, parts = (
-            np.empty(constraints.shape),
-            np.zeros((len(constraints), constraints.shape[1] // 2), np.int32),
-        )
+        """Draw the latent intervals of each block with `draw`, and lay them out as thresholds."""
+        thresholds = np.empty(constraints.shape)
+        parts = np.zeros((len(constraints), constraints.shape[1] // 2), np.int32)
         for block in self.blocks if blocks is None else blocks:
             least, greatest, part = draw(block)
             thresholds[:, block.high], thresholds[:, block.low] = least, -greatest
@@ -437,11 +556,11 @@ class Problem:
         return with_x(z, np.clip(x, *self.box(thresholds)))
 
     def box(self, thresholds: Array) -> tuple[Array, Array]:
-        """Return the ends that the drawn priors give each coordinate."""
+        """Return the lower and upper ends, each (sets, d), of the box that the priors drew."""
         return thresholds[:, : self.d], -thresholds[:, self.d : 2 * self.d]
 
     def log_end_density(self, columns: Array, values: Array) -> Array:
-        """Return the log-density of the levels in `columns` at `values`; -inf at an atom."""
+        """Return the log-density of the thresholds in `columns` at `values`; -inf at an atom."""
         upper, blocks = self.is_upper[columns], self.block[columns]
         ends, out = np.where(upper, -values, values), np.empty(values.shape)
         for number in set(blocks.ravel().tolist()):
