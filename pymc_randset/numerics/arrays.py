@@ -1,4 +1,4 @@
-"""Work on large arrays in parts, and recognise equal rows."""
+"""Utilities for large arrays: work on them in parts, keep them in batches, and find equal rows."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_randset.common import Array
 
-#: Work on about this many numbers at a time: they stay in the processor's cache, and memory
-#: never grows with rows times draws.
+#: Work on about this many numbers at a time. They stay in the processor's cache, and memory does
+#: not grow with the size of the whole job.
 CHUNK = 2**18
-#: For work with many NumPy calls to a part, where their overhead matters more than the cache.
+#: The budget for work that makes many NumPy calls on each part, where their overhead matters more
+#: than the cache.
 LARGE_CHUNK = 2**21
 #: Values agree to this share of their size if they differ by rounding, in single precision too.
 _AGREE = 1e-5
@@ -29,7 +30,11 @@ def chunks(count: int, width: int, budget: int = CHUNK) -> Iterator[slice]:
 
 
 class Batch:
-    """A dataclass whose fields are arrays with one row for each item."""
+    """A base for dataclasses whose fields are arrays with one row for each item.
+
+    Indexing, assigning and joining act on all the fields at once. As in NumPy, a slice gives views
+    and an index array gives copies.
+    """
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -50,7 +55,10 @@ class Batch:
 
 
 def scramble(values: Array) -> Array:
-    """Hash 64-bit values with SplitMix64's multipliers, so that sums of them identify sets."""
+    """Hash 64-bit values with SplitMix64's multipliers.
+
+    The sum of the hashes then identifies a collection of values, whatever their order.
+    """
     bits = values.view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for odd in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(odd)
@@ -58,12 +66,15 @@ def scramble(values: Array) -> Array:
 
 
 def row_keys(rows: Array) -> Array:
-    """Hash along the last axis, in which order matters."""
+    """Return one 64-bit hash for each row along the last axis; the order in a row matters."""
     return scramble(scramble(rows) + np.arange(rows.shape[-1], dtype=np.uint64)).sum(-1)
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:
-    """Return where each distinct row first stands, in order, and which of those each row is."""
+    """Return where each distinct row first stands, in order, and which of those each row is.
+
+    Rows are compared by a 64-bit hash of their bits.
+    """
     first, back = np.unique(row_keys(rows), return_index=True, return_inverse=True)[1:]
     return np.unique(first[back], return_inverse=True)
 

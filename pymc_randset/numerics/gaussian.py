@@ -1,4 +1,10 @@
-"""The cloud's location and shape, which set every scale and proposal that the samplers use."""
+"""A Gaussian approximation to a sample, for setting scales and making proposals.
+
+It matches the sample's mean and covariance, and is always invertible, even if the sample is
+degenerate. Two kinds of unit appear. *Standardised* coordinates are divided by their standard
+deviations. *Whitened* coordinates are decorrelated too, so that the approximation is a standard
+normal in them.
+"""
 
 from dataclasses import dataclass
 
@@ -9,15 +15,19 @@ from pymc_randset.common import Array
 
 #: Degrees of freedom of the Student-t proposal: heavier tails than any usual posterior.
 FREEDOM = 9.0
-#: Correlations are shrunk by this share, to keep them invertible. Fewer distinct points than this
-#: many a dimension would confine the chains to their span, and are shrunk by the larger share.
+#: Correlations are shrunk by this share, to keep their matrix invertible.
 _RIDGE = 1e-11
+#: A sample is too small for its correlations if it has at most this many distinct points for each
+#: dimension. Proposals fitted to it would be confined to the span of those points.
 _FEW_POINTS = 5
+#: The correlations of such a sample are shrunk by this share instead.
 _WIDE_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
 class GaussianApproximation:
+    """A multivariate normal, held as means, standard deviations and correlations."""
+
     mean: Array
     sd: Array
     #: The correlation matrix, its Cholesky factor and its inverse.
@@ -27,6 +37,7 @@ class GaussianApproximation:
 
     @classmethod
     def fit(cls, points: Array, fallback_sd: Array) -> "GaussianApproximation":
+        """Fit to (points, coordinates). A coordinate that never varies gets its `fallback_sd`."""
         mean, sd = points.mean(0), points.std(0)
         stuck = np.ptp(points, axis=0) == 0
         sd = np.where(stuck, fallback_sd, sd)
@@ -40,27 +51,36 @@ class GaussianApproximation:
 
     @classmethod
     def of(cls, mean: Array, sd: Array, correlation: Array) -> "GaussianApproximation":
+        """Build the approximation from its moments."""
         return cls(
             mean, sd, correlation, np.linalg.cholesky(correlation), np.linalg.inv(correlation)
         )
 
     @property
     def conditional_sd(self) -> Array:
-        """How far each coordinate can move while the others stay."""
+        """The standard deviation of each coordinate, given all the others."""
         return self.sd / np.sqrt(np.diag(self.precision))
 
     def whiten(self, shifts: Array) -> Array:
-        """Return displacements of the leading coordinates in units where the cloud is round."""
+        """Return displacements, (..., k), of the first k coordinates in whitened coordinates."""
         size = shifts.shape[-1]
         return (shifts / self.sd[:size]) @ np.linalg.inv(self.root[:size, :size]).T
 
     def directions(self, white: Array) -> Array:
-        """Turn directions in the round units into directions in standard deviations."""
+        """Convert directions, (..., k), from whitened coordinates to standardised ones.
+
+        A direction here is the gradient of a linear function, not a displacement.
+        """
         size = white.shape[-1]
         return white @ np.linalg.inv(self.root[:size, :size])
 
     def gain(self, fixed: Array) -> Array:
-        """Regress all coordinates on the `fixed` leading ones: (points, all, leading)."""
+        """Return the coefficients that regress all coordinates on some of the first k.
+
+        `fixed`, (points, k), marks the regressors for each point. The result is (points,
+        coordinates, k): by how much each coordinate's conditional mean follows a shift of each
+        regressor, both standardised. The columns of the others are 0.
+        """
         size = fixed.shape[1]
         among = np.where(
             fixed[:, :, None] & fixed[:, None, :], self.correlation[:size, :size], np.eye(size)
@@ -70,11 +90,13 @@ class GaussianApproximation:
         return gain
 
     def student(self, count: int, among: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return draws of some coordinates from the fitted Student-t, and their log-density."""
+        """Return `count` draws of the coordinates `among`, and their log-density.
+
+        They come from the Student-t that has this mean, and this covariance as its scale matrix.
+        """
         root, size = np.linalg.cholesky(self.correlation[np.ix_(among, among)]), len(among)
-        white = rng.standard_normal((count, size)) * np.sqrt(
-            FREEDOM / rng.chisquare(FREEDOM, (count, 1))
-        )
+        normal = rng.standard_normal((count, size))
+        white = normal * np.sqrt(FREEDOM / rng.chisquare(FREEDOM, (count, 1)))
         norm = (
             special.gammaln((FREEDOM + size) / 2)
             - special.gammaln(FREEDOM / 2)

@@ -9,5 +9,8 @@ from pymc_randset.common import Array
 
 @cache
 def halton_points(count: int, d: int) -> Array:
-    """Return the first points of one fixed, scrambled Halton sequence in the unit cube."""
+    """Return the first points of one fixed, scrambled Halton sequence in the unit cube.
+
+    The result is (count, d). It is cached, so callers must not write to it.
+    """
     return qmc.Halton(d, rng=0).random(count)

@@ -1,4 +1,9 @@
-"""Effective sample size, R-hat and Monte Carlo error of arrays shaped (chain, draw, ...)."""
+"""Effective sample size, R-hat and Monte Carlo error of arrays shaped (chain, draw, ...).
+
+The first two are ArviZ's rank-normalised statistics (Vehtari et al. 2021). Ranks take no account of
+size, so they would judge even a quantity that varies by numerical error alone. Each function for
+them therefore has a `noise`: what varies by no more counts as constant, and as perfectly mixed.
+"""
 
 import math
 import warnings
@@ -8,28 +13,33 @@ import numpy as np
 
 from pymc_randset.common import Array
 
-#: Chains count as poor beyond these.
+#: Chains count as poorly mixed below this effective size, or above this R-hat.
 MIN_ESS, MAX_R_HAT = 200, 1.05
-#: An end is constant if it varies by less than a search may miss, as a share of the mean width, or
-#: by rounding.
+#: An end of an interval is constant if it varies by less than the search that found it may miss,
+#: which is this share of the mean width.
 _IMPRECISE = 2e-3
+#: It may also vary by this share of its size, which is rounding.
 _ROUNDING = 1e-12
-#: Batch means need about this many batches for a steady variance, each of at least this many draws.
+#: Batch means need about this many batches, over all chains, for a steady variance.
 _BATCHES = 32
+#: A chain is not split into batches of fewer draws than this.
 _SHORTEST = 20
 #: ArviZ judges no chain with fewer draws.
 _FEWEST = 4
 
 
 def _by_column(statistic: Callable, values: Array, noise: Array | float, constant: float) -> Array:
-    """Apply one of ArviZ's statistics; what varies by no more than `noise` is a constant."""
+    """Apply one of ArviZ's statistics to each quantity.
+
+    One that varies by no more than `noise` gets the result `constant`.
+    """
     table = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
-    found = np.full(table.shape[2], constant, float)
+    results = np.full(table.shape[2], constant, float)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for k in np.flatnonzero(np.ptp(np.nan_to_num(table), axis=(0, 1)) > np.ravel(noise)):
-            found[k] = statistic(table[..., k]) if table.shape[1] >= _FEWEST else np.nan
-    return found.reshape(values.shape[2:])
+            results[k] = statistic(table[..., k]) if table.shape[1] >= _FEWEST else np.nan
+    return results.reshape(values.shape[2:])
 
 
 def ess(values: Array, noise: Array | float = 0.0) -> Array:
@@ -53,7 +63,10 @@ def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Arr
 
 
 def of_bounds(bounds: Array) -> tuple[Array, Array]:
-    """Return the ESS and R-hat of each end, ignoring the searches' own slight imprecision."""
+    """Return the ESS and R-hat of both ends of intervals, (chain, draw, ..., 2).
+
+    The ends are taken to come from numerical searches, whose slight imprecision is ignored.
+    """
     with np.errstate(invalid="ignore"):
         noise = _IMPRECISE * np.diff(bounds).mean((0, 1)) + _ROUNDING * np.abs(bounds).max((0, 1))
     return ess_and_r_hat(bounds, np.nan_to_num(noise, posinf=0))

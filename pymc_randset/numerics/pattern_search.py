@@ -1,7 +1,12 @@
-"""Maximise with no slopes, where a kink or a wall has stopped Newton's steps.
+"""Maximise many functions at once without derivatives, by pattern search.
 
-This is a compass search whose directions change with every round, so that in the limit they are
-dense (Audet and Dennis 2006).
+This carries on where Newton's method has stopped at a kink, or at the edge of the region in which
+the function is finite. Each round tries points around the current one and moves to the best. The
+radius grows after a success and shrinks after a failure.
+
+Fixed directions can stall on a ridge. So besides the axes there are slanted directions that change
+with every round, and in the limit are dense (Audet and Dennis 2006). Only improvements are
+accepted, so a result may fall short of the local maximum but is never worse than its start.
 """
 
 from collections.abc import Callable
@@ -12,12 +17,14 @@ from scipy import special
 from pymc_randset.common import Array
 from pymc_randset.numerics.halton import halton_points
 
-#: A search starts at this radius, in deviations. These factors follow success and failure.
+#: A search starts at this radius, in standard deviations.
 _FIRST = 0.25
+#: The radius is multiplied by `_GROWTH` after a success, and by `_SHRINK` after a failure.
 _GROWTH = 2.0
 _SHRINK = 0.6
-#: A search ends at this radius unless asked for less, or after this many rounds.
+#: A search has converged at this radius, unless the caller gives another.
 FINE = 1e-3
+#: A search gives up after this many rounds.
 _ROUNDS = 150
 #: Each round has this many slanted directions for each dimension beyond the first, both ways.
 _SLANTED = 3
@@ -31,24 +38,39 @@ def polish(
     least: float = FINE,
     enough: Array | float = 0.0,
 ) -> tuple[Array, Array, Array]:
-    """Return better points, their values, and which searches ended within their rounds.
+    """Improve each of a batch of points; return the points, their values, and which converged.
 
-    `function` takes searches' numbers and their points, (searches, places, d), of which the
-    second half is opposite the first. It may move or drop points, and returns them with their
-    values. A gain of less than `enough` is kept, but counts as a failure.
+    Parameters
+    ----------
+    function
+        Takes the numbers of some searches and their trial points, (searches, places, d), of which
+        the second half is opposite the first. It may move or drop points, and returns them with
+        their values.
+    x : (searches, d)
+    values : (searches,)
+        The function at `x`.
+    roots : (searches, d, d)
+        Square roots of covariances, which give the steps their scale and shape.
+    least
+        The radius at which a search has converged.
+    enough
+        A gain of no more than this is kept, but counts as a failure.
     """
     count, d = x.shape
     x, values, radius = x.copy(), values.copy(), np.full(count, _FIRST)
     axes = np.eye(d) * np.linalg.norm(roots, axis=-1)[:, None]
     slanted = special.ndtri(halton_points(_ROUNDS * _SLANTED * max(d - 1, 1), d)) / np.sqrt(d)
     for fan in slanted.reshape(_ROUNDS, -1, d)[:, : _SLANTED * (d - 1)]:
-        if not len(at := np.flatnonzero(radius > least)):
+        if not len(active := np.flatnonzero(radius > least)):
             break
-        steps = np.hstack([axes[at], fan @ roots[at].swapaxes(1, 2)]) * radius[at, None, None]
-        points, found = function(at, x[at, None] + np.hstack([steps, -steps]))
-        best = np.arange(len(at)), found.argmax(1)
-        better = found[best] > values[at]
-        success = found[best] > (values + enough)[at]
-        x[at[better]], values[at[better]] = points[best][better], found[best][better]
-        radius[at] *= np.where(success, _GROWTH, _SHRINK)
+        steps = (
+            np.hstack([axes[active], fan @ roots[active].swapaxes(1, 2)])
+            * radius[active, None, None]
+        )
+        points, trial_values = function(active, x[active, None] + np.hstack([steps, -steps]))
+        best = np.arange(len(active)), trial_values.argmax(1)
+        better = trial_values[best] > values[active]
+        success = trial_values[best] > (values + enough)[active]
+        x[active[better]], values[active[better]] = points[best][better], trial_values[best][better]
+        radius[active] *= np.where(success, _GROWTH, _SHRINK)
     return x, values, radius <= least
