@@ -1,8 +1,15 @@
-"""The lowest point of a round set along a direction, by sequential quadratic programming.
+"""How far a level set reaches in a direction, by sequential quadratic programming.
 
-Each step goes to the lowest point that a quadratic allows, and is then pulled back into the set,
-so that every iterate is a member. The quadratic learns the set's curvature by damped BFGS updates
-(Powell 1978).
+The *lowest point* along a direction is the member that minimises ``direction @ x``. Such support
+points give the range of each coordinate, and the tangent planes of an outer approximation.
+
+Each step goes to the lowest point that a local quadratic model of the log-likelihood allows, and is
+then pulled back into the set. The advance that the model predicts is the step's *promise*. The
+model learns the set's curvature by damped BFGS updates (Powell 1978). A search that does not
+settle, as at a kink, is carried on by pattern search.
+
+Every iterate is a member, to within a small share of the set's depth. So a search errs inward: it
+may stop short, or at a local solution if the set is not convex.
 """
 
 from dataclasses import dataclass, replace
@@ -16,30 +23,35 @@ from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.pattern_search import FINE, polish
 from pymc_randset.numerics.quadratic import Quadratic, solve
 
-#: A point is on the contour if its depth is right to this share, which is half as much in radius.
+#: A point is on the boundary if its log-likelihood is the level to within this share of the set's
+#: depth. That is half as much of the radius.
 _ON = 1e-3
-#: If a quadratic gives the depth this well in every direction, it is the set.
+#: If the quadratic at the maximum is right to this share of the depth in every direction, it is
+#: taken for the set, and no search is needed.
 _EXACT = 2e-3
-#: A search has settled when the quadratic promises this share of its way so far. That way counts
-#: as at least the second share of the box.
+#: A search has settled when the quadratic promises under this share of the distance covered from
+#: the maximum.
 _SETTLED = 1e-3
+#: That distance counts as at least this share of the box.
 _LEAST_WAY = 1e-7
-#: A round set takes two or three steps, and a bent one some tens.
+#: The most steps. A nearly elliptical set takes two or three, and a strongly curved one some tens.
 _STEPS = 80
-#: A step that gains under this share of its promise halves the next. A search whose steps fall
-#: below the second share of the quadratic's is stuck.
+#: A step that gains under this share of its promise halves the next.
 _GOOD = 0.3
+#: A search is stuck when its steps fall below this share of those that the quadratic proposes.
 _STUCK = 3e-3
-#: An update keeps at least this share of the curvature along its step.
+#: A BFGS update keeps at least this share of the curvature along its step.
 _DAMPING = 0.2
-#: A crossing takes two or three tries, and at most this many. At a wall it halves its way down to
-#: this share.
+#: The most tries to find where a segment crosses the boundary. Two or three are usual.
 _TRIES = 30
+#: Where the likelihood drops to zero, the segment is bisected down to this share of its length.
 _BRACKET = 1e-4
 
 
 class Lowest(NamedTuple):
-    #: (sets, directions, ...): members, their heights, and whether each search settled.
+    """The results of searches, each (sets, directions, ...), or (sets, ...) for one direction."""
+
+    #: The members found, their log-likelihoods, and whether each search settled.
     x: Array
     height: Array
     settled: Array
@@ -47,7 +59,11 @@ class Lowest(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelSets:
-    """For each peak, the points of its box around it that are at least as high as its level."""
+    """A batch of level sets, each around one local maximum.
+
+    A set is the points of the maximum's box, around the maximum, at which the log-likelihood is at
+    least `level`.
+    """
 
     likelihood: LogLikelihood
     maxima: Iterates
@@ -61,75 +77,89 @@ class LevelSets:
 
     @property
     def depth(self) -> Array:
+        """How far each level lies below its maximum."""
         return self.maxima.height - self.level
 
     def at(self, x: Array) -> Array:
+        """Return the log-likelihood at each set's own points, (sets, d) or (sets, places, d)."""
         return self.likelihood.at(self.maxima.held, x)
 
-    def admits(self, heights: Array) -> Array:
-        """Return whether points of these heights, (sets,) or (sets, places), are members."""
-        return (self.level - _ON * self.depth <= heights.T).T
+    def admits(self, values: Array) -> Array:
+        """Return whether points with these log-likelihoods, (sets, ...), count as members."""
+        return (self.level - _ON * self.depth <= values.T).T
 
     def crossing(self, inner: Array, high: Array, outer: Array, low: Array) -> tuple[Array, Array]:
-        """Return the last member on the way from `inner` to `outer`, and its height.
+        """Return the last member on each segment from `inner` to `outer`, and its log-likelihood.
 
-        This is the Illinois method on the root of the depth, which is straight for a quadratic.
+        Both ends are (sets, d). `inner` must be a member, and `high` and `low` are the
+        log-likelihoods at `inner` and `outer`. If `outer` is a member, it is the answer.
+
+        This is the Illinois variant of regula falsi. It works on the square root of the fall from
+        the maximum, which is linear along a ray if the log-likelihood is quadratic.
         """
 
-        def excess(heights: Array, at: Array) -> Array:
-            depths = np.maximum(self.maxima.height[at] - heights, 0) / self.depth[at]
+        def excess(values: Array, active: Array) -> Array:
+            """Return how far outside points are: near the boundary, as a share of the depth."""
+            depths = np.maximum(self.maxima.height[active] - values, 0) / self.depth[active]
             return np.arcsinh(2 * (np.sqrt(depths) - 1))
 
         inside = self.admits(low)
-        x, height = np.where(inside[:, None], outer, inner), np.where(inside, low, high)
+        x, value = np.where(inside[:, None], outer, inner), np.where(inside, low, high)
         every = np.arange(len(self))
+        # The bracket: its inner and outer ends as shares of the segment, and their excesses.
         shares = np.tile([0.0, 1.0], (len(self), 1))
-        values = np.column_stack([excess(high, every), excess(low, every)])
+        excesses = np.column_stack([excess(high, every), excess(low, every)])
         last = np.full(len(self), -1)
-        at = np.flatnonzero(~inside & (values[:, 0] < -_ON))
+        active = np.flatnonzero(~inside & (excesses[:, 0] < -_ON))
         for _ in range(_TRIES):
-            if not len(at):
+            if not len(active):
                 break
-            near, far = values[at].T
+            near, far = excesses[active].T
             share = np.where(far < np.inf, near / (near - far), 0.5)
-            share = shares[at, 0] + share * np.diff(shares[at])[:, 0]
-            points = inner[at] + share[:, None] * (outer - inner)[at]
-            found = self.likelihood.at(self.maxima.held[at], points)
-            value = excess(found, at)
-            member = value <= _ON / 2
-            x[at[member]], height[at[member]] = points[member], found[member]
-            side = 1 - member
-            values[at, 1 - side] /= np.where(side == last[at], 2, 1)
-            shares[at, side], values[at, side], last[at] = share, value, side
-            is_open = np.diff(shares[at])[:, 0] > _BRACKET
-            at = at[is_open & ~(member & (value >= -_ON))]
-        return x, height
+            share = shares[active, 0] + share * np.diff(shares[active])[:, 0]
+            points = inner[active] + share[:, None] * (outer - inner)[active]
+            log_likelihoods = self.likelihood.at(self.maxima.held[active], points)
+            new_excess = excess(log_likelihoods, active)
+            member = new_excess <= _ON / 2
+            x[active[member]], value[active[member]] = points[member], log_likelihoods[member]
+            # The new point replaces one end. If that is the same end as last time, halving the
+            # other's excess keeps the bracket from closing on one side only.
+            end = 1 - member
+            excesses[active, 1 - end] /= np.where(end == last[active], 2, 1)
+            shares[active, end], excesses[active, end], last[active] = share, new_excess, end
+            is_open = np.diff(shares[active])[:, 0] > _BRACKET
+            active = active[is_open & ~(member & (new_excess >= -_ON))]
+        return x, value
 
     def pulled(self, x: Array) -> tuple[Array, Array]:
-        """Return each point, or else the last member on the way to it from the peak."""
+        """Return each point, or else the last member on the way to it from the maximum.
+
+        The log-likelihoods of those points come second.
+        """
         x = self.likelihood.within(self.maxima, x)
         return self.crossing(self.maxima.x, self.maxima.height, x, self.at(x))
 
 
 def lowest(level_sets: LevelSets, directions: Array) -> Lowest:
-    """Search each set along its own directions, (sets, directions, d)."""
+    """Return the lowest points of each set along its own `directions`, (sets, directions, d)."""
     width = directions.shape[1] * directions.shape[2] ** 2
     parts = chunks(len(level_sets), width, LARGE_CHUNK)
-    found = [_lowest(level_sets[part], directions[part]) for part in parts]
-    return Lowest(*map(np.concatenate, zip(*found, strict=True)))
+    results = [_lowest(level_sets[part], directions[part]) for part in parts]
+    return Lowest(*map(np.concatenate, zip(*results, strict=True)))
 
 
 def lowest_from(level_sets: LevelSets, directions: Array, members: Array) -> Array:
-    """Search from the peak, and again from the lowest of some members if that is lower still.
+    """Return lowest points as `lowest` does, helped by known `members`, (sets, places, d).
 
-    A hollow side parts a set's lowest points, and the way from the peak leads to only one.
+    A set that is not convex can have several locally lowest points, and the search from the maximum
+    leads to only one. So where a known member is lower still, we search again from there.
     """
     x = lowest(level_sets, directions).x
-    heights = directions @ members.swapaxes(1, 2)
-    piece, place = np.nonzero(heights.min(-1) < (directions * x).sum(-1))
+    projections = directions @ members.swapaxes(1, 2)
+    piece, place = np.nonzero(projections.min(-1) < (directions * x).sum(-1))
     if len(piece):
-        own, start = level_sets[piece], members[piece, heights.argmin(-1)[piece, place]]
-        x[piece, place] = _descend(own, directions[piece, place], start, own.at(start)).x
+        beaten, start = level_sets[piece], members[piece, projections.argmin(-1)[piece, place]]
+        x[piece, place] = _descend(beaten, directions[piece, place], start, beaten.at(start)).x
     return x
 
 
@@ -140,111 +170,147 @@ def along_axes(level_sets: LevelSets) -> Lowest:
 
 
 def _lowest(level_sets: LevelSets, directions: Array) -> Lowest:
+    """Solve for the quadratic at each maximum, and search on wherever that is not accurate."""
     likelihood, maxima = level_sets.likelihood, level_sets.maxima
-    _, fan, d = directions.shape
+    _, count, d = directions.shape
     quadratic = Quadratic(level_sets.depth, maxima.gradient, maxima.shape)
     steps = solve(quadratic, likelihood.room(maxima), directions).lowest
     x = likelihood.within(maxima, maxima.x[:, None] + steps)
-    found = Lowest(x, level_sets.at(x), np.ones(x.shape[:2], bool))
+    result = Lowest(x, level_sets.at(x), np.ones(x.shape[:2], bool))
+    # The quadratic is trusted only if it predicts the log-likelihood in all directions, and those
+    # are at least as many as the axes have ends. On a line, each end is judged alone.
     rises = (steps @ maxima.gradient[..., None])[..., 0] - squared(maxima.metric, steps) / 2
-    errors = np.abs(found.height - maxima.height[:, None] - rises)
-    exact = (errors <= _EXACT * level_sets.depth[:, None]) & (fan >= 2 * d)
-    at = np.nonzero(~(exact if d == 1 else exact.all(1, keepdims=True).repeat(fan, axis=1)))
-    own = level_sets[at[0]]
-    start = own.crossing(own.maxima.x, own.maxima.height, x[at], found.height[at])
-    x[at], found.height[at], found.settled[at] = _descend(own, directions[at], *start)
-    return found
+    errors = np.abs(result.height - maxima.height[:, None] - rises)
+    exact = (errors <= _EXACT * level_sets.depth[:, None]) & (count >= 2 * d)
+    inexact = np.nonzero(~(exact if d == 1 else exact.all(1, keepdims=True).repeat(count, axis=1)))
+    searched = level_sets[inexact[0]]
+    start = searched.crossing(
+        searched.maxima.x, searched.maxima.height, x[inexact], result.height[inexact]
+    )
+    x[inexact], result.height[inexact], result.settled[inexact] = _descend(
+        searched, directions[inexact], *start
+    )
+    return result
 
 
-def _descend(level_sets: LevelSets, directions: Array, x: Array, height: Array) -> Lowest:
+def _descend(level_sets: LevelSets, directions: Array, x: Array, value: Array) -> Lowest:
+    """Search each set along one direction, (sets, d), from the member `x` with this `value`."""
     likelihood, maxima = level_sets.likelihood, level_sets.maxima
-    walk = replace(maxima.copy(), x=x, height=height)
-    walk.settled[:] = False
-    least_way = _LEAST_WAY * (np.abs(directions) * (maxima.upper - maxima.lower)).sum(1)
+    iterates = replace(maxima.copy(), x=x, height=value)
+    iterates.settled[:] = False
+    least_covered = _LEAST_WAY * (np.abs(directions) * (maxima.upper - maxima.lower)).sum(1)
+    # `share` is how much of the quadratic's step is tried, and acts as a trust region.
     share = np.ones(len(x))
     moved = x - maxima.x
-    at = np.arange(len(x))
-    for turn in range(_STEPS):
-        if not len(at):
+    active = np.arange(len(x))
+    for iteration in range(_STEPS):
+        if not len(active):
             break
-        fresh = at[moved[at].any(1)]
-        gradient = likelihood.gradients(walk[fresh])
-        if turn:
-            rise = walk.gradient[fresh] - gradient
-            walk.precision[fresh] = _updated(walk[fresh].metric, moved[fresh], rise)
-        walk.gradient[fresh] = gradient
-        own, direction = walk[at], directions[at]
-        quadratic = Quadratic(own.height - level_sets.level[at], own.gradient, own.shape)
-        inward, step, _ = solve(quadratic, likelihood.room(own), direction[:, None])
-        promise = -(direction * step[:, 0]).sum(1)
-        way = np.maximum((direction * (maxima.x[at] - own.x)).sum(1), least_way[at])
-        walk.settled[at] = promise <= _SETTLED * way
-        # The last small step is taken as well, so that no search ends short by its tolerance.
-        going = promise > _SETTLED**2 * way
-        at, own, promise = at[going], own[going], promise[going]
-        trial = own.x + share[at, None] * step[going, 0]
-        x, height = _returned(level_sets[at], own, trial, inward[going])
-        gain = (directions[at] * (own.x - x)).sum(1)
-        moved[at] = (x - own.x) * (gain > 0)[:, None]
-        walk.x[at[gain > 0]], walk.height[at[gain > 0]] = x[gain > 0], height[gain > 0]
-        factor = np.where(gain > _GOOD * share[at] * promise, 2, np.where(gain > 0, 0.5, 0.25))
-        share[at] = np.minimum(share[at] * factor, 1)
-        at = at[~walk.settled[at] & (share[at] > _STUCK)]
-    found = Lowest(walk.x, walk.height, walk.settled)
-    # On a line, a search that is stuck stands at a wall.
-    found.settled[(share <= _STUCK) & ((maxima.upper > maxima.lower).sum(1) == 1)] = True
-    if len(at := np.flatnonzero(~found.settled)):
-        found.x[at], found.height[at], found.settled[at] = polished(
-            level_sets[at], directions[at], found.x[at]
+        # Update the quadratic model of each search that has moved.
+        fresh = active[moved[active].any(1)]
+        gradient = likelihood.gradients(iterates[fresh])
+        if iteration:
+            fall = iterates.gradient[fresh] - gradient
+            iterates.precision[fresh] = _updated(iterates[fresh].metric, moved[fresh], fall)
+        iterates.gradient[fresh] = gradient
+        # One solve gives the step to the model's lowest point, and the step to its maximum. The
+        # latter points into the set, and is the way back for a trial that lands outside.
+        current, direction = iterates[active], directions[active]
+        quadratic = Quadratic(
+            current.height - level_sets.level[active], current.gradient, current.shape
         )
-    return found
+        inward, step, _ = solve(quadratic, likelihood.room(current), direction[:, None])
+        promise = -(direction * step[:, 0]).sum(1)
+        covered = np.maximum(
+            (direction * (maxima.x[active] - current.x)).sum(1), least_covered[active]
+        )
+        iterates.settled[active] = promise <= _SETTLED * covered
+        # The last small step is taken as well, so that no search ends short by its tolerance.
+        going = promise > _SETTLED**2 * covered
+        active, current, promise = active[going], current[going], promise[going]
+        trial = current.x + share[active, None] * step[going, 0]
+        x, value = _returned(level_sets[active], current, trial, inward[going])
+        # Keep the members that are lower, and adapt the share to how much they gained.
+        gain = (directions[active] * (current.x - x)).sum(1)
+        moved[active] = (x - current.x) * (gain > 0)[:, None]
+        improved = active[gain > 0]
+        iterates.x[improved], iterates.height[improved] = x[gain > 0], value[gain > 0]
+        factor = np.where(gain > _GOOD * share[active] * promise, 2, np.where(gain > 0, 0.5, 0.25))
+        share[active] = np.minimum(share[active] * factor, 1)
+        active = active[~iterates.settled[active] & (share[active] > _STUCK)]
+    result = Lowest(iterates.x, iterates.height, iterates.settled)
+    # With one free coordinate, a search that is stuck stands where the likelihood drops away, and
+    # that is the end of the set.
+    result.settled[(share <= _STUCK) & ((maxima.upper > maxima.lower).sum(1) == 1)] = True
+    if len(active := np.flatnonzero(~result.settled)):
+        result.x[active], result.height[active], result.settled[active] = polished(
+            level_sets[active], directions[active], result.x[active]
+        )
+    return result
 
 
-def _updated(metric: Array, step: Array, rise: Array) -> Array:
+def _updated(metric: Array, step: Array, fall: Array) -> Array:
+    """Return each metric after a damped BFGS update, or unchanged if that is not finite.
+
+    `fall` is by how much the gradient fell over `step`.
+    """
     expected = (metric @ step[..., None])[..., 0]
-    before, after = ((v * step).sum(1, keepdims=True) for v in (expected, rise))
+    before, after = ((v * step).sum(1, keepdims=True) for v in (expected, fall))
     mix = np.where(after < _DAMPING * before, (1 - _DAMPING) * before / (before - after), 1.0)
-    rise = mix * rise + (1 - mix) * expected
-    gained, lost = rise / np.sqrt((rise * step).sum(1, keepdims=True)), expected / np.sqrt(before)
-    found = metric + gained[:, :, None] * gained[:, None] - lost[:, :, None] * lost[:, None]
-    return np.where(np.isfinite(found).all((1, 2))[:, None, None], found, metric)
+    fall = mix * fall + (1 - mix) * expected
+    gained, lost = fall / np.sqrt((fall * step).sum(1, keepdims=True)), expected / np.sqrt(before)
+    updated = metric + gained[:, :, None] * gained[:, None] - lost[:, :, None] * lost[:, None]
+    return np.where(np.isfinite(updated).all((1, 2))[:, None, None], updated, metric)
 
 
 def _returned(
-    level_sets: LevelSets, walk: Iterates, trial: Array, inward: Array
+    level_sets: LevelSets, current: Iterates, trial: Array, inward: Array
 ) -> tuple[Array, Array]:
-    """Pull trial points back along `inward`, which crosses a bent set where a ray would miss it."""
+    """Pull trial points back into their sets; return the members and their log-likelihoods.
+
+    The segment from the current iterate to a trial may run outside a strongly curved set. So we
+    first look for a member along `inward` from the trial, which leads across the set, and find the
+    boundary from there. Failing that, the current iterate is the inner end.
+    """
     likelihood = level_sets.likelihood
-    trial = likelihood.within(walk, trial)
+    trial = likelihood.within(current, trial)
     low = level_sets.at(trial)
-    anchor, high = walk.x.copy(), walk.height.copy()
-    at = np.flatnonzero(~level_sets.admits(low))
-    lengths = np.ones(len(at))
+    anchor, high = current.x.copy(), current.height.copy()
+    outside = np.flatnonzero(~level_sets.admits(low))
+    lengths = np.ones(len(outside))
     for _ in range(2):
-        points = likelihood.within(walk[at], trial[at] + lengths[:, None] * inward[at])
-        heights = likelihood.at(walk.held[at], points)
-        member = heights > level_sets.level[at]
-        anchor[at[member]], high[at[member]] = points[member], heights[member]
-        # The second try is the top of the parabola through both, with the quadratic's curvature.
-        lengths = (heights - low[at]) / squared(walk[at].metric, inward[at, None])[:, 0] + 0.5
+        points = likelihood.within(
+            current[outside], trial[outside] + lengths[:, None] * inward[outside]
+        )
+        values = likelihood.at(current.held[outside], points)
+        member = values > level_sets.level[outside]
+        anchor[outside[member]], high[outside[member]] = points[member], values[member]
+        # The second try is the maximum of the parabola through both values that has the quadratic's
+        # curvature.
+        curvature = squared(current[outside].metric, inward[outside, None])[:, 0]
+        lengths = (values - low[outside]) / curvature + 0.5
         again = ~member & np.isfinite(lengths)
-        at, lengths = at[again], lengths[again]
+        outside, lengths = outside[again], lengths[again]
     return level_sets.crossing(anchor, high, trial, low)
 
 
 def polished(level_sets: LevelSets, directions: Array, x: Array, least: float = FINE) -> Lowest:
-    """Carry one search in each set on from the member `x`, without slopes."""
+    """Carry one search in each set on from the member `x`, by pattern search.
+
+    `directions` and `x` are (sets, d). Trial points outside a set are pulled back toward its
+    maximum. `least` is the radius at which the pattern search has converged.
+    """
     maxima = level_sets.maxima
 
-    def depths(at: Array, points: Array) -> tuple[Array, Array]:
+    def advances(active: Array, points: Array) -> tuple[Array, Array]:
         # The points come in opposite pairs, and only the lower of each can gain.
-        heights = np.split((points @ directions[at, :, None]), 2, axis=1)
-        points = np.where(heights[0] < heights[1], *np.split(points, 2, axis=1))
-        own = level_sets[at.repeat(points.shape[1])]
-        points = own.pulled(points.reshape(len(own), -1))[0].reshape(points.shape)
-        return points, -(points @ directions[at, :, None])[..., 0]
+        projections = np.split((points @ directions[active, :, None]), 2, axis=1)
+        points = np.where(projections[0] < projections[1], *np.split(points, 2, axis=1))
+        repeated = level_sets[active.repeat(points.shape[1])]
+        points = repeated.pulled(points.reshape(len(repeated), -1))[0].reshape(points.shape)
+        return points, -(points @ directions[active, :, None])[..., 0]
 
     roots = level_sets.likelihood.compass(maxima) * np.sqrt(level_sets.depth)[:, None, None]
     enough = _ON * (directions * (maxima.x - x)).sum(1)
-    x, _, settled = polish(depths, x, -(directions * x).sum(1), roots, least, enough)
+    x, _, settled = polish(advances, x, -(directions * x).sum(1), roots, least, enough)
     return Lowest(x, level_sets.at(x), settled)

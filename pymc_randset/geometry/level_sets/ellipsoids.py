@@ -1,7 +1,19 @@
-"""Describe round sets by a shell that errs outward: a box, tangent planes and an ellipsoid.
+"""Outer approximations of level sets: a box, cut by tangent planes and an ellipsoid.
 
-Planes alone fit a bent set in a plane, but in 20 dimensions even 80 of them leave corners three
-times as far out as the set. There the ellipsoid does the work.
+A level set is defined through the model. Its outer approximation can be stored, and a function can
+be bounded over it without running the model. Planes alone fit a curved set in two dimensions, but
+in 20 even 80 of them leave corners three times as far out as the set. There the ellipsoid does the
+work.
+
+The box and the planes touch the set at support points that `boundary` finds. The ellipsoid starts
+as the quadratic at the maximum. It gets a linear correction, and is raised until it lies above the
+log-likelihood all along the set's boundary. The boundary is then inside the quadratic's own level
+set, and since that is convex, so is the whole set.
+
+The approximation is meant to err outward, but that is no proof: the boundary is known only at
+finitely many points, and margins cover the rest. Its *slack* estimates by what share of its radius
+it is too wide. Where that is too much and the model is at hand, searches use the level set itself.
+The construction is the package's own; see "Likelihood evidence" in docs/method.md.
 """
 
 from dataclasses import dataclass, replace
@@ -19,37 +31,46 @@ from pymc_randset.numerics.quadratic import Polytope, Quadratic, solve
 
 #: Besides two for each dimension, a piece has about this many points at which to keep the values.
 _MORE_POINTS = 24
-#: Slanted directions: in a plane, where the polygon around a circle is then 0.7% too wide on
-#: average, and at least this many beyond.
+#: The number of slanted directions in two dimensions. The polygon around a circle is then 0.7% too
+#: wide on average.
 _ANGLES = 16
+#: In more dimensions, there are at least this many pairs of opposite slanted directions.
 _PAIRS = 10
-#: The linear correction to the quadratic is shrunk by this much, in squared radii.
+#: The ridge penalty on the linear correction to the quadratic, in squared radii.
 _RIDGE = 0.01
 #: The quadratic's error is known only at some points, so it is raised by this share of the
 #: error's range beyond the greatest.
 _MARGIN = 0.1
-#: Beyond a plane the greatest error is also sought, by turns of these angles.
+#: Beyond two dimensions the greatest error is also searched for, by turning through these angles,
+#: in radians.
 _TURNS = (1.0, 0.6, 0.35, 0.2)
-#: A shell that may be this share of its radius too wide stands for the set when values are few,
-#: and one within the second when they are many. Below the third it needs no planes.
+#: When few values are to be bounded, an approximation stands for its set up to this slack.
 _TIGHT = 0.01
+#: When many are, searching the set itself for each costs more, so this slack is accepted.
 _FAIR = 0.25
+#: Below this slack the ellipsoid needs no planes.
 _NO_PLANES = 0.004
-#: A set whose ellipsoid may be this share too wide is bent, and the search for a plane may then
-#: stop short by the second share of the set's breadth.
-_BENT, _SHORT = 0.1, 0.02
-#: A point on a shell may seem outside it by this much, in squared radii.
+#: A set with more slack than this is strongly curved, so the search for a plane may stop short.
+_CURVED = 0.1
+#: The planes of such a set are moved outward by this share of its breadth.
+_SHORT = 0.02
+#: A point on an ellipsoid may seem outside it by this much, in squared radii.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class OuterApproximations(Regions):
-    """Polytopes cut to ``(x - centre) @ precision @ (x - centre) <= 1``."""
+    """Polytopes, each cut to the ellipsoid ``(x - centre) @ precision @ (x - centre) <= 1``.
+
+    The methods are those of `Regions`, with the ellipsoid taken into account. In the pieces that
+    are `loose`, the searches run on the level set itself.
+    """
 
     centre: Array
     precision: Array
-    #: The sets themselves, if at hand, and the pieces in which they are to be searched.
+    #: The level sets themselves, if the model is at hand.
     level_sets: LevelSets | None = None
+    #: For each piece, whether its approximation is too wide to stand for it.
     loose: Array | None = None
 
     are_level_sets = True
@@ -67,6 +88,7 @@ class OuterApproximations(Regions):
         return self.level_sets.likelihood.traits if self.level_sets else PLAIN
 
     def _loose(self, piece: Array) -> tuple[Array, LevelSets | None]:
+        """Return the positions in `piece` that are loose, and their level sets if there are any."""
         at = np.flatnonzero(self.loose[piece]) if self.loose is not None else piece[:0]
         return at, self.level_sets[piece[at]] if self.level_sets and len(at) else None
 
@@ -81,6 +103,11 @@ class OuterApproximations(Regions):
     def lowest(
         self, piece: Array, gradients: Array, box: tuple[Array, Array] | None = None
     ) -> Array:
+        """Return the lowest points along `gradients`, (pieces, directions, d).
+
+        Within a `box`, or where the quadratic programme fails, the polytope alone is used. It is
+        larger, so that errs outward.
+        """
         if box:
             return super().lowest(piece, gradients, box)
         origin, directions = self.origin[piece], gradients / self.unit(piece)[:, None]
@@ -96,31 +123,33 @@ class OuterApproximations(Regions):
         return x
 
     def facets_at(self, piece: Array, x: Array) -> tuple[Array, Array]:
+        """Return the polytope's facets and one more: the curved constraint, linearised at `x`."""
         normals, gaps = super().facets_at(piece, x)
         value, gradient, _ = self._about(piece, x)
-        at, level_sets = self._loose(piece)
+        loose, level_sets = self._loose(piece)
         if level_sets:
-            here = replace(level_sets.maxima, x=x[at], height=level_sets.at(x[at]))
-            gradient[at] = level_sets.likelihood.gradients(here)
-            value[at] = np.maximum(here.height - level_sets.level, 0)
+            here = replace(level_sets.maxima, x=x[loose], height=level_sets.at(x[loose]))
+            gradient[loose] = level_sets.likelihood.gradients(here)
+            value[loose] = np.maximum(here.height - level_sets.level, 0)
         tangent = (gradient * self.unit(piece))[:, None]
         return np.concatenate([normals, tangent], axis=1), np.column_stack([gaps, -value])
 
     def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
         inside = squared(self.precision[piece], x - self.centre[piece, None]) <= 1 + _ROUNDING
-        at, level_sets = self._loose(piece)
+        loose, level_sets = self._loose(piece)
         if level_sets:
-            # More tolerance, since the points found on the contour may use up its own.
+            # Allow more tolerance, since points found on the boundary may have used up that of
+            # `admits`.
             wider = replace(level_sets, level=level_sets.level - _TIGHT * level_sets.depth / 2)
-            inside[at] = wider.admits(level_sets.at(x[at]))
+            inside[loose] = wider.admits(level_sets.at(x[loose]))
         return np.where(inside[..., None], x, fallback[:, None])
 
     def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
-        found = self.toward(piece, self.points[piece].mean(1), x[:, None])[:, 0]
-        at, level_sets = self._loose(piece)
+        members = self.toward(piece, self.points[piece].mean(1), x[:, None])[:, 0]
+        loose, level_sets = self._loose(piece)
         if level_sets:
-            found[at] = level_sets.pulled(x[at])[0]
-        return found
+            members[loose] = level_sets.pulled(x[loose])[0]
+        return members
 
     def toward(self, piece: Array, start: Array, ends: Array) -> Array:
         shifts = super().toward(piece, start, ends) - start[:, None]
@@ -129,21 +158,24 @@ class OuterApproximations(Regions):
             (shifts @ gradient[..., None])[..., 0],
             squared(self.precision[piece], shifts),
         )
+        # Stop where the segment leaves the ellipsoid, which is the root of a quadratic.
         shares = np.fmin((rise + np.sqrt(rise**2 + 2 * curvature * value[:, None])) / curvature, 1)
         return start[:, None] + shares[..., None] * shifts
 
 
 @dataclass
 class Outline:
-    #: Boxes, if at most one coordinate varies.
+    """The outer approximations of a batch of level sets, and how good they are."""
+
+    #: `OuterApproximations`, or plain boxes if at most one coordinate varies.
     regions: Regions
-    #: By what share of its radius each shell may be too wide.
+    #: By what share of its radius each approximation may be too wide.
     slack: Array
     #: Whether the search for every least and greatest coordinate settled.
     settled: Array
 
     def within(self, level_sets: LevelSets, many: bool) -> Regions:
-        """Return the regions for few values or `many`: the sets themselves, where need be."""
+        """Return the regions over which to bound a function that has few values, or `many`."""
         regions = self.regions
         if isinstance(regions, OuterApproximations):
             return with_level_sets(regions, level_sets, self.slack, many)
@@ -151,21 +183,25 @@ class Outline:
 
 
 def with_level_sets(
-    shells: OuterApproximations, level_sets: LevelSets, slack: Array, many: bool
+    outer: OuterApproximations, level_sets: LevelSets, slack: Array, many: bool
 ) -> OuterApproximations:
-    """Let searches for few values or `many` see the sets themselves, where shells are too wide."""
-    return replace(shells, level_sets=level_sets, loose=slack > (_FAIR if many else _TIGHT))
+    """Attach the level sets, to be searched wherever `slack` is too large.
+
+    More slack is accepted if `many` values are to be bounded.
+    """
+    return replace(outer, level_sets=level_sets, loose=slack > (_FAIR if many else _TIGHT))
 
 
 @cache
 def _fan(d: int) -> Array:
+    """Return evenly spread unit directions, (directions, d), in opposite pairs."""
     if d == 2:
         angles = (np.arange(_ANGLES // 2) + 0.5) * 2 * np.pi / _ANGLES
         half = np.column_stack([np.cos(angles), np.sin(angles)])
     else:
-        # Whole orthogonal frames, which are spread more evenly than single directions.
-        frames = np.random.default_rng(d).standard_normal((-(-_PAIRS // d), d, d))
-        half = np.linalg.qr(frames)[0].reshape(-1, d)
+        # Whole orthonormal bases, which are spread more evenly than single random directions.
+        matrices = np.random.default_rng(d).standard_normal((-(-_PAIRS // d), d, d))
+        half = np.linalg.qr(matrices)[0].reshape(-1, d)
     return np.vstack([half, -half])
 
 
@@ -175,16 +211,23 @@ def width(d: int, values: int) -> int:
 
 
 def outline(level_sets: LevelSets, noise: Array) -> Outline:
+    """Return the outer approximations of level sets.
+
+    `noise`, (sets, columns), holds the draws of noise that the functions to be bounded may need. It
+    is passed on with the precise coordinates, as numbers that are fixed on each set.
+    """
     maxima, likelihood = level_sets.maxima, level_sets.likelihood
     count, d = maxima.x.shape
     held = np.hstack([maxima.held, noise])
+    # The support points along the axes give the box, which is all that a segment needs.
     ends = boundary.along_axes(level_sets)
     points = np.hstack([maxima.x[:, None], ends.x])
     if (likelihood.span > 0).sum() <= 1:
         boxes = Regions.boxes(points.min(1), points.max(1), held)
         boxes = replace(boxes, inside=likelihood.inside)
         return Outline(boxes, np.zeros(count), ends.settled.all(1))
-    # Directions that are evenly spread where the set is round, however its box cuts it.
+    # The planes' directions are evenly spread in coordinates that whiten the set, however its box
+    # cuts it.
     widths = np.ptp(points, axis=1)
     metric = regularised(maxima.precision / level_sets.depth[:, None, None], widths, 1.0)
     directions = _fan(d) @ (metric @ root(metric, widths > 0)).swapaxes(1, 2)
@@ -193,11 +236,13 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
     centre, precision, slack = _ellipsoids(
         level_sets, points[:, 1:], np.hstack([ends.height, slanted.height])
     )
-    heights = directions @ (points - points[:, :1]).swapaxes(1, 2)
-    offsets = heights.min(-1) - _SHORT * (slack > _BENT)[:, None] * np.ptp(heights, axis=-1)
+    # Each plane goes through the lowest of all the points found. An offset of -inf drops it.
+    projections = directions @ (points - points[:, :1]).swapaxes(1, 2)
+    breadths = np.ptp(projections, axis=-1)
+    offsets = projections.min(-1) - _SHORT * (slack > _CURVED)[:, None] * breadths
     offsets[(slack < _NO_PLANES) & (d > 2)] = -np.inf
     order = likelihood.room(maxima)
-    shells = OuterApproximations(
+    outer = OuterApproximations(
         points,
         held,
         points.min(1),
@@ -209,34 +254,42 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
         centre=centre,
         precision=precision,
     )
-    return Outline(shells, slack, ends.settled.all(1))
+    return Outline(outer, slack, ends.settled.all(1))
 
 
-def _ellipsoids(level_sets: LevelSets, x: Array, heights: Array) -> tuple[Array, Array, Array]:
-    """Tilt and raise each peak's quadratic until it is nowhere below the surface at the edge.
+def _ellipsoids(level_sets: LevelSets, x: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return the centres, precisions and slack of ellipsoids around the sets.
 
-    The tilt takes up most of a skew. Return the centres, precisions and slack of the ellipsoids.
+    `x`, (sets, places, d), are support points, and `values` their log-likelihoods. An *error* is by
+    how much the log-likelihood exceeds the quadratic at such a point.
     """
     maxima, depth = level_sets.maxima, level_sets.depth
     metric, shape, steps = maxima.metric, maxima.shape, x - maxima.x[:, None]
 
-    def errors_at(steps: Array, heights: Array, gradient: Array) -> Array:
+    def errors_at(steps: Array, values: Array, gradient: Array) -> Array:
         rises = (steps @ gradient[..., None])[..., 0] - squared(metric, steps) / 2
-        return heights - maxima.height[:, None] - rises
+        return values - maxima.height[:, None] - rises
 
-    errors = errors_at(steps, heights, maxima.gradient)
+    # Regress the errors on position, in whitened coordinates. Adding that linear term to the
+    # quadratic takes up most of a skew.
+    errors = errors_at(steps, values, maxima.gradient)
     centred = steps - steps.mean(1, keepdims=True)
     white = metric @ root(metric, maxima.upper > maxima.lower) / np.sqrt(2 * depth)[:, None, None]
     y = centred @ white
     gram = y.swapaxes(1, 2) @ y + _RIDGE * np.eye(x.shape[-1])
-    tilt = white @ np.linalg.solve(gram, y.swapaxes(1, 2) @ errors[..., None])
-    gradient = maxima.gradient + tilt[..., 0]
-    errors = errors_at(steps, heights, gradient)
+    correction = white @ np.linalg.solve(gram, y.swapaxes(1, 2) @ errors[..., None])
+    gradient = maxima.gradient + correction[..., 0]
+    errors = errors_at(steps, values, gradient)
     greatest, least = errors.max(1), errors.min(1)
-    at = np.flatnonzero((greatest - least > 2 * _NO_PLANES * depth) & (x.shape[-1] > 2))
-    worst = at, errors.argmax(1)[at]
-    found = _greatest_error(level_sets[at], gradient[at], x[worst], heights[worst], errors[worst])
-    greatest[at] = found
+    # Beyond two dimensions the points are sparse, so unless the fit is close we search on from the
+    # worst of them.
+    uneven = np.flatnonzero((greatest - least > 2 * _NO_PLANES * depth) & (x.shape[-1] > 2))
+    worst = uneven, errors.argmax(1)[uneven]
+    searched = _greatest_error(
+        level_sets[uneven], gradient[uneven], x[worst], values[worst], errors[worst]
+    )
+    greatest[uneven] = searched
+    # Raise the quadratic above the greatest error, and complete the square to get its level set.
     lift = np.maximum(greatest + _MARGIN * (greatest - least), -depth)
     shift = (shape @ gradient[..., None])[..., 0]
     size = 2 * (depth + lift) + (gradient * shift).sum(1)
@@ -245,28 +298,34 @@ def _ellipsoids(level_sets: LevelSets, x: Array, heights: Array) -> tuple[Array,
 
 
 def _greatest_error(
-    level_sets: LevelSets, gradient: Array, x: Array, height: Array, error: Array
+    level_sets: LevelSets, gradient: Array, x: Array, value: Array, error: Array
 ) -> Array:
-    """Climb the error along the contour: in many dimensions a fan misses where it is greatest."""
+    """Maximise the quadratic's error along each boundary, from the point `x`, and return it.
+
+    In many dimensions a fan of directions misses where the error is greatest. Each step turns the
+    quadratic's normal toward the side on which the error grows, and tries the support point in that
+    direction. `gradient` is the quadratic's corrected linear term.
+    """
     maxima, likelihood = level_sets.maxima, level_sets.likelihood
     metric, shape = maxima.metric, maxima.shape
-    here = replace(maxima, x=x, height=height)
+    here = replace(maxima, x=x, height=value)
 
     def unit(vectors: Array) -> Array:
         return np.nan_to_num(vectors / np.sqrt(squared(shape, vectors[:, None])))
 
     for angle in _TURNS:
+        # The quadratic's inward normal, and the part of the error's gradient that is tangential.
         inward = gradient - (metric @ (here.x - maxima.x)[..., None])[..., 0]
-        uphill = likelihood.gradients(here) - inward
+        ascent = likelihood.gradients(here) - inward
         inward = unit(inward)
-        uphill -= inward * (inward[:, None] @ shape @ uphill[..., None])[:, 0]
-        direction = np.cos(angle) * inward - np.sin(angle) * unit(uphill)
+        ascent -= inward * (inward[:, None] @ shape @ ascent[..., None])[:, 0]
+        direction = np.cos(angle) * inward - np.sin(angle) * unit(ascent)
         quadratic = Quadratic(level_sets.depth + np.maximum(error, 0), gradient, shape)
         step = solve(quadratic, likelihood.room(maxima), direction[:, None]).lowest[:, 0]
-        x, height = level_sets.pulled(maxima.x + step)
+        x, value = level_sets.pulled(maxima.x + step)
         step = x - maxima.x
         rise = (step * gradient).sum(1) - squared(metric, step[:, None])[:, 0] / 2
-        better = height - maxima.height - rise > error
-        error = np.where(better, height - maxima.height - rise, error)
-        here.x[better], here.height[better] = x[better], height[better]
+        better = value - maxima.height - rise > error
+        error = np.where(better, value - maxima.height - rise, error)
+        here.x[better], here.height[better] = x[better], value[better]
     return error

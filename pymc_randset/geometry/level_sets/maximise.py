@@ -1,4 +1,14 @@
-"""Climb to a peak within a box, by Newton's method with a line search."""
+"""Find a local maximum of the log-likelihood in each box, by Newton's method with a line search.
+
+The maximum gives a focal set its weight, and is what a level set's depth is measured from. Each
+step maximises the local quadratic over the box. The gain that the quadratic predicts is the step's
+*promise*. Curvatures are expensive, so they are reused for as long as the steps gain what they
+promise (Shamanskii 1967).
+
+A step is taken only if it raises the log-likelihood, so the value found errs low. The search is
+local, and it can stall at a kink or where the likelihood drops to zero; `finish` carries on from
+there without derivatives.
+"""
 
 import numpy as np
 
@@ -8,72 +18,80 @@ from pymc_randset.numerics.arrays import chunks
 from pymc_randset.numerics.pattern_search import FINE, polish
 from pymc_randset.numerics.quadratic import Quadratic, solve
 
-#: A climb has settled when the quadratic promises less than this, in logs. One that can gain no
-#: more has settled if the promise was under the second.
+#: A search ends when the quadratic promises less than this gain in log-likelihood.
 _SETTLED = 1e-4
+#: A search that can gain no more counts as settled if its promise was under this.
 _NEARLY = 2e-3
-#: A hill takes three steps or so, and a bent ridge some tens.
+#: The most steps. An ordinary maximum takes three or so, and a curved ridge some tens.
 _STEPS = 60
 #: A step whose gain differs from its promise by this share is tried at other lengths too, and the
-#: curvature is found again (Shamanskii 1967).
+#: curvature is computed again.
 _MISMATCH = 0.25
+#: Those other lengths, as multiples of the step.
 _LENGTHS = np.array([30, 6, 2, 0.5, 0.15, 0.03, 0.002])
 
 
 def maximise(likelihood: LogLikelihood, iterates: Iterates, warm: bool = False) -> None:
-    """Move hills to their peaks, in place. With `warm` their precisions are about right."""
+    """Move the iterates to local maxima, in place, and mark those that settled.
+
+    With `warm`, their precisions are about right already, and are used for the first step. An
+    iterate with a likelihood of zero stays where it is.
+    """
     iterates.settled[:] = False
     stale = np.full(len(iterates), not warm)
-    at = np.flatnonzero(iterates.height > -np.inf)
+    active = np.flatnonzero(iterates.height > -np.inf)
     for _ in range(_STEPS):
-        if not len(at):
+        if not len(active):
             break
-        again = at[stale[at]]
-        iterates.precision[again] = likelihood.curvatures(iterates[again])
-        own = iterates[at]
-        own.gradient = likelihood.gradients(own)
-        step = solve(Quadratic(own.height, own.gradient, own.shape), likelihood.room(own)).peak
-        promise = (own.gradient * step).sum(1) - squared(own.metric, step[:, None])[:, 0] / 2
+        refresh = active[stale[active]]
+        iterates.precision[refresh] = likelihood.curvatures(iterates[refresh])
+        current = iterates[active]
+        current.gradient = likelihood.gradients(current)
+        quadratic = Quadratic(current.height, current.gradient, current.shape)
+        step = solve(quadratic, likelihood.room(current)).peak
+        linear_gain = (current.gradient * step).sum(1)
+        promise = linear_gain - squared(current.metric, step[:, None])[:, 0] / 2
         going = np.flatnonzero(promise > _SETTLED)
-        x, height, as_promised = _line(likelihood, own[going], step[going], promise[going])
-        moves = height > own.height[going] + _SETTLED * np.minimum(promise[going], 1)
-        own.x[going[moves]], own.height[going[moves]] = x[moves], height[moves]
-        own.settled = promise <= _NEARLY
-        iterates[at] = own
-        at, was_stale = at[going], stale[at[going]]
-        stale[at] = ~as_promised
-        at = at[moves | ~was_stale]
-    iterates.settled[at] = False
+        x, value, as_promised = _line(likelihood, current[going], step[going], promise[going])
+        moves = value > current.height[going] + _SETTLED * np.minimum(promise[going], 1)
+        current.x[going[moves]], current.height[going[moves]] = x[moves], value[moves]
+        current.settled = promise <= _NEARLY
+        iterates[active] = current
+        active, was_stale = active[going], stale[active[going]]
+        stale[active] = ~as_promised
+        # A search that did not move ends, unless it can try again with a fresh curvature.
+        active = active[moves | ~was_stale]
+    iterates.settled[active] = False
 
 
 def _line(
     likelihood: LogLikelihood, iterates: Iterates, step: Array, promise: Array
 ) -> tuple[Array, ...]:
-    """Return the best point along each step, its height, and whether the step kept its promise."""
+    """Return the best point along each step, its value, and whether the step kept its promise."""
     x = likelihood.within(iterates, iterates.x + step)
-    height = likelihood.at(iterates.held, x)
-    as_promised = np.abs(height - iterates.height - promise) <= _MISMATCH * promise
-    at = np.flatnonzero(~as_promised)
+    value = likelihood.at(iterates.held, x)
+    as_promised = np.abs(value - iterates.height - promise) <= _MISMATCH * promise
+    retry = np.flatnonzero(~as_promised)
     line = likelihood.within(
-        iterates[at], iterates.x[at, None] + _LENGTHS[:, None] * step[at, None]
+        iterates[retry], iterates.x[retry, None] + _LENGTHS[:, None] * step[retry, None]
     )
-    heights = likelihood.at(iterates.held[at], line)
-    best = np.arange(len(at)), heights.argmax(1)
-    better = heights[best] > height[at]
-    x[at[better]], height[at[better]] = line[best][better], heights[best][better]
-    return x, height, as_promised
+    line_values = likelihood.at(iterates.held[retry], line)
+    best = np.arange(len(retry)), line_values.argmax(1)
+    better = line_values[best] > value[retry]
+    x[retry[better]], value[retry[better]] = line[best][better], line_values[best][better]
+    return x, value, as_promised
 
 
 def finish(likelihood: LogLikelihood, iterates: Iterates, least: float = FINE) -> None:
-    """Carry climbs on without slopes, in place, down to steps of `least` deviations."""
+    """Carry searches on by pattern search, in place, to steps of `least` standard deviations."""
     for part in chunks(len(iterates), iterates.x.shape[1] ** 2):
-        own = iterates[part]
+        batch = iterates[part]
 
-        def heights(at: Array, x: Array, own: Iterates = own) -> tuple[Array, Array]:
-            x = likelihood.within(own[at], x)
-            return x, likelihood.at(own.held[at], x)
+        def evaluate(active: Array, x: Array, batch: Iterates = batch) -> tuple[Array, Array]:
+            x = likelihood.within(batch[active], x)
+            return x, likelihood.at(batch.held[active], x)
 
-        roots = likelihood.compass(own)
-        own.x, own.height, own.settled = polish(heights, own.x, own.height, roots, least)
-        own.gradient = likelihood.gradients(own)
-        iterates[part] = own
+        roots = likelihood.compass(batch)
+        batch.x, batch.height, batch.settled = polish(evaluate, batch.x, batch.height, roots, least)
+        batch.gradient = likelihood.gradients(batch)
+        iterates[part] = batch
