@@ -1,4 +1,9 @@
-"""Notice when a user's function compares a variable with what it can never equal."""
+"""Notice when a user's function compares a variable with what it can never equal.
+
+A test such as ``kind == "steal"``, with a misspelt label, is false everywhere and raises nothing,
+so the event would silently get a plausibility of 0. To catch that, the function is called once on
+`Watched` arrays, which report each ``==``, ``!=`` and `np.isin` to their variable's `Watch`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,23 +20,27 @@ class Watch:
     """A variable, and the values it was compared with that are none of its own."""
 
     name: str
-    #: Empty if it holds numbers.
+    #: The labels that it can take; empty if it holds numbers. ``Ellipsis`` stands for any number.
     labels: list[Any]
+    #: What it was compared with and can never equal, worded for the warning.
     strangers: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, name: str, labels: Sequence[Any] | None) -> "Watch":
+        """Return a variable's watch, given one list of labels, a list for each place, or none."""
         lists = labels if labels and is_per_place(labels) else [labels or ()]
         # A place that has no labels, beside some that do, may hold any number.
-        every = [label for own in lists for label in own or [Ellipsis] * bool(labels)]
+        every = [label for of_place in lists for label in of_place or [Ellipsis] * bool(labels)]
         return cls(name, list(dict.fromkeys(every)))
 
     def over(self, values: Array) -> "Watched":
+        """Return a view of the variable's values that reports to this watch."""
         watched = values.view(Watched)
         watched.watch = self
         return watched
 
     def note(self, other: Any) -> None:
+        """Record whatever in `other`, the other operand of a comparison, it can never equal."""
         if isinstance(other, Watched) and other.watch:
             if self.labels and not other.watch.labels and not any(map(self._fits, other.flat)):
                 self.strangers.append(f"the numbers of '{other.watch.name}'")
@@ -45,6 +54,7 @@ class Watch:
         return value in self.labels or (Ellipsis in self.labels and not isinstance(value, str))
 
     def fault(self, argument: str) -> str:
+        """Return the warning about the first such comparison; `argument` names the function."""
         start = f"{argument} compares '{self.name}' with {self.strangers[0]}"
         if not self.labels:
             return (
@@ -69,16 +79,17 @@ class Watched(np.ndarray):
         self.watch = getattr(source, "watch", None) if is_alike else None
 
     def __setitem__(self, index: Any, values: Any) -> None:
+        # Once it is written to, the array may hold values that the variable does not.
         self.watch = None
         super().__setitem__(index, values)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         if ufunc in (np.equal, np.not_equal) and method == "__call__":
-            for own, other in (operands, operands[::-1]):
+            for operand, other in (operands, operands[::-1]):
                 # A plain array with a value for each point may come from another variable.
-                is_per_point = type(other) is np.ndarray and other.shape == np.shape(own) != ()
-                if isinstance(own, Watched) and own.watch and not is_per_point:
-                    own.watch.note(other)
+                is_per_point = type(other) is np.ndarray and other.shape == np.shape(operand) != ()
+                if isinstance(operand, Watched) and operand.watch and not is_per_point:
+                    operand.watch.note(other)
         options = {key: _plain(value) for key, value in options.items()}
         return getattr(ufunc, method)(*_plain(operands), **options)
 

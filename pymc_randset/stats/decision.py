@@ -1,4 +1,12 @@
-"""Choosing between actions when expected utility is an interval."""
+"""Choose between actions when expected utility is an interval.
+
+An action's lower and upper expected utility are the means of its least and greatest utility over
+the drawn sets. Intervals do not rank actions by themselves, so four usual rules are reported:
+Gamma-maximin, Hurwicz, interval dominance and maximality (Walley 1991; Troffaes 2007).
+
+The last two rule actions out, and err towards keeping them: a rival must be better by more than
+Monte Carlo error, and maximality disregards a comparison whose search was in doubt.
+"""
 
 from collections.abc import Callable, Mapping
 from itertools import combinations
@@ -76,24 +84,30 @@ def decide(
         answer.check(function.argument)
     ends = np.concatenate([answer.bounds for answer in answers], axis=2)
     lower, upper = ends.mean((0, 1)).T
-    apart = _clearly_positive(ends[..., :, None, 0] - ends[..., None, :, 1])
-    beaten = apart.any(0)
+    # Interval dominance: ``dominates[i, j]`` if the lower bound of i is clearly above the upper one
+    # of j.
+    dominates = _clearly_positive(ends[..., :, None, 0] - ends[..., None, :, 1])
+    beaten = dominates.any(0)
+    # Maximality: an action also beats another if the lower expectation of their difference is
+    # positive. That takes a range of its own, since both utilities are then evaluated at the same
+    # point of each set.
     for first, second in combinations(range(len(functions)), 2):
-        if apart[first, second] or apart[second, first]:
+        if dominates[first, second] or dominates[second, first]:
             continue
         # Much may cancel in a difference, so it is judged by the utilities' own widths.
         width = np.nan_to_num(upper - lower, posinf=0)[[first, second]].max()
         gain = _difference(functions[first], functions[second])
         answer = function_ranges(gain, stored, model, least_span=width)
-        sure, seen = (
-            _clearly_positive(v[:, :, 0] * [1, -1]) for v in (answer.bounds, answer.found)
+        # Whether `first` beats `second`, and the reverse: by the bounds, and by the values that
+        # were reached.
+        by_bounds, by_found = (
+            _clearly_positive(gains[:, :, 0] * [1, -1]) for gains in (answer.bounds, answer.found)
         )
-        if seen.any():
+        if by_found.any():
             # Only a doubt that bears on the verdict matters. A failed search rules nothing out.
-            answer._replace(found=answer.bounds if sure.any() else answer.found).check(
-                gain.argument
-            )
-        beaten[[second, first]] |= sure & (answer.doubtful.mean() <= MAX_DOUBTFUL)
+            found = answer.bounds if by_bounds.any() else answer.found
+            answer._replace(found=found).check(gain.argument)
+        beaten[[second, first]] |= by_bounds & (answer.doubtful.mean() <= MAX_DOUBTFUL)
     # An end with no weight does not count, even if it is infinite.
     hurwicz = sum(share * end for share, end in ((1 - weight, lower), (weight, upper)) if share)
     lower_error, upper_error = mixing.standard_error(ends).T
@@ -107,7 +121,7 @@ def decide(
     columns |= {
         "gamma_maximin": lower == lower.max(),
         "hurwicz": hurwicz == np.fmax.reduce(hurwicz),
-        "interval_dominance": ~apart.any(0),
+        "interval_dominance": ~dominates.any(0),
         "maximality": ~beaten,
     }
     return Table(columns, index=pd.Index(list(utilities), name="action"))
@@ -116,6 +130,7 @@ def decide(
 def _read(
     utility: Any, stored: storage.StoredSets, model: pm.Model | None, argument: str
 ) -> Function:
+    """Return a utility as a `Function`, whether it is a number, a variable's name or a callable."""
     if isinstance(utility, Real):
         return Function(lambda: utility, {}, argument)
     if isinstance(utility, str):
@@ -124,10 +139,12 @@ def _read(
 
 
 def _difference(first: Function, second: Function) -> Function:
+    """Return ``first - second`` as a function of the variables of both."""
     names = {name: name for f in (first, second) for name in f.names.values()}
     argument = f"{first.argument} less {second.argument}"
     return Function(lambda **values: 1.0 * first(values) - second(values), names, argument)
 
 
 def _clearly_positive(values: Array) -> Array:
+    """Whether the means of (chain, draw, ...) values are above 0 by more than Monte Carlo error."""
     return values.mean((0, 1)) > _CLEAR * np.nan_to_num(mixing.standard_error(values))

@@ -1,4 +1,9 @@
-"""One short report on whether stored sets can be trusted."""
+"""One short report on whether stored sets can be trusted.
+
+The checks run when the sets are drawn, and store what they found in attributes. This module only
+puts that into words, so it needs no model. The one check that it may compute is that of the pilot
+draws (the draws of ``pm.sample``), which the report lists under ``cloud``.
+"""
 
 import textwrap
 from dataclasses import dataclass
@@ -12,11 +17,13 @@ from pymc_randset.results.findings import Algorithm, Finding, PilotQuality, dive
 
 #: These lines describe the result, and cannot fail.
 _NOTES = ("method", "conflict", "width", "ranges")
+#: The wording for each value of a Deterministic's ``range`` attribute; see ``docs/ranges.md``.
 _RANGES = {
     "proved": "Ranges proved, to within 1%",
     "enclosed": "Ranges enclosed, but the budget ran out before they were that tight",
     "searched": "Ranges searched, which can miss a narrow peak",
 }
+#: What is reported for a check of agreement that the stored sets have no record of.
 _NOT_RUN = Finding(
     True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again."
 )
@@ -50,6 +57,7 @@ class Diagnosis:
 def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     """Report on the sampling, and on whether the priors, the readings and the noise agree.
 
+    The check named ``cloud`` judges the pilot draws, which are the draws of ``pm.sample``.
     Parameters
     ----------
     idata, group
@@ -92,23 +100,27 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
             findings["width"] = (True, _points(stored))
     if ranges := _ranges(stored):
         findings["ranges"] = (True, ranges)
+    # A stored fault replaces whatever was said above under the same name.
     return Diagnosis(findings | {check: (False, text) for check, text in stored.faults.items()})
 
 
 def _method(attrs: dict[str, Any]) -> str:
-    """Older files do not record the algorithm."""
+    """Say which method drew the sets, and why. Older files do not record the algorithm."""
     algorithm = f" ({attrs['algorithm']})" if "algorithm" in attrs else ""
     return f"'{attrs['method']}'{algorithm}: {attrs['method_reason']}."
 
 
 def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> Finding:
+    """Judge the pilot draws, for sets that were stored with no finding about them."""
     if "posterior" not in groups:
         return Finding(True, "Not checked: the draws of pm.sample are not in `idata`.")
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     draws = [posterior[name].values for name in names]
     quality = PilotQuality.of(draws, divergences(groups))
-    # The vertex chains mend divergences, and a funnel that they do not have.
+    # Sets that took steps of their own do not inherit divergences. Poor mixing is excused only if
+    # the model was rewritten as non-centred, since those steps then do not face the funnel that
+    # ``pm.sample`` did.
     is_mended = "audited_sets" in stored.sets.attrs and (
         quality.is_good or "non_centred" in stored.sets.attrs
     )
@@ -116,6 +128,7 @@ def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> Finding
 
 
 def _sampler(stored: storage.StoredSets) -> dict[str, str]:
+    """Return the text of each of the sampler's own checks, as it reads if that check passed."""
     attrs = stored.sets.attrs
     if stored.algorithm is Algorithm.DISCRETE:
         return {
@@ -127,21 +140,21 @@ def _sampler(stored: storage.StoredSets) -> dict[str, str]:
             ),
             "audit": f"Modes outside the cloud: {attrs['other_modes']}.",
         }
-    found = {
+    texts = {
         "chains": (
             f"The set chains have an effective size of {attrs['min_ess']:,.0f} and R-hat "
             f"{attrs['max_r_hat']:.3f}."
         )
     }
     if stored.algorithm is Algorithm.POSTERIOR_DRAWS:
-        return found | {"resolution": "With only precise priors, every set is one point."}
+        return texts | {"resolution": "With only precise priors, every set is one point."}
     resolution = "The sets' own corners were found, so the cloud's size does not narrow the bounds."
     if stored.algorithm is Algorithm.LEVEL_SETS:
         resolution = (
             "The sets' own extremes were found. Joint questions use a shell around each, which "
             f"along slanted lines is about {attrs['audit_slack']:.1%} too wide."
         )
-    return found | {
+    return texts | {
         "resolution": resolution,
         "audit": (
             f"In {attrs['audited_sets']:,} sets, members found another way add "
@@ -163,6 +176,7 @@ def _ranges(stored: storage.StoredSets) -> str:
 
 
 def _points(stored: storage.StoredSets) -> str:
+    """Explain why exact readings have left some parameters no width."""
     names = ", ".join(f"'{name}'" for name in stored.pinned)
     return (
         f"Exact readings make every set a single point in {names}: belief equals "
@@ -174,6 +188,7 @@ def _points(stored: storage.StoredSets) -> str:
 
 
 def _conflict(attrs: dict[str, Any]) -> str:
+    """Report 1 - K, the chance that independent draws of all the sources have a common point."""
     value, rows = attrs["log_one_minus_conflict"], max(attrs["rows"], 1)
     if not np.isfinite(value):
         return (

@@ -1,4 +1,9 @@
-"""Boolean variables as a user's function gets them: true or false in logic, 0 or 1 in sums."""
+"""Boolean variables as a user's function gets them: true or false in logic, 0 or 1 in sums.
+
+With NumPy's own booleans ``a + b`` means "or" and ``a - b`` raises, while with integers ``~a`` is
+-1 or -2. A user may write any of these about two failures, so `Flags` gives each its expected
+meaning.
+"""
 
 from typing import Any
 
@@ -15,6 +20,7 @@ class Flags(np.ndarray):
     """
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        """Run logic on booleans, and keep its result as flags; run all else on integers."""
         is_logic = ufunc.__name__ in LOGICAL and all(
             _are_flags(v) or np.asarray(v).dtype == bool for v in operands
         )
@@ -33,6 +39,7 @@ class Flags(np.ndarray):
 
 
 def as_flags(values: Array, as_integers: bool = False) -> Flags:
+    """Return a copy of the values as `Flags`, held as booleans or as the integers 0 and 1."""
     return np.array(values, np.int64 if as_integers else bool).view(Flags)
 
 
@@ -41,7 +48,10 @@ def _plain(value: Any) -> Any:
 
 
 def _are_flags(value: Any) -> bool:
-    """Whether an array still holds flags: `np.zeros_like` and others hand on its class."""
+    """Whether an array is `Flags` and holds only 0 and 1.
+
+    The class alone does not show it, since `np.zeros_like` and others pass it on to any new array.
+    """
     return isinstance(value, Flags) and (
         value.dtype == bool or (value.dtype.kind == "i" and not (_plain(value) >> 1).any())
     )

@@ -1,4 +1,14 @@
-"""The range of a user's function over each stored set."""
+"""The range of a user's function, or of a weighted sum, over each stored set.
+
+Joint events, utilities and support functions all come down to such ranges. A user's function is
+first traced to a PyTensor graph, which `geometry.ranges` can often enclose by interval arithmetic;
+those bounds err outward. The graph is used only if it agrees with the function itself at some
+points of the sets. A function that cannot be traced is searched as a black box, and a search errs
+inward. Either way, the range includes the function's values at the stored members.
+
+An `Answer` keeps track of both kinds of error, so that the caller can warn of those that matter to
+its question. ``docs/ranges.md`` describes the methods and gives their sources.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,21 +32,25 @@ from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.space import Space
 from pymc_randset.stats.user_function import AtTable, Function, function_of
 
-#: A traced function is compared with the user's at the members of about this many runs, and
-#: between them. Rounding may tip this share of the points over a step.
+#: A traced graph is compared with the user's function in about this many runs, at and between
+#: members.
 _COMPARED = 16
+#: They may disagree at this share of the points, since rounding may put a point across a jump.
 _TIES = 0.05
 
 
 def read_function(call: Any, stored: StoredSets, model: pm.Model | None, argument: str) -> Function:
+    """Match a function's arguments with the variables of the sets and of the model."""
     return function_of(call, known_names(stored, model), [*map(str, stored.points)], argument)
 
 
 class Answer(NamedTuple):
     """Ranges over each set, and what is in doubt about them."""
 
-    #: (chain, draw, values, 2): the bounds, and within them the values that were found.
+    #: (chain, draw, values, 2): the least and greatest value over each set.
     bounds: Array
+    #: The same for the values that were actually reached. Whatever `bounds` add to these may be
+    #: slack.
     found: Array
     #: (chain, draw, values): whether a search may have failed.
     doubtful: Array
@@ -44,6 +58,7 @@ class Answer(NamedTuple):
     apart: list[str]
 
     def warn_if_wide(self, what: str, slack: float) -> None:
+        """Warn, with the likely cause, if the share `slack` exceeds that of a proved range."""
         if slack > PROVED and self.apart:
             warn(
                 f"Without the model of these sets, {self.apart} must be taken to range freely "
@@ -76,7 +91,13 @@ def function_ranges(
     is_event: bool = False,
     least_span: float = 0.0,
 ) -> Answer:
-    """Return the range of a function, or for an event of whether it holds."""
+    """Return the range of a scalar function over each set.
+
+    With `is_event`, the function returns booleans or a margin that is at least 0 where the event
+    holds, and the range is that of the event's indicator: its lower end is 1 if the set lies within
+    the event, and its upper end is 1 if the set meets it. A range narrower than `least_span` has
+    its accuracy judged against that width.
+    """
     space = space_of(stored, list(dict.fromkeys(function.names.values())), model)
     variables = space.variables()
 
@@ -90,6 +111,7 @@ def function_ranges(
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
     if not space.has_size:
         return _over_sets(space, None, at_members)
+    # The sets are more than their members. Prefer a graph of the function, and otherwise search it.
     target = replace(variables, function=at_rows)
     traced = trace(function, space.graphs, space.labels)
     if (graph := confirmed(traced, space.targets, target, _rows_to_compare(space))) is not None:
@@ -97,14 +119,14 @@ def function_ranges(
     elif is_margin:
         target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
     elif not least_span:
-        # A function that never varied may well hide a peak between all the probes.
+        # A black box that never varied may well hide a narrow extreme between all the points tried.
         answer = _over_sets(space, target, at_members)
         return answer._replace(doubtful=answer.doubtful | (np.ptp(answer.bounds) == 0))
     return _over_sets(space, target, at_members, least_span)
 
 
 def _rows_to_compare(space: Space) -> Array:
-    """Return some members of the sets, and points between them."""
+    """Return some members of the sets, and points between them, as rows: (points, columns)."""
     count = len(space.members.start)
     rows = space.rows(np.arange(count)[:: max(1, count // _COMPARED)])
     shares = np.random.default_rng(0).random((*rows.shape[:2], 1))
@@ -134,9 +156,9 @@ def confirmed(
 
 @double_precision()
 def sum_ranges(space: Space, weights: Array, runs: Array | None = None) -> Answer:
-    """Return the ranges of weighted sums of the variables' values, (sums, values).
+    """Return the range over each set of some weighted sums of the variables' values.
 
-    With `runs`, each of those counts as a set, in one chain.
+    `weights` is (sums, values). With `runs`, each of those counts as a set, in one chain.
     """
     table = space.table()
     values = pt.concatenate([pt.cast(graph, "float64").ravel() for graph in space.graphs.values()])
@@ -157,17 +179,23 @@ def _over_sets(
     least_span: float = 0.0,
     runs: Array | None = None,
 ) -> Answer:
-    """Return a target's ranges, given its values at the members; with none those are all."""
+    """Return a target's range over each set, given its values `at_members`: (members, values).
+
+    With no target, the sets are taken to hold nothing but their members. With `runs`, each of those
+    counts as a set, in one chain.
+    """
     members = space.members
     chosen = np.arange(len(members.start)) if runs is None else runs
-    # As lower end and minus upper end, so that one minimum joins ranges.
-    seen = members.per_run(np.minimum, np.stack([at_members, -at_members], axis=-1))[chosen]
-    bounds, found, doubtful = seen, seen, np.zeros(seen.shape[:2], bool)
+    # Hold each range as its lower end and minus its upper end, so that one minimum joins ranges.
+    of_members = members.per_run(np.minimum, np.stack([at_members, -at_members], axis=-1))[chosen]
+    bounds, found, doubtful = of_members, of_members, np.zeros(of_members.shape[:2], bool)
     if target:
         batches = space.regions(chosen, at_members.shape[1])
         result = Ranges.join([ranges(target, regions, least_span) for regions in batches])
-        bounds = np.minimum(seen, result.bounds * SIGNS)
-        found = seen if space.apart else np.minimum(seen, result.found * SIGNS)
+        bounds = np.minimum(of_members, result.bounds * SIGNS)
+        # Where variables range freely, the search may end at values that no point of the true set
+        # has.
+        found = of_members if space.apart else np.minimum(of_members, result.found * SIGNS)
         doubtful = result.quality == Quality.DOUBTFUL
     if runs is not None:
         return Answer(bounds[None] * SIGNS, found[None] * SIGNS, doubtful[None], space.apart)

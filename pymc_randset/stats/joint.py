@@ -1,4 +1,13 @@
-"""Answers about several variables together."""
+"""Answers about several variables together: events, the set of means, and a set's members.
+
+The stored bounds of each variable do not say how the variables go together within a set. So these
+answers take the range of a function over each set, from `functions`: the indicator of an event, or
+a weighted sum.
+
+The set of all means that a random set allows is its selection (Aumann) expectation. It is convex,
+and its support function is the mean of the drawn sets' support functions (Molchanov 2005). In two
+dimensions it is reported as the polygon of finitely many support lines, which errs outward.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -19,7 +28,8 @@ from pymc_randset.stats.lookup import as_asked, space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
 from pymc_randset.stats.members import Members, chosen, spans
 
-#: A plane is seen along this many lines, 5 degrees apart: a circle's polygon is 0.1% too wide.
+#: In two dimensions the support is taken both ways along this many lines, 5 degrees apart. The
+#: polygon around a circle is then 0.1% too wide.
 _ANGLES = 36
 
 
@@ -39,7 +49,7 @@ def event_probability(
     event : callable
         Its arguments are named after variables, and get arrays with many points along the first
         axis. It returns True where the event holds, or a margin that is at least 0 there. Plain
-        NumPy code is enclosed; other code is searched, and that needs a margin.
+        NumPy code is bounded by interval arithmetic; other code is searched, which needs a margin.
         In a name that Python cannot take, write ``_`` for each other character: ``sub__b`` for
         a nested model's ``sub::b``.
     model : pymc.Model, optional
@@ -74,7 +84,8 @@ def event_probability(
     notes = [stored.points[n].attrs if n in stored.points else {} for n in function.names.values()]
     rarest = math.prod(attrs.get("rarest", 0.0) for attrs in notes)
     template.attrs = {"min_ess": stored.sets.attrs.get("min_ess", np.inf), "rarest": rarest}
-    # Faults are weighed against the smaller tail, which may be the whole point of the question.
+    # Errors are weighed against the number of sets in the smaller tail, and not against all the
+    # sets, since that tail may be the whole point of the question.
     tail = max(int(min(hits[..., 1].sum(), (~hits[..., 0]).sum())), 1)
     answer.warn_if_wide("`event`", min((answer.bounds != answer.found).sum() / tail, 1))
     if answer.doubtful.sum() <= MAX_DOUBTFUL * tail:
@@ -84,12 +95,17 @@ def event_probability(
         "sets, so the bounds may be too narrow, and no confidence limit holds. Return a smooth "
         "margin that is at least 0 where the event holds, or use only plain NumPy functions."
     )
+    # The warning above replaces those about tails, and the confidence limits are made vacuous.
     result = chances(template, hits, known=True)
     return result.assign_coords(confidence_limit=("bound", [0.0, 1.0]))
 
 
 def default_directions(scalars: Mapping[str, xr.DataArray]) -> Array:
-    """Return unit directions that are evenly spread once each variable is scaled by its width."""
+    """Return unit directions that are evenly spread once each variable is scaled by its width.
+
+    The result is (directions, components), and includes the axes and the opposite of every
+    direction. In two dimensions they go round anticlockwise, as `polygon` needs.
+    """
     widths = np.nan_to_num([np.diff(bounds.values).mean() for bounds in scalars.values()], posinf=0)
     count = len(widths)
     if count == 2:
@@ -155,7 +171,7 @@ def selection_expectation(
             f"`directions` has shape {given.shape}. Give each direction one finite weight for "
             f"each of {list(scalars)}."
         )
-    # The fan gives a pair of components its polygon.
+    # Two components also get a polygon, which needs the default directions whatever else was asked.
     is_plane = len(scalars) == 2
     extra = fan if is_plane and directions is not None else fan[:0]
     everything = support(stored, asked, scalars, coords, np.vstack([given, extra]), model)
@@ -194,9 +210,10 @@ def support(
     model: pm.Model | None,
     runs: Array | None = None,
 ) -> Array:
-    """Return how far each set, or each of `runs`, reaches: (chain, draw, directions).
+    """Return the support function of each set, or of each of `runs`: (chain, draw, directions).
 
-    The `scalars` are components of `asked`, which comes from `as_asked`.
+    That is the greatest value of ``direction @ components`` over the set. The `scalars` are those
+    components, taken from `asked`, which comes from `as_asked`.
     """
     names = list(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
     # Each chosen component's place among all the values of these variables.
@@ -215,24 +232,25 @@ def support(
 
 
 def polygon(directions: Array, support: Array) -> Array:
-    """Return where neighbouring support lines cross: a polygon around the hull."""
+    """Return where neighbouring support lines cross, (vertices, 2): a polygon around the hull.
+
+    The `directions` must be in order of their angle.
+    """
     pairs = np.stack([directions, np.roll(directions, -1, axis=0)], axis=1)
-    corners = np.linalg.solve(pairs, np.column_stack([support, np.roll(support, -1)])[..., None])[
-        ..., 0
-    ]
-    distinct = (
-        np.abs(corners - np.roll(corners, 1, axis=0))
-        > 1e-7 * np.ptp(corners, axis=0) + 1e-12 * np.abs(corners)
-    ).any(1)
+    offsets = np.column_stack([support, np.roll(support, -1)])
+    corners = np.linalg.solve(pairs, offsets[..., None])[..., 0]
+    # Many lines pass through a sharp corner of the hull, and give it again up to rounding.
+    steps = np.abs(corners - np.roll(corners, 1, axis=0))
+    distinct = (steps > 1e-7 * np.ptp(corners, axis=0) + 1e-12 * np.abs(corners)).any(1)
     return corners[distinct] if distinct.any() else corners[:1]
 
 
 def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterior") -> xr.Dataset:
     """Return the stored points of one drawn set.
 
-    From `discrete` they are the cloud points in it. From `vertex` they are extreme points, and
-    the coordinate ``piece`` says which convex piece each belongs to (``piece_`` if the model
-    has that name).
+    From `discrete` they are the pilot draws (the draws of ``pm.sample``) that lie in it. From
+    `vertex` they are extreme points, and the coordinate ``piece`` says which convex piece each
+    belongs to (``piece_`` if the model has that name).
 
     Parameters
     ----------
@@ -252,12 +270,12 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     4
     """
     stored = storage.load(idata, group, quiet=True)
-    found = Members(stored, [])
-    for argument, label, size in zip(("chain", "draw"), (chain, draw), found.shape, strict=True):
+    layout = Members(stored, [])
+    for argument, label, size in zip(("chain", "draw"), (chain, draw), layout.shape, strict=True):
         if label not in range(size):
             raise ValueError(f"`{argument}` is {label!r}, but the sets have 0 to {size - 1}.")
-    runs = found.owner == chain * found.shape[1] + draw
-    index, piece = spans(found.start[runs], found.stop[runs])
+    runs = layout.owner == chain * layout.shape[1] + draw
+    index, piece = spans(layout.start[runs], layout.stop[runs])
     return stored.points.isel({storage.POINT: index}).assign_coords(
-        {unused("piece", stored.points.variables): (storage.POINT, piece * found.convex)}
+        {unused("piece", stored.points.variables): (storage.POINT, piece * layout.convex)}
     )

@@ -1,4 +1,17 @@
-"""Find the variables that a question names, in the model or among the stored values."""
+"""Find the variables that a question names, in the model or among the stored values.
+
+`space_of` returns them as a `Space`, by these rules:
+
+- With ``model=``, every variable is as that model has it at present, also after ``pm.set_data`` or
+  ``pm.do``. A model that does not belong to the sets raises an error.
+- Inside a ``with`` block, a stored variable keeps the meaning that it was stored with. The block's
+  model is used only where the stored values do not suffice. If it is some other model, the stored
+  values answer alone where they can.
+- With no model, or for a predicted reading, the stored values answer, and err outward.
+
+A `Binding` matches the model with the stored result. As a further guard, each variable that should
+be unchanged is evaluated at some members and compared with its stored values.
+"""
 
 import math
 from collections.abc import Sequence
@@ -33,17 +46,20 @@ from pymc_randset.stats.space import (
     without_model,
 )
 
-#: The model is compared with the stored values at about this many members, and must agree at
-#: over this share: a member may lie on a pole or a jump.
+#: The model is compared with the stored values at about this many members.
 _COMPARED = 16
+#: It must agree at over this share of them. A few may differ, since a member may lie on a pole or a
+#: jump.
 _MOST_AGREE = 0.75
-#: The model is run this share of a prior's sets inside its edge, where it may be undefined.
+#: The model may be undefined on a prior's edge, so it is run this share of the sets' mean width
+#: inside.
 _INSET = 1e-13
-#: The sampler kept inside too, by a share between these.
+#: The sampler also kept inside the edge when it stored the values, by a share between these two.
 _STORED_INSETS = (1e-20, 1e-6)
 
 
 def _at_hand(model: pm.Model | None) -> pm.Model | None:
+    """Return the given model, or else that of the enclosing ``with`` block, or None."""
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(f"`model` must be a pymc.Model, not {type(model).__name__}.")
     return pm.Model.get_context(error_if_none=False) if model is None else model
@@ -66,14 +82,15 @@ def space_of(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -
 
 
 def _space_of(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -> Space:
+    """Choose between the model and the stored values, by the rules at the top of this module."""
     at_hand = _at_hand(model)
     if readings := [name for name in names if is_reading(stored, name, at_hand)]:
         if model is not None:
             require_as_predicted(Binding(stored, model), names, readings[0])
         return replace(without_model(Members(as_boxes(stored, names), names)), apart=[])
     has_all = all(name in stored.points for name in names)
-    is_plain = has_all and _needs_no_model(Members(stored, names))
-    if at_hand is not None and (model is not None or not is_plain):
+    stored_suffice = has_all and _needs_no_model(Members(stored, names))
+    if at_hand is not None and (model is not None or not stored_suffice):
         try:
             space = _with_model(Binding(stored, at_hand), names, keeps_meaning=model is None)
         except ValueError:
@@ -81,15 +98,18 @@ def _space_of(stored: StoredSets, names: Sequence[str], model: pm.Model | None) 
             if model is not None or not has_all:
                 raise
         else:
-            if not is_plain or space.members.names != list(names):
+            # If the model shows the variables to be unchanged, the stored values still answer.
+            if not stored_suffice or space.members.names != list(names):
                 return space
     return without_model(Members(stored, names))
 
 
 def as_asked(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -> StoredSets:
-    """Return the sets with the shapes and labels that a question gives some variables.
+    """Return the sets with the shapes and labels that the named variables have in this question.
 
-    A variable that is new, or that has changed, gets the range of its values at the members.
+    They differ from the stored ones if a variable was added to the model or has changed. Such a
+    variable gets the range of its values at the members, which may be narrower than its range over
+    the whole set.
     """
     at_hand = _at_hand(model)
     unstored = [name for name in names if name not in stored.sets]
@@ -110,15 +130,15 @@ def as_asked(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -
     for name, part in zip(names, parts, strict=True):
         if name in changed:
             dims = Layout.of(at_hand, name, part.shape[1:-1]).dims
+            named_dims = [dim or f"{name}_dim_{k}" for k, dim in enumerate(dims)]
             sets[name] = xr.DataArray(
                 part.reshape(*members.shape, *part.shape[1:]),
-                {dim: list(own) for dim in dims if (own := at_hand.coords.get(dim)) is not None},
-                [
-                    "chain",
-                    "draw",
-                    *[dim or f"{name}_dim_{k}" for k, dim in enumerate(dims)],
-                    "bound",
-                ],
+                {
+                    dim: list(labels)
+                    for dim in dims
+                    if (labels := at_hand.coords.get(dim)) is not None
+                },
+                ["chain", "draw", *named_dims, "bound"],
             )
     try:
         return replace(stored, sets=xr.merge([sets], join="exact").assign_attrs(stored.sets.attrs))
@@ -144,16 +164,19 @@ def _needs_no_model(members: Members) -> bool:
 def _with_model(
     binding: Binding, names: Sequence[str], keeps_meaning: bool, quiet: bool = False
 ) -> Space:
-    """Return the variables as graphs of the model as it is now.
+    """Return the space in which the variables are graphs of the model as it is at present.
 
-    With `keeps_meaning`, those that are stored get the data that they had then.
+    With `keeps_meaning`, stored variables get the data that they had when they were stored. Unless
+    `quiet`, it warns of variables that do not follow the model's new inputs.
     """
     stored = binding.stored
     is_stored = {name: name in stored.points or name in stored.sets for name in names}
     for name in names:
         if name not in binding.rewriting.model.named_vars:
+            # This raises a more fitting error if the name is not stored either.
             Members(stored, [name])
             raise another_model(f"the model has no variable '{name}'")
+    # Build the graphs: those in `kept` with their stored data, and the rest with the present data.
     kept = [name for name in names if keeps_meaning and is_stored[name]]
     present = [name for name in names if name not in kept]
     now = binding.now(present)
@@ -171,12 +194,14 @@ def _with_model(
         )
         for name in names
     }
+    # A variable that should be unchanged must give its stored values, or this is another model.
     same = kept + [name for name in present if is_stored[name] and binding.is_as_stored(name)]
     if differing := _with_other_values(space, same, _hull(stored, now)):
         raise another_model(f"its '{differing}' has other values than those stored")
     # A formula may differ from the stored one in a tail alone, so a given model evaluates them all.
     reused = [name for name in same if name in kept or name in binding.record.layouts]
     space.members = Members(stored, [n for n in names if n in reused and n in stored.points])
+    # Rebuilding the fit is left until a curved piece needs it.
     if binding.gives_stored_sets:
         rng = np.random.default_rng(int(stored.sets.attrs.get("seed", 0)))
         space.fit = cache(partial(binding.fit, rng))
@@ -190,9 +215,9 @@ def _require_same_places(stored: StoredSets, names: Sequence[str], model: pm.Mod
     for name in names:
         values = stored.sets[name] if name in stored.sets else stored.points[name]
         for dim, labels in values.indexes.items():
-            own, now = as_texts(labels), as_texts(model.coords.get(dim) or ())
-            places = {label: k for k, label in enumerate(own)}
-            if own != now and any(places.get(label, k) != k for k, label in enumerate(now)):
+            then, now = as_texts(labels), as_texts(model.coords.get(dim) or ())
+            places = {label: k for k, label in enumerate(then)}
+            if then != now and any(places.get(label, k) != k for k, label in enumerate(now)):
                 raise ValueError(
                     f"The stored '{name}' has the labels of '{dim}' in another order than the "
                     "model's newer variables, so their elements would not go together. Pass "
@@ -201,7 +226,11 @@ def _require_same_places(stored: StoredSets, names: Sequence[str], model: pm.Mod
 
 
 def space_over(stored: StoredSets, structure: Structure, graphs: Sequence[Variable]) -> Space:
-    """Return the stored sets with the precise values that are read; see `Binding.now`."""
+    """Return the stored sets as a space over the coordinates of `structure`, with no variables yet.
+
+    `structure` comes from `Binding.now`. Only the precise parameters that `graphs` read are looked
+    up, so the others need not have been stored; they are given as 0.
+    """
     members = Members(stored, [])
     x = members.coordinates()
     if x.shape[1] != structure.d:
@@ -228,6 +257,7 @@ def space_over(stored: StoredSets, structure: Structure, graphs: Sequence[Variab
 
 
 def _hull(stored: StoredSets, structure: Structure) -> Array:
+    """Return the least and greatest values that the priors allow: (2, coordinates)."""
     limits = [
         stored.points[name].attrs.get("limits", [-np.inf, np.inf]) for name in stored.set_valued
     ]
@@ -242,7 +272,7 @@ def _within(hull: Array, box: Array, share: float) -> Array:
 
 
 def _precise(members: Members, rv: Variable, shape: tuple[int, ...]) -> Array:
-    """Return a precise variable's value on each run."""
+    """Return a precise variable's value on each run, from whichever stored group has it."""
     stored, name = members.stored, getattr(rv.tag, "fitted_name", rv.name)
     name = stored.stand_ins.get(name, name)
     if name in stored.points:
@@ -260,13 +290,18 @@ def _precise(members: Members, rv: Variable, shape: tuple[int, ...]) -> Array:
 
 
 def _with_other_values(space: Space, names: Sequence[str], hull: Array) -> str | None:
-    """Return a variable whose graph does not give the stored values, or values in their bounds."""
+    """Return the first variable whose graph contradicts what is stored, or None.
+
+    At a sample of the members, a graph must give the stored value, or a value within the set's
+    bounds if only those were stored. `hull` holds the priors' ends.
+    """
     members, stored = space.members, space.members.stored
     runs = np.arange(len(members.start))[:: max(1, len(members.start) // _COMPARED)]
-    # Different places of the runs, since all may be the same box.
+    # Take a different member from each run, since all the runs may be the same box.
     point = members.start[runs] + np.arange(len(runs)) % (members.stop - members.start)[runs]
-    # A function such as a logarithm may be steep at a prior's edge, so it is run at two depths.
-    points = [np.clip(space.x[point], *_within(hull, space.box, v)) for v in _STORED_INSETS]
+    # A function such as a logarithm may be steep at a prior's edge. So it is run at two distances
+    # from the edge, and any value between the two results counts as agreeing.
+    points = [np.clip(space.x[point], *_within(hull, space.box, inset)) for inset in _STORED_INSETS]
     rows = [np.hstack([x, space.held[runs]]) for x in points]
     for name in names:
         graph = space.graphs[name]
@@ -277,12 +312,10 @@ def _with_other_values(space: Space, names: Sequence[str], hull: Array) -> str |
             ends = ends.reshape(-1, *ends.shape[2:])[members.owner[runs]]
         if ends.shape[1:-1] != graph.type.shape:
             return name
-        found = space.targets.plain({f"'{name}'": graph}).function(np.vstack(rows))
-        least, greatest = np.sort(found.reshape(2, *ends.shape[:-1]), axis=0)
+        values = space.targets.plain({f"'{name}'": graph}).function(np.vstack(rows))
+        least, greatest = np.sort(values.reshape(2, *ends.shape[:-1]), axis=0)
         nearest = np.clip(least, ends[..., 0], ends[..., 1])
-        if (
-            agree(np.clip(nearest, least, greatest), nearest).reshape(len(runs), -1).all(1).mean()
-            <= _MOST_AGREE
-        ):
+        overlaps = agree(np.clip(nearest, least, greatest), nearest)
+        if overlaps.reshape(len(runs), -1).all(1).mean() <= _MOST_AGREE:
             return name
     return None

@@ -1,4 +1,13 @@
-"""Bounds for one variable at a time."""
+"""Bounds for one variable at a time: cdfs, quantiles, probabilities and the summary table.
+
+Each drawn set is stored with the least and greatest value of every variable, so these answers need
+no model. The upper cdf is the empirical cdf of the lower ends, and the lower cdf that of the upper
+ends (Dempster 1967). Quantiles and means are bounded likewise.
+
+Only the plausibility of an interval needs more, since a set may reach past it on both sides and yet
+have a gap there. `has_member` looks for such gaps; where it cannot tell, the set counts as meeting
+the interval, which errs outward. The errors and warnings for far tails are in `tails`.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -19,17 +28,23 @@ from pymc_randset.stats.table import Table
 
 #: A cdf's default grid cuts the range into 200 steps.
 _GRID = 201
-#: A level times the count of sets may round this far above a whole rank.
+#: A probability times the number of sets may round this far above a whole rank, and still mean that
+#: rank.
 _RANK_ROUNDING = 1e-9
-#: Between a cloud's points, a gap in a set is real if it is over this share of the set's width
-#: and this many of its mean spacings, or over the last share of the whole cloud.
+#: A set that is a list of pilot draws has spaces between all its points. One is a real gap if it is
+#: over `_GAP_SHARE` of the set's width, and also over `_GAP_SPACINGS` times the set's mean spacing.
 _GAP_SHARE = 0.1
 _GAP_SPACINGS = 10
+#: A gap is also real if the pilot draws as a whole leave over this share of their range empty
+#: there.
 _VACANT_SHARE = 0.2
 
 
 def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) -> xr.DataArray:
-    """Label an answer with the variable's dims, after any `leading` one; `mcse` is its error."""
+    """Return an answer with the dims and labels of a variable, and its `error` as ``mcse``.
+
+    Each of `leading` becomes a coordinate, and a first dimension too unless it is a scalar.
+    """
     template = bounds.isel(chain=0, draw=0, drop=True)
     leading = {unused(dim, template.coords): labels for dim, labels in leading.items()}
     dims = (*[dim for dim, labels in leading.items() if labels.ndim], *template.dims)
@@ -50,7 +65,7 @@ def in_component_order(value: Any, argument: str, scalars: Mapping[str, xr.DataA
     labels = pd.Index(list(scalars))
     given = [axis.labels for axis in axes_of(value, argument) if axis.labels is not None]
     is_one_variable = len({bounds.name for bounds in scalars.values()}) == 1
-    if is_one_variable and not any(own.isin(labels).any() for own in given):
+    if is_one_variable and not any(index.isin(labels).any() for index in given):
         labels = labels.map(lambda label: label.partition("[")[2].removesuffix("]") or label)
     return align(value, argument, [Axis("variable", labels, "the list of components")])
 
@@ -62,6 +77,7 @@ def finite_range(ends: Array, tail: float = 0.0) -> Array:
 
 
 def _along(values: Any, argument: str) -> Array:
+    """Return an argument that will label one dimension, or raise if it has more."""
     if np.ndim(values) > 1:
         raise ValueError(
             f"`{argument}` must be a number or a flat list, not of shape {np.shape(values)}."
@@ -161,19 +177,19 @@ def quantile_bounds(
 
     def quantile(level: Array) -> Array:
         rank = np.clip(np.ceil(level * count - _RANK_ROUNDING).astype(int) - 1, 0, count - 1)
-        return np.take_along_axis(ordered, np.broadcast_to(rank, ordered.shape[1:])[None], axis=0)[
-            0
-        ]
+        ranks = np.broadcast_to(rank, ordered.shape[1:])[None]
+        return np.take_along_axis(ordered, ranks, axis=0)[0]
 
     answers, too_far = [], []
     for level in q.flat:
         value = quantile(level)
         spread = 2 * np.maximum(mixing.standard_error(ends <= value), 1 / count)
-        # Woodruff's method: two errors of the level either way, and the longer side, since in
-        # a tail the other is the shorter.
-        sides = np.stack([quantile(level - spread), quantile(level + spread)])
+        # The error is by Woodruff's (1952) method: move the level by two of its errors either way,
+        # and halve the change in the quantile. Take the larger change, since in a tail the sets run
+        # out on one side.
+        shifted = np.stack([quantile(level - spread), quantile(level + spread)])
         with np.errstate(invalid="ignore"):
-            error = np.where(sides == value, 0, np.abs(sides - value)).max(0) / 2
+            error = np.where(shifted == value, 0, np.abs(shifted - value)).max(0) / 2
         unresolved = tails.unresolved(bounds, level)
         answers.append((value, np.where(unresolved[..., None], np.inf, error)))
         too_far += [level] * bool(unresolved.any())
@@ -239,6 +255,7 @@ def probability(
         ) from None
     least, greatest = np.moveaxis(bounds.values, -1, 0)
     meets = (least <= high) & (greatest >= low)
+    # A set that reaches past both ends of the event may still have a gap there.
     if var_name in stored.points and ((least < low) & (greatest > high)).any():
         members = Members(stored, [var_name], for_ranges=True)
         meets &= has_member(members, low.ravel(), high.ravel()).reshape(meets.shape)
@@ -247,7 +264,11 @@ def probability(
 
 
 def has_member(members: Members, low: Array, high: Array) -> Array:
-    """Return whether each set meets an interval that its bounds straddle, or has a gap there."""
+    """Return whether each set has a value in ``[low, high]``: (chain, draw, columns).
+
+    The answer is meant for sets whose bounds straddle the interval, and is false if they have a gap
+    there. `low` and `high` have one value for each column of the members' table.
+    """
     table = members.table
     if members.convex:
         least, greatest = np.moveaxis(members.run_ranges(), -1, 0)
@@ -256,24 +277,27 @@ def has_member(members: Members, low: Array, high: Array) -> Array:
     def over_sets(extreme: np.ufunc, values: Array) -> Array:
         return members.per_set(extreme, members.per_run(extreme, values))
 
-    found = over_sets(np.logical_or, (table >= low) & (table <= high))
-    if members.stored.points[members.names[0]].dtype.kind == "i" or members.stored.sets.attrs.get(
-        "exhaustive"
-    ):
-        return found
-    # A narrow event may fall between two cloud points of one piece. A gap is real only if it is
-    # wide beside the set's own spacing, or beside the whole cloud.
+    has_point = over_sets(np.logical_or, (table >= low) & (table <= high))
+    is_integer = members.stored.points[members.names[0]].dtype.kind == "i"
+    if is_integer or members.stored.sets.attrs.get("exhaustive"):
+        return has_point
+    # A narrow event may fall between two pilot draws of one piece. A gap is real only if it is wide
+    # beside the set's own spacing, or beside the range of all the pilot draws.
     after, before = np.where(table > high, table, np.inf), np.where(table < low, table, -np.inf)
     gap = over_sets(np.minimum, after) - over_sets(np.maximum, before)
     counts = members.per_set(np.add, members.stop - members.start)[..., None]
     width = over_sets(np.maximum, table) - over_sets(np.minimum, table)
     vacant = after.min(0) - before.max(0) - ((table >= low) & (table <= high)).any(0) * (high - low)
     is_narrow = gap <= width * np.maximum(_GAP_SHARE, _GAP_SPACINGS / counts)
-    return found | (is_narrow & (vacant <= _VACANT_SHARE * np.ptp(table, axis=0)))
+    return has_point | (is_narrow & (vacant <= _VACANT_SHARE * np.ptp(table, axis=0)))
 
 
 def chances(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> xr.DataArray:
-    """Return how often the sets lie within an event and meet it, with errors and limits."""
+    """Return belief and plausibility with their errors and limits, and warn of unresolved tails.
+
+    `hits` is (chain, draw, ..., 2): whether each set lies within the event, and whether it meets
+    it. `known` marks the answers that need no such warning.
+    """
     share, error = tails.shares(bounds, hits, np.asarray(known)[..., None])
     remedy = "Quote `.confidence_limit`, and raise `draws` for a closer limit."
     tails.check_chances(bounds, share, error, known, remedy)
@@ -306,7 +330,7 @@ def components(
     names = [n for n in names if n[1:] not in left_out or n in stored.sets] or [
         str(n) for n in stored.sets.data_vars if n not in left_out
     ]
-    found: dict[str, xr.DataArray] = {}
+    scalars: dict[str, xr.DataArray] = {}
     for name in names:
         bounds = selected(stored, name, coords)
         dims = bounds.dims[2:-1]
@@ -316,9 +340,9 @@ def components(
             )
             label = f"{name}[{labels}]" if dims else name
             # A dimension may repeat a label, and no component may be lost for that.
-            label += f" #{len(found)}" * (label in found)
-            found[label] = bounds[(..., *index, slice(None))]
-    return found
+            label += f" #{len(scalars)}" * (label in scalars)
+            scalars[label] = bounds[(..., *index, slice(None))]
+    return scalars
 
 
 def central_interval(ends: Array, prob: float) -> Array:

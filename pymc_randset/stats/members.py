@@ -1,9 +1,17 @@
-"""The members of stored sets.
+"""Read the stored points of each drawn set, and what else is stored of its shape.
 
-A run of a `discrete` result is a list of members. A run of a `vertex` result is a convex piece,
-spanned by its points; beyond two dimensions it has too many corners to list, and its facets
-give the rest. If its rows are curved it reaches beyond its points, and its facets enclose it.
-A run of a `contour` result is round, and lies within its facets and its ellipsoid.
+A *member* is a stored point of a set. The members of all the sets are the rows of one table. A
+*run* is a range of consecutive rows, and each set is the union of its runs (``docs/format.md``).
+What a run stands for depends on the method that drew the sets:
+
+- `discrete`: just those points, which are pilot draws (the draws of ``pm.sample``).
+- `vertex`: a convex piece, spanned by its points. Beyond two dimensions it has too many corners to
+  list, and its facets give the rest. If its constraints are curved it reaches beyond its points,
+  and its facets enclose it.
+- `contour`: a piece of a level set of the likelihood, which lies within its facets and its
+  ellipsoid.
+
+Users may slice or edit the stored groups. `Members` refuses groups that it finds no longer match.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,15 +24,19 @@ from pymc_randset.common import Array
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import POINT, StoredSets, rounding
 
-#: Members are tried against the facets of this many pieces. A curved piece overshoots a facet
-#: by a few percent, so they do not match if this share of the facets is passed by this share.
-_TRIED, _BEYOND = 100, 0.1
-#: Facets stand for curved pieces if this share of them is too wide by at most the second share,
-#: which is also what a proof allows.
+#: To see whether members and facets still match, the members of this many pieces are tested.
+_TRIED = 100
+#: They do not match if over this share of the facets have a member beyond them by over this share
+#: of the piece's width. It is more than the few percent by which a curved piece overshoots a facet.
+_BEYOND = 0.1
+#: Facets may stand in for curved pieces if the share `_MOST` of the pieces are too wide by at most
+#: the share `_TIGHT`, which is also the slack that a proved range may have.
 _MOST, _TIGHT = 0.95, 0.01
-#: Members are compared with the bounds of this many sets. The bounds were edited if in over the
-#: first share of those they are off by the second share of their width.
+#: To see whether the bounds were edited, they are compared with the members in about this many
+#: sets.
 _COMPARED = 16
+#: They were edited if, in over the share `_EDITED` of those sets, they are off by over the share
+#: `_OFF` of their width.
 _EDITED, _OFF = 0.25, 0.01
 
 
@@ -50,7 +62,13 @@ def padded(starts: Array, stops: Array) -> Array:
 
 
 class Members:
-    """The stored sets, seen through some of their variables.
+    """The members and runs of the stored sets, with the values of some variables at each member.
+
+    `table` is (members, columns), with a column for each scalar component of `var_names` at the
+    labels in `coords`, and `column_names` gives each column's variable. Run ``k`` is the rows from
+    ``start[k]`` up to ``stop[k]``, and belongs to set ``owner[k]``. Set ``j`` has the runs from
+    ``first_run[j]`` up to ``first_run[j + 1]``. `shape` is (chains, draws). `convex` is true if the
+    runs are whole pieces, even curved ones, and false if they are lists of points.
 
     A caller whose answer rests on the ranges of convex pieces alone says so with `for_ranges`.
     Where each set is one piece those are its bounds, which then need not match the members.
@@ -68,6 +86,7 @@ class Members:
         self.coords = coords
         for name in self.names:
             if name not in stored.points:
+                # This raises a more fitting error if the name is not stored at all.
                 stored.bounds(name)
                 raise ValueError(
                     f"Only the bounds of '{name}' were stored, not its value at each member. Pass "
@@ -102,25 +121,32 @@ class Members:
                 )
 
     def _was_edited(self, name: str) -> bool:
-        """Whether members lie outside a variable's bounds, or fall short of a parameter's."""
+        """Whether a variable's stored bounds disagree with its members, in a sample of the sets.
+
+        No member may lie outside the bounds. The members of a set-valued parameter must also reach
+        them.
+        """
         bounds, points = self.stored.sets[name].values, self.stored.points[name].values
         if bounds.shape[2:] != (*points.shape[1:], 2):
             return False
-        count, off = int(np.prod(self.shape)), []
+        count, is_off = int(np.prod(self.shape)), []
         for k in range(0, count, max(1, count // _COMPARED)):
             runs = slice(self.first_run[k], self.first_run[k + 1])
-            own = points[spans(self.start[runs], self.stop[runs])[0]].astype(float)
-            if not len(own):
+            values = points[spans(self.start[runs], self.stop[runs])[0]].astype(float)
+            if not len(values):
                 continue
             ends = bounds[divmod(k, self.shape[1])].astype(float)
             with np.errstate(invalid="ignore"):
-                beyond = np.stack([ends[..., 0] - own.min(0), own.max(0) - ends[..., 1]], axis=-1)
+                beyond = np.stack(
+                    [ends[..., 0] - values.min(0), values.max(0) - ends[..., 1]], axis=-1
+                )
                 # Any other variable may reach its bounds between the members.
                 beyond = np.abs(beyond) if name in self.stored.set_valued else beyond
-                off.append((beyond > _OFF * np.abs(np.diff(ends)) + rounding(ends)).any())
-        return sum(off) > _EDITED * len(off)
+                is_off.append((beyond > _OFF * np.abs(np.diff(ends)) + rounding(ends)).any())
+        return sum(is_off) > _EDITED * len(is_off)
 
     def _columns(self, names: Sequence[str], coords: Mapping[str, Any] | None = None) -> Array:
+        """Return the variables' values side by side: (members, columns)."""
         count = self.stored.points.sizes[POINT]
         return np.hstack(
             [
@@ -133,7 +159,7 @@ class Members:
         )
 
     def coordinates(self) -> Array:
-        """Return the members' set-valued coordinates, in the order of the facets' normals."""
+        """Return the members' set-valued coordinates, (members, d), in the facets' order."""
         runs = self.stored.runs
         if "point_coordinates" in runs:
             return runs["point_coordinates"].values
@@ -153,12 +179,16 @@ class Members:
             return False
         facets, run = spans(runs["facet_start"].values[:_TRIED], runs["facet_stop"].values[:_TRIED])
         members = x[padded(self.start[run], self.stop[run])]
-        heights = ((members - members[:, :1]) * normals[facets, None]).sum(-1)
-        outside = offsets[facets] - heights.min(1) > _BEYOND * np.ptp(heights, axis=1)
+        projections = ((members - members[:, :1]) * normals[facets, None]).sum(-1)
+        outside = offsets[facets] - projections.min(1) > _BEYOND * np.ptp(projections, axis=1)
         return not len(facets) or outside.mean() <= _BEYOND
 
     def facets(self, runs: Array, d: int) -> tuple[Array, Array]:
-        """Return the normals and offsets of some runs, padded to one length."""
+        """Return the normals, (runs, facets, d), and the offsets, (runs, facets), of some runs.
+
+        A piece satisfies ``normal @ (x - its first member) >= offset``. Runs with fewer facets
+        repeat their last, and a run with none gets offsets of -inf, which exclude nothing.
+        """
         stored = self.stored.runs
         if "facet_start" not in stored:
             return np.empty((len(runs), 0, d)), np.empty((len(runs), 0))
@@ -172,7 +202,7 @@ class Members:
         return "ellipsoid_centre" in self.stored.runs
 
     def ellipsoids(self, runs: Array) -> tuple[Array, Array]:
-        """Return the centres and precisions of some runs."""
+        """Return the centres, (runs, d), and precisions, (runs, d, d), of some runs' ellipsoids."""
         stored = self.stored.runs
         return stored["ellipsoid_centre"].values[runs], stored["ellipsoid_precision"].values[runs]
 
@@ -184,7 +214,7 @@ class Members:
 
     @property
     def precise(self) -> Array:
-        """The sampler's precise coordinates on each curved run."""
+        """The precise parameters on each curved run, in the sampler's unconstrained coordinates."""
         runs = self.stored.runs
         return (
             runs["run_precise"].values if "run_precise" in runs else np.empty((len(self.start), 0))
@@ -202,7 +232,7 @@ class Members:
 
     @property
     def is_shape_unknown(self) -> bool:
-        """Whether they are sets of row evidence from a release that took them all as straight."""
+        """Whether the sets are of row evidence, from a release that did not record curvature."""
         stored = self.stored
         is_of_rows = stored.group != "prior" and stored.sets.attrs["method"] == "vertex"
         return is_of_rows and "run_excess" not in stored.runs
@@ -213,7 +243,11 @@ class Members:
         return self.is_loose or self.is_shape_unknown
 
     def run_ranges(self) -> Array:
-        """Return (runs, columns, 2). An enclosure reaches beyond the members' own values."""
+        """Return the least and greatest value of each column over each run: (runs, columns, 2).
+
+        Stored bounds are used where there are any, since a Deterministic may have its extremes
+        between the members.
+        """
         ends = np.stack([self.per_run(e, self.table) for e in (np.minimum, np.maximum)], axis=-1)
         source = self.stored.sets if self.is_one_piece_each else self.stored.pieces
         for name in set(self.names) & set(source.data_vars):
@@ -227,6 +261,8 @@ class Members:
 
     def per_run(self, extreme: np.ufunc, values: Array) -> Array:
         """Reduce values, one row for each point, over each run's points."""
+        # Given each start followed by its stop, `reduceat` has the runs at its even places. The
+        # extra row lets a run stop at the end of the table.
         order = np.argsort(self.start, kind="stable")
         reduced = extreme.reduceat(
             np.concatenate([values, values[:1]]),

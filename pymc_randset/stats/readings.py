@@ -1,4 +1,9 @@
-"""Joint questions about predicted readings, of which only the bounds are stored."""
+"""Joint questions about predicted readings, of which only the bounds are stored.
+
+A predicted reading depends on a draw of its noise, which is not kept, so the model cannot evaluate
+it again. A question that names one therefore takes each set as the box of its variables' bounds.
+That box contains the set, so the answer errs outward.
+"""
 
 import json
 from collections.abc import Sequence
@@ -15,6 +20,7 @@ from pymc_randset.results.storage import POINT, StoredSets
 
 
 def is_reading(stored: StoredSets, name: str, model: pm.Model | None) -> bool:
+    """Whether a name is that of an observed variable in a stored prediction."""
     if name not in stored.sets or stored.group != "predictive":
         return False
     is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
@@ -22,7 +28,11 @@ def is_reading(stored: StoredSets, name: str, model: pm.Model | None) -> bool:
 
 
 def require_as_predicted(binding: Binding, names: Sequence[str], reading: str) -> None:
-    """Raise unless a model is as it was for a prediction: it cannot give the readings again."""
+    """Raise if anything that the variables read may have changed since they were predicted.
+
+    Passing ``model=`` asks about the model as it is at present, but only the stored readings can
+    answer. `reading` is the one that the error names.
+    """
     stored = binding.stored
     changed = [v.name for v in Structure(binding.model, stored.own_data).changed]
     changed += [*binding.changes.intervened, *json.loads(stored.sets.attrs.get("intervened", "[]"))]

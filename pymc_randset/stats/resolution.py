@@ -1,4 +1,11 @@
-"""Check that the cloud of a `discrete` result is fine enough for the function that is asked."""
+"""Check that a `discrete` result has enough pilot draws for the function that is asked about.
+
+Each of its sets is a list of pilot draws (the draws of ``pm.sample``), so a function's range over
+it is never wider than over the true set, and may be much narrower. The sampler checks that for the
+stored variables, and this module repeats the check for a new function. The range is found again
+from each quarter of the draws, and what a quarter loses is extrapolated to what all the draws lose;
+see `samplers.discrete.widths`, and "What it assumes, and the audit" in ``docs/method.md``.
+"""
 
 import numpy as np
 
@@ -11,7 +18,11 @@ from pymc_randset.stats.members import Members
 
 
 def quarters_of(members: Members) -> Array:
-    """Return the quarter of the cloud that each point is in, or -1 if any cloud would have it."""
+    """Return the quarter of the pilot draws that each point is in.
+
+    A point that any number of pilot draws would include, as when all values were listed, gets -1
+    and counts in every quarter.
+    """
     stored = members.stored
     if "point_quarter" in stored.runs:
         return stored.runs["point_quarter"].values

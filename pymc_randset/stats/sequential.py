@@ -1,4 +1,11 @@
-"""Stored sets as the prior of the next study."""
+"""Turn stored sets into a mass function, to be the prior of the next study.
+
+Dempster's rule is associative, so updating the posterior random set with new rows equals fitting
+all the rows at once. But the mass function is only a finite sample of the sets, for some of the
+variables, and may hold a box in place of each set. A box contains its set, and yet it can make the
+next posterior too narrow; `sets.losses` says why. So the result carries a `Study` that records what
+was lost, and `checks.agreement.losses` warns if that matters to the next fit.
+"""
 
 import zlib
 from collections import Counter
@@ -19,11 +26,11 @@ from pymc_randset.sets.mass import MassFunction, focal_of, with_parameters
 from pymc_randset.stats.marginal import axes_of_variable, components, has_member
 from pymc_randset.stats.members import Members, spans
 
-#: A member within this share of the box's width from a side is on that side.
+#: A member lies on a face of its set's box if it is within this share of the box's width from it.
 _NEAR = 0.01
 #: A loss in fewer than this share of the sets moves a bound by less than its Monte Carlo error.
 _FEW = 0.005
-#: Gaps between a cloud's points are looked for at this many values.
+#: In sets that are lists of pilot draws, gaps are looked for at this many evenly spaced values.
 _PROBES = 50
 
 
@@ -58,12 +65,15 @@ def to_random_set(
     scalars = components(stored, var_names)
     first, *others = scalars.values()
     name = str(first.name)
+    # Keep as much of each set's shape as a mass function can hold.
     if others or name not in stored.points:
         result = _boxes(stored, scalars)
     elif stored.points[name].dtype.kind == "i" and name in stored.set_valued:
         result = _values(Members(stored, [name]))
     else:
         result = _unions(Members(stored, [name], for_ranges=True)) or _boxes(stored, scalars)
+    # Record what was lost. The checksum tells a later fit which of its priors come from the same
+    # study.
     names = tuple(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
     every = dict.fromkeys([*stored.set_valued, *map(str, stored.sets.data_vars)])
     study = Study(
@@ -93,7 +103,7 @@ def _unions(members: Members) -> MassFunction | None:
     if not members.convex or len(members.start) == np.prod(members.shape):
         return None
     pieces = np.split(members.run_ranges()[:, 0], members.first_run[1:-1])
-    sets = Counter(frozenset(map(tuple, own.tolist())) for own in pieces)
+    sets = Counter(frozenset(map(tuple, of_set.tolist())) for of_set in pieces)
     return MassFunction(list(sets), np.array(list(sets.values())) / sets.total())
 
 
@@ -108,13 +118,16 @@ def _boxes(stored: storage.StoredSets, scalars: Mapping[str, xr.DataArray]) -> M
         return MassFunction(boxes[:, 0], counts / counts.sum())
     # A prior with `dims` matches these labels with its coordinates.
     first, *rest = dict.fromkeys(bounds.name for bounds in scalars.values())
-    own = axes_of_variable(stored.bounds(str(first)))
-    axis = own[0] if len(own) == 1 and not rest else Axis(None, pd.Index(list(scalars)), "")
+    axes = axes_of_variable(stored.bounds(str(first)))
+    axis = axes[0] if len(axes) == 1 and not rest else Axis(None, pd.Index(list(scalars)), "")
     return with_parameters(MassFunction.from_boxes(boxes, counts / counts.sum()), axis)
 
 
 def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFunction) -> str:
-    """Say why an update of `result` is not that of the stored sets; empty if it is."""
+    """Say why updating `result` differs from updating the stored sets; empty if it does not.
+
+    The text is a clause of the warning that the next fit gives.
+    """
     if stored.evidence == "likelihood":
         return (
             "holds the level sets of a likelihood, which later readings should multiply and not cut"
@@ -133,17 +146,21 @@ def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFu
 
 
 def _fill_their_boxes(members: Members) -> bool:
-    """Whether in each pair of components one piece of nearly every set has its box's corners."""
+    """Whether nearly every set is as good as its box.
+
+    A set counts as such if one of its pieces has, for each pair of components, a member at each of
+    the box's four corners.
+    """
     ranges = members.run_ranges()
     least = members.per_set(np.minimum, ranges[..., 0]).reshape(-1, ranges.shape[1])
     greatest = members.per_set(np.maximum, ranges[..., 1]).reshape(least.shape)
     index, run = spans(members.start, members.stop)
     owner, firsts = members.owner[run], np.flatnonzero(np.diff(run, prepend=-1))
     values, allowed = members.table[index], _NEAR * (greatest - least)[owner]
-    on_side = [values <= least[owner] + allowed, values >= greatest[owner] - allowed]
+    on_face = [values <= least[owner] + allowed, values >= greatest[owner] - allowed]
     is_box = np.ones(len(members.start), bool)
     for (j, k), (one, other) in product(
-        combinations(range(ranges.shape[1]), 2), product(on_side, repeat=2)
+        combinations(range(ranges.shape[1]), 2), product(on_face, repeat=2)
     ):
         is_box &= np.logical_or.reduceat(one[:, j] & other[:, k], firsts)
         if members.per_set(np.logical_or, is_box).mean() < 1 - _FEW:
@@ -152,7 +169,7 @@ def _fill_their_boxes(members: Members) -> bool:
 
 
 def _have_gaps(members: Members) -> bool:
-    """Whether sets of one number, known only by cloud points, miss values between their ends."""
+    """Whether sets of one number, known only by pilot draws, miss values between their ends."""
     if members.convex:
         return False
     least, greatest = np.moveaxis(members.stored.bounds(members.names[0]).values, -1, 0)

@@ -1,9 +1,18 @@
-"""The stored pieces as regions, and the stored variables as graphs of a point in them.
+"""Turn stored sets into regions to search, and stored variables into functions on those regions.
 
-A Deterministic is known only at the members, and may do anything between them. So the model
-evaluates it. With no model, one that is not affine gets an axis of its own across its whole
-range, which errs outward. Likewise the model gives a curved piece itself, and with none the facets
-around it stand in.
+A question about several variables needs the range of a function over each set. `geometry.ranges`
+computes that from a `Target` and some `Regions`, and a `Space` supplies both. The words *member*
+and *run* are defined in `members`.
+
+A Deterministic is stored only at the members, and may do anything between them, so the model has to
+evaluate it; `lookup` builds that kind of space. With no model, `without_model` recovers the affine
+ones from their stored values, and gives each other one a coordinate of its own that spans its whole
+range. Likewise the model gives a curved piece itself, and with none the facets around it stand in.
+Both substitutes contain the true set, so the lack of a model makes an answer wider and not
+narrower. The exception is an old file that did not record curvature, which gets the warning
+`UNSPANNED`.
+
+The method is the package's own: see "With the model and without" in ``docs/ranges.md``.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,16 +38,19 @@ from pymc_randset.results.storage import StoredSets
 from pymc_randset.stats.members import Members, padded, spans
 from pymc_randset.stats.true_sets import TrueSets
 
-#: A plane is exact if it fits to this share of the values' spread.
+#: An affine fit counts as exact if its residuals are within this share of the values' spread.
 _EXACT = 1e-7
-#: The pieces in one batch; equal boxes in a batch share their work.
+#: The most pieces in one batch. It is large because equal boxes in a batch share their work.
 _BATCH = 4000
-#: Besides its members, a piece is surveyed at about this many points.
+#: A search evaluates a piece at about this many points besides its members, which sets its memory
+#: use.
 _SURVEYED = 32
 #: Two facets are parallel if their unit normals agree to this many decimals.
 _PARALLEL = 6
-#: Across a coordinate that ranges freely, an ellipsoid loses this share of its squared radius.
+#: An ellipsoid is extended along each freely ranging coordinate, which may use up this share of its
+#: squared radius. It is small so that the result is nearly a cylinder.
 _FLAT = 1e-5
+#: The warning for pieces that may reach beyond all that is stored of them.
 UNSPANNED = (
     "These sets were saved by an earlier release, which did not record whether their sides are "
     "curved. If they are, an answer about several parameters together may be too narrow. Pass "
@@ -48,20 +60,27 @@ UNSPANNED = (
 
 @dataclass
 class Space:
-    """Some variables over the stored sets."""
+    """The stored sets as regions of one coordinate space, with some variables as graphs on it.
+
+    The graphs are evaluated at *rows*: a point's coordinates, followed by the numbers that are
+    constant over its run, such as the precise parameters.
+    """
 
     members: Members
+    #: Makes a `Target` of any graph of those rows.
     targets: Targets
     #: For each variable, its graph with its full shape, and its labels if it has any.
     graphs: dict[str, Variable]
     labels: dict[str, list | None]
-    #: The coordinates of each member, and for each run the numbers that it holds.
+    #: (members, coordinates): where each member lies.
     x: Array
+    #: (runs, constants): the numbers that are constant over each run.
     held: Array
     #: How many of the leading coordinates the sets' facets cut; the rest range freely.
     cut: int
-    #: (runs, coordinates, 2)
+    #: (runs, coordinates, 2): the box around each run.
     box: Array
+    #: (2, coordinates): the limits within which the model may be run, just inside the priors' ends.
     inside: Array
     #: The Deterministics that range freely beside other variables, for lack of a model.
     apart: list[str]
@@ -72,6 +91,7 @@ class Space:
     @cached_property
     @double_precision()
     def _fit(self) -> Fit | None:
+        """The fit that the sets were drawn from, or None if it cannot be rebuilt."""
         try:
             with np.errstate(all="ignore"):
                 return self.fit() if self.fit else None
@@ -95,10 +115,16 @@ class Space:
         return not (self._has_parallel_facets() or (self._fit and self._fit.problem.affine))
 
     def _has_parallel_facets(self) -> bool:
-        """Whether the same few slanted facets bound all the pieces, as only straight rows do."""
+        """Whether the same few slanted facets bound all the pieces, which shows affine rows.
+
+        An affine row has the same normal in every set, so there are at most two directions for each
+        row. The normals of a curved row differ from set to set.
+        """
         members, runs = self.members, np.arange(len(self.members.start))
         points = self.x[padded(members.start, members.stop), : self.cut]
         normals, offsets = _facets(members, runs, points)
+        # Scale by the mean widths so that units do not matter, and leave out the facets along the
+        # axes.
         normals = normals[offsets > -np.inf] * np.diff(self.box[:, : self.cut]).mean(0).T
         normals = normals[(normals != 0).sum(1) > 1]
         normals = (normals / np.linalg.norm(normals, axis=1, keepdims=True)).round(_PARALLEL)
@@ -115,61 +141,75 @@ class Space:
         return self.targets.plain({f"'{name}'": graph for name, graph in self.graphs.items()})
 
     def table(self) -> Array:
-        """Return the variables' values at each member."""
+        """Return the variables' values at each member: (members, values)."""
         members = self.members
         if members.names == list(self.graphs):
             return members.table
         run = np.zeros(len(self.x), int)
         if self.held.size:
-            point, own = spans(members.start, members.stop)
-            run[point] = own
+            point, run_of_point = spans(members.start, members.stop)
+            run[point] = run_of_point
         rows = np.hstack([np.clip(self.x, *self.inside), self.held[run]])
         function = self.variables().function
         return np.concatenate([function(rows[part]) for part in chunks(len(rows), 1, _BATCH)])
 
     def rows(self, runs: Array) -> Array:
-        """Return the members of these runs as rows: (runs, places, columns)."""
+        """Return the members of these runs as rows: (runs, members, columns), padded by repeats."""
         x = self.x[padded(self.members.start[runs], self.members.stop[runs])]
         return np.concatenate([x, np.repeat(self.held[runs, None], x.shape[1], axis=1)], axis=-1)
 
     def regions(self, runs: Array, values: int) -> Iterator[Regions]:
-        """Yield the regions of some runs in batches, for work on this many values."""
+        """Yield the regions of some runs in batches, sized for a function with this many values.
+
+        Each region starts as a box. It is then cut by its facets and its ellipsoid, if it has
+        those, and is given its true constraints if the fit can rebuild them.
+        """
         members, d = self.members, self.x.shape[1]
-        width = ((members.stop - members.start).max() + _SURVEYED) * (d + values) + 2 * values * d
-        for part in chunks(len(runs), max(width, LARGE_CHUNK // _BATCH), 2 * LARGE_CHUNK):
-            own = runs[part]
-            points = self.x[padded(members.start[own], members.stop[own])]
-            regions = Regions.boxes(self.box[own, :, 0], self.box[own, :, 1], self.held[own])
+        run_size = ((members.stop - members.start).max() + _SURVEYED) * (
+            d + values
+        ) + 2 * values * d
+        for part in chunks(len(runs), max(run_size, LARGE_CHUNK // _BATCH), 2 * LARGE_CHUNK):
+            batch = runs[part]
+            points = self.x[padded(members.start[batch], members.stop[batch])]
+            regions = Regions.boxes(self.box[batch, :, 0], self.box[batch, :, 1], self.held[batch])
             regions = replace(regions, points=points, origin=points[:, 0], inside=self.inside)
             if self.cut:
-                normals, offsets = _facets(members, own, points[..., : self.cut])
+                normals, offsets = _facets(members, batch, points[..., : self.cut])
                 normals = np.pad(normals, ((0, 0), (0, 0), (0, d - self.cut)))
                 spanned = d == 2 and not members.has_constraints
                 regions = replace(regions, normals=normals, offsets=offsets, spanned=spanned)
             if self.are_level_sets:
-                regions = _rounded(regions, *members.ellipsoids(own))
-            yield self.true_sets.within(regions, own, values > FEW) if self.true_sets else regions
+                regions = _cut_to_ellipsoids(regions, *members.ellipsoids(batch))
+            yield self.true_sets.within(regions, batch, values > FEW) if self.true_sets else regions
 
     @property
     def are_level_sets(self) -> bool:
         return bool(self.cut) and self.members.are_level_sets
 
 
-def _rounded(regions: Regions, centre: Array, precision: Array) -> OuterApproximations:
-    """Cut regions to ellipsoids, which are all but flat along any further coordinates."""
+def _cut_to_ellipsoids(regions: Regions, centre: Array, precision: Array) -> OuterApproximations:
+    """Return the regions cut to ellipsoids, which may span only their leading coordinates.
+
+    Along any further coordinate an ellipsoid is extended almost as a cylinder. It is enlarged by as
+    much as those coordinates can add to its quadratic form, so that no point is lost.
+    """
     cut, d = centre.shape[1], regions.lower.shape[1]
-    whole = np.eye(d) * (_FLAT / regions.unit(np.arange(len(regions))) ** 2)[:, None]
-    whole[:, :cut, :cut] = precision * (1 - _FLAT * (d - cut))
+    extended = np.eye(d) * (_FLAT / regions.unit(np.arange(len(regions))) ** 2)[:, None]
+    extended[:, :cut, :cut] = precision * (1 - _FLAT * (d - cut))
     # One facet that binds nowhere, since regions with none count as boxes.
     normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
     offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
     fields = vars(replace(regions, normals=normals, offsets=offsets, spanned=False))
     return OuterApproximations(
-        **fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=whole
+        **fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=extended
     )
 
 
 def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]:
+    """Return the normals and offsets of some runs, whose members are `points`.
+
+    A straight piece in two dimensions is the polygon of its members. Any other has stored facets.
+    """
     if points.shape[-1] == 2 and not (members.are_level_sets or members.has_constraints):
         return polygon_facets(points)
     normals, offsets = members.facets(runs, points.shape[-1])
@@ -180,43 +220,56 @@ def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]
 
 
 def is_cut_by_facets(members: Members, d: int) -> bool:
-    """Whether the pieces are more than boxes; those of the priors are, if they are in order."""
+    """Whether the pieces are more than boxes. Prior sets are so only if a vector is ordered."""
     stored = members.stored
     return members.convex and (stored.group != "prior" or "ordered" in stored.sets.attrs) and d > 1
 
 
 def stored_labels(stored: StoredSets, name: str) -> list | None:
+    """Return the labels that a variable's stored indices stand for; None if it holds numbers."""
     return read_labels(stored.points[name]) if name in stored.points else None
 
 
 def as_argument(graph: Variable, shape: tuple[int, ...], whole: bool) -> Variable:
+    """Return a graph with the dtype and static shape in which a user's function gets it."""
     dtype = "bool" if graph.dtype == "bool" else "int64" if whole else "float64"
     return pt.specify_shape(pt.cast(graph, dtype), shape)
 
 
 def without_model(members: Members) -> Space:
+    """Return the space of the members' variables, built from the stored values alone.
+
+    Each column of values is written as ``held + x @ lift``. A column that is known to be affine in
+    the set-valued coordinates gets its slopes in `lift`, and one that is constant over each run is
+    in `held` alone. Any other becomes a further coordinate, which ranges over its stored bounds
+    whatever the rest do.
+    """
     stored = members.stored
     names = np.array(members.column_names, object)
     ends = members.run_ranges()
     varies = (ends[..., 0] < ends[..., 1]).any(0) & members.convex
+    # If only one column varies, its own range says everything, and no coordinates are needed.
     x = members.coordinates() if varies.sum() > 1 else members.table[:, :0]
-    lift, known = _planes(members, x)
+    lift, known = _affine_columns(members, x)
     lift[:, ~varies] = 0
-    own = np.flatnonzero(varies & ~known)
-    if not np.isfinite(ends[:, own]).all():
+    free_columns = np.flatnonzero(varies & ~known)
+    if not np.isfinite(ends[:, free_columns]).all():
+        infinite = free_columns[np.isinf(ends[:, free_columns]).any((0, 2))]
         raise ValueError(
-            f"'{names[own[np.isinf(ends[:, own]).any((0, 2))][0]]}' is infinite in some sets, so "
+            f"'{names[infinite[0]]}' is infinite in some sets, so "
             "only its model can say what a function of it does. Pass `model=`."
         )
     held = (members.table - x @ lift)[members.start]
-    held[:, own] = 0
+    held[:, free_columns] = 0
+    # Keep the coordinates that a column or a facet depends on, and add one for each free column.
     is_cut = is_cut_by_facets(members, x.shape[1]) and bool(lift.any())
     used = lift.any(1) | is_cut
-    x = np.hstack([x[:, used], members.table[:, own]])
-    lift = np.vstack([lift[used], np.eye(len(names))[own]])
+    x = np.hstack([x[:, used], members.table[:, free_columns]])
+    lift = np.vstack([lift[used], np.eye(len(names))[free_columns]])
     box = np.stack([members.per_run(extreme, x) for extreme in (np.minimum, np.maximum)], axis=-1)
-    box[:, used.sum() :] = ends[:, own]
+    box[:, used.sum() :] = ends[:, free_columns]
 
+    # Write each variable as a graph of a point and its run's constants, in its own shape and dtype.
     point, fixed = (pt.tensor(dtype="float64", shape=(n,)) for n in lift.shape)
     shapes = [stored.points[name].shape[1:] for name in members.names]
     graphs = {}
@@ -243,27 +296,33 @@ def without_model(members: Members) -> Space:
         cut=int(used.sum()) * is_cut,
         box=box,
         inside=np.outer([-np.inf, np.inf], np.ones(x.shape[1])),
-        apart=list(dict.fromkeys(names[own])) if varies.sum() > 1 else [],
+        apart=list(dict.fromkeys(names[free_columns])) if varies.sum() > 1 else [],
     )
 
 
-def _planes(members: Members, x: Array) -> tuple[Array, Array]:
-    """Return each column's slopes in x, and whether they give it exactly."""
+def _affine_columns(members: Members, x: Array) -> tuple[Array, Array]:
+    """Return each column's slopes in `x`, (coordinates, columns), and whether they are exact.
+
+    The slopes are 0 for a column that they do not give exactly.
+    """
     table, stored = members.table, members.stored
     lift = np.zeros((x.shape[1], table.shape[1]))
     known = np.zeros(table.shape[1], bool)
+    # A set-valued parameter is one of the coordinates, which is recognised by its values.
     for j, k in np.ndindex(lift.T.shape):
         if not known[j] and members.column_names[j] in stored.set_valued:
             lift[k, j] = known[j] = np.array_equal(table[:, j], x[:, k])
     affine = np.flatnonzero([stored.points[n].attrs.get("affine", 0) for n in members.column_names])
     if len(affine) and x.shape[1]:
-        # The graph proved them affine. The slopes are the same in all pieces if one plane fits.
+        # The graph proved these columns affine within a piece, but the slopes may differ between
+        # pieces. So regress on the steps from each run's first member, and accept only a fit that
+        # is exact and unique.
         point, run = spans(members.start, members.stop)
         first = members.start[run]
         shifts, rises = x[point] - x[first], (table[point] - table[first])[:, affine]
         unit = np.abs(shifts).max(0)
-        gradients, _, rank, _ = np.linalg.lstsq(shifts[:, unit > 0] / unit[unit > 0], rises, _EXACT)
-        lift[np.ix_(unit > 0, affine)] = gradients / unit[unit > 0, None]
+        slopes, _, rank, _ = np.linalg.lstsq(shifts[:, unit > 0] / unit[unit > 0], rises, _EXACT)
+        lift[np.ix_(unit > 0, affine)] = slopes / unit[unit > 0, None]
         fits = np.abs(shifts @ lift[:, affine] - rises).max(0) <= _EXACT * np.abs(rises).max(0)
         known[affine] = fits & (rank == (unit > 0).sum())
     return lift * known, known

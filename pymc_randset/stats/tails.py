@@ -1,7 +1,17 @@
-"""How far into a tail the drawn sets can see.
+"""Monte Carlo errors of beliefs and plausibilities, and how far into a tail the sets can see.
 
-Beyond the last few sets a tail looks empty, and its Monte Carlo error looks small. Each answer
-that reaches so far warns, unless the variable is known to have no values there.
+Beyond the last few drawn sets a tail looks empty, and its Monte Carlo error looks small. A safety
+case must not take that for a probability of 0. So a share that rests on fewer than `FEWEST`
+effective sets gets a floor under its error, and each answer that reaches so far warns. There are
+two exceptions: the variable is known to have no values there, or the draws have surely shown every
+set that there is.
+
+Confidence limits are those of Clopper and Pearson (1934), with an effective number of sets in place
+of the number of trials, since the sets of a chain are correlated.
+
+Throughout, `bounds` is a variable's stored bounds, (chain, draw, ..., bound). Its attributes give
+the chains' least effective size (``min_ess``), the values that the priors allow (``limits``) and
+the chance of its rarest set (``rarest``).
 """
 
 import numpy as np
@@ -14,6 +24,7 @@ from pymc_randset.numerics import mixing
 #: A tail is resolved if this many effective sets lie in it. By the rule of three, a tail that
 #: should hold that many is found empty once in twenty runs.
 FEWEST = 3
+#: The level of the one-sided confidence limits, which is also that of the rule of three.
 _CONFIDENCE = 0.95
 #: A prior set that should be drawn this often is missed once in 5e8 runs. If even the rarest is,
 #: the draws have shown every set that there is.
@@ -25,6 +36,7 @@ def _count(bounds: xr.DataArray) -> int:
 
 
 def _effective(bounds: xr.DataArray) -> float:
+    """Return the effective number of sets, which is at least 1 and at most their count."""
     return max(min(_count(bounds), bounds.attrs.get("min_ess", np.inf)), 1)
 
 
@@ -33,18 +45,23 @@ def _limits(bounds: xr.DataArray) -> Array:
 
 
 def _too_few(bounds: xr.DataArray, share: Array) -> Array:
+    """Whether a share of the sets is too small to measure, and unseen sets may add to it."""
     all_seen = bounds.attrs.get("rarest", 0.0) * _count(bounds) >= _SURELY_SEEN
     return (share * _effective(bounds) < FEWEST) & (not all_seen)
 
 
 def shares(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> tuple[Array, Array]:
-    """Return how often (chain, draw, ...) `hits` are true, and the error of that."""
+    """Return the share of the sets in which `hits`, (chain, draw, ...), are true, and its error.
+
+    With very few hits or misses the usual error is near 0, so it is raised to that of a Poisson
+    count with one more. That is skipped where the share is `known` without sampling.
+    """
     share, size = hits.mean((0, 1)), _effective(bounds)
     rare = np.minimum(share, 1 - share)
-    least = np.where(
+    floor = np.where(
         _too_few(bounds, rare) & ~np.asarray(known), np.sqrt(rare * size + 1) / size, 0
     )
-    return share, np.maximum(mixing.standard_error(hits), least)
+    return share, np.maximum(mixing.standard_error(hits), floor)
 
 
 def decided(bounds: xr.DataArray, low: Array | float, high: Array | float) -> Array:
@@ -54,9 +71,14 @@ def decided(bounds: xr.DataArray, low: Array | float, high: Array | float) -> Ar
 
 
 def confidence_limits(bounds: xr.DataArray, share: Array, error: Array) -> Array:
-    """Return Clopper-Pearson limits below each belief and above each plausibility."""
+    """Return Clopper-Pearson limits below each belief and above each plausibility.
+
+    `share` and `error` have the belief and the plausibility along their last axis, as has the
+    result.
+    """
     with np.errstate(all="ignore"):
-        # With few hits to measure the chains by, their worst effective size stands in.
+        # The number of trials is that which would give a binomial share this error. With too few
+        # hits to measure the error, the chains' least effective size stands in.
         measured = (error > 0) & ~_too_few(bounds, np.minimum(share, 1 - share))
         size = np.where(measured, share * (1 - share) / error**2, _effective(bounds))
         hits, misses = size * share, size * (1 - share)
@@ -86,12 +108,13 @@ def check_chances(
 def unresolved(bounds: xr.DataArray, level: float) -> Array:
     """Return, for each component, whether a quantile lies beyond what the draws can resolve."""
     end = int(level > 0.5)
-    # Where enough sets lie on a variable's very limit, nothing is beyond them.
+    # Where enough sets end on the very limit of the variable's values, nothing is beyond them.
     pinned = ~_too_few(bounds, (bounds.values[..., end] == _limits(bounds)[end]).mean((0, 1)))
     return _too_few(bounds, np.array(min(level, 1 - level))) & ~pinned
 
 
 def warn_of_quantile(bounds: xr.DataArray, level: float, argument: str) -> None:
+    """Warn that a quantile is too extreme, and say how many draws would resolve it."""
     tail = min(level, 1 - level)
     remedy = (
         f"Raise `draws` to about {FEWEST / tail * _count(bounds) / _effective(bounds):,.0f}, or ask"

@@ -1,4 +1,13 @@
-"""Call a user's function of the model's variables, and refuse one that misreads them."""
+"""Call a user's function of the model's variables, and refuse one that misreads them.
+
+An event or a utility is a Python function whose arguments are named after variables. It is called
+on batches, with the points along the first axis of every argument. `function_of` matches the names,
+`Function` checks what comes back, and `AtTable` feeds it from a table of numbers.
+
+Some mistakes give wrong bounds and no error, so `AtTable` looks for three: mixing the points of a
+batch (`pointwise`), comparing a variable with a value that it can never have (`comparisons`), and
+treating booleans as integers or the reverse (`flags`).
+"""
 
 import dis
 import inspect
@@ -26,9 +35,10 @@ from pymc_randset.stats import pointwise
 from pymc_randset.stats.comparisons import Watch
 from pymc_randset.stats.flags import Flags, as_flags
 
-#: A function of boolean variables is tried on this many points, with those set at random.
+#: To see whether a function wants booleans or integers, it is tried at this many points, with its
+#: boolean variables set at random.
 _FLAGGED = 24
-#: An executor gets a batch of points in up to this many parts.
+#: A batch is split into up to this many parts for an executor's workers.
 _PARTS = 64
 
 
@@ -37,8 +47,9 @@ class Function:
     """A user's function, with the variable that each of its arguments names."""
 
     call: Callable[..., Any]
+    #: For each argument, the name of its variable.
     names: Mapping[str, str]
-    #: What messages call it.
+    #: What messages call the function, such as "`event`".
     argument: str
     #: Whether it gets boolean variables as 0 and 1. `AtTable.first` finds that out.
     flags_as_integers: bool = False
@@ -53,26 +64,29 @@ class Function:
         return self.call(**given | flags)
 
     def checked(self, values: Mapping[str, Array], count: int, may_be_nan: bool = False) -> Array:
-        """Return one value for each of `count` points, or say what is wrong."""
+        """Call the function on `count` points, and return one real value or boolean for each.
+
+        Any other result raises an error that says how to mend the function.
+        """
         with np.errstate(all="ignore"):
-            found = np.asarray(self(values))
-        if found.dtype == object:
-            found = np.array(found.tolist())
-        if found.dtype.kind not in "biuf":
+            result = np.asarray(self(values))
+        if result.dtype == object:
+            result = np.array(result.tolist())
+        if result.dtype.kind not in "biuf":
             raise TypeError(
-                f"{self.argument} returned {found.ravel()[:1].tolist()[0]!r}. Return a real "
+                f"{self.argument} returned {result.ravel()[:1].tolist()[0]!r}. Return a real "
                 "number, or True or False, for each point."
             )
-        if found.shape not in ((), (count,)):
+        if result.shape not in ((), (count,)):
             raise ValueError(
-                f"{self.argument} returned shape {found.shape} for {count} points. Each "
+                f"{self.argument} returned shape {result.shape} for {count} points. Each "
                 "variable has the points along its first axis, so write x[:, 0] for a vector's "
                 "first component, and return one value for each point."
             )
-        if found.dtype.kind == "f" and not may_be_nan and np.isnan(found).any():
-            at = {name: values[name][np.isnan(found).argmax()] for name in self.names.values()}
+        if result.dtype.kind == "f" and not may_be_nan and np.isnan(result).any():
+            at = {name: values[name][np.isnan(result).argmax()] for name in self.names.values()}
             raise ValueError(f"{self.argument} is NaN at {at}. Define it over the whole set.")
-        return np.broadcast_to(found, count)
+        return np.broadcast_to(result, count)
 
     def gave_margin(self, values: Array) -> bool:
         """Whether an event's values are a margin, and not True and False."""
@@ -85,9 +99,11 @@ class Function:
 
 
 class AtTable:
-    """A function at the rows of a table that holds its variables side by side.
+    """Evaluate a `Function` on tables, (points, columns), that hold its variables side by side.
 
-    Call `first` before anything else. If it `may_fail`, it is NaN at later points where it raises.
+    `graphs` gives the order, shapes and dtypes of the variables, and `labels` the labels that their
+    indices stand for. Call `first` before anything else. If the function `may_fail`, NaN is an
+    allowed value, and is also given for later points at which it raises.
     """
 
     def __init__(
@@ -99,50 +115,59 @@ class AtTable:
     ) -> None:
         self.function, self.labels, self.may_fail = function, labels, may_fail
         self.types = {name: graph.type for name, graph in graphs.items()}
+        #: By how much a point's value in a batch may differ from its value alone; `first` sets
+        #: this.
         self.allowed = 0.0
-        #: How many batches it has had, and the range of its values in those that were compared.
+        #: How many batches it has had, and the range of its values in those that were checked for
+        #: mixing.
         self.batches, self.least, self.greatest = 0, np.inf, -np.inf
 
     def first(self, table: Array) -> Array:
-        """Return the values at likely points, where any error is the user's to see."""
+        """Return the values at a first batch, and run every check of the function on it.
+
+        The points should be typical ones, since any exception here is passed on for the user to
+        see.
+        """
         self._choose_flags(table)
         count(event=len(table))
-        found = self.strictly(table, self.may_fail)
+        values = self.strictly(table, self.may_fail)
         self._check_comparisons(table)
-        self.allowed = pointwise.tolerance(found)
-        self._compare(table, found, pointwise.FIRST)
-        return found
+        self.allowed = pointwise.tolerance(values)
+        self._compare(table, values, pointwise.FIRST)
+        return values
 
     def __call__(self, table: Array) -> Array:
         if not self.may_fail:
-            found = self.strictly(table)
+            values = self.strictly(table)
         else:
             size = -(-len(table) // _PARTS) if has_workers() else len(table)
-            found = self._in_parts([table[part] for part in chunks(len(table), 1, size)])
-        # A search leads to points unlike the first. So a batch is compared whenever the number of
-        # batches or the range of the values has doubled.
+            values = self._in_parts([table[part] for part in chunks(len(table), 1, size)])
+        # A search leads to points unlike the first. So a batch is checked for mixing again whenever
+        # the number of batches or the range of the values has doubled.
         self.batches += len(table) > 1
         reach = self.greatest - self.least
-        is_new = ((found < self.least - reach) | (found > self.greatest + reach))[
-            np.isfinite(found)
-        ]
+        is_beyond = (values < self.least - reach) | (values > self.greatest + reach)
+        is_new = is_beyond[np.isfinite(values)]
         if len(table) > 1 and (self.batches.bit_count() == 1 or is_new.any()):
-            self._compare(table, found, pointwise.LATER)
-        return found
+            self._compare(table, values, pointwise.LATER)
+        return values
 
     def strictly(self, table: Array, may_be_nan: bool = False) -> Array:
+        """Return the values at the rows, and let any exception through."""
         return self.function.checked(self._arguments(table), len(table), may_be_nan)
 
     def _arguments(self, table: Array) -> dict[str, Array]:
+        """Split a table into the variables, each with its own shape, dtype and labels."""
         arguments = {}
-        parts = unflatten(table, [own.shape for own in self.types.values()])
-        for (name, own), values in zip(self.types.items(), parts, strict=True):
-            values = values.copy() if own.dtype == "float64" else np.rint(values).astype(int)
-            is_flag = own.dtype == "bool"
+        parts = unflatten(table, [kind.shape for kind in self.types.values()])
+        for (name, kind), values in zip(self.types.items(), parts, strict=True):
+            values = values.copy() if kind.dtype == "float64" else np.rint(values).astype(int)
+            is_flag = kind.dtype == "bool"
             arguments[name] = as_flags(values) if is_flag else labelled(self.labels[name], values)
         return arguments
 
     def _or_nan(self, table: Array) -> Array:
+        """Return the values, with NaN at the rows that raise, which are found by bisection."""
         try:
             return self.strictly(table, may_be_nan=True).astype(float)
         except Exception:
@@ -151,6 +176,7 @@ class AtTable:
             return np.concatenate([self._or_nan(half) for half in np.array_split(table, 2)])
 
     def _in_parts(self, parts: list[Array]) -> Array:
+        """Return the joined values of one call for each part, on the workers if it `may_fail`."""
         count(event=sum(map(len, parts)))
         if not self.may_fail:
             return np.concatenate([*map(self._or_nan, parts)])
@@ -158,21 +184,20 @@ class AtTable:
 
     def _alone(self, table: Array) -> Array:
         """Return each row's value by itself."""
-        found = self._in_parts([row[None] for row in table])
+        values = self._in_parts([row[None] for row in table])
         # A function that squeezes its arrays cannot take one point, so it gets two copies.
-        for k in np.flatnonzero(np.isnan(found)):
-            found[k] = self._in_parts([table[[k, k]]])[-1]
-        return found
+        for k in np.flatnonzero(np.isnan(values)):
+            values[k] = self._in_parts([table[[k, k]]])[-1]
+        return values
 
-    def _compare(self, table: Array, found: Array, points: int) -> None:
-        finite = found[np.isfinite(found)].astype(float)
-        self.least, self.greatest = (
-            finite.min(initial=self.least),
-            finite.max(initial=self.greatest),
-        )
+    def _compare(self, table: Array, values: Array, points: int) -> None:
+        """Raise if `values` differ from those of a few rows, `points` in all, taken singly."""
+        finite = values[np.isfinite(values)].astype(float)
+        self.least = finite.min(initial=self.least)
+        self.greatest = finite.max(initial=self.greatest)
         if table.size:
             argument = self.function.argument
-            pointwise.require_pointwise(self._alone, table, found, points, self.allowed, argument)
+            pointwise.require_pointwise(self._alone, table, values, points, self.allowed, argument)
 
     def _check_comparisons(self, table: Array) -> None:
         """Warn if a variable is compared with what it can never equal, such as a misspelt label.
@@ -197,15 +222,17 @@ class AtTable:
                 warn(watch.fault(self.function.argument))
 
     def _choose_flags(self, table: Array) -> None:
-        """Give boolean variables as integers to a function that was written for those.
+        """Decide whether the function gets its boolean variables as booleans or as 0 and 1.
 
-        One such looks up ``payoff[failed]``, which NumPy would read as a mask.
+        One that was written for integers may look up ``payoff[failed]``, and NumPy would read
+        booleans there as a mask. So both kinds are tried, and integers are chosen if they work and
+        give other values.
         """
-        names = [name for name, own in self.types.items() if own.dtype == "bool"]
+        names = [name for name, kind in self.types.items() if kind.dtype == "bool"]
         if not names:
             return
         rng, function = np.random.default_rng(0), self.function
-        sizes = [math.prod(own.shape) for own in self.types.values()]
+        sizes = [math.prod(kind.shape) for kind in self.types.values()]
         is_flag = np.isin(list(self.types), names).repeat(sizes)
         table = table[rng.integers(len(table), size=_FLAGGED)].astype(float)
         table[:, is_flag] = rng.random((_FLAGGED, is_flag.sum())) < rng.random((_FLAGGED, 1))
@@ -213,8 +240,8 @@ class AtTable:
         def tried(as_integers: bool, rows: Array = table) -> Array:
             count(event=len(rows))
             with suppress(Exception):
-                own = replace(function, flags_as_integers=as_integers)
-                return own.checked(self._arguments(rows), len(rows), True).astype(float)
+                variant = replace(function, flags_as_integers=as_integers)
+                return variant.checked(self._arguments(rows), len(rows), True).astype(float)
             return np.full(len(rows), np.nan)
 
         def are_same(first: Array, second: Array) -> bool:
@@ -223,9 +250,12 @@ class AtTable:
         booleans, integers = tried(False), tried(True)
         if np.isnan(integers).all() or are_same(booleans, integers):
             return
-        # Integers that are used as a mask pick the first two points, whichever those are.
+        # A function that wants a mask takes integers as indices, and so picks the first two points,
+        # whichever those are. Reversing the batch shows that.
         if not are_same(integers, tried(True, table[::-1])[::-1]):
             return
+        # Both kinds work but disagree, so only the function's code or the user can say which is
+        # meant.
         if not np.isnan(booleans).all():
             if _has_not(function.call):
                 return
@@ -245,7 +275,12 @@ def _has_not(call: Callable) -> bool:
 
 
 def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument: str) -> Function:
-    """Match a function's arguments with `known` variables; optional ones with the `usual` only."""
+    """Return a callable as a `Function`, with its arguments matched to variables by name.
+
+    A required argument may name any of the `known` variables. An argument with a default is filled
+    only if it names one of the `usual` ones, and ``**kwargs`` gets all of those. `argument` is what
+    messages call the function.
+    """
     if not callable(call):
         raise TypeError(
             f"{argument} must be a function of the variables, such as lambda E, q: q / E > 1.1."
