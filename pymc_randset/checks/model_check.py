@@ -1,4 +1,15 @@
-"""Say what the set samplers will make of a model, before anything is sampled."""
+"""Say what the set samplers will make of a model, before anything is sampled.
+
+The model is rewritten and read as it would be for a fit, and the refusals are collected in place of
+being raised. The one thing that is computed is which parameters the exact rows *pin*, that is,
+leave no width. Given its noise, an exact row is an equation in the set-valued coordinates, so a set
+can extend only along the null space of those rows' Jacobian. A parameter is pinned if no direction
+of that space moves it.
+
+The Jacobian is taken by finite differences at one point, which is moved at random from the priors'
+medians so that it has the rank of a typical point. For a model that is not affine, the result is
+therefore a local one.
+"""
 
 import textwrap
 from dataclasses import dataclass
@@ -20,13 +31,15 @@ from pymc_randset.model.structure import Structure, unflatten
 from pymc_randset.numerics.differences import finite_differences
 from pymc_randset.samplers.plan import EVIDENCE
 
-#: Slopes are taken where the precise coordinates are about this far from 0, since at 0 a group
-#: effect hides its scale; and up to this share of each prior beyond its median.
+#: The Jacobian is taken where the unconstrained precise coordinates are about this far from 0,
+#: since a group effect of 0 hides its scale.
 _ASIDE = 0.3
+#: Each set-valued coordinate is moved from its median by up to this share of the way to its upper
+#: end.
 _NUDGE = 0.1
-#: They step across this share of each prior.
+#: A finite difference steps across this share of the rest of that way.
 _STEP = 1e-3
-#: Below this share of the greatest, a singular value is the differences' own error.
+#: A singular value below this share of the greatest is only the error of the finite differences.
 _RANK = 1e-7
 #: A coordinate is pinned if no direction that the exact rows leave free moves it by this share.
 _PINNED = 1e-3
@@ -49,10 +62,12 @@ class ModelCheck:
 
     @property
     def evidence(self) -> list[str]:
+        """The kinds of evidence that apply to the model."""
         return [kind for kind, refusals in self.refusals.items() if not refusals]
 
     @property
     def ok(self) -> bool:
+        """Whether some kind of evidence applies."""
         return bool(self.evidence)
 
     def __repr__(self) -> str:
@@ -68,6 +83,7 @@ class ModelCheck:
         )
 
     def _width(self, kind: str) -> str:
+        """Say whether the sets will have width under one kind of evidence."""
         if not self.set_valued:
             return "All priors are precise, so the sets will be points: the Bayesian posterior."
         if kind == "rows" and self.points:
@@ -88,7 +104,7 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
     """Say what is set-valued, which evidence applies, and whether the sets will be points.
 
     It reads the model, and neither samples nor compiles. What needs the draws, such as a
-    likelihood with no top, is found by `sample_posterior_sets`.
+    likelihood with no maximum, is found by `sample_posterior_sets`.
 
     Parameters
     ----------
@@ -120,6 +136,7 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
     set_valued = [rv.name for rv in model.free_RVs if sets_of(rv)]
     precise = [rv.name for rv in model.free_RVs if not sets_of(rv)]
     try:
+        # What cannot be read at all is refused under every kind of evidence.
         rewriting = Rewriting(model)
         structure = read_model(rewriting.model)
         terms = structure.set_valued_terms
@@ -139,11 +156,12 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
 
 
 def _pinned(structure: Structure, readings: list[Readings]) -> list[str]:
-    """Return the variables that the slopes of the exact rows leave no direction to move in."""
+    """Return the set-valued variables that the exact rows leave no direction to move in."""
     readings = [r for r in readings if r.exact.any()]
     if not (readings and structure.d):
         return []
     d, rng = structure.d, np.random.default_rng(0)
+    # Choose a typical point that is not special. Integers stay whole, and step by 1.
     known = typical_values(structure.set_valued, structure.givens)
     ones = [np.ones((1, *shape)) for shape in structure.shapes[len(structure.set_valued) :]]
     z, coordinates = structure.unconstrain(
@@ -152,29 +170,32 @@ def _pinned(structure: Structure, readings: list[Readings]) -> list[str]:
     ends = np.empty((2, d))
     for law, places in structure.priors():
         ends[0, places], ends[1, places] = law.bulk
-    whole = np.repeat(coordinates.whole, [int(np.prod(s)) for s in coordinates.shapes])[:d]
+    is_integer = np.repeat(coordinates.whole, [int(np.prod(s)) for s in coordinates.shapes])[:d]
     z[0, d:] = _ASIDE * rng.standard_normal(z.shape[1] - d)
-    z[0, :d] += _NUDGE * (ends[1] - z[0, :d]) * rng.random(d) * ~whole
+    z[0, :d] += _NUDGE * (ends[1] - z[0, :d]) * rng.random(d) * ~is_integer
     z[0, :d] = structure.order.raised(z[0, :d])
-    steps = np.where(whole, np.where(z[0, :d] < ends[1], 1, -1), _STEP * (ends[1] - z[0, :d]))
+    steps = np.where(is_integer, np.where(z[0, :d] < ends[1], 1, -1), _STEP * (ends[1] - z[0, :d]))
 
     def latents(_: Array, points: Array) -> Array:
         values = coordinates.values(points)
-        return np.hstack([_exact_latents(structure, own, values) for own in readings])
+        return np.hstack([_exact_latents(structure, group, values) for group in readings])
 
     with np.errstate(all="ignore"):
-        _, (gradients,) = finite_differences(latents, z, np.arange(d), z[:, :d] + steps)
-    gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
-    lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
-    free = linalg.null_space(
-        np.linalg.qr((gradients / np.where(lengths > 0, lengths, 1)).T, "r"), _RANK
-    )
+        _, (jacobian,) = finite_differences(latents, z, np.arange(d), z[:, :d] + steps)
+    # The Jacobian is (coordinates, exact rows). Scale each coordinate so that its units do not
+    # decide the rank; the QR factor has the same null space, and is small however many rows there
+    # are.
+    jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0)
+    lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
+    scaled = jacobian / np.where(lengths > 0, lengths, 1)
+    free = linalg.null_space(np.linalg.qr(scaled.T, "r"), _RANK)
     pinned = np.linalg.norm(free, axis=1) < _PINNED
     parts = unflatten(pinned[None], structure.shapes[: len(structure.set_valued)])
     return [rv.name for rv, flags in zip(structure.set_valued, parts, strict=True) if flags.all()]
 
 
 def _exact_latents(structure: Structure, readings: Readings, values: list[Array]) -> Array:
+    """Return the latent noise that would give each exact reading: (points, exact rows)."""
     parameters = structure.function(readings.noise.parameters)(*values)
     with np.errstate(all="ignore"):
         latents = readings.noise.latent(readings.ends[:1], parameters, readings.shape)[:, 0]

@@ -1,4 +1,8 @@
-"""What a result says of itself: which algorithm drew its sets, and what each check found."""
+"""What a result says of itself: which algorithm drew its sets, and what each check found.
+
+It also holds the check of the pilot draws (the draws of ``pm.sample``), since both a sampler and
+`rs.diagnose` may run that.
+"""
 
 from collections.abc import Iterable, Mapping
 from enum import Enum
@@ -9,9 +13,10 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.numerics import mixing
 
-#: Further steps can mend draws that mixed slowly, but not chains with a smaller effective size or
-#: a larger R-hat than these. Those are all but stuck, or may be in different modes.
+#: Further steps can mend pilot draws that mixed slowly, but not chains with an effective size below
+#: this, which are all but stuck.
 _LEAST_ESS = 20
+#: Nor can they mend chains with an R-hat above this, which may be in different modes.
 _APART = 1.2
 
 
@@ -67,8 +72,8 @@ class PilotQuality(NamedTuple):
     @classmethod
     def of(cls, draws: Iterable[Array], divergences: int) -> "PilotQuality":
         """Judge by the worst of some variables' draws, each shaped (chain, draw, ...)."""
-        found = [mixing.ess_and_r_hat(values.astype(float)) for values in draws]
-        ess, r_hat = zip(*found, strict=True)
+        per_variable = [mixing.ess_and_r_hat(values.astype(float)) for values in draws]
+        ess, r_hat = zip(*per_variable, strict=True)
         return cls(min(map(np.min, ess)), max(map(np.max, r_hat)), divergences)
 
     def __str__(self) -> str:
@@ -79,10 +84,15 @@ class PilotQuality(NamedTuple):
 
     @property
     def is_good(self) -> bool:
+        """Whether the chains mixed well, whatever their divergences."""
         return bool(self.ess >= mixing.MIN_ESS and self.r_hat <= mixing.MAX_R_HAT)
 
     def finding(self, is_mended: bool) -> Finding:
-        """With `is_mended`, the sets have moved on from these draws by steps of their own."""
+        """Return the outcome of the check of the pilot draws.
+
+        `is_mended` says that the sets have moved on from these draws by steps of their own, which
+        excuses slow mixing. Divergences are reported, but never fail the check by themselves.
+        """
         if self.is_good and not (self.divergences and is_mended):
             return Finding(True, str(self))
         if self.is_good or (is_mended and self.ess >= _LEAST_ESS and self.r_hat <= _APART):

@@ -1,4 +1,13 @@
-"""The stored format, which ``docs/format.md`` specifies: plain xarray groups."""
+"""Write and read the stored format, which ``docs/format.md`` specifies: plain xarray groups.
+
+A sampler returns `DrawnSets`. `to_groups` labels those arrays, and `attach` puts the groups into
+the inference data. Every question starts with `load`, which gives them back as `StoredSets`.
+
+The main group, such as ``posterior_sets``, has each variable's bounds over each set. Its companions
+have a table of points of the sets (the *members*), the ranges of that table that make up each set
+(the *runs*), and what is needed to match the result with a model. Files from earlier releases must
+still load, so most attributes are read with a default.
+"""
 
 import json
 from collections.abc import Mapping
@@ -12,16 +21,23 @@ from pymc_randset.common import Array, warn
 from pymc_randset.inputs.labels import in_order
 from pymc_randset.results.findings import Algorithm, Finding
 
-#: The newest format. A result has the oldest that can hold it, which for round sets is this one.
+#: The newest format. A result is marked with the oldest that can hold it, so that earlier releases
+#: can read it; only the level sets of a likelihood need this one.
 FORMAT_VERSION = 2
+#: The labels of the dimension ``bound``.
 BOUND = ["lower", "upper"]
+#: The dimensions along the table of members, and along the runs in the group of pieces.
 POINT = "member_point"
 RUN = "member_run"
+#: The kinds of result. Each is stored as the group ``<kind>_sets`` and its companions.
 GROUPS = ("posterior", "prior", "predictive")
 #: The checks that the sources agree; a prediction takes them over from its fit.
 AGREEMENT = ("prior", "readings")
-#: Rounding may move a value by this share of it, or by this much where it cancels to nearly 0.
-_ROUNDING, _CANCELLED = 5e-7, 1e-12
+#: Rounding, in single precision too, may move a value by this share of it.
+_ROUNDING = 5e-7
+#: It may move a value that cancels to nearly 0 by this much.
+_CANCELLED = 1e-12
+#: The endings of the names of one result's groups, in the order of the fields of `StoredSets`.
 _SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model")
 #: What the group ``posterior`` says of itself once sets have been drawn from it.
 PILOT_NOTE = (
@@ -40,7 +56,7 @@ class DrawnSets:
     bounds: dict[str, Array]
     #: For each variable: (points, *shape).
     points: dict[str, Array]
-    #: The variables of the runs group.
+    #: The variables of the runs group, each as its dims and its values.
     runs: dict[str, tuple[Any, Array]]
     attrs: dict[str, Any] = field(default_factory=dict)
     #: Why the result should not be trusted, each with its remedy, under the name of the check.
@@ -55,6 +71,7 @@ class DrawnSets:
     model: xr.Dataset = field(default_factory=xr.Dataset)
 
     def record(self, check: str, finding: Finding) -> None:
+        """Keep the outcome of a check, as an attribute if it passed and as a fault if not."""
         if finding.passed:
             self.attrs[f"passed_{check}"] = finding.text
         else:
@@ -80,6 +97,10 @@ def makes_trees() -> bool:
 
 
 def container(groups: Mapping[str, xr.Dataset], like: Any) -> Any:
+    """Return new inference data with these groups, of the same type and attributes as `like`.
+
+    If `like` is None, the type is the one that the installed ArviZ uses.
+    """
     import arviz as az
 
     is_tree = makes_trees() if like is None else isinstance(like, xr.DataTree)
@@ -95,7 +116,12 @@ def to_groups(
     coords: Mapping[str, Any],
     data: Mapping[str, Array],
 ) -> dict[str, xr.Dataset]:
-    """Return the groups for drawn sets."""
+    """Return drawn sets as labelled groups, by name, with the main group first.
+
+    `group` is one of `GROUPS`. `dims` gives each variable's own dimensions, `coords` their labels,
+    and `data` the values of the model's ``pm.Data`` and dimensions. A group that would be empty is
+    left out.
+    """
     version = FORMAT_VERSION if drawn.attrs.get("method") == "contour" else 1
 
     def dataset(variables: dict[str, tuple]) -> xr.Dataset:
@@ -104,6 +130,7 @@ def to_groups(
             "bound": BOUND,
             **{dim: list(values) for dim, values in coords.items() if values is not None},
         }
+        # A dimension gets the model's labels only if their number fits, and is numbered otherwise.
         labels = {
             dim: known[str(dim)]
             if size and len(known.get(str(dim), ())) == size
@@ -152,7 +179,12 @@ def to_groups(
 
 
 def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
-    """Return `idata`, or a new container, with these groups in place of older ones: all or none."""
+    """Return `idata`, or a new container, with these groups in place of older ones of their kind.
+
+    The main group must come first in `groups`. A new fit also removes the predictions of the old
+    one. If a change in place is interrupted, the old groups are put back, so `idata` never holds a
+    mix of the two.
+    """
     before = {} if idata is None else groups_of(idata)
     is_fit = "posterior_sets" in groups
     # Predictions belong to the fit that they were made from.
@@ -187,7 +219,10 @@ def attach(idata: Any, groups: Mapping[str, xr.Dataset], in_place: bool) -> Any:
 
 @dataclass(frozen=True)
 class StoredSets:
-    """One stored random set."""
+    """One stored random set: its main group `sets`, and the companions of that group.
+
+    `group` is one of `GROUPS`. A companion that was not stored is an empty dataset.
+    """
 
     group: str
     sets: xr.Dataset
@@ -202,6 +237,7 @@ class StoredSets:
 
     @property
     def faults(self) -> dict[str, str]:
+        """The warning of each check that failed, by the name of the check."""
         return {
             key.removeprefix("warning_"): text
             for key, text in self.sets.attrs.items()
@@ -246,10 +282,14 @@ class StoredSets:
 
     @property
     def own_data(self) -> dict[str, Array]:
-        """The values that they had when these sets were bounded; a prediction's are its own."""
+        """Like `fit_data`, but from when these sets were bounded; a prediction has its own."""
         return {str(name): values.values for name, values in self.data.items()}
 
     def bounds(self, var_name: str) -> xr.DataArray:
+        """Return a variable's bounds, (chain, draw, ..., bound), with the chains' ``min_ess``.
+
+        It raises if the variable was not stored, or if an edit has reversed its bounds.
+        """
         if not isinstance(var_name, str) or var_name not in self.sets:
             raise ValueError(
                 f"`var_name` {var_name!r} is not among the stored variables, "
@@ -270,6 +310,7 @@ def rounding(values: Array) -> Array:
 
 
 def _are_reversed(ends: Array) -> bool:
+    """Whether some lower bound is above its upper bound by more than rounding."""
     if ends.shape[-1] != len(BOUND):
         return False
     lower, upper = ends[ends[..., 0] > ends[..., 1]].astype(float).T

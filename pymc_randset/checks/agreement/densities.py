@@ -1,4 +1,14 @@
-"""The log-likelihood and each prior's objection, also at values that the priors rule out."""
+"""The log-likelihood and each prior's penalty, also at values that the priors rule out.
+
+The check in `priors` maximises their sum with and without one prior. A random set has no density to
+add, so every prior is given an *objection* to a value: ``-score**2 / 2``, where the score says how
+far out in the prior's tail the value is, in standard normal units. For a normal prior that is its
+log-density less its maximum. For an interval it is 0 inside and -inf outside.
+
+To see whether the readings prefer values outside a prior, the model must be evaluated there. A
+black box may not be valid there, so it is extended linearly instead. If it is too curved for that,
+the likelihood is marked as not usable, and the check says that it was not run.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,28 +33,37 @@ from pymc_randset.numerics.arrays import chunks
 from pymc_randset.sources.curve import probit_from_tails
 from pymc_randset.sources.laws import FocalLaw, Law
 
-#: Longer precise vectors are group effects, and are left as the cloud has them.
+#: The longest precise vector whose prior is tested. Longer ones are taken for group effects, and
+#: stay as the pilot draws have them.
 MOST_ELEMENTS = 16
-#: A plane stands in for a black box if it gives the cloud's log-likelihoods to within this.
+#: A linear fit may stand in for a black box if its median error in the log-likelihood of the pilot
+#: draws is below this.
 _PLANE_ERROR = 1.0
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The prior of some coordinates, and how far out each value is: minus half a squared score."""
+    """The prior of some coordinates, as the check sees it."""
 
+    #: Those coordinates' places among the flattened free variables.
     places: Array
+    #: From their values, (points, places), to the objection to each, which has that shape and is at
+    #: most 0.
     objection: Callable[[Array], Array]
     #: Whether it ties its coordinates together, as boxes do.
     joint: bool = False
 
 
 def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
-    """Return the random sets by number, and by variable the precise priors that can be judged."""
-    structure, found = fit.structure, dict[Variable | int, Prior]()
+    """Return the priors that can be tested: random sets by number, and precise ones by variable.
+
+    A precise prior can be tested if it is continuous and short, has a cdf and its default
+    transform, and depends on no other random variable.
+    """
+    structure, priors = fit.structure, dict[Variable | int, Prior]()
     for number, block in enumerate(fit.problem.priors):
         joint = isinstance(block.law, FocalLaw) and block.law.joint
-        found[number] = Prior(block.sources, _set_objection(block.law, joint), joint)
+        priors[number] = Prior(block.sources, _set_objection(block.law, joint), joint)
     for rv, shape, places in zip(structure.free, structure.shapes, structure.places, strict=True):
         if (
             rv in structure.precise
@@ -53,12 +72,17 @@ def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
             and has_default_transform(rv, structure.model.rvs_to_transforms[rv])
             and (objection := _precise_objection(rv, shape, fit))
         ):
-            found[rv] = Prior(places, objection)
-    return found
+            priors[rv] = Prior(places, objection)
+    return priors
 
 
 def _set_objection(law: Law, joint: bool) -> Callable[[Array], Array]:
-    """A value is as far out as the smaller plausibility of its two tails says."""
+    """Return the objection of a random set, which is -inf at values that no focal set holds.
+
+    Elsewhere the score is the normal quantile of the plausibility of the tail beyond the value, or
+    0 if both tails have a plausibility of at least a half. A `joint` law is scored by its
+    marginals.
+    """
 
     def score(marginal: Law, x: Array) -> Array:
         low, high = marginal.probits(x, x)
@@ -78,7 +102,12 @@ def _set_objection(law: Law, joint: bool) -> Callable[[Array], Array]:
 def _precise_objection(
     rv: Variable, shape: tuple[int, ...], fit: Fit
 ) -> Callable[[Array], Array] | None:
-    """It objects only to a tail of low density: HalfNormal(100) does not object to 0.01."""
+    """Return the objection of a precise prior, or None if it has no cdf or density.
+
+    It is the milder of two: that of the value's tail probability, and the fall in log-density from
+    a typical value. So it objects only to a tail of low density, and HalfNormal(100) does not
+    object to 0.01.
+    """
     value = pt.tensor(dtype="float64", shape=shape)
     try:
         rv = plain_distribution(rv)
@@ -89,16 +118,18 @@ def _precise_objection(
 
     def objection(x: Array) -> Array:
         below, above, density = function(x.reshape(len(x), *shape))
-        found = np.fmax(-(probit_from_tails(below, above) ** 2) / 2, np.minimum(density, 0))
-        return np.where(density > -np.inf, found, -np.inf).reshape(x.shape)
+        milder = np.fmax(-(probit_from_tails(below, above) ** 2) / 2, np.minimum(density, 0))
+        return np.where(density > -np.inf, milder, -np.inf).reshape(x.shape)
 
     return objection
 
 
 class Likelihood:
-    """All the density but for the `judged` precise priors; -inf where the model is undefined.
+    """The model's log-density without the priors under test; -inf where the model is undefined.
 
-    A black box is never run outside its priors: a plane through its responses stands in.
+    It leaves out the random sets and the `judged` precise priors, for which the caller adds
+    objections. It maps the flattened free variables, (points, coordinates), to one value for each
+    point. A black box is never run outside its priors: a linear fit to its responses stands in.
     """
 
     def __init__(self, fit: Fit, sample: Sample, judged: list[Variable]) -> None:
@@ -107,13 +138,20 @@ class Likelihood:
         self.shapes = fit.shapes
         self.forward = structure.function(fit.parameters)
         self.rest = _other_terms(fit, judged)
+        #: That linear fit, if there is one: its centre, and the coefficients for each parameter of
+        #: the rows.
         self.plane: tuple[Array, list[Array]] | None = None
-        #: Whether the values can be trusted.
+        #: Whether the values can be trusted. A black box among the other terms has no linear fit to
+        #: stand in.
         self.usable = traits_of(*self.rest).provable
         if not traits_of(self.forward).provable:
             self.usable &= self._fit_plane(sample)
 
     def _fit_plane(self, sample: Sample) -> bool:
+        """Regress the rows' parameters on the draws, and return whether the fit is good enough.
+
+        It must have over twice as many draws as coefficients, or a small error would show nothing.
+        """
         x, centre = sample.values, sample.values.mean(0)
         unit = np.where(x.std(0) > 0, x.std(0), 1.0)
         inverse = np.linalg.pinv(np.column_stack([(x - centre) / unit, np.ones(len(x))]))
@@ -123,13 +161,15 @@ class Likelihood:
         return len(x) > 2 * (x.shape[1] + 1) and bool(np.median(np.abs(error)) < _PLANE_ERROR)
 
     def _parameters(self, x: Array) -> list[Array]:
+        """Return the parameters of the rows at some points, from the model or the linear fit."""
         if self.plane:
             design = np.column_stack([x - self.plane[0], np.ones(len(x))])
-            return [np.tensordot(design, gradients, 1) for gradients in self.plane[1]]
+            return [np.tensordot(design, coefficients, 1) for coefficients in self.plane[1]]
         values = self.forward(*self.coordinates.values(x))
         return [as_rows(value, shape) for value, shape in zip(values, self.shapes, strict=True)]
 
     def _of_rows(self, x: Array, parameters: list[Array]) -> Array:
+        """Return the log-likelihood of the rows that bear on set-valued variables."""
         problem = self.problem
         constraints = problem.assemble(
             x[:, : problem.d], parameters, np.empty((len(x), 2 * problem.size))
@@ -140,6 +180,7 @@ class Likelihood:
         return np.concatenate([self._at(x[part]) for part in chunks(len(x), 2 * self.problem.size)])
 
     def _at(self, x: Array) -> Array:
+        """Return the log-density at some points, with -inf at those where the model raises."""
         try:
             total = self._of_rows(x, self._parameters(x))
             for function in self.rest:

@@ -1,6 +1,13 @@
 """Warn where a prior or a noise has lost something that matters to this fit.
 
-See `sets.losses` for why a set that is too wide can give a posterior that is too narrow.
+Some random sets are simplified forms of the evidence that they were made from, and carry a record
+of that. See `sets.losses` for why a set that is too wide can give a posterior that is too narrow.
+There are two kinds of record:
+
+- A `Study` marks a set from `rs.to_random_set`. It may have lost the shape of the earlier fit's
+  sets or their dependence on other variables, and it holds only a finite sample of them.
+- A `Pairing` marks a p-box that no longer knows which ends of its focal sets belong together. That
+  matters only if the other evidence allows separate ranges of values.
 """
 
 import numpy as np
@@ -16,14 +23,15 @@ from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
-#: The rows are followed along each coordinate through this many cloud points, at this many values.
+#: To see whether a row is monotone, it is followed along each coordinate through `_LINES` pilot
+#: draws, at `_STOPS` values on each line.
 _LINES, _STOPS = 4, 33
-#: A change of a row's side by less than this, in its latent's units, is rounding.
+#: A change in a row's constraint function of less than this, in its latent's units, is rounding.
 _ROUNDING = 1e-6
 #: Bounds that rest on fewer of an earlier fit's draws than this are off by over a tenth of their
 #: spread, and their Monte Carlo errors do not show it.
 _FEWEST_DRAWS = 100
-#: The readings favour the values between these quantiles of the cloud.
+#: The readings are taken to favour the values between these quantiles of the pilot draws.
 _CENTRAL = (0.05, 0.95)
 _ONE_FIT = "Fit the earlier readings and the new ones together in one model."
 
@@ -34,8 +42,8 @@ def check_losses(fit: Fit) -> str:
     noises = [rv for rv in structure.observed if isinstance(rv.owner.op, ImpreciseNoiseRV)]
     used = [(rv, s) for rv in structure.set_valued for s in dict.fromkeys(sets_of(rv))]
     used += [(rv, s) for rv in noises for s in sets_of(rv.owner.inputs[0])]
-    studies = [(rv, s, v) for rv, s in used for v in losses_of(s) if isinstance(v, Study)]
-    faults = [_of_study(fit, *own, [study for *_, study in studies]) for own in studies]
+    studies = [(rv, s, loss) for rv, s in used for loss in losses_of(s) if isinstance(loss, Study)]
+    faults = [_of_study(fit, *use, [study for *_, study in studies]) for use in studies]
     unpaired = [rv.name for rv, s in used if Pairing() in losses_of(s)]
     if unpaired and _may_be_in_pieces(fit.problem, fit.pilot):
         faults.append(
@@ -51,14 +59,20 @@ def check_losses(fit: Fit) -> str:
 def _of_study(
     fit: Fit, rv: Variable, random_set: RandomSet, study: Study, studies: list[Study]
 ) -> str:
+    """Return the warning for a random set that comes from an earlier fit, or an empty text.
+
+    `rv` is the variable that uses it, and `studies` are the records of all such sets in the model.
+    """
     start = f"The random set of '{rv.name}' comes from rs.to_random_set, and"
     end = f"so the bounds may be too narrow. {_ONE_FIT}"
     if study.difference:
         return f"{start} {study.difference}, {end}"
+    # A variable of the earlier fit that appears here again is treated as independent of this one.
     again = {v.name for v in fit.structure.free if v is not rv}
     again |= {name for other in studies if other.identity == study.identity for name in other.names}
     if shared := sorted(again.intersection(study.left_out)):
         return f"{start} has lost how it depended on '{shared[0]}' in that fit, {end}"
+    # The new readings may favour a tail that few of the earlier draws reached.
     if rv in fit.structure.set_valued and isinstance(random_set, MassFunction):
         values = fit.values[fit.structure.free.index(rv)]
         is_one_set = len(sets_of(rv)) == 1 and random_set.labels is None
@@ -81,7 +95,8 @@ def _may_be_in_pieces(problem: Problem, pilot: Array) -> bool:
     starts = pilot[np.linspace(0, len(pilot) - 1, _LINES).astype(int)]
     for k in np.flatnonzero(~problem.frozen):
         points = np.repeat(starts, _STOPS, axis=0)
-        # Within the cloud's own range, where the model is known to run and the pieces matter.
+        # Stay within the range of the pilot draws, where the model is known to run and the pieces
+        # matter.
         points[:, k] = np.tile(np.linspace(pilot[:, k].min(), pilot[:, k].max(), _STOPS), _LINES)
         with np.errstate(all="ignore"):
             constraints = problem.constraints(points)[:, 2 * problem.d :]

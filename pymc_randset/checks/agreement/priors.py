@@ -3,7 +3,16 @@
 This is a likelihood-ratio test. The best fit under all the priors is compared with the best fit
 with one of them released; the root of twice the gain is the conflict in standard errors. For an
 interval that is the distance from its edge to the readings' own estimate, and for a normal prior
-the usual ``(m - mu) / sqrt(s**2 + sigma**2)``.
+the usual ``(m - mu) / sqrt(s**2 + sigma**2)``. Each prior enters the fit by its *objection*, the
+penalty that `densities` defines.
+
+Only priors that *press* on the pilot draws, by objecting to values close to them, are tested, and
+they share the false-alarm rate equally (Bonferroni). Both fits are local maxima. Falling short in
+the released fit hides a conflict, and falling short in the other invents one, so that one is
+searched again before a conflict is reported.
+
+The use of the test for random sets is the package's own: see "Do the sources agree?" in
+``docs/method.md``, and ``docs/limits.md`` for its measured error rates.
 """
 
 from dataclasses import dataclass
@@ -24,21 +33,31 @@ from pymc_randset.results.findings import Finding
 
 #: The chance of a false alarm when the truth is on the very edge of every prior tested.
 PRIOR_LEVEL = 0.002
-#: A prior is tested only if it presses on the cloud: when the draws are moved by this many
-#: standard deviations, it objects to this share of them by this much (a score of 2.4).
-_REACH, _PRESSED, _OBJECTION = 2.0, 0.02, -3.0
-#: Precise vectors stay at the cloud's values, since a joint mode of group effects and their scale
-#: is not typical of the fit. This many draws of them are tried, and the median counts.
+#: To see whether a prior presses on the pilot draws, they are moved by this many standard
+#: deviations.
+_REACH = 2.0
+#: It does if over the share `_PRESSED` of them then meet an objection below `_OBJECTION`, a score
+#: of 2.4.
+_PRESSED, _OBJECTION = 0.02, -3.0
+#: Precise vectors stay at the values of a pilot draw, since a joint mode of group effects and their
+#: scale is not typical of the fit. This many draws of them are tried, and the median counts.
 _STARTS = 5
-#: The shares of the way to the released fit that are tried, and the loss in log-likelihood that
-#: is as good as none.
-_SHARES, _AS_GOOD = 0.8 ** np.arange(40.0)[::-1], 0.03
+#: The value that a warning quotes is sought at these shares of the way to the released fit, nearest
+#: first.
+_SHARES = 0.8 ** np.arange(40.0)[::-1]
+#: It is the first whose log-likelihood is within this of the best, a loss that is as good as none.
+_AS_GOOD = 0.03
+#: A warning names at most this many priors.
 _NAMED = 3
 
 
 @dataclass(frozen=True)
 class Conflict:
+    """The result of releasing one prior."""
+
+    #: The coordinate that moved furthest, among the flattened free variables.
     place: int
+    #: The conflict in standard errors.
     score: float
     #: The coordinate at the best fit with its prior, and without.
     held: float
@@ -48,6 +67,7 @@ class Conflict:
 
 
 def check_priors(fit: Fit, sample: Sample, rng: np.random.Generator) -> Finding:
+    """Return whether the priors agree with the readings, and name those that cannot be tested."""
     if not (fit.structure.observed or fit.densities):
         return Finding(True, "There are no readings to disagree with the priors.")
     trial = Trial(fit, sample, rng)
@@ -62,6 +82,7 @@ def check_priors(fit: Fit, sample: Sample, rng: np.random.Generator) -> Finding:
 
 
 def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
+    """Release each prior that presses on the draws, and report the worst conflicts."""
     tests = trial.pressing()
     if not tests:
         return Finding(True, "The readings lie well within the priors.")
@@ -73,15 +94,18 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
             "extrapolate. Compare the priors and the posterior with plot_cdf_bounds.",
         )
     limit = -special.ndtri(PRIOR_LEVEL / len(tests))
-    found = sorted((trial.release(likelihood, at, limit) for at in tests), key=lambda c: -c.score)
-    if found[0].score <= limit:
+    conflicts = sorted(
+        (trial.release(likelihood, places, limit) for places in tests), key=lambda c: -c.score
+    )
+    worst = conflicts[0]
+    if worst.score <= limit:
         return Finding(
             True,
             f"The priors and the readings agree. The most strained is that of "
-            f"{_name(fit, found[0].place)}, by {found[0].score:.1f} standard errors; the limit "
+            f"{_name(fit, worst.place)}, by {worst.score:.1f} standard errors; the limit "
             f"is {limit:.1f}.",
         )
-    named = [_describe(fit, conflict) for conflict in found[:_NAMED] if conflict.score > limit]
+    named = [_describe(fit, conflict) for conflict in conflicts[:_NAMED] if conflict.score > limit]
     return Finding(
         False,
         f"A prior and the readings disagree. {' '.join(named)} Dempster's rule then squeezes the "
@@ -91,6 +115,7 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
 
 
 def _name(fit: Fit, place: int) -> str:
+    """Return what a message calls one coordinate of the flattened free variables."""
     structure = fit.structure
     number = next(k for k, places in enumerate(structure.places) if place in places)
     within = place - int(structure.places[number][0])
@@ -101,6 +126,7 @@ def _name(fit: Fit, place: int) -> str:
 
 
 def _describe(fit: Fit, conflict: Conflict) -> str:
+    """Say where the readings put a coordinate, and how far that is from its prior."""
     problem, k, value = fit.problem, conflict.place, conflict.released
     side = "above" if value > conflict.held else "below"
     in_gap = (
@@ -120,38 +146,50 @@ class Trial:
         self.fit, self.rng, structure = fit, rng, fit.structure
         self.priors: dict = priors_of(fit)
         self.draws = fit.problem.nearest_allowed(sample.values, rng)
-        whole = np.zeros(self.draws.shape[1], bool)
-        #: The coordinates that every fit may move, and those of labels, which have no sides.
-        self.fitted, self.labelled = whole.copy(), whole.copy()
+        is_integer = np.zeros(self.draws.shape[1], bool)
+        #: The coordinates that every fit may move, and those that hold labels, which have no order
+        #: to test.
+        self.fitted, self.labelled = is_integer.copy(), is_integer.copy()
         for rv, places in zip(structure.free, structure.places, strict=True):
-            whole[places] = not rv.dtype.startswith("float")
+            is_integer[places] = not rv.dtype.startswith("float")
             scalar = rv in self.priors and len(places) == 1
             self.fitted[places] = scalar or rv in structure.set_valued
             self.labelled[places] = any(getattr(s, "labels", None) for s in sets_of(rv))
         gaussian = GaussianApproximation.fit(sample.every, np.abs(self.draws[0]) / 100 + 1e-6)
-        self.sd = np.maximum(gaussian.sd, whole)
+        #: The scale of a step along each coordinate, which is at least 1 for an integer.
+        self.sd = np.maximum(gaussian.sd, is_integer)
         self.correlation = gaussian.correlation
+        #: The number of readings that have a finite end, for Bartlett's correction.
         self.rows = sum(
             np.isfinite([g.low[0], g.high[0]]).any(0) @ g.readings.counts for g in sample.groups
         )
         self.has_spread = fits_a_spread(fit, sample)
+        #: The best fits under all the priors, by the coordinates that were free to move. Tests
+        #: share them.
         self._best: dict[bytes, tuple[Array, Array]] = {}
 
     def objections(self, x: Array) -> Array:
+        """Return the priors' objection to each coordinate of some points, in the shape of `x`."""
         out = np.zeros(x.shape)
         for prior in self.priors.values():
             out[:, prior.places] = prior.objection(x[:, prior.places])
         return np.where(np.isnan(out), -np.inf, out)
 
     def pressing(self) -> list[Array]:
-        """Return the coordinates of each test."""
+        """Return the coordinates of each test, for the priors that press on the pilot draws."""
         shift = _REACH * self.sd * self.rng.choice([-1, 1], self.draws.shape)
         moved = np.concatenate([self.draws + shift, self.draws - shift])
         presses = ((self.objections(moved) < _OBJECTION).mean(0) > _PRESSED) & ~self.labelled
-        tests = [at for prior in self.priors.values() for at in _units(prior)]
-        return [at for at in tests if presses[at].any()]
+        tests = [places for prior in self.priors.values() for places in _tests_of(prior)]
+        return [places for places in tests if presses[places].any()]
 
-    def _height(self, likelihood: Likelihood, released: Array, x: Array) -> tuple[Array, Array]:
+    def _log_density(
+        self, likelihood: Likelihood, released: Array, x: Array
+    ) -> tuple[Array, Array]:
+        """Return the points moved into the priors, and their log-likelihood plus objections.
+
+        The `released` coordinates are not moved, and meet no objection.
+        """
         allowed = self.fit.problem.nearest_allowed(x, self.rng).copy()
         allowed[:, released] = x[:, released]
         objections = self.objections(allowed)
@@ -162,49 +200,63 @@ class Trial:
         return allowed, total
 
     def _directions(self, order: Array) -> Array:
-        """The axes, to slide along walls; then the cloud's own, each with those before it fixed."""
+        """Return the directions in which to search, which move only the coordinates in `order`.
+
+        The first follow the correlation of the pilot draws, each with the coordinates before it
+        fixed. The rest are the axes, along which a search can slide on the edge of a prior.
+        """
         root = np.linalg.cholesky(self.correlation[np.ix_(order, order)])
         directions = np.zeros((2 * len(order) - 1, len(self.sd)))
         directions[:, order] = np.vstack([root.T[:-1], np.eye(len(order))]) * self.sd[order]
         return directions
 
-    def release(self, likelihood: Likelihood, at: Array, limit: float) -> Conflict:
-        others = np.setdiff1d(np.flatnonzero(self.fitted), at)
-        directions = self._directions(np.append(at, others))
-        with_prior = partial(self._height, likelihood, at[:0])
-        key = np.union1d(at, others).tobytes()
+    def release(self, likelihood: Likelihood, places: Array, limit: float) -> Conflict:
+        """Return the conflict between the readings and the prior of the coordinates `places`.
+
+        A score above `limit` would be reported, so it is confirmed by a second search.
+        """
+        # Maximise under all the priors, and go on from there with this one released.
+        others = np.setdiff1d(np.flatnonzero(self.fitted), places)
+        directions = self._directions(np.append(places, others))
+        with_prior = partial(self._log_density, likelihood, places[:0])
+        key = np.union1d(places, others).tobytes()
         if key not in self._best:
             starts = self.draws[: 1 if self.fitted.all() else _STARTS]
             self._best[key] = ascend(with_prior, starts, directions)
-        held, low = self._best[key]
-        free, high = ascend(partial(self._height, likelihood, at), held, directions)
+        held, held_value = self._best[key]
+        free, free_value = ascend(partial(self._log_density, likelihood, places), held, directions)
         # Bartlett's correction: with few rows, a fitted scale shrinks and inflates the ratio.
         factor = max(1 - len(others) / max(self.rows, 1), 0) if self.has_spread else 1
 
         def scores() -> Array:
-            deviance = 2 * factor * np.nan_to_num(high - low, posinf=0.0).clip(0)
-            if len(at) == 1:
+            deviance = 2 * factor * np.nan_to_num(free_value - held_value, posinf=0.0).clip(0)
+            if len(places) == 1:
                 return np.sqrt(deviance)
+            # For several coordinates, give the normal score whose two-sided p-value is that of the
+            # chi-square test.
             return np.minimum(
-                -special.ndtri_exp(stats.chi2.logsf(deviance, len(at)) - np.log(2)),
+                -special.ndtri_exp(stats.chi2.logsf(deviance, len(places)) - np.log(2)),
                 np.sqrt(deviance),
             )
 
         if np.median(scores()) > limit:
-            # The first climb may have missed a better fit within the prior, nearer the readings.
-            again, height = ascend(with_prior, free, directions)
-            held, low = np.where((height > low)[:, None], again, held), np.maximum(low, height)
+            # The first search may have missed a better fit within the prior, nearer the readings.
+            again, again_value = ascend(with_prior, free, directions)
+            held = np.where((again_value > held_value)[:, None], again, held)
+            held_value = np.maximum(held_value, again_value)
+        # Report the start with the median score, and the coordinate that moved most there.
         middle = np.argsort(scores())[(len(held) - 1) // 2]
-        place = at[np.abs((free - held)[middle, at] / self.sd[at]).argmax()]
+        place = places[np.abs((free - held)[middle, places] / self.sd[places]).argmax()]
         # One-sided readings fit ever better; name the nearest value that fits about as well.
         line = held[middle] + _SHARES[:, None] * (free - held)[middle]
-        heights = self._height(likelihood, at, line)[1]
-        best = line[[(heights >= heights.max() - _AS_GOOD).argmax()]]
+        line_values = self._log_density(likelihood, places, line)[1]
+        best = line[[(line_values >= line_values.max() - _AS_GOOD).argmax()]]
         ruled_out = self.objections(best)[0, place] == -np.inf
         return Conflict(
             int(place), scores()[middle], held[middle, place], best[0, place], ruled_out
         )
 
 
-def _units(prior: Prior) -> list[Array]:
+def _tests_of(prior: Prior) -> list[Array]:
+    """Return the coordinates to release at once: all of a joint prior, or else one at a time."""
     return [prior.places] if prior.joint else list(prior.places[:, None])

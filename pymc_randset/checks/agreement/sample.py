@@ -1,4 +1,9 @@
-"""Some draws of the cloud in the variables' own units, and where each row lies in its noise."""
+"""Prepare the draws that both checks of agreement work from.
+
+They are a random subset of the pilot draws. For each, we keep the free variables in their own
+units, and where every row lies in its noise. A row's cdf maps its ends to an interval of a standard
+normal latent (the probit scale), so rows of any distribution can be judged alike.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,14 +19,15 @@ from pymc_randset.model.rows import Readings, read_rows
 from pymc_randset.model.structure import flatten
 from pymc_randset.sources.rows import Rows
 
-#: Draws times rows. Few rows need every draw, to see a fit without one of them; among many rows
-#: no single one matters, and a few draws do.
+#: The number of draws times the number of rows. Few rows need every draw, to see a fit without one
+#: of them; among many rows no single one matters, and a few draws do.
 _BUDGET = 2**19
+#: This many draws are taken however many rows there are.
 _FEWEST_DRAWS = 9
-#: The calls of a black box whose responses were not stored.
+#: The most draws at which an expensive model is run, if its stored responses do not suffice.
 _MOST_CALLS = 256
-#: A row has at least this width on the latent scale, as a share of its place; far out in a tail,
-#: an exact row's is lost to rounding.
+#: A row's interval on the probit scale is at least this share of ``1 + abs(low)`` wide. Far out in
+#: a tail, an exact row's width would otherwise be lost to rounding.
 _LEAST_WIDTH = 1e-9
 
 
@@ -38,13 +44,17 @@ class Group:
 
 @dataclass
 class Sample:
-    #: The draws as the sampler's points, and as the free variables, flattened.
+    """Some draws that every row allows, with all that the checks need to know of them."""
+
+    #: (draws, coordinates): the draws as the sampler's points, whose precise part is unconstrained.
     z: Array
+    #: The same draws as the free variables in their own units, flattened.
     values: Array
-    #: The free variables at all the draws that these were taken from.
+    #: Like `values`, for all the draws that these were taken from.
     every: Array
-    #: The parameters of the rows that bear on set-valued variables, at those draws.
+    #: The parameters of the rows that bear on set-valued variables, at the draws `z`.
     parameters: list[Array]
+    #: One for each observed variable that has a cdf.
     groups: list[Group]
     #: The observed variables that have no cdf.
     unread: list[str]
@@ -53,17 +63,19 @@ class Sample:
 def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) -> Sample | None:
     """Return draws that all the sources allow, or None if there are none.
 
-    They are taken from the cloud, or from the `moved` points that stand in for it.
+    They are taken from the pilot draws, or from the `moved` points that stand in for those.
     """
     structure, problem = fit.structure, fit.problem
+    # Rows that bear only on precise variables are not among the fit's rows, but are checked too.
     others, unread = [], [term.name for term in fit.densities]
     for rv in [rv for rv in fit.others if rv in structure.observed]:
         try:
             others.append(read_rows(rv, structure))
         except ValueError:
             unread.append(rv.name)
-    size = problem.size - problem.d + sum(r.ends.shape[1] for r in others)
-    count = max(_BUDGET // max(size, 1), _FEWEST_DRAWS)
+    row_count = problem.size - problem.d + sum(r.ends.shape[1] for r in others)
+    # Take as many draws as the budget allows.
+    count = max(_BUDGET // max(row_count, 1), _FEWEST_DRAWS)
     if fit.traits.expensive and not (fit.has_stored_responses and not others):
         count = min(count, _MOST_CALLS)
     index = rng.permutation(len(fit.pilot if moved is None else moved))[:count]
@@ -73,6 +85,7 @@ def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) 
     else:
         every = flatten(fit.coordinates.values(moved), len(moved))
         z, parameters = moved[index], problem.forward(moved[index])
+    # Put the rows on the probit scale: first the fit's own, and then the others.
     parameters = [np.broadcast_to(p, (len(index), *p.shape[1:])) for p in parameters]
     groups = [
         Group(
@@ -91,18 +104,20 @@ def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) 
         forward = RowParameters(function, readings.parameter_shapes)
         at = partial(_at, fit, readings.rows(0, forward(z[:1])), forward)
         groups.append(Group(readings, *at(z), at))
-    # Under bounded noise the cloud spills over the limits.
+    # Under bounded noise, some pilot draws lie beyond the limits that the readings set.
     allowed = np.ones(len(index), bool)
     for group in groups:
         allowed &= (group.high > group.low).all(1)
     if not allowed.any():
         return None
+    # Keep the draws at which every row has some chance.
     groups = [replace(g, low=g.low[allowed], high=g.high[allowed]) for g in groups]
     parameters = [p[allowed] for p in parameters]
     return Sample(z[allowed], every[index[allowed]], every, parameters, groups, unread)
 
 
 def _probits(rows: Rows, parameters: list[Array], count: int) -> tuple[Array, Array]:
+    """Return the rows' lower and upper ends on the probit scale, each (count, rows)."""
     constraints = np.broadcast_to(rows.constraints(parameters), (count, *rows.ends.shape))
     low, high = rows.law.probits(constraints[:, 1], constraints[:, 0])
     least = low + _LEAST_WIDTH * (1 + np.abs(low))
@@ -110,6 +125,7 @@ def _probits(rows: Rows, parameters: list[Array], count: int) -> tuple[Array, Ar
 
 
 def _at(fit: Fit, rows: Rows, forward: Callable, z: Array) -> tuple[Array, Array]:
+    """Return `_probits` at the sampler's points `z`, moved to within the priors' ends."""
     return _probits(rows, forward(fit.problem.within_hull(z)), len(z))
 
 
