@@ -1,7 +1,14 @@
 """The capacity density of each kind of random set, and its map to a standard normal variable.
 
-Sampling through that map hides steps, gaps and the zero where two bounds cross: NUTS sees a
-standard normal prior.
+The capacity density at x is the chance that the random set holds x, scaled to integrate to 1 (Hoang
+and Matthies 2018). It is the prior from which ``pm.sample`` makes the pilot draws.
+
+Such a density has steps, gaps, and zeros where two bounds cross, all of which stall NUTS. We
+therefore sample a standard normal score z, and map it through the normal cdf and the density's
+quantile function. NUTS then sees a standard normal prior. For continuous sets the density and the
+map are tables, accurate to interpolation error; for mass functions they are exact.
+
+`capacity_of` picks the class that suits a set.
 """
 
 from abc import ABC, abstractmethod
@@ -21,19 +28,23 @@ from pymc_randset.sets.continuous import ContinuousSet, curves_of, log_contour
 from pymc_randset.sets.mass import MassFunction, focal_of
 from pymc_randset.sources.curve import HUGE, log_integrals, probit_from_tails
 
-#: With up to this many boxes, a step of NUTS seldom crosses the side of one.
+#: With up to this many boxes, a step of NUTS seldom crosses the face of one, so the exact gradient
+#: of the map serves.
 _FEW_BOXES = 20
-#: With more, slopes are taken this many standard deviations to each side: about one such step.
+#: With more boxes, the gradient is a central difference over this many standard deviations each
+#: way, which is about one step of NUTS.
 _SMOOTHING = 0.3
-#: A power of two so large that any score times it is a whole number.
+#: A power of two so large that any score times it is a whole number, which `floor` leaves as it is.
 _BEYOND_DIGITS = np.float64(2.0**200)
 
 
 def uniform(z: Tensor) -> Tensor:
+    """Return the standard normal cdf at `z`."""
     return pt.erfc(-z * np.sqrt(0.5)) / 2
 
 
 def normal(u: Tensor) -> Tensor:
+    """Return the standard normal quantile of `u`, clipped so that it stays finite."""
     return -np.sqrt(2) * pt.erfcinv(2 * pt.clip(u, 1e-300, 1 - 2.0**-53))
 
 
@@ -42,25 +53,32 @@ def log_normal_density(z: Tensor) -> Tensor:
 
 
 class Capacity(ABC):
-    """A density as elementwise graphs."""
+    """A capacity density and its map from normal scores, as PyTensor graphs.
+
+    The methods act on each element, except that `Boxes` takes the last axis as one vector.
+    """
 
     dtype = "float64"
 
     @abstractmethod
-    def logp(self, x: Tensor) -> Tensor: ...
+    def logp(self, x: Tensor) -> Tensor:
+        """Return the normalised log-density at `x`."""
 
     @abstractmethod
-    def from_normal(self, z: Tensor) -> Tensor: ...
+    def from_normal(self, z: Tensor) -> Tensor:
+        """Return the values for the scores `z`; standard normal scores give this density."""
 
     def to_normal(self, x: Tensor) -> Tensor:
+        """Return the scores of the values `x`. A discrete density has no such inverse."""
         raise NotImplementedError
 
     def log_jacobian(self, z: Tensor) -> Tensor:
+        """Return the log-Jacobian of `from_normal`, which makes the density of `z` normal."""
         return log_normal_density(z) - self.logp(self.from_normal(z))
 
 
 class Flat(Capacity):
-    """Intervals, one for each component."""
+    """The uniform density of an interval, or of one for each component: `ends` is (..., 2)."""
 
     def __init__(self, ends: Array) -> None:
         self.lower, self.upper = ends[..., 0], ends[..., 1]
@@ -72,6 +90,7 @@ class Flat(Capacity):
 
     def from_normal(self, z: Tensor) -> Tensor:
         width = self.upper - self.lower
+        # Measure from the nearer end, so that both tails keep their precision.
         return pt.switch(z < 0, self.lower + width * uniform(z), self.upper - width * uniform(-z))
 
     def to_normal(self, x: Tensor) -> Tensor:
@@ -82,10 +101,10 @@ class Flat(Capacity):
 
 
 def _solid_parts(random_set: MassFunction) -> tuple[Array, Array]:
-    """Return the parts that have volume, and their masses.
+    """Return the parts of the focal sets that have volume, and the mass of each one's focal set.
 
-    Points have no weight in the density. If there is nothing else, slivers stand in for them, so
-    that a cloud exists; the set samplers use the points themselves.
+    Points have no weight in a density. If the set has nothing else, very thin intervals stand in
+    for them, so that there are pilot draws at all; the set samplers use the points themselves.
     """
     parts, masses = focal_of(random_set).parts, random_set.masses[focal_of(random_set).owner]
     solid = (parts[..., 1] > parts[..., 0]).all(-1)
@@ -110,26 +129,34 @@ def covered_mass(starts: Array, stops: Array, masses: Array, cells: int) -> Arra
 
 
 class Staircase(Capacity):
-    """A mass function on the line."""
+    """The piecewise constant density of a mass function on the line.
+
+    `parts` is (parts, 1, 2) and `masses` is (parts,), as from `_solid_parts`.
+    """
 
     def __init__(self, parts: Array, masses: Array) -> None:
         knots, places = np.unique(parts[:, 0].ravel(), return_inverse=True)
         starts, stops = places.reshape(-1, 2).T
-        # Cells alternate: below the first knot, the knot itself, the stretch after it, ...
-        heights = covered_mass(2 * starts + 1, 2 * stops + 2, masses, 2 * len(knots) + 1)
-        heights = heights / (heights[2:-1:2] @ np.diff(knots))
+        # Intervals include their ends, so a knot can have more mass than the stretch on either
+        # side. Cells therefore alternate: below the first knot, the knot itself, the stretch after
+        # it, and so on.
+        by_cell = covered_mass(2 * starts + 1, 2 * stops + 2, masses, 2 * len(knots) + 1)
+        by_cell = by_cell / (by_cell[2:-1:2] @ np.diff(knots))
         with np.errstate(divide="ignore"):
-            self.knots, self.log_heights = knots, np.log(heights)
-        density = heights[2:-1:2]
+            self.knots, self.log_densities = knots, np.log(by_cell)
+        # The quantile function jumps over gaps, so it keeps only the stretches with mass.
+        density = by_cell[2:-1:2]
         self.left, self.right, self.density = (
             v[density > 0] for v in (knots[:-1], knots[1:], density)
         )
         self.cdf = np.append(0, np.cumsum(self.density * (self.right - self.left))[:-1])
 
     def logp(self, x: Tensor) -> Tensor:
-        return pt.constant(self.log_heights)[locate(self.knots, x) + locate(self.knots, x, "left")]
+        cell = locate(self.knots, x) + locate(self.knots, x, "left")
+        return pt.constant(self.log_densities)[cell]
 
     def _step(self, step: Tensor) -> list[Tensor]:
+        """Return the two ends, the density and the cdf at the left end of the indexed steps."""
         return [pt.constant(v)[step] for v in (self.left, self.right, self.density, self.cdf)]
 
     def from_normal(self, z: Tensor) -> Tensor:
@@ -142,24 +169,31 @@ class Staircase(Capacity):
 
 
 class Band(Capacity):
-    """A p-box or a possibility distribution."""
+    """The density of a p-box or a possibility distribution: the gap between its two cdfs.
+
+    Its cdf has no closed form. We integrate the density between knots, and interpolate the map to
+    normal scores, and its inverse, by monotone cubic splines.
+    """
 
     def __init__(self, random_set: ContinuousSet) -> None:
         self.curves = curves_of(random_set)
+        # Start from the knots of both cdfs and their quantiles, out to where the tails underflow.
         levels = np.linspace(-38, 38, 1521)
         knots = np.unique(
             np.concatenate([v for c in self.curves for v in (c.x, c.quantile(levels))])
         )
 
-        height = partial(log_contour, random_set)
-        # More knots where the density changes fast, as beside a crossing of the bounds.
+        log_density = partial(log_contour, random_set)
+        # Add knots where the density changes fast, as beside a crossing of the bounds, unless the
+        # piece has next to no mass.
         for _ in range(5):
-            pieces, widths = log_integrals(height, knots), np.diff(knots)
+            pieces, widths = log_integrals(log_density, knots), np.diff(knots)
             with np.errstate(invalid="ignore"):
-                change = height(knots[:-1] + 0.1 * widths) - height(knots[:-1] + 0.9 * widths)
+                near_start, near_end = knots[:-1] + 0.1 * widths, knots[:-1] + 0.9 * widths
+                change = log_density(near_start) - log_density(near_end)
             steep = (np.abs(change) > 0.03) & (pieces > special.logsumexp(pieces) - 16)
             knots = np.union1d(knots, (knots[:-1] + widths / 2)[steep])
-        pieces = log_integrals(height, knots)
+        pieces = log_integrals(log_density, knots)
         self.log_area = special.logsumexp(pieces)
         if np.exp(pieces - self.log_area)[np.abs(knots[1:]) > HUGE**0.9].sum() > 1e-6:
             raise ValueError(
@@ -167,6 +201,8 @@ class Band(Capacity):
                 "has no capacity density. Use bounds with lighter tails, or state the widest "
                 "values that are possible, as in rs.combine(random_set, rs.Interval(0, 1000))."
             )
+        # Find the score at both ends of each piece, (2, pieces), summing each tail by itself to
+        # keep its precision. Gaps, and pieces whose probability underflows, are dropped.
         kept = pieces > -np.inf
         x, pieces = np.stack([knots[:-1], knots[1:]])[:, kept], pieces[kept] - self.log_area
         below = np.append(-np.inf, np.logaddexp.accumulate(pieces))
@@ -175,14 +211,16 @@ class Band(Capacity):
         z = np.stack([z[:-1], z[1:]])
         kept = (z[1] > z[0]) & (np.abs(z) < 40).any(0)
         x, z = x[:, kept], np.clip(z[:, kept], -41, 41)
+        # The derivative dx/dz is the normal density over this one. It is taken just inside each
+        # piece, because the density may jump at a knot.
         just_inside = x + 1e-7 * (x[::-1] - x)
         with np.errstate(all="ignore"):
-            slopes = np.exp(
-                -(z**2) / 2 - np.log(2 * np.pi) / 2 - height(just_inside) + self.log_area
+            derivatives = np.exp(
+                -(z**2) / 2 - np.log(2 * np.pi) / 2 - log_density(just_inside) + self.log_area
             )
             self.quantile, self.probit = (
-                Spline.through(z, x, slopes),
-                Spline.through(x, z, 1 / slopes),
+                Spline.through(z, x, derivatives),
+                Spline.through(x, z, 1 / derivatives),
             )
 
     def logp(self, x: Tensor) -> Tensor:
@@ -196,7 +234,7 @@ class Band(Capacity):
 
 
 class Finite(Capacity):
-    """A mass function on integers; the plausibility of each value, normalised."""
+    """The probabilities of a mass function on integers: each value's plausibility, normalised."""
 
     dtype = "int64"
 
@@ -220,12 +258,16 @@ class Finite(Capacity):
 
 
 class Components(Capacity):
-    """Independent components along the last axis; each group of places shares a density."""
+    """The densities of independent components along the last axis.
+
+    Each of `groups` is a density and the places along that axis which share it.
+    """
 
     def __init__(self, groups: Sequence[tuple[Capacity, list[int]]]) -> None:
         self.groups, self.dtype = groups, groups[0][0].dtype
 
     def _each(self, method: str, x: Tensor) -> Tensor:
+        """Apply a method of each group's density to its own places, and restore their order."""
         results = [getattr(capacity, method)(x[..., places]) for capacity, places in self.groups]
         order = np.argsort(np.concatenate([places for _, places in self.groups]))
         return pt.concatenate(results, axis=x.type.ndim - 1)[..., order]
@@ -244,21 +286,25 @@ class Components(Capacity):
 
 
 class Boxes(Capacity):
-    """A mass function on boxes, mapped one axis at a time given the axes before it."""
+    """The joint density of a mass function on boxes; `parts` is (boxes, parameters, 2).
+
+    The map takes one axis at a time, by its cdf given the axes before it (Rosenblatt 1952).
+    """
 
     def __init__(self, parts: Array, masses: Array) -> None:
         self.lower, self.upper = parts[..., 0], parts[..., 1]
-        self.heights = masses / (masses @ np.prod(self.upper - self.lower, axis=1))
+        self.densities = masses / (masses @ np.prod(self.upper - self.lower, axis=1))
 
     def logp(self, x: Tensor) -> Tensor:
         inside = ((x[..., None, :] >= self.lower) & (x[..., None, :] <= self.upper)).all(-1)
-        return pt.log((inside * self.heights).sum(-1))
+        return pt.log((inside * self.densities).sum(-1))
 
     def _axis(self, before: list[Tensor]) -> tuple[Array, Tensor]:
         """Return the knots of the next axis, and its cdf there given the values `before` it."""
         axis = len(before)
+        # Integrate out the later axes, and keep the boxes that hold the earlier values.
         weights = pt.constant(
-            self.heights * np.prod((self.upper - self.lower)[:, axis + 1 :], axis=1)
+            self.densities * np.prod((self.upper - self.lower)[:, axis + 1 :], axis=1)
         )
         for k, x in enumerate(before):
             weights = weights * (
@@ -276,7 +322,7 @@ class Boxes(Capacity):
     def from_normal(self, z: Tensor) -> Tensor:
         """Return the exact map; with many boxes, its gradient is that of a smoothed one.
 
-        Each axis jumps a little whenever an earlier one crosses the side of a box. The true
+        Each axis jumps a little whenever an earlier one crosses the face of a box. The true
         gradient misses the trend of those jumps, so NUTS would shrink its steps without end. Any
         gradient leaves its draws exact, because they are weighed by the density itself.
         """
@@ -288,18 +334,20 @@ class Boxes(Capacity):
         steps = _SMOOTHING * np.eye(size)
         shifts = np.vstack([np.zeros(size), steps, -steps])
         x = self._quantiles(fixed[..., None, :] + shifts)
-        slopes = (x[..., 1 : size + 1, :] - x[..., size + 1 :, :]) / (2 * _SMOOTHING)
-        return x[..., 0, :] + ((z - fixed)[..., None] * slopes).sum(-2)
+        jacobian = (x[..., 1 : size + 1, :] - x[..., size + 1 :, :]) / (2 * _SMOOTHING)
+        # The second term is zero, but gives the result the gradient of the central differences.
+        return x[..., 0, :] + ((z - fixed)[..., None] * jacobian).sum(-2)
 
     def _quantiles(self, z: Tensor) -> Tensor:
+        """Return the exact map of scores (..., parameters), inverting each conditional cdf."""
         values: list[Tensor] = []
         for axis in range(self.lower.shape[1]):
             knots, cdf = self._axis(values)
             u = pt.clip(uniform(z[..., axis]), 0.0, 1 - 1e-15)[..., None]
-            here = (cdf[..., :-1] <= u) & (u < cdf[..., 1:])
-            share = (u - cdf[..., :-1]) / pt.switch(here, cdf[..., 1:] - cdf[..., :-1], 1.0)
+            is_in_step = (cdf[..., :-1] <= u) & (u < cdf[..., 1:])
+            share = (u - cdf[..., :-1]) / pt.switch(is_in_step, cdf[..., 1:] - cdf[..., :-1], 1.0)
             values.append(
-                (here * pt.minimum(knots[:-1] + share * np.diff(knots), knots[1:])).sum(-1)
+                (is_in_step * pt.minimum(knots[:-1] + share * np.diff(knots), knots[1:])).sum(-1)
             )
         return pt.stack(values, axis=-1)
 
@@ -317,6 +365,7 @@ class Boxes(Capacity):
         return log_normal_density(z).sum(-1) - self.logp(self.from_normal(z))
 
 
+#: A `Band` is slow to tabulate, so each is kept for as long as its set lives.
 _BANDS: WeakKeyDictionary[RandomSet, Band] = WeakKeyDictionary()
 
 

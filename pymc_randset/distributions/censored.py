@@ -1,4 +1,10 @@
-"""Readings known only to lie in an interval."""
+"""Readings known only to lie in an interval.
+
+`IntervalCensored` checks the rows and builds one of two operations: `IntervalCensoredRV` if the
+noise is a PyMC distribution, and `ImpreciseNoiseRV` if it is a random set. The last three inputs of
+both are the rows' counts, lower ends and upper ends. The logp reads those, and ignores the
+"observed" value that PyMC requires, which is only a stand-in.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,6 +55,7 @@ class IntervalCensoredRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, dist: Tensor, *rows: Tensor, size: Any = None) -> Tensor:
+        """Return a variable that equals `dist`; `rows` are the counts and the two ends."""
         inputs = [dist if size is None else change_dist_size(dist, size), *rows]
         inner = [value.type() for value in inputs]
         return cls(inputs=inner, outputs=[inner[0].copy()])(*inputs)
@@ -62,6 +69,7 @@ class ImpreciseNoiseRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, noise: Tensor, mu: Tensor, *rows: Tensor, size: Any) -> Tensor:
+        """Return a variable that equals ``mu + noise``; `rows` are the counts and the two ends."""
         inputs = [change_dist_size(noise, size), mu, *rows]
         inner = [value.type() for value in inputs]
         return cls(inputs=inner, outputs=[inner[0] + inner[1]])(*inputs)
@@ -117,6 +125,7 @@ class IntervalCensored(Distribution):
     ) -> Any:
         model, dims = pm.modelcontext(None), convert_dims(dims)
         try:
+            # Turn tensors with named dimensions into plain ones, with axes in the order of `dims`.
             if isinstance(dist, Variable) and has_dims(dist):
                 dims = dims or dist.type.dims
                 dist = _without_names(dist, dims)
@@ -125,6 +134,7 @@ class IntervalCensored(Distribution):
             lower, upper, counts = (
                 aligned(v, dims or getattr(v, "dims", ())) for v in (lower, upper, counts)
             )
+            # Put labelled columns in the order of the model's coordinates.
             column = upper if lower is None else lower
             named = dims or _dims_of(dist.mu if isinstance(dist, Shifted) else dist, model)
             axes = [Axis.of_dimension(dim, model.coords.get(dim)) for dim in named]
@@ -146,6 +156,8 @@ class IntervalCensored(Distribution):
                 )
         except ValueError as error:
             raise ValueError(f"'{name}': {error}") from None
+        # PyMC needs an observed value. It stays symbolic where the ends or the shape may change, so
+        # that it follows `pm.set_data`.
         stand_in = stand_in_for(low, high)
         rows = shape_of(rv)
         if shape_of(stand_in) != rows:
@@ -220,17 +232,21 @@ def stand_in_for(low: Tensor, high: Tensor) -> Tensor:
 
 
 def _without_names(dist: Variable, dims: Any) -> Tensor:
+    """Return a distribution with named dimensions as a plain one, in the order of `dims`."""
     check_dist_not_registered(dist)
     try:
-        own = [dim for dim in dims if dim in dist.type.dims]
-        if list(dims[len(dims) - len(own) :]) != own:
-            raise ValueError(f"`dims` must end in those of `dist`, {own}. Put the others first.")
-        return plain_distribution(dist.transpose(*own))
+        shared_dims = [dim for dim in dims if dim in dist.type.dims]
+        if list(dims[len(dims) - len(shared_dims) :]) != shared_dims:
+            raise ValueError(
+                f"`dims` must end in those of `dist`, {shared_dims}. Put the others first."
+            )
+        return plain_distribution(dist.transpose(*shared_dims))
     except NotImplementedError:
         raise ValueError("`dist` has no plain form. Use pm's own .dist(), on `.values`.") from None
 
 
 def _checked(dist: Any) -> Tensor:
+    """Return `dist` if it is an unnamed univariate distribution with a cdf, and raise if not."""
     if isinstance(dist, RandomSet):
         raise TypeError(
             "`dist` is a random set. To use it as noise around a prediction, pass "
@@ -241,7 +257,8 @@ def _checked(dist: Any) -> Tensor:
             f"`dist` must be a distribution such as pm.Normal.dist(mu, sigma), not {dist!r}."
         )
     check_dist_not_registered(dist)
-    # Given the model's variables: to PyMC, one of them plus noise is a sum with no cdf.
+    # Ask for the cdf with the model's variables held fixed. Otherwise PyMC takes one of them plus
+    # noise for a sum of two random variables, which has no cdf.
     model = pm.Model.get_context(error_if_none=False)
     parents = depends_on([dist], model.root.basic_RVs, model.root.basic_RVs) if model else []
     given = clone_replace(dist, {rv: rv.type() for rv in parents}) if parents else dist
@@ -264,7 +281,11 @@ def _by_labels(axes: Sequence[Axis], dist: Any, **columns: Any) -> list[Any]:
 
 
 def _dims_of(value: Any, model: pm.Model) -> Sequence[str | None]:
-    """Return the dims that a tensor has from a model's variable, element for element."""
+    """Return the dims that a tensor inherits from a variable of the model, or none.
+
+    The graph is searched only through distributions and elementwise operations, which keep each
+    element in its place.
+    """
     seen, pending = set(), [value] if isinstance(value, Tensor) else []
     for tensor in pending:
         if tensor in seen or getattr(tensor.type, "ndim", None) != value.type.ndim:
@@ -278,6 +299,7 @@ def _dims_of(value: Any, model: pm.Model) -> Sequence[str | None]:
 
 
 def _read_end(end: Any, argument: str) -> Tensor:
+    """Return `lower` or `upper` as a tensor of floats, with ±inf where an end is missing."""
     unbounded = -np.inf if argument == "lower" else np.inf
     if isinstance(end, Variable):
         if rvs_in_graph(end):
@@ -316,6 +338,7 @@ def _read_counts(counts: Any) -> Tensor:
 
 
 def check_counts(counts: Array) -> None:
+    """Refuse counts that are not whole numbers from 0 up."""
     if (wrong := ~((counts >= 0) & (counts < np.inf) & (counts == np.floor(counts)))).any():
         at = tuple(np.argwhere(wrong)[0].tolist())
         raise ValueError(
@@ -372,6 +395,8 @@ def _check_support(ends: Sequence[Array], dist: Tensor) -> None:
     lower, upper, least, greatest = np.broadcast_arrays(*ends, *fixed_support(dist))
     wrong = (upper < least) | (lower > greatest)
     if not (is_discrete(dist) or has_atoms(dist)):
+        # A row that only touches the support has no probability. It is possible only as an exact
+        # reading, where the density at that edge is positive.
         touches = (upper == least) | (lower == greatest)
         wrong |= touches & ((lower < upper) | (not has_density_on_edge(dist)))
     if wrong.any():
@@ -383,6 +408,7 @@ def _check_support(ends: Sequence[Array], dist: Tensor) -> None:
 
 
 def _first_row(wrong: Array, lower: Array, upper: Array) -> str:
+    """Name the first wrong row and its ends, for an error message."""
     at = tuple(np.argwhere(wrong)[0].tolist())
     return f"in row {at[0] if len(at) == 1 else at or 0}, [{lower[at]:g}, {upper[at]:g}]"
 
@@ -392,6 +418,10 @@ def _first_row(wrong: Array, lower: Array, upper: Array) -> str:
 def _logp(
     op: Any, values: Sequence[Tensor], dist: Tensor, *inputs: Tensor, **kwargs: Any
 ) -> Tensor:
+    """Return each row's log-chance of lying between its ends, times its count.
+
+    Only `ImpreciseNoiseRV` has the input `mu`. `values` gives nothing but a shape.
+    """
     *mu, counts, lower, upper = inputs
     lower, upper, _ = pt.broadcast_arrays(*where_counted(counts, lower, upper), values[0])
     if mu:
@@ -411,5 +441,6 @@ def _resize(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
 @_support_point.register(IntervalCensoredRV)
 @_support_point.register(ImpreciseNoiseRV)
 def _typical(op: Any, rv: Tensor, dist: Tensor, *inputs: Tensor) -> Tensor:
+    """Return the support point of the distribution, moved into each row's interval."""
     *mu, _, lower, upper = inputs
     return pt.clip(sum(mu, support_point(dist)), lower, upper)

@@ -1,8 +1,11 @@
-"""The transform of a set-valued vector that is in order.
+"""The transform by which ``pm.sample`` keeps a set-valued vector in order.
 
-The order is one more source, and a certain one, so the cloud is the capacity density cut to it.
-PyMC's own ``ordered`` cannot follow the capacity transform: it would order the components' scores
-and not their values, and it could not start from equal ones.
+The order is one more source of evidence, and a certain one. So the pilot draws come from the
+capacity density restricted to ordered vectors, and the transform maps free real numbers onto just
+those.
+
+PyMC's own ``ordered`` cannot be chained with the capacity transform: it would order the components'
+normal scores and not their values, and it could not start from equal ones.
 """
 
 from typing import Any
@@ -20,7 +23,10 @@ from pymc_randset.sets.mass import is_joint
 
 
 class OrderedTransform(Transform):
-    """From values in order to free scores. Values out of order go to a fair starting point."""
+    """A map between values in order along the last axis and unconstrained numbers.
+
+    Values out of order, such as PyMC's default initial point, go to a valid starting point.
+    """
 
     name = "ordered"
     ndim_supp = 1
@@ -29,14 +35,15 @@ class OrderedTransform(Transform):
         self.ascending = ascending
 
     def _turned(self, value: Tensor) -> Tensor:
+        """Reverse a descending vector, so that the subclasses see only ascending ones."""
         return value if self.ascending else value[..., ::-1]
 
     def _free(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the scores of ascending values, and scores to start from."""
+        """Return the unconstrained form of ascending values, and a starting point in that form."""
         raise NotImplementedError
 
     def _values(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the ascending values, and the log-Jacobian's terms."""
+        """Return the ascending values, and each one's term of the log-Jacobian."""
         raise NotImplementedError
 
     @double_precision()
@@ -59,7 +66,11 @@ class OrderedTransform(Transform):
 
 
 class _OneSet(OrderedTransform):
-    """Components with one density have their normal scores in order too."""
+    """The transform for components that all have the same random set.
+
+    Their normal scores are then in order too, so the free numbers are the first score and the logs
+    of the gaps between scores.
+    """
 
     def __init__(self, random_set: RandomSet, ascending: bool) -> None:
         super().__init__(ascending)
@@ -79,7 +90,12 @@ class _OneSet(OrderedTransform):
 
 
 class _OwnSets(OrderedTransform):
-    """Each component's density is cut between the one before it and the most that later allow."""
+    """The transform for components with different random sets, taken one after another.
+
+    Each component's density is truncated below at the previous component, and above at its cap: the
+    greatest value that leaves room for all later ones. Its free number is its normal score under
+    that truncated density.
+    """
 
     def __init__(self, sets: tuple[RandomSet, ...], ascending: bool) -> None:
         super().__init__(ascending)
@@ -96,7 +112,7 @@ class _OwnSets(OrderedTransform):
             )
 
     def _shares(self, k: int, before: Tensor | None) -> tuple[Any, Any]:
-        """Return the cdf of component `k` at the one before it, and the share left to it."""
+        """Return the cdf of component `k` at the value `before` it, and the mass up to its cap."""
         to_normal = self.capacities[k].to_normal
         low = 0.0 if before is None else uniform(to_normal(before))
         return low, (uniform(to_normal(pt.constant(self.caps[k]))) if self.is_cut[k] else 1.0) - low
@@ -104,19 +120,21 @@ class _OwnSets(OrderedTransform):
     def _free(self, x: Tensor) -> tuple[Tensor, Tensor]:
         scores = []
         for k, capacity in enumerate(self.capacities):
-            low, left = self._shares(k, x[..., k - 1] if k else None)
-            scores.append(normal((uniform(capacity.to_normal(x[..., k])) - low) / left))
+            low, remaining = self._shares(k, x[..., k - 1] if k else None)
+            scores.append(normal((uniform(capacity.to_normal(x[..., k])) - low) / remaining))
         return pt.stack(scores, axis=-1), pt.zeros(())
 
     def _values(self, free: Tensor) -> tuple[Tensor, Tensor]:
         values: list[Tensor] = []
         terms = []
         for k, capacity in enumerate(self.capacities):
-            low, left = self._shares(k, values[-1] if k else None)
-            score = normal(low + left * uniform(free[..., k]))
+            low, remaining = self._shares(k, values[-1] if k else None)
+            score = normal(low + remaining * uniform(free[..., k]))
             values.append(capacity.from_normal(score))
-            stretch = log_normal_density(free[..., k]) - log_normal_density(score) + pt.log(left)
-            terms.append(stretch + capacity.log_jacobian(score))
+            log_derivative = (
+                log_normal_density(free[..., k]) - log_normal_density(score) + pt.log(remaining)
+            )
+            terms.append(log_derivative + capacity.log_jacobian(score))
         return pt.stack(values, axis=-1), pt.stack(terms, axis=-1)
 
 

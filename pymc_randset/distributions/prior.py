@@ -1,4 +1,9 @@
-"""A random set as a PyMC prior."""
+"""A random set as a PyMC prior.
+
+`RandomSetPrior` checks the user's arguments and builds a `RandomSetRV`. That operation gives PyMC
+the set's capacity density, and carries the set itself for the set samplers, which get it by
+`sets_of`. The end of the module registers the logp, starting point, transform and step method.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,10 +37,12 @@ from pymc_randset.inputs.labels import as_texts
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import focal_of, is_joint, with_parameters
 
+#: PyMC's keywords that set a transform.
 _TRANSFORMS = ("transform", "default_transform")
+#: All the keywords of PyMC that a `RandomSetPrior` accepts, beside `shape` and `dims`.
 _KEYWORDS = ("size", "initval", "rng", *_TRANSFORMS)
-#: A transform is tried on this many random corners of the sets' ranges. One pair out of order
-#: shows in a quarter of them.
+#: A user's transform is tried on this many random corners of the sets' ranges. One pair out of
+#: order shows in a quarter of them.
 _CORNERS = 128
 #: Those ranges leave out this much of each tail, so that they are finite.
 _TAIL = 1e-12
@@ -56,6 +63,7 @@ class RandomSetRV(SymbolicRandomVariable):
     def rv_op(
         cls, sets: Any, capacity: Capacity, dtype: str, *, size: Any = None, rng: Any = None
     ) -> Tensor:
+        """Return a variable that maps standard normal draws to the capacity density."""
         size = normalize_size_param(size)
         joint = isinstance(capacity, Boxes)
         shape = None if rv_size_is_none(size) else tuple(size)
@@ -71,6 +79,7 @@ class RandomSetRV(SymbolicRandomVariable):
         return op(rng, size)
 
     def rebuild_rv(self, **kwargs: Any) -> Tensor:
+        """Return the same prior with another `size` or `rng`, as when PyMC resizes a variable."""
         return self.rv_op(self.sets, self.capacity, self.inner_outputs[1].dtype, **kwargs)
 
     # Two sets can share a density, so equal graphs do not make equal operations.
@@ -79,6 +88,8 @@ class RandomSetRV(SymbolicRandomVariable):
 
 
 class JointSetRV(RandomSetRV):
+    """The same for a mass function on boxes, where one draw is a vector."""
+
     extended_signature = "[rng],[size]->[rng],(n)"
 
 
@@ -138,6 +149,7 @@ class RandomSetPrior(Distribution):
             raise ValueError(f"'{name}': {error}") from None
         transforms = [kwargs[key] for key in _TRANSFORMS if kwargs.get(key)]
         if len(transforms) == 1 and isinstance(transforms[0], Ordered):
+            # PyMC's `ordered` cannot be chained with the capacity transform, so ours replaces both.
             kwargs = {key: value for key, value in kwargs.items() if key not in _TRANSFORMS}
             try:
                 kwargs["default_transform"] = ordered_transform(_read_sets(random_set), *transforms)
@@ -154,12 +166,14 @@ class RandomSetPrior(Distribution):
             check_transform(name, rv, trial.rvs_to_transforms[rv])
         rv = cls._register(name, random_set, shape, dims, kwargs)
         if model and dims:
+            # Record the labels, so that a later change of the model's coordinates is noticed.
             rv.tag.first_labels = labels_along(convert_dims(dims), model)
             rv.tag.built_for = labels_along(convert_dims(dims)[-1:], model) if is_labelled else {}
         return rv
 
     @classmethod
     def _register(cls, name: str, random_set: Any, shape: Any, dims: Any, kwargs: dict) -> Tensor:
+        """Add the variable to the current model, and put its name in any error."""
         try:
             return super().__new__(cls, name, random_set, shape=shape, dims=dims, **kwargs)
         except ValueError as error:
@@ -178,6 +192,8 @@ class RandomSetPrior(Distribution):
         sets = _read_sets(random_set)
         capacity = capacity_of(sets)
         joint = isinstance(capacity, Boxes)
+        # Turn `shape` into PyMC's `size`. That leaves out the axis of a joint set's parameters, but
+        # includes the axis along which a list of sets runs.
         if shape is not None:
             size = convert_shape(shape)
             length = (
@@ -217,16 +233,17 @@ def _by_labels(random_set: Any, dims: Sequence[Any], model: pm.Model | None) -> 
     axis = Axis.of_dimension(dims[-1], model.coords.get(dims[-1]))
     if is_joint(random_set):
         return with_parameters(random_set, axis)
-    for own in axes_of(random_set, "random_set"):
-        if own.name in dims[:-1]:
+    for given in axes_of(random_set, "random_set"):
+        if given.name in dims[:-1]:
             raise ValueError(
-                f"`random_set` runs along {own.name!r}, but a list of sets runs along the last "
+                f"`random_set` runs along {given.name!r}, but a list of sets runs along the last "
                 "axis. Put that dimension last in `dims`."
             )
     return align(random_set, "random_set", [axis])
 
 
 def _read_sets(random_set: Any) -> Any:
+    """Return one random set, or a tuple of sets on the line; refuse anything else."""
     if isinstance(random_set, RandomSet):
         return random_set
     random_set = align(random_set, "random_set", ())
@@ -260,7 +277,11 @@ def labels_of(variable: Tensor) -> tuple | None:
 
 
 def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
-    """Refuse a transform that constrains the variable: the sets would not obey it."""
+    """Refuse a transform that constrains the variable: the sets would not obey it.
+
+    A transform acts only on the pilot draws. It passes if it can reach random corners of the box
+    that the sets span.
+    """
     if transform is None or isinstance(transform, CapacityTransform | OrderedTransform):
         return
     shape = shape_of(rv)
@@ -282,6 +303,7 @@ def check_transform(name: str, rv: Tensor, transform: Transform | None) -> None:
 def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any) -> Tensor:
     (value,) = values
     if isinstance(op.sets, tuple):
+        # Broadcast the value, so that each set of the list has a place along the last axis.
         value = value + pt.zeros(len(op.sets), dtype=value.dtype)
     return op.capacity.logp(value.astype(op.capacity.dtype))
 
@@ -289,12 +311,13 @@ def _logp(op: RandomSetRV, values: Sequence[Tensor], *inputs: Any, **kwargs: Any
 @_support_point.register(RandomSetRV)
 @double_precision()
 def _median(op: RandomSetRV, rv: Tensor, *inputs: Any) -> Tensor:
+    """Return the point from which PyMC starts its chains."""
     # Just off the median: a symmetric density may be zero there, or have a step.
     return op.capacity.from_normal(pt.full(tuple(rv.shape), np.float64(0.0123))).astype(rv.dtype)
 
 
 class CapacityTransform(Transform):
-    """Through the density's own cdf, to a standard normal variable."""
+    """The default transform: through the capacity density's cdf to a standard normal variable."""
 
     name = "capacity"
 
@@ -324,4 +347,5 @@ def _transform(op: RandomSetRV, rv: Tensor) -> Transform | None:
     return CapacityTransform(op.capacity, rv.dtype) if op.capacity.dtype == "float64" else None
 
 
+# Let `pm.sample` choose this step for discrete sets by itself.
 pm.step_methods.STEP_METHODS.append(FiniteSetMetropolis)

@@ -1,7 +1,11 @@
-"""Monotone cubic tables as PyTensor graphs.
+"""Monotone cubic interpolation as PyTensor graphs.
 
-A p-box may come from any Python function. Its table gives PyMC a native graph with a gradient,
-so that every backend and sampler works with it.
+A p-box may come from any Python function, which PyTensor can neither compile nor differentiate. A
+table of it gives PyMC a native graph with a gradient, so that every backend and sampler works.
+
+Each piece is a cubic Hermite polynomial. It is monotone if the derivatives at its ends are between
+0 and three times the slope of its chord (Fritsch and Carlson 1980), so they are clipped to lie just
+inside that range.
 """
 
 from dataclasses import dataclass
@@ -26,25 +30,36 @@ def locate(knots: Array | Tensor, x: Tensor, side: str = "right") -> Tensor:
 class Spline:
     """Cubic pieces, each rising from (x0, y0) to (x1, y1); constant beyond the last ones."""
 
-    #: Rows of x0, width, and the coefficients in the share of the width, lowest power first.
+    #: (6, pieces): each piece's start x0, its width, and the four coefficients of its polynomial in
+    #: ``(x - x0) / width``, lowest power first.
     table: Array
 
     @classmethod
-    def through(cls, x: Array, y: Array, slopes: Array) -> "Spline":
-        """Each argument has a row for the pieces' starts and one for their ends."""
+    def through(cls, x: Array, y: Array, derivatives: Array) -> "Spline":
+        """Return the spline with these values and derivatives at the ends of its pieces.
+
+        Each argument is (2, pieces): a row for the pieces' starts and one for their ends.
+        """
         width, rise = x[1] - x[0], y[1] - y[0]
         with np.errstate(all="ignore"):
-            # Slopes within three times the chord's keep a cubic monotone.
-            start, end = np.clip(np.nan_to_num(slopes * width, nan=0.0), 0.01 * rise, 2.9 * rise)
+            # Derivatives within three times the chord's slope keep a cubic monotone.
+            start, end = np.clip(
+                np.nan_to_num(derivatives * width, nan=0.0), 0.01 * rise, 2.9 * rise
+            )
         return cls(
             np.stack([x[0], width, y[0], start, 3 * rise - 2 * start - end, start + end - 2 * rise])
         )
 
     @classmethod
     def of(cls, curve: Curve) -> "Spline":
-        """Return a curve's probit, with each slope taken from the smoother side of a kink."""
+        """Return a spline through a tabulated cdf, on the probit scale.
+
+        The derivative at a knot is that of a parabola through three neighbouring knots. Where the
+        curvatures before and after a piece disagree there is a kink, and the gentler one is used.
+        """
         x, t = curve.x, curve.t
         if len(x) < 3:
+            # A parabola needs three knots, so add a flat stretch in front.
             x, t = (
                 np.append(x[0] - (1 + abs(x[0])) * np.array([2.0, 1.0]), x),
                 np.append([t[0], t[0]], t),
@@ -52,15 +67,17 @@ class Spline:
         with np.errstate(all="ignore"):
             width = np.diff(x)
             chord = np.diff(t) / width
-            bend = np.diff(chord) / (width[1:] + width[:-1])
-            before, after = np.append(bend[0], bend), np.append(bend, bend[-1])
+            curvature = np.diff(chord) / (width[1:] + width[:-1])
+            before, after = np.append(curvature[0], curvature), np.append(curvature, curvature[-1])
             alike = (before * after > 0) & (np.abs(before - after) < np.abs(before + after) / 2)
             gentler = np.where(np.abs(before) < np.abs(after), before, after)
-            slopes = [
+            derivatives = [
                 chord - np.where(alike, before, gentler) * width,
                 chord + np.where(alike, after, gentler) * width,
             ]
-        return cls.through(np.stack([x[:-1], x[1:]]), np.stack([t[:-1], t[1:]]), np.stack(slopes))
+        return cls.through(
+            np.stack([x[:-1], x[1:]]), np.stack([t[:-1], t[1:]]), np.stack(derivatives)
+        )
 
     def __call__(self, x: Tensor) -> Tensor:
         piece = pt.constant(np.ascontiguousarray(self.table.T))[locate(self.table[0, 1:], x)]
@@ -70,8 +87,14 @@ class Spline:
 
 
 def log_meets(curves: tuple[Curve, Curve], lower: Tensor, upper: Tensor) -> Tensor:
-    """Return the log-chance that a random interval, with these ends' curves, meets an interval."""
+    """Return the log-chance that a random interval meets ``[lower, upper]``.
+
+    `curves` are the cdfs of its two ends. The chance is that of starting at or below `upper`, less
+    that of ending below `lower`.
+    """
     starts, ends = curves
+    # Beyond a table, a probit just past its last stands for infinity. The numbers differ so that an
+    # interval wholly outside the support has `low` above `high`, and a chance of 0.
     high = pt.switch(
         upper >= starts.x[-1],
         1002.0,
@@ -82,6 +105,7 @@ def log_meets(curves: tuple[Curve, Curve], lower: Tensor, upper: Tensor) -> Tens
         1003.0,
         pt.switch(lower <= ends.x[0], -1002.0, Spline.of(ends)(lower)),
     )
+    # Subtract in the tail where both probabilities are small, to keep the precision.
     flip = low > 0
     larger, smaller = normal(pt.switch(flip, -low, high))[0], normal(pt.switch(flip, -high, low))[0]
     empty = smaller >= larger

@@ -13,9 +13,11 @@ from pymc_randset.distributions.capacity import Capacity, Components, Finite
 
 
 class FiniteSetMetropolis(ArrayStep):
-    """Proposes only values that a discrete set allows.
+    """A Metropolis step that proposes only values which a discrete set allows.
 
-    PyMC's random walk would stall at a gap between them, and index past the end of an array.
+    PyMC's random walk would stall at a gap between them, and index past the end of an array. Here
+    each element in turn gets a uniform proposal among its values. That is symmetric, so the
+    acceptance ratio is the ratio of the densities.
     """
 
     name = "finite_set_metropolis"
@@ -34,6 +36,8 @@ class FiniteSetMetropolis(ArrayStep):
         model = pm.modelcontext(model)
         vars = get_value_vars_from_user_vars(vars, model)
         point = model.initial_point() if initial_point is None else initial_point
+        # The allowed values of each element of the flattened point. A list of sets runs along a
+        # variable's last axis, so it repeats.
         self.choices = []
         for value in vars:
             capacity = model.values_to_rvs[value].owner.op.capacity
@@ -62,6 +66,7 @@ class FiniteSetMetropolis(ArrayStep):
 
     @staticmethod
     def competence(var: Tensor) -> Competence:
+        """Claim the variables with a discrete capacity density when PyMC assigns its steps."""
         capacity = getattr(getattr(var.owner, "op", None), "capacity", None)
         suits = isinstance(capacity, Capacity) and capacity.dtype == "int64"
         return Competence.IDEAL if suits else Competence.INCOMPATIBLE

@@ -1,4 +1,17 @@
-"""A user's function of a few numbers: its range over very many boxes, and its separate parts."""
+"""The range of a user's function over very many boxes, and its split into separate parts.
+
+Propagation needs a range for each of up to a million boxes, so each box gets the cheapest of three
+methods that is right for it:
+
+- If each input appears once in the function's graph, interval arithmetic is exact (Moore 1966).
+- If interval arithmetic proves that no partial derivative changes sign in the box, the extremes are
+  at two known corners.
+- Otherwise the box goes to the general range engine, `geometry.ranges` (``docs/ranges.md``).
+
+A range that is enclosed can only be too wide. A function that cannot be enclosed, such as a black
+box, is searched, and its range can be too narrow. Doubtful searches and loose enclosures are
+counted, so that `propagate` can warn of them.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -29,31 +42,39 @@ from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.stats import pointwise
 from pymc_randset.stats.functions import confirmed
 
-#: The boxes that one step may take, and of those the range engine: about a second's worth each.
+#: The boxes that one step may take by the two quick methods: about a second's worth.
 _BOXES = 1_500_000
+#: The boxes that it may give to the range engine, which is also about a second's worth.
 _SEARCHED_BOXES = 15_000
-#: Boxes go in batches of this many. However many the engine gets, it proves as for the second.
+#: Boxes go in batches of this many, which bounds the memory.
 _BATCH = 2**15
+#: However many boxes the engine gets, they share the budget for proofs of this many.
 _PROVED_BOXES = 2000
-#: A black box is searched in about this many parts, if it has fewer boxes.
+#: If a black box has fewer boxes than this, they are cut into about this many parts in all and
+#: searched again.
 _PARTS = 256
-#: It may be undefined with this chance, as far out in a normal tail. There it may be anything.
+#: The function may be undefined with this chance, as a root is far out in a normal tail. Its range
+#: there is the whole line.
 _MOST_UNDEFINED = 1e-6
-#: Stands for NaN in a search.
+#: Stands for NaN in a search. It is so large that a search which meets it reports it as the
+#: maximum.
 _UNDEFINED = 7e150
 
 
 def _at_points(function: Callable, rows: Array) -> Array:
-    def at(point: list[float]) -> float:
+    """Return the values (points, 1) from one call for each row; NaN where the function raises."""
+
+    def value_at(point: list[float]) -> float:
         try:
             return function(*point)
         except (ValueError, ArithmeticError):
             return np.nan
 
-    return _as_column([at(point) for point in rows.tolist()], len(rows))
+    return _as_column([value_at(point) for point in rows.tolist()], len(rows))
 
 
 def _at_once(function: Callable, rows: Array) -> Array:
+    """Return the same from a single call, with an array for each argument."""
     return _as_column(function(*rows.T.copy()), len(rows))
 
 
@@ -77,21 +98,25 @@ def _searched_in_parts(
 ) -> tuple[Array, Array]:
     """Widen the `ends` found in a few boxes by searching each again, cut into equal parts.
 
-    A search finds a narrow peak only from a start near it, and few boxes leave time for more.
-    A box is no longer `doubtful` if sound searches of its parts reach as far.
+    A search finds a narrow maximum only from a start near it, and few boxes leave time for more
+    starts. `boxes` is (boxes, inputs, 2), `ends` (boxes, 2) and `doubtful` (boxes,); the last two
+    are returned updated. A box is no longer doubtful if sound searches of its parts reach as far.
     """
     varied = np.flatnonzero((boxes[..., 0] < boxes[..., 1]).any(0))
     cuts = int((_PARTS / len(boxes)) ** (1 / max(len(varied), 1)))
     if cuts < 2 or not len(varied) or not np.isfinite(boxes).all():
         return ends, doubtful
     edges = np.linspace(boxes[..., 0], boxes[..., 1], cuts + 1)
+    # For each part and input, the index in `edges` of the part's lower end.
     first = np.zeros((cuts ** len(varied), boxes.shape[1]), int)
     first[:, varied] = list(np.ndindex((cuts,) * len(varied)))
     axes = np.arange(boxes.shape[1])
     lower, upper = (
-        edges[at, :, axes].swapaxes(1, 2).reshape(-1, len(axes)) for at in (first, first + 1)
+        edges[corner, :, axes].swapaxes(1, 2).reshape(-1, len(axes))
+        for corner in (first, first + 1)
     )
     parts = ranges(target, Regions.boxes(lower, upper))
+    # With the upper ends negated, both ends widen by taking a minimum.
     signed = parts.found.reshape(len(first), -1, 2) * SIGNS
     least = np.minimum(ends * SIGNS, signed.min(0))
     is_sound = parts.quality.reshape(len(first), -1, 1) != Quality.DOUBTFUL
@@ -100,6 +125,7 @@ def _searched_in_parts(
 
 
 def _targets(inputs: Sequence[Variable]) -> Targets:
+    """Return what compiles graphs of these scalar inputs for the range engine."""
     size = len(inputs)
     coordinates = Coordinates([str(v) for v in inputs], [()] * size, [False] * size, size)
     return Targets(inputs, coordinates, {}, negligible=everywhere)
@@ -107,16 +133,26 @@ def _targets(inputs: Sequence[Variable]) -> Targets:
 
 @dataclass(frozen=True)
 class Formula:
+    """A real function of scalar inputs, with the means to find its range over boxes."""
+
     inputs: list[Variable]
-    #: Its graph, unless it is a black box; its values at rows of the inputs; and their range.
+    #: Its PyTensor graph; None for a black box.
     graph: Variable | None
+    #: Its values (points, 1) at points (points, inputs).
     values: Callable[[Array], Array]
+    #: The function as the range engine takes it.
     target: Target
+    #: Interval arithmetic on the graph, which bounds values and gradients over boxes; None if that
+    #: is not possible.
     enclose: Callable | None = None
 
     @classmethod
     def of(cls, function: Callable, inputs: list[Variable], rows: Array) -> "Formula":
-        """Read a function, which is tried at `rows`. It may take arrays, or only numbers."""
+        """Read a user's function, trying it at the points `rows`, which are (points, inputs).
+
+        It may be written with PyTensor, take NumPy arrays, or take only numbers. It becomes a graph
+        if it can be traced, and stays a black box otherwise.
+        """
         try:
             first = function(*rows[0])
         except (IndexError, TypeError) as error:
@@ -128,17 +164,20 @@ class Formula:
             ) from error
         if isinstance(first, Variable):
             return cls.of_graph(inputs, function(*inputs))
+        # Call it on whole arrays only if that agrees with calling it point by point.
         values = partial(_at_points, function)
         try:
-            found = _at_once(function, rows)[:, 0]
+            vectorised = _at_once(function, rows)[:, 0]
         except Exception:
-            found = np.full(len(rows), np.nan)
-        at = pointwise.telling_points(rows, found, pointwise.FIRST)
-        expected = values(rows[at])[:, 0]
+            vectorised = np.full(len(rows), np.nan)
+        checked = pointwise.telling_points(rows, vectorised, pointwise.FIRST)
+        expected = values(rows[checked])[:, 0]
         allowed = pointwise.tolerance(expected)
-        pointwise.require_repeatable(expected, values(rows[at])[:, 0], allowed, "`function`")
-        if (agree(found[at], expected) | np.isnan(expected)).all() and (found == found).any():
+        pointwise.require_repeatable(expected, values(rows[checked])[:, 0], allowed, "`function`")
+        agrees = (agree(vectorised[checked], expected) | np.isnan(expected)).all()
+        if agrees and (vectorised == vectorised).any():
             values = partial(_at_once, function)
+        # Trace it, and trust the graph only if that gives the function's own values.
         target = Target(values, np.ones(len(inputs), bool), traits=BLACK_BOX)
         named = {str(variable): variable for variable in inputs}
         defined = rows[~np.isnan(values(rows)[:, 0])]
@@ -149,6 +188,7 @@ class Formula:
 
     @classmethod
     def of_graph(cls, inputs: list[Variable], graph: Variable) -> "Formula":
+        """Return the formula of a graph, as a function of only those inputs that it reads."""
         inputs = depends_on([graph], inputs) or inputs[:1]
         targets, named = _targets(inputs), {"`function`": pt.cast(graph.sum(), "float64")}
         values = targets.plain(named).function
@@ -158,8 +198,10 @@ class Formula:
         """Return how many paths lead from each input to each variable, and to the result."""
         paths = {variable: Counter([variable]) for variable in self.inputs}
         for node in toposort([self.graph], blockers=self.inputs):
-            own = sum((paths.get(variable, Counter()) for variable in node.inputs), Counter[Any]())
-            paths |= dict.fromkeys(node.outputs, own)
+            reaching = sum(
+                (paths.get(variable, Counter()) for variable in node.inputs), Counter[Any]()
+            )
+            paths |= dict.fromkeys(node.outputs, reaching)
         return paths, paths.get(self.graph, Counter())
 
     @property
@@ -168,43 +210,55 @@ class Formula:
         return bool(self.enclose) and max(self._reads()[1].values(), default=1) == 1
 
     def split(self) -> tuple["Formula", "Formula", Variable] | None:
-        """Return a smallest part that alone reads some inputs, the rest, and what joins them."""
+        """Split the function as ``rest(part(some inputs), other inputs)``; None if it cannot be.
+
+        The part is a scalar in the graph through which alone its inputs reach the result, with as
+        few inputs as possible but at least two. Return the part, the rest, and the new input that
+        stands for the part in the rest.
+        """
         if self.graph is None:
             return None
         paths = self._reads()[0]
-        parts = [v for v, own in paths.items() if 1 < len(own) < len(self.inputs)]
-        # Of those with the same inputs the last comes first, since it holds the most.
+        parts = [v for v, read in paths.items() if 1 < len(read) < len(self.inputs)]
+        # Among parts with the same inputs, try the latest in the graph first: it does the most.
         for part in sorted(parts[::-1], key=lambda variable: len(paths[variable])):
             is_single = part.dtype == "float64" and set(part.type.shape) <= {1}
             if is_single and not depends_on([self.graph], paths[part], [part]):
-                joint = pt.dscalar("a part of `function`")
-                rest = graph_replace(self.graph, {part: joint.dimshuffle(["x"] * part.ndim)})
-                whole = self.of_graph([*self.inputs, joint], rest)
-                return self.of_graph(self.inputs, part), whole, joint
+                link = pt.dscalar("a part of `function`")
+                rest = graph_replace(self.graph, {part: link.dimshuffle(["x"] * part.ndim)})
+                whole = self.of_graph([*self.inputs, link], rest)
+                return self.of_graph(self.inputs, part), whole, link
         return None
 
     def budget(self, boxes: Array, masses: Array) -> int:
-        """Return how many boxes like these can be afforded."""
+        """Return how many boxes one step can afford, judging by a sample of them with masses.
+
+        The more of their mass needs the range engine, the fewer.
+        """
         if self.is_plain:
             return _BOXES
-        hard = masses @ np.isnan(self._by_corners(boxes)).any(1) if self.enclose else 1.0
-        return int(_SEARCHED_BOXES / max(hard, _SEARCHED_BOXES / _BOXES))
+        hard_share = masses @ np.isnan(self._by_corners(boxes)).any(1) if self.enclose else 1.0
+        return int(_SEARCHED_BOXES / max(hard_share, _SEARCHED_BOXES / _BOXES))
 
     def over(self, boxes: Array, masses: Array | None = None) -> Array:
-        """Return the range over each of (boxes, inputs, 2); the whole line where it is undefined.
+        """Return the range (boxes, 2) over each of `boxes`, which is (boxes, inputs, 2).
 
-        With `masses`, raise if that has any weight.
+        Where the function is undefined, the range is the whole line. With the boxes' `masses`,
+        raise if that has more than a negligible chance.
         """
         ends, undefined = np.full((len(boxes), 2), np.nan), np.zeros(len(boxes), bool)
+        # Try the quick method, which leaves NaN where it fails, and look for undefined corners.
         quickly = self._by_intervals if self.is_plain else self._by_corners
         for part in chunks(len(boxes), 1, _BATCH):
             if self.enclose:
                 ends[part] = quickly(boxes[part])
             if not self.target.affine or self.target.outer:
                 undefined[part] = np.isnan(self._at_corners(boxes[part])).any(1)
+        # The remaining boxes need the range engine.
         hard = np.flatnonzero(np.isnan(ends).any(1) & ~undefined)
         if self.enclose and masses is not None:
-            # Far in the tails there are many more boxes of next to no mass. Intervals will do.
+            # Far in the tails there are many more boxes, of next to no mass. Plain interval
+            # arithmetic will do for those: it may be too wide, but never too narrow.
             hard, light = np.split(hard[np.argsort(-masses[hard])], [2 * _SEARCHED_BOXES])
             for part in chunks(len(light), 1, _BATCH):
                 ends[light[part]] = self._by_intervals(boxes[light[part]])
@@ -231,22 +285,27 @@ class Formula:
         return np.hstack([self.values(boxes[:, axes, corner]) for corner in corners])
 
     def _by_intervals(self, boxes: Array) -> Array:
+        """Return the ranges by interval arithmetic, which may be too wide if an input repeats."""
         assert self.enclose
         span = self.enclose(boxes[..., 0], boxes[..., 1], None).values
         return np.hstack([span.lower, span.upper])
 
     def _by_corners(self, boxes: Array) -> Array:
-        """Return the ranges where every slope is proved to keep its sign, and else NaN."""
+        """Return the range of each box in which the function is proved monotone, and else NaN."""
         assert self.enclose
         lower, upper = boxes[..., 0], boxes[..., 1]
-        span, slopes, _ = self.enclose(lower, upper, np.arange(lower.shape[1]))
-        rises, falls = slopes.lower[:-1, :, 0].T >= 0, slopes.upper[:-1, :, 0].T <= 0
+        span, gradients, _ = self.enclose(lower, upper, np.arange(lower.shape[1]))
+        rises, falls = gradients.lower[:-1, :, 0].T >= 0, gradients.upper[:-1, :, 0].T <= 0
         is_bounded = np.isfinite(span.upper - span.lower)
         is_sure = (rises | falls | (lower == upper)).all(1, keepdims=True) & is_bounded
         corners = np.where(rises, lower, upper), np.where(rises, upper, lower)
         return np.where(is_sure, np.hstack([*map(self.values, corners)]), np.nan)
 
     def _by_engine(self, boxes: Array, effort: float) -> Array:
+        """Return the ranges from the range engine; NaN where it met an undefined value.
+
+        `effort` is the share of the usual budget that each box's proof gets.
+        """
         target = replace(self.target, function=partial(_or_undefined, self.target.function))
         result = ranges(target, Regions.boxes(boxes[..., 0], boxes[..., 1]), effort=effort)
         bounds, found = result.bounds[:, 0], result.found[:, 0]

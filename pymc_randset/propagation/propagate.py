@@ -1,4 +1,10 @@
-"""The public function: read the arguments, take the function part by part, and return a set."""
+"""`propagate`: read the arguments, take the function part by part, and return a random set.
+
+A grid over all the inputs at once grows exponentially with their number. So wherever the dependence
+allows, `_by_parts` reduces a part of the formula to one random set, which then stands as an input
+of the rest. Each such step is done by `cells` if the dependence is known, and by `frechet` if it is
+not. Every step rounds outward, and their errors add up to `cdf_error`. See ``docs/propagation.md``.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -32,29 +38,36 @@ from pymc_randset.sets.mass import Interval, MassFunction, is_joint
 from pymc_randset.sets.pbox import PBox
 from pymc_randset.sets.sliced import Sliced, finite_between, finite_set, precise
 
+#: The kinds of dependence that can be given by name.
 _NAMED = ("independent", "perfect", "opposite", "unknown")
 #: The most inputs. Each adds a step, and its rounding.
 _MOST_INPUTS = 10
-#: The cells of each step, if there are several.
+#: The most cells of each step, if the formula is split into several.
 _CELLS_A_STEP = 500_000
-#: The function is first tried at this many points.
+#: The function is first tried at this many points, to learn how it can be called and traced.
 _TRIED = 64
 #: A correlation matrix may be off by this much, as from rounding.
 _ALLOWANCE = 1e-8
-#: A continuous result is a mass function if one in this many values shows as few different ones.
+#: Continuous inputs can give a result with few different ends, as a step function does. To notice
+#: that cheaply, we look at one end in this many, and ask that under one in this many of those
+#: differ.
 _SPACED = 31
-#: A result with more rounding than this says so.
+#: A result warns if its own rounding adds more than this to `cdf_error`.
 _COARSE = 0.1
 
 
 @dataclass
 class _Result:
+    """The outcome of one step, before it is made a random set."""
+
     #: The laws of the two ends, as values and masses.
     lower: tuple[Array, Array]
     upper: tuple[Array, Array]
+    #: By how much the cdf bounds may be too wide.
     error: float
-    #: Whether the ends belong together, as intervals; and whether those are nested.
+    #: Whether the two laws list the ends of the same intervals, row by row.
     are_paired: bool = False
+    #: Whether each of those intervals holds the next, as in a possibility distribution.
     is_nested: bool = False
 
     @cached_property
@@ -115,15 +128,16 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     inputs = list(map(Sliced.of, given))
     with np.errstate(all="ignore"), double_precision(), counting() as counts:
         formula = Formula.of(function, variables, _members(inputs))
+        # Keep only the inputs that the function reads.
         places = list(map(variables.index, formula.inputs))
         tables = {v: inputs[k] for v, k in zip(formula.inputs, places, strict=True)}
         if correlation is not None:
             correlation = correlation[np.ix_(places, places)]
         is_finite = all(table.is_finite for table in tables.values())
         text = f"propagated, dependence={dependence if isinstance(dependence, str) else 'Gaussian'}"
-        found = _by_parts(formula, tables, correlation)
-        found.error += (inherited := sum(given[k].cdf_error for k in places))
-        result = _as_set(found, is_finite, text)
+        outcome = _by_parts(formula, tables, correlation)
+        outcome.error += (inherited := sum(given[k].cdf_error for k in places))
+        result = _as_set(outcome, is_finite, text)
     if counts["doubtful"] > MAX_DOUBTFUL * counts["searched"]:
         warn(
             f"The search for the extremes of `function` failed in "
@@ -137,19 +151,23 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
             f"could be afforded (`cdf_error` is {result.cdf_error:.2g}). Write it with each input "
             "used once, or as a model for rs.sample_prior_sets."
         )
-    return with_losses(result, losses_of(*given) | _own_losses(found, result))
+    return with_losses(result, losses_of(*given) | _own_losses(outcome, result))
 
 
-def _own_losses(found: _Result, result: RandomSet) -> set[Loss]:
-    """A p-box pairs its ends in rising order, which the images of the cells need not be in."""
-    if not (found.are_paired and isinstance(result, PBox)):
+def _own_losses(outcome: _Result, result: RandomSet) -> set[Loss]:
+    """Return the `Pairing` loss if the result is a p-box that pairs its ends differently.
+
+    A p-box pairs its ends in rising order, which the images of the cells need not be in.
+    """
+    if not (outcome.are_paired and isinstance(result, PBox)):
         return set()
-    lower, upper = found.lower[0], found.upper[0]
+    lower, upper = outcome.lower[0], outcome.upper[0]
     in_order = upper[np.lexsort([upper, lower])]
     return set() if (in_order[1:] >= in_order[:-1]).all() else {Pairing()}
 
 
 def _check_call(function: Any, count: int) -> None:
+    """Raise unless `function` can be called with `count` arguments, and that is not too many."""
     if not callable(function):
         raise TypeError(
             "`function` must come first, as in propagate(lambda a, b: a + b, a, b, dependence=...)."
@@ -171,9 +189,9 @@ def _check_call(function: Any, count: int) -> None:
 
 def _by_labels(dependence: Any, function: Callable[..., Any], count: int) -> Any:
     """Put a labelled correlation matrix in the order of the function's arguments."""
-    if len(own := axes_of(dependence, "dependence")) != 2:
+    if len(axes := axes_of(dependence, "dependence")) != 2:
         return dependence
-    labels = own[0].labels
+    labels = axes[0].labels
     with suppress(ValueError):  # A compiled function may have no signature.
         names = pd.Index(list(inspect.signature(function).parameters)[:count])
         labels = names if labels is not None and labels.isin(names).any() else labels
@@ -209,8 +227,8 @@ def _read_dependence(dependence: Any, count: int) -> Array | None:
         (np.abs(matrix - matrix.T) > _ALLOWANCE, "differs from its mirror image"),
     ):
         if wrong.any():
-            at = np.argwhere(wrong)[0].tolist()
-            raise ValueError(f"`dependence{at}` {fault}. Give a correlation matrix.")
+            index = np.argwhere(wrong)[0].tolist()
+            raise ValueError(f"`dependence{index}` {fault}. Give a correlation matrix.")
     if np.linalg.eigvalsh(matrix)[0] < -_ALLOWANCE:
         raise ValueError(
             "`dependence` is not positive semi-definite, so no variables have these correlations. "
@@ -220,6 +238,7 @@ def _read_dependence(dependence: Any, count: int) -> Array | None:
 
 
 def _read_set(value: Any, argument: str) -> MassFunction | ContinuousSet:
+    """Return an input as a random set on the line; a number or distribution has no width."""
     if isinstance(value, Real):
         return Interval(*[float(as_numbers(value, argument))] * 2)
     if is_joint(value) or getattr(value, "labels", None):
@@ -244,11 +263,11 @@ def _read_set(value: Any, argument: str) -> MassFunction | ContinuousSet:
 
 
 def _members(inputs: Sequence[Sliced]) -> Array:
-    """Return some likely points."""
+    """Return (points, inputs) at which to try the function: quasi-random members of the sets."""
     shares = halton_points(_TRIED, 2 * len(inputs)).reshape(_TRIED, 2, -1)
     columns = []
-    for own, (level, share) in zip(inputs, shares.T, strict=True):
-        lower, upper = own.ends[np.searchsorted(np.cumsum(own.masses)[:-1], level)].T
+    for table, (level, share) in zip(inputs, shares.T, strict=True):
+        lower, upper = table.ends[np.searchsorted(np.cumsum(table.masses)[:-1], level)].T
         columns.append(lower + share * (upper - lower))
     return np.column_stack(columns)
 
@@ -256,23 +275,28 @@ def _members(inputs: Sequence[Sliced]) -> Array:
 def _by_parts(
     formula: Formula, tables: dict[Variable, Sliced], correlation: Array | None
 ) -> _Result:
-    """Reduce each part that alone reads its inputs to one p-box, unless the whole can be exact.
+    """Propagate a formula in as many steps as it can be split into, and add up their errors.
 
-    Such parts are independent if the inputs are, and of unknown dependence if those are.
+    A part that alone reads its inputs is reduced to one random set, and added to `tables` as a new
+    input. Such parts are independent if the inputs are, and of unknown dependence (`correlation` is
+    None) if those are. Under any other dependence, or if one step can be exact, nothing is split.
     """
     error, most = 0.0, np.inf
     if correlation is None or not np.count_nonzero(correlation - np.eye(len(tables))):
         while len(formula.inputs) > 2:
             inputs = [tables[variable] for variable in formula.inputs]
             is_whole = correlation is not None and can_be_exact(formula, inputs)
-            if is_whole or not (found := formula.split()):
+            if is_whole or not (split := formula.split()):
                 break
-            (part, formula, joint), most = found, _CELLS_A_STEP
-            own = [tables[variable] for variable in part.inputs]
-            result = _step(part, own, None if correlation is None else np.eye(len(own)), most)
-            finite = _as_finite(result, all(table.is_finite for table in own))
-            tables[joint] = result.table if finite is None else Sliced.of(finite)
-            error += result.error + tables[joint].masses.max() * (not tables[joint].is_finite)
+            (part, formula, link), most = split, _CELLS_A_STEP
+            part_inputs = [tables[variable] for variable in part.inputs]
+            result = _step(
+                part, part_inputs, None if correlation is None else np.eye(len(part_inputs)), most
+            )
+            finite = _as_finite(result, all(table.is_finite for table in part_inputs))
+            tables[link] = result.table if finite is None else Sliced.of(finite)
+            # Putting the result on a continuous table rounds it by up to one more slice.
+            error += result.error + tables[link].masses.max() * (not tables[link].is_finite)
         correlation = None if correlation is None else np.eye(len(formula.inputs))
     result = _step(formula, [tables[variable] for variable in formula.inputs], correlation, most)
     result.error += error
@@ -282,8 +306,9 @@ def _by_parts(
 def _step(
     formula: Formula, inputs: list[Sliced], correlation: Array | None, most: float
 ) -> _Result:
+    """Propagate `inputs` through a formula in one step, on a grid of at most `most` cells."""
     # A plain interval is the same at every level, so it depends on nothing.
-    varied = [k for k, own in enumerate(inputs) if len(own) > 1]
+    varied = [k for k, table in enumerate(inputs) if len(table) > 1]
     if correlation is None and len(varied) > 1:
         if len(varied) == 2:
             tails, error = frechet.of_two(formula, inputs, np.eye(len(inputs))[:, varied], most)
@@ -293,15 +318,16 @@ def _step(
     loadings = np.zeros((len(inputs), max(len(varied), 1)))
     if varied:
         among = np.ones((1, 1)) if correlation is None else correlation[np.ix_(varied, varied)]
-        own = loadings_of(among)
-        loadings = loadings[:, : own.shape[1]]
-        loadings[varied] = own
+        factor = loadings_of(among)
+        loadings = loadings[:, : factor.shape[1]]
+        loadings[varied] = factor
     cells = Cells.of(formula, inputs, loadings, most)
     masses, (lower, upper) = cells.masses.ravel(), cells.ranges(formula).T
     is_nested = len(cells.axes) == 1 and (np.diff(lower) >= 0).all() and (np.diff(upper) <= 0).all()
     result = _Result((lower, masses), (upper, masses), 0.0, True, bool(is_nested))
     if not cells.is_exact:
-        # The sets at the cells' middles err neither way; the truth is about half way to the inside.
+        # Estimate the rounding. The sets at the cells' middles err neither way, so they lie about
+        # half way from the outer approximation to an inner one: hence twice the gap.
         lower, upper = cells.ranges(formula, middles=True).T
         middle = Sliced.between((lower, masses), (upper, masses))
         result.error = 2 * result.table.cdf_gap(middle) + middle.masses.max()
@@ -309,7 +335,10 @@ def _step(
 
 
 def _as_finite(result: _Result, is_finite: bool) -> MassFunction | None:
-    """Return the result as a mass function, if it has few enough focal sets."""
+    """Return the result as a mass function, or None if it is unbounded or has too many sets.
+
+    `is_finite` says whether all the inputs were mass functions.
+    """
     (lower, masses), (upper, _) = result.lower, result.upper
     has_few = all(len(np.unique(v[::_SPACED])) * _SPACED**2 < len(v) for v in (lower, upper))
     if not ((is_finite or has_few) and np.isfinite(lower).all() and np.isfinite(upper).all()):
@@ -322,9 +351,10 @@ def _as_finite(result: _Result, is_finite: bool) -> MassFunction | None:
 
 
 def _as_set(result: _Result, is_finite: bool, text: str) -> RandomSet:
-    found: RandomSet | None
-    if (found := _as_finite(result, is_finite)) is None:
-        found = result.table.to_set(text, result.is_nested and not is_finite)
-    if not (isinstance(found, Interval) and found.lower == found.upper):
-        found.cdf_error = float(min(found.cdf_error + result.error, 1))
-    return found
+    """Return a mass function if possible and else a continuous set, with its `cdf_error`."""
+    random_set: RandomSet | None
+    if (random_set := _as_finite(result, is_finite)) is None:
+        random_set = result.table.to_set(text, result.is_nested and not is_finite)
+    if not (isinstance(random_set, Interval) and random_set.lower == random_set.upper):
+        random_set.cdf_error = float(min(random_set.cdf_error + result.error, 1))
+    return random_set
