@@ -1,4 +1,4 @@
-"""Arguments that may be a number or an interval."""
+"""Read the arguments of the sets' constructors, many of which may be a number or an interval."""
 
 from typing import Any
 

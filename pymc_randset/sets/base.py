@@ -1,4 +1,9 @@
-"""What every random set can answer."""
+"""`RandomSet`: the questions that every random set answers.
+
+The public methods check their arguments and leave the arithmetic to a few private ones, which
+`MassFunction` and `ContinuousSet` supply. The functions at the end give the rest of the package
+what it needs of a set without making that public.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -65,8 +70,10 @@ class RandomSet(ABC):
 
     conflict: float | None = None
     cdf_error: float = 0.0
+    #: What this set has lost of the evidence that it was made from; see `losses`.
     _losses: frozenset[Loss] = frozenset()
 
+    # Arithmetic has no meaning without a dependence, so each operator points to `propagate`.
     __add__ = __radd__ = _refusal("a + b")
     __sub__ = __rsub__ = _refusal("a - b")
     __mul__ = __rmul__ = _refusal("a * b")
@@ -75,6 +82,7 @@ class RandomSet(ABC):
     __neg__, __abs__ = _refusal("-a"), _refusal("abs(a)")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **_: Any) -> Any:
+        """Refuse NumPy's functions as the operators do, but let arrays of sets be compared."""
         if ufunc in (np.equal, np.not_equal):
             return ufunc(*[np.asarray(operand, object) for operand in operands])
         return _refusal(f"np.{ufunc.__name__}({', '.join('ab'[: ufunc.nin])})")(*operands)
@@ -229,6 +237,7 @@ class RandomSet(ABC):
         )
 
     def _event_ends(self, lower: Any, upper: Any) -> tuple[Array, Array]:
+        """Return an event's ends as arrays of one shape, in the order of any labelled axes."""
         return as_event(*align_together({"lower": lower, "upper": upper}, self._axes))
 
     @property
@@ -285,5 +294,9 @@ def with_losses(random_set: _Set, losses: Iterable[Loss]) -> _Set:
 
 @singledispatch
 def discounted(random_set: object, rate: Any, frame: Any) -> RandomSet:
-    """Discount a set. The rule builds on the subclasses, so `rules` registers it from above."""
+    """Return a set with a share `rate` of its mass moved to the frame.
+
+    Discounting needs the subclasses, which this module cannot import. So `rules.combination`
+    registers the implementation.
+    """
     raise TypeError(f"{random_set!r} is not a random set.")

@@ -1,4 +1,10 @@
-"""Random intervals whose two ends are driven by one uniform draw."""
+"""Random intervals whose two ends are driven by one uniform draw, the level.
+
+At level u, a p-box is the interval between the u-quantiles of its lower and its upper end. A
+possibility distribution takes the (1 - u)-quantile of the upper end, so its intervals are nested.
+Either is fixed by the cdfs of its two ends; the lower end has the greater cdf. Belief and
+plausibility of an interval are then closed formulas in those cdfs.
+"""
 
 from functools import cached_property
 
@@ -19,7 +25,7 @@ class ContinuousSet(RandomSet):
     """A random interval given by the cdfs of its ends, each on the probit scale.
 
     The ends rise together (a p-box), or with `nested` move apart (a possibility distribution).
-    Answers come from the cdfs themselves; only models use their tables.
+    Answers come from the cdfs themselves. Models use tables of them, `_curves`. `text` is the repr.
     """
 
     def __init__(
@@ -67,13 +73,17 @@ class ContinuousSet(RandomSet):
         return with_infinities(super().draw(draws, random_seed))
 
     def _slices(self, levels: Array) -> Array:
-        """Return the hull of the sets drawn between each two neighbouring probits."""
+        """Return (slices, 2): the hull of the sets between each two neighbouring probit levels."""
         lower = self._start(invert(self._ends[0], np.nextafter(levels[:-1], np.inf)), levels[:-1])
         upper = invert(self._ends[1], -levels[:-1] if self._nested else levels[1:])
         return np.stack([np.minimum(lower, upper), upper], axis=-1)
 
     def _start(self, x: Array, levels: Array) -> Array:
-        """Step back one float from where the greatest cdf passes a level, unless it jumps there."""
+        """Return where the sets just above `levels` begin, rounded outward.
+
+        `x` is the first float at which the lower end's cdf passes each level. If the cdf jumps
+        there, that is the start itself; otherwise the start lies within the float before it.
+        """
         with np.errstate(all="ignore"):
             jumps = special.ndtr(self._probit(0, x)) - special.ndtr(levels) > 1e-12
         start = np.where(jumps, x, np.nextafter(x, -np.inf))
@@ -85,12 +95,16 @@ class ContinuousSet(RandomSet):
         return Curve.fit(self._ends[0]), Curve.fit(self._ends[1])
 
     def _probit(self, end: int, x: Array, strict: bool = False) -> Array:
-        """Return the probit of the chance that an end is at most `x`, or strictly below it."""
+        """Return the probit of the chance that an end is at most `x`, or strictly below it.
+
+        `end` is 0 for the lower end and 1 for the upper.
+        """
         with np.errstate(all="ignore"):
             finite = np.where(np.isinf(x), 0.0, np.nextafter(x, -np.inf) if strict else x)
             return np.where(np.isinf(x), x, self._ends[end](finite))
 
     def _log_plausibility(self, lower: Array, upper: Array) -> Array:
+        # The set meets the event if it starts at or below `upper`, unless it ends below `lower`.
         return log_normal_between(self._probit(1, lower, strict=True), self._probit(0, upper))
 
     def _plausibility(self, lower: Array, upper: Array) -> Array:
@@ -98,6 +112,8 @@ class ContinuousSet(RandomSet):
 
     def _belief(self, lower: Array, upper: Array) -> Array:
         starts_before, ends_within = self._probit(0, lower, strict=True), self._probit(1, upper)
+        # The set lies within the event if it neither starts before it nor ends after it. For nested
+        # sets both conditions bound the level from the same direction, so the stricter one decides.
         if self._nested:
             return special.ndtr(np.minimum(-starts_before, ends_within))
         return np.exp(log_normal_between(starts_before, ends_within))
@@ -108,11 +124,13 @@ class ContinuousSet(RandomSet):
         return np.stack([np.where(q == 0, self._start(lower, levels), lower), upper], axis=-1)
 
     def mean_bounds(self) -> Array:
+        # An end with two heavy tails has no mean (NaN), so that bound is infinite.
         means = np.array([c.mean(end) for c, end in zip(self._curves, self._ends, strict=True)])
         return np.where(np.isnan(means), [-np.inf, np.inf], means)
 
     @property
     def _law(self) -> CurveLaw:
+        # Widen the tables by their own error, so that each drawn set holds the exact one.
         starts, ends = self._curves
         return CurveLaw(starts.widened(1), ends.widened(-1), -1 if self._nested else 1)
 

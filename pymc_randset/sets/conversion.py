@@ -1,4 +1,7 @@
-"""Random sets from the objects of other libraries, which are recognised by their attributes."""
+"""Random sets from the objects of other libraries: pba, pyuncertainnumber and pyds.
+
+The objects are recognised by their attributes, so none of those libraries is imported.
+"""
 
 from collections.abc import Mapping, Set
 from numbers import Real
@@ -70,6 +73,7 @@ def from_library(
 
 
 def _ends(obj: Any) -> tuple[Array, Array]:
+    """Return the lower and upper ends of an interval or a table of quantiles, or raise."""
     # pandas has `left` and `right` too; pba's `lo` and `hi` are methods.
     for names in (("left", "right"), ("lo", "hi")):
         left, right = (getattr(obj, name, None) for name in names)
@@ -84,6 +88,7 @@ def _ends(obj: Any) -> tuple[Array, Array]:
 
 
 def _from_mapping(masses: Mapping[Any, Any]) -> MassFunction:
+    """Return the mass function of a dict from frozensets to masses."""
     for focal, mass in masses.items():
         if not isinstance(focal, Set):
             raise TypeError(f"`obj` has the key {focal!r}. Each key must be a frozenset of values.")
@@ -107,6 +112,11 @@ def _from_mapping(masses: Mapping[Any, Any]) -> MassFunction:
 
 
 def _from_quantiles(left: Array, right: Array, support: Range) -> MassFunction:
+    """Return a mass function that encloses a p-box given as quantiles at equal steps.
+
+    `left` and `right` are the quantiles of its two bounds. The outermost steps reach to `support`
+    where that is finite.
+    """
     if left.ndim != 1 or left.shape != right.shape:
         raise ValueError(f"`obj.left` and `obj.right` have shapes {left.shape} and {right.shape}.")
     if (left[1:] < left[:-1]).any() or (right[1:] < right[:-1]).any():
@@ -122,6 +132,7 @@ def _from_quantiles(left: Array, right: Array, support: Range) -> MassFunction:
     left, right = np.clip([left, right], *support)
     if np.isinf([left, right]).any():
         raise ValueError("`obj` has an infinite quantile. Give a finite `minimum` and `maximum`.")
+    # Called only for its checks of the intervals.
     Focal.from_intervals(np.stack([left, right], axis=-1), "obj")
     first, last = np.where(known, support, [left[0], right[-1]])
     # Each quantile was taken somewhere within its step, so only its neighbour bounds the step.

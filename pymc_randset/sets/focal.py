@@ -1,4 +1,8 @@
-"""Focal sets as arrays, and reading them as users write them."""
+"""The focal sets of a mass function as arrays, and reading them as users write them.
+
+Intervals, points, unions, boxes and sets of labels all take one form, `Focal`: a flat list of
+closed boxes, each of which belongs to one focal set. A discrete value is a box of no width.
+"""
 
 from collections.abc import Hashable, Iterable, Set
 from contextlib import suppress
@@ -19,6 +23,7 @@ MAX_PARTS = 1_000_000
 
 
 def check_size(parts: float, subject: str = "The result") -> None:
+    """Refuse a mass function with more than `MAX_PARTS` parts; the error calls it `subject`."""
     if parts > MAX_PARTS:
         raise ValueError(
             f"{subject} has {parts:,.0f} intervals, boxes or values in its focal sets, over the "
@@ -32,7 +37,7 @@ class Focal:
 
     #: (parts, parameters, 2): the ends of each part, those of one focal set next to each other.
     parts: Array
-    #: The focal set that each part belongs to.
+    #: (parts,): the index of the focal set that each part belongs to, in rising order.
     owner: Array
     #: Whether the parts are the values of a discrete parameter: integers, or places in `labels`.
     discrete: bool = False
@@ -56,6 +61,7 @@ class Focal:
         return cls(parts, np.arange(len(parts)), joint=True)._checked(argument)
 
     def _checked(self, argument: str) -> "Focal":
+        """Return these sets, or raise an error that names the first part with invalid ends."""
         check_size(len(self.parts), f"`{argument}`")
         for wrong, fault in (
             (np.isnan(self.parts).any(-1), "has a NaN end. Give both ends"),
@@ -77,6 +83,7 @@ class Focal:
 
     @property
     def count(self) -> int:
+        """The number of focal sets."""
         return int(self.owner[-1]) + 1
 
     @property
@@ -97,6 +104,7 @@ class Focal:
         return hulls if self.joint else hulls[:, 0]
 
     def select(self, keep: Array) -> "Focal":
+        """Return the focal sets for which the mask `keep` is true, numbered afresh."""
         kept = keep[self.owner]
         return replace(self, parts=self.parts[kept], owner=(np.cumsum(keep) - 1)[self.owner[kept]])
 
@@ -111,6 +119,7 @@ class Focal:
         return np.array([label in values for label in self.labels])[self.parts[:, 0, 0].astype(int)]
 
     def _python(self, index: int) -> Any:
+        """Return one focal set as a user would write it: a pair, a frozenset or a list of pairs."""
         parts = self.parts[slice(*np.searchsorted(self.owner, [index, index + 1]))]
         if self.joint:
             return [tuple(ends) for ends in parts[0].tolist()]
@@ -126,6 +135,7 @@ class Focal:
         return [self._python(index) for index in range(self.count)]
 
     def text(self, index: int) -> str:
+        """Return one focal set as it is printed."""
         focal = self._python(index)
         if self.discrete:
             return "{" + ", ".join(map(repr, sorted(focal, key=_label_order))) + "}"
@@ -136,6 +146,7 @@ class Focal:
 
 
 def _label_order(label: Any) -> tuple[bool, Any]:
+    """Sort integers before text, since Python cannot compare the two."""
     return isinstance(label, str), label
 
 
@@ -143,6 +154,7 @@ def read_focal(focal: Iterable[Any]) -> Focal:
     """Read intervals, points, unions of them, or sets of integers or labels."""
     if isinstance(focal, str | dict | Set) or not isinstance(focal, Iterable):
         raise TypeError("`focal` must be a list of focal sets, in the order of `masses`.")
+    # A numeric table of intervals needs no look at each row.
     table = np.asarray(focal) if hasattr(focal, "__array__") else None
     if table is not None and table.dtype.kind in "iuf" and table.shape[1:] == (2,) and len(table):
         return Focal.from_intervals(table, "focal")
@@ -155,6 +167,7 @@ def read_focal(focal: Iterable[Any]) -> Focal:
             f"`focal[{items.index([])}]` is the empty set. Leave it out and rescale the masses."
         )
     values = [value for item in items for value in item]
+    # The parameter is discrete if any value is text, or if all sets are Python sets of integers.
     labelled = any(isinstance(value, str) for value in values)
     if labelled or (
         all(isinstance(s, Set) for s in sets) and all(isinstance(v, Integral) for v in values)
@@ -177,6 +190,7 @@ def read_focal(focal: Iterable[Any]) -> Focal:
 
 
 def _interval(value: Any, row: int) -> tuple[float, float]:
+    """Return the ends of a number, a pair or an `Interval`; an error names it by `row`."""
     if isinstance(value, Real):
         return float(value), float(value)
     try:
@@ -199,11 +213,13 @@ def from_unions(unions: list[list[tuple[float, float]]]) -> Focal:
         parts = np.array([ends for union in sets for ends in union], dtype=float)[:, None]
         return Focal(parts, np.repeat(np.arange(len(sets)), [len(union) for union in sets]))
 
+    # Check the intervals as they were given, before merging can hide a wrong one.
     build(unions)._checked("focal")
     return build([_disjoint(union) for union in unions])
 
 
 def _disjoint(intervals: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Return the intervals in order, with those that overlap or touch merged."""
     merged: list[tuple[float, float]] = []
     for low, high in sorted(intervals):
         if merged and low <= merged[-1][1]:
@@ -214,25 +230,29 @@ def _disjoint(intervals: list[tuple[float, float]]) -> list[tuple[float, float]]
 
 
 def align_with_sets(value: Any, argument: str, focal: Focal, table: Any, name: str) -> Any:
-    """Return a column in the order of the focal sets that were read from `table`.
+    """Return a column, such as the masses, in the order of the focal sets read from `table`.
 
-    Its labels may be those of the table's rows, or the sets themselves.
+    The column's labels may be those of the table's rows, or may name the sets themselves.
+    `argument` and `name` are what errors call the column and the table.
     """
-    own, rows = axes_of(value, argument), axes_of(table, name)[:1]
-    labels = own[0].labels if len(own) == 1 else None
+    column_axes, rows = axes_of(value, argument), axes_of(table, name)[:1]
+    labels = column_axes[0].labels if len(column_axes) == 1 else None
     if labels is None or len(labels) != focal.count:
         return align_rows(value, argument, table, name)
+    # The labels are those of the table's rows.
     if rows and rows[0].labels is not None:
-        is_same_kind = own[0].holds_row_numbers or not rows[0].holds_row_numbers
+        is_same_kind = column_axes[0].holds_row_numbers or not rows[0].holds_row_numbers
         if is_same_kind and set(labels) == set(rows[0].labels):
             return align_rows(value, argument, table, name)
+    # A number cannot name a focal set that has width.
     if pd.api.types.is_numeric_dtype(labels) and np.diff(focal.parts).all():
         return align_rows(value, argument, table, name)
+    # Otherwise see which sets the labels name.
     named = [_named_set(label, focal) for label in labels]
     sets = [tuple(s) if focal.joint else s for s in focal.as_python()]
     if set(named) != set(sets) and rows and rows[0].labels is not None:
         aligned = align_rows(value, argument, table, name)
-        if own[0].holds_row_numbers or not rows[0].holds_row_numbers:
+        if column_axes[0].holds_row_numbers or not rows[0].holds_row_numbers:
             return aligned
     return align_named(value, argument, named, sets, f"the sets in `{name}`")
 
@@ -241,7 +261,7 @@ def _named_set(label: Any, focal: Focal) -> Hashable:
     """Return the set that a label would name, in the form of `Focal.as_python`; or else None."""
     with suppress(TypeError, ValueError):
         if focal.joint:
-            return tuple(_interval(side, 0) for side in label)
+            return tuple(_interval(ends, 0) for ends in label)
         if focal.discrete:
             values = label if isinstance(label, Set | tuple) else [label]
             return frozenset(values if focal.labels else map(float, values))

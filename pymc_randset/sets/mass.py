@@ -1,4 +1,8 @@
-"""Mass functions: finitely many focal sets, each with a mass."""
+"""Mass functions: finitely many focal sets, each with a mass.
+
+Every answer is a finite sum: belief adds the masses of the focal sets that lie within an event, and
+plausibility those of the sets that meet it (Shafer 1976). `focal` stores the sets.
+"""
 
 from collections.abc import Iterable
 from copy import copy
@@ -50,11 +54,13 @@ class MassFunction(RandomSet):
         self._assign(sets, align_with_sets(masses, "masses", sets, focal, "focal"))
 
     def _assign(self, focal: Focal, masses: Any) -> None:
+        """Check and store the masses, and drop the focal sets that have none."""
         masses = read_masses(masses, focal.count)
         self._focal, self._masses = focal.select(masses > 0), masses[masses > 0]
 
     @classmethod
     def _from_focal(cls, focal: Focal, masses: Any) -> "MassFunction":
+        """Return a plain `MassFunction` from sets that are already arrays, whatever `cls` is."""
         result = MassFunction.__new__(MassFunction)
         result._assign(focal, masses)
         return result
@@ -160,6 +166,10 @@ class MassFunction(RandomSet):
         return join.reduceat(parts, self._focal.starts, axis=-1) @ self._masses
 
     def _event(self, lower: Array, upper: Array, within: bool) -> Array:
+        """Return the mass of the focal sets that lie `within` each event, or else that meet it.
+
+        A focal set lies within an event if all its parts do, and meets it if any part does.
+        """
         ends = self._focal.parts
         if not self._focal.joint:
             lower, upper = lower[..., None], upper[..., None]
@@ -169,17 +179,13 @@ class MassFunction(RandomSet):
             )
         lows, highs = lower.reshape(-1, 1, ends.shape[1]), upper.reshape(-1, 1, ends.shape[1])
         first, last, join = (0, 1, np.logical_and) if within else (1, 0, np.logical_or)
+        # Take the events in batches, to bound the size of the (events, parts, parameters) arrays.
         step = max(1, 2**22 // len(ends))
-        chances = [
-            self._weigh(
-                (
-                    (ends[..., first] >= lows[i : i + step])
-                    & (ends[..., last] <= highs[i : i + step])
-                ).all(-1),
-                join,
-            )
-            for i in range(0, max(len(lows), 1), step)
-        ]
+        chances = []
+        for i in range(0, max(len(lows), 1), step):
+            above = ends[..., first] >= lows[i : i + step]
+            below = ends[..., last] <= highs[i : i + step]
+            chances.append(self._weigh((above & below).all(-1), join))
         return np.concatenate(chances).reshape(lower.shape[:-1])
 
     def _belief(self, lower: Array, upper: Array) -> Array:
@@ -191,9 +197,9 @@ class MassFunction(RandomSet):
     def _quantile_bounds(self, q: Array) -> Array:
         def quantile(ends: Array) -> Array:
             order = np.argsort(ends)
-            at = np.searchsorted(np.cumsum(self._masses[order]), q * (1 - 1e-12))
-            # The allowance for rounding must not hide a tiny mass at the very top.
-            return ends[order][np.where(q == 1, -1, np.minimum(at, len(ends) - 1))]
+            index = np.searchsorted(np.cumsum(self._masses[order]), q * (1 - 1e-12))
+            # The allowance for rounding must not hide a tiny mass at the greatest value.
+            return ends[order][np.where(q == 1, -1, np.minimum(index, len(ends) - 1))]
 
         return np.apply_along_axis(quantile, 0, self._focal.hulls)
 
@@ -262,13 +268,18 @@ def focal_of(random_set: MassFunction) -> Focal:
 
 
 def with_parameters(random_set: MassFunction, axis: Axis) -> MassFunction:
-    """Return a set on boxes whose parameters have these labels, and so stand in their order."""
+    """Return a set on boxes whose parameters have the labels of `axis`, in that order.
+
+    If they had labels already, the boxes are rearranged to match.
+    """
     if axis.labels is None or len(axis.labels) != random_set._focal.size:
         return random_set
     result = copy(random_set)
-    if own := random_set._parameters:
-        assert own.labels is not None
-        places = pd.Series(range(len(own.labels)), own.labels.to_flat_index().rename(own.name))
+    if current := random_set._parameters:
+        assert current.labels is not None
+        places = pd.Series(
+            range(len(current.labels)), current.labels.to_flat_index().rename(current.name)
+        )
         order = align(places, "boxes", [replace(axis, is_optional=True)])
         result._focal = replace(random_set._focal, parts=random_set._focal.parts[:, order])
     result._parameters = replace(axis, owner="the set", is_optional=True)

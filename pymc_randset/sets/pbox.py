@@ -1,4 +1,7 @@
-"""Probability boxes."""
+"""Probability boxes: all the distributions whose cdf lies between two bounds.
+
+This module holds the public constructors; `constructors` works out their bounds.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -60,6 +63,7 @@ class PBox(ContinuousSet):
         return box
 
     def _require_width(self) -> "PBox":
+        """Return this p-box, or raise if its two bounds agree at every quantile tried."""
         x = np.concatenate([invert(end, np.linspace(-5, 5, 41)) for end in self._ends])
         if not np.any(special.ndtr(self._probit(0, x)) - special.ndtr(self._probit(1, x)) > 1e-12):
             raise ValueError(

@@ -84,8 +84,8 @@ class Possibility(ContinuousSet):
         >>> rs.Possibility.trapezoidal(0, 2, 3, 6)
         Possibility(support=(0, 6), core=(2, 3))
         """
-        at = _rising(lower=lower, core_lower=core_lower, core_upper=core_upper, upper=upper)
-        return cls((at[0], at[3]), (at[1], at[2]))
+        corners = _rising(lower=lower, core_lower=core_lower, core_upper=core_upper, upper=upper)
+        return cls((corners[0], corners[3]), (corners[1], corners[2]))
 
     @classmethod
     def from_intervals(cls, intervals: Any, confidence: Any) -> MassFunction:
@@ -133,12 +133,13 @@ class Possibility(ContinuousSet):
 
 
 def _rising(**corners: Any) -> list[float]:
+    """Return the corners as finite numbers, or raise if they are not in rising order."""
     names, values = list(corners), [as_single(value, name) for name, value in corners.items()]
-    for at, name in enumerate(names):
-        as_range(values[at], name)
-        if at and values[at] < values[at - 1]:
+    for k, name in enumerate(names):
+        as_range(values[k], name)
+        if k and values[k] < values[k - 1]:
             raise ValueError(
-                f"`{name}` ({values[at]:g}) is below `{names[at - 1]}` ({values[at - 1]:g}). "
+                f"`{name}` ({values[k]:g}) is below `{names[k - 1]}` ({values[k - 1]:g}). "
                 "Give the corners from left to right."
             )
     return values

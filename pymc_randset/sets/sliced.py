@@ -1,6 +1,11 @@
-"""A random set on the line as a table of slices of its level, and the way back.
+"""A random set on the line as a table of slices of its level, and the way back to a set.
 
-The level is a normal score, so that both tails keep their precision.
+This is the form in which `propagation` computes. The level is a normal score, so that both tails
+keep their precision. Its axis is cut into slices, and the table keeps, for each slice, an interval
+that holds every set drawn at a level in it. A mass function has one slice for each focal set; a
+continuous set has a fine grid.
+
+Each conversion rounds outward, so a table, and a set made from it, can only be too wide.
 """
 
 from dataclasses import dataclass
@@ -18,21 +23,27 @@ from pymc_randset.sets.possibility import Possibility
 from pymc_randset.sets.steps import ROUNDING, from_intervals, slice_steps, step_probit
 from pymc_randset.sources.curve import HUGE, Probit, log_normal_between, probit_from_tails
 
-#: A continuous set has this many slices. A p-box keeps one knot in this many, so that it is quick
-#: as a prior.
+#: The slices of a continuous set. There are 2**15 + 1 finite edges, so thinning keeps both ends.
 FINE = 2**15 + 2
+#: A set made from a table keeps one knot in this many, so that it is quick as a prior.
 _THINNING = 32
-#: A grid is even in the arcsinh of the score up to the first number, 1e-17 into the tail. This
-#: share of it goes on by ratios to the second, where probabilities underflow.
-_BULK, _FARTHEST = 8.5, 37.0
+#: A grid is even in the arcsinh of the score up to this score, which is 1e-17 into the tail.
+_BULK = 8.5
+#: Beyond that it goes on in equal ratios up to this score, where probabilities underflow.
+_FARTHEST = 37.0
+#: The share of those slices that lie in the far tails, beyond `_BULK`.
 _OUTER = 0.07
-#: Besides, it has about this many slices of equal probability, but no more than half.
+#: A grid also spends about this many slices, but at most half, on equal steps of probability.
 _EVEN = 120
 
 
 @cache
 def grid(count: int) -> Array:
-    """Return the edges of `count` slices, from -inf to inf."""
+    """Return the edges of `count` slices of the normal score, from -inf to inf.
+
+    The spacing is a mixture of the three that the constants above describe. `share` is the
+    mixture's cumulative share of the slices on one half of the axis, which we invert.
+    """
     t = np.sinh(np.linspace(0, np.arcsinh(_FARTHEST), FINE))
     inner = np.arcsinh(np.minimum(t, _BULK)) / np.arcsinh(_BULK)
     outer = np.log(np.maximum(t / _BULK, 1)) / np.log(_FARTHEST / _BULK)
@@ -43,21 +54,27 @@ def grid(count: int) -> Array:
 
 
 def masses_between(edges: Array) -> Array:
+    """Return the standard normal probability of each slice."""
     return np.exp(log_normal_between(edges[:-1], edges[1:]))
 
 
 @dataclass(frozen=True, eq=False)
 class Sliced:
+    """A table of slices: the sets drawn between two neighbouring `edges` lie in one interval."""
+
+    #: (slices + 1,): rising normal scores, from -inf to inf.
     edges: Array
     masses: Array
-    #: (slices, 2): what each slice's sets lie within.
+    #: (slices, 2): the interval that holds each slice's sets.
     ends: Array
-    #: Whether the slices are a mass function's own focal sets; and those, if some are unions.
+    #: Whether the slices are a mass function's own focal sets.
     is_finite: bool
+    #: Those focal sets in the order of the slices, if some of them have several parts.
     unions: Focal | None = None
 
     @classmethod
     def of(cls, random_set: MassFunction | ContinuousSet) -> "Sliced":
+        """Return the table of a set. Focal sets go in order of their lower, then upper ends."""
         if isinstance(random_set, MassFunction):
             focal = random_set._focal
             order = np.lexsort(focal.hulls.T[::-1])
@@ -67,11 +84,13 @@ class Sliced:
             return cls._finite(focal.hulls[order], random_set._masses[order], unions)
         law, edges = random_set._law, grid(FINE)
         lower, upper, _ = law.at(edges)
+        # The lower end rises with the level. The upper end rises too, or falls if sets are nested.
         ends = np.column_stack([lower[:-1], np.maximum(upper[:-1], upper[1:])])
         return cls(edges, masses_between(edges), ends, False)
 
     @classmethod
     def _finite(cls, ends: Array, masses: Array, unions: Focal | None) -> "Sliced":
+        """Return the table with one slice for each of some sorted focal sets."""
         with np.errstate(divide="ignore"):
             below, above = np.log(np.cumsum(masses)), np.log(np.cumsum(masses[::-1])[::-1])
         # However small its mass, a focal set must not be lost in the rounding of its edges.
@@ -96,7 +115,11 @@ class Sliced:
         return first, np.maximum(np.searchsorted(self.edges[1:-1], high - ROUNDING), first)
 
     def hull(self, first: Array, last: Array) -> Array:
-        """Return what runs of slices lie within, from a sparse table (Bender and Farach 2000)."""
+        """Return (..., 2): the hull of the slices from `first` to `last`, both included.
+
+        Any run is the union of two runs whose length is a power of two, and `_spans` holds those.
+        This is the sparse table for range minima (Bender and Farach 2000).
+        """
         depth = np.frexp(last - first + 1)[1] - 1
         least = np.minimum(self._spans[depth, first], self._spans[depth, last + 1 - 2**depth])
         return least * [1, -1]
@@ -110,15 +133,19 @@ class Sliced:
         return np.stack(spans)
 
     def within(self, below: Array, above: Array) -> Array:
-        """Return the intervals that the set passes with at most these chances on each side."""
-        found = []
+        """Return (..., 2): intervals that hold the set but for a chance at each end.
+
+        The set starts below its interval with a chance of at most `below`, and ends above it with a
+        chance of at most `above`.
+        """
+        limits = []
         for values, tail in ((self.ends[:, 0], below), (-self.ends[:, 1], above)):
             order = np.argsort(values, kind="stable")
-            found.append(values[order][np.searchsorted(self.masses[order].cumsum()[:-1], tail)])
-        return np.stack([found[0], -found[1]], axis=-1)
+            limits.append(values[order][np.searchsorted(self.masses[order].cumsum()[:-1], tail)])
+        return np.stack([limits[0], -limits[1]], axis=-1)
 
     def cdf_gap(self, other: "Sliced") -> float:
-        """Return by how much the cdf bounds exceed another's, which has the same edges."""
+        """Return by how much the cdf bounds are wider than another's; both are from `between`."""
         below = np.append(0, np.cumsum(self.masses))
 
         def gap(ours: Array, theirs: Array) -> float:
@@ -128,8 +155,13 @@ class Sliced:
         return max(lower, gap(-self.ends[::-1, 1], -other.ends[::-1, 1]), 0.0)
 
     def to_set(self, text: str, nested: bool) -> ContinuousSet:
-        """Return a continuous set around a table from `between`, and in `cdf_error` how far."""
+        """Return a continuous set that encloses a table from `between`.
+
+        Each end's cdf becomes straight lines through a few knots, moved outward so as to enclose
+        every slice. The result's `cdf_error` is what that adds, plus the mass of the largest slice.
+        """
         t, ends, error = self.edges[1:-1], [], 0.0
+        # The upper end is mirrored, so that outward means downward for both.
         for sign, values in ((1, self.ends[:-1, 0]), (-1, -self.ends[:0:-1, 1])):
             knots, limit = _knots_below(t, values), values[0]
             reached = _joined(knots, t[::_THINNING], limit, np.inf)(np.nextafter(values, -np.inf))
@@ -144,7 +176,10 @@ class Sliced:
 
 
 def _starts(values: Array, masses: Array, edges: Array) -> Array:
-    """Return the least value in each slice of a discrete law; each tail is summed by itself."""
+    """Return the least value that a discrete law takes in each slice of its level.
+
+    Each tail's masses are summed from their own end, so that the smallest are not lost in rounding.
+    """
     order = np.argsort(values)
     masses, t = masses[order], edges[1:-1]
     left = np.searchsorted(np.cumsum(masses), special.ndtr(t[t <= 0]), "right")
@@ -153,7 +188,11 @@ def _starts(values: Array, masses: Array, edges: Array) -> Array:
 
 
 def _knots_below(t: Array, values: Array) -> Array:
-    """Return every few of some rising values, lowered until the lines between lie below all."""
+    """Return one in `_THINNING` of some rising values, lowered until their lines lie below all.
+
+    `t` holds the values' probits. A line that passes above some value has both its knots lowered by
+    that excess.
+    """
     knots = values[::_THINNING]
     excess = (np.interp(t, t[::_THINNING], knots) - values)[:-1].reshape(-1, _THINNING).max(1)
     # Across a gap the next knot comes down instead, or an atom before it would move as a whole.

@@ -1,4 +1,7 @@
-"""Between cdfs that are steps or straight lines, and mass functions."""
+"""Conversions between mass functions and cdfs that are steps or straight lines.
+
+Each cdf is a `Probit`: a function that gives the cdf on the probit scale.
+"""
 
 from dataclasses import replace
 
@@ -46,7 +49,9 @@ def linear_probit(knots: Array, cdf: Array) -> Probit:
 def slice_steps(x: Array, lower_end: Array, upper_end: Array) -> tuple[Array, Array]:
     """Return the intervals and masses between two step cdfs, given as probits at sorted `x`.
 
-    Both cdfs must reach 1. Where they cross, an interval comes out reversed.
+    Between two neighbouring levels at which either cdf steps, both quantiles are constant. Each
+    such slice is one focal interval. Both cdfs must reach 1. Where they cross, an interval comes
+    out reversed.
     """
     levels = np.unique(np.concatenate([[-np.inf], lower_end, upper_end]))
     apart = np.diff(levels) > ROUNDING

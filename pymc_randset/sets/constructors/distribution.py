@@ -1,4 +1,8 @@
-"""Read the cdf of a PyMC or SciPy distribution."""
+"""Read the cdf of a PyMC or SciPy distribution.
+
+Each is asked for its two log tails, log P(X <= x) and log P(X > x). The smaller of them gives the
+probit of the cdf, which thus stays precise far out in either direction.
+"""
 
 from functools import partial
 from typing import Any
@@ -34,6 +38,7 @@ def read_distribution(dist: Any, argument: str) -> tuple[Probit, str]:
             f"`{argument}` must be a distribution such as pm.Normal.dist(0, 1) or "
             f"scipy.stats.norm(0, 1), not {dist!r}."
         )
+    # One trial at any value shows a vector of distributions, or invalid parameters.
     with np.errstate(all="ignore"):
         below, above = tails(np.array(0.5))
     if np.ndim(below):
@@ -109,6 +114,7 @@ def refuse_random(value: Any, argument: str) -> None:
 
 
 def _from_pymc(dist: Any, argument: str) -> tuple[Any, str]:
+    """Return a compiled function for both log tails of a scalar ``.dist()``, and a short name."""
     refuse_random(dist, argument)
     if dist.type.ndim:
         raise ValueError(f"`{argument}` {_VECTOR}")

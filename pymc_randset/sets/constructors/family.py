@@ -1,4 +1,8 @@
-"""The cdfs of a family of distributions whose parameters lie in intervals."""
+"""The cdfs of a family of distributions whose parameters lie in intervals.
+
+This module turns a PyMC or SciPy family into one function of a value and of parameters scaled to
+the unit cube. `envelope` then searches that cube for the greatest and the least cdf.
+"""
 
 import logging
 import time
@@ -27,7 +31,8 @@ from pymc_randset.sources.curve import Probit, invert
 
 #: Both log tails at some values, under parameters of the same flat shape.
 Tails = Callable[[Array, dict[str, Array]], Any]
-#: Seconds of processor time for one value of a cdf; closed forms take about a hundredth of this.
+#: A cdf is slow if one value takes this many seconds of processor time; closed forms take about a
+#: hundredth of this.
 _SLOW = 1e-4
 _WITHOUT_SEARCH = (
     "List the extreme distributions in PBox(...), or tabulate them for PBox.from_cdf_bounds."
@@ -52,6 +57,7 @@ def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], 
     tails, discrete = _read_family(family, name, ranges)
 
     def values(places: Array) -> dict[str, Array]:
+        """Return all the parameters by name, at places (points, free) in the unit cube."""
         fixed = {key: np.full(len(places), low) for key, (low, _) in ranges.items()}
         return fixed | {key: _along(ranges[key], places[:, i]) for i, key in enumerate(free)}
 
@@ -62,13 +68,14 @@ def family_ends(family: Any, parameters: dict[str, Any]) -> tuple[list[Probit], 
         with np.errstate(all="ignore"):
             return probit_at(x, *tails(x, values(places))).reshape(shape)
 
+    # Refuse invalid parameters at the corners of the box and half way between them.
     trial = values(np.array(list(product([0.0, 1.0, 0.5], repeat=len(free)))))
     with np.errstate(all="ignore"):
         valid = are_tails(*tails(np.full(3 ** len(free), 0.5), trial))
     if not valid.all():
-        at = ", ".join(f"{key}={value[valid.argmin()]:g}" for key, value in trial.items())
+        setting = ", ".join(f"{key}={value[valid.argmin()]:g}" for key, value in trial.items())
         raise ValueError(
-            f"There is no {name} distribution with {at}. Narrow the intervals until every "
+            f"There is no {name} distribution with {setting}. Narrow the intervals until every "
             "combination of the parameters is valid."
         )
     _mention_if_slow(member, len(free), name)
@@ -90,7 +97,10 @@ def _mention_if_slow(member: Member, size: int, name: str) -> None:
 
 
 def _along(ends: Range, share: Array) -> Array:
-    """Go from one end to the other; by ratios if positive, as scales and shapes act that way."""
+    """Return the parameter at a `share` of the way from one end of its interval to the other.
+
+    A positive interval is crossed in equal ratios, since scales and shapes act that way.
+    """
     low, high = ends
     inside = low * (high / low) ** share if low > 0 else low + (high - low) * share
     return np.where(share == 1, high, inside)
@@ -108,6 +118,7 @@ def _name(family: Any) -> str:
 
 
 def _read_family(family: Any, name: str, ranges: dict[str, Range]) -> tuple[Tails, bool]:
+    """Return the function for a family's log tails, and whether the family is discrete."""
     if "mean" in ranges or "sd" in ranges:
         family, convert = by_moments(name, list(ranges))
         if ranges.get("sd", (1, 1))[0] <= 0:
@@ -137,6 +148,7 @@ def _read_family(family: Any, name: str, ranges: dict[str, Range]) -> tuple[Tail
 
 
 def _from_pymc(family: Any, keys: list[str]) -> tuple[Tails, bool]:
+    """Return the same for a PyMC family, compiled once with the parameters `keys` as inputs."""
     x, inputs = pt.dscalar(), {key: pt.dscalar() for key in keys}
     dist = family.dist(**inputs)
     # PyMC 6 ignores a misspelt keyword, and would use the default in its place.

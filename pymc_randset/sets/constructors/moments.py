@@ -1,4 +1,4 @@
-"""The parameters of PyMC's families, from their own mean and standard deviation."""
+"""The parameters of PyMC's families, from the mean and standard deviation of the variable."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +22,7 @@ def _weibull(mean: Array, sd: Array) -> Parameters:
     target = np.log1p((sd / mean) ** 2)
     u = np.sqrt(target / special.zeta(2))
     for _ in range(5):
+        # For small u the two log-gammas cancel, so their series stands in.
         series = u**2 * (special.zeta(2) - 2 * special.zeta(3) * u + 3.5 * special.zeta(4) * u**2)
         value = np.where(u < 2e-4, series, special.gammaln(1 + 2 * u) - 2 * special.gammaln(1 + u))
         slope = 2 * u * (special.digamma(1 + 2 * u) - special.digamma(1 + u)) / value

@@ -1,6 +1,12 @@
 """Bounds on a cdf from its range, moments and quantiles, with no family assumed.
 
-Only the greatest cdf is worked out. The least is the greatest cdf of the mirrored variable.
+Only the greatest cdf is worked out. The least is the greatest cdf of the mirrored variable. The
+greatest is the least of three bounds, each of which uses some of the statistics: the quantiles with
+the mean, the quantiles with the variance, and the range with both moments.
+
+Each bound holds for every distribution with those statistics, so the result can only be too wide.
+It is the best possible unless both a standard deviation and quantiles are given. See Ferson,
+Kreinovich, Ginzburg, Myers and Sentz (2003), and ``docs/random-sets.md``.
 """
 
 from collections.abc import Mapping
@@ -21,7 +27,8 @@ from pymc_randset.sources.curve import Probit, invert
 class Statistics:
     """What is known of a distribution."""
 
-    #: The quantiles cut the probability into slices with these masses, each between two ends.
+    #: The quantiles cut the probability into slices with these masses. The values in each slice lie
+    #: between its entries of `lows` and `highs`. With no quantiles, the one slice is the range.
     masses: Array
     lows: Array
     highs: Array
@@ -47,7 +54,11 @@ class Statistics:
         return np.where(cdf > 1 - 1e-9, np.inf, special.ndtri(np.clip(cdf, 0, 1)))
 
     def _by_quantiles(self, x: Array) -> Array:
-        """Start with every slice at its top, and pull mass down to `x` while the mean allows."""
+        """Return the greatest cdf for these quantiles and the least mean.
+
+        Start with every slice at its upper end, and pull mass down to `x`, nearest first, for as
+        long as the mean can spare it. Only slices that reach down to `x` can give any.
+        """
         allowed = (self.lows <= x[..., None]) @ self.masses
         spare = self.masses @ self.highs - self.mean[0]
         if np.isinf(spare):
@@ -59,13 +70,21 @@ class Statistics:
         return np.minimum(allowed, np.minimum(moved, self.masses).sum(-1))
 
     def _by_spread(self, x: Array) -> Array:
-        """Masses p and r that lie d apart make the variance at least ``d² p r / (p + r)``."""
+        """Return a bound on the cdf from the quantiles and the greatest variance.
+
+        Masses p and r that lie d apart make the variance at least ``d² p r / (p + r)``. Here p is
+        the mass up to `x`, and r that of a slice above `x` and all later ones; we solve for p.
+        """
         beyond = np.cumsum(self.masses[::-1])[::-1]
         room = np.maximum(self.lows - x[..., None], 0) ** 2 / self.variance[1] - 1 / beyond
         return np.where(room > 0, 1 / room, 1.0).min(-1)
 
     def _by_moments(self, x: Array) -> Array:
-        """Return the greatest cdf for this range, mean and variance."""
+        """Return the greatest cdf for this range, mean and variance.
+
+        That is Cantelli's inequality, as long as the two-point distribution which attains it fits
+        in the range. Otherwise it is all the mass that need not lie at the maximum.
+        """
         least, greatest = self.lows[0], self.highs[-1]
         # The bound rises towards this mean from both sides.
         mean = np.clip((least + x) / 2, *self.mean)
@@ -79,11 +98,11 @@ class Statistics:
         variance = np.clip(turn, *self.variance)
         cantelli = variance / (variance + gap**2)
         if np.isinf(least):
-            not_on_top = (greatest - mean) / (greatest - x)
+            below_maximum = (greatest - mean) / (greatest - x)
         else:
             slack = np.maximum((mean - least) * (greatest - mean) - variance, 0)
-            not_on_top = (greatest - mean + slack / (greatest - x)) / (greatest - least)
-        cdf = np.where((variance <= turn) & (gap > 0), cantelli, not_on_top)
+            below_maximum = (greatest - mean + slack / (greatest - x)) / (greatest - least)
+        cdf = np.where((variance <= turn) & (gap > 0), cantelli, below_maximum)
         return np.where(x >= greatest, 1.0, cdf)
 
 
@@ -117,6 +136,7 @@ def read_statistics(support: Range, mean: Any, sd: Any, median: Any, quantiles: 
 
 
 def _overlap(given: Range, possible: Range, argument: str) -> Range:
+    """Return the part of a given statistic that the others allow, or raise if there is none."""
     low, high = max(given[0], possible[0]), min(given[1], possible[1])
     if low - high > 1e-9 * max(abs(low), abs(high)) or low == np.inf:
         raise ValueError(
@@ -127,6 +147,7 @@ def _overlap(given: Range, possible: Range, argument: str) -> Range:
 
 
 def _bounded(known: Statistics) -> Statistics:
+    """Return the statistics, or raise if they let mass lie infinitely far away."""
     spread = np.isfinite(known.variance[1])
     below = np.isfinite(known.lows[0]) or (
         np.isfinite(known.mean[0]) and (spread or np.isfinite(known.highs[-1]))
@@ -158,6 +179,7 @@ def as_quantiles(quantiles: Any) -> Mapping[Any, Any]:
 
 
 def _read_quantiles(support: Range, median: Any, quantiles: Any) -> Statistics:
+    """Return the slices that the range and the quantiles give, with no moments yet."""
     rows = [] if median is None else [(0.5, as_range(median, "median"), "median")]
     for level, value in quantiles.items():
         name = f"quantiles[{level}]"
@@ -180,7 +202,11 @@ def _read_quantiles(support: Range, median: Any, quantiles: Any) -> Statistics:
 
 
 def _least_variance(known: Statistics) -> float:
-    """Every slice is as near as it can be to one centre, the best that the mean allows."""
+    """Return the least variance that the quantiles and the mean allow.
+
+    Every slice then lies as near as it can to one centre. The best centre is the mean that it
+    produces; if that mean is not allowed, it is the centre that gives the nearest allowed one.
+    """
 
     def mean(centre: Array) -> Array:
         return np.clip(centre[..., None], known.lows, known.highs) @ known.masses
@@ -201,7 +227,11 @@ def _least_variance(known: Statistics) -> float:
 
 
 def _greatest_variance(known: Statistics) -> float:
-    """The slices below some level are at their bottoms, and those above it at their tops."""
+    """Return the greatest variance that the quantiles and the mean allow.
+
+    The mass below some level is then at the lower ends of its slices, and the rest at the upper
+    ends. We try each slice as the one which that level splits.
+    """
     masses, lows, highs = known.masses, known.lows, known.highs
     if np.isinf([lows[0], highs[-1]]).any():
         pinned = known.mean[1] <= masses @ lows or known.mean[0] >= masses @ highs

@@ -49,6 +49,7 @@ def sample_band(sample: Any, confidence: Any, support: Range) -> MassFunction:
 
 
 def _between(x: Array, lower: Array, upper: Array) -> MassFunction:
+    """Return the mass function between a `lower` and an `upper` cdf that step at `x`."""
     ends = special.ndtri(np.clip([upper, lower], 0, 1))
     return from_intervals(*slice_steps(x, *ends))
 
@@ -97,4 +98,5 @@ def outward_table(x: Array, lower: Array, upper: Array) -> MassFunction:
 
 
 def linear_table(x: Array, lower: Array, upper: Array) -> list[Probit]:
+    """Return the greatest and the least cdf, with the table's rows joined by straight lines."""
     return [linear_probit(x, upper), linear_probit(x, lower)]

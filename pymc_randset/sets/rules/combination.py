@@ -1,4 +1,8 @@
-"""Combine evidence about one quantity from several sources."""
+"""`combine`: merge the evidence about one quantity from several sources.
+
+This module checks the arguments, and picks the computation that suits the rule and the kinds of
+set. Yager's rule and discounting are both mixtures with the frame, the set of all possible values.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -99,16 +103,17 @@ def _warn_of_losses(sources: Sequence[RandomSet]) -> None:
 
 
 def _along(boxes: Any, axes: Sequence[Axis]) -> Any:
-    """Return a set on boxes, or a frame, with its sides in the order of labelled parameters."""
+    """Return a set on boxes, or a frame, with its parameters in the order of labelled `axes`."""
     if axes and is_joint(boxes):
         return with_parameters(boxes, axes[0])
     boxes = ends_last(boxes, "frame", 2)
-    if (own := axes_of(boxes, "frame")) and (axes or len(own) == 2):
-        return align(boxes, "frame", [*(axes or own)[:1], *own[1:]]).tolist()
+    if (frame_axes := axes_of(boxes, "frame")) and (axes or len(frame_axes) == 2):
+        return align(boxes, "frame", [*(axes or frame_axes)[:1], *frame_axes[1:]]).tolist()
     return boxes
 
 
 def _combine(sources: Sequence[RandomSet], rule: Rule, weights: Any, frame: Any) -> RandomSet:
+    """Apply a rule to sources whose parameters are already in one order."""
     if rule not in get_args(Rule):
         raise ValueError(f"`rule` must be one of {', '.join(get_args(Rule))}, not {rule!r}.")
     if weights is not None and rule != "mixture":
@@ -151,6 +156,7 @@ def _discount(random_set: RandomSet, rate: Any, frame: Any) -> RandomSet:
 
 
 def _read_sets(sets: Sequence[Any]) -> list[RandomSet]:
+    """Return the sources as a list, or raise unless all are random sets on one space."""
     if len(sets) == 1 and isinstance(sets[0], list | tuple):
         sets = sets[0]
     if not sets:
@@ -166,6 +172,7 @@ def _read_sets(sets: Sequence[Any]) -> list[RandomSet]:
 
 
 def _read_weights(weights: Any, count: int) -> Array:
+    """Return a mixture's weights, scaled to sum to 1."""
     values = np.ones(count) if weights is None else as_numbers(weights, "weights")
     if values.shape != (count,):
         raise ValueError(f"`weights` has shape {values.shape} for {count} sets. Give one for each.")
@@ -180,6 +187,7 @@ def _read_weights(weights: Any, count: int) -> Array:
 
 
 def _mixture(sets: Sequence[RandomSet], weights: Array) -> RandomSet:
+    """Return the weighted mixture: a mass function if all the sets with weight are."""
     finite = [s for s in sets if isinstance(s, MassFunction)]
     if len(finite) == len(sets):
         return products.mix(products.share_labels(finite), weights)
@@ -190,7 +198,12 @@ def _mixture(sets: Sequence[RandomSet], weights: Array) -> RandomSet:
 
 
 def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float]:
-    """Return the combination, or None under total conflict; the conflict; and the error."""
+    """Return Dempster's combination (None under total conflict), the conflict and the cdf error.
+
+    The mass functions are combined first, and exactly. If that leaves plain intervals, or if there
+    are none, one integral takes in all the continuous sets. If it leaves points or unions, each
+    continuous set is sliced to suit them and combined as a mass function.
+    """
     if len(sets) == 1:
         return sets[0], 0.0, 0.0
     continuous = [s for s in sets if isinstance(s, ContinuousSet)]
@@ -200,13 +213,15 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
     for source in rest:
         if isinstance(source, ContinuousSet):
             if result is None or not (are_points(result) or _has_gaps(result)):
-                ends, more, error = overlap(continuous if result is None else [result, *continuous])
+                ends, step_conflict, error = overlap(
+                    continuous if result is None else [result, *continuous]
+                )
                 # Cutting one set to an interval leaves its ends paired as they were.
                 is_cut = len(continuous) == 1 and result is not None and len(result._masses) == 1
                 text = pooling.describe("Dempster combination", sets)
                 nested = is_cut and is_nested(source)
                 box = from_ends(ends, text, nested=nested, exact=is_cut) if ends else None
-                return box, conflict + (1 - conflict) * more, error
+                return box, conflict + (1 - conflict) * step_conflict, error
             if len(continuous) > 1 and not are_points(result):
                 raise ValueError(
                     "Focal sets with gaps can be combined with only one p-box or possibility "
@@ -214,12 +229,13 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
                 )
             source, error = slice_for(source, result)
         assert result is not None
-        result, more = products.intersect(result, source)
+        result, step_conflict = products.intersect(result, source)
         if result is None:
             return None, 1.0, 0.0
-        conflict += (1 - conflict) * more
+        conflict += (1 - conflict) * step_conflict
     return result, conflict, error
 
 
 def _has_gaps(random_set: MassFunction) -> bool:
+    """Whether some focal set has several parts."""
     return len(random_set._focal.parts) > random_set._focal.count

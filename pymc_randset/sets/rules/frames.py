@@ -1,4 +1,7 @@
-"""The frame: the set of all possible values, where ignorance puts its mass."""
+"""The frame of discernment: the set of all possible values, where ignorance puts its mass.
+
+Yager's rule and discounting need one. It is held as a mass function with a single focal set.
+"""
 
 from collections.abc import Sequence, Set
 from typing import Any
@@ -37,7 +40,10 @@ def require_one_space(sets: Sequence[RandomSet], names: Sequence[str]) -> None:
 
 
 def read_frame(frame: Any, sets: Sequence[RandomSet]) -> MassFunction:
-    """Return a frame that covers the sets, as one focal set; None is the least that does."""
+    """Return the user's frame as one focal set, or raise if it does not cover the sets.
+
+    If `frame` is None, return the least one that does. Beside discrete sets it holds only integers.
+    """
     result = _least_frame(sets) if frame is None else _as_focal_set(frame)
     require_one_space([*sets, result], ["the set"] * len(sets) + ["`frame`"])
     for s in sets:
@@ -54,6 +60,7 @@ def read_frame(frame: Any, sets: Sequence[RandomSet]) -> MassFunction:
 
 
 def _as_focal_set(frame: Any) -> MassFunction:
+    """Return a frame given as a set, labels, a box or an interval as a mass function."""
     if isinstance(frame, MassFunction) and len(frame._masses) == 1:
         return frame
     if isinstance(frame, Set | range):
@@ -61,11 +68,12 @@ def _as_focal_set(frame: Any) -> MassFunction:
     if isinstance(frame, list | tuple) and any(isinstance(value, str) for value in frame):
         return MassFunction([set(frame)], [1])
     if np.ndim(frame) == 2:
-        return MassFunction.from_boxes([[as_range(side, "frame") for side in frame]], [1])
+        return MassFunction.from_boxes([[as_range(ends, "frame") for ends in frame]], [1])
     return Interval(*as_range(frame, "frame"))
 
 
 def _least_frame(sets: Sequence[RandomSet]) -> MassFunction:
+    """Return all the sets' labels, or the least interval or box that holds the sets."""
     finite = [s for s in sets if isinstance(s, MassFunction)]
     if any(s.labels for s in finite):
         return MassFunction([set(share_labels(finite)[0].labels or ())], [1])
@@ -80,9 +88,12 @@ def _least_frame(sets: Sequence[RandomSet]) -> MassFunction:
 
 
 def _covers(frame: MassFunction, random_set: RandomSet) -> bool:
+    """Whether the frame holds every focal set, or all but `_OUTSIDE` of a continuous set."""
     if not isinstance(random_set, MassFunction):
         return bool(random_set.belief(*frame._focal.parts[:, 0].T).max() >= 1 - _OUTSIDE)
     outer, inner = (s._focal.parts for s in share_labels([frame, random_set]))
     if not frame._focal.joint:
+        # The frame's parts are sorted, so only the last that starts at or before a part can hold
+        # it.
         outer = outer[np.maximum(np.searchsorted(outer[:, 0, 0], inner[:, 0, 0], "right") - 1, 0)]
     return bool(((outer[..., 0] <= inner[..., 0]) & (inner[..., 1] <= outer[..., 1])).all())

@@ -45,6 +45,7 @@ def _has_only_intervals(random_set: RandomSet) -> bool:
 
 
 def _cuts(random_set: RandomSet) -> Array:
+    """Return (sets, 2): a mass function's intervals, or a nested set's cuts at `_LEVELS`."""
     if isinstance(random_set, MassFunction):
         return random_set._focal.hulls
     assert isinstance(random_set, ContinuousSet)
@@ -55,7 +56,10 @@ def _cuts(random_set: RandomSet) -> Array:
 def from_ends(
     ends: Sequence[Probit], text: str, *, nested: bool = False, exact: bool = False
 ) -> ContinuousSet:
-    """Return the set with these cdfs of its ends. Unless `nested` or `exact`, record the loss."""
+    """Return the possibility distribution (if `nested`) or the p-box with these cdfs of its ends.
+
+    A p-box records a `Pairing` loss, unless `exact` says that the true ends do rise together.
+    """
     result: ContinuousSet = Possibility.__new__(Possibility) if nested else PBox.__new__(PBox)
     ContinuousSet.__init__(result, ends[0], ends[1], f"{type(result).__name__}({text})", nested)
     if not (nested or exact):

@@ -1,8 +1,13 @@
 """Dempster's rule for random intervals, of which some are continuous.
 
-Rounding the inputs outward would not do: it lets sets meet that did not, and after normalising the
-result can be too narrow. Instead, the intersection begins at x if one set begins there and all the
-others cover x, which gives the cdf of each end as one integral, tails and all.
+Cutting the inputs into steps and rounding those outward would not do: it lets sets meet that did
+not, and after normalising the result can be too narrow.
+
+Instead, note that the intersection begins at x if one set begins there and all the others cover x.
+The sets are independent, so the cdf of each end of the intersection is one integral over x, tails
+and all. Its total is the agreement, one minus the conflict. We integrate by the midpoint rule, in
+logs, and widen the two cdfs by an estimate of the error. They therefore err outward, though that is
+not proved. The method is the package's own; ``docs/combining.md`` gives its accuracy.
 """
 
 from collections.abc import Sequence
@@ -19,14 +24,20 @@ from pymc_randset.sources.curve import Probit, log_normal_between, probit_from_t
 LEAST_AGREEMENT = -600.0
 #: The most that the result's probit t may rise in one cell, in units of ``arcsinh(t)``.
 _RISE = 0.002
+#: The grid is refined at most this many times, and not beyond this many cells.
 _ROUNDS, _MAX_CELLS = 8, 300_000
+#: Stands for an infinite probit, so that it can be interpolated.
 _FAR = 1000.0
 
+#: The cdfs of a set's lower and upper end.
 Ends = Sequence[Probit]
 
 
 def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit], float, float]:
-    """Return the cdfs of the intersection's ends, the conflict and the error; none if total."""
+    """Return the cdfs of the intersection's two ends, the conflict, and the cdfs' error.
+
+    Under total conflict the list of cdfs is empty.
+    """
     ends = [
         [*map(_remembering, s._ends)] if isinstance(s, ContinuousSet) else end_probits(s)
         for s in sets
@@ -34,6 +45,7 @@ def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit],
     x = np.unique(np.concatenate([_knots(s) for s in sets]))
     with np.errstate(all="ignore"):
         t, total = _integrate(ends, x)
+        # Divide the cells over which either cdf of the result rises too much.
         for _ in range(_ROUNDS):
             rise = np.diff(np.arcsinh(np.clip(t, -12, 12))).max(0)
             finer = _divide(x, np.clip(np.nan_to_num(np.ceil(rise / _RISE)), 1, 32).astype(int))
@@ -43,6 +55,7 @@ def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit],
             t, total = _integrate(ends, x)
         if total.min() < LEAST_AGREEMENT:
             return [], 1.0, 0.0
+        # Integrate once more on cells of half the size, to estimate the error.
         rough = _interpolate(x, t[0]), _interpolate(x, t[1])
         x = _divide(x, np.full(len(x) - 1, 2))
         t, total = _integrate(ends, x)
@@ -69,8 +82,8 @@ def _remembering(probit: Probit) -> Probit:
         nonlocal known, values
         new = np.unique(x[known[np.searchsorted(known, x)] != x])
         if len(new):
-            at = np.searchsorted(known, new)
-            known, values = np.insert(known, at, new), np.insert(values, at, probit(new))
+            places = np.searchsorted(known, new)
+            known, values = np.insert(known, places, new), np.insert(values, places, probit(new))
         return values[np.searchsorted(known, x)]
 
     return remembered
@@ -87,17 +100,22 @@ def _knots(random_set: ContinuousSet | MassFunction) -> Array:
 
 
 def _divide(x: Array, pieces: Array) -> Array:
+    """Return the knots `x` with each cell between them cut into its number of equal `pieces`."""
     cell = np.repeat(np.arange(len(pieces)), pieces)
     share = (np.arange(len(cell)) - (np.cumsum(pieces) - pieces)[cell]) / pieces[cell]
     return np.unique(np.append(x[cell] + share * np.diff(x)[cell], x[-1]))
 
 
 def _integrate(sets: Sequence[Ends], x: Array) -> tuple[Array, Array]:
-    """Return the probit of each end's cdf at `x`, and the log of the agreement by each end."""
+    """Return the probits (2, knots) of both ends' cdfs at `x`, and the log of the agreement.
+
+    Each end's integral gives its own estimate of the agreement, so that has shape (2,).
+    """
     middle = x[:-1] + np.diff(x) / 2
     jump = np.nextafter(x[:-1], np.inf) == x[1:]
-    # The chance that an end of the intersection so far is in the cell, and that the intersection
-    # passes through it. At a jump several sets may end together, which must count only once.
+    # The sets join one at a time. `masses` is the log-chance that each end of the intersection so
+    # far is in the cell, and `through` that the intersection passes through it. At a jump several
+    # sets may end together, which must count only once.
     masses, through = np.full((2, len(middle)), -np.inf), np.zeros((2, len(middle)))
     for lower_end, upper_end in sets:
         t = np.stack([lower_end(x), upper_end(x)])
@@ -105,6 +123,7 @@ def _integrate(sets: Sequence[Ends], x: Array) -> tuple[Array, Array]:
         covers = np.where(jump, log_normal_between(t[1, :-1], t[0, 1:]), smooth)
         goes_on = log_normal_between(t[1], t[0])
         stops = log_normal_between(t[:, :-1], t[:, 1:])
+        # Either the end was here already and the new set covers it, or the new set makes it.
         masses = np.logaddexp(masses + covers, through + stops)
         through = through + np.where(jump, [goes_on[:-1], goes_on[1:]], smooth)
     nothing = np.full((2, 1), -np.inf)
@@ -115,6 +134,7 @@ def _integrate(sets: Sequence[Ends], x: Array) -> tuple[Array, Array]:
 
 
 def _interpolate(x: Array, t: Array) -> Probit:
+    """Return the cdf that is straight between the knots `x` on the probit scale."""
     t = np.where(np.isinf(t), np.sign(t) * _FAR, np.clip(t, 1 - _FAR, _FAR - 1))
 
     def probit(at: Array) -> Array:

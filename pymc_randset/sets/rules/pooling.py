@@ -1,4 +1,9 @@
-"""Rules that act on cdf bounds: envelope, intersection, and the mixture of continuous sets."""
+"""Rules that act on cdf bounds: envelope, intersection, and the mixture of continuous sets.
+
+Each takes, at every value, the greatest, the least or the weighted mean of the sources' cdfs, for
+the lower ends and for the upper ends. So the cdf bounds are exact, but gaps within focal sets are
+ignored.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +22,7 @@ from pymc_randset.sources.curve import Probit, probit_from_tails
 
 
 def describe(rule: str, sets: Sequence[RandomSet]) -> str:
+    """Return the text of a result's repr, which lists the sources if they are short."""
     names = ", ".join(map(repr, sets))
     return f"{rule} of {names if len(names) < 160 else f'{len(sets)} sets'}"
 
@@ -26,6 +32,7 @@ def _ends(random_set: Any) -> tuple[Probit, Probit]:
 
 
 def _extremes(sets: Sequence[RandomSet], rule: str) -> list[Probit]:
+    """Return the cdfs of the result's lower and upper end, under "envelope" or "intersection"."""
     for row, s in enumerate(sets):
         if isinstance(s, MassFunction) and (s.labels or s._focal.joint):
             raise ValueError(
@@ -41,6 +48,7 @@ def _extremes(sets: Sequence[RandomSet], rule: str) -> list[Probit]:
 
 
 def _knots(sets: Sequence[Any]) -> Array:
+    """Return the sorted values at which any of the sets' cdfs has a step or a knot."""
     knots = [
         np.concatenate([c.x for c in s._curves]) if isinstance(s, ContinuousSet) else s._focal.hulls
         for s in sets
@@ -49,6 +57,7 @@ def _knots(sets: Sequence[Any]) -> Array:
 
 
 def _from_steps(x: Array, ends: Sequence[Probit], discrete: bool) -> MassFunction:
+    """Return the mass function between two cdfs that step at `x`, or raise if they cross."""
     intervals, masses = slice_steps(x, ends[0](x), ends[1](x))
     if discrete:
         intervals = np.stack([np.ceil(intervals[:, 0]), np.floor(intervals[:, 1])], axis=-1)
@@ -85,6 +94,7 @@ def intersection(sets: Sequence[RandomSet]) -> RandomSet:
     ends, x = _extremes(sets, "intersection"), _knots(sets)
     if all(isinstance(s, MassFunction) for s in sets):
         return _from_steps(x, ends, any(map(is_discrete, sets)))
+    # Look for a crossing of the bounds at each knot, just before it, and half way to the next.
     x = np.unique(np.concatenate([x, np.nextafter(x, -np.inf), (x[1:] + x[:-1]) / 2]))
     greatest, least = ends[0](x), ends[1](x)
     with np.errstate(all="ignore"):
@@ -93,6 +103,7 @@ def intersection(sets: Sequence[RandomSet]) -> RandomSet:
         size = special.ndtr(least) - special.ndtr(greatest)
     if (crossing > 1e-7).any():
         raise _contradiction(x[np.lexsort([crossing, size, crossing > 1e-7])[-1]])
+    # The bounds may still cross by a rounding error, so put them in order.
     ordered = [
         lambda x: np.maximum(ends[0](x), ends[1](x)),
         lambda x: np.minimum(ends[0](x), ends[1](x)),
@@ -112,5 +123,5 @@ def average(sets: Sequence[RandomSet], weights: Array) -> ContinuousSet:
 
         return probit
 
-    ends = [mixed(side) for side in zip(*map(_ends, sets), strict=True)]
+    ends = [mixed(cdfs) for cdfs in zip(*map(_ends, sets), strict=True)]
     return from_ends(ends, describe("mixture", sets), nested=are_nested(sets))

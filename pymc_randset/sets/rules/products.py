@@ -1,4 +1,9 @@
-"""Exact intersections and mixtures of mass functions."""
+"""Exact intersections and mixtures of mass functions.
+
+Dempster's rule gives the intersection of each pair of focal sets the product of their masses, and
+divides out the mass of the pairs that do not meet (Shafer 1976). Focal sets are unions of disjoint
+boxes, so their intersection is the union of the intersections of their parts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,8 +16,10 @@ from pymc_randset.common import Array
 from pymc_randset.sets.focal import Focal, _label_order, check_size
 from pymc_randset.sets.mass import MassFunction
 
-#: The most pairs of parts to compare in one step, and the most numbers to keep for those that meet.
-MAX_PAIRS, MAX_OVERLAPS = 100_000_000, 10_000_000
+#: The most pairs of parts to compare in one step; each takes a byte in a table.
+MAX_PAIRS = 100_000_000
+#: The most pairs that may meet, times the number of parameters; the ends of each are kept.
+MAX_OVERLAPS = 10_000_000
 
 
 def share_labels(sets: Sequence[MassFunction]) -> list[MassFunction]:
@@ -26,12 +33,16 @@ def share_labels(sets: Sequence[MassFunction]) -> list[MassFunction]:
         ]
         for s in sets
     ]
-    every = {label for s, own in zip(sets, named, strict=True) for label in s.labels or own}
+    every = {
+        label
+        for s, part_labels in zip(sets, named, strict=True)
+        for label in s.labels or part_labels
+    }
     labels = tuple(sorted(every, key=_label_order))
     place = {label: float(code) for code, label in enumerate(labels)}
     shared = []
-    for s, own in zip(sets, named, strict=True):
-        parts = np.array([[(place[label], place[label])] for label in own])
+    for s, part_labels in zip(sets, named, strict=True):
+        parts = np.array([[(place[label], place[label])] for label in part_labels])
         focal = replace(s._focal, parts=parts, labels=labels)
         shared.append(MassFunction._from_focal(focal, s._masses))
     return shared
@@ -49,6 +60,7 @@ def intersect(first: MassFunction, second: MassFunction) -> tuple[MassFunction |
     i, j = np.nonzero(meets)
     if not len(i):
         return None, 1.0
+    # Group the parts that meet by their pair of focal sets: each pair is a new focal set.
     pair = a.owner[i] * b.count + b.owner[j]
     order = np.argsort(pair, kind="stable")
     i, j, pair = i[order], j[order], pair[order]
@@ -57,7 +69,7 @@ def intersect(first: MassFunction, second: MassFunction) -> tuple[MassFunction |
     np.minimum(parts[..., 1], b.parts[j, :, 1], out=parts[..., 1])
     new = np.diff(pair, prepend=-1) > 0
     masses = first._masses[a.owner[i[new]]] * second._masses[b.owner[j[new]]]
-    # Summed by itself: one minus the rest would lose a small conflict, or invent one.
+    # Sum the conflict directly: one minus the rest would lose a small conflict, or invent one.
     apart = np.ones((a.count, b.count), bool)
     apart.flat[pair] = False
     conflict = float(np.einsum("i,ij,j->", first._masses, apart, second._masses))
@@ -92,14 +104,17 @@ def mix(sets: Sequence[MassFunction], weights: Array) -> MassFunction:
 
 def _merged(focal: Focal, masses: Array) -> MassFunction:
     """Return the mass function in which equal focal sets are one, in order of first appearance."""
+    # Give equal parts one code, numbered in order of first appearance.
     codes = np.zeros(len(focal.parts), np.int64)
     for column in focal.parts.reshape(len(codes), -1).T:
         places, values = pd.factorize(column)
         codes = pd.factorize(codes * len(values) + places)[0]
+    # If there are unions, do the same for each focal set's sequence of codes.
     if len(codes) > focal.count:
         seen: dict[bytes, int] = {}
         raw, cuts = codes.tobytes(), (np.append(focal.starts, len(codes)) * codes.itemsize).tolist()
         codes = np.array([seen.setdefault(raw[a:b], len(seen)) for a, b in pairwise(cuts)])
+    # A focal set is the first of its kind where the greatest code so far rises.
     kept = focal.select(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
     check_size(len(kept.parts))
     return MassFunction._from_focal(kept, np.bincount(codes, masses))

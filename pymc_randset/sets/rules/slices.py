@@ -19,15 +19,23 @@ STEPS = 1000
 
 
 def slice_for(source: ContinuousSet, other: MassFunction) -> tuple[MassFunction, float]:
-    """Return `source` in slices that suit `other`, and the error they leave in the combination."""
+    """Return `source` as a mass function that suits `other`, and the error of their combination.
+
+    The error is 0 if `other` has only points: the intersections then do not depend on the rounding.
+    """
     lows, highs = (np.unique(end) for end in other._focal.parts[:, 0].T)
     check_pairs((len(lows) + len(highs)) * len(other._focal.parts), MAX_PAIRS, "compare")
+    # The levels at which the source's lower end passes each of `highs`, and at which its upper end
+    # reaches each of `lows`.
     passes = np.maximum.accumulate(source._probit(0, highs))
     reaches = np.maximum.accumulate(source._probit(1, lows, strict=True))
 
     def slices(levels: Array) -> tuple[Array, Array]:
-        tops = -levels[:-1] if source._nested else levels[1:]
-        gone, ahead = np.searchsorted(passes, levels[:-1], "right"), np.searchsorted(reaches, tops)
+        """Return the hull and the mass of the source's sets between neighbouring `levels`."""
+        upper_levels = -levels[:-1] if source._nested else levels[1:]
+        # How many of `highs` lie below each slice, and how many of `lows` it reaches.
+        gone = np.searchsorted(passes, levels[:-1], "right")
+        ahead = np.searchsorted(reaches, upper_levels)
         # The parts that a slice meets come from its levels, so that no rounding can change them.
         padded_highs, padded_lows = (np.r_[-np.inf, end, np.inf] for end in (highs, lows))
         lower, upper = source._slices(levels).T
@@ -42,6 +50,7 @@ def slice_for(source: ContinuousSet, other: MassFunction) -> tuple[MassFunction,
     shares = masses * other.plausibility(*intervals.T)
     if not shares.any() or are_points(other):
         return from_intervals(intervals, masses), 0.0
+    # Divide the slices that carry much of the result, so that rounding them outward costs little.
     pieces = np.ceil(shares / shares.sum() * STEPS).astype(int)
     cuts = [_evenly(levels[i], levels[i + 1], pieces[i]) for i in np.flatnonzero(pieces > 1)]
     return from_intervals(*slices(np.unique(np.concatenate([levels, *cuts])))), 1 / STEPS
