@@ -20,9 +20,11 @@ from pymc_randset.common import Array, warn
 _UNNAMED = (None, "index", "dim_0", "dim_1")
 #: An error shows this many labels of a list.
 _SHOWN = 4
-#: The labels of an axis that holds the ends of intervals, and other labels and names it may have.
+#: The labels of an axis that holds the ends of intervals.
 _ENDS = ["lower", "upper"]
+#: Other labels that suggest such an axis.
 _LIKE_ENDS = (["min", "max"], ["low", "high"], ["lo", "hi"], ["left", "right"])
+#: Names that mark an axis as that of the ends, whatever its labels are.
 _NAMES_OF_ENDS = ("bound", "bounds", "end", "ends")
 
 
@@ -72,9 +74,9 @@ def axes_of(value: Any, argument: str) -> list[Axis]:
 
 def align(value: Any, argument: str, axes: Sequence[Axis]) -> Any:
     """Return a labelled value as an array that broadcasts along `axes`, in their order."""
-    if not (own := axes_of(value, argument)):
+    if not (value_axes := axes_of(value, argument)):
         return value
-    return _arranged(_array(value), own, axes)[0]
+    return _arranged(_array(value), value_axes, axes)[0]
 
 
 def align_rows(value: Any, argument: str, table: Any, table_argument: str) -> Any:
@@ -87,30 +89,32 @@ def align_together(
 ) -> list[Any]:
     """Align several arguments with `axes`, and with each other where those have no labels.
 
-    The first of them sets the order. If that order matters to something unlabelled too, nothing
-    says which argument has it right: without `may_reorder` they must then agree.
+    The argument with the most axes sets the order, or the first of several such. If that order
+    matters to something unlabelled too, nothing says which argument has it right: without
+    `may_reorder` they must then agree. The results are in the order of `arguments`.
     """
     arranged = {
-        argument: _arranged(_array(value), own, axes)
+        argument: _arranged(_array(value), value_axes, axes)
         for argument, value in arguments.items()
-        if (own := axes_of(value, argument))
+        if (value_axes := axes_of(value, argument))
     }
-    found, earlier = dict(arguments), list[list[Axis]]()
+    aligned, earlier = dict(arguments), list[list[Axis]]()
     for argument in sorted(arranged, key=lambda argument: -len(arranged[argument][1])):
-        values, own = arranged[argument]
+        values, value_axes = arranged[argument]
         for other in earlier:
-            values, own = _arranged(values, own, other, may_reorder)
-        found[argument] = values
-        earlier.append(own)
-    return list(found.values())
+            values, value_axes = _arranged(values, value_axes, other, may_reorder)
+        aligned[argument] = values
+        earlier.append(value_axes)
+    return list(aligned.values())
 
 
 def align_named(
     value: Any, argument: str, named: Sequence[Hashable], items: Sequence[Hashable], owner: str
 ) -> Array:
-    """Return a column in the order of some `items`, given what each of its labels has `named`.
+    """Return a labelled column in the order of `items`, such as masses in that of focal sets.
 
-    Labels that name none of the items say nothing about the order.
+    `named` holds the item that each of the column's labels names, and `owner` is what a message
+    calls the items. Labels that name none of the items say nothing about the order.
     """
     (axis,), values, known = axes_of(value, argument), _array(value), set(items)
     assert axis.labels is not None
@@ -160,11 +164,11 @@ def ends_last(value: Any, argument: str, ndim: int) -> Any:
         else []
         for a in axes
     ]
-    found = [k for k, own in enumerate(words) if sorted(own) == _ENDS]
-    if len(axes) != ndim or not found:
+    candidates = [k for k, pair in enumerate(words) if sorted(pair) == _ENDS]
+    if len(axes) != ndim or not candidates:
         return value
     # Parameters and scenarios may be called "lower" and "upper" too.
-    if (k := found[-1]) != ndim - 1 and value.shape[-1] == 2:
+    if (k := candidates[-1]) != ndim - 1 and value.shape[-1] == 2:
         if axes[-1].name in _NAMES_OF_ENDS:
             return value
         if words[-1] in _LIKE_ENDS:
@@ -187,7 +191,11 @@ def _array(value: Any) -> Array:
 def _arranged(
     values: Array, own: Sequence[Axis], axes: Sequence[Axis], may_reorder: bool = True
 ) -> tuple[Array, list[Axis]]:
-    """Return values with their axes and labels in the order of `axes`, and their axes then."""
+    """Return values with their axes and labels in the order of `axes`, and their new axes.
+
+    `own` are the axes that the values have. They get an axis of length 1 wherever they lack one of
+    `axes` after their first, so that they broadcast.
+    """
     blank = replace(own[0], name=None, labels=None)
     axes = [*[blank] * (len(own) - len(axes)), *axes]
     places, moved = _places(own, axes), {}
@@ -226,7 +234,7 @@ def _has_same_labels(axis: Axis, other: Axis) -> bool:
 
 
 def _comparable(given: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """Return two lists of labels; as dates or text if only so they have some in common."""
+    """Return two lists of labels, both turned into text if they have none in common as they are."""
     given, wanted = given.to_flat_index(), wanted.to_flat_index()
     if set(given) & set(wanted):
         return given, wanted
@@ -290,5 +298,6 @@ def _text(labels: pd.Index) -> str:
 
 
 def _first_odd(given: pd.Index, wanted: pd.Index) -> str:
+    """Return a clause that names the first label which only one of the lists has."""
     odd = [*given[~given.isin(wanted)].tolist(), *wanted[~wanted.isin(given)].tolist()]
     return f", and only one of them has {odd[0]!r}" if odd else ""

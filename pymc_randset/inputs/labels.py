@@ -1,4 +1,8 @@
-"""Users' names and labels, kept apart from the package's own and from each other."""
+"""Users' names and labels: keeping them apart from the package's own, and storing them.
+
+A discrete variable on labels holds indices into its list of labels. The list is stored as JSON in
+the variable's attributes, with one list for each place along the last axis if those differ.
+"""
 
 import json
 from collections.abc import Container, Mapping, Sequence
@@ -54,13 +58,13 @@ def read_labels(values: xr.DataArray) -> list | None:
     if "labels_along" not in values.attrs:
         return labels
     dim, places = json.loads(values.attrs["labels_along"])
-    own, now = dict(zip(places, labels, strict=True)), _as_text(values[dim].values.ravel())
-    if dim in values.dims[:-1] or not own.keys() >= set(now):
+    by_place, present = dict(zip(places, labels, strict=True)), _as_text(values[dim].values.ravel())
+    if dim in values.dims[:-1] or not by_place.keys() >= set(present):
         raise ValueError(
             f"Each '{dim}' of '{values.name}' has labels of its own. Keep that dimension last, "
             "with the coordinates that it was stored with."
         )
-    return [own[place] for place in now] if dim in values.dims else own[now[0]]
+    return [by_place[place] for place in present] if dim in values.dims else by_place[present[0]]
 
 
 def _as_text(places: Any) -> list[str]:

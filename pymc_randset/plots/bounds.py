@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_randset.inputs.arguments import as_probabilities
+from pymc_randset.inputs.arguments import as_names, as_probabilities
 from pymc_randset.plots import style
 from pymc_randset.results import storage
 from pymc_randset.sets.base import RandomSet
@@ -28,20 +28,16 @@ def by_component(
 ) -> dict[str, list[tuple]]:
     """Return, for each scalar component, the label, look and bounds of every layer that has it.
 
-    With `prob`, warn if the draws cannot resolve a central interval of that belief.
+    Layers and looks are those of `style`, and the bounds are (sets, 2). With `prob`, warn if the
+    draws cannot resolve a central interval of that belief.
     """
     layers = style.layers(idata, group)
     stores = [storage.load(fit, name) for *_, fit, name in layers]
-    names = (
-        None
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    names = None if var_names is None else as_names(var_names)
     found: dict[str, list[tuple]] = {}
     for name in names or ():
         if not any(name.removeprefix("~") in stored.sets for stored in stores):
+            # No layer has this variable. Asking for it raises the usual error.
             stores[-1].bounds(name)
     for (label, look, *_), stored in zip(layers, stores, strict=True):
         present = names and [name for name in names if name.removeprefix("~") in stored.sets]
@@ -94,9 +90,8 @@ def plot_random_set(random_set: RandomSet, *, kind: str = "cdf", ax: Any = None)
         ax.set(ylim=(0, 1.2), yticks=np.linspace(0, 1, 6))
     elif ends.ndim == 3:
         boxes, masses = np.array(given.focal), given.masses  # type: ignore[attr-defined]
-        for box, mass in list(zip(boxes[:, [0, min(1, boxes.shape[1] - 1)]], masses, strict=True))[
-            :200
-        ]:
+        first_two = boxes[:, [0, min(1, boxes.shape[1] - 1)]]
+        for box, mass in list(zip(first_two, masses, strict=True))[:200]:
             ax.fill(
                 box[0, [0, 1, 1, 0]],
                 box[1, [0, 0, 1, 1]],
@@ -209,9 +204,9 @@ def plot_capacity(
             # bin.
             blur = max((high - low) / 14 - np.diff(ends).mean(), 0) / 2
             x = style.grid(low, high)
-            covered = np.searchsorted(
-                np.sort(ends[:, 0] - blur), x, side="right"
-            ) - np.searchsorted(np.sort(ends[:, 1] + blur), x)
+            started = np.searchsorted(np.sort(ends[:, 0] - blur), x, side="right")
+            ended = np.searchsorted(np.sort(ends[:, 1] + blur), x)
+            covered = started - ended
             panel.plot(
                 x,
                 covered / max(covered.sum() * (x[1] - x[0]), 1e-300),

@@ -1,4 +1,4 @@
-"""The discrete approximation's error against the size of the cloud."""
+"""The discrete approximation's error against the number of pilot draws."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from pymc_randset.plots import style
 
 
 def plot_convergence(study: xr.Dataset, *, ax: Any = None) -> Any:
-    """Draw the errors of the support function and of the width against the cloud's size.
+    """Draw the errors of the support function and the width against the number of pilot draws.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ def _pair(
     coords: Mapping[str, Any] | None,
     model: pm.Model | None,
 ) -> tuple[storage.StoredSets, dict[str, Any]]:
-    """Return the sets as from `as_asked`, and their two chosen components."""
+    """Return the sets and bounds from `asked_components`; raise unless two, and both finite."""
     names = stored.set_valued if var_names is None else var_names
     asked, found = asked_components(stored, names, coords, model)
     if len(found) != 2:
@@ -45,6 +45,7 @@ def _pair(
 
 
 def _label(ax: Any, pair: dict[str, Any], reference: Any) -> None:
+    """Name the axes after the two components, and mark the `reference` point if there is one."""
     if reference is not None:
         if isinstance(reference, Mapping) and set(pair) <= set(reference):
             reference = [reference[name] for name in pair]
@@ -55,6 +56,7 @@ def _label(ax: Any, pair: dict[str, Any], reference: Any) -> None:
 
 
 def _polygon(ax: Any, corners: Array, label: str | None, look: dict[str, Any]) -> None:
+    """Draw a filled polygon from its corners (corners, 2); a single point gets a marker."""
     closed = np.vstack([corners, corners[:1]]).T
     ax.fill(*closed, color=look["color"], alpha=0.13, linewidth=0)
     ax.plot(
@@ -152,6 +154,7 @@ def plot_sets(
     chosen = np.unique(
         np.linspace(0, np.prod(members.shape) - 1, as_count(draws, "draws")).astype(int)
     )
+    # Each piece of a set is one run of its stored members.
     runs = np.flatnonzero(np.isin(members.owner, chosen))
     fan = default_directions(pair)
     # The stored members of a discrete set show only the variables as they were stored.

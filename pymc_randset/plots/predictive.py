@@ -27,12 +27,15 @@ _STEPS = 200
 _LINES = 500
 #: A character of a tick label is about this share of the font's size wide.
 _CHARACTER = 0.65
-#: The most characters of a label, and the size in points of a mark among few.
+#: The most characters of a row's label.
 _LONGEST = 24
+#: The size in points of a reading's marker, when there are few.
 _MARK = 5
-#: Neighbouring predictions differ if they are this many Monte Carlo errors apart. A group is alike
-#: if it spans at most the second number, as noise alone does among 100,000 rows.
-_APART, _ALIKE = 4, 9
+#: Neighbouring predictions differ if they are this many Monte Carlo errors apart.
+_APART = 4
+#: A group of them is alike if it spans at most this many, as noise alone does among 100,000 rows.
+_ALIKE = 9
+#: The colours of the markers for readings that are open above and below.
 _ARROWS = {"^": style.look(1)["color"], "v": style.look(2)["color"]}
 
 
@@ -96,26 +99,27 @@ def plot_predictive(
     low, high = _one_for_each(lower, "lower", bounds), _one_for_each(upper, "upper", bounds)
     if observed and lower is None and upper is None and var_name in stored.readings:
         low, high = chosen(stored.readings[var_name], coords).values.reshape(-1, 2).T
+    # Place the rows along the horizontal axis.
     bars = x is None and count <= _BARS
     if x is None and not bars:
         x = _rising_dimension(bounds)
     if x is not None:
         along = x if isinstance(x, str) else getattr(x, "name", None) or "x"
-        at = _one_for_each(_named(x, stored, var_name, coords), "x", bounds)
+        positions = _one_for_each(_named(x, stored, var_name, coords), "x", bounds)
     else:
-        at = np.arange(count) if bars else _places_by_prediction(ends.mean(-1))
+        positions = np.arange(count) if bars else _places_by_prediction(ends.mean(-1))
         dims = [
             str(dim) for dim in bounds.dims[2:-1] if not str(dim).startswith(f"{var_name}_dim_")
         ]
         along = ", ".join(dims) if bars and dims else "row"
-        if (np.diff(at) < 0).any():
+        if (np.diff(positions) < 0).any():
             along = "rows, in the order of their predictions"
 
     axes, colour = style.panels(ax, 1), style.look(0)["color"]
     ax = axes[0]
     ax.use_sticky_edges = False
-    if at.dtype.kind == "M":
-        at = dates.date2num(at)
+    if positions.dtype.kind == "M":
+        positions = dates.date2num(positions)
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     # The colours are opaque, so that no overlap can look like the other band. Both lie under the
@@ -127,13 +131,13 @@ def plot_predictive(
         tint = 1 - shade * (1 - np.array(colors.to_rgb(colour)))
         look = {"facecolor": tint, "edgecolor": tint, "label": label, "zorder": layer}
         if bars:
-            ax.bar(at, band[1] - band[0], 0.7, band[0], linewidth=1.5, **look)
+            ax.bar(positions, band[1] - band[0], 0.7, band[0], linewidth=1.5, **look)
         else:
-            ax.fill_between(*_outline(at, band), linewidth=1.5, **look)
-    _draw_readings(ax, at, low, high)
+            ax.fill_between(*_outline(positions, band), linewidth=1.5, **look)
+    _draw_readings(ax, positions, low, high)
     if count > _BARS:
         # A crowd of readings covers the mean's band, so its edges are drawn over them.
-        steps, *edges = _outline(at, means)
+        steps, *edges = _outline(positions, means)
         ax.plot(steps, np.transpose(edges), color=colour, linewidth=0.9, zorder=3)
     ax.set(ylabel=style.plain(var_name), xlabel=style.plain(along))
     if bars:
@@ -217,34 +221,38 @@ def _places_by_prediction(middles: Array) -> Array:
     return np.argsort(np.concatenate(groups))
 
 
-def _outline(at: Array, band: Array) -> tuple[Array, Array, Array]:
-    """Return a band in order; rows too close to tell apart share a step that holds them all."""
-    order = np.argsort(at, kind="stable")
-    at, (low, high) = at[order], band[:, order]
-    step = np.rint((at - at[0]) / (np.ptp(at) or 1) * _STEPS)
+def _outline(positions: Array, band: Array) -> tuple[Array, Array, Array]:
+    """Return the positions and the two edges by which to draw a `band` of shape (2, rows).
+
+    Rows too close to tell apart share a step that holds them all.
+    """
+    order = np.argsort(positions, kind="stable")
+    positions, (low, high) = positions[order], band[:, order]
+    step = np.rint((positions - positions[0]) / (np.ptp(positions) or 1) * _STEPS)
     first = np.flatnonzero(np.diff(step, prepend=-1))
-    last = np.append(first[1:], len(at)) - 1
+    last = np.append(first[1:], len(positions)) - 1
     return (
-        np.column_stack([at[first], at[last]]).ravel(),
+        np.column_stack([positions[first], positions[last]]).ravel(),
         np.repeat(np.minimum.reduceat(low, first), 2),
         np.repeat(np.maximum.reduceat(high, first), 2),
     )
 
 
-def _draw_readings(ax: Any, at: Array, low: Array, high: Array) -> None:
-    crowd = max(len(at) / _BARS, 1)
+def _draw_readings(ax: Any, positions: Array, low: Array, high: Array) -> None:
+    """Draw each reading at its position: a bar or a dot, or an arrow if one end is open."""
+    crowd = max(len(positions) / _BARS, 1)
     # Marks shrink and fade as they multiply, so that about as much of the bands shows through.
-    look = {"color": "k", "alpha": max(crowd**-0.2, 0.3), "rasterized": len(at) > _LINES}
+    look = {"color": "k", "alpha": max(crowd**-0.2, 0.3), "rasterized": len(positions) > _LINES}
     size = max(_MARK * crowd**-0.3, 1.2)
     closed, middle = np.isfinite(low) & np.isfinite(high), low / 2 + high / 2
-    lines = closed & (low < high) & (len(at) <= _LINES)
+    lines = closed & (low < high) & (len(positions) <= _LINES)
     if lines.any():
         ax.errorbar(
-            at[lines],
+            positions[lines],
             middle[lines],
             (high - low)[lines] / 2,
             fmt="none",
-            capsize=3 * (len(at) <= _BARS),
+            capsize=3 * (len(positions) <= _BARS),
             elinewidth=size / 4,
             label="readings",
             **look,
@@ -261,7 +269,7 @@ def _draw_readings(ax: Any, at: Array, low: Array, high: Array) -> None:
             mark = {"markersize": size, "markeredgewidth": 0}
             if marker != "o":
                 mark = {"markersize": 1.4 * size, "markeredgewidth": 0, "color": _ARROWS[marker]}
-            ax.plot(at[rows], values[rows], marker, label=label, **look | mark)
+            ax.plot(positions[rows], values[rows], marker, label=label, **look | mark)
 
 
 def _label_rows(ax: Any, labels: list[str]) -> None:

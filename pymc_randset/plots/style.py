@@ -1,4 +1,8 @@
-"""What the plots share. Line styles and markers differ as well as colours, so they read in grey."""
+"""What the plots share: colours, panels, legends and layers.
+
+A layer is one group of one fit, such as its prior sets, drawn over the others in a panel. Its look
+is a colour and a line style. Both differ between layers, so that a plot reads in grey too.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,10 +15,12 @@ from pymc_randset.results import storage
 
 _COLOURS = ("#0b4f8a", "#d55e00", "#007a5a", "#a0468c", "#7a6a00", "#000000")
 _LINES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (2, 1)))
+#: The look of a prior that is drawn behind its posterior.
 PRIOR = {"color": "0.45", "linestyle": ":"}
 
 
 def look(number: int) -> dict[str, Any]:
+    """Return the colour and line style of the layer with this number, as Matplotlib keywords."""
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _LINES[number % len(_LINES)]}
 
 
@@ -49,25 +55,16 @@ def layers(
         for name in groups:
             # Of several fits, the first one's prior is shown unless priors were asked for.
             if name == "prior" and group is None and len(groups) > 1:
-                found[:0] = (
-                    []
-                    if any(style is PRIOR for _, style, *_ in found)
-                    else [("prior", PRIOR, fit, name)]
-                )
+                if not any(style is PRIOR for _, style, *_ in found):
+                    found.insert(0, ("prior", PRIOR, fit, name))
             else:
                 text = (
                     f"{label}, {name}"
                     if label and group is not None and len(groups) > 1
                     else label or name
                 )
-                found.append(
-                    (
-                        plain(text),
-                        look(sum(style is not PRIOR for _, style, *_ in found)),
-                        fit,
-                        name,
-                    )
-                )
+                number = sum(style is not PRIOR for _, style, *_ in found)
+                found.append((plain(text), look(number), fit, name))
     return found
 
 
@@ -133,5 +130,6 @@ def band(ax: Any, x: Array, bounds: Array, label: str | None, style: dict[str, A
 
 
 def grid(low: float, high: float) -> Array:
+    """Return the points at which to draw a curve from `low` to `high`, with a margin."""
     pad = 0.06 * (high - low) or 0.5
     return np.linspace(low - pad, high + pad, 600)

@@ -1,4 +1,4 @@
-"""The grammar of one cell."""
+"""The grammar of one cell: from a number or a text such as "<5" or "3 to 5" to a `Reading`."""
 
 import datetime
 import math
@@ -18,7 +18,11 @@ class CellError(ValueError):
 
 
 class Reading(NamedTuple):
-    """The ends that a cell states. ``needs`` names the option for its limit, which may be NaN."""
+    """The ends that a cell states, and whether each is itself a possible reading.
+
+    For a non-detect, `needs` names the option of `as_intervals` that holds its limit. Its upper end
+    is NaN if the cell gives no number.
+    """
 
     lower: float
     upper: float
@@ -95,6 +99,7 @@ class Reader:
         return self._text(text)
 
     def _text(self, text: str) -> Reading:
+        """Read a cleaned text by the first form that fits: number, limit, ±, range or word."""
         if _DATE.fullmatch(text):
             raise CellError(_DATE_ADVICE)
         if match := re.fullmatch(rf"([<≤>≥=]?) ?{_NUMBER}", text):
@@ -169,6 +174,7 @@ class Reader:
         return Decimal(number)
 
     def _digits(self, digits: str) -> str:
+        """Return the digits as Python writes them, or raise if the decimal mark is in doubt."""
         point, comma = _with_mark(digits, "."), _with_mark(digits, ",")
         either = point or comma
         if either is None:
@@ -189,6 +195,7 @@ class Reader:
         return either
 
     def _doubt(self, digits: str, point: str, comma: str) -> str:
+        """Return the error for digits that read as `point` or as `comma`, by the decimal mark."""
         if point == comma:
             return (
                 f"{digits} may be one number or two. Write a range as 'a to b', or pass "

@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from pymc_randset.readings._cells import EMPTY, CellError, Reader, Reading
 from pymc_randset.readings._words import clean
 
+# The fields of `Reading` as a record dtype. The other modules call an array of these `read`, and
+# change it in place.
 READING = np.dtype(list(zip(Reading._fields, [float, float, bool, bool, object], strict=True)))
-# Far above the rounding of floats, and far below the precision of an instrument.
+# Two readings that differ by this share are the same. It is far above the rounding of floats, and
+# far below the precision of an instrument.
 _SAME_READING = 1e-9
 
 

@@ -28,9 +28,10 @@ _NOT_TEXT = {
 }
 # UTF-32 comes first to win ties: read as UTF-16, it shows the same characters between zeros.
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-# Enough bytes to show a byte order, and the most bytes that a table in UTF-32 spends for each
-# ASCII character: 4 a character, of which 1 in 8 is a digit, separator or line end.
+# Enough bytes to show a byte order.
 _START_BYTES = 4096
+# The most bytes that a table in UTF-32 spends for each ASCII character: 4 a character, of which 1
+# in 8 is a digit, separator or line end.
 _BYTES_PER_ASCII = 32
 _WESTERN = "cp1252"
 # What spreadsheets and instruments write on Windows, old Macs and DOS, the most usual first.
@@ -99,6 +100,7 @@ def _line_after(text: str) -> int:
 
 
 def _detect(data: bytes) -> str:
+    """Return the encoding: by a byte order mark, by zero bytes, as UTF-8, or else a code page."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -120,6 +122,7 @@ def _detect(data: bytes) -> str:
 
 
 def _code_page(data: bytes) -> str:
+    """Return the code page that best explains the cells outside ASCII, or raise if unclear."""
     # No page uses these separators inside a character. Cells that differ in digits count once.
     cells = (cell for cell in dict.fromkeys(re.split(rb"[,;\t\r\n]", data)) if not cell.isascii())
     distinct = {cell.translate(None, b"0123456789"): cell for cell in cells}
@@ -159,6 +162,7 @@ def _code_page(data: bytes) -> str:
 
 
 def _doubt(texts: dict[str, str]) -> str:
+    """Return an error that shows how one cell reads in each of the candidate pages."""
     versions = zip(*(text.split("\n") for text in texts.values()), strict=True)
     cells = next(cells for cells in versions if cells[0] != cells[1])
     shown = ", ".join(f"{cell!r} in {page}" for cell, page in zip(cells, texts, strict=True))

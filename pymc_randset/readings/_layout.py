@@ -43,6 +43,7 @@ def find_separator(lines: Sequence[str], first_line: int, header_line: int | Non
             shares[sep] = share
             if sep == "," and not _SEPARATING_COMMA.search(lines[header.line - first_line]):
                 doubtful = records[at:]
+    # A doubtful comma loses to any other separator. Alone, it must not be a decimal comma.
     if doubtful and len(shares) > 1:
         del shares[","]
     elif doubtful:

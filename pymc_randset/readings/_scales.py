@@ -89,6 +89,7 @@ def widen_by_dilution(column: Column, read: NDArray[Any], factor: float, roundin
 
 
 def _spell_out_labels(read: NDArray[Any]) -> None:
+    """Replace the short labels of a doubling series, such as 0.12, by the values that they mean."""
     written = np.array([read["lower"], read["upper"]])
     meant = written.copy()
     for halvings, labels in _SHORT_LABELS.items():

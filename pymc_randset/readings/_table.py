@@ -103,6 +103,7 @@ def _check_options(
 def _parse(
     text: str, sep: str | None, header_line: int | None, last_line: int | None
 ) -> pd.DataFrame:
+    """Return the table in a text, detecting whatever the options leave open."""
     # Unlike str.splitlines, this ends lines only where an editor does.
     lines = io.StringIO(text, newline=None).readlines()[:last_line]
     if lines and (stated := _SEP_LINE.fullmatch(lines[0])):
@@ -160,6 +161,11 @@ def _check_shape(header: Record, rows: list[Record]) -> None:
 
 
 def _frame(header: Record, names: list[str], rows: list[Record], confirmed: bool) -> pd.DataFrame:
+    """Return the rows as a DataFrame of text.
+
+    Unnamed or repeated columns suggest a misjudged header. They are refused unless the user has
+    `confirmed` the header's line.
+    """
     columns = {}
     counts = Counter(names)
     for at, name in enumerate(names):
