@@ -1,9 +1,15 @@
-"""Descend to a local minimum of a function that may have kinks.
+"""Descend to a local minimum of a function that may have kinks, within a piece.
 
 This is a trust-region bundle method (Marsten et al. 1975; Schramm and Zowe 1992). The greatest of
-some tangent planes models the function, and a linear programme finds that model's lowest point
-within a box. One plane stalls at a kink, where each side's slope points across it; several see
-along it. Heights are shares of the function's range, and steps are in the regions' units.
+some tangent planes, the *bundle*, is a cutting-plane model of the function. A linear programme
+finds that model's lowest point within the piece and a box around the iterate. One plane would stall
+at a kink, where the gradient on each side points across it; several show the way along it.
+
+The iterate is always a member and its value never rises, so a search that stops short errs inward.
+For a convex function the model lies below the function everywhere, and so gives a lower bound too.
+Otherwise planes that are seen to lie above the function are discarded.
+
+The model's values are shares of the function's range, and steps are in the regions' units.
 """
 
 from dataclasses import dataclass
@@ -18,26 +24,29 @@ from pymc_randset.geometry.regions import Curved
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
 from pymc_randset.numerics.simplex import TILT, lowest_points
 
-#: A search has settled when the model promises less than this gain. Curved sides are met only to
-#: about the second, and a search that runs out of steps so near its end has settled too.
+#: A search has settled when the model promises to gain less than this share of the range.
 _GAIN = 1e-6
+#: The same for curved constraints, which are met only about this well, and for noisy functions. A
+#: search that runs out of steps this near its end has settled too.
 _COARSE_GAIN = 1e-3
-#: Up to d + 1 planes meet at a minimum. This many for each dimension are kept, and this many
-#: steps allowed; both count two more dimensions than there are.
+#: The bundle keeps this many times d + 2 planes, since up to d + 1 meet at a minimum.
 _PLANES = 3
+#: A search may take this many times d + 2 steps.
 _STEPS = 15
 #: Each step is tried at these shares of its length, which costs less than one more plane.
 _SHARES = np.array([0.0, 0.03, 0.12, 0.35, 0.65, 1.0])
-#: The trust region shrinks by the first factor after a short step, and by the second after a
-#: failure that no new plane explains.
+#: If only part of a step was taken, the trust region becomes this share of the step's length.
 _SHRINK = 0.8
+#: It shrinks by this factor after a failure that no new plane explains.
 _RETREAT = 0.2
-#: A step that a curved side turns back, and that gains under this share of its promise, has passed
-#: the lowest point of a round face. The next is this share as long.
+#: A step that a curved constraint turns back, and that gains under this share of its promise, has
+#: passed the lowest point of a curved face. The next is this share as long.
 _OVERSHOT = 0.5
 
 
 class Minima(NamedTuple):
+    """The results of local searches: for each, its last point, signed value and `Status`."""
+
     x: Array
     values: Array
     status: Array
@@ -47,47 +56,60 @@ class Minima(NamedTuple):
 
 @dataclass
 class _Bundle(Batch):
-    """The searches that are still running."""
+    """The state of the searches that are still running, one entry for each."""
 
+    #: Each search's index in the result.
     number: Array
     x: Array
     value: Array
+    #: The half-width of the trust region, in units. At 1 it covers the whole piece.
     radius: Array
-    #: (searches, planes): their heights at x above the value there; -inf for none.
+    #: (searches, planes): each plane's value at x less the function's, which is minus its
+    #: linearisation error. It is at most 0, and -inf marks a plane that is not in use.
     heights: Array
+    #: (searches, planes, d)
     gradients: Array
 
 
-def minimise(found: Extremes, end: Array, start: Array, convex: bool = False) -> Minima:
-    """Search each end from its own start. A `convex` function gets exact planes, and a floor."""
+def minimise(extremes: Extremes, end: Array, start: Array, convex: bool = False) -> Minima:
+    """Minimise each end's signed value from its own `start`, a member; `start` is (ends, d).
+
+    If the function is known to be `convex`, its planes come from the enclosure, and the results
+    have a `floor`. The results are not offered to `extremes`.
+    """
     d = start.shape[1]
-    width = (found.regions.offsets.shape[1] + _PLANES * (d + 2)) * (d + 1)
+    width = (extremes.regions.offsets.shape[1] + _PLANES * (d + 2)) * (d + 1)
     parts = [
-        _minimise(found, end[part], start[part], convex)
+        _minimise(extremes, end[part], start[part], convex)
         for part in chunks(len(end), width, LARGE_CHUNK)
     ]
     return Minima(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima:
-    regions = found.regions
+def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Minima:
+    """Do the work of `minimise` for one chunk of ends."""
+    regions = extremes.regions
     count, d = start.shape
-    piece = found.piece(end)
-    scale = found.spans[end]
+    piece = extremes.piece(end)
+    scale = extremes.spans[end]
     scale = np.where((scale > 0) & (scale < np.inf), scale, 1.0)
-    is_coarse = isinstance(regions, Curved) or regions.are_level_sets or found.target.traits.noisy
-    enough = _COARSE_GAIN if is_coarse else _GAIN
-    values = found.least[end]
-    other = np.flatnonzero((start != found.where[end]).any(1))
-    values[other] = found.values(end[other], start[other, None])[:, 0]
+    is_curved = isinstance(regions, Curved) or regions.are_level_sets
+    enough = _COARSE_GAIN if is_curved or extremes.target.traits.noisy else _GAIN
+    values = extremes.least[end]
+    other = np.flatnonzero((start != extremes.where[end]).any(1))
+    values[other] = extremes.values(end[other], start[other, None])[:, 0]
     result = Minima(start.copy(), values, np.full(count, Status.UNSETTLED), np.full(count, -np.inf))
     no_planes = np.empty((count, 0)), np.empty((count, 0, d))
     bundle = _Bundle(np.arange(count), start.copy(), values.copy(), np.ones(count), *no_planes)
 
     def add_plane(x: Array) -> Array:
-        """Add the tangent at `x`; return whether it lies below the value, as a convex one does."""
+        """Add the tangent plane at `x` to each bundle; return where it could be used.
+
+        It can if it passes below the function at the iterate, as it always does for a convex
+        function. In a full bundle it replaces the plane that is lowest there.
+        """
         at = bundle.number
-        height, gradients = found.plane(end[at], x, convex)
+        height, gradients = extremes.plane(end[at], x, convex)
         height += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
         height = (height - bundle.value) / scale[at]
         # The first plane is from beside the start, and is moved to pass through it.
@@ -104,32 +126,39 @@ def _minimise(found: Extremes, end: Array, start: Array, convex: bool) -> Minima
         return below
 
     add_plane(start)
-    for turn in range(_STEPS * (d + 2), -1, -1):
+    for steps_left in range(_STEPS * (d + 2), -1, -1):
         at = bundle.number
-        step, gain = _lowest(found, piece[at], bundle, bundle.radius)
-        done = (gain <= enough) | (bundle.value <= found.goal[end[at]]) | (bundle.radius < _GAIN)
+        step, gain = _lowest(extremes, piece[at], bundle, bundle.radius)
+        done = (gain <= enough) | (bundle.value <= extremes.goal[end[at]]) | (bundle.radius < _GAIN)
         result.x[at] = bundle.x
         result.values[at] = bundle.value
         result.status[at[done | (gain <= _COARSE_GAIN)]] = Status.SETTLED
-        done |= not turn
+        done |= not steps_left
         if convex and done.any():
-            _, depth = _lowest(found, piece[at[done]], bundle[done], np.ones(done.sum()))
+            # The model's minimum over the whole piece, less what the simplex's tilt may hide.
+            _, depth = _lowest(extremes, piece[at[done]], bundle[done], np.ones(done.sum()))
             result.floor[at[done]] = bundle.value[done] - (depth + 2 * d * TILT) * scale[at[done]]
         if not len(bundle := bundle[~done]):
             break
-        beyond = _advance(found, end, scale, bundle, step[~done], gain[~done])
+        # A new plane corrects the model where it erred. If none can, the trust region shrinks.
+        beyond = _advance(extremes, end, scale, bundle, step[~done], gain[~done])
         if not (below := add_plane(beyond)).all():
             bundle.radius[~below] *= _RETREAT
     return result
 
 
 def _advance(
-    found: Extremes, end: Array, scale: Array, bundle: _Bundle, step: Array, promise: Array
+    extremes: Extremes, end: Array, scale: Array, bundle: _Bundle, step: Array, promise: Array
 ) -> Array:
-    """Move to the best point along the step; return the next beyond it, where the model erred."""
-    regions = found.regions
+    """Search along each `step`, move to the best point, and update the planes and trust region.
+
+    `promise` is the gain that the model predicts. Returns where to take the next tangent plane: at
+    the first trial point beyond the best, where the model erred, or at the best itself if that is
+    the last or the planes were discarded.
+    """
+    regions = extremes.regions
     end = end[bundle.number]
-    piece = found.piece(end)
+    piece = extremes.piece(end)
     unit = regions.unit(piece)
     every = np.arange(len(end))
     aim = np.clip(bundle.x + step * unit, regions.lower[piece], regions.upper[piece])
@@ -138,10 +167,11 @@ def _advance(
     line[:, -1] = far
     # A curved piece need not hold the line between two members.
     line[:, 1:-1] = regions.members_or(piece, line[:, 1:-1], bundle.x)
-    values = np.column_stack([bundle.value, found.values(end, line[:, 1:])])
+    values = np.column_stack([bundle.value, extremes.values(end, line[:, 1:])])
     best = values.argmin(1)
     moved = (line[every, best] - bundle.x) / unit
     gained = (bundle.value - values[every, best]) / scale[bundle.number]
+    # Restate the planes from the new iterate.
     heights = bundle.heights + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
     whole = best == len(_SHARES) - 1
     # A plane above the function shows that it is not convex, so the older planes may mislead.
@@ -149,6 +179,8 @@ def _advance(
     bundle.heights = np.where(concave[:, None], -np.inf, np.minimum(heights, 0))
     bundle.x = line[every, best]
     bundle.value = values[every, best]
+    # The trust region doubles after a whole step and shrinks after a partial one. It shrinks most
+    # if the move back onto the piece changed the step by over half its length.
     length = np.abs(step).max(1)
     blocked = np.abs((far - line[:, 0]) / unit - step).max(1) > length / 2
     factor = np.where(blocked, _RETREAT, np.where(whole, 2, _SHRINK))
@@ -159,13 +191,20 @@ def _advance(
     return line[every, np.where(whole | concave, best, np.minimum(best + 1, len(_SHARES) - 1))]
 
 
-def _lowest(found: Extremes, piece: Array, bundle: _Bundle, radius: Array) -> tuple[Array, Array]:
-    """Return the step to the model's lowest point within `radius`, and its depth there."""
-    regions = found.regions
+def _lowest(
+    extremes: Extremes, piece: Array, bundle: _Bundle, radius: Array
+) -> tuple[Array, Array]:
+    """Return the step to the model's lowest point within `radius`, and the gain that it promises.
+
+    Where there is no plane or the programme fails, the step is 0 and the gain infinite, so that the
+    search does not count as settled.
+    """
+    regions = extremes.regions
     count, d = bundle.x.shape
     unit = regions.unit(piece)
     normals, gaps = regions.facets_at(piece, bundle.x)
-    # The last variable is the model's height, in units of the most that a plane can fall.
+    # The programme minimises one more variable, which must lie above every plane. It is the model's
+    # value, divided by the most that the model can fall so that it is of order 1.
     fall = np.abs(bundle.gradients).sum(-1) - bundle.heights
     fall = np.maximum(fall.min(1), _GAIN)
     has_planes = fall < np.inf

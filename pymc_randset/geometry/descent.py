@@ -1,10 +1,17 @@
 """Find a member of a drawn set, or its lowest point along a direction.
 
-Affine sides need one linear programme. Curved ones take sequential linear programming (Griffith
-and Stewart 1961): they are linearised again at each answer, within move limits that shrink where
-the answers oscillate and grow where they press on. A side with a kink sends the answers back and
-forth, and then its earlier planes are kept as cuts (Kelley 1960). Steps are in units of
-``problem.scale``, and shrink by ratios a coordinate that spans decades.
+The vertex sampler needs both at every step, and `outline` builds on them. Affine constraints need
+one linear programme. Curved ones take sequential linear programming (Griffith and Stewart 1961):
+they are linearised again at each iterate, and the step is kept within move limits, which shrink
+where the iterates oscillate and grow where they press on. A constraint with a kink sends the
+iterates back and forth, and then its earlier tangent planes are kept as cuts (Kelley 1960).
+
+The search is local. It errs inward: on a set that is not convex it may stop at a point that is only
+locally lowest, and it may give up on a set that has members. A result is a member only up to a
+small share of `Linearised.margin`.
+
+Steps are in units of ``problem.scale``. A positive coordinate that spans decades decreases by
+ratios instead of differences (see `Problem.moved`).
 """
 
 from dataclasses import dataclass
@@ -17,59 +24,69 @@ from pymc_randset.numerics.arrays import Batch
 from pymc_randset.numerics.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
-#: A corner takes under ten steps. A point on a round face takes some tens, as the limits close in.
+#: The most steps of a search. A corner takes under ten. A point on a smoothly curved face takes
+#: some tens, as the move limits close in.
 _ITERATIONS = 120
-#: Violations, as shares of a set's margin: a point this close counts as a member, and from
-#: this close one more linear step lands on the set.
+#: A point counts as a member if its violation is at most this share of the set's margin.
 MEMBER = 2e-3
+#: From a violation of this share of the margin, one more linear step lands on the set.
 _CLOSE = 0.1
-#: The anchor's slopes serve a second step if they turn by less than this share on the way.
+#: The anchor's gradients serve for a second step if they change by less than this share on the way.
 _SAME_GRADIENTS = 0.02
 #: A step this much shorter than the last shows Newton's convergence: the next would be its square.
 _NEWTON = 0.03
-#: Otherwise a search ends at a step of this share of its way so far, or of mere rounding.
+#: Otherwise a search ends at a step of this share of its distance from the anchor.
 _SMALL_STEP = 1e-3
+#: A step of this many units is mere rounding, and also ends a search.
 _ROUNDING = 1e-10
-#: The way so far counts as at least this share of the longest step, lest a return make it zero.
-_LEAST_WAY = 0.01
-#: A limit that was met grows by this factor; below 2, so that it cannot undo a halving.
+#: The distance from the anchor counts as at least this share of the longest step, so that a search
+#: that returns to its anchor can still end.
+_LEAST_DISTANCE = 0.01
+#: A move limit that was met grows by this factor; below 2, so that it cannot undo a halving.
 _GROWTH = 1.3
 #: No limit falls below this share of the step, so that no coordinate freezes.
 _LEAST_LIMIT = 0.02
-#: How often a search may meet contradictory sides: before it has a member, and after.
+#: How often the linearised constraints may contradict each other before a search gives up, indexed
+#: by whether it has met a member.
 _FAILURES = np.array([12, 30])
 #: A search with no member gives up unless a step leaves less than this share of its violation.
 _PROGRESS = 0.97
-#: `enter` ends at this violation of the sides. Exact rows are only 1e-5 wide, and need the second.
+#: `find_members` accepts a point that violates no constraint by more than this.
 _ENTERED = 1e-7
+#: The same where some rows are exact, since those are only 1e-5 wide.
 _ENTERED_EXACT = 1e-10
-#: Its steps are Newton's, and gain little after this many.
+#: The most steps of `enter`. They are Newton's, and gain little after this many.
 _ENTRY_ITERATIONS = 40
 
 
 @dataclass
-class _Walk(Batch):
-    """The searches that are still running."""
+class _Searches(Batch):
+    """The state of the searches that are still running, one entry for each."""
 
-    #: Each one's place in the result, and its set.
+    #: Each search's index in the result, and the index of its set.
     number: Array
     owner: Array
     x: Array
-    #: The last point whose programme had a solution, to retreat to.
+    #: The point to retreat to: the last whose programme had a solution, or else the least
+    #: violating.
     sound: Array
     #: Each coordinate's move limit.
     limit: Array
-    #: How often the linearised sides had no point in common, and the least violation then.
+    #: How often the linearised constraints had no point in common, and the least violation then.
     failures: Array
     least_violation: Array
+    #: Whether the search has given up.
     stuck: Array
-    #: (searches, cuts): a step must have ``cut_slopes @ step >= cut_gaps``, for this near side.
+    #: (searches, cuts, d) and (searches, cuts): a step must have ``cut_gradients @ step >=
+    #: cut_gaps``. A gap of -inf marks a cut that is not in use.
     cut_gradients: Array
     cut_gaps: Array
+    #: For each cut, the place of the constraint that it is a tangent plane of.
     cut_constraints: Array
 
     @classmethod
-    def start(cls, owner: Array, x: Array) -> "_Walk":
+    def start(cls, owner: Array, x: Array) -> "_Searches":
+        """Return searches at `x` in the sets `owner`, with no move limits and no cuts."""
         count = len(x)
         return cls(
             number=np.arange(count),
@@ -86,37 +103,38 @@ class _Walk(Batch):
         )
 
     def room(self, problem: Problem, near: Linearised) -> tuple[Array, Array]:
-        """Return the steps to the ends of the priors' box."""
+        """Return the steps to the lower and upper bounds of the priors' box."""
         ends = near.lower[self.owner], near.upper[self.owner]
         return problem.step_to(self.x, ends[0]), problem.step_to(self.x, ends[1])
 
     def advance(self, problem: Problem, near: Linearised, step: Array) -> None:
+        """Take `step` within the priors' box, and restate the cuts from the new point."""
         moved = np.clip(problem.moved(self.x, step), near.lower[self.owner], near.upper[self.owner])
-        self.cut_gaps -= (self.cut_gradients @ ((moved - self.x) / problem.scale)[..., None])[
-            ..., 0
-        ]
+        shift = (moved - self.x) / problem.scale
+        self.cut_gaps -= (self.cut_gradients @ shift[..., None])[..., 0]
         self.x = moved
 
     def with_cuts(
         self, gradients: Array, gaps: Array, margin: Array, add: Array
     ) -> tuple[Array, Array]:
-        """Return the planes with the cuts; where `add`, the worst plane is a cut from now on."""
+        """Return the gradients and gaps of the present tangent planes, followed by the cuts.
+
+        A gap is a threshold less its constraint's value, so it is positive where that is violated.
+        In the searches marked `add`, the most violated plane is also kept as a cut for later steps.
+        """
         every = np.arange(len(self))[:, None]
         if self.cut_gaps.size:
-            # A cut that asks more than its side does here would cut into the set.
-            self.cut_gaps[
-                self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * margin
-            ] = -np.inf
+            # A cut that asks more than its own constraint does here would cut into the set.
+            too_deep = self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * margin
+            self.cut_gaps[too_deep] = -np.inf
         planes = np.hstack([gradients, self.cut_gradients]), np.hstack([gaps, self.cut_gaps])
         if add.any():
             worst = gaps.argmax(1)[:, None]
             new = np.where(add[:, None], gaps[every, worst], -np.inf)
             # At most d planes meet in a kink; the newest that are in use stay.
             all_gaps = np.hstack([new, self.cut_gaps])
-            kept = (
-                every,
-                np.argsort(np.isinf(all_gaps), kind="stable")[:, : gradients.shape[-1] + 1],
-            )
+            in_use_first = np.argsort(np.isinf(all_gaps), kind="stable")
+            kept = every, in_use_first[:, : gradients.shape[-1] + 1]
             self.cut_gaps = all_gaps[kept]
             self.cut_gradients = np.hstack([gradients[every, worst], self.cut_gradients])[kept]
             self.cut_constraints = np.hstack([worst, self.cut_constraints])[kept]
@@ -126,7 +144,10 @@ class _Walk(Batch):
 def lowest(
     problem: Problem, near: Linearised, directions: Array, patience: int = _ITERATIONS
 ) -> Found:
-    """Return each set's lowest point along its own direction."""
+    """Return each set's lowest point along its own direction; `directions` is (sets, d).
+
+    `patience` is as in `descend`.
+    """
     first = linear_step(problem, near, directions[:, None])[:, 0]
     if problem.affine:
         return first
@@ -143,119 +164,151 @@ def descend(
     patience: int = _ITERATIONS,
     small_step: float = _SMALL_STEP,
 ) -> Found:
-    """Search the sets `owner` from `guess`, where the linearisation at their anchors has led.
+    """Search for the lowest points of curved sets, by sequential linear programming.
 
-    A search gives up after `patience` steps that a limit cut short. One that does not settle
-    returns the lowest member that it met.
+    Search i works on the set ``owner[i]``, along ``directions[i]``, from ``guess[i]``. The guess
+    need not be a member; usually it is where the linearisation at the anchor has led.
+
+    A search ends at a step of the share `small_step` of its distance from the anchor. It gives up
+    after `patience` steps that a move limit cut short or whose programme had no solution. One that
+    does not settle returns the lowest member that it met.
     """
     scale = problem.scale
     anchor = near.z[owner, : problem.d]
     found = Found.none_at(anchor)
     best = np.full(len(owner), np.inf)
 
-    def note(walk: _Walk, violation: Array) -> None:
-        height = (directions[walk.number] * walk.x / scale).sum(1)
-        better = (violation <= MEMBER) & (height < best[walk.number])
-        at = walk.number[better]
-        found.x[at] = walk.x[better]
+    def note(running: _Searches, violation: Array) -> None:
+        """Record the present points where they are members, and the lowest so far."""
+        objective = (directions[running.number] * running.x / scale).sum(1)
+        better = (violation <= MEMBER) & (objective < best[running.number])
+        at = running.number[better]
+        found.x[at] = running.x[better]
         found.status[at] = Status.UNSETTLED
-        best[at] = height[better]
+        best[at] = objective[better]
 
-    walk = _Walk.start(owner, anchor)
-    note(walk, near.violation(near.constraints)[owner])
-    walk.x = guess
-    last = (guess - anchor) / scale
-    longest = np.abs(last).max(1)
-    was_free = np.ones(len(owner), bool)
+    running = _Searches.start(owner, anchor)
+    note(running, near.violation(near.constraints)[owner])
+    running.x = guess
+    last_step = (guess - anchor) / scale
+    longest = np.abs(last_step).max(1)
+    was_unlimited = np.ones(len(owner), bool)
     last_violation = np.full(len(owner), np.inf)
-    held = np.zeros(len(owner), int)
+    setbacks = np.zeros(len(owner), int)
     stale = ~(problem.turn(guess - anchor) < _SAME_GRADIENTS)
     for _ in range(_ITERATIONS):
-        if not len(walk):
+        if not len(running):
             break
-        at = walk.number
-        z = with_x(near.z[walk.owner], walk.x)
-        columns = near.columns[walk.owner]
+        # Linearise at the present points. Where the violation has not halved, a kink is
+        # suspected, and the worst plane is kept as a cut.
+        at = running.number
+        z = with_x(near.z[running.owner], running.x)
+        columns = near.columns[running.owner]
         constraints = problem.constraints(z, columns)
-        gaps = near.thresholds[walk.owner] - constraints
-        violation = near.violation(constraints, walk.owner)
-        note(walk, violation)
-        gradients = near.gradients[walk.owner]
+        gaps = near.thresholds[running.owner] - constraints
+        violation = near.violation(constraints, running.owner)
+        note(running, violation)
+        gradients = near.gradients[running.owner]
         if (fresh := stale[at]).any():
             gradients[fresh] = problem.gradients(z[fresh], columns[fresh], constraints[fresh])
         stale[at] = True
         no_closer = violation > np.maximum(last_violation[at] / 2, _CLOSE)
         last_violation[at] = np.where(violation > _CLOSE, violation, np.inf)
-        gradients, gaps = walk.with_cuts(gradients, gaps, near.margin[walk.owner, None], no_closer)
+        gradients, gaps = running.with_cuts(
+            gradients, gaps, near.margin[running.owner, None], no_closer
+        )
 
-        room = _within(walk.room(problem, near), walk.limit)
+        # Solve for a step within the move limits. A search is done if it is close to the set and
+        # the step is small.
+        room = _within(running.room(problem, near), running.limit)
         step, basis, solved = (
             part[:, 0] for part in lowest_points(gradients, gaps, *room, directions[at, None])
         )
-        limited = np.abs(step) >= walk.limit * (1 - 10 * _ROUNDING)
-        free = ~limited.any(1)
+        limited = np.abs(step) >= running.limit * (1 - 10 * _ROUNDING)
+        unlimited = ~limited.any(1)
         size = np.abs(step).max(1)
         # An overshoot to the end of a wide prior says nothing about the size of the set.
-        way = np.abs((walk.x - anchor[at]) / scale).max(1)
-        way = np.maximum(way, _LEAST_WAY * np.minimum(longest[at], 1))
-        newton = was_free[at] & free & (size <= _NEWTON * np.abs(last[at]).max(1))
-        converged = (newton | (size <= small_step * way)) & (violation <= _CLOSE)
+        distance = np.abs((running.x - anchor[at]) / scale).max(1)
+        distance = np.maximum(distance, _LEAST_DISTANCE * np.minimum(longest[at], 1))
+        newton = was_unlimited[at] & unlimited & (size <= _NEWTON * np.abs(last_step[at]).max(1))
+        converged = (newton | (size <= small_step * distance)) & (violation <= _CLOSE)
         done = solved & (converged | (size <= _ROUNDING))
-        found[at[done]] = _finish(problem, near, walk[done], step[done], basis[done], free[done])
-        was_free[at] = solved & free
-        held[at] += ~was_free[at]
+        found[at[done]] = _finish(
+            problem, near, running[done], step[done], basis[done], unlimited[done]
+        )
+        was_unlimited[at] = solved & unlimited
+        setbacks[at] += ~was_unlimited[at]
 
-        grown = np.where(limited, _GROWTH, 1) * walk.limit
-        limit = np.where(step * last[at] < 0, np.abs(step) / 2, grown)
-        walk.limit[solved] = np.maximum(limit, _LEAST_LIMIT * size[:, None])[solved]
-        walk.sound[solved] = walk.x[solved]
-        last[at[solved]] = step[solved]
+        # A coordinate that turned back has overshot, so its limit becomes half its step. One that
+        # pressed against its limit gets more room.
+        grown = np.where(limited, _GROWTH, 1) * running.limit
+        limit = np.where(step * last_step[at] < 0, np.abs(step) / 2, grown)
+        running.limit[solved] = np.maximum(limit, _LEAST_LIMIT * size[:, None])[solved]
+        running.sound[solved] = running.x[solved]
+        last_step[at[solved]] = step[solved]
+        # Where the programme had no solution, the step goes toward the set instead.
         if (failed := ~solved).any():
-            lost = walk[failed]
+            lost = running[failed]
             has_member = found.member[lost.number]
             step[failed] = _restore(
                 problem, near, lost, gradients[failed], gaps[failed], has_member
             )
-            walk[failed] = lost
-        walk.advance(problem, near, step)
+            running[failed] = lost
+        running.advance(problem, near, step)
         longest[at] = np.maximum(longest[at], np.abs(step).max(1))
-        walk = walk[~done & ~walk.stuck & (held[at] < patience)]
+        running = running[~done & ~running.stuck & (setbacks[at] < patience)]
     return found
 
 
 def _within(room: tuple[Array, Array], limit: Array) -> tuple[Array, Array]:
+    """Return the least and greatest steps that both the box and the move limits allow."""
     return np.maximum(room[0], -limit), np.minimum(room[1], limit)
 
 
 def _finish(
-    problem: Problem, near: Linearised, walk: _Walk, step: Array, basis: Array, corner: Array
+    problem: Problem, near: Linearised, running: _Searches, step: Array, basis: Array, corner: Array
 ) -> Found:
-    """Take the last step. Only one that met no move limit and no cut ends at a `corner`."""
+    """Take the last step of searches that have converged, and return their results.
+
+    `corner` says which steps met no move limit. Only those end at a corner of the set, and only if
+    no cut binds there. The others get a basis of -1.
+    """
     corner = corner & (basis < 2 * problem.d + near.columns.shape[1]).all(1)
     binding = np.where(corner[:, None], basis, 2 * problem.d)
-    x = land(problem.moved(walk.x, step), binding, near.lower[walk.owner], near.upper[walk.owner])
-    basis = np.where(corner[:, None], named(binding, near.columns[walk.owner]), -1)
+    x = land(
+        problem.moved(running.x, step),
+        binding,
+        near.lower[running.owner],
+        near.upper[running.owner],
+    )
+    basis = np.where(corner[:, None], named(binding, near.columns[running.owner]), -1)
     return Found(x, basis, np.full(len(x), Status.SETTLED))
 
 
 def enter(problem: Problem, near: Linearised, owner: Array, start: Array, enough: Array) -> Found:
-    """Take Newton's steps from `start` until no side is violated by more than `enough`."""
+    """Move points onto their sets by Newton's method: the feasibility phase of a search.
+
+    Search i goes from ``start[i]`` until no constraint of the set ``owner[i]`` is violated by more
+    than ``enough[i]``. One that fails has the status `EMPTY`, and returns its start.
+    """
     found = Found.none_at(start)
-    walk = _Walk.start(owner, start)
+    running = _Searches.start(owner, start)
     for _ in range(_ENTRY_ITERATIONS):
-        z = with_x(near.z[walk.owner], walk.x)
-        columns = near.columns[walk.owner]
+        z = with_x(near.z[running.owner], running.x)
+        columns = near.columns[running.owner]
         constraints = problem.constraints(z, columns)
-        gaps = near.thresholds[walk.owner] - constraints
-        inside = gaps.max(1, initial=0.0) <= enough[walk.number]
-        found.x[walk.number[inside]] = walk.x[inside]
-        found.status[walk.number[inside]] = Status.SETTLED
-        if not len(walk := walk[~inside]):
+        gaps = near.thresholds[running.owner] - constraints
+        inside = gaps.max(1, initial=0.0) <= enough[running.number]
+        found.x[running.number[inside]] = running.x[inside]
+        found.status[running.number[inside]] = Status.SETTLED
+        if not len(running := running[~inside]):
             break
         gradients = problem.gradients(z[~inside], columns[~inside], constraints[~inside])
-        step = _restore(problem, near, walk, gradients, gaps[~inside], np.zeros(len(walk), bool))
-        walk.advance(problem, near, step)
-        if not len(walk := walk[~walk.stuck]):
+        step = _restore(
+            problem, near, running, gradients, gaps[~inside], np.zeros(len(running), bool)
+        )
+        running.advance(problem, near, step)
+        if not len(running := running[~running.stuck]):
             break
     return found
 
@@ -263,19 +316,20 @@ def enter(problem: Problem, near: Linearised, owner: Array, start: Array, enough
 def _restore(
     problem: Problem,
     near: Linearised,
-    walk: _Walk,
+    running: _Searches,
     gradients: Array,
     gaps: Array,
     has_member: Array,
 ) -> Array:
-    """Return steps toward the sets, and note in `walk` which searches are stuck.
+    """Return steps toward the sets, and note in `running` which searches are stuck.
 
-    The first choice is the shortest step to the linearised sides. If those contradict each
-    other, a search that has no member yet lessens the worst violation, and is stuck when it
-    cannot; any other goes half way back.
+    The first choice is the shortest step, in the maximum norm, that meets the linearised
+    constraints. If those contradict each other, a search that has no member yet lessens the worst
+    violation, and is stuck when it cannot. Any other goes half way back to its `sound` point.
     """
     count, rows, d = gradients.shape
-    low, high = walk.room(problem, near)
+    low, high = running.room(problem, near)
+    # The shortest step has the least t with -t <= step <= t, so only those 2 d rows get slack.
     box = np.broadcast_to(np.vstack([np.eye(d), -np.eye(d)]), (count, 2 * d, d))
     step, _, restored = _least_slack(
         np.concatenate([gradients, box], axis=1),
@@ -284,29 +338,34 @@ def _restore(
         (low, high),
         np.maximum(-low, high).max(1),
     )
-    walk.failures += ~restored
-    walk.stuck |= walk.failures > _FAILURES[has_member.astype(int)]
+    running.failures += ~restored
+    running.stuck |= running.failures > _FAILURES[has_member.astype(int)]
+    # With no such step and no member yet, minimise the worst violation while that still falls.
     worst = gaps.max(1, initial=0.0)
-    closer = ~restored & ~has_member & (worst < walk.least_violation)
+    closer = ~restored & ~has_member & (worst < running.least_violation)
     if closer.any():
-        walk.least_violation[closer] = worst[closer]
-        walk.sound[closer] = walk.x[closer]
-        room = _within((low[closer], high[closer]), walk.limit[closer])
+        running.least_violation[closer] = worst[closer]
+        running.sound[closer] = running.x[closer]
+        room = _within((low[closer], high[closer]), running.limit[closer])
         step[closer], left, _ = _least_slack(
             gradients[closer], gaps[closer], 1, room, worst[closer]
         )
-        walk.stuck[closer] |= left > _PROGRESS * worst[closer]
+        running.stuck[closer] |= left > _PROGRESS * worst[closer]
+    # The rest retreat, with move limits that keep them from going as far again.
     back = ~restored & ~closer
-    step[back] = problem.step_to(walk.x[back], walk.sound[back]) / 2
-    walk.limit[back] = np.minimum(walk.limit[back], np.abs(step[back]).max(1, keepdims=True))
-    walk.stuck |= back & ~step.any(1)
+    step[back] = problem.step_to(running.x[back], running.sound[back]) / 2
+    running.limit[back] = np.minimum(running.limit[back], np.abs(step[back]).max(1, keepdims=True))
+    running.stuck |= back & ~step.any(1)
     return step
 
 
 def _least_slack(
     normals: Array, offsets: Array, give: Array | float, room: tuple[Array, Array], most: Array
 ) -> tuple[Array, Array, Array]:
-    """Minimise t up to `most`, with ``normals @ y + give * t >= offsets``; return y, t, success."""
+    """Minimise t >= 0 subject to ``normals @ y + give * t >= offsets``, with y within `room`.
+
+    `most` is the greatest t that can be needed. Returns y, t, and whether there was a solution.
+    """
     count, rows, d = normals.shape
     extended = np.concatenate([normals, np.broadcast_to(give, (count, rows))[..., None]], axis=-1)
     # Any room above `most` will do; with none, rounding could leave no solution.
@@ -319,7 +378,10 @@ def _least_slack(
 def find_members(
     problem: Problem, sets: Sets, starts: Array | None = None, canonical: bool = False
 ) -> tuple[Sets, Array]:
-    """Look for a member of each set, from its old anchor or `starts`; return whether one was found.
+    """Look for a member of each set, from its old anchor or from `starts`, (sets, d).
+
+    Returns the sets anchored at the points found, and whether each such point is a member. A set
+    with none is taken to be empty, which for curved constraints is not proved.
 
     With `canonical` the search goes on along one fixed direction, so that all which reach the same
     piece of a set end at the same point.
@@ -330,7 +392,8 @@ def find_members(
     moved = Sets(z, problem.constraints(z), sets.thresholds, sets.parts)
     direction = np.broadcast_to(_nearly_first_axis(d), x.shape)
 
-    def go(at: Array, found: Found) -> Array:
+    def move_anchors(at: Array, found: Found) -> Array:
+        """Anchor the sets `at` at the members that were found; return the sets that had one."""
         at = at[found.member]
         moved.z[at, :d] = found.x[found.member]
         moved.constraints[at] = problem.constraints(moved.z[at])
@@ -344,12 +407,12 @@ def find_members(
         else:
             enough = np.full(len(outside), _ENTERED_EXACT if problem.exact else _ENTERED)
             found = enter(problem, near, np.arange(len(outside)), x[outside], enough)
-        member[go(outside, found)] = True
+        member[move_anchors(outside, found)] = True
     if canonical and len(inside := np.flatnonzero(member)):
-        go(inside, lowest(problem, nearby(problem, moved[inside]), direction[inside]))
+        move_anchors(inside, lowest(problem, nearby(problem, moved[inside]), direction[inside]))
     return moved, member
 
 
 def _nearly_first_axis(d: int) -> Array:
-    """Return an arbitrary direction, tilted unevenly so that no face of a set is level along it."""
+    """Return an arbitrary direction, tilted unevenly so that no face of a set is normal to it."""
     return np.cos(np.arange(d) + 0.3) * np.where(np.arange(d), 0.01, 1)

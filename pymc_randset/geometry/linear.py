@@ -1,4 +1,14 @@
-"""Linearise a drawn set at its anchor, keeping only the sides that come near."""
+"""Linearise drawn sets at their anchors, and solve linear programmes on the result.
+
+A set has two constraints for each row of data, but few of them come near it, so only the nearest
+are kept. That is safe as long as the answer stays within `Linearised.radius` of the anchor, where
+no omitted constraint can bind. `with_enough_rows` checks this, and tries again with more if it
+fails. The radius is exact if the gradients are constant, and otherwise a cautious estimate from the
+gradients at some pilot draws. Leaving a constraint out can only make a set larger.
+
+This is constraint screening, with a rule that is the package's own. Steps, directions and gradients
+are in units of ``problem.scale``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,15 +24,16 @@ from pymc_randset.sources.problem import Problem, Sets
 
 Result = TypeVar("Result")
 
-#: A side that is flat at the cloud's typical points may still be steep at an anchor, so none is
-#: taken to be flatter than this share of the mean.
+#: A constraint with a small gradient at typical pilot draws may still be steep at an anchor, so
+#: none is taken to be less steep than this share of the mean.
 _LEAST_STEEPNESS = 0.1
 #: Exact rows are 1e-5 wide, so beside them a margin above this would let in non-members.
 _EXACT_MARGIN = 1e-4
-#: A set has about this many facets, plus this many times d ** 1.5, however many rows there are.
-#: Too few cost only a second try, with three times as many.
+#: A set has about ``_FEW_CONSTRAINTS + _MORE_CONSTRAINTS * d ** 1.5`` facets, however many rows
+#: there are. To keep too few costs only another try.
 _FEW_CONSTRAINTS = 24
 _MORE_CONSTRAINTS = 10
+#: Each further try keeps this many times as many constraints.
 RETRY = 3
 
 
@@ -38,13 +49,16 @@ class Status(IntEnum):
 
 @dataclass
 class Found(Batch):
+    """The results of searches for a point of a set, one for each search."""
+
     x: Array
-    #: The d sides that bind at x; -1 if it is not a corner.
+    #: The d constraints that bind at x, by the problem's numbers; -1 if x is not a corner.
     basis: Array
     status: Array
 
     @classmethod
     def none_at(cls, x: Array) -> "Found":
+        """Return results that say "no member found", with `x` as placeholders."""
         return cls(x.copy(), np.full(x.shape, -1), np.full(len(x), Status.EMPTY))
 
     @property
@@ -58,55 +72,65 @@ class Found(Batch):
 
 @dataclass
 class Linearised(Batch):
-    """Drawn sets, with only the rows' sides that come near each anchor."""
+    """Drawn sets, each with only those of the rows' constraints that come near its anchor."""
 
+    #: The anchors: the d set-valued coordinates, then the precise ones.
     z: Array
     #: The priors' box.
     lower: Array
     upper: Array
+    #: (sets, kept): the problem's numbers for the constraints that were kept, and their thresholds.
     columns: Array
     thresholds: Array
-    #: The sides at the anchor, and their slopes there.
+    #: (sets, kept): the constraints' values at the anchor.
     constraints: Array
+    #: (sets, kept, d): their gradients there.
     gradients: Array
-    #: No side left out can bind within this distance of the anchor, in the cloud's round units.
+    #: No omitted constraint can bind within this distance of the anchor, in whitened coordinates.
     radius: Array
-    #: The slack of a typical binding side inside the set; violations are judged against it.
+    #: The slack, inside the set, of a typical constraint that bounds it. Violations are measured in
+    #: multiples of this.
     margin: Array
 
     def violation(self, constraints: Array, owner: Array | slice = slice(None)) -> Array:
-        """Return how far points with these sides lie outside their sets, in margins."""
+        """Return how far points with these constraint values lie outside their sets, in margins."""
         return (self.thresholds[owner] - constraints).max(1, initial=0.0) / self.margin[owner]
 
     def only(self, places: Array) -> "Linearised":
-        """Keep each set's sides at its own `places`."""
+        """Keep each set's constraints at its own `places`, which has the shape (sets, kept)."""
         at = np.arange(len(self))[:, None], places
         names = ("columns", "thresholds", "constraints", "gradients")
         return replace(self, **{name: getattr(self, name)[at] for name in names})
 
 
 def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised:
-    """Keep each set's `count` nearest sides, or all."""
-    first = 2 * problem.d
-    slack = (sets.constraints - sets.thresholds)[:, first:]
+    """Linearise each set at its anchor, keeping its `count` nearest constraints.
+
+    All are kept if `count` is None or would not drop over half of them. The priors' constraints are
+    not counted: they become the box.
+    """
+    first_row = 2 * problem.d
+    slack = (sets.constraints - sets.thresholds)[:, first_row:]
     every = np.arange(len(sets))[:, None]
-    near = np.broadcast_to(np.arange(slack.shape[1]), slack.shape)
+    kept = np.broadcast_to(np.arange(slack.shape[1]), slack.shape)
     radius = np.full(len(sets), np.inf)
     if count is not None and 2 * count < slack.shape[1]:
-        steep = problem.steepness[first:]
+        # Slack over steepness is the least distance at which a constraint can bind. Where the
+        # gradients vary, the steepness is only an estimate, and is doubled for safety.
+        steep = problem.steepness[first_row:]
         if not problem.constant:
             steep = 2 * np.maximum(steep, _LEAST_STEEPNESS * steep.mean())
         distance = slack / steep
         order = np.argpartition(distance, count, axis=1)
-        near = order[:, :count]
+        kept = order[:, :count]
         radius = np.nan_to_num(distance[every[:, 0], order[:, count]], nan=np.inf)
-    columns = near + first
+    columns = kept + first_row
     constraints = sets.constraints[every, columns]
-    # At most d sides bind at an anchor, so the next has a typical slack.
+    # At most d constraints bind at an anchor, so one just past those has a typical slack.
     rank = problem.d + 1
     margin = np.ones(len(sets))
-    if near.shape[1] > rank:
-        margin = np.partition(np.abs(slack[every, near]), rank, axis=1)[:, rank]
+    if kept.shape[1] > rank:
+        margin = np.partition(np.abs(slack[every, kept]), rank, axis=1)[:, rank]
     return Linearised(
         sets.z,
         *problem.box(sets.thresholds),
@@ -122,7 +146,11 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised
 def with_enough_rows(
     problem: Problem, sets: Sets, work: Callable[[Linearised], tuple[Result, Array]]
 ) -> Result:
-    """Run `work`, which also returns the points it reached, on as few sides as is safe."""
+    """Return the result of `work` on the sets, linearised with as few constraints as is safe.
+
+    `work` returns its result and the points that it reached, (sets, points, d). It is run again
+    with more constraints until all those points lie where no omitted constraint can bind.
+    """
     count = enough_rows(problem)
     while True:
         near = nearby(problem, sets, count)
@@ -136,7 +164,10 @@ def with_enough_rows(
 
 
 def enough_rows(problem: Problem) -> int:
-    """Return how many sides usually suffice; it does not grow with the rows, as the sets shrink."""
+    """Return how many constraints usually suffice; twice as many if their gradients vary.
+
+    The number does not grow with the rows, because the sets shrink as rows are added.
+    """
     return int(
         (_FEW_CONSTRAINTS + _MORE_CONSTRAINTS * problem.d * np.sqrt(problem.d))
         * (2 - problem.constant)
@@ -144,7 +175,12 @@ def enough_rows(problem: Problem) -> int:
 
 
 def linear_step(problem: Problem, near: Linearised, directions: Array) -> Found:
-    """Solve each set's programmes, linearised at its anchor: (sets, directions, ...)."""
+    """Return the lowest point of each linearised set along each of its `directions`.
+
+    `directions` and the points have the shape (sets, directions, d). For an affine problem these
+    are the sets' own lowest points. For a curved one they are first guesses, and need not be
+    members.
+    """
     anchor = near.z[:, : problem.d]
     room = (near.lower - anchor) / problem.scale, (near.upper - anchor) / problem.scale
     step, basis, solved = lowest_points(
@@ -156,7 +192,11 @@ def linear_step(problem: Problem, near: Linearised, directions: Array) -> Found:
 
 
 def land(x: Array, basis: Array, lower: Array, upper: Array) -> Array:
-    """Put points within their boxes, and exactly on the ends that bind."""
+    """Undo rounding: put points within their boxes, and exactly on the bounds that bind.
+
+    `basis` numbers the lower bounds from 0 and the upper ones from d. Entries of 2 d or more are
+    other constraints, and are ignored.
+    """
     d = x.shape[-1]
     binds = np.zeros((*x.shape[:-1], 2 * d + 1), bool)
     np.put_along_axis(binds, np.minimum(basis, 2 * d), True, axis=-1)
@@ -165,7 +205,10 @@ def land(x: Array, basis: Array, lower: Array, upper: Array) -> Array:
 
 
 def named(basis: Array, columns: Array) -> Array:
-    """Turn places in a programme into the problem's own numbers for the sides."""
+    """Translate a linear programme's `basis` into the problem's own numbers for constraints.
+
+    The box's 2 d bounds have the same numbers in both. The others are looked up in `columns`.
+    """
     first = 2 * basis.shape[-1]
     if not columns.shape[1]:
         return basis

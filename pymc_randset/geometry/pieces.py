@@ -1,4 +1,13 @@
-"""Sets in several pieces: one for each part of a union, and each branch of a non-monotone model."""
+"""Split drawn sets into pieces, since a local search sees only the piece that it starts in.
+
+A set falls apart in two ways. A focal set may be a union of intervals, its *parts*; every
+combination of parts is a box, and all these boxes are listed. A model that is not monotone may also
+split the set within one box; those pieces are sought by multistart. Searches that reach the same
+piece go on to its lowest point along a fixed direction, so duplicates can be recognised.
+
+A piece that no start leads to is missed, which makes the set too small; the sampler's audit looks
+for that. The method is the package's own: see "The vertex sampler" in docs/method.md.
+"""
 
 from collections.abc import Iterable
 
@@ -12,20 +21,28 @@ from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
 _MOST_PIECES = 2000
-#: Searches that end within this share of the cloud's deviation have found the same piece.
+#: Searches that end within this share of the pilot draws' standard deviation, in every coordinate,
+#: have found the same piece.
 _SAME_POINT = 1e-3
 
 
 def unions(problem: Problem) -> list[Block]:
+    """Return the blocks of priors in which some focal set has several parts."""
     return [b for b in problem.priors if isinstance(b.law, FocalLaw) and b.law.has_unions]
 
 
 def _count(priors: Iterable[tuple[Law, Array]]) -> float:
-    parts = [(law.siblings[1].max(), len(at)) for law, at in priors if isinstance(law, FocalLaw)]
+    """Return the most combinations of parts that a draw of these (law, coordinates) can have."""
+    parts = [
+        (law.siblings[1].max(), len(coordinates))
+        for law, coordinates in priors
+        if isinstance(law, FocalLaw)
+    ]
     return float(np.prod([float(most) ** size for most, size in parts]))
 
 
 def most_pieces(problem: Problem) -> float:
+    """Return the most boxes into which the priors' unions can split one set."""
     return _count((block.law, block.sources) for block in problem.priors)
 
 
@@ -40,7 +57,11 @@ def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | Non
 
 
 def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
-    """Repeat each set once for each combination of its unions' parts; return whose each is."""
+    """Repeat each set once for each combination of its unions' parts.
+
+    Returns the copies, each narrowed to one box, and the index of the set that each came from. A
+    copy may be empty, and its anchor need not lie in its box.
+    """
     owner = np.arange(len(sets))
     for block in unions(problem):
         for k in block.sources:
@@ -60,16 +81,22 @@ def narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> N
 
 
 def find(problem: Problem, sets: Sets, extra_starts: Array) -> tuple[Sets, Array]:
-    """Return each set's pieces, found from its anchor and from `extra_starts`, and whose each is."""
+    """Return the pieces of the sets, each with its own anchor, and the set that each belongs to.
+
+    Every box of a set is searched from the set's anchor and from each of `extra_starts`, which are
+    points that all the sets share.
+    """
     width = int(problem.size * most_pieces(problem)) * (1 + len(extra_starts)) * problem.d
-    found = [
+    results = [
         _find(problem, sets[part], extra_starts, part.start)
         for part in chunks(len(sets), width, LARGE_CHUNK)
     ]
-    return Sets.join([pieces for pieces, _ in found]), np.concatenate([owner for _, owner in found])
+    joined = Sets.join([pieces for pieces, _ in results])
+    return joined, np.concatenate([owner for _, owner in results])
 
 
 def _find(problem: Problem, sets: Sets, extra_starts: Array, offset: int) -> tuple[Sets, Array]:
+    """Do the work of `find` for a chunk of sets, the first of which has the index `offset`."""
     d, tries = problem.d, 1 + len(extra_starts)
     boxes, owner = all_parts(problem, sets)
     starts = np.concatenate(
@@ -86,9 +113,10 @@ def _find(problem: Problem, sets: Sets, extra_starts: Array, offset: int) -> tup
         canonical=tries > 1,
     )
     # The piece that holds the anchor exists, even if rounding hides it from the search.
-    own = np.flatnonzero((boxes.parts[:, :d] == sets.parts[owner, :d]).all(1))
-    lost = own[~member[own * tries]]
+    anchor_boxes = np.flatnonzero((boxes.parts[:, :d] == sets.parts[owner, :d]).all(1))
+    lost = anchor_boxes[~member[anchor_boxes * tries]]
     pieces[lost * tries], member[lost * tries] = sets[owner[lost]], True
+    # Of the searches in one box that ended at the same point, only the first is kept.
     x, member = (pieces.z[:, :d] / problem.scale).reshape(-1, tries, d), member.reshape(-1, tries)
     same = np.abs(x[:, :, None] - x[:, None]).max(-1) < _SAME_POINT
     member &= ~(same & member[:, None] & np.tri(tries, k=-1, dtype=bool)).any(-1)

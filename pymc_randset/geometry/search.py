@@ -1,4 +1,14 @@
-"""Search for extremes where nothing can be proved, and say when that may have failed."""
+"""Search for extremes where nothing can be proved, and say when that may have failed.
+
+A nearly linear value gets one local search from the best point so far (`search_smooth`). One that
+may have several local minima gets a multistart search (`search_rough`). Both record what they find
+in the `Extremes` that they are given.
+
+Every value found is taken at a member, so a search errs inward: the range may be too narrow. An end
+is *in doubt* if there is a sign of that. For a multistart search the sign is that its best value
+was reached only once, since the share of such single finds estimates the chance that another start
+would find something new (Good 1953). See "Search" in docs/ranges.md.
+"""
 
 import numpy as np
 
@@ -14,17 +24,20 @@ from pymc_randset.numerics.halton import halton_points
 
 #: Two searches agree if they end within this share of the range.
 _AGREE = 0.01
-#: A sweep tries the ends of each axis, and this many points between.
+#: A sweep along an axis tries both ends of the chord through the piece, and this many points
+#: between.
 _SWEEP = 9
 #: Each further start is the best of this many new probes.
 _PROBES = 48
-#: On a curved piece, points are moved inside until this many of them are members.
+#: On a curved piece, probes that miss are replaced until this many of them are members.
 _ENTERED = 24
-#: Every end gets at least the first number of starts, and one whose searches disagree the second.
-#: If the ends are few they share this many among them, up to the last number for each.
+#: Every end of a multistart search gets at least this many starts.
 _FEWEST_STARTS = 2
+#: An end whose searches disagree gets this many more.
 _MORE_STARTS = 8
+#: If the ends are few, they share this many starts among them.
 _SHARED_STARTS = 256
+#: No end gets more than this many of the shared starts.
 _MOST_STARTS = 64
 #: An expensive function gets this many times fewer starts and probes than a cheap one.
 _ECONOMY = 8
@@ -37,89 +50,110 @@ def economy(traits: Traits) -> int:
     return _ECONOMY if traits.expensive else 1
 
 
-def _descend(found: Extremes, end: Array, start: Array) -> Minima:
-    if not found.regions.are_level_sets:
-        return minimise(found, end, start)
-    minima = frank_wolfe(found, end, start)
-    if len(at := np.flatnonzero(minima.status != Status.SETTLED)):
-        found.offer(end, minima.x, minima.values)
-        for whole, part in zip(minima, minimise(found, end[at], minima.x[at]), strict=True):
-            whole[at] = part
+def _descend(extremes: Extremes, end: Array, start: Array) -> Minima:
+    """Run one local search for each end, from its `start`, by the method that suits the regions.
+
+    On level sets the conditional gradient method goes first, and the bundle method takes over the
+    searches that it does not settle.
+    """
+    if not extremes.regions.are_level_sets:
+        return minimise(extremes, end, start)
+    minima = frank_wolfe(extremes, end, start)
+    if len(unsettled := np.flatnonzero(minima.status != Status.SETTLED)):
+        extremes.offer(end, minima.x, minima.values)
+        continued = minimise(extremes, end[unsettled], minima.x[unsettled])
+        for whole, part in zip(minima, continued, strict=True):
+            whole[unsettled] = part
     return minima
 
 
-def search_smooth(found: Extremes, end: Array) -> Array:
-    """Descend once from the best point so far; return which ends are in doubt."""
+def search_smooth(extremes: Extremes, end: Array) -> Array:
+    """Descend once from each end's best point so far; return which did not settle."""
     if not len(end):
         return np.zeros(0, bool)
-    minima = _descend(found, end, found.where[end])
-    found.offer(end, minima.x, minima.values)
+    minima = _descend(extremes, end, extremes.where[end])
+    extremes.offer(end, minima.x, minima.values)
     return minima.status != Status.SETTLED
 
 
-def search_rough(found: Extremes, end: Array) -> Array:
-    """Search from several starts; return which ends are in doubt.
+def search_rough(extremes: Extremes, end: Array) -> Array:
+    """Search each of the ends `end` from several starts; return which are in doubt.
 
-    If the best value was reached only once, the next start might well find a better one: the
-    share of such single finds estimates that chance (Good 1953).
+    An end is in doubt if its best value was reached from only one start, or if the function seemed
+    constant in so many dimensions that the probes could have missed where it is not.
     """
     if not len(end):
         return np.zeros(0, bool)
-    shared = _SHARED_STARTS // (len(end) * economy(found.target.traits))
-    first = int(np.clip(shared, _FEWEST_STARTS, _MOST_STARTS))
-    values = np.full((len(end), first + _MORE_STARTS), np.inf)
-    values[:, :first] = _from_starts(found, end, range(first))
+    shared = _SHARED_STARTS // (len(end) * economy(extremes.target.traits))
+    starts = int(np.clip(shared, _FEWEST_STARTS, _MOST_STARTS))
+    values = np.full((len(end), starts + _MORE_STARTS), np.inf)
+    values[:, :starts] = _from_starts(extremes, end, range(starts))
 
     def doubts(best: Array) -> tuple[Array, Array]:
-        """Return which ends were reached only once, and which are level here but not elsewhere."""
-        spans = found.spans
-        mean = np.nan_to_num(spans, posinf=0).reshape(-1, 2 * found.size).mean(0)
-        mean = mean[end % len(mean)]
-        hits = (values <= (best + _AGREE * (spans[end] + mean))[:, None]).sum(1)
-        return (hits < 2) & (found.least[end] > found.goal[end]), (spans[end] == 0) & (mean > 0)
+        """Return which ends reached `best` under twice, and which are constant only here.
 
-    if len(again := np.flatnonzero(np.logical_or(*doubts(found.least[end])))):
-        values[again, first:] = _from_starts(found, end[again], range(first, values.shape[1]))
-    best = found.least[end]
-    if isinstance(found.regions, Curved):
-        # A corner is no chance find, however narrow its basin, so the other starts are judged.
-        places = found.regions.points.shape[1]
-        corners = found.surveyed[found.piece(end), :places, end // 2 % found.size]
-        is_corner = (corners * SIGNS[end % 2, None]).min(1) <= best + _AGREE * found.spans[end]
+        "Only here" means that the same value varies in some other piece.
+        """
+        spans = extremes.spans
+        mean_span = np.nan_to_num(spans, posinf=0).reshape(-1, 2 * extremes.size).mean(0)
+        mean_span = mean_span[end % len(mean_span)]
+        hits = (values <= (best + _AGREE * (spans[end] + mean_span))[:, None]).sum(1)
+        is_single_find = (hits < 2) & (extremes.least[end] > extremes.goal[end])
+        return is_single_find, (spans[end] == 0) & (mean_span > 0)
+
+    if len(again := np.flatnonzero(np.logical_or(*doubts(extremes.least[end])))):
+        values[again, starts:] = _from_starts(extremes, end[again], range(starts, values.shape[1]))
+    best = extremes.least[end]
+    if isinstance(extremes.regions, Curved):
+        # The best value may be at a known corner. That is no chance find, however narrow its basin,
+        # so the best start is set aside and the others are judged among themselves.
+        places = extremes.regions.points.shape[1]
+        corners = extremes.surveyed[extremes.piece(end), :places, end // 2 % extremes.size]
+        is_corner = (corners * SIGNS[end % 2, None]).min(1) <= best + _AGREE * extremes.spans[end]
         is_corner &= doubts(best)[0]
         values[is_corner, values[is_corner].argmin(1)] = np.inf
         best = np.where(is_corner, values.min(1), best)
-    # A plateau gives a search no lead.
-    return doubts(best)[0] | ((found.spans[end] == 0) & (len(found.free) > _FEW_CORNERS))
+    # On a plateau a search has no gradient to follow, so agreement there shows nothing.
+    return doubts(best)[0] | ((extremes.spans[end] == 0) & (len(extremes.free) > _FEW_CORNERS))
 
 
-def _from_starts(found: Extremes, end: Array, starts: range) -> Array:
-    """Return the values that these starts lead to. Start 0 is the best point so far."""
-    regions = found.regions
-    x = np.repeat(found.where[end, None], len(starts), axis=1)
-    pieces, entry = np.unique(found.piece(end), return_inverse=True)
+def _from_starts(extremes: Extremes, end: Array, starts: range) -> Array:
+    """Run the searches with the numbers `starts`; return their signed values, (ends, starts).
+
+    Start 0 is the best point so far. Each other is the best of its own batch of probes, which the
+    ends of one piece share. Every start is swept along the axes before it descends.
+    """
+    regions = extremes.regions
+    x = np.repeat(extremes.where[end, None], len(starts), axis=1)
+    pieces, entry = np.unique(extremes.piece(end), return_inverse=True)
     for column, number in enumerate(starts):
-        for part in chunks(len(pieces) if number else 0, _PROBES * found.size, LARGE_CHUNK):
+        for part in chunks(len(pieces) if number else 0, _PROBES * extremes.size, LARGE_CHUNK):
             probes = _probes(regions, pieces[part], number * _PROBES)
-            own = np.flatnonzero((entry >= part.start) & (entry < part.stop))
-            at = entry[own] - part.start
-            values = found.all_values(pieces[part], probes)[at, :, end[own] // 2 % found.size]
-            x[own, column] = probes[at, (values * SIGNS[end[own] % 2, None]).argmin(1)]
+            served = np.flatnonzero((entry >= part.start) & (entry < part.stop))
+            at = entry[served] - part.start
+            at_probes = extremes.all_values(pieces[part], probes)
+            values = at_probes[at, :, end[served] // 2 % extremes.size]
+            x[served, column] = probes[at, (values * SIGNS[end[served] % 2, None]).argmin(1)]
     ends, numbers = end.repeat(len(starts)), np.tile(starts, len(end))
     x = x.reshape(len(ends), -1)
-    values = found.values(ends, x[:, None])[:, 0]
-    found.offer(ends, x, values)
-    # Where all is level even now, the later starts have nothing to descend.
-    live = (found.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
+    values = extremes.values(ends, x[:, None])[:, 0]
+    extremes.offer(ends, x, values)
+    # Where the function still seems constant, the later starts have nothing to descend.
+    live = (extremes.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
     if live.any():
-        minima = _descend(found, ends[live], _sweep(found, ends[live], x[live], numbers[live]))
-        found.offer(ends[live], minima.x, minima.values)
+        swept = _sweep(extremes, ends[live], x[live], numbers[live])
+        minima = _descend(extremes, ends[live], swept)
+        extremes.offer(ends[live], minima.x, minima.values)
         values[live] = minima.values
     return values.reshape(len(end), -1)
 
 
 def _probes(regions: Regions, piece: Array, skip: int) -> Array:
-    """Return members to start from. Few land on a thin bent piece, so some are moved onto it."""
+    """Return members to pick a start from: (pieces, _PROBES, d).
+
+    Few probes land on a thin curved piece. Some that miss are therefore replaced by points on
+    chords between the piece's known members, which are then moved onto it.
+    """
     x = regions.probes(piece, _PROBES, skip)
     if not isinstance(regions, Curved):
         return x
@@ -134,12 +168,16 @@ def _probes(regions: Regions, piece: Array, skip: int) -> Array:
     return x
 
 
-def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:
-    """Try points right across each coordinate in turn; a descent cannot cross a ridge."""
-    regions = found.regions
-    piece = found.piece(end)
+def _sweep(extremes: Extremes, end: Array, x: Array, number: Array) -> Array:
+    """Return better starts than `x`, by a grid search right across each coordinate in turn.
+
+    This can cross a ridge, which a descent cannot. The grid is shifted by an amount that depends on
+    the start's `number`, so that different starts try different points.
+    """
+    regions = extremes.regions
+    piece = extremes.piece(end)
     offsets = halton_points(_MOST_STARTS + _MORE_STARTS, x.shape[1])[number]
-    for k in found.free:
+    for k in extremes.free:
         chord = np.repeat(x[:, None], 2, axis=1)
         chord[..., k] = np.column_stack([regions.lower[piece, k], regions.upper[piece, k]])
         chord = regions.toward(piece, x, chord)[..., k]
@@ -148,5 +186,5 @@ def _sweep(found: Extremes, end: Array, x: Array, number: Array) -> Array:
         line = np.repeat(x[:, None], 1 + 2 + _SWEEP, axis=1)
         line[:, 1:, k] = np.hstack([between, chord])
         line = regions.members_or(piece, line, x)
-        x = line[np.arange(len(x)), found.values(end, line).argmin(1)]
+        x = line[np.arange(len(x)), extremes.values(end, line).argmin(1)]
     return x

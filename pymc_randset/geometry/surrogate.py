@@ -1,9 +1,14 @@
-"""Bound many values over each piece at once, by a plane or a quadratic for each.
+"""Bound many values over each piece at once, by fitting a plane or a quadratic to each.
 
-A search for one end evaluates all the values, so searching for every end costs the square of
-their number. One survey serves all the fits. Only a close fit gives an end, and only in a piece
-whose worst close fit stands up to a real search. A survey can miss a narrow peak, so the caller
-leaves out the values whose slopes allow one.
+A search for one end may evaluate all the values, so searching for every end costs the square of
+their number. Here one set of evaluations serves all the fits, and the fits are minimised instead.
+Where only one coordinate varies, `along_line` uses parabolas through a grid. Otherwise `by_fits`
+uses a tangent plane or a least-squares quadratic: a response surface.
+
+The results are estimates, not proofs. In `by_fits` only a close fit gives an end, which is widened
+by the residuals so that it should err outward, and only in a piece whose worst close fit stands up
+to a real search. A fit can miss a narrow peak, so the caller leaves out the values whose gradients
+allow one. The rules are the package's own: see "Many values" in docs/ranges.md.
 """
 
 from collections.abc import Callable
@@ -18,14 +23,16 @@ from pymc_randset.geometry.search import search_smooth
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.halton import halton_points
 
-#: The survey has this many points on the edge for each coefficient. A polytope has few corners, so
-#: it also has the middles of some chords, and for one point in this many the way to the centre.
+#: A quadratic is fitted to this many points on the piece's boundary for each coefficient. A
+#: polytope has few corners, so the midpoints of some chords between them are added.
 _POINTS = 2
+#: One boundary point in this many also gives the point half way to the centre.
 _INNER = 4
-#: A quadratic is close if its residuals are within the first share of the range; a plane, which
-#: has a smaller survey, the second. Its ends are widened by this many times the greatest residual.
+#: A quadratic is close if its residuals are within this share of the range.
 _CLOSE = 0.015
+#: The same for a plane, which is checked at fewer points and so must fit better.
 _STRAIGHT = 0.005
+#: The ends of a fit are widened by this many times its greatest residual.
 _WIDENING = 2.0
 #: A quadratic within this share still shows a search where to start.
 _GUIDES = 0.1
@@ -33,36 +40,43 @@ _GUIDES = 0.1
 _REFUTED = 0.003
 #: Conditional gradient steps on the quadratic, from the best point of the survey.
 _STEPS = 3
-#: Along a line the survey is a grid of one of these sizes. It resolves a value whose third
-#: differences are within this share of the range; a parabola then errs by a sixteenth of that.
+#: The sizes of the grids along a line, which are tried in turn.
 _GRIDS = (7, 25, 97)
+#: A grid resolves a value whose third differences are within this share of the range. A parabola
+#: then errs by a sixteenth of that.
 _SMOOTH = 0.02
-#: Keeps a flat piece's moments invertible.
+#: Keeps the moments and the normal equations invertible where a piece has no width in some
+#: direction.
 _RIDGE = 1e-9
 
 
-def along_line(found: Extremes, wanted: Array) -> Array:
-    """Take the `wanted` ends from parabolas through a grid; return which of them it resolves."""
-    regions = found.regions
-    resolved = ~wanted.reshape(len(regions), found.size, 2).any(-1)
-    least = found.least.reshape(*resolved.shape, 2)
+def along_line(extremes: Extremes, wanted: Array) -> Array:
+    """Find ends where only one coordinate varies, from parabolas through a grid.
+
+    The grid is refined until it resolves each value or reaches its greatest size. The resolved ends
+    are lowered in ``extremes.least``, and `where` is not updated. Returns which of the `wanted`
+    ends were resolved.
+    """
+    regions = extremes.regions
+    resolved = ~wanted.reshape(len(regions), extremes.size, 2).any(-1)
+    least = extremes.least.reshape(*resolved.shape, 2)
     for size in _GRIDS:
         if not len(piece := np.flatnonzero(~resolved.all(1))):
             break
         lower, upper = regions.lower[piece, None], regions.upper[piece, None]
-        values = found.all_values(piece, lower + np.linspace(0, 1, size)[:, None] * (upper - lower))
+        grid = lower + np.linspace(0, 1, size)[:, None] * (upper - lower)
+        values = extremes.all_values(piece, grid)
         rises = np.diff(values, axis=1)
         curvatures = np.diff(rises, axis=1)
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
         allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
         smooth = np.abs(np.diff(curvatures, axis=1)).max(1) <= allowed
         smooth &= ~resolved[piece]
-        # Where three neighbours have their parabola's vertex between them.
+        # An extreme between grid points shows as three neighbours whose parabola has its vertex
+        # between them. That improves the lower end if it opens upward, and otherwise the upper.
         at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(curvatures))
-        gradient, curvature = (
-            (rises[at, place, value] + rises[at, place + 1, value]) / 2,
-            curvatures[at, place, value],
-        )
+        gradient = (rises[at, place, value] + rises[at, place + 1, value]) / 2
+        curvature = curvatures[at, place, value]
         vertex = values[at, place + 1, value] - gradient**2 / (2 * curvature)
         np.minimum.at(ends, (at, value, 1 * (curvature < 0)), np.sign(curvature) * vertex)
         least[piece] = np.where(smooth[..., None], np.minimum(least[piece], ends), least[piece])
@@ -71,61 +85,73 @@ def along_line(found: Extremes, wanted: Array) -> Array:
 
 
 def by_fits(
-    found: Extremes, wanted: Array, planes: Planes, curvature: Array
+    extremes: Extremes, wanted: Array, planes: Planes, departure: Array
 ) -> tuple[Array, Array]:
-    """Lower the `wanted` ends to those of close fits; return which, and which a fit guides.
+    """Lower the `wanted` ends in ``extremes.least`` to those of their fits, where these are close.
 
-    `curvature` is how far each of (pieces, values) was seen to stray from its plane.
+    `departure` is how far each of (pieces, values) was seen to stray from its tangent plane in
+    `planes`. Returns two flags for each end: whether a fit has settled it, and whether its fit is
+    good enough that one local search will do.
     """
-    regions, shape = found.regions, (*curvature.shape, 2)
-    wanted, spans = wanted.reshape(shape), found.spans[::2].reshape(curvature.shape)
-    errors = np.where(regions.flat[:, None] | regions.spanned, curvature / spans, np.inf)
+    regions, shape = extremes.regions, (*departure.shape, 2)
+    wanted, spans = wanted.reshape(shape), extremes.spans[::2].reshape(departure.shape)
+    # The planes come first, since they need no more evaluations.
+    errors = np.where(regions.flat[:, None] | regions.spanned, departure / spans, np.inf)
     ends = np.where(
-        regions.flat[:, None, None], planes.lowest(regions)[1], found.least.reshape(shape)
+        regions.flat[:, None, None], planes.lowest(regions)[1], extremes.least.reshape(shape)
     )
-    ends -= _WIDENING * curvature[..., None]
+    ends -= _WIDENING * departure[..., None]
+    # Values that no plane fits get a quadratic, on the flat pieces that are not boxes.
     loose = wanted.any(-1) & ~(errors <= _STRAIGHT)
     errors[loose] = np.inf
     pieces = np.flatnonzero(loose.any(1) & regions.flat & (not regions.are_boxes))
-    width = 2 * found.size * len(found.free) ** 2 + len(found.free) ** 4
+    width = 2 * extremes.size * len(extremes.free) ** 2 + len(extremes.free) ** 4
     for part in chunks(len(pieces), width, LARGE_CHUNK):
-        own = pieces[part]
-        least, shares = _by_quadratics(found, own)
-        ends[own] = np.where(loose[own, :, None], least, ends[own])
-        errors[own] = np.where(loose[own], shares, errors[own])
+        piece = pieces[part]
+        least, shares = _by_quadratics(extremes, piece)
+        ends[piece] = np.where(loose[piece, :, None], least, ends[piece])
+        errors[piece] = np.where(loose[piece], shares, errors[piece])
     close = wanted & (errors <= _CLOSE)[..., None]
+    # Test each piece's worst close fit by a real search. If that refutes it, none there is trusted.
     worst = np.where(close.any(-1), errors, -1).argmax(1)[:, None, None]
-    tried = np.flatnonzero(close & (np.arange(found.size)[:, None] == worst))
-    search_smooth(found, tried)
-    beyond = found.least[tried] < ends.ravel()[tried] - _REFUTED * found.spans[tried]
-    close[found.piece(tried[beyond])] = False
-    np.minimum(found.least, ends.ravel(), out=found.least, where=close.ravel())
+    tried = np.flatnonzero(close & (np.arange(extremes.size)[:, None] == worst))
+    search_smooth(extremes, tried)
+    beyond = extremes.least[tried] < ends.ravel()[tried] - _REFUTED * extremes.spans[tried]
+    close[extremes.piece(tried[beyond])] = False
+    np.minimum(extremes.least, ends.ravel(), out=extremes.least, where=close.ravel())
     return close.ravel(), (errors <= _GUIDES).ravel().repeat(2)
 
 
-def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
-    """Return the least signed values, (pieces, values, 2), and the residuals' shares."""
-    regions, free = found.regions, found.free
+def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array]:
+    """Fit a quadratic to every value over each piece, and minimise it with both signs.
+
+    Returns the widened least signed values, (pieces, values, 2), and the greatest residuals as
+    shares of the ranges, (pieces, values). Where a fit is not close but can guide a search, the
+    target is also tried at the fit's minimum.
+    """
+    regions, free = extremes.regions, extremes.free
     d, unit = len(free), regions.unit(piece)[:, None]
     middle = regions.points[piece].mean(1, keepdims=True)
     shifts = ((regions.points[piece] - middle) / unit)[..., free]
     moments = shifts.swapaxes(1, 2) @ shifts / shifts.shape[1] + _RIDGE * np.eye(d)
-    # From a step in units to coordinates in which the piece is round.
-    white = np.eye(unit.shape[-1])[:, free] @ np.linalg.inv(np.linalg.cholesky(moments)).swapaxes(
-        1, 2
-    )
+    # `white` maps a step in units to coordinates y in which the piece's points are whitened, so
+    # that the fit is well conditioned on a thin slanted piece too.
+    inverse_root = np.linalg.inv(np.linalg.cholesky(moments))
+    white = np.eye(unit.shape[-1])[:, free] @ inverse_root.swapaxes(1, 2)
 
     def lowest(gradients: Array) -> Array:
         return regions.lowest(piece, gradients @ white.swapaxes(1, 2))
 
+    # Fit by least squares, at support points in quasi-random directions and at points between them.
     first, second = np.triu_indices(d)
     edge = lowest(special.ndtri(halton_points(_POINTS * (1 + d + len(first)), d))[None])
     chords = (edge[:, :-1] + edge[:, 1:]) / 2
     x = np.hstack([middle, edge, chords[:, ::2], (edge[:, ::_INNER] + middle) / 2])
-    values = found.all_values(piece, x)
-    if not found.target.enclose:
-        # With no bound on the slopes, any point that was surveyed may be the one to show a peak.
-        x, values = np.hstack([x, found.points[piece]]), np.hstack([values, found.surveyed[piece]])
+    values = extremes.all_values(piece, x)
+    if not extremes.target.enclose:
+        # With no bound on the gradients, any point of the survey may be the one to show a peak.
+        x = np.hstack([x, extremes.points[piece]])
+        values = np.hstack([values, extremes.surveyed[piece]])
     y = (x - middle) / unit @ white
     design = np.concatenate([np.ones_like(y[..., :1]), y, y[..., first] * y[..., second]], axis=-1)
     gram = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(design.shape[-1])
@@ -133,49 +159,55 @@ def _by_quadratics(found: Extremes, piece: Array) -> tuple[Array, Array]:
     residuals = np.abs(design @ coefficients + values[:, :1] - values).max(1)
     errors = residuals / np.ptp(values, axis=1)
 
+    # Write each quadratic as a gradient and a Hessian at the middle, and minimise it over the
+    # piece.
     coefficients = np.nan_to_num(coefficients).swapaxes(1, 2)
-    curvature = np.zeros((*coefficients.shape[:2], d, d))
-    curvature[..., first, second] = coefficients[..., 1 + d :]
-    curvature += curvature.swapaxes(2, 3)
+    hessian = np.zeros((*coefficients.shape[:2], d, d))
+    hessian[..., first, second] = coefficients[..., 1 + d :]
+    hessian += hessian.swapaxes(2, 3)
     ends = np.empty((*errors.shape, 2))
 
     def corner(gradients: Array) -> Array:
+        """Return the lowest points under these gradients, both in whitened coordinates."""
         return (lowest(gradients) - middle) / unit @ white
 
     for side, sign in enumerate(SIGNS):
         best = np.take_along_axis(y, (sign * values).argmin(1)[..., None], axis=1)
-        gradient, own = sign * coefficients[..., 1 : 1 + d], sign * curvature
-        # A value that peaks within the piece falls on both sides, so the far one is tried too.
-        starts = best, corner(gradient - np.einsum("nvij,nvj->nvi", own, best))
-        near, far = (_descended(gradient, own, start, corner) for start in starts)
-        at = np.where((near[0] <= far[0])[..., None], near[1], far[1])
+        gradient, signed = sign * coefficients[..., 1 : 1 + d], sign * hessian
+        # A value with a maximum inside the piece falls on both sides of it, so a second search
+        # starts from the side opposite the best point.
+        starts = best, corner(gradient - np.einsum("nvij,nvj->nvi", signed, best))
+        near, far = (_descended(gradient, signed, start, corner) for start in starts)
+        argmin = np.where((near[0] <= far[0])[..., None], near[1], far[1])
         least = np.minimum(near[0], far[0]) + sign * (values[:, 0] + coefficients[..., 0])
         ends[..., side] = least - _WIDENING * residuals
-        which = np.nonzero((errors > _CLOSE) & (errors <= _GUIDES))
-        points = (middle + at @ np.linalg.pinv(white) * unit)[which]
-        own_piece = piece[which[0]]
-        points = np.clip(points, regions.lower[own_piece], regions.upper[own_piece])
-        end = 2 * (own_piece * found.size + which[1]) + side
-        points = regions.members_or(own_piece, points[:, None], found.where[end])
-        found.offer(end, points[:, 0], found.values(end, points)[:, 0])
+        # A fit that only guides gives no end, but its minimum is a good start for the search.
+        guided = np.nonzero((errors > _CLOSE) & (errors <= _GUIDES))
+        points = (middle + argmin @ np.linalg.pinv(white) * unit)[guided]
+        guided_piece = piece[guided[0]]
+        points = np.clip(points, regions.lower[guided_piece], regions.upper[guided_piece])
+        end = 2 * (guided_piece * extremes.size + guided[1]) + side
+        points = regions.members_or(guided_piece, points[:, None], extremes.where[end])
+        extremes.offer(end, points[:, 0], extremes.values(end, points)[:, 0])
     return ends, errors
 
 
 def _descended(
-    gradient: Array, curvature: Array, at: Array, corner: Callable[[Array], Array]
+    gradient: Array, hessian: Array, at: Array, corner: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Return how low quadratics go from `at`, and where. The last gain stands for all further."""
+    """Minimise quadratics from `at`, by conditional gradient steps with an exact line search.
+
+    Each is ``gradient @ y + y @ hessian @ y / 2``, with leading axes (pieces, values). `corner`
+    gives a piece's lowest point under a gradient. Returns the least values and the last points. The
+    last step's gain is subtracted once more, to stand for that of all further steps.
+    """
     for _ in range(_STEPS):
-        gradients = gradient + np.einsum("nvij,nvj->nvi", curvature, at)
+        gradients = gradient + np.einsum("nvij,nvj->nvi", hessian, at)
         step = corner(gradients) - at
-        fall, curve = (
-            -(gradients * step).sum(-1),
-            np.einsum("nvi,nvij,nvj->nv", step, curvature, step),
-        )
-        share = np.where(curve > fall, np.clip(fall / curve, 0, 1), 1.0)
-        height, gain = (
-            (at * (gradient + gradients)).sum(-1) / 2,
-            share * fall - share**2 * curve / 2,
-        )
+        fall = -(gradients * step).sum(-1)
+        curvature = np.einsum("nvi,nvij,nvj->nv", step, hessian, step)
+        share = np.where(curvature > fall, np.clip(fall / curvature, 0, 1), 1.0)
+        value = (at * (gradient + gradients)).sum(-1) / 2
+        gain = share * fall - share**2 * curvature / 2
         at = at + share[..., None] * step
-    return height - gain - np.abs(gain), at
+    return value - gain - np.abs(gain), at

@@ -1,4 +1,8 @@
-"""A function whose range is wanted, with all that is known about it."""
+"""The function whose range is wanted, with all that is known about it.
+
+`pymc_randset.model.targets` builds these from PyTensor graphs, so that the geometry needs only
+arrays. The more of a `Target`'s optional fields are given, the more `ranges` can prove or save.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,40 +12,53 @@ from pymc_randset.common import Array
 from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.graph.intervals.spans import Span
 
-#: Up to this many values get a search each, and are stored with the members.
+#: A target with up to this many values has "few": each gets its own search, and is stored with the
+#: members. With more it has "many", and they share a survey and fitted surrogates.
 FEW = 32
 
 
 class Enclosed(NamedTuple):
+    """What interval arithmetic gives for a target over some boxes."""
+
     #: (boxes, values)
     values: Span
-    #: (coordinates + 1, boxes, values): the slopes, then the bend, whose sign shows convexity.
+    #: (coordinates + 1, boxes, values): the partial derivatives that were asked for, and then the
+    #: curvature, of which only the sign counts: the value is convex where it is not negative.
     gradients: Span | None
-    #: How many numbers one box's values took.
+    #: How many numbers were computed to enclose the values over one box.
     work: int
 
 
 @dataclass(frozen=True)
 class Target:
-    """A function of *rows*: a point's coordinates x, then the numbers that its piece holds."""
+    """A function with one or more values, and what may be assumed about it.
 
-    #: (points, columns) to (points, values).
+    It takes *rows*, which here are not rows of data. Each is a point's coordinates x, followed by
+    the numbers that are fixed on the point's piece (`Regions.held`).
+    """
+
+    #: Maps rows, (points, columns), to (points, values).
     function: Callable[[Array], Array]
     #: Whether it reads each column.
     uses: Array
+    #: Whether it is affine in x, so that linear programmes give its range.
     affine: bool = False
-    #: Whether it only matters if each value is at least 0.
+    #: Whether all that matters is if each value is at least 0, as for the margin of an event.
     sign_only: bool = False
     #: Whether it runs the model, which may be undefined on the very edge of a prior.
     avoids_edge: bool = False
     traits: Traits = PLAIN
-    #: From the rows of boxes' lower and upper corners, and the coordinates to take slopes along.
+    #: Encloses it over boxes, if its graph allows. It takes the rows of the boxes' lower and upper
+    #: corners, and the coordinates along which derivatives are wanted, or None.
     enclose: Callable[[Array, Array, Array | None], Enclosed] | None = None
-    #: From the ranges of the values, and a row of each piece, to the ranges that are wanted.
+    #: A last step, applied to ranges: if the quantity of interest is g(function(x)), this maps the
+    #: ranges of `function`, and a row of each piece, to those of g.
     outer: Callable[[Span, Array], Span] | None = None
-    #: The affine forms that it is computed from; their `outer` encloses its values.
+    #: The affine forms that it is computed from, as for a maximum of several. Their `outer`
+    #: encloses this target's values.
     forms: "Target | None" = None
-    #: Any one of many values by itself, for rows that end in that value's place.
+    #: Computes any one of many values without the others. Its rows have one more column, the index
+    #: of that value.
     element: "Target | None" = None
 
     def at_points(self, rows: Array) -> Array:
@@ -54,10 +71,12 @@ class Target:
 class Outputs:
     """What a sampler reports of each set, besides its coordinates."""
 
-    #: Those that are stored with the members come first.
+    #: The functions to bound over each set. Those that are stored with the members come first.
     targets: list[Target]
-    #: How many values each has, and how many targets give members of their own.
+    #: How many values each target has.
     sizes: list[int]
+    #: How many targets, from the first, add the points where they are extreme to the stored
+    #: members.
     leading: int
     #: The values to store with each member.
     stored: Target | None
