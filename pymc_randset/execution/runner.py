@@ -15,7 +15,7 @@ from pymc_randset.execution.blocks import BlockMap, Shared
 from pymc_randset.execution.counts import counting
 from pymc_randset.execution.dispatch import Dispatcher, WorkerLost
 from pymc_randset.execution.display import Display
-from pymc_randset.execution.traits import PLAIN, Traits
+from pymc_randset.execution.traits import Traits
 
 
 @lru_cache(maxsize=1)
@@ -27,7 +27,7 @@ class Runner:
     """A context that owns the threads and the progress bar, and counts the model's calls."""
 
     def __init__(self, executor: futures.Executor | None, progressbar: bool) -> None:
-        self._executor, self.traits = executor, PLAIN
+        self._executor = executor
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._threads = futures.ThreadPoolExecutor(cores)
         self._dispatcher = Dispatcher(executor, self._users_threads)
@@ -62,14 +62,9 @@ class Runner:
             return BlockMap(shared, None, None, self._display)
         return BlockMap(shared, self._executor, self._threads, self._display)
 
-    def begin(self, stage: str, tasks: int | None = None) -> None:
-        self._display.begin(stage, tasks)
-
-    def share(self, shared: Any) -> BlockMap:
-        return self.block_map(shared, self.traits)
-
-    def map(self, work: Any, blocks: BlockMap, tasks: Any) -> list:
-        return blocks.run(work, tasks)
+    def begin(self, stage: str) -> None:
+        """Show a stage whose length is not known."""
+        self._display.begin(stage, None)
 
     @contextmanager
     def _users_threads(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.execution.runner import Runner
-from pymc_randset.execution.traits import PLAIN
+from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Outputs
@@ -91,8 +91,8 @@ def carry(
     space.held = np.hstack([space.held, noise[members.owner]])
     if members.convex:
         require_room(variables, len(runs))
-        runner.traits = variables.traits | (fit.traits if fit and space.true_sets else PLAIN)
-        report = _over_pieces(space, outputs, runs, owner, is_affine, runner)
+        traits = variables.traits | (fit.traits if fit and space.true_sets else PLAIN)
+        report = _over_pieces(space, outputs, runs, owner, is_affine, runner, traits)
     else:
         # Each member of a discrete set is a piece of its own.
         point, own = spans(members.start[runs], members.stop[runs])
@@ -124,7 +124,13 @@ def _check_resolution(drawn: DrawnSets, report: Report, members: Members, quarte
 
 
 def _over_pieces(
-    space: Space, outputs: Outputs, runs: Array, owner: Array, is_affine: bool, runner: Runner
+    space: Space,
+    outputs: Outputs,
+    runs: Array,
+    owner: Array,
+    is_affine: bool,
+    runner: Runner,
+    traits: Traits,
 ) -> Report:
     parts = np.array_split(runs, min(_TASKS, len(runs)))
     batches = [regions for part in parts for regions in space.regions(part, outputs.size)]
@@ -133,10 +139,9 @@ def _over_pieces(
         (regions.as_polytopes() if space.x.shape[1] == 1 else regions, own, is_affine)
         for regions, own in zip(batches, owners, strict=True)
     ]
-    runner.begin("Predicting", len(tasks))
     # The regions may hold the model's functions, which only what is shared can carry.
-    shared = runner.share((outputs, tasks))
-    report = Report.join(runner.map(_report_task, shared, range(len(tasks))))
+    blocks = runner.block_map((outputs, tasks), traits)
+    report = Report.join(blocks.map("Predicting", _report_task, range(len(tasks)), 1))
     return _with_definitions(report, space.members, runs)
 
 
@@ -157,9 +162,9 @@ def _with_definitions(report: Report, members: Members, runs: Array) -> Report:
     )
 
 
-def _report_task(shared: tuple[Outputs, list], number: int) -> Report:
+def _report_task(shared: tuple[Outputs, list], numbers: range) -> Report:
     outputs, tasks = shared
-    return _report(outputs, tasks[number])
+    return _report(outputs, tasks[numbers.start])
 
 
 def _report(outputs: Outputs, task: tuple[Regions, Array, bool]) -> Report:

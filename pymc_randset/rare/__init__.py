@@ -1,5 +1,10 @@
 """The belief and plausibility of events that too few drawn sets reach.
 
-``docs/rare-events.md`` gives the method. A `Walk` moves drawn sets under some kind of evidence, the
-`Margin` judges them, and `tempering` leads a population of them to the event and weighs it.
+A population of drawn sets is led to the event by sequential Monte Carlo, and its weights give the
+probability. ``docs/rare-events.md`` describes the method.
+
+`probability` is the public function. `setting` reads the model into a distribution of sets (from
+`samplers.tempered`) and a `margin`, which says whether a set reaches the event. `estimate` is the
+algorithm, and `population` moves and judges its particles in blocks. `design` seeks the most
+plausible point of the event, and with it any way to fail that the population missed.
 """

@@ -16,7 +16,7 @@ from pymc_randset.model.structure import flatten
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.rare.margin import Margin
 from pymc_randset.rare.setting import Setting
-from pymc_randset.samplers.tempered.base import Walk
+from pymc_randset.samplers.tempered.base import SetDistribution
 from pymc_randset.sources.problem import with_x
 
 #: The population of a climb, its most generations, and the spread of heights at which it ends.
@@ -86,7 +86,7 @@ class Heights:
         ]
 
     def __call__(self, z: Array) -> Array:
-        problem = self.case.walk.problem
+        problem = self.case.sets.problem
         heights = problem.log_capacity(z)
         at = np.flatnonzero(heights > -np.inf)
         heights[at[~(self.case.margin.at(problem, z[at]) >= 0)]] = -np.inf
@@ -97,8 +97,8 @@ class Heights:
         return heights
 
 
-def _allowed(walk: Walk, place: Array) -> Array:
-    return walk.problem.nearest_allowed(walk.stretch.back(place), np.random.default_rng(0))
+def _allowed(sets: SetDistribution, place: Array) -> Array:
+    return sets.problem.nearest_allowed(sets.stretch.back(place), np.random.default_rng(0))
 
 
 def highest(height_at: Heights, z: Array) -> Peak | None:
@@ -110,17 +110,17 @@ def highest(height_at: Heights, z: Array) -> Peak | None:
 
 def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak | None:
     """Climb within the event by differential evolution; None if no start lies in it."""
-    walk, heights = height_at.case.walk, height_at(starts)
+    sets, heights = height_at.case.sets, height_at(starts)
     order = np.argsort(-heights)[: min((heights > -np.inf).sum(), _CLIMBERS)]
     if not len(order):
         return None
-    places = walk.stretch(starts[order])
+    places = sets.stretch(starts[order])
     # A few starts are joined by points on the way to the middle, which give them a scale.
     places = np.resize(places, (_CLIMBERS, places.shape[1]))
     places[len(order) :] *= rng.random(places[len(order) :].shape)
     ends = np.minimum(places.min(0), 0) - _ROOM, np.maximum(places.max(0), 0) + _ROOM
     found = optimize.differential_evolution(
-        lambda table: -height_at(_allowed(walk, table.T)),
+        lambda table: -height_at(_allowed(sets, table.T)),
         optimize.Bounds(*ends),
         strategy="currenttobest1bin",
         maxiter=_GENERATIONS,
@@ -134,7 +134,7 @@ def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak
         vectorized=True,
     )
     best = Peak(starts[order[0]], heights[order[0]])
-    return Peak(_allowed(walk, found.x[None])[0], -found.fun) if -found.fun > best.height else best
+    return Peak(_allowed(sets, found.x[None])[0], -found.fun) if -found.fun > best.height else best
 
 
 def missed_way(height_at: Heights, reached: Array) -> Peak | None:
@@ -143,12 +143,12 @@ def missed_way(height_at: Heights, reached: Array) -> Peak | None:
     Sets climb toward the event by the way that is nearest at first, and can miss a steeper one.
     So each way's own margin is followed along its regression line, until it fails.
     """
-    walk = height_at.case.walk
-    pilot = walk.pilot[:: -(-len(walk.pilot) // _REGRESSED)]
+    sets = height_at.case.sets
+    pilot = sets.pilot[:: -(-len(sets.pilot) // _REGRESSED)]
     for target in height_at.case.margin.ways:
 
         def margins(z: Array, target: Target = target) -> Array:
-            return target.function(np.pad(walk.problem.within_hull(z), ((0, 0), (0, 1))))
+            return target.function(np.pad(sets.problem.within_hull(z), ((0, 0), (0, 1))))
 
         is_defined = np.isfinite(usual := margins(pilot)).all(1)
         whole, usual = usual[is_defined, :1], usual[is_defined, 1:]
@@ -157,12 +157,12 @@ def missed_way(height_at: Heights, reached: Array) -> Peak | None:
             continue
         spread = np.maximum(usual.std(0), TINY)
         ways = np.argsort(-usual.mean(0) / spread)[:_WAYS]
-        places = walk.stretch(pilot[is_defined])
+        places = sets.stretch(pilot[is_defined])
         gradients = ((usual - usual.mean(0)) / spread)[:, ways].T @ places / len(places)
         lines = np.median(places, axis=0) + gradients[:, None] * _DEVIATIONS[:, None]
         maxima = [
             highest(height_at, z[margins(z)[:, 1 + way] >= 0])
-            for way, z in zip(ways, map(partial(_allowed, walk), lines), strict=True)
+            for way, z in zip(ways, map(partial(_allowed, sets), lines), strict=True)
         ]
         if not any(maxima):
             continue
@@ -178,51 +178,51 @@ def _some(shape: tuple[int, int], rng: np.random.Generator) -> Array:
     return rng.random(shape) < shape[1] ** -rng.random((shape[0], 1))
 
 
-def scattered(walk: Walk, rng: np.random.Generator) -> Array:
+def scattered(sets: SetDistribution, rng: np.random.Generator) -> Array:
     """Return likely points, with some coordinates moved anywhere that the priors allow."""
-    problem, shape = walk.problem, (_SCATTERED, walk.pilot.shape[1])
+    problem, shape = sets.problem, (_SCATTERED, sets.pilot.shape[1])
     lower, upper = problem.bulk
     reach = np.clip([lower - (upper - lower) / 2, upper + (upper - lower) / 2], *problem.hull)
-    far = walk.stretch.back(_WIDE * rng.standard_normal(shape))
+    far = sets.stretch.back(_WIDE * rng.standard_normal(shape))
     far = with_x(far, rng.uniform(reach[0], reach[1], (_SCATTERED, problem.d)))
-    z = np.where(_some(shape, rng), far, walk.pilot[rng.integers(len(walk.pilot), size=_SCATTERED)])
-    return _allowed(walk, walk.stretch(z))
+    z = np.where(_some(shape, rng), far, sets.pilot[rng.integers(len(sets.pilot), size=_SCATTERED)])
+    return _allowed(sets, sets.stretch(z))
 
 
-def _along(walk: Walk, axes: Array, lines: Array) -> Array:
+def _along(sets: SetDistribution, axes: Array, lines: Array) -> Array:
     """Return the precise priors' log-density where one coordinate of a likely point runs a line."""
     heights = np.empty(lines.shape)
-    for part in chunks(len(axes), lines.shape[1] * walk.pilot.shape[1], LARGE_CHUNK):
-        z = np.tile(walk.pilot[0], (*lines[part].shape, 1))
+    for part in chunks(len(axes), lines.shape[1] * sets.pilot.shape[1], LARGE_CHUNK):
+        z = np.tile(sets.pilot[0], (*lines[part].shape, 1))
         z[np.arange(len(z)), :, axes[part]] = lines[part]
-        heights[part] = walk.problem.log_precise(z.reshape(-1, z.shape[2])).reshape(z.shape[:2])
+        heights[part] = sets.problem.log_precise(z.reshape(-1, z.shape[2])).reshape(z.shape[:2])
     return np.where(np.isnan(heights), -np.inf, heights)
 
 
-def at_far_modes(walk: Walk, margin: Margin, rng: np.random.Generator) -> Array:
+def at_far_modes(sets: SetDistribution, margin: Margin, rng: np.random.Generator) -> Array:
     """Return points with one precise variable at a further mode of its prior.
 
     No walk crosses a wide valley to a narrow mode, however flat the law is made.
     """
-    d, length = walk.problem.d, walk.pilot.shape[1]
+    d, length = sets.problem.d, sets.pilot.shape[1]
     if not len(axes := (d + np.flatnonzero(margin.plain.uses[d:length])).repeat(2)):
-        return walk.pilot[:0]
+        return sets.pilot[:0]
     count = np.clip(_SCAN_BUDGET // (len(axes) * length), _ZOOM, _SCANNED)
-    steps = walk.stretch.scale[axes] * np.resize([-1, 1], len(axes))
-    lines = walk.stretch.centre[axes, None] + steps[:, None] * np.logspace(*_DECADES, count)
-    heights = _along(walk, axes, lines)
+    steps = sets.stretch.scale[axes] * np.resize([-1, 1], len(axes))
+    lines = sets.stretch.centre[axes, None] + steps[:, None] * np.logspace(*_DECADES, count)
+    heights = _along(sets, axes, lines)
     inner = heights[:, 1:-1]
     line, at = np.nonzero((inner > heights[:, :-2]) & (inner >= heights[:, 2:]))
     if not len(kept := np.argsort(-inner[line, at])[:_MODES]):
-        return walk.pilot[:0]
+        return sets.pilot[:0]
     line, at = line[kept], at[kept] + 1
     axes, modes = axes[line], lines[line, at]
     reach = lines[line, at + 1] - modes
     for _ in range(_ZOOMS):
         lines = modes[:, None] + reach[:, None] * np.linspace(-1, 1, _ZOOM)
-        modes = lines[np.arange(len(axes)), _along(walk, axes, lines).argmax(1)]
+        modes = lines[np.arange(len(axes)), _along(sets, axes, lines).argmax(1)]
         reach *= 2 / (_ZOOM - 1)
-    z = np.concatenate([rng.choice(walk.pilot, _SCATTERED), scattered(walk, rng)])
+    z = np.concatenate([rng.choice(sets.pilot, _SCATTERED), scattered(sets, rng)])
     which = rng.integers(len(axes), size=len(z))
     z[np.arange(len(z)), axes[which]] = modes[which]
     return z
@@ -234,10 +234,10 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     A child that has no score stays behind when a walk moves its parent, so the move is refused.
     Here it keeps its distance from its prior's `support_point`.
     """
-    walk, structure, coordinates = case.walk, case.structure, case.coordinates
+    sets, structure, coordinates = case.sets, case.structure, case.coordinates
     free, owner = structure.free, np.repeat(np.arange(len(structure.free)), coordinates.sizes)
     if not (centres := _children(case)):
-        return walk.pilot[:0]
+        return sets.pilot[:0]
 
     def centred(z: Array, k: int) -> Array:
         values = coordinates.values(z)
@@ -247,13 +247,13 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     inputs = [value for k in centres for value in free[k].owner.inputs]
     parents = depends_on(inputs, structure.precise, structure.model.basic_RVs)
     axes = np.isin(owner, [free.index(rv) for rv in parents])
-    usual = rng.choice(walk.pilot, _SCATTERED)
-    far = walk.stretch.back(_WIDE * rng.standard_normal(usual.shape))
+    usual = rng.choice(sets.pilot, _SCATTERED)
+    far = sets.stretch.back(_WIDE * rng.standard_normal(usual.shape))
     z, carried = usual.copy(), np.zeros(usual.shape)
     z[:, axes] = np.where(_some(z[:, axes].shape, rng), far[:, axes], z[:, axes])
     for k in centres:
         # An index must be found possible before a child reads it.
         if len(at := np.flatnonzero(coordinates.log_precise(z + carried) > -np.inf)):
             carried[np.ix_(at, owner == k)] = centred((z + carried)[at], k) - centred(usual[at], k)
-    lengths = (np.abs(carried) / walk.stretch.scale).max(1)
+    lengths = (np.abs(carried) / sets.stretch.scale).max(1)
     return (z + carried)[np.isfinite(lengths) & (lengths > _VALLEY)]

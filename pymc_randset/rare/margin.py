@@ -25,7 +25,8 @@ from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
 from pymc_randset.numerics.differences import finite_differences, stepped
-from pymc_randset.samplers.tempered.base import State, Walk
+from pymc_randset.particles.tempering import Particles
+from pymc_randset.samplers.tempered.base import SetDistribution
 from pymc_randset.sources.problem import Problem
 from pymc_randset.stats.functions import confirmed
 from pymc_randset.stats.space import as_argument
@@ -44,15 +45,15 @@ _SHORT = 0.01
 _STEP = 0.01
 
 
-class Bar(NamedTuple):
-    """A set passes if one end of the margin's range over it is at least `level`."""
+class Event(NamedTuple):
+    """A set passes if one end of the margin's range over it is at least `threshold`."""
 
     end: int
-    level: float = 0.0
+    threshold: float = 0.0
 
 
-def _called(event: AtTable, variables: Target, rows: Array) -> Array:
-    return event(variables.function(rows))[:, None]
+def _called(at_table: AtTable, variables: Target, rows: Array) -> Array:
+    return at_table(variables.function(rows))[:, None]
 
 
 def _over_level(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
@@ -108,15 +109,15 @@ class Margin:
         named = {f"'{name}'": graph for name, graph in graphs.items()}
         variables = targets.plain(named)
         # The search goes where the model may make no sense.
-        event = AtTable(function, graphs, labels, may_fail=True)
+        at_table = AtTable(function, graphs, labels, may_fail=True)
         rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
-        found = event.first(variables.function(rows))
+        found = at_table.first(variables.function(rows))
         if np.isnan(found).all():
             # Either of these raises, with the cause.
             table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
-            event.strictly(table)
+            at_table.strictly(table)
         is_test = not function.gave_margin(found)
-        target = replace(variables, function=partial(_called, event, variables))
+        target = replace(variables, function=partial(_called, at_table, variables))
         graph = confirmed(trace(function, graphs, labels), targets, target, rows[found == found])
         if graph is None:
             uses = np.append(target.uses[:-1], True)
@@ -140,57 +141,59 @@ class Margin:
         z = problem.within_hull(z) if self.sign.avoids_edge else z
         return self.plain.function(np.pad(z, ((0, 0), (0, 1))))[:, 0]
 
-    def _at_members(self, walk: Walk, state: State, end: int) -> Array:
-        return _filled(partial(self.at, walk.problem), end, state.z)
+    def _at_members(self, sets: SetDistribution, state: Particles, end: int) -> Array:
+        return _filled(partial(self.at, sets.problem), end, state.z)
 
     def over(self, regions: Regions, end: int, signs: bool = True) -> Ranges:
         target = self.sign if signs else self.value
         return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
 
-    def _at_support_points(self, walk: Walk, state: State, end: int) -> tuple[Array, Array]:
+    def _at_support_points(
+        self, sets: SetDistribution, state: Particles, end: int
+    ) -> tuple[Array, Array]:
         """Return one end of the range over each set's tips, and whether a search is in doubt."""
-        problem, d = walk.problem, walk.problem.d
+        problem, d = sets.problem, sets.problem.d
         target = replace(self.value, function=partial(_filled, self.value.function, end))
         rows = np.pad(problem.within_hull(state.z), ((0, 0), (0, 1)))
         gradients = _slopes(target, problem, rows)[:, None]
         # What is peeled off the margin may rise or fall.
         down = np.hstack([gradients, -gradients]) if target.outer else gradients * SIGNS[end]
-        x, owner, settled = walk.support_points(state, down)
+        x, owner, settled = sets.support_points(state, down)
         boxes = Regions.boxes(x.min(1), x.max(1), rows[owner, d:])
         support_points = replace(boxes, points=x, inside=problem.inside).as_polytopes()
         found = ranges(replace(target, affine=True), support_points).bounds[:, 0, end]
-        reached = self._at_members(walk, state, end)
+        reached = self._at_members(sets, state, end)
         (np.fmax if end else np.fmin).at(reached, owner, found)
         return reached, np.bincount(owner, ~settled, len(state)) > 0
 
-    def tried_on(self, walk: Walk, rng: np.random.Generator) -> "Margin":
+    def tried_on(self, sets: SetDistribution, rng: np.random.Generator) -> "Margin":
         """Find out whether tips suffice. Along a bent set, a search may stop at the lower one."""
-        if not (walk.has_support_points and self.value.affine):
+        if not (sets.has_support_points and self.value.affine):
             return self
-        state = walk.large(_COMPARED, rng)
-        whole = np.array([self.scores(walk, end, state) for end in (BELIEF, PLAUSIBILITY)])
+        state = sets.large(_COMPARED, rng)
+        whole = np.array([self.scores(sets, end, state) for end in (BELIEF, PLAUSIBILITY)])
         support_points = np.array(
-            [self._at_support_points(walk, state, end)[0] for end in (BELIEF, PLAUSIBILITY)]
+            [self._at_support_points(sets, state, end)[0] for end in (BELIEF, PLAUSIBILITY)]
         )
         short = (support_points - whole) * SIGNS[:, None]
         return replace(
             self, support_points_suffice=bool((short <= _SHORT * np.ptp(whole, axis=0)).all())
         )
 
-    def passes(self, walk: Walk, bar: Bar, state: State) -> Array:
+    def holds(self, sets: SetDistribution, event: Event, state: Particles) -> Array:
         """Return which sets pass. One member often settles it, or else the tip along the slope."""
-        passed = self._at_members(walk, state, bar.end) >= bar.level
-        at = np.flatnonzero((passed != bar.end) & walk.has_size)
-        if walk.has_support_points and not self.is_test and len(at):
-            reached, unsure = self._at_support_points(walk, state[at], bar.end)
-            passed[at] = reached >= bar.level
-            at = at[(passed[at] != bar.end) & (unsure | (not self.support_points_suffice))]
+        passed = self._at_members(sets, state, event.end) >= event.threshold
+        at = np.flatnonzero((passed != event.end) & sets.has_size)
+        if sets.has_support_points and not self.is_test and len(at):
+            reached, unsure = self._at_support_points(sets, state[at], event.end)
+            passed[at] = reached >= event.threshold
+            at = at[(passed[at] != event.end) & (unsure | (not self.support_points_suffice))]
         if len(at):
             is_known, unsure, loose = np.zeros((3, len(at)), bool)
-            for regions, owner in walk.regions(state[at], np.array([bar.level])):
-                found = self.over(regions, bar.end)
+            for regions, owner in sets.regions(state[at], np.array([event.threshold])):
+                found = self.over(regions, event.end)
                 outer, inner = (
-                    (v[:, 0, bar.end] > 0) == bar.end for v in (found.bounds, found.found)
+                    (v[:, 0, event.end] > 0) == event.end for v in (found.bounds, found.found)
                 )
                 is_known[owner[outer]] = True
                 loose[owner[outer & ~inner]] = True
@@ -200,22 +203,22 @@ class Margin:
         count(passed=passed.sum())
         return passed
 
-    def scores(self, walk: Walk, end: int, state: State) -> Array:
+    def scores(self, sets: SetDistribution, end: int, state: Particles) -> Array:
         """Return one end of the margin's range over each set."""
         if self.is_test:
-            return self.passes(walk, Bar(end), state) - 0.5
+            return self.holds(sets, Event(end), state) - 0.5
         if self.support_points_suffice:
-            return self._at_support_points(walk, state, end)[0]
-        scores = self._at_members(walk, state, end)
-        for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
+            return self._at_support_points(sets, state, end)[0]
+        scores = self._at_members(sets, state, end)
+        for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
             found = self.over(regions, end, signs=False).bounds[:, 0, end]
             (np.fmax if end else np.fmin).at(scores, owner, found)
         return scores
 
-    def members(self, walk: Walk, state: State) -> tuple[Array, Array]:
+    def members(self, sets: SetDistribution, state: Particles) -> tuple[Array, Array]:
         """Return members at which the margin is extreme, and whose they are."""
         points, owners = [state.z], [np.arange(len(state))]
-        for regions, owner in walk.regions(state, np.zeros(1)) if walk.has_size else ():
+        for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
             where = self.over(regions, PLAUSIBILITY).where
             piece = np.arange(len(owner)).repeat(where.shape[1])
             points.append(regions.rows(piece, where.reshape(len(piece), -1))[:, :-1])

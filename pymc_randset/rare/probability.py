@@ -12,21 +12,20 @@ import xarray as xr
 from scipy import special
 
 from pymc_randset.common import Array, Seed, warn
-from pymc_randset.execution.counts import counting
 from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, too_wide
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.rare import design, setting, tempering
+from pymc_randset.particles.tempering import Particles
+from pymc_randset.rare import design, estimate, setting
+from pymc_randset.rare.estimate import Estimate
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
+from pymc_randset.rare.population import Mover
 from pymc_randset.rare.setting import Setting
-from pymc_randset.rare.swarm import Crew
-from pymc_randset.rare.tempering import Estimate
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import require_memory
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
-from pymc_randset.samplers.tempered.base import State
 from pymc_randset.sampling import read_arguments
 from pymc_randset.sets.arguments import as_single
 
@@ -125,16 +124,16 @@ def rare_event_probability(
     model, _, entropy = read_arguments(model, 1, "auto", random_seed, executor)
     if not 0 < (rtol := as_single(rtol, "rtol")) < 1:
         raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
-    with Runner(executor, progressbar) as runner, double_precision(), counting() as counts:
+    with Runner(executor, progressbar) as runner, double_precision():
         if idata is None:
-            case = setting.of_priors(event, model, entropy, runner)
+            case = setting.of_priors(event, model, entropy)
         else:
             case = setting.of_posterior(event, model, idata, entropy, runner)
-        crew = Crew(case.walk, case.margin, runner, np.random.SeedSequence([entropy, *b"rare"]))
-        found = _estimates(crew, rtol)
-        faults = [*case.faults, *_of_runs(found, rtol), *_of_ranges(counts)]
+        mover = Mover(case, runner, np.random.SeedSequence([entropy, *b"rare"]))
+        found = _estimates(mover, rtol)
+        faults = [*case.faults, *_of_runs(found, rtol), *_of_ranges(runner.counts)]
         runner.begin("Seeking the most plausible point")
-        peak, more = _looked_over(case, found[PLAUSIBILITY].hits, crew.rng)
+        peak, more = _looked_over(case, found[PLAUSIBILITY].hits, mover.rng)
         is_impossible = peak is None and not found[PLAUSIBILITY].value and _is_impossible(case)
         point = {} if peak is None else case.values_at(peak.z)
     if is_impossible:
@@ -143,18 +142,19 @@ def rare_event_probability(
         faults.append(_unreached(case, found[PLAUSIBILITY].limit, peak))
     for fault in faults + more:
         warn(fault)
+    counts = runner.counts
     calls = (
         counts["black_box"] or counts["event"] * case.margin.traits.expensive or counts["points"]
     )
     return _labelled(found).assign_attrs(most_plausible=point, model_calls=calls)
 
 
-def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
-    planned, width = max(int(_VARIANCE / rtol**2), _FEWEST), crew.walk.width
+def _estimates(mover: Mover, rtol: float) -> dict[int, Estimate]:
+    planned, width = max(int(_VARIANCE / rtol**2), _FEWEST), mover.sets.width
     most = int(np.clip(_HELD // width, _FEWEST, _MOST))
     remedy = "Merge equal rows with `counts`, or draw the sets with evidence='likelihood'."
     require_memory(_COPIES * min(planned, most) * width, remedy)
-    found = tempering.run(crew, spent := min(planned, most), with_belief=True)
+    found = estimate.run(mover, spent := min(planned, most), with_belief=True)
     while spent < _PERSISTENCE * planned:
         lacking = {
             end: len(own.shares) * ((own.relative_error / rtol) ** 2 * _SURPLUS - 1)
@@ -164,7 +164,7 @@ def _estimates(crew: Crew, rtol: float) -> dict[int, Estimate]:
         if not lacking:
             break
         size = int(np.clip(max(lacking.values()), _FEWEST, min(most, 2 * spent)))
-        for end, more in tempering.run(crew, size, BELIEF in lacking).items():
+        for end, more in estimate.run(mover, size, BELIEF in lacking).items():
             found[end] += more
         spent += size
     return found
@@ -202,30 +202,30 @@ def _of_ranges(counts: Counter[str]) -> list[str]:
 
 
 def _looked_over(
-    case: Setting, hits: State, rng: np.random.Generator
+    case: Setting, hits: Particles, rng: np.random.Generator
 ) -> tuple[design.Peak | None, list[str]]:
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
-    walk, margin, heights = case.walk, case.margin, design.Heights(case)
+    sets, margin, heights = case.sets, case.margin, design.Heights(case)
     faults: list[str] = []
-    if walk.log_rarest_unflattened() < np.log(_UNAIDED):
+    if sets.log_rarest_untempered() < np.log(_UNAIDED):
         faults.append(
             "The search does not seek out rare focal sets of an imprecise noise. If `event` needs "
             "some rows to have those, both bounds may be far too low. Compare with sets that are "
             "drawn with evidence='likelihood', or give the noise as a p-box."
         )
-    far = np.concatenate([design.at_far_modes(walk, margin, rng), design.in_scenarios(case, rng)])
-    other = design.climbed(heights, np.concatenate([design.scattered(walk, rng), far]), rng)
+    far = np.concatenate([design.at_far_modes(sets, margin, rng), design.in_scenarios(case, rng)])
+    other = design.climbed(heights, np.concatenate([design.scattered(sets, rng), far]), rng)
     if not len(hits):
         return other, faults
     some = hits[rng.permutation(len(hits))[:_STARTS]]
-    if (shortfall := walk.shortfall(some, rng)) > MAX_SHORTFALL:
+    if (shortfall := sets.shortfall(some, rng)) > MAX_SHORTFALL:
         faults.append(
             f"The audit found members well outside the sets that reach `event` ({shortfall:.0%} of "
             "their width on average), so the bounds may be too narrow. Narrow the priors to one "
             "branch of the model."
         )
-    members, owner = margin.members(walk, some)
-    values = margin.at(walk.problem, members)
+    members, owner = margin.members(sets, some)
+    values = margin.at(sets.problem, members)
     undefined = np.setdiff1d(owner[np.isnan(values)], owner[values >= 0])
     if (share := len(undefined) / len(some)) > _MOST_UNDEFINED:
         faults.append(
@@ -260,17 +260,17 @@ def _looked_over(
 
 
 def _away(case: Setting, z: Array, members: Array) -> Array:
-    places, place = case.walk.stretch(members), case.walk.stretch(z)
+    places, place = case.sets.stretch(members), case.sets.stretch(z)
     return (np.abs(place - np.clip(place, places.min(0), places.max(0))) > _AWAY).any(-1)
 
 
 def _is_impossible(case: Setting) -> bool:
     """Whether the margin is proved to stay below 0 over all that the priors allow."""
-    problem, uses = case.walk.problem, case.margin.sign.uses[:-1]
+    problem, uses = case.sets.problem, case.margin.sign.uses[:-1]
     d, is_whole = problem.d, np.repeat(case.coordinates.whole, case.coordinates.sizes)
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
-    held = np.append(case.walk.pilot[0, d:], 0.0)[None]
+    held = np.append(case.sets.pilot[0, d:], 0.0)[None]
     hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
     found = case.margin.over(hull, PLAUSIBILITY)
     return bool(found.bounds.max() <= 0 and found.quality.max() <= Quality.ENCLOSED)
@@ -291,7 +291,7 @@ def _labelled(found: dict[int, Estimate]) -> xr.DataArray:
     errors, reached = np.array([own.relative_error for own in ends]), values > 0
     # The error of a product of shares is nearer to normal in its logarithm.
     above = np.minimum(np.where(reached, values * np.exp(_SCORE * errors), limits), 1)
-    mcse = np.where(reached, values * errors, limits / tempering.MISSED)
+    mcse = np.where(reached, values * errors, limits / estimate.MISSED)
     upper = min(values[PLAUSIBILITY], 1) if reached[PLAUSIBILITY] else limits[PLAUSIBILITY]
     lower = min(values[BELIEF], upper)
     coords = {

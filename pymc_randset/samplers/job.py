@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 
+from pymc_randset.execution.blocks import BlockMap, Shared
 from pymc_randset.execution.runner import Runner
+from pymc_randset.execution.traits import Traits
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.variables import Variables
 
@@ -29,8 +31,13 @@ class Job:
     entropy: int
     runner: Runner
 
-    def __post_init__(self) -> None:
-        self.runner.traits = self.fit.traits | self.variables.traits
+    @property
+    def traits(self) -> Traits:
+        """Those of the fit's model and of the variables to bound, together."""
+        return self.fit.traits | self.variables.traits
+
+    def block_map(self, shared: Shared) -> BlockMap[Shared]:
+        return self.runner.block_map(shared, self.traits)
 
     def seed(self, stream: str) -> np.random.SeedSequence:
         """Return the seed for one stage, the same whichever other stages run.

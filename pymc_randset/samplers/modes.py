@@ -4,12 +4,16 @@ Every chain of ``pm.sample`` can settle in one mode and still show a perfect R-h
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.differences import finite_differences, stepped
+from pymc_randset.particles.metropolis import MetropolisKernel
+from pymc_randset.particles.tempering import Tempering
+from pymc_randset.samplers.capacity import at_points
 from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
@@ -231,16 +235,17 @@ def around_modes(
     own = problem.gaussian.sd[:, None] * problem.gaussian.root
     own[: problem.d][problem.frozen] = 0
     roots = np.concatenate([modes.roots, own[None]])[which]
-    visited = [modes.z]
-    height = problem.log_capacity(z)
-    for turn in range(_KEPT_STEPS.stop):
+
+    def random_walk(z: Array, rng: np.random.Generator) -> tuple[Array, float]:
         size = 10 ** rng.uniform(*_WALK_DECADES, (len(z), 1))
-        proposal = z + size * (roots @ rng.standard_normal((*z.shape, 1)))[..., 0]
-        proposed = problem.log_capacity(proposal)
-        keep = np.log(rng.random(len(z))) < power * (proposed - height)
-        z, height = np.where(keep[:, None], proposal, z), np.where(keep, proposed, height)
+        return z + size * (roots @ rng.standard_normal((*z.shape, 1)))[..., 0], 0.0
+
+    kernel = MetropolisKernel(partial(at_points, problem), random_walk, Tempering(power))
+    particles, visited = at_points(problem, z), [modes.z]
+    for turn in range(_KEPT_STEPS.stop):
+        kernel.step(particles, rng)
         if turn in _KEPT_STEPS:
-            visited.append(z)
+            visited.append(particles.z.copy())
     return np.concatenate(visited)
 
 

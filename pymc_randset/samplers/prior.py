@@ -18,7 +18,7 @@ from pymc_randset.graph.constraints import has_default_transform, reaches
 from pymc_randset.graph.families import is_a
 from pymc_randset.model.structure import Coordinates, Structure, flatten
 from pymc_randset.model.variables import Variables
-from pymc_randset.numerics.arrays import chunks
+from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.reporting.assemble import assemble
@@ -56,17 +56,12 @@ def draw_prior_sets(
         count = pieces.most_pieces(problem)
         if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
-        runner.traits = variables.traits
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
-        parts = list(chunks(draws, int(count), size))
-        seeds = np.random.SeedSequence([entropy, 1]).spawn(len(parts))
-        tasks = [(z[part], part.start, seed) for part, seed in zip(parts, seeds, strict=True)]
-        runner.begin("Drawing sets", len(tasks))
-        reports = runner.map(_draw_boxes, runner.share((problem, variables.outputs)), tasks)
+        blocks = runner.block_map((problem, variables.outputs, z), variables.traits)
+        size, seed = max(size // int(count), 1), np.random.SeedSequence([entropy, 1])
+        reports = blocks.map("Drawing sets", _draw_boxes, range(draws), size, seed)
         drawn = assemble(Report.join(reports), variables, 1)
-    drawn.attrs |= {
-        "method": "vertex",
-        "algorithm": "prior draws",
+    drawn.attrs |= Algorithm.PRIOR_DRAWS.attrs | {
         "log_one_minus_conflict": math.log(agreement),
         "log_one_minus_conflict_is": "estimate",
     }
@@ -110,19 +105,18 @@ def prior_problem(structure: Structure, coordinates: Coordinates, pilot: Array) 
 
 
 def _draw_boxes(
-    shared: tuple[Problem, Outputs], task: tuple[Array, int, np.random.SeedSequence]
+    shared: tuple[Problem, Outputs, Array], numbers: range, rng: np.random.Generator
 ) -> Report:
     """Draw one independent prior set for each point's precise coordinates."""
-    problem, outputs = shared
-    z, first, seed = task
-    rng = np.random.default_rng(seed)
+    problem, outputs, points = shared
+    z = points[numbers]
     boxes, owner = _in_order(problem, z, rng)
     # Dempster's rule draws again where the order leaves nothing.
     while len(empty := np.setdiff1d(np.arange(len(z)), owner)):
         more, own = _in_order(problem, z[empty], rng)
         boxes, owner = Sets.join([boxes, more]), np.append(owner, empty[own])
     boxes.constraints = problem.constraints(boxes.z)
-    return describe(problem, outputs, boxes, owner + first, rng)
+    return describe(problem, outputs, boxes, owner + numbers.start, rng)
 
 
 def _in_order(problem: Problem, z: Array, rng: np.random.Generator) -> tuple[Sets, Array]:

@@ -26,8 +26,6 @@ from pymc_randset.execution import display
 from pymc_randset.results import storage
 from pymc_randset.samplers import job
 from pymc_randset.samplers.discrete import sampler as discrete
-from pymc_randset.samplers.likelihood import population
-from pymc_randset.samplers.points import sampler as points
 
 pytestmark = pytest.mark.filterwarnings("ignore:The set chains are poor")
 X = np.random.default_rng(0).normal(1, 0.74, 2000)
@@ -109,17 +107,6 @@ def test_free_memory_may_refuse_a_method_but_never_picks_one(monkeypatch):
     report_free(needs[0] / 2)
     with pytest.raises(MemoryError, match="method='vertex'"):
         fitted(simulated(is_stored=True), draws=64)
-
-
-@pytest.mark.parametrize(
-    ("module", "evidence", "algorithm"),
-    [(points, "rows", "weighted points"), (population, "likelihood", "level sets")],
-)
-def test_the_words_of_the_progress_bar_change_no_result(module, evidence, algorithm, monkeypatch):
-    usual = fitted(exact_rows(), draws=640, evidence=evidence)
-    assert usual.attrs["algorithm"] == algorithm
-    monkeypatch.setattr(module, "_STAGES", dict.fromkeys(module._STAGES, "Working"))
-    assert_identical(usual, fitted(exact_rows(), draws=640, evidence=evidence))
 
 
 def test_the_bar_shows_the_calls_that_were_made(capsys, monkeypatch):

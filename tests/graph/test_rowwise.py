@@ -76,7 +76,7 @@ def test_sides_masses_and_quantiles(name):
         fit = Rewriting(model).fit(groups, rng, "rows")
         problem, z, (rows,), (readings,) = (
             fit.problem,
-            fit.pilot_draws,
+            fit.pilot,
             fit.problem.rows,
             fit.readings,
         )

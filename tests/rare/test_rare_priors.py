@@ -192,7 +192,7 @@ def test_a_margin_that_is_undefined_counts_as_failure_and_warns_if_that_matters(
 
 
 def test_a_way_to_fail_that_the_sets_missed_warns(monkeypatch):
-    monkeypatch.setattr("pymc_randset.rare.tempering._FLATTENINGS", 0)
+    monkeypatch.setattr("pymc_randset.rare.estimate._MOST_STAGES", 0)
     with pm.Model() as model:
         pm.Normal("z", shape=2)
     with pytest.warns(rs.RandomSetWarning, match="also holds at"):

@@ -11,27 +11,26 @@ from scipy import stats
 from support import as_idata, fit, rare
 
 import pymc_randset as rs
-from pymc_randset.execution.runner import Runner
 from pymc_randset.model.forward import ForwardModel, everywhere
 from pymc_randset.model.scope import read_model
-from pymc_randset.rare import design, setting, tempering
+from pymc_randset.rare import design, estimate, setting
 
 
 def heights_of(model, event):
-    with Runner(None, False) as runner:
-        return design.Heights(setting.of_priors(event, model, 1, runner))
+    with np.errstate(all="ignore"):
+        return design.Heights(setting.of_priors(event, model, 1))
 
 
 def test_drift_while_the_law_is_restored_warns(monkeypatch):
-    restored = tempering._restored
+    restored = estimate._restored
 
-    def with_one_drifting_stage(crew, swarm):
-        moved, flags = crew.moved, iter([True])
+    def with_one_drifting_stage(mover, population):
+        moved, flags = mover.moved, iter([True])
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(crew, "moved", lambda s: replace(moved(s), drifting=next(flags, False)))
-            return restored(crew, swarm)
+            patch.setattr(mover, "moved", lambda s: replace(moved(s), drifting=next(flags, False)))
+            return restored(mover, population)
 
-    monkeypatch.setattr(tempering, "_restored", with_one_drifting_stage)
+    monkeypatch.setattr(estimate, "_restored", with_one_drifting_stage)
     with pm.Model() as model:
         rs.RandomSetPrior("x", rs.PBox(stats.norm(0), stats.norm(0.2)))
     with pytest.warns(rs.RandomSetWarning, match="had not settled"):

@@ -15,8 +15,8 @@ from pymc_randset.prediction import predict as prediction
 from pymc_randset.results import storage
 from pymc_randset.samplers.modes import no_modes
 from pymc_randset.samplers.vertex import rejection
-from pymc_randset.samplers.vertex import sampler as vertex
-from pymc_randset.samplers.vertex.blocks import Shared
+from pymc_randset.samplers.vertex.coverage import misses_a_mode
+from pymc_randset.samplers.vertex.kept import Shared
 
 
 def read(model, idata):
@@ -43,9 +43,7 @@ def test_three_weibull_rows_under_wide_priors(lifetimes):
 
 def test_rejection_is_not_used_if_its_search_misses_sets(lifetimes, monkeypatch):
     fitted, kept = read(*lifetimes), rejection._kept
-    shared = Shared(
-        fitted.problem, None, fitted.pilot_draws, fitted.pilot_draws[:0], fitted.pilot_draws[:0]
-    )
+    shared = Shared(fitted.problem, None, fitted.pilot, fitted.pilot[:0], fitted.pilot[:0])
     with np.errstate(all="ignore"):
         assert rejection.Rejection.of(shared, np.random.default_rng(0))
         monkeypatch.setattr(rejection, "_kept", lambda *arguments: kept(*arguments)[10:])
@@ -74,9 +72,7 @@ def test_large_sets_excuse_a_tail_of_the_cloud_but_no_mode(gap, is_missed):
     bounds = centres[..., None] + np.where(np.arange(4000) < 12, 0.2, 1e-4)[:, None, None] * [-1, 1]
     report = SimpleNamespace(bounds=bounds, z=centres)
     with np.errstate(all="ignore"):
-        assert (
-            vertex._unvisited(fitted.problem, report, fitted.pilot_draws, no_modes(1)) == is_missed
-        )
+        assert misses_a_mode(fitted.problem, report, fitted.pilot, no_modes(1)) == is_missed
 
 
 @pytest.mark.parametrize("evidence", ["rows", "likelihood"])

@@ -8,7 +8,7 @@ from pymc_randset.checks.agreement.readings import check_readings
 from pymc_randset.checks.agreement.sample import Sample, take_sample
 from pymc_randset.model.fit import Fit
 from pymc_randset.results.findings import Finding
-from pymc_randset.samplers.particles import settled
+from pymc_randset.samplers.capacity import settled_pilot
 
 #: After a failed check, this many draws are moved to see whether the cloud is to blame.
 _MOVED = 500
@@ -28,7 +28,7 @@ def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
     findings = _findings(fit, take_sample(fit, rng), rng)
     if fit.has_stored_responses or all(finding.passed for finding in findings.values()):
         return findings
-    moved = settled(fit.problem, fit.pilot[rng.permutation(len(fit.pilot))[:_MOVED]], rng)
+    moved = settled_pilot(fit.problem, fit.pilot[rng.permutation(len(fit.pilot))[:_MOVED]], rng)
     return findings if moved is None else _findings(fit, take_sample(fit, rng, moved), rng)
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import spatial, special
 
 from pymc_randset.common import Array
-from pymc_randset.execution.runner import Runner
 from pymc_randset.numerics.arrays import CHUNK, chunks
 from pymc_randset.numerics.jit import compiled
+from pymc_randset.samplers.job import Job
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
@@ -54,15 +54,9 @@ class _Candidates:
     order: Array
 
 
-def sample(
-    problem: Problem,
-    points: Array,
-    constraints: Array,
-    draws: int,
-    seed: np.random.SeedSequence,
-    runner: Runner,
-) -> Members | None:
+def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Members | None:
     """Draw sets of distinct `points`, or None if none is allowed."""
+    seed = job.seed("discrete")
     rng = np.random.default_rng(seed)
     log_chance = np.concatenate(
         [
@@ -92,7 +86,7 @@ def sample(
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
     order = spatial.KDTree(points[kept] / problem.scale, leafsize=1).indices
-    pilot = _Candidates(
+    candidates = _Candidates(
         problem,
         constraints,
         np.cumsum(np.exp(log_chance[kept] - total)),
@@ -101,44 +95,44 @@ def sample(
         np.isin(problem.source, [source for source, *_ in unions]),
         order,
     )
-    tasks = [
-        (part, child)
-        for part, child in zip(
-            chunks(draws, 1, _BLOCK), seed.spawn(-(-draws // _BLOCK)), strict=True
-        )
-    ]
-    runner.begin("Drawing sets", len(tasks))
-    runs, trials = zip(*runner.map(_block, runner.share(pilot), tasks), strict=True)
-    agreement = min(total + np.log(draws / sum(trials)), 0.0)
+    blocks = job.block_map(candidates).map("Drawing sets", _block, range(job.draws), _BLOCK, seed)
+    runs, trials = zip(*blocks, strict=True)
+    agreement = min(total + np.log(job.draws / sum(trials)), 0.0)
     run_set, run_start, run_stop = np.concatenate(runs, axis=1)
     return Members(kept[order], order, run_set, run_start, run_stop, agreement)
 
 
-def _block(pilot: _Candidates, task: tuple[slice, np.random.SeedSequence]) -> tuple[Array, int]:
-    sets, rng = task[0], np.random.default_rng(task[1])
-    members = np.zeros((sets.stop - sets.start, len(pilot.constraints)), bool)
+def _block(candidates: _Candidates, numbers: range, rng: np.random.Generator) -> tuple[Array, int]:
+    members = np.zeros((len(numbers), len(candidates.constraints)), bool)
     done = trials = 0
     while done < len(members):
         needed = (len(members) - done) * (trials + 1) // (done + 1) + _SPARE_TRIALS
-        size = max(1, min(needed, CHUNK // pilot.constraints.shape[1]))
+        size = max(1, min(needed, CHUNK // candidates.constraints.shape[1]))
         anchors = np.minimum(
-            np.searchsorted(pilot.cumulative, rng.random(size)), len(pilot.constraints) - 1
+            np.searchsorted(candidates.cumulative, rng.random(size)),
+            len(candidates.constraints) - 1,
         )
-        drawn = pilot.problem.draw(anchors, pilot.constraints[anchors], rng)
+        drawn = candidates.problem.draw(anchors, candidates.constraints[anchors], rng)
         # The table judges a union whole, so the ends of the one part drawn must not.
-        drawn.thresholds[:, pilot.tabled] = -np.inf
-        entries = np.empty((size, len(pilot.unions)), np.int64)
-        for column, (source, first, owner) in enumerate(pilot.unions):
+        drawn.thresholds[:, candidates.tabled] = -np.inf
+        entries = np.empty((size, len(candidates.unions)), np.int64)
+        for column, (source, first, owner) in enumerate(candidates.unions):
             entries[:, column] = first + owner[drawn.parts[:, source]]
         kept = np.full(len(members) - done, -1)
         _scan_points(
-            pilot.constraints, drawn.thresholds, pilot.table, entries, anchors, members[done:], kept
+            candidates.constraints,
+            drawn.thresholds,
+            candidates.table,
+            entries,
+            anchors,
+            members[done:],
+            kept,
         )
         done += int((kept >= 0).sum())
         trials += size if done < len(members) else int(kept[-1]) + 1
-    members = members[:, pilot.order]
+    members = members[:, candidates.order]
     which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
-    return np.stack([which[::2] + sets.start, edges[::2], edges[1::2]]), trials
+    return np.stack([which[::2] + numbers.start, edges[::2], edges[1::2]]), trials
 
 
 @compiled

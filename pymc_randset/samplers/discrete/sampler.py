@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
+from pymc_randset.samplers.capacity import settled_pilot
 from pymc_randset.samplers.discrete import karp_luby, widths
 from pymc_randset.samplers.job import Job, require_memory
 from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
-from pymc_randset.samplers.particles import settled
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.sources.problem import Problem
 
@@ -95,9 +96,7 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
     first = np.sort(np.unique(every, axis=0, return_index=True)[1])
     points, own = every[first], first[first < len(fit.pilot)]
     constraints = np.concatenate([fit.constraints_at(own), problem.constraints(points[len(own) :])])
-    members = karp_luby.sample(
-        problem, points, constraints, job.draws, job.seed("discrete"), job.runner
-    )
+    members = karp_luby.sample(problem, points, constraints, job)
     if members is None:
         return None
     # Stored responses describe the fitted data only, and the cloud's own points only.
@@ -124,9 +123,7 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
                 "lack their tails. Use method='vertex', or draw the cloud with pm.sample."
             )
     faults += _too_coarse(len(points), missing, singletons)
-    attrs = {
-        "method": "discrete",
-        "algorithm": "cloud subsets",
+    attrs = Algorithm.DISCRETE.attrs | {
         "cloud_points": len(points),
         "cloud_dimensions": d,
         "missing_width": max(missing.values()),
@@ -157,7 +154,7 @@ def _share_beyond(problem: Problem, pilot: Array, points: Array, rng: np.random.
 
     Thinning cannot show that, since every quarter of the cloud lacks the same tails.
     """
-    moved = settled(problem, pilot[rng.permutation(len(pilot))[:_MOVED]], rng)
+    moved = settled_pilot(problem, pilot[rng.permutation(len(pilot))[:_MOVED]], rng)
     if moved is None:
         return 0.0
     gaussian = GaussianApproximation.fit(points, problem.gaussian.sd)

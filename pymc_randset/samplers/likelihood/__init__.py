@@ -1,5 +1,10 @@
-"""Posterior sets under likelihood evidence; ``docs/method.md`` derives the sampler.
+"""Posterior sets under likelihood evidence (Shafer 1976, chapter 11).
 
-A *particle* is a draw of the priors' focal set A and of the precise variables θ. Their law is
-``P(A) π(θ) sup_A L(·, θ)``, and given them the set is where log L is within Exp(1) of that top.
+A set is made in two stages. First come a focal set A of the priors and the precise variables θ,
+with the law ``P(A) π(θ) sup_A L(·, θ)``. Given those, the set is the part of A where log L is
+within an Exp(1) draw of that supremum. ``docs/method.md`` derives this.
+
+Read `sampler` for the whole run and `profile` for the supremum. `population` draws the first stage,
+by `weights` and a `kernel`, and `outlines` does the second. `multistart`, `poles` and `audit` guard
+against a likelihood that has several maxima, or none.
 """

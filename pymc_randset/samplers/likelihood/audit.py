@@ -6,10 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_randset.common import TINY, Array
+from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.level_sets import boundary
-from pymc_randset.geometry.level_sets.boundary import LevelSets
 from pymc_randset.geometry.level_sets.ellipsoids import outline
-from pymc_randset.samplers.likelihood.profile import LocalMaxima, Particles, ProfileLikelihood
+from pymc_randset.samplers.likelihood.profile import (
+    FocalDraws,
+    LevelDraws,
+    Pieces,
+    ProfileLikelihood,
+)
 from pymc_randset.samplers.shortfall import Shortfalls
 
 #: Each set is climbed again from this many points of each kind: the cloud's, their mirror images,
@@ -23,6 +28,9 @@ _COARSE = 0.02
 #: A peak is a stray if it lies this share of the width outside the set, or this many logs above it.
 _STRAY = 0.005
 _HIGHER = 0.02
+#: As many sets are audited as this many terms times squared dimensions allow, within these limits.
+_BUDGET = 2**20
+_AUDITED = (12, 64)
 
 
 @dataclass
@@ -37,17 +45,11 @@ class Audit(Shortfalls):
         return float((self.slacks.mean(0) / np.maximum(self.widths.mean(0), TINY)).max())
 
 
-class Pieces(NamedTuple):
-    level_sets: LevelSets
-    owner: Array
-
-
-def pieces_of(profile: ProfileLikelihood, maxima: LocalMaxima, level: Array) -> Pieces:
-    """Return one piece for each peak that reaches its set's level. They may overlap."""
-    kept = maxima.iterates.height > level[maxima.owner]
-    iterates, owner = maxima.iterates[kept], maxima.owner[kept]
-    iterates.precision = profile.likelihood.curvatures(iterates)
-    return Pieces(LevelSets(profile.likelihood, iterates, level[owner]), owner)
+def audited_count(profile: ProfileLikelihood, traits: Traits) -> int:
+    """Return how many sets to search again. Sets that differ in their levels alone need few."""
+    cost = profile.likelihood.size * profile.problem.d**2
+    affordable = 0 if traits.expensive or profile.is_fixed else _BUDGET // cost
+    return int(np.clip(affordable, *_AUDITED))
 
 
 class _Found(NamedTuple):
@@ -59,23 +61,17 @@ class _Found(NamedTuple):
     top: Array
 
 
-def _twice(
-    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
-) -> _Found:
-    particles, again = particles.copy(), particles.copy()
-    maxima = profile.maximise(particles, warm=True)
-    level = particles.height - depth
-    own = pieces_of(profile, maxima, level)
-    starts = _starts(profile, again, rng)
-    other = pieces_of(profile, profile.maximise(again, warm=False, starts=starts), level)
-    return _Found(own, other, particles.height)
+def _twice(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> _Found:
+    draws, again = sets.focal.copy(), sets.focal.copy()
+    own = profile.pieces(draws, sets.depth)
+    maxima = profile.maximise(again, warm=False, starts=_starts(profile, again, rng))
+    other = profile.pieces_above(maxima, draws.log_likelihood - sets.depth)
+    return _Found(own, other, draws.log_likelihood)
 
 
-def missed_members(
-    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
-) -> Array:
+def missed_maxima(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Array:
     """Return the peaks that the sets' own climbs miss, the highest first."""
-    (reported, own), (level_sets, owner), top = _twice(profile, particles, depth, rng)
+    (reported, own), (level_sets, owner), top = _twice(profile, sets, rng)
     x, ends = level_sets.maxima.x, boundary.along_axes(reported).x
     lower, upper = ends.min(1), ends.max(1)
     allowance = _STRAY * (upper - lower)
@@ -86,11 +82,9 @@ def missed_members(
     return x[at[np.argsort(-higher[at], kind="stable")]]
 
 
-def audit(
-    profile: ProfileLikelihood, particles: Particles, depth: Array, rng: np.random.Generator
-) -> Audit:
-    problem, d, count = profile.problem, profile.problem.d, len(particles)
-    (first, own), (level_sets, owner), top = _twice(profile, particles, depth, rng)
+def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Audit:
+    problem, d, count = profile.problem, profile.problem.d, len(sets)
+    (first, own), (level_sets, owner), top = _twice(profile, sets, rng)
     regions = outline(first, np.empty((len(own), 0))).regions
     lines = problem.gaussian.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
     lines = np.vstack([np.eye(d), lines])
@@ -114,10 +108,10 @@ def audit(
     return Audit(-reported.sum(1), shortfalls, slacks, highest - top)
 
 
-def _starts(profile: ProfileLikelihood, particles: Particles, rng: np.random.Generator) -> Array:
-    d, count, pilot = profile.problem.d, len(particles), profile.pilot
+def _starts(profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator) -> Array:
+    d, count, pilot = profile.problem.d, len(draws), profile.pilot
     plain, mirrored, scattered = _STARTS
     x = pilot[rng.integers(len(pilot), size=(count, plain + mirrored)), :d]
     x[:, plain:] *= rng.choice([-1, 1], (count, mirrored, d))
-    lower, upper = (ends[:, None] for ends in profile.problem.box(particles.thresholds))
+    lower, upper = (ends[:, None] for ends in profile.problem.box(draws.thresholds))
     return np.hstack([x, lower + rng.random((count, scattered, d)) * (upper - lower)])

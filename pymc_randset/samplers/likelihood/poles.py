@@ -5,7 +5,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood
 from pymc_randset.geometry.level_sets.maximise import finish, maximise
-from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
+from pymc_randset.samplers.likelihood.profile import FocalDraws, ProfileLikelihood
 
 #: A pole gains this many logs between each two of these shares of the way from a cloud point, and
 #: the second time at least this share of the first. A kink gains a hundredth as much, and a step
@@ -21,10 +21,10 @@ _SQUEEZES = 18
 _FALLEN = 10.0
 
 
-def find_pole(profile: ProfileLikelihood, particles: Particles) -> Array | None:
+def find_pole(profile: ProfileLikelihood, draws: FocalDraws) -> Array | None:
     """Return such a point, if a climb leads to one. The particles stand at their cloud points."""
-    likelihood, start = profile.likelihood, particles.z[:, : profile.problem.d].copy()
-    iterates, owner, _ = profile.maximise(particles.copy(), warm=False)
+    likelihood, start = profile.likelihood, draws.z[:, : profile.problem.d].copy()
+    iterates, owner, _ = profile.maximise(draws.copy(), warm=False)
     finish(likelihood, iterates, _FINEST)
     way = likelihood.within(iterates, start[owner]) - iterates.x
     heights = likelihood.at(iterates.held, iterates.x[:, None] + _SHARES[:, None] * way[:, None])

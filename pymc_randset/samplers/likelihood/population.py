@@ -1,141 +1,130 @@
-"""Turn the cloud into particles: weigh, resample, and move until nothing drifts."""
+"""Draw the focal sets and precise variables of likelihood evidence, from the pilot draws.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+This is one round of resample-move (Gilks and Berzuini 2001). Each pilot draw gets a focal set that
+holds it, and a weight that makes the pair follow the posterior law (see `weights`). After
+resampling, Metropolis moves go on until nothing drifts and the effective size is fair. The moves
+keep that law, and mend what the weights cannot, such as pilot draws that had not converged.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.numerics import mixing
-from pymc_randset.numerics.arrays import chunks
 from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.particles.kernel import advanced
+from pymc_randset.particles.settling import LOG_DENSITY_ERROR, move_until_settled
+from pymc_randset.particles.weights import effective_size, pareto_k, resample
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.likelihood import tasks
-from pymc_randset.samplers.likelihood.moves import FocalSetRedraw, Shift, varied_sources
-from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
-from pymc_randset.samplers.particles import LOG_DENSITY_ERROR, drifts, pareto_k, resample
+from pymc_randset.samplers.likelihood.kernel import FocalSetKernel
+from pymc_randset.samplers.likelihood.profile import FocalDraws, ProfileLikelihood, varied_sources
+from pymc_randset.samplers.likelihood.weights import weigh
 
-#: A task has about this many particles. Fewer than that in all make two tasks.
-_TASK = 1000
-#: The steps in each round of moves. A black box gets the first few rounds only.
-_ROUNDS = (4, 8, 16, 32, 64, 128)
-_SLOW_ROUNDS = 3
-#: The moves go on until the particles' effective size is this share of their number.
+#: A block has at most this many draws.
+_BLOCK = 1000
+#: The steps in each round of moves, and how many have been made when that round ends.
+_STEPS = (4, 8, 16, 32, 64, 128)
+_STEPS_SO_FAR = np.cumsum(_STEPS).tolist()
+#: An expensive model gets only this many rounds.
+_EXPENSIVE_ROUNDS = 3
+#: The moves go on until the effective size is this share of the draws.
 _TARGET_ESS = 0.15
-#: Widths are compared in logs, down to this share of the cloud's deviation.
+#: The widths of focal sets are compared in logs, down to this share of the pilot draws' deviation.
 _NARROWEST = 1e-3
-#: What the progress bar calls each kind of work.
-_STAGES: dict[Callable, str] = {
-    tasks.scouted: "Seeking other peaks",
-    tasks.weighed: "Weighing the cloud",
-    tasks.moved: "Moving the sets",
-    tasks.described: "Outlining the sets",
-    tasks.audited: "Auditing",
-}
 
 
-@dataclass
-class Crew:
-    """Runs work on blocks of particles."""
+class Posterior(NamedTuple):
+    """Equally weighted draws, in the order of the pilot draws, and how they came about."""
 
-    job: Job
-    profile: ProfileLikelihood
-    chains: int
-
-    def __post_init__(self) -> None:
-        self.slow = self.job.runner.traits.expensive
-        self._shared = self.job.runner.share(tasks.Shared(self.profile, self.job.variables.outputs))
-
-    def with_starts(self, extra_starts: Array) -> "Crew":
-        return replace(self, profile=replace(self.profile, extra_starts=extra_starts))
-
-    def map(
-        self,
-        work: Callable,
-        stream: str,
-        particles: Particles,
-        depth: Array | None = None,
-        moves: tuple = (),
-    ) -> list[Any]:
-        depth = np.zeros(len(particles)) if depth is None else depth
-        parts = list(chunks(len(particles), 1, min(_TASK, -(-len(particles) // 2))))
-        seeds = self.job.seed(stream).spawn(len(parts))
-        blocks = [
-            tasks.Task(particles[part], part.start, depth[part], seed, moves)
-            for part, seed in zip(parts, seeds, strict=True)
-        ]
-        self.job.runner.begin(_STAGES[work], len(blocks))
-        return self.job.runner.map(work, self._shared, blocks)
-
-
-class Population(NamedTuple):
-    particles: Particles
-    #: Of the weights: Kish's effective size, and the Pareto k.
+    draws: FocalDraws
+    #: Of the importance weights: Kish's effective size, and the Pareto k.
     weights_ess: float
     pareto_k: float
-    #: How many steps the particles moved, and whether they were still drifting then.
+    #: How many steps the draws moved, and whether they were still drifting then.
     steps: int
     drifting: bool
 
 
-def is_fixed(profile: ProfileLikelihood) -> bool:
-    """Whether all particles are the same: there is one focal set, and nothing is precise."""
-    return profile.pilot.shape[1] == profile.problem.d and not varied_sources(profile.problem)
+def block_size(count: int) -> int:
+    """Return how many of so many draws make a block. There are at least two, for two cores."""
+    return min(_BLOCK, -(-count // 2))
 
 
-def populate(crew: Crew, count: int) -> Population | None:
-    """Return particles in the cloud's order, or None if the likelihood rules them all out."""
-    profile, rng = crew.profile, crew.job.rng("particles")
-    problem, pilot = profile.problem, profile.pilot
-    particles = profile.particles(pilot[np.arange(count) * len(pilot) // count], rng)
-    if is_fixed(profile):
-        top = particles[[0]]
-        profile.maximise(top, warm=False)
-        found = Population(top[np.zeros(count, int)], count, 0.0, 0, False)
-        return found if top.height[0] > -np.inf else None
-    blocks = crew.map(tasks.weighed, "weights", particles)
-    log_weights = np.concatenate([weights for _, weights in blocks])
+def draw_focal_sets(job: Job, profile: ProfileLikelihood, chains: int) -> Posterior | None:
+    """Return the draws, or None if the likelihood rules them all out."""
+    pilot, count, rng = profile.pilot, job.draws, job.rng("particles")
+    draws = profile.draws_at(pilot[np.arange(count) * len(pilot) // count], rng)
+    if profile.is_fixed:
+        only = draws[[0]]
+        profile.maximise(only, warm=False)
+        copies = Posterior(only[np.zeros(count, int)], count, 0.0, 0, False)
+        return copies if only.log_likelihood[0] > -np.inf else None
+
+    blocks, size = job.block_map(profile), block_size(count)
+    weighed = blocks.map("Weighing", _weighed, draws, size, job.seed("weights"))
+    log_weights = np.concatenate([own for _, own in weighed])
     if not log_weights.max() > -np.inf:
         return None
     weights = special.softmax(log_weights)
-    particles = Particles.join([own for own, _ in blocks])[resample(weights, rng)]
-    k, steps = pareto_k(weights), 0
+    draws = FocalDraws.join([own for own, _ in weighed])[resample(weights, rng)]
 
-    def is_poor() -> bool:
-        table = _traits(profile, particles).reshape(crew.chains, count // crew.chains, -1)
-        return bool(mixing.ess(table, LOG_DENSITY_ERROR).min() < _TARGET_ESS * count)
-
-    # The first round is made however good the weights seem: it is the test of the cloud.
-    for length in _ROUNDS[: _SLOW_ROUNDS if crew.slow else None]:
-        moves: list = [FocalSetRedraw()] * bool(varied_sources(problem))
-        if pilot.shape[1] > problem.d:
-            moves.append(
-                Shift(
-                    GaussianApproximation.fit(
-                        particles.z[:, problem.d :], problem.gaussian.sd[problem.d :]
-                    )
-                )
-            )
-        before, steps = _traits(profile, particles), steps + length
-        particles = Particles.join(
-            crew.map(tasks.moved, f"moves {steps}", particles, moves=(*moves,) * length)
+    def move(draws: FocalDraws, turn: int) -> FocalDraws:
+        problem, gaussian = profile.problem, None
+        if (precise := draws.z[:, problem.d :]).size:
+            gaussian = GaussianApproximation.fit(precise, problem.gaussian.sd[problem.d :])
+        work, seed = (
+            partial(_moved, gaussian, _STEPS[turn]),
+            job.seed(f"moves {_STEPS_SO_FAR[turn]}"),
         )
-        drifting = drifts(before, _traits(profile, particles), crew.chains)
-        if not (drifting or is_poor()):
-            break
-    return Population(particles, float(1 / (weights**2).sum()), k, steps, drifting)
+        return FocalDraws.join(blocks.map("Moving the sets", work, draws, size, seed))
+
+    def is_enough(draws: FocalDraws, _: int) -> bool:
+        table = _statistics(profile, draws).reshape(chains, count // chains, -1)
+        return not mixing.ess(table, LOG_DENSITY_ERROR).min() < _TARGET_ESS * count
+
+    # The first round is made however good the weights seem, since it tests the pilot draws.
+    rounds = _EXPENSIVE_ROUNDS if job.traits.expensive else len(_STEPS)
+    settled = move_until_settled(
+        draws, move, partial(_statistics, profile), rounds, is_enough, chains
+    )
+    return Posterior(
+        settled.particles,
+        effective_size(log_weights),
+        pareto_k(weights),
+        _STEPS_SO_FAR[settled.rounds - 1],
+        settled.drifting,
+    )
 
 
-def _traits(profile: ProfileLikelihood, particles: Particles) -> Array:
-    """Return what tells particles apart, in units of the cloud: the top, θ and the focal sets."""
+def _weighed(
+    profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator
+) -> tuple[FocalDraws, Array]:
+    draws = draws.copy()
+    return draws, weigh(profile, draws, rng)
+
+
+def _moved(
+    gaussian: GaussianApproximation | None,
+    steps: int,
+    profile: ProfileLikelihood,
+    draws: FocalDraws,
+    rng: np.random.Generator,
+) -> FocalDraws:
+    return advanced(FocalSetKernel(profile, gaussian), draws, steps, rng)
+
+
+def _statistics(profile: ProfileLikelihood, draws: FocalDraws) -> Array:
+    """Return what tells draws apart: the supremum, θ, and the focal sets' middles and widths."""
     problem = profile.problem
-    held = particles.z[:, problem.d :] / problem.gaussian.sd[problem.d :]
-    lower, upper = (ends / problem.scale for ends in problem.box(particles.thresholds))
-    # Of a union they give any one part, which changes with no change of the set.
+    precise = draws.z[:, problem.d :] / problem.gaussian.sd[problem.d :]
+    lower, upper = (ends / problem.scale for ends in problem.box(draws.thresholds))
+    # A union is held as any one of its parts, which may change with no change of the set.
     for block, at in varied_sources(problem):
         if getattr(block.law, "has_unions", False):
-            lower[:, at] = upper[:, at] = block.law.owner[particles.parts[:, at]]
+            lower[:, at] = upper[:, at] = block.law.owner[draws.parts[:, at]]
     middle = np.arcsinh((lower + upper) / 2 - problem.gaussian.mean[: problem.d] / problem.scale)
-    return np.column_stack([particles.height, held, middle, np.log(upper - lower + _NARROWEST)])
+    log_width = np.log(upper - lower + _NARROWEST)
+    return np.column_stack([draws.log_likelihood, precise, middle, log_width])

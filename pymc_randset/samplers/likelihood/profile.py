@@ -7,13 +7,15 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
+from pymc_randset.geometry.level_sets.boundary import LevelSets
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood, squared
 from pymc_randset.geometry.level_sets.maximise import finish, maximise
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, distinct
-from pymc_randset.sources.problem import Problem, Sets
+from pymc_randset.sources.laws import IntervalLaw
+from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: One set in 3,000 has its level this many logs below the top.
-_DEEPEST = 8.0
+DEEPEST = 8.0
 #: A peak this many logs lower still is left out, and a climb that stalled the second number lower
 #: is not carried on.
 _LOW = 4.0
@@ -25,10 +27,10 @@ _RESCUES = 16
 
 
 @dataclass
-class Particles(Batch):
+class FocalDraws(Batch):
     #: The highest point of the focal set, then θ; there the log-likelihood and its curvature.
     z: Array
-    height: Array
+    log_likelihood: Array
     precision: Array
     #: The priors' levels and parts, as in `Sets`. Of a union they give one part.
     thresholds: Array
@@ -37,6 +39,37 @@ class Particles(Batch):
     @property
     def sets(self) -> Sets:
         return Sets(self.z, self.thresholds, self.thresholds, self.parts)
+
+
+@dataclass
+class LevelDraws(Batch):
+    """Whole sets: each is where the log-likelihood is within `depth` of its supremum."""
+
+    focal: FocalDraws
+    depth: Array
+    #: Each set's place in the result.
+    number: Array
+
+    @classmethod
+    def of(cls, focal: FocalDraws, depth: Array) -> "LevelDraws":
+        return cls(focal, depth, np.arange(len(depth)))
+
+
+class Pieces(NamedTuple):
+    """The level set around each local maximum, with the set that it is a piece of."""
+
+    level_sets: LevelSets
+    owner: Array
+
+
+def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
+    """Return the coordinates of each prior that has more than one focal set."""
+    return [
+        (block, at)
+        for block in problem.priors
+        if not isinstance(block.law, IntervalLaw)
+        for at in ([block.sources] if block.joint else block.sources[:, None])
+    ]
 
 
 class LocalMaxima(NamedTuple):
@@ -54,26 +87,29 @@ class ProfileLikelihood:
     #: Every box is climbed from these points too, besides its particle's own.
     extra_starts: Array
     #: How far below the top the levels that matter go.
-    deepest: float = _DEEPEST
+    deepest: float = DEEPEST
 
-    def particles(self, z: Array, rng: np.random.Generator) -> Particles:
+    @property
+    def is_fixed(self) -> bool:
+        """Whether all draws are the same: there is one focal set, and nothing is precise."""
+        return self.pilot.shape[1] == self.problem.d and not varied_sources(self.problem)
+
+    def draws_at(self, z: Array, rng: np.random.Generator) -> FocalDraws:
         """Draw focal sets given that they hold these points. Their tops are still to be found."""
         problem, d = self.problem, self.problem.d
         z = problem.nearest_allowed(z, rng).copy()
         sets = problem.draw(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
         precision = np.tile(self.likelihood.typical, (len(z), 1, 1))
         heights = np.full(len(z), -np.inf)
-        return Particles(z, heights, precision, sets.thresholds, sets.parts)
+        return FocalDraws(z, heights, precision, sets.thresholds, sets.parts)
 
-    def maximise(
-        self, particles: Particles, warm: bool, starts: Array | None = None
-    ) -> LocalMaxima:
+    def maximise(self, draws: FocalDraws, warm: bool, starts: Array | None = None) -> LocalMaxima:
         """Return every peak that matters, and move each particle to its highest, in place.
 
         Each may bring more `starts` of its own. One with no possible point gets the height -inf.
         """
         problem, d = self.problem, self.problem.d
-        boxes, owner = pieces.all_parts(problem, particles.sets)
+        boxes, owner = pieces.all_parts(problem, draws.sets)
         lower, upper = problem.order.tightened(*problem.box(boxes.thresholds))
         key = [lower, upper, boxes.z[:, d:]] + ([] if starts is None else [1.0 * owner[:, None]])
         first, back = distinct(np.hstack(key))
@@ -88,7 +124,7 @@ class ProfileLikelihood:
             x.reshape(-1, d),
             np.full(len(box), -np.inf),
             np.zeros((len(box), d)),
-            particles.precision[owner[box]],
+            draws.precision[owner[box]],
             np.zeros(len(box), bool),
         )
         self._place(iterates, np.arange(len(box)) % tries == 0)
@@ -96,7 +132,7 @@ class ProfileLikelihood:
 
         def heights() -> tuple[Array, Array]:
             """Return each box's heights, and each particle's top."""
-            table, top = iterates.height.reshape(-1, tries)[back], np.full(len(particles), -np.inf)
+            table, top = iterates.height.reshape(-1, tries)[back], np.full(len(draws), -np.inf)
             np.maximum.at(top, owner, table.max(1))
             return table, top
 
@@ -112,10 +148,22 @@ class ProfileLikelihood:
         box, column = np.nonzero(matters & _are_new(iterates, tries)[back])
         found = LocalMaxima(iterates[place[box, column]], owner[box], box)
         highest = np.flatnonzero(found.iterates.height == top[found.owner])
-        particles.height[:] = top
-        particles.z[found.owner[highest], :d] = found.iterates.x[highest]
-        particles.precision[found.owner[highest]] = found.iterates.precision[highest]
+        draws.log_likelihood[:] = top
+        draws.z[found.owner[highest], :d] = found.iterates.x[highest]
+        draws.precision[found.owner[highest]] = found.iterates.precision[highest]
         return found
+
+    def pieces(self, draws: FocalDraws, depth: Array) -> Pieces:
+        """Return the pieces of the sets that reach so deep. The draws are maximised in place."""
+        maxima = self.maximise(draws, warm=True)
+        return self.pieces_above(maxima, draws.log_likelihood - depth)
+
+    def pieces_above(self, maxima: LocalMaxima, level: Array) -> Pieces:
+        """Return one piece for each maximum that reaches its set's level. They may overlap."""
+        kept = maxima.iterates.height > level[maxima.owner]
+        iterates, owner = maxima.iterates[kept], maxima.owner[kept]
+        iterates.precision = self.likelihood.curvatures(iterates)
+        return Pieces(LevelSets(self.likelihood, iterates, level[owner]), owner)
 
     def _place(self, iterates: Iterates, rescued: Array) -> None:
         """Put the starts within their boxes and find their heights, in place."""

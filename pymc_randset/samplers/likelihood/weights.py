@@ -10,18 +10,18 @@ from scipy import special, stats
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.level_sets.likelihood import Iterates, root
-from pymc_randset.samplers.likelihood.profile import Particles, ProfileLikelihood
+from pymc_randset.samplers.likelihood.profile import FocalDraws, ProfileLikelihood
 from pymc_randset.sources.laws import NORMAL
 
 #: The points around each peak. A quadratic needs one; these keep the weights even beyond it.
 _POINTS = 8
 
 
-def weigh(profile: ProfileLikelihood, particles: Particles, rng: np.random.Generator) -> Array:
+def weigh(profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator) -> Array:
     """Return the log-weights of particles at their cloud points, and move them to their tops."""
     likelihood, d = profile.likelihood, profile.problem.d
-    start = particles.z[:, :d].copy()
-    iterates, owner, box = profile.maximise(particles, warm=False)
+    start = draws.z[:, :d].copy()
+    iterates, owner, box = profile.maximise(draws, warm=False)
     own = start[owner]
     # Each peak takes the part of its box that is nearest to it.
     first = np.searchsorted(box, box)
@@ -41,15 +41,15 @@ def weigh(profile: ProfileLikelihood, particles: Particles, rng: np.random.Gener
     x, log_density = _cut_normal(iterates, own, holds, rng)
     # The cloud cannot visit a part of fewer dimensions than the one that it is in.
     dimensions = (iterates.upper > iterates.lower).sum(1)
-    visited = np.full(len(particles), -1)
+    visited = np.full(len(draws), -1)
     visited[owner[holds]] = dimensions[holds]
     counts = is_nearest(x) & likelihood.order.holds(x) & (dimensions == visited[owner])[:, None]
     ratios = np.full(counts.shape, -np.inf)
     at = np.nonzero(counts)
     ratios[at] = likelihood.at(iterates.held[at[0]], x[at]) - log_density[at]
-    total = np.full(len(particles), -np.inf)
+    total = np.full(len(draws), -np.inf)
     np.logaddexp.at(total, owner, special.logsumexp(np.nan_to_num(ratios, nan=-np.inf), axis=1))
-    return np.where(np.isfinite(total), particles.height - total, -np.inf)
+    return np.where(np.isfinite(total), draws.log_likelihood - total, -np.inf)
 
 
 def _cut_normal(

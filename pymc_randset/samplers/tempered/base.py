@@ -1,61 +1,26 @@
-"""What every walk offers: particles that are drawn sets, and reversible steps of them."""
+"""What the search for a rare event needs to know of a distribution of drawn sets.
+
+It needs two things. To move a population it needs starting particles, and a `SetKernel` for any
+tempering. To tell whether a set reaches the event it needs the set's geometry. How the sets arise,
+from the priors alone or with either kind of evidence, stays behind this interface.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.regions import Regions
-from pymc_randset.numerics.arrays import Batch
 from pymc_randset.numerics.gaussian import GaussianApproximation
-from pymc_randset.particles.adaptive import Proposer, Stretch
+from pymc_randset.particles.adaptive import AdaptiveProposal, Stretch
+from pymc_randset.particles.kernel import SetKernel
+from pymc_randset.particles.tempering import Particles, Tempering
 from pymc_randset.sources.problem import Problem
 
-#: The search for the event reaches this many logs below the usual density: about 1e-26.
+#: The search for an event reaches this many logs below the usual density, which is about 1e-26.
 DEPTH = 60.0
-
-
-@dataclass
-class State(Batch):
-    #: A member of each set, with the precise coordinates.
-    z: Array
-    #: Where the particle is, in the coordinates in which it moves.
-    place: Array
-    #: The part of its log-density that tempering flattens.
-    height: Array
-
-
-class Tilt(NamedTuple):
-    """Raises the heights to a `power`, down to the `floor`; below it the law keeps its shape."""
-
-    power: float = 1.0
-    floor: float = 0.0
-
-    def __call__(self, height: Array) -> Array:
-        """Return the log-weight beside the true law."""
-        return (self.power - 1) * np.maximum(height, self.floor)
-
-
-class Stage(NamedTuple):
-    """The law that a step leaves unchanged, and how it proposes."""
-
-    tilt: Tilt
-    #: Which particles lie in the event that the law is confined to, if there is one.
-    admits: Callable[[Any], Array] | None
-    proposer: Proposer
-
-    def take(
-        self, state: State, proposal: State, log_ratio: Array, rng: np.random.Generator
-    ) -> None:
-        """Accept by the Metropolis test, in place. The event judges only those that pass it."""
-        log_ratio = log_ratio + self.tilt(proposal.height) - self.tilt(state.height)
-        at = np.flatnonzero(np.log(rng.random(len(state))) < log_ratio)
-        if self.admits and len(at):
-            at = at[self.admits(proposal[at])]
-        state[at] = proposal[at]
 
 
 class SupportPoints(NamedTuple):
@@ -68,18 +33,20 @@ class SupportPoints(NamedTuple):
     settled: Array
 
 
-class Walk(ABC):
+class SetDistribution(ABC):
+    """A distribution of drawn sets. Each kind has its own subclass of `Particles` for a state."""
+
     problem: Problem
     #: Some likely points, and the coordinates in which their tails are short.
     pilot: Array
     stretch: Stretch
-    #: The shape of the particles' places under the true law.
+    #: The shape of the particles' positions under the true distribution.
     gaussian: GaussianApproximation
-    #: Whether a set has more members than `z`.
+    #: Whether a set has more members than its particle's `z`.
     has_size = True
-    #: Whether `support_points` is offered, as it takes much less work than `regions`.
+    #: Whether `support_points` is offered. It takes much less work than `regions`.
     has_support_points = False
-    #: How many times over the particles must forget their `start`; 0 if it has the walk's own law.
+    #: How many times over the particles must forget their `start`; 0 if that is exact.
     burn_in = 3
 
     @property
@@ -88,34 +55,37 @@ class Walk(ABC):
         return self.problem.size + len(self.gaussian.sd)
 
     @abstractmethod
-    def start(self, count: int, rng: np.random.Generator) -> State:
-        """Return particles whose law is near the true one."""
+    def start(self, count: int, rng: np.random.Generator) -> Particles:
+        """Return particles whose distribution is near the true one."""
 
     @abstractmethod
-    def step(self, state: Any, stage: Stage, kinds: Array, rng: np.random.Generator) -> None:
-        """Move each particle by its kind of proposal, in place."""
+    def kernel(self, tempering: Tempering, proposal: AdaptiveProposal) -> SetKernel:
+        """Return a kernel that keeps this distribution, as changed by `tempering`."""
 
-    def log_weights(self, state: Any, rng: np.random.Generator) -> Array:
-        """Return what turns the walk's law into the sets', if that is too dear for every step."""
+    def refresh(self, state: Any, tempering: Tempering, rng: np.random.Generator) -> Array:
+        """Move any auxiliary part of the states in place, and leave the sets as they are.
+
+        It returns the changes of log-density that it proposed.
+        """
         return np.zeros(len(state))
 
-    def turn(self, state: Any, tilt: Tilt, rng: np.random.Generator) -> Array:
-        """Move only what the height depends on beside the set; return the changes that it tried."""
+    def log_weights(self, state: Any, rng: np.random.Generator) -> Array:
+        """Return any last factor of the sets' density that is too expensive for every step."""
         return np.zeros(len(state))
 
     def regions(self, state: Any, held: Array) -> Iterator[tuple[Regions, Array]]:
-        """Yield the sets' pieces and whose they are. Each holds the row `held` besides θ."""
+        """Yield the sets' pieces in batches, and whose they are. Each holds `held` after its θ."""
         raise TypeError("These sets are points.")
 
     def support_points(self, state: Any, directions: Array) -> SupportPoints:
         """Search each set's pieces along its own directions, (sets, directions, d)."""
         raise TypeError("These sets are not searched.")
 
-    def large(self, count: int, rng: np.random.Generator) -> State:
-        """Return sets as large as an event may need. On them, `support_points` must do as well as any."""
+    def large(self, count: int, rng: np.random.Generator) -> Particles:
+        """Return sets as large as an event may need, to try `support_points` on."""
         return self.start(count, rng)
 
-    def log_rarest_unflattened(self) -> float:
+    def log_rarest_untempered(self) -> float:
         """Return the log-chance of the rarest draws that tempering does not bring within reach."""
         return 0.0
 

@@ -35,7 +35,7 @@ class _Bins:
         return special.ndtri((self.rank[owner] + rng.random(owner.shape)) / len(self.first))
 
 
-class Focus:
+class FocalScores:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._blocks: list[tuple[Block, slice, _Bins | None]] = []

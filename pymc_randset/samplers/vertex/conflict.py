@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.vertex.audit import PROBES, Audit
 from pymc_randset.sources.problem import Problem
 
@@ -16,6 +17,22 @@ _LARGEST_ERROR = 0.1
 _FEWEST_HITS = 100
 #: A lower bound lies this many standard errors below the estimate.
 _ERRORS = 3
+#: Importance sampling takes at most this many calls of a model, and fewer of an expensive one.
+_CALLS = 12_000
+_EXPENSIVE_CALLS = 2000
+
+
+def conflict_attrs(job: Job, mean_box: float, audit: Audit | None, is_trusted: bool) -> dict:
+    """Return the stored attributes. Sets that failed their checks give a lower bound only."""
+    found = Agreement(-np.inf, False)
+    if not job.fit.has_density:
+        calls = _EXPENSIVE_CALLS if job.fit.traits.expensive else _CALLS
+        found = agreement(job.fit.problem, mean_box, audit, calls, job.rng("conflict"))
+    is_estimate = found.is_estimate and is_trusted
+    return {
+        "log_one_minus_conflict": float(found.log_chance),
+        "log_one_minus_conflict_is": "estimate" if is_estimate else "lower bound",
+    }
 
 
 class Agreement(NamedTuple):

@@ -4,19 +4,19 @@ With a handful of rows that often succeeds, and just there the sets are so large
 chain over their corners creeps.
 """
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.execution.runner import Runner
+from pymc_randset.execution.blocks import BlockMap
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import find_members
 from pymc_randset.numerics.arrays import chunks
-from pymc_randset.samplers.reporting.report import Report
-from pymc_randset.samplers.vertex.audit import Audit, audited_count
-from pymc_randset.samplers.vertex.blocks import Kept, Reported, Shared
+from pymc_randset.samplers.vertex.audit import audited_count
+from pymc_randset.samplers.vertex.kept import Kept, Reported, Shared
 from pymc_randset.sources.problem import Problem, Sets
 
 #: It is tried with at most this many rows, by this many trials, and needs this share to succeed.
@@ -45,26 +45,24 @@ def _trials(problem: Problem, starts: Array, count: int, rng: np.random.Generato
     return _kept(problem, problem.sample(np.zeros((count, problem.d)), rng), starts)
 
 
-class _Task(NamedTuple):
-    numbers: Array
-    starts: Array
-    share: float
-    audited: int
-    seed: np.random.SeedSequence
-
-
-def _drawn(shared: Shared, task: _Task) -> Reported:
-    rng, count = np.random.default_rng(task.seed), len(task.numbers)
+def _drawn(
+    starts: Array,
+    share: float,
+    audited: int,
+    shared: Shared,
+    numbers: Array,
+    rng: np.random.Generator,
+) -> Reported:
+    """Make trials, of which about `share` succeed, until there is a set for each of `numbers`."""
     batches: list[Sets] = []
-    while (lacking := count - sum(map(len, batches))) > 0:
-        trials = int((lacking + 2 * np.sqrt(lacking)) / task.share)
-        batches.append(_trials(shared.problem, task.starts, trials, rng))
-    return Kept.of(Sets.join(batches)[:count], task.numbers, task.audited, rng).run(shared)
+    while (lacking := len(numbers) - sum(map(len, batches))) > 0:
+        trials = int((lacking + 2 * np.sqrt(lacking)) / share)
+        batches.append(_trials(shared.problem, starts, trials, rng))
+    return Kept.of(Sets.join(batches)[: len(numbers)], numbers, audited, rng).run(shared)
 
 
 @dataclass(frozen=True)
 class Rejection:
-    shared: Shared
     starts: Array
     #: The share of the trials that succeed.
     share: float
@@ -84,16 +82,9 @@ class Rejection:
         known = problem.draw(z, problem.constraints(z), rng)
         known = known[(known.constraints >= known.thresholds).all(1)]
         missed = len(known) - len(_kept(problem, known, starts))
-        return cls(shared, starts, share) if missed < _MOST_MISSED * len(known) else None
+        return cls(starts, share) if missed < _MOST_MISSED * len(known) else None
 
-    def run(
-        self, count: int, seed: np.random.SeedSequence, runner: Runner
-    ) -> tuple[Report, list[Audit]]:
-        parts = list(chunks(count, 1, _TASK))
-        audited = -(-audited_count(self.shared.problem) // len(parts))
-        tasks = [
-            _Task(np.arange(count)[part], self.starts, self.share, audited, own)
-            for part, own in zip(parts, seed.spawn(len(parts)), strict=True)
-        ]
-        runner.begin("Drawing sets", len(tasks))
-        return Reported.join(runner.map(_drawn, runner.share(self.shared), tasks))
+    def run(self, blocks: BlockMap[Shared], count: int, seed: np.random.SeedSequence) -> Reported:
+        audited = math.ceil(audited_count(blocks.shared.problem) / math.ceil(count / _TASK))
+        work = partial(_drawn, self.starts, self.share, audited)
+        return Reported.join(blocks.map("Drawing sets", work, np.arange(count), _TASK, seed))

@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.particles.proposals import JUMP_KINDS
 from pymc_randset.samplers.vertex.corner import Corners
 from pymc_randset.samplers.vertex.moves.active_bound import ActiveBoundJump
 from pymc_randset.samplers.vertex.moves.active_row import ActiveRowJump
 from pymc_randset.samplers.vertex.moves.focal_set import FocalSetJump
 from pymc_randset.samplers.vertex.moves.metropolis import Move, Moved
-from pymc_randset.samplers.vertex.moves.slide import SLIDES, Slide
+from pymc_randset.samplers.vertex.moves.slide import Slide
 from pymc_randset.sources.problem import Problem
 
 # These numbers were set by the benchmarks. They change the speed of the chains, never their law.
@@ -53,9 +54,9 @@ class Tally:
     searches: int = 0
     corners: int = 0
     #: For each kind of slide: its tries, and its squared jumps before and after the last test.
-    tries: Array = field(default_factory=lambda: np.zeros(len(SLIDES)))
-    tested: Array = field(default_factory=lambda: np.zeros(len(SLIDES)))
-    passed: Array = field(default_factory=lambda: np.zeros(len(SLIDES)))
+    tries: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
+    tested: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
+    passed: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
 
     def count(self, move: Move[Corners], corners: Corners, moved: Moved) -> None:
         if isinstance(move, Slide) and moved.jumps is not None:
@@ -83,7 +84,7 @@ class Tuning:
     has_corners: bool = True
     #: How many slides, how likely each kind is, and whether each is judged with the determinant.
     slides: int = _BUNDLE
-    weights: Array = field(default_factory=lambda: np.full(len(SLIDES), 1 / len(SLIDES)))
+    weights: Array = field(default_factory=lambda: np.full(len(JUMP_KINDS), 1 / len(JUMP_KINDS)))
     careful: bool = False
 
     @classmethod

@@ -12,10 +12,10 @@ from support import as_idata, assert_mean, fit, pilot_draws
 import pymc_randset as rs
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.particles.weights import pareto_k
 from pymc_randset.results import storage
 from pymc_randset.samplers.likelihood import moves
 from pymc_randset.samplers.likelihood.profile import ProfileLikelihood
-from pymc_randset.samplers.particles import pareto_k
 
 
 def between(name, lower, upper, **options):
@@ -135,7 +135,7 @@ def test_a_move_keeps_the_law_of_the_particles(name, is_broken, monkeypatch):
         pm.Normal("y", x + pm.Normal("t"), 1, observed=2.0)
     fitted = Rewriting(model).fit(storage.groups_of(pilot_draws(model, 1000)), rng, "likelihood")
     profile = ProfileLikelihood(
-        fitted.problem, fitted.likelihood, fitted.pilot_draws, fitted.pilot_draws[:0, :1]
+        fitted.problem, fitted.likelihood, fitted.pilot, fitted.pilot[:0, :1]
     )
     u, t = rng.normal(size=(2, 200_000))
     kept = rng.random(len(u)) < np.exp(-((np.clip(2 - t, u, u + 1) + t - 2) ** 2) / 2)

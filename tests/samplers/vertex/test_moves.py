@@ -11,7 +11,7 @@ from support import SIGMAS
 import pymc_randset as rs
 from pymc_randset.geometry.descent import find_members
 from pymc_randset.geometry.outline import outline
-from pymc_randset.samplers.vertex.chain import corner_step
+from pymc_randset.samplers.vertex.kernel import corner_step
 from pymc_randset.samplers.vertex.moves import active_bound, active_row, focal_set, redraw, slide
 from pymc_randset.samplers.vertex.moves.metropolis import accept
 from pymc_randset.samplers.vertex.tuning import Tally

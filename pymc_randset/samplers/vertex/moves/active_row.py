@@ -7,13 +7,13 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.particles.proposals import JUMP_KINDS, tuned_jump
 from pymc_randset.samplers.vertex.corner import Corners, weigh
 from pymc_randset.samplers.vertex.moves.metropolis import Moved, accept
-from pymc_randset.samplers.vertex.moves.slide import SLIDES, propose
 from pymc_randset.sources.problem import Problem
 
 #: The long slides: a fresh draw from the fitted Student-t, and a random walk.
-_KINDS = (SLIDES.index(("fitted", 1.0)), SLIDES.index(("walk", 1.0)))
+_KINDS = (JUMP_KINDS.index(("fitted", 1.0)), JUMP_KINDS.index(("walk", 1.0)))
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class ActiveRowJump:
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         every, first = np.arange(len(corners)), 2 * problem.d
-        step = propose(
+        step = tuned_jump(
             self.gaussian,
             corners.z,
             corners.fixed,

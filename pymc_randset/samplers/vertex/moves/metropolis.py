@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.particles.kernel import metropolis_test
 from pymc_randset.samplers.vertex.corner import Corners, orient
 from pymc_randset.sources.problem import Problem
 
@@ -42,6 +43,6 @@ def accept(
     log_ratio = log_ratio[passed]
     if len(passed) and not (same_basis and problem.constant):
         log_ratio = log_ratio + orient(problem, chosen, carry=same_basis and rng.random() < _CARRY)
-    keep = np.log(rng.random(len(passed))) < log_ratio + chosen.log_det - current.log_det[passed]
+    keep = metropolis_test(log_ratio + chosen.log_det - current.log_det[passed], rng)
     current[passed[keep]] = chosen if keep.all() else chosen[keep]
     return passed[keep]

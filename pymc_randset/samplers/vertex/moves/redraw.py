@@ -7,8 +7,9 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import find_members
+from pymc_randset.particles.kernel import metropolis_test
+from pymc_randset.particles.proposals import DECADES
 from pymc_randset.samplers.vertex.moves.metropolis import Moved
-from pymc_randset.samplers.vertex.moves.slide import DECADES
 from pymc_randset.sources.problem import Problem, Sets
 
 #: θ moves by up to this many of the cloud's deviations, in this share of the proposals. In the
@@ -44,7 +45,7 @@ class Redraw:
         noise = rng.standard_normal(sets.z.shape) @ problem.gaussian.root.T
         fresh.z[:, problem.d :] += (size * problem.gaussian.sd * noise)[:, problem.d :]
         log_ratio = _log_weight(problem, fresh) - _log_weight(problem, sets)
-        at = np.flatnonzero(np.log(rng.random(count)) < log_ratio)
+        at = np.flatnonzero(metropolis_test(log_ratio, rng))
         if len(at):
             fresh, member = find_members(problem, fresh[at])
             at = at[member]

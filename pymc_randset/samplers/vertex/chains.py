@@ -2,20 +2,18 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_randset.common import Array
-from pymc_randset.execution.runner import Runner
-from pymc_randset.geometry import pieces
-from pymc_randset.geometry.target import Outputs
+from pymc_randset.execution.blocks import BlockMap
 from pymc_randset.numerics.arrays import chunks
-from pymc_randset.samplers.reporting.report import Report, describe
-from pymc_randset.samplers.vertex import chain
-from pymc_randset.samplers.vertex.audit import Audit, audit, audited_count
+from pymc_randset.samplers.vertex.audit import audited_count
+from pymc_randset.samplers.vertex.kept import Kept, Reported, Shared
+from pymc_randset.samplers.vertex.kernel import VertexKernel
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
-from pymc_randset.sources.problem import Problem, Sets
+from pymc_randset.sources.problem import Sets
 
 #: The steps in each stage of warm-up: one that tries every move, and one with the tuned moves.
 _WARM_UP = 10
@@ -53,72 +51,6 @@ def layout(draws: int, sources: int = 1) -> tuple[int, int]:
     return chains, -(-draws // chains)
 
 
-@dataclass(frozen=True)
-class Shared:
-    """What every task needs."""
-
-    problem: Problem
-    outputs: Outputs
-    pilot: Array
-    #: Where to look for other pieces of every set, and of audited sets only.
-    extra_starts: Array
-    modes: Array
-
-
-class Reported(NamedTuple):
-    report: Report
-    audits: list[Audit]
-
-    @staticmethod
-    def join(parts: list["Reported"]) -> tuple[Report, list[Audit]]:
-        return Report.join([p.report for p in parts]), [a for p in parts for a in p.audits]
-
-
-@dataclass(frozen=True)
-class Kept:
-    """Sets to report, one step of a block's chains after another."""
-
-    sets: Sets
-    #: Each set's number, ``chain * length + draw``.
-    numbers: Array
-    #: How many of the last sets to audit.
-    audited: int
-    #: Predictions and audits have generators of their own, so asking for more leaves the sets
-    #: the same.
-    entropy: Array
-
-    @classmethod
-    def of(cls, sets: Sets, numbers: Array, audited: int, rng: np.random.Generator) -> "Kept":
-        entropy = rng.integers(np.iinfo(np.int64).max, size=2, endpoint=True)
-        return cls(sets, numbers, min(audited, len(sets)), entropy)
-
-    def halves(self) -> list["Kept"]:
-        first = min(len(self.sets) // 2, len(self.sets) - self.audited)
-        return [
-            Kept(self.sets[part], self.numbers[part], audited, self.entropy // (k + 1))
-            for k, (part, audited) in enumerate(
-                [(slice(first), 0), (slice(first, None), self.audited)]
-            )
-            if len(self.numbers[part])
-        ]
-
-    def run(self, shared: Shared) -> Reported:
-        problem = shared.problem
-        parts, owner = self.sets, np.arange(len(self.sets))
-        if len(shared.extra_starts) or pieces.unions(problem):
-            parts, owner = pieces.find(problem, self.sets, shared.extra_starts)
-        for_report, for_audit = map(np.random.default_rng, self.entropy)
-        report = describe(problem, shared.outputs, parts, owner, for_report)
-        report.owner = self.numbers[owner]
-        if not self.audited:
-            return Reported(report, [])
-        first = len(self.sets) - self.audited
-        last = owner >= first
-        found = parts[last], owner[last] - first, report.bounds[last]
-        checked = audit(problem, self.sets[first:], *found, shared.pilot, shared.modes, for_audit)
-        return Reported(report, [checked])
-
-
 class _Block(NamedTuple):
     """Chains that step together."""
 
@@ -150,10 +82,11 @@ class _Segment:
     def run(self, shared: Shared) -> _Advanced:
         sets, rng = block = _Block(self.block.sets.copy(), copy.deepcopy(self.block.rng))
         tally = Tally(keeps_corners=self.numbers is None)
+        kernel = VertexKernel(shared.problem, self.tuning, shared.extra_starts, tally)
         visited = []
         for _ in range(self.length):
             for _ in range(self.thin):
-                chain.step(shared.problem, sets, shared.extra_starts, self.tuning, rng, tally)
+                kernel.step(sets, rng)
             visited += [] if self.numbers is None else [sets.copy()]
         if self.numbers is None:
             return _Advanced(block, tally, None)
@@ -163,7 +96,7 @@ class _Segment:
         return _Advanced(block, tally, kept if self.defer else kept.run(shared))
 
 
-def _run(shared: Shared, task: _Segment | Kept) -> _Advanced | Reported:
+def _run(shared: Shared, task: _Segment | Kept) -> Any:
     return task.run(shared)
 
 
@@ -171,14 +104,13 @@ class Chains:
     """Chains that start from `sets`, warm up, and can then keep `length` sets again and again."""
 
     def __init__(
-        self, shared: Shared, sets: Sets, length: int, seed: np.random.SeedSequence, runner: Runner
+        self, workers: BlockMap[Shared], sets: Sets, length: int, seed: np.random.SeedSequence
     ) -> None:
-        problem = shared.problem
-        self.runner = runner
+        problem = workers.shared.problem
+        self.workers = workers
         self.count, self.length = len(sets), length
         is_small = problem.size < _MANY_SOURCES
         self.lanes = int(np.clip(length // _SHORT_LANE, 1, _LANES if is_small else 1))
-        self.shared = runner.share(shared)
         # The blocks depend on the problem alone, so that the workers cannot change the result.
         size = int(np.clip(_SOURCES_A_STEP // problem.size, 2, _CHAINS // 2))
         size = _CHAINS if is_small else size
@@ -204,23 +136,23 @@ class Chains:
 
     def _warm(self) -> Tally:
         rounds = list(chunks(_WARM_UP, 1, self.stride))
-        self.runner.begin("Warming up", len(rounds) * len(self.blocks))
+        self.workers.begin("Warming up", len(rounds) * len(self.blocks))
         tally = Tally()
         for steps in rounds:
             segments = [_Segment(b, self.tuning, steps.stop - steps.start) for b in self.blocks]
-            results = self.runner.map(_run, self.shared, segments)
+            results = self.workers.run(_run, segments)
             self.blocks = [result.block for result in results]
             tally = sum((result.tally for result in results), tally)
         return tally
 
-    def run(self, thin: int) -> tuple[Report, list[Audit]]:
+    def run(self, thin: int) -> Reported:
         """Keep every `thin`-th of the next steps; set ``chain * length + draw`` owns each piece."""
         length, steps = self.length, -(-self.length // self.lanes)
         rounds = list(chunks(steps, 1, max(1, int(self.stride * max(1 / thin, _LEAST_KEPT)))))
         every = max(1, len(rounds) * self.count * self.lanes // self.audits)
         # A lone block would leave the other cores idle, so its reports run beside its next steps.
         defer = len(self.blocks) == 1
-        self.runner.begin(
+        self.workers.begin(
             "Drawing sets" if thin == 1 else f"Drawing sets, 1 in {thin}",
             len(rounds) * (len(self.blocks) + 2 * defer),
         )
@@ -241,10 +173,10 @@ class Chains:
                 )
                 for part, block in zip(self.parts, self.blocks, strict=True)
             ]
-            results = self.runner.map(_run, self.shared, [*segments, *waiting])
+            results = self.workers.run(_run, [*segments, *waiting])
             self.blocks = [result.block for result in results[: len(segments)]]
             kept = [result.kept for result in results[: len(segments)]]
             done += results[len(segments) :] if defer else kept
             waiting = kept[0].halves() if defer else []
-        done += self.runner.map(_run, self.shared, waiting)
+        done += self.workers.run(_run, waiting)
         return Reported.join(done)
