@@ -30,7 +30,7 @@ from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.stabilise import with_dims_of
 from pymc_randset.inputs.labels import as_texts, unused
-from pymc_randset.model.draws import another_model, is_softened, recorded_log_density
+from pymc_randset.model.draws import another_model, has_imprecise_noise, recorded_log_density
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
 from pymc_randset.model.scope import lost_atoms, moved_labels, read_model
@@ -105,7 +105,8 @@ class Binding:
         # With no record and no log-density, nothing shows which order of labels gave the fit.
         written = self.rewriting.written
         is_unsure = self.record.is_inferred and (
-            is_softened(written) or recorded_log_density(written, self.stored.groups) is None
+            has_imprecise_noise(written)
+            or recorded_log_density(written, self.stored.groups) is None
         )
         return found + changes.relabelled * is_unsure
 

@@ -18,7 +18,7 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.distributions.ordered import OrderedTransform
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.graph.batch import reads
-from pymc_randset.graph.constraints import fixed_support, has_default_transform
+from pymc_randset.graph.support import fixed_support, has_default_transform
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import agree
 from pymc_randset.sets.base import RandomSet

@@ -33,7 +33,6 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior, labels_along
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
-from pymc_randset.graph.constraints import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.graph.named import aligned, plain_distribution
 from pymc_randset.graph.operations import has_dims, kind
 from pymc_randset.graph.probability import (
@@ -42,6 +41,7 @@ from pymc_randset.graph.probability import (
     log_reading,
     log_tails,
 )
+from pymc_randset.graph.support import fixed_support, has_atoms, has_density_on_edge
 from pymc_randset.inputs.alignment import Axis, align_together, axes_of
 from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.sets.base import RandomSet, Shifted

@@ -30,8 +30,8 @@ from pymc_randset.distributions.capacity import Boxes, Capacity, capacity_of
 from pymc_randset.distributions.ordered import OrderedTransform, ordered_transform
 from pymc_randset.distributions.step import FiniteSetMetropolis
 from pymc_randset.graph.batch import evaluate, shape_of
-from pymc_randset.graph.constraints import reaches
 from pymc_randset.graph.precision import double_precision
+from pymc_randset.graph.support import reaches
 from pymc_randset.inputs.alignment import Axis, align, axes_of
 from pymc_randset.inputs.labels import as_texts
 from pymc_randset.sets.base import RandomSet

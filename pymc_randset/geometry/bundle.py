@@ -22,7 +22,7 @@ from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.linear import Status
 from pymc_randset.geometry.regions import Curved
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
-from pymc_randset.numerics.simplex import TILT, lowest_points
+from pymc_randset.numerics.simplex import PERTURBATION, lowest_points
 
 #: A search has settled when the model promises to gain less than this share of the range.
 _GAIN = 1e-6
@@ -137,7 +137,9 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
         if convex and done.any():
             # The model's minimum over the whole piece, less what the simplex's tilt may hide.
             _, depth = _lowest(extremes, piece[at[done]], bundle[done], np.ones(done.sum()))
-            result.floor[at[done]] = bundle.value[done] - (depth + 2 * d * TILT) * scale[at[done]]
+            result.floor[at[done]] = (
+                bundle.value[done] - (depth + 2 * d * PERTURBATION) * scale[at[done]]
+            )
         if not len(bundle := bundle[~done]):
             break
         # A new plane corrects the model where it erred. If none can, the trust region shrinks.

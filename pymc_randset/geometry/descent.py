@@ -195,7 +195,7 @@ def descend(
     was_unlimited = np.ones(len(owner), bool)
     last_violation = np.full(len(owner), np.inf)
     setbacks = np.zeros(len(owner), int)
-    stale = ~(problem.turn(guess - anchor) < _SAME_GRADIENTS)
+    stale = ~(problem.gradient_change(guess - anchor) < _SAME_GRADIENTS)
     for _ in range(_ITERATIONS):
         if not len(running):
             break

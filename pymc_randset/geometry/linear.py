@@ -2,9 +2,9 @@
 
 A set has two constraints for each row of data, but few of them come near it, so only the nearest
 are kept. That is safe as long as the answer stays within `Linearised.radius` of the anchor, where
-no omitted constraint can bind. `with_enough_rows` checks this, and tries again with more if it
-fails. The radius is exact if the gradients are constant, and otherwise a cautious estimate from the
-gradients at some pilot draws. Leaving a constraint out can only make a set larger.
+no omitted constraint can bind. `with_enough_constraints` checks this, and tries again with more if
+it fails. The radius is exact if the gradients are constant, and otherwise a cautious estimate from
+the gradients at some pilot draws. Leaving a constraint out can only make a set larger.
 
 This is constraint screening, with a rule that is the package's own. Steps, directions and gradients
 are in units of ``problem.scale``.
@@ -143,7 +143,7 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised
     )
 
 
-def with_enough_rows(
+def with_enough_constraints(
     problem: Problem, sets: Sets, work: Callable[[Linearised], tuple[Result, Array]]
 ) -> Result:
     """Return the result of `work` on the sets, linearised with as few constraints as is safe.
@@ -151,7 +151,7 @@ def with_enough_rows(
     `work` returns its result and the points that it reached, (sets, points, d). It is run again
     with more constraints until all those points lie where no omitted constraint can bind.
     """
-    count = enough_rows(problem)
+    count = enough_constraints(problem)
     while True:
         near = nearby(problem, sets, count)
         result, points = work(near)
@@ -163,7 +163,7 @@ def with_enough_rows(
         count *= RETRY
 
 
-def enough_rows(problem: Problem) -> int:
+def enough_constraints(problem: Problem) -> int:
     """Return how many constraints usually suffice; twice as many if their gradients vary.
 
     The number does not grow with the rows, because the sets shrink as rows are added.

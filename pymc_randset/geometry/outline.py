@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import descend
-from pymc_randset.geometry.linear import Found, Linearised, linear_step, with_enough_rows
+from pymc_randset.geometry.linear import Found, Linearised, linear_step, with_enough_constraints
 from pymc_randset.numerics.arrays import first_of_each, row_keys, scramble
 from pymc_randset.sources.problem import Problem, Sets
 
@@ -110,11 +110,11 @@ def _across_gaps(problem: Problem, found: Found) -> Array:
 
 def outline(problem: Problem, pieces: Sets) -> Outline:
     """Return the extreme points of each piece. Its anchor must be a member."""
-    return with_enough_rows(problem, pieces, lambda near: _outline(problem, near))
+    return with_enough_constraints(problem, pieces, lambda near: _outline(problem, near))
 
 
 def _outline(problem: Problem, near: Linearised) -> tuple[Outline, Array]:
-    """Return the outline, and the points on which it rests, for `with_enough_rows` to check."""
+    """Return the outline, and the points that it rests on, for `with_enough_constraints`."""
     d, count = problem.d, len(near.z)
     anchor = near.z[:, :d]
     # Find the corners of the linearised pieces. The first 2 d directions are the axes.
@@ -157,7 +157,7 @@ def _outline(problem: Problem, near: Linearised) -> tuple[Outline, Array]:
         settled = polish(valid)
         size = np.maximum(np.ptp(guesses, axis=1), _LEAST_SIZE * problem.scale)
         error = (np.abs(points - guesses) / size[:, None]).max((1, 2))
-        turn = problem.turn(points - anchor[:, None]).max(1)
+        turn = problem.gradient_change(points - anchor[:, None]).max(1)
         flat = (error <= FLAT) & (turn <= _FLAT_TURN)
         curved = (error > _CURVED) | (turn > _CURVED_TURN)
         # A strongly curved piece has extreme points between those corners, so more directions are

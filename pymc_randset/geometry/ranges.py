@@ -220,7 +220,7 @@ def _affine(extremes: Extremes) -> tuple[Array, Array]:
     """
     regions = extremes.regions
     quality = np.full(len(extremes.least), Quality.PROVED)
-    if not regions.spanned:
+    if not regions.has_all_corners:
         # Differences of any length are exact, and long ones have the least rounding.
         _solve_linear(extremes, _tangents(extremes, regions.points[:, 0], 1.0))
     if isinstance(regions, Curved):
@@ -228,7 +228,9 @@ def _affine(extremes: Extremes) -> tuple[Array, Array]:
         # A curved piece needs a local search, unless two of three things hold: it is flat, its
         # points include all its corners, and the values are too many to search one by one.
         many = extremes.size > FEW
-        will_do = (regions.flat[:, None] & (regions.spanned or many)) | (regions.spanned and many)
+        will_do = (regions.flat[:, None] & (regions.has_all_corners or many)) | (
+            regions.has_all_corners and many
+        )
         end = np.flatnonzero(_undecided(extremes) & ~_for_ends(extremes, will_do))
         quality[end[search_smooth(extremes, end)]] = Quality.DOUBTFUL
     return extremes.least, quality

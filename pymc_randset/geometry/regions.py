@@ -54,7 +54,7 @@ class Regions:
     #: edges.
     inside: Array
     #: Whether the points include every corner.
-    spanned: bool = False
+    has_all_corners: bool = False
 
     #: Whether the pieces are level sets of a likelihood, whose curved faces the facets only
     #: enclose.
@@ -217,7 +217,7 @@ class Regions:
         if not self.are_boxes:
             return self
         nowhere = np.full((len(self), 1), -np.inf)
-        return replace(self, normals=0 * self.points[:, :1], offsets=nowhere, spanned=True)
+        return replace(self, normals=0 * self.points[:, :1], offsets=nowhere, has_all_corners=True)
 
     def pruned(self) -> "Regions":
         """Drop the facets that miss the pieces' boxes, except as padding to a common length."""
@@ -298,7 +298,7 @@ def of_outline(problem: Problem, shape: Outline, noise: Array) -> Regions:
         near.gradients / problem.scale,
         near.thresholds - near.constraints,
         problem.inside,
-        spanned=d <= 2,
+        has_all_corners=d <= 2,
     )
     if problem.affine:
         return regions
@@ -314,7 +314,7 @@ def of_outer(problem: Problem, outer: Outer, noise: Array) -> Regions:
         origin=regions.points[:, 0],
         normals=outer.normals,
         offsets=outer.offsets,
-        spanned=False,
+        has_all_corners=False,
         near=outer.near,
         is_flat=outer.excess <= FLAT,
     )

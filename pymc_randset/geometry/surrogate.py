@@ -96,7 +96,7 @@ def by_fits(
     regions, shape = extremes.regions, (*departure.shape, 2)
     wanted, spans = wanted.reshape(shape), extremes.spans[::2].reshape(departure.shape)
     # The planes come first, since they need no more evaluations.
-    errors = np.where(regions.flat[:, None] | regions.spanned, departure / spans, np.inf)
+    errors = np.where(regions.flat[:, None] | regions.has_all_corners, departure / spans, np.inf)
     ends = np.where(
         regions.flat[:, None, None], planes.lowest(regions)[1], extremes.least.reshape(shape)
     )

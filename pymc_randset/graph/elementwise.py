@@ -129,7 +129,7 @@ def rows_last(function: Callable, *inputs: Array) -> Array:
     return function(*turned).swapaxes(-1, -2)
 
 
-def once_a_run(function: Callable, *inputs: Array) -> Array:
+def once_per_equal_run(function: Callable, *inputs: Array) -> Array:
     """Apply an expensive function only once to each run of consecutive equal points.
 
     The points of one set follow each other in a batch, and differ in nothing but the set-valued
@@ -169,7 +169,7 @@ def rule(node: Apply, flags: list[bool]) -> Callable | None:
     if node.outputs[0].type.ndim > 1 and any(flags):
         function = partial(rows_last, function)
     if cost(node) > 1 and any(flags):
-        function = partial(once_a_run, function)
+        function = partial(once_per_equal_run, function)
     if all(cast is None for cast in casts):
         return lambda *xs: np.asarray(function(*xs), dtype)
     return lambda *xs: np.asarray(function(*map(np.asarray, xs, casts)), dtype)

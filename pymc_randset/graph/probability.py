@@ -26,7 +26,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_randset.graph.closed import FORMULAS
+from pymc_randset.graph.closed_forms import FORMULAS
 from pymc_randset.graph.families import (
     Family,
     Tails,

@@ -79,7 +79,7 @@ def checked_draws(
 
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     index = rng.choice(count, min(COMPARED, count), replace=False)
-    check_record(structure, groups, log_density, index, doubt)
+    check_log_density(structure, groups, log_density, index, doubt)
     return values
 
 
@@ -89,7 +89,7 @@ def check_variables(
     """Raise if the variables' names or shapes, or the stored data, are not the model's.
 
     PyMC's predictions may overwrite the stored data. If there are predictions and the data differ,
-    the error is therefore returned and not raised. The caller hands it to `check_record` as a
+    the error is therefore returned and not raised. The caller hands it to `check_log_density` as a
     *doubt*, which the recorded log-density can still clear.
     """
     for rv, shape in zip(structure.free, structure.shapes, strict=True):
@@ -122,7 +122,7 @@ def check_variables(
     return None
 
 
-def check_record(
+def check_log_density(
     structure: Structure,
     groups: Mapping[str, xr.Dataset],
     log_density: Callable[[Array], Array],
@@ -166,7 +166,7 @@ def recorded_log_density(
     return None if has_other_steps or is_thinned else recorded
 
 
-def is_softened(structure: Structure) -> bool:
+def has_imprecise_noise(structure: Structure) -> bool:
     """Whether PyMC may sample a smoothed version of the set samplers' density.
 
     It does so for imprecise noise, which may be bounded. The recorded log-density then cannot be

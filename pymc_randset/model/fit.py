@@ -24,10 +24,10 @@ from pymc_randset.model.draws import (
     COMPARED,
     another_model,
     as_in_model,
-    check_record,
+    check_log_density,
     check_variables,
     draws_of,
-    is_softened,
+    has_imprecise_noise,
 )
 from pymc_randset.model.forward import ForwardModel, traits_of
 from pymc_randset.model.likelihood import SummedTerms, log_densities
@@ -101,8 +101,8 @@ class Fit:
         self.values = [draws_of(posterior, rv.name) for rv in structure.free]
         self._terms = terms = structure.set_valued_terms
         #: The observed variables and Potentials that bear on precise variables alone.
-        self.others = [v for v in structure.observed + model.potentials if v not in terms]
-        pilot, self.coordinates = structure.unconstrain(self.values, self.others)
+        self.precise_terms = [v for v in structure.observed + model.potentials if v not in terms]
+        pilot, self.coordinates = structure.unconstrain(self.values, self.precise_terms)
         pilot = self.coordinates.jittered(pilot, rng)
         #: The draws that are usable points; a transform may send one on its very edge to infinity.
         self.usable = np.flatnonzero(np.isfinite(pilot).all(1))
@@ -168,7 +168,7 @@ class Fit:
         #: Whether some evidence is a density and not a probability, as an exact reading is. The
         #: conflict is then total in the limit.
         self.has_density = (
-            problem.exact or bool(model.potentials) or any(map(self._is_exact, self.others))
+            problem.exact or bool(model.potentials) or any(map(self._is_exact, self.precise_terms))
         )
         self._check_density(groups, rng, doubt)
         # Searches may reach far into the priors' tails, where a failure of the model is forgiven.
@@ -258,7 +258,7 @@ class Fit:
     ) -> None:
         """Raise if the problem's density at some draws is not the one that the sampler recorded.
 
-        `doubt` is as for `check_record`.
+        `doubt` is as for `check_log_density`.
         """
         structure, problem = self.structure, self.problem
         index = rng.choice(len(self.pilot), min(COMPARED, len(self.pilot)), replace=False)
@@ -285,7 +285,7 @@ class Fit:
             return prior + problem.log_precise(z) + rows
 
         # Stored responses do not follow the data, so their density cannot clear a doubt.
-        if doubt and (is_softened(structure) or self.stored):
+        if doubt and (has_imprecise_noise(structure) or self.stored):
             raise doubt
-        if not is_softened(structure):
-            check_record(structure, groups, log_density, self.usable[index], doubt)
+        if not has_imprecise_noise(structure):
+            check_log_density(structure, groups, log_density, self.usable[index], doubt)

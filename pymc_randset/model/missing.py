@@ -20,7 +20,7 @@ from pymc_randset.model.structure import Structure
 
 
 @dataclass(frozen=True)
-class Gappy:
+class Imputed:
     """An observed variable with NaN in its data, which PyMC has split in two."""
 
     observed: Variable
@@ -32,7 +32,7 @@ class Gappy:
     upper: Array
 
 
-def gappy_variables(structure: Structure) -> dict[Variable, Gappy]:
+def imputed_variables(structure: Structure) -> dict[Variable, Imputed]:
     """Return the split variables that depend on a random set, keyed by their Deterministics.
 
     One whose imputed values are used elsewhere is left out, since they cannot be dropped.
@@ -58,7 +58,7 @@ def gappy_variables(structure: Structure) -> dict[Variable, Gappy]:
                 evaluate([joined], structure.givens | {unobserved: fill})[0] for fill in fills
             )
             ends = (np.where(first == second, first, end) for end in (-np.inf, np.inf))
-            gappy[joined] = Gappy(observed, unobserved, dist, *ends)
+            gappy[joined] = Imputed(observed, unobserved, dist, *ends)
     return gappy
 
 

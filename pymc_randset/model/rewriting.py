@@ -25,19 +25,19 @@ from pytensor.graph.traversal import toposort
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import IntervalCensored
 from pymc_randset.graph.batch import depends_on, reads, shape_of
-from pymc_randset.graph.constraints import MIXTURES, has_default_transform
 from pymc_randset.graph.families import is_a, parameters_of
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.operations import kind, without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.graph.stabilise import with_dims_of
+from pymc_randset.graph.support import MIXTURES, has_default_transform
 from pymc_randset.inputs.labels import unused
 from pymc_randset.model.added import with_added
 from pymc_randset.model.draws import as_in_model, checked_draws
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
-from pymc_randset.model.missing import gappy_variables
+from pymc_randset.model.missing import imputed_variables
 from pymc_randset.model.scope import check_placement, read_model
 from pymc_randset.model.structure import Structure, users_name
 from pymc_randset.results.findings import divergences
@@ -122,7 +122,7 @@ class Rewriting:
     def _rewrite(self) -> None:
         """Build `model` by copying the user's variables, parents first, and replacing some."""
         written = self.written.model
-        gappy = gappy_variables(self.written)
+        gappy = imputed_variables(self.written)
         imputation_parts = {part for g in gappy.values() for part in (g.observed, g.unobserved)}
         self.model = model = _with_dimensions_of(written)
         # From the user's variables to their new versions, so that children read the new parents.

@@ -30,7 +30,7 @@ _ROUNDS = 150
 _SLANTED = 3
 
 
-def polish(
+def pattern_search(
     function: Callable[[Array, Array], tuple[Array, Array]],
     x: Array,
     values: Array,

@@ -28,7 +28,7 @@ _TIE = 1e-3
 _MOST_ROUNDS = 12
 
 
-def ascend(
+def powell_maximum(
     function: Callable[[Array], tuple[Array, Array]], x: Array, directions: Array
 ) -> tuple[Array, Array]:
     """Maximise from each row of `x`; return the points reached, and their values.

@@ -62,7 +62,7 @@ class Solution(NamedTuple):
     """The steps that `solve` finds."""
 
     #: (problems, d): the step to the maximum.
-    peak: Array
+    maximum: Array
     #: (problems, directions, d): the steps to the lowest points.
     lowest: Array
     #: (problems, directions): False where rounding ended the path early.

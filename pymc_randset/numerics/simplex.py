@@ -7,7 +7,7 @@ constraints that bind at the current point. Each pivot brings the most violated 
 and drops the one that keeps all multipliers non-negative. So the point is always optimal for the
 constraints in its basis, and solves the programme as soon as it violates no other.
 
-A solution is feasible within rounding, and optimal for a direction perturbed by `TILT`.
+A solution is feasible within rounding, and optimal for a direction perturbed by `PERTURBATION`.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_randset.numerics.jit import compiled
 
 #: Each direction is perturbed by this much, so that no two corners tie and the simplex cannot
 #: cycle.
-TILT = 1e-7
+PERTURBATION = 1e-7
 #: A constraint is met within rounding if it is violated by at most `_RELATIVE` times the point's
 #: size, plus `_ABSOLUTE`.
 _RELATIVE = 1e-11
@@ -56,7 +56,7 @@ def lowest_points(
     """
     polytopes, count, d = directions.shape
     size = np.abs(directions).max(-1, keepdims=True)
-    perturbation = TILT * np.sqrt(np.arange(2, d + 2) / (d + 1))
+    perturbation = PERTURBATION * np.sqrt(np.arange(2, d + 2) / (d + 1))
     perturbed = directions / np.where(size > 0, size, 1.0) + perturbation
     points, basis = np.empty((polytopes, count, d)), np.empty((polytopes, count, d), np.int64)
     solved = np.empty((polytopes, count), bool)

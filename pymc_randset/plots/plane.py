@@ -158,7 +158,7 @@ def plot_sets(
     runs = np.flatnonzero(np.isin(members.owner, chosen))
     fan = default_directions(pair)
     # The stored members of a discrete set show only the variables as they were stored.
-    has_outline = members.convex or asked is not stored
+    has_outline = members.are_pieces or asked is not stored
     reach = support(stored, asked, pair, coords, fan, model, runs)[0] if has_outline else fan[:0]
     for place, run in enumerate(runs):
         number = int(np.searchsorted(chosen, members.owner[run]))

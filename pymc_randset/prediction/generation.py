@@ -25,7 +25,7 @@ from pymc_randset.model.inversion import Cdf, quantile
 from pymc_randset.model.structure import Structure
 
 
-class Generation:
+class ReparameterisedDraw:
     """A draw of `dist` as a `graph` of the model's variables and of standard normal inputs.
 
     `noise` maps each of those inputs to its shape. The constructor raises NotImplementedError if

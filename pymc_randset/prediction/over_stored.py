@@ -89,7 +89,7 @@ def carry(
     runs, owner = np.flatnonzero(draw < length), chain * length + draw
     noise = rng.standard_normal((chains * whole, outputs.noise))
     space.held = np.hstack([space.held, noise[members.owner]])
-    if members.convex:
+    if members.are_pieces:
         require_room(variables, len(runs))
         traits = variables.traits | (fit.traits if fit and space.true_sets else PLAIN)
         report = _over_pieces(space, outputs, runs, owner, is_affine, runner, traits)
@@ -107,7 +107,7 @@ def carry(
         drawn.attrs["min_ess"] *= length / whole
     # A doubtful range is that of some variable of the fit.
     drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
-    if not members.convex:
+    if not members.are_pieces:
         _check_resolution(drawn, report, members, quarters_of(members)[point])
     if space.is_unspanned and not is_affine:
         drawn.faults["range"] = UNSPANNED

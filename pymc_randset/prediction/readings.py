@@ -31,15 +31,15 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate
-from pymc_randset.graph.constraints import MIXTURES
 from pymc_randset.graph.families import is_a, parameters_of, with_parameters
 from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
+from pymc_randset.graph.support import MIXTURES
 from pymc_randset.model.inversion import closed_quantile, scale_of
 from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import chunks
-from pymc_randset.prediction.generation import Generation, marginal
+from pymc_randset.prediction.generation import ReparameterisedDraw, marginal
 from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges
 from pymc_randset.sources.laws import Latent
 
@@ -150,7 +150,7 @@ def _generated(
 ) -> Prediction:
     """Predict a distribution with no cdf from the graph that draws it, or raise if that fails."""
     with suppress(NotImplementedError):
-        generation = Generation(dist, structure)
+        generation = ReparameterisedDraw(dist, structure)
         if searchable:
             return Prediction(
                 shape, [generation.graph], partial(_as_bounded, name), generation.noise

@@ -51,10 +51,10 @@ _DEVIATIONS = np.arange(0, 10, 0.05)
 _WEIGHTY_WAY = 0.15
 
 
-class Peak(NamedTuple):
+class DesignPoint(NamedTuple):
     z: Array
     #: The log of its plausibility times the density of its precise variables, up to a constant.
-    height: float
+    log_density: float
 
 
 def _children(case: Setting) -> dict[int, BatchFunction]:
@@ -67,7 +67,7 @@ def _children(case: Setting) -> dict[int, BatchFunction]:
     return centres
 
 
-class Heights:
+class Plausibility:
     """How plausible some points are, in logs; -inf where the event does not hold.
 
     The density of a child such as a random walk grows without bound as its scale goes to 0, in a
@@ -101,16 +101,18 @@ def _allowed(sets: SetDistribution, place: Array) -> Array:
     return sets.problem.nearest_allowed(sets.stretch.back(place), np.random.default_rng(0))
 
 
-def highest(height_at: Heights, z: Array) -> Peak | None:
+def best_of(plausibility: Plausibility, z: Array) -> DesignPoint | None:
     """Return the most plausible of these points at which the event holds."""
-    if not len(z) or (heights := height_at(z)).max() == -np.inf:
+    if not len(z) or (heights := plausibility(z)).max() == -np.inf:
         return None
-    return Peak(z[heights.argmax()], heights.max())
+    return DesignPoint(z[heights.argmax()], heights.max())
 
 
-def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak | None:
+def maximised(
+    plausibility: Plausibility, starts: Array, rng: np.random.Generator
+) -> DesignPoint | None:
     """Climb within the event by differential evolution; None if no start lies in it."""
-    sets, heights = height_at.case.sets, height_at(starts)
+    sets, heights = plausibility.case.sets, plausibility(starts)
     order = np.argsort(-heights)[: min((heights > -np.inf).sum(), _CLIMBERS)]
     if not len(order):
         return None
@@ -120,7 +122,7 @@ def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak
     places[len(order) :] *= rng.random(places[len(order) :].shape)
     ends = np.minimum(places.min(0), 0) - _ROOM, np.maximum(places.max(0), 0) + _ROOM
     found = optimize.differential_evolution(
-        lambda table: -height_at(_allowed(sets, table.T)),
+        lambda table: -plausibility(_allowed(sets, table.T)),
         optimize.Bounds(*ends),
         strategy="currenttobest1bin",
         maxiter=_GENERATIONS,
@@ -133,19 +135,23 @@ def climbed(height_at: Heights, starts: Array, rng: np.random.Generator) -> Peak
         updating="deferred",
         vectorized=True,
     )
-    best = Peak(starts[order[0]], heights[order[0]])
-    return Peak(_allowed(sets, found.x[None])[0], -found.fun) if -found.fun > best.height else best
+    best = DesignPoint(starts[order[0]], heights[order[0]])
+    return (
+        DesignPoint(_allowed(sets, found.x[None])[0], -found.fun)
+        if -found.fun > best.log_density
+        else best
+    )
 
 
-def missed_way(height_at: Heights, reached: Array) -> Peak | None:
+def missed_failure_mode(plausibility: Plausibility, reached: Array) -> DesignPoint | None:
     """Return a plausible point of a way to fail that leads at none of the `reached` points.
 
     Sets climb toward the event by the way that is nearest at first, and can miss a steeper one.
     So each way's own margin is followed along its regression line, until it fails.
     """
-    sets = height_at.case.sets
+    sets = plausibility.case.sets
     pilot = sets.pilot[:: -(-len(sets.pilot) // _REGRESSED)]
-    for target in height_at.case.margin.ways:
+    for target in plausibility.case.margin.ways:
 
         def margins(z: Array, target: Target = target) -> Array:
             return target.function(np.pad(sets.problem.within_hull(z), ((0, 0), (0, 1))))
@@ -161,12 +167,12 @@ def missed_way(height_at: Heights, reached: Array) -> Peak | None:
         gradients = ((usual - usual.mean(0)) / spread)[:, ways].T @ places / len(places)
         lines = np.median(places, axis=0) + gradients[:, None] * _DEVIATIONS[:, None]
         maxima = [
-            highest(height_at, z[margins(z)[:, 1 + way] >= 0])
+            best_of(plausibility, z[margins(z)[:, 1 + way] >= 0])
             for way, z in zip(ways, map(partial(_allowed, sets), lines), strict=True)
         ]
         if not any(maxima):
             continue
-        shares = special.softmax([peak.height if peak else -np.inf for peak in maxima])
+        shares = special.softmax([peak.log_density if peak else -np.inf for peak in maxima])
         shares[np.isin(ways, margins(reached)[:, 1:].argmax(1))] = 0
         if shares.max() > _WEIGHTY_WAY:
             return maxima[shares.argmax()]

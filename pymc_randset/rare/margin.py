@@ -17,10 +17,10 @@ from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
+from pymc_randset.graph.failure_modes import failure_modes
 from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
-from pymc_randset.graph.ways import ways_to_fail
 from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure
 from pymc_randset.model.targets import Targets
@@ -130,7 +130,7 @@ class Margin:
         sign = targets.analysed({function.argument: graph if is_test else graph - level >= 0})
         plain = targets.plain(margin)
         value = plain if is_test else targets.analysed(margin)
-        ways = ways_to_fail(graph, structure.free) if variables.traits.provable else []
+        ways = failure_modes(graph, structure.free) if variables.traits.provable else []
         apart = tuple(targets.plain({function.argument: own}) for own in ways)
         return cls(value, sign, plain, is_test, variables.traits, ways=apart)
 

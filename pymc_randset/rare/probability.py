@@ -203,9 +203,9 @@ def _of_ranges(counts: Counter[str]) -> list[str]:
 
 def _looked_over(
     case: Setting, hits: Particles, rng: np.random.Generator
-) -> tuple[design.Peak | None, list[str]]:
+) -> tuple[design.DesignPoint | None, list[str]]:
     """Return the most plausible point of the event, and what a look at its sets finds wrong."""
-    sets, margin, heights = case.sets, case.margin, design.Heights(case)
+    sets, margin, heights = case.sets, case.margin, design.Plausibility(case)
     faults: list[str] = []
     if sets.log_rarest_untempered() < np.log(_UNAIDED):
         faults.append(
@@ -214,7 +214,7 @@ def _looked_over(
             "drawn with evidence='likelihood', or give the noise as a p-box."
         )
     far = np.concatenate([design.at_far_modes(sets, margin, rng), design.in_scenarios(case, rng)])
-    other = design.climbed(heights, np.concatenate([design.scattered(sets, rng), far]), rng)
+    other = design.maximised(heights, np.concatenate([design.scattered(sets, rng), far]), rng)
     if not len(hits):
         return other, faults
     some = hits[rng.permutation(len(hits))[:_STARTS]]
@@ -234,29 +234,34 @@ def _looked_over(
             "counted as failure. Define it there, or narrow the priors."
         )
     reached_at = np.concatenate([members, hits.z])
-    if missed := design.missed_way(heights, reached_at):
+    if missed := design.missed_failure_mode(heights, reached_at):
         faults.append(
             f"`event` also holds at {case.coordinates.describe(missed.z)}, by a way to fail that "
             "no set reached and that is about as plausible, so both bounds may be too low. Ask "
             "about each way by itself, and add them."
         )
-    own = design.climbed(heights, members, rng)
-    mode = design.highest(heights, far[_away(case, far, members)])
-    reached = mode and design.highest(heights, members)
-    if mode and reached and mode.height > reached.height - _WHOLE_MODE:
+    own = design.maximised(heights, members, rng)
+    mode = design.best_of(heights, far[_away(case, far, members)])
+    reached = mode and design.best_of(heights, members)
+    if mode and reached and mode.log_density > reached.log_density - _WHOLE_MODE:
         faults.append(
             f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
             "prior that no set reached, so both bounds may be far too low. Write that prior "
             "non-centred or as a pm.Mixture, or ask about each mode by itself and add them by "
             "their weights."
         )
-    elif own and other and other.height > own.height + _HIGHER and _away(case, other.z, members):
+    elif (
+        own
+        and other
+        and other.log_density > own.log_density + _HIGHER
+        and _away(case, other.z, members)
+    ):
         faults.append(
             f"`event` also holds at {case.coordinates.describe(other.z)}, which is more plausible "
             "than where the sets reached it. Unless that region is tiny, the plausibility is too "
             "low. Ask about that way to fail by itself, and add the two."
         )
-    return max(filter(None, (own, other)), key=lambda peak: peak.height, default=None), faults
+    return max(filter(None, (own, other)), key=lambda peak: peak.log_density, default=None), faults
 
 
 def _away(case: Setting, z: Array, members: Array) -> Array:
@@ -276,7 +281,7 @@ def _is_impossible(case: Setting) -> bool:
     return bool(found.bounds.max() <= 0 and found.quality.max() <= Quality.ENCLOSED)
 
 
-def _unreached(case: Setting, limit: float, peak: design.Peak | None) -> str:
+def _unreached(case: Setting, limit: float, peak: design.DesignPoint | None) -> str:
     seen = f" It does hold at {case.coordinates.describe(peak.z)}." if peak else ""
     remedy = "Return a margin that grows toward the event, not True and False."
     return (

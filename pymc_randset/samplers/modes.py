@@ -70,7 +70,7 @@ class Modes:
 
     z: Array
     #: Each peak's height over the cloud's highest point, in logs, and a root of its covariance.
-    heights: Array
+    log_densities: Array
     roots: Array
 
     def __len__(self) -> int:
@@ -206,7 +206,7 @@ def find_modes(
 def is_unvisited(modes: Modes, boxes: Array) -> bool:
     """Whether a weighty mode lies away from all these boxes, (boxes, leading coordinates, 2)."""
     size = boxes.shape[1]
-    for z, height, root in zip(modes.z[:, :size], modes.heights, modes.roots, strict=True):
+    for z, height, root in zip(modes.z[:, :size], modes.log_densities, modes.roots, strict=True):
         reach = _REACH * np.linalg.norm(root[:size], axis=1)
         reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
         if height > -WEIGHTY and not reached:
@@ -223,7 +223,7 @@ def around_modes(
     """
     if not len(modes):
         return pilot[:0]
-    shares = np.append(np.exp(np.minimum(modes.heights, 0) * power), 1.0)
+    shares = np.append(np.exp(np.minimum(modes.log_densities, 0) * power), 1.0)
     walkers = np.ceil(min(_WALKERS, _ALL_WALKERS / shares.sum()) * shares).astype(int)
     which = np.repeat(np.arange(len(shares)), walkers)
     z = np.concatenate(

@@ -14,8 +14,8 @@ from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.target import Outputs
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.graph.constraints import has_default_transform, reaches
 from pymc_randset.graph.families import is_a
+from pymc_randset.graph.support import has_default_transform, reaches
 from pymc_randset.model.structure import Coordinates, Structure, flatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.results.findings import Algorithm

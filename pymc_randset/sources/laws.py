@@ -21,7 +21,7 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.sources import kernels
+from pymc_randset.sources import loops
 from pymc_randset.sources.curve import Curve, probit_from_tails
 
 #: L, U, and which part of a mass function they are (0 for other laws).
@@ -116,12 +116,12 @@ class NormalLaw(Latent):
 
     def log_meets(self, low: Array, high: Array) -> Array:
         out = np.empty(low.shape)
-        kernels.normal_log_between(_flat(low), _flat(high), out.reshape(-1))
+        loops.normal_log_between(_flat(low), _flat(high), out.reshape(-1))
         return out
 
     def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         out = np.empty(low.shape)
-        kernels.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
+        loops.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
         return out, out, 0
 
     def log_tails(self, value: Array) -> tuple[Array, Array]:
@@ -294,9 +294,7 @@ class FocalLaw(Law):
         lows, highs = (_flat(end).reshape(-1, self.parts.shape[1]) for end in (low, high))
         totals, picks = np.empty(len(lows)), np.empty(len(lows) if rng else 0, np.int64)
         shares = rng.random(len(lows)) if rng else np.zeros(len(lows))
-        kernels.focal_meeting(
-            self.parts, self.masses, self.owner, lows, highs, shares, totals, picks
-        )
+        loops.focal_meeting(self.parts, self.masses, self.owner, lows, highs, shares, totals, picks)
         return totals, picks
 
     def log_meets(self, low: Array, high: Array) -> Array:

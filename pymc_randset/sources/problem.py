@@ -302,7 +302,7 @@ class Problem:
         return float(rates.max()) if len(rates) > 1 else np.inf
 
     @property
-    def likeness(self) -> float:
+    def row_similarity(self) -> float:
         """How far the same rows matter everywhere: 1 if so, and near 0 if each acts only locally.
 
         At each of a few pilot draws, the norms of the rows' gradients form a vector. This is the
@@ -312,7 +312,7 @@ class Problem:
         norms = norms / np.linalg.norm(norms, axis=1, keepdims=True)
         return float(np.nan_to_num(norms @ norms.T, nan=1).min())
 
-    def turn(self, shifts: Array) -> Array:
+    def gradient_change(self, shifts: Array) -> Array:
         """Return by about what share the gradients may change over each shift of x.
 
         The constraints' values alone cannot tell, since a product is exactly linear along each

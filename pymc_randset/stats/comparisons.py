@@ -23,7 +23,7 @@ class Watch:
     #: The labels that it can take; empty if it holds numbers. ``Ellipsis`` stands for any number.
     labels: list[Any]
     #: What it was compared with and can never equal, worded for the warning.
-    strangers: list[str] = field(default_factory=list)
+    impossible_values: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, name: str, labels: Sequence[Any] | None) -> "Watch":
@@ -43,10 +43,10 @@ class Watch:
         """Record whatever in `other`, the other operand of a comparison, it can never equal."""
         if isinstance(other, Watched) and other.watch:
             if self.labels and not other.watch.labels and not any(map(self._fits, other.flat)):
-                self.strangers.append(f"the numbers of '{other.watch.name}'")
+                self.impossible_values.append(f"the numbers of '{other.watch.name}'")
         else:
             values = np.asarray(other, object).ravel().tolist()
-            self.strangers += [repr(value) for value in values if not self._fits(value)]
+            self.impossible_values += [repr(value) for value in values if not self._fits(value)]
 
     def _fits(self, value: Any) -> bool:
         if not self.labels:
@@ -55,7 +55,7 @@ class Watch:
 
     def fault(self, argument: str) -> str:
         """Return the warning about the first such comparison; `argument` names the function."""
-        start = f"{argument} compares '{self.name}' with {self.strangers[0]}"
+        start = f"{argument} compares '{self.name}' with {self.impossible_values[0]}"
         if not self.labels:
             return (
                 f"{start}, but it holds numbers, so they are never equal. A Deterministic of a "

@@ -277,5 +277,5 @@ def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterio
     runs = layout.owner == chain * layout.shape[1] + draw
     index, piece = spans(layout.start[runs], layout.stop[runs])
     return stored.points.isel({storage.POINT: index}).assign_coords(
-        {unused("piece", stored.points.variables): (storage.POINT, piece * layout.convex)}
+        {unused("piece", stored.points.variables): (storage.POINT, piece * layout.are_pieces)}
     )

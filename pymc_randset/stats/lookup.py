@@ -151,7 +151,7 @@ def as_asked(stored: StoredSets, names: Sequence[str], model: pm.Model | None) -
 
 def _needs_no_model(members: Members) -> bool:
     """Whether only parameters vary over a piece, or just one number, whose range is stored."""
-    if not members.convex:
+    if not members.are_pieces:
         return True
     ends = members.run_ranges()
     varies = (ends[..., 0] < ends[..., 1]).any(0)

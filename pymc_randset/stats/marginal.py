@@ -270,7 +270,7 @@ def has_member(members: Members, low: Array, high: Array) -> Array:
     there. `low` and `high` have one value for each column of the members' table.
     """
     table = members.table
-    if members.convex:
+    if members.are_pieces:
         least, greatest = np.moveaxis(members.run_ranges(), -1, 0)
         return members.per_set(np.logical_or, (least <= high) & (greatest >= low))
 

@@ -110,8 +110,8 @@ class Members:
             stored.runs[f"run_{key}"].values for key in ("set", "start", "stop")
         )
         self.first_run = np.searchsorted(self.owner, np.arange(np.prod(self.shape) + 1))
-        self.convex = stored.algorithm is not Algorithm.DISCRETE
-        self.is_one_piece_each = self.convex and len(self.start) == np.prod(self.shape)
+        self.are_pieces = stored.algorithm is not Algorithm.DISCRETE
+        self.is_one_piece_each = self.are_pieces and len(self.start) == np.prod(self.shape)
         for name in () if for_ranges and self.is_one_piece_each else self.names:
             if name in stored.sets and self._was_edited(name):
                 raise ValueError(

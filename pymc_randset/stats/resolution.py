@@ -48,7 +48,7 @@ def too_coarse(members: Members, values: Array, runs: widths.Runs, quarters: Arr
 
 def warn_if_coarse(members: Members, values: Array) -> None:
     """Warn if the sets are lists of points, and too few to bound these values at those points."""
-    if members.convex:
+    if members.are_pieces:
         return
     runs = widths.Runs(members.owner, members.start, members.stop)
     if fault := too_coarse(members, values, runs, quarters_of(members)):

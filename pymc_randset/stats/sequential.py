@@ -100,7 +100,7 @@ def _values(members: Members) -> MassFunction:
 
 def _unions(members: Members) -> MassFunction | None:
     """Return the sets of one number as the unions of their pieces; None if none has several."""
-    if not members.convex or len(members.start) == np.prod(members.shape):
+    if not members.are_pieces or len(members.start) == np.prod(members.shape):
         return None
     pieces = np.split(members.run_ranges()[:, 0], members.first_run[1:-1])
     sets = Counter(frozenset(map(tuple, of_set.tolist())) for of_set in pieces)
@@ -170,7 +170,7 @@ def _fill_their_boxes(members: Members) -> bool:
 
 def _have_gaps(members: Members) -> bool:
     """Whether sets of one number, known only by pilot draws, miss values between their ends."""
-    if members.convex:
+    if members.are_pieces:
         return False
     least, greatest = np.moveaxis(members.stored.bounds(members.names[0]).values, -1, 0)
     for value in np.linspace(least.min(), greatest.max(), _PROBES)[:, None]:

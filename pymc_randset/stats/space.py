@@ -134,7 +134,7 @@ class Space:
     @property
     def has_size(self) -> bool:
         """Whether there is more to the sets than their members."""
-        return self.members.convex and bool(np.diff(self.box).any())
+        return self.members.are_pieces and bool(np.diff(self.box).any())
 
     def variables(self) -> Target:
         """Return all the variables' values as one target."""
@@ -176,8 +176,10 @@ class Space:
             if self.cut:
                 normals, offsets = _facets(members, batch, points[..., : self.cut])
                 normals = np.pad(normals, ((0, 0), (0, 0), (0, d - self.cut)))
-                spanned = d == 2 and not members.has_constraints
-                regions = replace(regions, normals=normals, offsets=offsets, spanned=spanned)
+                has_all_corners = d == 2 and not members.has_constraints
+                regions = replace(
+                    regions, normals=normals, offsets=offsets, has_all_corners=has_all_corners
+                )
             if self.are_level_sets:
                 regions = _cut_to_ellipsoids(regions, *members.ellipsoids(batch))
             yield self.true_sets.within(regions, batch, values > FEW) if self.true_sets else regions
@@ -199,7 +201,7 @@ def _cut_to_ellipsoids(regions: Regions, centre: Array, precision: Array) -> Out
     # One facet that binds nowhere, since regions with none count as boxes.
     normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
     offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
-    fields = vars(replace(regions, normals=normals, offsets=offsets, spanned=False))
+    fields = vars(replace(regions, normals=normals, offsets=offsets, has_all_corners=False))
     return OuterApproximations(
         **fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=extended
     )
@@ -222,7 +224,9 @@ def _facets(members: Members, runs: Array, points: Array) -> tuple[Array, Array]
 def is_cut_by_facets(members: Members, d: int) -> bool:
     """Whether the pieces are more than boxes. Prior sets are so only if a vector is ordered."""
     stored = members.stored
-    return members.convex and (stored.group != "prior" or "ordered" in stored.sets.attrs) and d > 1
+    return (
+        members.are_pieces and (stored.group != "prior" or "ordered" in stored.sets.attrs) and d > 1
+    )
 
 
 def stored_labels(stored: StoredSets, name: str) -> list | None:
@@ -247,7 +251,7 @@ def without_model(members: Members) -> Space:
     stored = members.stored
     names = np.array(members.column_names, object)
     ends = members.run_ranges()
-    varies = (ends[..., 0] < ends[..., 1]).any(0) & members.convex
+    varies = (ends[..., 0] < ends[..., 1]).any(0) & members.are_pieces
     # If only one column varies, its own range says everything, and no coordinates are needed.
     x = members.coordinates() if varies.sum() > 1 else members.table[:, :0]
     lift, known = _affine_columns(members, x)

@@ -218,7 +218,7 @@ class AtTable:
         with suppress(Exception), np.errstate(all="ignore"):
             self.function(arguments)
         for watch in watches:
-            if watch.strangers:
+            if watch.impossible_values:
                 warn(watch.fault(self.function.argument))
 
     def _choose_flags(self, table: Array) -> None:

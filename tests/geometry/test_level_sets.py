@@ -63,7 +63,7 @@ def contours_of(function, lower, upper, start, depths):
     maximise(likelihood, iterates)
     assert iterates.settled.all()
     iterates.precision = likelihood.curvatures(iterates)
-    return boundary.LevelSets(likelihood, iterates, iterates.height - depths)
+    return boundary.LevelSets(likelihood, iterates, iterates.value - depths)
 
 
 def test_the_ends_of_a_banana():

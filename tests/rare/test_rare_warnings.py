@@ -18,7 +18,7 @@ from pymc_randset.rare import design, estimate, setting
 
 def heights_of(model, event):
     with np.errstate(all="ignore"):
-        return design.Heights(setting.of_priors(event, model, 1))
+        return design.Plausibility(setting.of_priors(event, model, 1))
 
 
 def test_drift_while_the_law_is_restored_warns(monkeypatch):

@@ -22,9 +22,9 @@ from pytensor.graph.basic import Variable
 from pymc_randset.checks.agreement.sample import Sample
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction, depends_on
-from pymc_randset.graph.constraints import has_default_transform
 from pymc_randset.graph.named import plain_distribution
 from pymc_randset.graph.probability import is_discrete, log_tails
+from pymc_randset.graph.support import has_default_transform
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.forward import traits_of
 from pymc_randset.model.likelihood import log_densities
@@ -49,7 +49,7 @@ class Prior:
     places: Array
     #: From their values, (points, places), to the objection to each, which has that shape and is at
     #: most 0.
-    objection: Callable[[Array], Array]
+    log_penalty: Callable[[Array], Array]
     #: Whether it ties its coordinates together, as boxes do.
     joint: bool = False
 
@@ -63,20 +63,20 @@ def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
     structure, priors = fit.structure, dict[Variable | int, Prior]()
     for number, block in enumerate(fit.problem.priors):
         joint = isinstance(block.law, FocalLaw) and block.law.joint
-        priors[number] = Prior(block.sources, _set_objection(block.law, joint), joint)
+        priors[number] = Prior(block.sources, _set_penalty(block.law, joint), joint)
     for rv, shape, places in zip(structure.free, structure.shapes, structure.places, strict=True):
         if (
             rv in structure.precise
             and len(places) <= MOST_ELEMENTS
             and not (is_discrete(rv) or depends_on(rv.owner.inputs, structure.model.basic_RVs))
             and has_default_transform(rv, structure.model.rvs_to_transforms[rv])
-            and (objection := _precise_objection(rv, shape, fit))
+            and (log_penalty := _precise_penalty(rv, shape, fit))
         ):
-            priors[rv] = Prior(places, objection)
+            priors[rv] = Prior(places, log_penalty)
     return priors
 
 
-def _set_objection(law: Law, joint: bool) -> Callable[[Array], Array]:
+def _set_penalty(law: Law, joint: bool) -> Callable[[Array], Array]:
     """Return the objection of a random set, which is -inf at values that no focal set holds.
 
     Elsewhere the score is the normal quantile of the plausibility of the tail beyond the value, or
@@ -88,7 +88,7 @@ def _set_objection(law: Law, joint: bool) -> Callable[[Array], Array]:
         low, high = marginal.probits(x, x)
         return np.maximum(np.maximum(low, -high), 0)
 
-    def objection(x: Array) -> Array:
+    def log_penalty(x: Array) -> Array:
         if joint:
             assert isinstance(law, FocalLaw)
             scores = np.hstack([score(law.marginal(k), x[:, [k]]) for k in range(x.shape[1])])
@@ -96,10 +96,10 @@ def _set_objection(law: Law, joint: bool) -> Callable[[Array], Array]:
             scores = score(law, x)
         return np.where(law.log_meets(x, x) > -np.inf, -(scores**2) / 2, -np.inf)
 
-    return objection
+    return log_penalty
 
 
-def _precise_objection(
+def _precise_penalty(
     rv: Variable, shape: tuple[int, ...], fit: Fit
 ) -> Callable[[Array], Array] | None:
     """Return the objection of a precise prior, or None if it has no cdf or density.
@@ -116,12 +116,12 @@ def _precise_objection(
     except (NotImplementedError, ValueError):
         return None
 
-    def objection(x: Array) -> Array:
+    def log_penalty(x: Array) -> Array:
         below, above, density = function(x.reshape(len(x), *shape))
         milder = np.fmax(-(probit_from_tails(below, above) ** 2) / 2, np.minimum(density, 0))
         return np.where(density > -np.inf, milder, -np.inf).reshape(x.shape)
 
-    return objection
+    return log_penalty
 
 
 class Likelihood:
@@ -198,5 +198,5 @@ class Likelihood:
 def _other_terms(fit: Fit, judged: list[Variable]) -> list[BatchFunction]:
     """Return the densities that bear on precise variables alone."""
     structure = fit.structure
-    terms = [rv for rv in structure.precise if rv not in judged] + fit.others
+    terms = [rv for rv in structure.precise if rv not in judged] + fit.precise_terms
     return [structure.function([graph.sum()]) for graph in log_densities(structure, terms)]

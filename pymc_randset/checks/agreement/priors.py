@@ -28,7 +28,7 @@ from pymc_randset.distributions.prior import sets_of
 from pymc_randset.inputs.labels import element_name
 from pymc_randset.model.fit import Fit
 from pymc_randset.numerics.gaussian import GaussianApproximation
-from pymc_randset.numerics.powell import ascend
+from pymc_randset.numerics.powell import powell_maximum
 from pymc_randset.results.findings import Finding
 
 #: The chance of a false alarm when the truth is on the very edge of every prior tested.
@@ -36,9 +36,9 @@ PRIOR_LEVEL = 0.002
 #: To see whether a prior presses on the pilot draws, they are moved by this many standard
 #: deviations.
 _REACH = 2.0
-#: It does if over the share `_PRESSED` of them then meet an objection below `_OBJECTION`, a score
+#: It does if over the share `_PRESSED` of them then meet an objection below `_PENALTY`, a score
 #: of 2.4.
-_PRESSED, _OBJECTION = 0.02, -3.0
+_PRESSED, _PENALTY = 0.02, -3.0
 #: Precise vectors stay at the values of a pilot draw, since a joint mode of group effects and their
 #: scale is not typical of the fit. This many draws of them are tried, and the median counts.
 _STARTS = 5
@@ -168,18 +168,18 @@ class Trial:
         #: share them.
         self._best: dict[bytes, tuple[Array, Array]] = {}
 
-    def objections(self, x: Array) -> Array:
+    def log_penalties(self, x: Array) -> Array:
         """Return the priors' objection to each coordinate of some points, in the shape of `x`."""
         out = np.zeros(x.shape)
         for prior in self.priors.values():
-            out[:, prior.places] = prior.objection(x[:, prior.places])
+            out[:, prior.places] = prior.log_penalty(x[:, prior.places])
         return np.where(np.isnan(out), -np.inf, out)
 
     def pressing(self) -> list[Array]:
         """Return the coordinates of each test, for the priors that press on the pilot draws."""
         shift = _REACH * self.sd * self.rng.choice([-1, 1], self.draws.shape)
         moved = np.concatenate([self.draws + shift, self.draws - shift])
-        presses = ((self.objections(moved) < _OBJECTION).mean(0) > _PRESSED) & ~self.labelled
+        presses = ((self.log_penalties(moved) < _PENALTY).mean(0) > _PRESSED) & ~self.labelled
         tests = [places for prior in self.priors.values() for places in _tests_of(prior)]
         return [places for places in tests if presses[places].any()]
 
@@ -192,9 +192,9 @@ class Trial:
         """
         allowed = self.fit.problem.nearest_allowed(x, self.rng).copy()
         allowed[:, released] = x[:, released]
-        objections = self.objections(allowed)
-        objections[:, released] = 0
-        total = objections.sum(1)
+        log_penalties = self.log_penalties(allowed)
+        log_penalties[:, released] = 0
+        total = log_penalties.sum(1)
         if (possible := total > -np.inf).any():
             total[possible] += likelihood(allowed[possible])
         return allowed, total
@@ -222,9 +222,11 @@ class Trial:
         key = np.union1d(places, others).tobytes()
         if key not in self._best:
             starts = self.draws[: 1 if self.fitted.all() else _STARTS]
-            self._best[key] = ascend(with_prior, starts, directions)
+            self._best[key] = powell_maximum(with_prior, starts, directions)
         held, held_value = self._best[key]
-        free, free_value = ascend(partial(self._log_density, likelihood, places), held, directions)
+        free, free_value = powell_maximum(
+            partial(self._log_density, likelihood, places), held, directions
+        )
         # Bartlett's correction: with few rows, a fitted scale shrinks and inflates the ratio.
         factor = max(1 - len(others) / max(self.rows, 1), 0) if self.has_spread else 1
 
@@ -241,7 +243,7 @@ class Trial:
 
         if np.median(scores()) > limit:
             # The first search may have missed a better fit within the prior, nearer the readings.
-            again, again_value = ascend(with_prior, free, directions)
+            again, again_value = powell_maximum(with_prior, free, directions)
             held = np.where((again_value > held_value)[:, None], again, held)
             held_value = np.maximum(held_value, again_value)
         # Report the start with the median score, and the coordinate that moved most there.
@@ -251,7 +253,7 @@ class Trial:
         line = held[middle] + _SHARES[:, None] * (free - held)[middle]
         line_values = self._log_density(likelihood, places, line)[1]
         best = line[[(line_values >= line_values.max() - _AS_GOOD).argmax()]]
-        ruled_out = self.objections(best)[0, place] == -np.inf
+        ruled_out = self.log_penalties(best)[0, place] == -np.inf
         return Conflict(
             int(place), scores()[middle], held[middle, place], best[0, place], ruled_out
         )

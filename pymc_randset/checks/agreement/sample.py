@@ -68,7 +68,7 @@ def take_sample(fit: Fit, rng: np.random.Generator, moved: Array | None = None) 
     structure, problem = fit.structure, fit.problem
     # Rows that bear only on precise variables are not among the fit's rows, but are checked too.
     others, unread = [], [term.name for term in fit.densities]
-    for rv in [rv for rv in fit.others if rv in structure.observed]:
+    for rv in [rv for rv in fit.precise_terms if rv in structure.observed]:
         try:
             others.append(read_rows(rv, structure))
         except ValueError:

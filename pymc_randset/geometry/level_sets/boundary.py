@@ -20,7 +20,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood, squared
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
-from pymc_randset.numerics.pattern_search import FINE, polish
+from pymc_randset.numerics.pattern_search import FINE, pattern_search
 from pymc_randset.numerics.quadratic import Quadratic, solve
 
 #: A point is on the boundary if its log-likelihood is the level to within this share of the set's
@@ -53,7 +53,7 @@ class Lowest(NamedTuple):
 
     #: The members found, their log-likelihoods, and whether each search settled.
     x: Array
-    height: Array
+    value: Array
     settled: Array
 
 
@@ -78,7 +78,7 @@ class LevelSets:
     @property
     def depth(self) -> Array:
         """How far each level lies below its maximum."""
-        return self.maxima.height - self.level
+        return self.maxima.value - self.level
 
     def at(self, x: Array) -> Array:
         """Return the log-likelihood at each set's own points, (sets, d) or (sets, places, d)."""
@@ -100,7 +100,7 @@ class LevelSets:
 
         def excess(values: Array, active: Array) -> Array:
             """Return how far outside points are: near the boundary, as a share of the depth."""
-            depths = np.maximum(self.maxima.height[active] - values, 0) / self.depth[active]
+            depths = np.maximum(self.maxima.value[active] - values, 0) / self.depth[active]
             return np.arcsinh(2 * (np.sqrt(depths) - 1))
 
         inside = self.admits(low)
@@ -137,7 +137,7 @@ class LevelSets:
         The log-likelihoods of those points come second.
         """
         x = self.likelihood.within(self.maxima, x)
-        return self.crossing(self.maxima.x, self.maxima.height, x, self.at(x))
+        return self.crossing(self.maxima.x, self.maxima.value, x, self.at(x))
 
 
 def lowest(level_sets: LevelSets, directions: Array) -> Lowest:
@@ -180,14 +180,14 @@ def _lowest(level_sets: LevelSets, directions: Array) -> Lowest:
     # The quadratic is trusted only if it predicts the log-likelihood in all directions, and those
     # are at least as many as the axes have ends. On a line, each end is judged alone.
     rises = (steps @ maxima.gradient[..., None])[..., 0] - squared(maxima.metric, steps) / 2
-    errors = np.abs(result.height - maxima.height[:, None] - rises)
+    errors = np.abs(result.value - maxima.value[:, None] - rises)
     exact = (errors <= _EXACT * level_sets.depth[:, None]) & (count >= 2 * d)
     inexact = np.nonzero(~(exact if d == 1 else exact.all(1, keepdims=True).repeat(count, axis=1)))
     searched = level_sets[inexact[0]]
     start = searched.crossing(
-        searched.maxima.x, searched.maxima.height, x[inexact], result.height[inexact]
+        searched.maxima.x, searched.maxima.value, x[inexact], result.value[inexact]
     )
-    x[inexact], result.height[inexact], result.settled[inexact] = _descend(
+    x[inexact], result.value[inexact], result.settled[inexact] = _descend(
         searched, directions[inexact], *start
     )
     return result
@@ -196,7 +196,7 @@ def _lowest(level_sets: LevelSets, directions: Array) -> Lowest:
 def _descend(level_sets: LevelSets, directions: Array, x: Array, value: Array) -> Lowest:
     """Search each set along one direction, (sets, d), from the member `x` with this `value`."""
     likelihood, maxima = level_sets.likelihood, level_sets.maxima
-    iterates = replace(maxima.copy(), x=x, height=value)
+    iterates = replace(maxima.copy(), x=x, value=value)
     iterates.settled[:] = False
     least_covered = _LEAST_WAY * (np.abs(directions) * (maxima.upper - maxima.lower)).sum(1)
     # `share` is how much of the quadratic's step is tried, and acts as a trust region.
@@ -217,7 +217,7 @@ def _descend(level_sets: LevelSets, directions: Array, x: Array, value: Array) -
         # latter points into the set, and is the way back for a trial that lands outside.
         current, direction = iterates[active], directions[active]
         quadratic = Quadratic(
-            current.height - level_sets.level[active], current.gradient, current.shape
+            current.value - level_sets.level[active], current.gradient, current.shape
         )
         inward, step, _ = solve(quadratic, likelihood.room(current), direction[:, None])
         promise = -(direction * step[:, 0]).sum(1)
@@ -234,16 +234,16 @@ def _descend(level_sets: LevelSets, directions: Array, x: Array, value: Array) -
         gain = (directions[active] * (current.x - x)).sum(1)
         moved[active] = (x - current.x) * (gain > 0)[:, None]
         improved = active[gain > 0]
-        iterates.x[improved], iterates.height[improved] = x[gain > 0], value[gain > 0]
+        iterates.x[improved], iterates.value[improved] = x[gain > 0], value[gain > 0]
         factor = np.where(gain > _GOOD * share[active] * promise, 2, np.where(gain > 0, 0.5, 0.25))
         share[active] = np.minimum(share[active] * factor, 1)
         active = active[~iterates.settled[active] & (share[active] > _STUCK)]
-    result = Lowest(iterates.x, iterates.height, iterates.settled)
+    result = Lowest(iterates.x, iterates.value, iterates.settled)
     # With one free coordinate, a search that is stuck stands where the likelihood drops away, and
     # that is the end of the set.
     result.settled[(share <= _STUCK) & ((maxima.upper > maxima.lower).sum(1) == 1)] = True
     if len(active := np.flatnonzero(~result.settled)):
-        result.x[active], result.height[active], result.settled[active] = polished(
+        result.x[active], result.value[active], result.settled[active] = polished(
             level_sets[active], directions[active], result.x[active]
         )
     return result
@@ -275,7 +275,7 @@ def _returned(
     likelihood = level_sets.likelihood
     trial = likelihood.within(current, trial)
     low = level_sets.at(trial)
-    anchor, high = current.x.copy(), current.height.copy()
+    anchor, high = current.x.copy(), current.value.copy()
     outside = np.flatnonzero(~level_sets.admits(low))
     lengths = np.ones(len(outside))
     for _ in range(2):
@@ -310,7 +310,7 @@ def polished(level_sets: LevelSets, directions: Array, x: Array, least: float = 
         points = repeated.pulled(points.reshape(len(repeated), -1))[0].reshape(points.shape)
         return points, -(points @ directions[active, :, None])[..., 0]
 
-    roots = level_sets.likelihood.compass(maxima) * np.sqrt(level_sets.depth)[:, None, None]
+    roots = level_sets.likelihood.search_roots(maxima) * np.sqrt(level_sets.depth)[:, None, None]
     enough = _ON * (directions * (maxima.x - x)).sum(1)
-    x, _, settled = polish(advances, x, -(directions * x).sum(1), roots, least, enough)
+    x, _, settled = pattern_search(advances, x, -(directions * x).sum(1), roots, least, enough)
     return Lowest(x, level_sets.at(x), settled)

@@ -128,9 +128,9 @@ class OuterApproximations(Regions):
         value, gradient, _ = self._about(piece, x)
         loose, level_sets = self._loose(piece)
         if level_sets:
-            here = replace(level_sets.maxima, x=x[loose], height=level_sets.at(x[loose]))
+            here = replace(level_sets.maxima, x=x[loose], value=level_sets.at(x[loose]))
             gradient[loose] = level_sets.likelihood.gradients(here)
-            value[loose] = np.maximum(here.height - level_sets.level, 0)
+            value[loose] = np.maximum(here.value - level_sets.level, 0)
         tangent = (gradient * self.unit(piece))[:, None]
         return np.concatenate([normals, tangent], axis=1), np.column_stack([gaps, -value])
 
@@ -234,7 +234,7 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
     slanted = boundary.lowest(level_sets, directions)
     points = np.hstack([points, slanted.x])
     centre, precision, slack = _ellipsoids(
-        level_sets, points[:, 1:], np.hstack([ends.height, slanted.height])
+        level_sets, points[:, 1:], np.hstack([ends.value, slanted.value])
     )
     # Each plane goes through the lowest of all the points found. An offset of -inf drops it.
     projections = directions @ (points - points[:, :1]).swapaxes(1, 2)
@@ -268,7 +268,7 @@ def _ellipsoids(level_sets: LevelSets, x: Array, values: Array) -> tuple[Array, 
 
     def errors_at(steps: Array, values: Array, gradient: Array) -> Array:
         rises = (steps @ gradient[..., None])[..., 0] - squared(metric, steps) / 2
-        return values - maxima.height[:, None] - rises
+        return values - maxima.value[:, None] - rises
 
     # Regress the errors on position, in whitened coordinates. Adding that linear term to the
     # quadratic takes up most of a skew.
@@ -308,7 +308,7 @@ def _greatest_error(
     """
     maxima, likelihood = level_sets.maxima, level_sets.likelihood
     metric, shape = maxima.metric, maxima.shape
-    here = replace(maxima, x=x, height=value)
+    here = replace(maxima, x=x, value=value)
 
     def unit(vectors: Array) -> Array:
         return np.nan_to_num(vectors / np.sqrt(squared(shape, vectors[:, None])))
@@ -325,7 +325,7 @@ def _greatest_error(
         x, value = level_sets.pulled(maxima.x + step)
         step = x - maxima.x
         rise = (step * gradient).sum(1) - squared(metric, step[:, None])[:, 0] / 2
-        better = value - maxima.height - rise > error
-        error = np.where(better, value - maxima.height - rise, error)
-        here.x[better], here.height[better] = x[better], value[better]
+        better = value - maxima.value - rise > error
+        error = np.where(better, value - maxima.value - rise, error)
+        here.x[better], here.value[better] = x[better], value[better]
     return error

@@ -46,7 +46,7 @@ class Iterates(Batch):
     upper: Array
     x: Array
     #: The log-likelihood at x, (sets,), and its gradient, (sets, d).
-    height: Array
+    value: Array
     gradient: Array
     #: (sets, d, d): minus the Hessian, with any negative eigenvalues made positive.
     precision: Array
@@ -106,7 +106,7 @@ class LogLikelihood:
     span: Array
     #: (d, d): the precision of the pilot draws. It gives the scale where there is no curvature to
     #: go by, as at a kink or where the likelihood drops to zero.
-    typical: Array
+    pilot_precision: Array
     order: Order
     traits: Traits = PLAIN
 
@@ -137,9 +137,9 @@ class LogLikelihood:
             -self.order.gaps(iterates.x),
         )
 
-    def compass(self, iterates: Iterates) -> Array:
+    def search_roots(self, iterates: Iterates) -> Array:
         """Return the roots of covariances, (sets, d, d), that shape a pattern search's steps."""
-        return root(iterates.metric + self.typical, iterates.upper > iterates.lower)
+        return root(iterates.metric + self.pilot_precision, iterates.upper > iterates.lower)
 
     def _stencil(self, iterates: Iterates) -> Array:
         """Return the precisions that set the steps of finite differences."""
@@ -166,7 +166,7 @@ class LogLikelihood:
                 x,
                 np.arange(x.shape[1]),
                 np.where(is_tried, ends, x),
-                iterates.height,
+                iterates.value,
             )
             # The known curvature removes the leading error of a one-sided difference.
             quotients += (ends - x) * np.einsum("nii->ni", iterates.precision) / 2

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood, squared
 from pymc_randset.numerics.arrays import chunks
-from pymc_randset.numerics.pattern_search import FINE, polish
+from pymc_randset.numerics.pattern_search import FINE, pattern_search
 from pymc_randset.numerics.quadratic import Quadratic, solve
 
 #: A search ends when the quadratic promises less than this gain in log-likelihood.
@@ -39,7 +39,7 @@ def maximise(likelihood: LogLikelihood, iterates: Iterates, warm: bool = False) 
     """
     iterates.settled[:] = False
     stale = np.full(len(iterates), not warm)
-    active = np.flatnonzero(iterates.height > -np.inf)
+    active = np.flatnonzero(iterates.value > -np.inf)
     for _ in range(_STEPS):
         if not len(active):
             break
@@ -47,14 +47,14 @@ def maximise(likelihood: LogLikelihood, iterates: Iterates, warm: bool = False) 
         iterates.precision[refresh] = likelihood.curvatures(iterates[refresh])
         current = iterates[active]
         current.gradient = likelihood.gradients(current)
-        quadratic = Quadratic(current.height, current.gradient, current.shape)
-        step = solve(quadratic, likelihood.room(current)).peak
+        quadratic = Quadratic(current.value, current.gradient, current.shape)
+        step = solve(quadratic, likelihood.room(current)).maximum
         linear_gain = (current.gradient * step).sum(1)
         promise = linear_gain - squared(current.metric, step[:, None])[:, 0] / 2
         going = np.flatnonzero(promise > _SETTLED)
         x, value, as_promised = _line(likelihood, current[going], step[going], promise[going])
-        moves = value > current.height[going] + _SETTLED * np.minimum(promise[going], 1)
-        current.x[going[moves]], current.height[going[moves]] = x[moves], value[moves]
+        moves = value > current.value[going] + _SETTLED * np.minimum(promise[going], 1)
+        current.x[going[moves]], current.value[going[moves]] = x[moves], value[moves]
         current.settled = promise <= _NEARLY
         iterates[active] = current
         active, was_stale = active[going], stale[active[going]]
@@ -70,7 +70,7 @@ def _line(
     """Return the best point along each step, its value, and whether the step kept its promise."""
     x = likelihood.within(iterates, iterates.x + step)
     value = likelihood.at(iterates.held, x)
-    as_promised = np.abs(value - iterates.height - promise) <= _MISMATCH * promise
+    as_promised = np.abs(value - iterates.value - promise) <= _MISMATCH * promise
     retry = np.flatnonzero(~as_promised)
     line = likelihood.within(
         iterates[retry], iterates.x[retry, None] + _LENGTHS[:, None] * step[retry, None]
@@ -91,7 +91,9 @@ def finish(likelihood: LogLikelihood, iterates: Iterates, least: float = FINE) -
             x = likelihood.within(batch[active], x)
             return x, likelihood.at(batch.held[active], x)
 
-        roots = likelihood.compass(batch)
-        batch.x, batch.height, batch.settled = polish(evaluate, batch.x, batch.height, roots, least)
+        roots = likelihood.search_roots(batch)
+        batch.x, batch.value, batch.settled = pattern_search(
+            evaluate, batch.x, batch.value, roots, least
+        )
         batch.gradient = likelihood.gradients(batch)
         iterates[part] = batch

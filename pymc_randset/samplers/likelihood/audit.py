@@ -77,7 +77,7 @@ def missed_maxima(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.G
     allowance = _STRAY * (upper - lower)
     inside = (x[:, None] >= lower - allowance) & (x[:, None] <= upper + allowance)
     known = (inside.all(-1) & (owner[:, None] == own)).any(1)
-    higher = level_sets.maxima.height - top[owner]
+    higher = level_sets.maxima.value - top[owner]
     at = np.flatnonzero(~known | (higher > _HIGHER))
     return x[at[np.argsort(-higher[at], kind="stable")]]
 
@@ -103,7 +103,7 @@ def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator
         x[:, k] = boundary.polished(level_sets, np.tile(fan[k], (len(x), 1)), x[:, k], _COARSE).x
     beyond = np.nan_to_num(reported - least(x, owner), neginf=0)
     highest = top.copy()
-    np.maximum.at(highest, owner, level_sets.maxima.height)
+    np.maximum.at(highest, owner, level_sets.maxima.value)
     shortfalls, slacks = (np.maximum(v, 0).sum(1) for v in (beyond, -beyond))
     return Audit(-reported.sum(1), shortfalls, slacks, highest - top)
 

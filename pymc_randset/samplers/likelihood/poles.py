@@ -47,17 +47,17 @@ def _squeezed(likelihood: LogLikelihood, iterates: Iterates) -> tuple[Iterates, 
     """
     at, axis = np.nonzero((iterates.lower == 0) & (iterates.x > 0))
     iterates, heights = iterates[at], np.full((len(at), _SQUEEZES), -np.inf)
-    floor = iterates.height - _FALLEN * likelihood.size
+    floor = iterates.value - _FALLEN * likelihood.size
     live = np.arange(len(at))
     for turn in range(_SQUEEZES):
         own, place = iterates[live], (np.arange(len(live)), axis[live])
         own.x[place] /= _SQUEEZE
         own.lower[place] = own.upper[place] = own.x[place]
         own.precision *= _SQUEEZE**2
-        own.height = likelihood.at(own.held, own.x)
+        own.value = likelihood.at(own.held, own.x)
         maximise(likelihood, own)
-        iterates[live], heights[live, turn] = own, own.height
+        iterates[live], heights[live, turn] = own, own.value
         # Once a path is level, the coordinate no longer matters.
-        moves = np.abs(own.height - heights[live, turn - 1]) > _GAIN
-        live = live[(own.height > floor[live]) & moves]
+        moves = np.abs(own.value - heights[live, turn - 1]) > _GAIN
+        live = live[(own.value > floor[live]) & moves]
     return iterates, heights

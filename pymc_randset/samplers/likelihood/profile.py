@@ -99,7 +99,7 @@ class ProfileLikelihood:
         problem, d = self.problem, self.problem.d
         z = problem.nearest_allowed(z, rng).copy()
         sets = problem.draw(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
-        precision = np.tile(self.likelihood.typical, (len(z), 1, 1))
+        precision = np.tile(self.likelihood.pilot_precision, (len(z), 1, 1))
         heights = np.full(len(z), -np.inf)
         return FocalDraws(z, heights, precision, sets.thresholds, sets.parts)
 
@@ -132,7 +132,7 @@ class ProfileLikelihood:
 
         def heights() -> tuple[Array, Array]:
             """Return each box's heights, and each particle's top."""
-            table, top = iterates.height.reshape(-1, tries)[back], np.full(len(draws), -np.inf)
+            table, top = iterates.value.reshape(-1, tries)[back], np.full(len(draws), -np.inf)
             np.maximum.at(top, owner, table.max(1))
             return table, top
 
@@ -147,7 +147,7 @@ class ProfileLikelihood:
         matters = table > top[owner, None] - self.deepest - _LOW
         box, column = np.nonzero(matters & _are_new(iterates, tries)[back])
         found = LocalMaxima(iterates[place[box, column]], owner[box], box)
-        highest = np.flatnonzero(found.iterates.height == top[found.owner])
+        highest = np.flatnonzero(found.iterates.value == top[found.owner])
         draws.log_likelihood[:] = top
         draws.z[found.owner[highest], :d] = found.iterates.x[highest]
         draws.precision[found.owner[highest]] = found.iterates.precision[highest]
@@ -160,7 +160,7 @@ class ProfileLikelihood:
 
     def pieces_above(self, maxima: LocalMaxima, level: Array) -> Pieces:
         """Return one piece for each maximum that reaches its set's level. They may overlap."""
-        kept = maxima.iterates.height > level[maxima.owner]
+        kept = maxima.iterates.value > level[maxima.owner]
         iterates, owner = maxima.iterates[kept], maxima.owner[kept]
         iterates.precision = self.likelihood.curvatures(iterates)
         return Pieces(LevelSets(self.likelihood, iterates, level[owner]), owner)
@@ -170,12 +170,12 @@ class ProfileLikelihood:
         likelihood = self.likelihood
         iterates.x = likelihood.within(iterates, iterates.x)
         possible = (iterates.lower <= iterates.upper).all(1)
-        iterates.height[possible] = likelihood.at(iterates.held[possible], iterates.x[possible])
-        if len(at := np.flatnonzero(possible & rescued & np.isneginf(iterates.height))):
+        iterates.value[possible] = likelihood.at(iterates.held[possible], iterates.x[possible])
+        if len(at := np.flatnonzero(possible & rescued & np.isneginf(iterates.value))):
             others = self.pilot[:: max(1, len(self.pilot) // _RESCUES), : self.problem.d]
             x = likelihood.within(iterates[at], others[None])
             heights = likelihood.at(iterates.held[at], x)
-            iterates.x[at], iterates.height[at] = (
+            iterates.x[at], iterates.value[at] = (
                 x[np.arange(len(at)), heights.argmax(1)],
                 heights.max(1),
             )
@@ -184,7 +184,7 @@ class ProfileLikelihood:
 def _are_new(iterates: Iterates, tries: int) -> Array:
     """Return, for (boxes, tries), which climbs ended at no higher one's peak."""
     d = iterates.x.shape[1]
-    x, heights = iterates.x.reshape(-1, tries, d), iterates.height.reshape(-1, tries)
+    x, heights = iterates.x.reshape(-1, tries, d), iterates.value.reshape(-1, tries)
     precision = iterates.precision.reshape(-1, tries, d, d)
     rank = np.argsort(np.argsort(-heights, axis=1, kind="stable"), axis=1)
     new = np.empty(heights.shape, bool)

@@ -12,7 +12,7 @@ from pymc_randset.distributions.prior import labels_of, sets_of
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import too_wide
 from pymc_randset.graph.batch import depends_on
-from pymc_randset.graph.constraints import fixed_support
+from pymc_randset.graph.support import fixed_support
 from pymc_randset.inputs.labels import label_attrs
 from pymc_randset.model.rows import split_observed
 from pymc_randset.model.structure import Structure

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import values_at
 from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations
-from pymc_randset.geometry.linear import RETRY, enough_rows
+from pymc_randset.geometry.linear import RETRY, enough_constraints
 from pymc_randset.geometry.outer import Outer, enclose
 from pymc_randset.geometry.outline import LISTED, facets, outline
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
@@ -81,7 +81,7 @@ def describe(
 
 def piece_width(problem: Problem, values: int) -> int:
     """Return about how many numbers it takes to outline a piece and bound some values over it."""
-    constraints = min(2 * problem.size, RETRY * enough_rows(problem))
+    constraints = min(2 * problem.size, RETRY * enough_constraints(problem))
     points = 2 * problem.d + _MORE_POINTS
     return constraints * problem.d * (1 if problem.affine else points) + 2 * values * points
 
@@ -155,7 +155,7 @@ def of_regions(
     for own in () if are_exact else found:
         # However a function's range over a curved set is found, the set itself was searched.
         np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
-    piece, planes = _facets_of(regions, not regions.spanned)
+    piece, planes = _facets_of(regions, not regions.has_all_corners)
     fields = {}
     if isinstance(regions, OuterApproximations):
         fields["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])

@@ -53,7 +53,7 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
         )
     modes = find_modes(problem, fit.pilot, rng, DEPTH)
     pilot, faults = fit.pilot, []
-    if (modes.heights > -WEIGHTY).any():
+    if (modes.log_densities > -WEIGHTY).any():
         pilot = np.concatenate([pilot, around_modes(problem, pilot, modes, 1.0, rng)])
         faults.append(
             "The posterior has a separate mode that pm.sample did not reach, so its weight is "

@@ -202,7 +202,7 @@ class LikelihoodSets(_ScoredSets):
         sets, log_rest, log_density = self._focal_sets(position)
         d, count = self.problem.d, len(position)
         x = near.z[:, :d] if near else np.tile(self.pilot[0, :d], (count, 1))
-        usual = np.tile(self.profile.likelihood.typical, (count, 1, 1))
+        usual = np.tile(self.profile.likelihood.pilot_precision, (count, 1, 1))
         precision = near.precision.copy() if near else usual
         z, unknown = with_x(sets.z, x).copy(), np.full(count, -np.inf)
         return FocalDraws(z, unknown, precision, sets.thresholds, sets.parts), log_rest, log_density

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import lowest
-from pymc_randset.geometry.linear import Found, Linearised, with_enough_rows
+from pymc_randset.geometry.linear import Found, Linearised, with_enough_constraints
 from pymc_randset.geometry.outline import outline
 from pymc_randset.geometry.regions import Regions, of_outline
 from pymc_randset.geometry.target import Outputs
@@ -99,7 +99,7 @@ class RowSets(SetDistribution):
         sets = advanced(trial, self._initial(audited_count(problem), rng), _TRIAL_STEPS, rng)
         self.tuning = trial.tuning.learn(problem, trial.tally)
         checked = self._audit(sets, rng)
-        if checked.shortfall > MAX_SHORTFALL or (modes.heights > -WEIGHTY).any():
+        if checked.shortfall > MAX_SHORTFALL or (modes.log_densities > -WEIGHTY).any():
             self.extra_starts = starts_toward(problem, pilot, checked.missed_members, modes)
 
     def start(self, count: int, rng: np.random.Generator) -> Particles:
@@ -159,7 +159,7 @@ class RowSets(SetDistribution):
             found = [lowest(problem, near, own) for own in each]
             return found, np.stack([own.x for own in found], axis=1)
 
-        found = with_enough_rows(problem, sets, search)
+        found = with_enough_constraints(problem, sets, search)
         x = np.stack([own.x for own in found], axis=1)
         return SupportPoints(x, owner, np.all([own.settled for own in found], axis=0))
 
@@ -263,7 +263,13 @@ class TemperedVertexKernel:
         proposal = replace(corners, z=np.where(jump, stretch.back(position + jump), corners.z))
         weigh(problem, proposal)
         log_hastings += Stretch.log_jacobian(position + jump) - Stretch.log_jacobian(position)
-        accept(problem, corners, proposal, proposal.score - corners.score + log_hastings, rng)
+        accept(
+            problem,
+            corners,
+            proposal,
+            proposal.log_density - corners.log_density + log_hastings,
+            rng,
+        )
 
     def _redraw(self, state: DirectedSets, rng: np.random.Generator) -> None:
         """Redraw some sources. That finds no corner, so it sees only θ's share of the tempering."""

@@ -34,7 +34,7 @@ class Corners(Batch):
     #: The values of the sides that bind.
     constraints: Any = None
     #: The log-density without the determinant, and the binding priors' share of it.
-    score: Any = None
+    log_density: Any = None
     end_terms: Any = None
     #: The binding sides' unit normals, as columns, and -inf where the corner is not the lowest.
     normals: Any = None
@@ -94,7 +94,7 @@ def weigh(problem: Problem, corners: Corners) -> None:
     terms[:, :d] = np.where(sliding, terms[:, :d], priors)
     total = terms.sum(1) + precise
     corners.constraints = constraints
-    corners.score = np.where(allowed & (total > -np.inf), total, -np.inf)
+    corners.log_density = np.where(allowed & (total > -np.inf), total, -np.inf)
 
 
 def _of_many(counts: Array, source: Array, ends: Array, log_chances: Array) -> Array:

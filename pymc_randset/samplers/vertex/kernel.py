@@ -21,7 +21,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import find_members, lowest
-from pymc_randset.geometry.linear import Found, Linearised, with_enough_rows
+from pymc_randset.geometry.linear import Found, Linearised, with_enough_constraints
 from pymc_randset.particles.kernel import metropolis_test
 from pymc_randset.samplers.vertex import corner
 from pymc_randset.samplers.vertex.moves.metropolis import Move
@@ -99,7 +99,7 @@ def find_corners(problem: Problem, sets: Sets, directions: Array) -> Found:
         found = lowest(problem, near, problem.gaussian.directions(directions), _PATIENCE)
         return found, found.x[:, None]
 
-    found = with_enough_rows(problem, sets, search)
+    found = with_enough_constraints(problem, sets, search)
     found.basis[~found.settled] = -1
     return found
 
@@ -126,7 +126,7 @@ def move_corners(
     is_lowest = corners.log_det > -np.inf
     # A row whose noise binds at an atom has no density there, so its corner cannot slide.
     on_noise_atom = (atoms & (corners.basis >= 2 * problem.d)).any(1)
-    mobile = np.flatnonzero(is_lowest & (corners.score > -np.inf) & ~on_noise_atom)
+    mobile = np.flatnonzero(is_lowest & (corners.log_density > -np.inf) & ~on_noise_atom)
     if len(mobile):
         moving = corners if len(mobile) == len(at) else corners[mobile]
         move(moving, at[mobile])

@@ -96,7 +96,7 @@ class Tuning:
             elif block.law.has_atoms and hasattr(block.law, "draw_end"):
                 spread = problem.bulk[1] > problem.bulk[0]
                 jumps += [ActiveBoundJump(block, k) for k in block.sources if spread[k]]
-        if problem.d == 1 and problem.rows and problem.likeness < _LOCAL_ROWS:
+        if problem.d == 1 and problem.rows and problem.row_similarity < _LOCAL_ROWS:
             jumps.append(ActiveRowJump(problem.gaussian))
         has_atoms = any(group.law.has_atoms for group in problem.rows)
         return cls(problem.gaussian, jumps, int(has_atoms or bool(problem.joint_priors)))

@@ -73,6 +73,6 @@ class ActiveBoundJump:
         proposal.held[:, k] = proposal.fixed[:, k] = bound & is_atom
         weigh(problem, proposal)
         # The end was drawn from its own law, so its density is no part of the ratio.
-        after, before = (c.score - c.end_terms[:, k] for c in (proposal, corners))
+        after, before = (c.log_density - c.end_terms[:, k] for c in (proposal, corners))
         log_ratio = np.where(possible, after - before + log_hastings, -np.inf)
         return Moved(accept(problem, corners, proposal, log_ratio, rng, same_basis=False))

@@ -47,7 +47,7 @@ class ActiveRowJump:
         proposal.basis[:, 0] = first + side
         weigh(problem, proposal)
         log_hastings = before[every, corners.basis[:, 0] - first] - after[every, side]
-        log_ratio = proposal.score - corners.score + step.log_hastings + log_hastings
+        log_ratio = proposal.log_density - corners.log_density + step.log_hastings + log_hastings
         possible = allowed & (corners.basis[:, 0] >= first) & (after[every, side] > -np.inf)
         log_ratio = np.where(possible, log_ratio, -np.inf)
         return Moved(accept(problem, corners, proposal, log_ratio, rng, same_basis=False))

@@ -40,5 +40,5 @@ class FocalSetJump:
         weigh(problem, proposal)
         # The scores of free corners sum over the boxes, but this move conditions on one.
         summed = np.where(held, 0.0, (law.log_meets(moved, moved) - law.log_meets(x, x)).sum(1))
-        log_ratio = proposal.score - corners.score - summed + np.log(stretch).sum(1)
+        log_ratio = proposal.log_density - corners.log_density - summed + np.log(stretch).sum(1)
         return Moved(accept(problem, corners, proposal, log_ratio, rng))

@@ -36,10 +36,10 @@ class Slide:
             step = tuned_jump(self.gaussian, walker.z, walker.fixed, gain, kind, rng)
             proposal = replace(walker, z=walker.z + step.jump)
             weigh(problem, proposal)
-            log_ratio = proposal.score - walker.score + step.log_hastings
+            log_ratio = proposal.log_density - walker.log_density + step.log_hastings
             taken = log_ratio > -np.inf if self.careful else metropolis_test(log_ratio, rng)
             jumps[turn] = np.where(taken, np.minimum(step.squared, LONGEST_JUMP), 0.0)
-            walker.score = np.where(taken, proposal.score, walker.score)
+            walker.log_density = np.where(taken, proposal.log_density, walker.log_density)
             walker.z = np.where(taken[:, None], proposal.z, walker.z)
             walker.constraints = np.where(taken[:, None], proposal.constraints, walker.constraints)
             walker.end_terms = np.where(taken[:, None], proposal.end_terms, walker.end_terms)

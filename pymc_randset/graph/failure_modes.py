@@ -24,7 +24,7 @@ _CHOICES = ("Maximum", "Minimum", "Max", "Min", "Abs")
 _LOOKED_AT = 4
 
 
-def ways_to_fail(event: Variable, free: Sequence[Variable]) -> list[Variable]:
+def failure_modes(event: Variable, free: Sequence[Variable]) -> list[Variable]:
     """Return one graph for each choice in an event: its margin, and then that under each option.
 
     `event` is a test or a margin, as a function of the variables `free`. Each result has a new
