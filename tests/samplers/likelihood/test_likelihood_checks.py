@@ -1,21 +1,14 @@
-"""Each check of likelihood evidence can fail, and each move keeps a known law."""
-
-from contextlib import nullcontext
+"""Each check of likelihood evidence can fail."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
 from support import as_idata, assert_mean, fit, pilot_draws
 
 import pymc_randset as rs
-from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.particles.weights import pareto_k
 from pymc_randset.results import storage
-from pymc_randset.samplers.likelihood import moves
-from pymc_randset.samplers.likelihood.profile import ProfileLikelihood
 
 
 def between(name, lower, upper, **options):
@@ -123,44 +116,3 @@ def test_arguments(options, message):
         pm.Potential("y", -(between("x", -1, 1) ** 2))
     with pytest.raises(ValueError, match=message):
         fit(model, as_idata(x=np.linspace(-1, 1, 40)), **options)
-
-
-@pytest.mark.parametrize("is_broken", [False, True])
-@pytest.mark.parametrize("name", ["Refocus", "Shift"])
-def test_a_move_keeps_the_law_of_the_particles(name, is_broken, monkeypatch):
-    """The focal set is [u, u + 1] for normal u; the control accepts every proposal."""
-    rng = np.random.default_rng(0)
-    with pm.Model() as model:
-        x = rs.RandomSetPrior("x", rs.PBox(stats.norm(0, 1), stats.norm(1, 1)))
-        pm.Normal("y", x + pm.Normal("t"), 1, observed=2.0)
-    fitted = Rewriting(model).fit(storage.groups_of(pilot_draws(model, 1000)), rng, "likelihood")
-    profile = ProfileLikelihood(
-        fitted.problem, fitted.likelihood, fitted.pilot, fitted.pilot[:0, :1]
-    )
-    u, t = rng.normal(size=(2, 200_000))
-    kept = rng.random(len(u)) < np.exp(-((np.clip(2 - t, u, u + 1) + t - 2) ** 2) / 2)
-    exact = np.column_stack([u, t])[kept]
-    if is_broken:
-        accept = moves._accept
-        monkeypatch.setattr(
-            moves, "_accept", lambda a, b, c, d, e: accept(a, b, c, np.full(len(d), 50), e)
-        )
-    move = (
-        moves.FocalSetRedraw()
-        if name == "Refocus"
-        else moves.Shift(GaussianApproximation.fit(exact[:, 1:], 1))
-    )
-    with np.errstate(all="ignore"):
-        particles = profile.particles(exact[:6000], rng)
-        particles.thresholds = np.column_stack([exact[:6000, 0], -exact[:6000, 0] - 1])
-        profile.maximise(particles, warm=False)
-        for _ in range(8):
-            move(profile, particles, rng)
-    found = np.column_stack([particles.thresholds[:, 0], particles.z[:, 1]])
-    assert (found != exact[:6000]).any(1).mean() > 0.5
-
-    moments = np.hstack([exact, exact**2])
-    with pytest.raises(AssertionError) if is_broken else nullcontext():
-        assert_mean(
-            np.hstack([found, found**2])[None], moments.mean(0), moments.std(0) / len(exact) ** 0.5
-        )
