@@ -1,4 +1,19 @@
-"""The user's event, as a test of drawn sets."""
+"""Decide whether drawn sets lie in the user's event, and how near to it they come.
+
+The event is given by a *margin*, a function that is at least 0 where the event holds. A set counts
+toward the belief if the margin's least value over it is at least 0, and toward the plausibility if
+its greatest value is. So each bound is decided by one *end* of the margin's range. Subset
+simulation asks the same with a threshold below 0.
+
+The question is asked at every Metropolis step within the event, so the cheap tests come first. One
+member above the threshold shows that a set meets the event, and one below it that the set does not
+lie within it. We try the particle's own point, then the set's support point along the margin's
+gradient, and only then `geometry.ranges`. An answer that rests on such a member is exact. If a
+search misses that member the bounds err inward, and if an enclosure is loose they err outward.
+Doubtful searches and loose enclosures are counted, so that `probability` can warn of them.
+
+The scheme is the package's own: see "How it works" in ``docs/rare-events.md``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,107 +47,134 @@ from pymc_randset.stats.functions import confirmed
 from pymc_randset.stats.space import as_argument
 from pymc_randset.stats.user_function import AtTable, Function
 
-#: The ends of a range, and so the bounds that they decide.
+#: The lower and upper ends of a range, named for the bounds that they decide.
 BELIEF, PLAUSIBILITY = 0, 1
-#: The event is first tried at this many likely points, where any error is the user's to see.
+#: The event is first tried at up to this many pilot draws. An error there is raised for the user to
+#: see, whereas one far from them only makes the margin undefined.
 _TRIED = 64
-#: Stands for a margin that is not a number, on the side that widens the bounds.
+#: Stands for a margin that is not a number, with the sign that widens the bounds.
 _UNDEFINED = 1e100
-#: Tips stand for whole sets if, on this many, none falls short by this share of its range.
+#: Support points are compared with the full range on this many sets.
 _COMPARED = 48
+#: They stand for whole sets if none falls short by over this share of its set's range.
 _SHORT = 0.01
-#: Slopes are taken over this share of the cloud's deviation.
+#: The step of a finite difference, as a share of the pilot draws' deviation.
 _STEP = 0.01
 
 
 class Event(NamedTuple):
-    """A set passes if one end of the margin's range over it is at least `threshold`."""
+    """An event of drawn sets: one `end` of the margin's range is at least `threshold`.
+
+    The user's event has the threshold 0, and subset simulation approaches it through lower ones.
+    """
 
     end: int
     threshold: float = 0.0
 
 
 def _called(at_table: AtTable, variables: Target, rows: Array) -> Array:
+    """Call the user's own function on the values of its `variables`: (rows, 1)."""
     return at_table(variables.function(rows))[:, None]
 
 
-def _over_level(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
+def _over_threshold(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
+    """Return by how much a function, less `offset`, exceeds the threshold that ends each row."""
     return function(rows) - offset - rows[:, -1:]
 
 
 def _sign(ends: Span, rows: Array) -> Span:
+    """Turn a margin's range into that of the event's truth value, as a `Target.outer`."""
     return ends.map(lambda end: end >= 0)
 
 
 def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
+    """Return a function's values, with NaN as very high for the upper end, or else very low."""
     values = function(rows)
     return np.where(np.isnan(values), _UNDEFINED if end else -_UNDEFINED, values)
 
 
-def _slopes(target: Target, problem: Problem, rows: Array) -> Array:
-    """Return the slopes along x by forward differences; where there are none, some direction."""
+def _gradients(target: Target, problem: Problem, rows: Array) -> Array:
+    """Return a target's gradients in x, (rows, d), by forward differences.
+
+    They serve as directions to search in, so one that is zero or undefined becomes all ones.
+    """
     d, steps = problem.d, problem.scale * ~problem.frozen * _STEP
     ends = stepped(rows[:, :d], steps, problem.inside[1])
-    _, found = finite_differences(lambda _, at: target.function(at)[:, 0], rows, np.arange(d), ends)
-    gradients = np.nan_to_num(found, posinf=0, neginf=0)
+    _, differences = finite_differences(
+        lambda _, at: target.function(at)[:, 0], rows, np.arange(d), ends
+    )
+    gradients = np.nan_to_num(differences, posinf=0, neginf=0)
     return np.where(gradients.any(1, keepdims=True), gradients, 1.0)
 
 
 @dataclass(frozen=True)
 class Margin:
-    """Targets of rows that end in a level: the margin less that, and whether that is at least 0.
+    """The user's event, in the forms that the tests of sets need.
 
-    Where the margin is undefined, the event counts as possible but not as certain.
+    Its targets take rows that hold a point and then a threshold, so that one compiled function
+    serves every threshold. Where the margin is undefined, the event counts as possible but not as
+    certain.
     """
 
+    #: The margin less the threshold. An event that is True or False has the margin 1/2 or -1/2.
     value: Target
+    #: Whether that is at least 0, which can take less work to decide than its whole range.
     sign: Target
-    #: The margin at single points, with nothing peeled off.
+    #: The same as `value`, for single points: no `Target.outer` is split off its function.
     plain: Target
-    #: Whether it only says True or False, so that it shows no way to the event.
+    #: Whether the event only says True or False, so that nothing shows which way it lies.
     is_test: bool
     traits: Traits
-    #: Whether the tips of a set along the slopes of `value` give its whole range.
+    #: Whether a set's support points along the gradient of `value` give its whole range.
     support_points_suffice: bool = False
-    #: The margin of each way to fail, for each place where the event's graph chooses among some.
+    #: One target for each place where the event's graph chooses among failure modes. Its values are
+    #: the event's margin and then each mode's (see `graph.failure_modes`).
     ways: tuple[Target, ...] = ()
 
     @classmethod
     def of(
         cls, function: Function, structure: Structure, coordinates: Coordinates, pilot: Array
     ) -> "Margin":
+        """Build the margin of the user's `function`, and check it at some of the `pilot` draws.
+
+        The function is traced to a graph if possible, so that its ranges can be proved and its
+        failure modes listed. Otherwise it is called as a black box.
+        """
         graphs, labels = variables_of(function, structure)
         structure.require_exact(list(graphs.values()))
-        level = pt.dscalar()
-        inputs = [*structure.free, level]
+        threshold = pt.dscalar()
+        inputs = [*structure.free, threshold]
         targets = Targets(inputs, coordinates, structure.givens, [()], everywhere)
         named = {f"'{name}'": graph for name, graph in graphs.items()}
         variables = targets.plain(named)
-        # The search goes where the model may make no sense.
+
+        # Try the function itself. It may fail later, far out, where the model may make no sense.
         at_table = AtTable(function, graphs, labels, may_fail=True)
         rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
-        found = at_table.first(variables.function(rows))
-        if np.isnan(found).all():
-            # Either of these raises, with the cause.
+        values = at_table.first(variables.function(rows))
+        if np.isnan(values).all():
+            # It is undefined at every draw. Run the model and then the function strictly, so that
+            # the one at fault raises with the cause.
             table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
             at_table.strictly(table)
-        is_test = not function.gave_margin(found)
+        is_test = not function.gave_margin(values)
+
+        # A traced graph is used only if it agrees with the function wherever that is not NaN.
         target = replace(variables, function=partial(_called, at_table, variables))
-        graph = confirmed(trace(function, graphs, labels), targets, target, rows[found == found])
+        graph = confirmed(trace(function, graphs, labels), targets, target, rows[values == values])
         if graph is None:
             uses = np.append(target.uses[:-1], True)
-            over_level = partial(_over_level, target.function, is_test / 2)
-            value = replace(target, function=over_level, uses=uses)
-            return cls(
-                value, replace(value, sign_only=True, outer=_sign), value, is_test, BLACK_BOX
-            )
-        margin = {function.argument: graph - (is_test / 2 + level)}
-        sign = targets.analysed({function.argument: graph if is_test else graph - level >= 0})
+            over_threshold = partial(_over_threshold, target.function, is_test / 2)
+            value = replace(target, function=over_threshold, uses=uses)
+            sign = replace(value, sign_only=True, outer=_sign)
+            return cls(value, sign, value, is_test, BLACK_BOX)
+        margin = {function.argument: graph - (is_test / 2 + threshold)}
+        sign = targets.analysed({function.argument: graph if is_test else graph - threshold >= 0})
         plain = targets.plain(margin)
         value = plain if is_test else targets.analysed(margin)
-        ways = failure_modes(graph, structure.free) if variables.traits.provable else []
-        apart = tuple(targets.plain({function.argument: own}) for own in ways)
-        return cls(value, sign, plain, is_test, variables.traits, ways=apart)
+        choices = failure_modes(graph, structure.free) if variables.traits.provable else []
+        by_choice = tuple(targets.plain({function.argument: choice}) for choice in choices)
+        return cls(value, sign, plain, is_test, variables.traits, ways=by_choice)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""
@@ -142,32 +184,47 @@ class Margin:
         return self.plain.function(np.pad(z, ((0, 0), (0, 1))))[:, 0]
 
     def _at_members(self, sets: SetDistribution, state: Particles, end: int) -> Array:
+        """Return the margin at each particle's own point, which is one member of its set."""
         return _filled(partial(self.at, sets.problem), end, state.z)
 
     def over(self, regions: Regions, end: int, signs: bool = True) -> Ranges:
+        """Return the range of `sign` over each region, or without `signs` that of `value`.
+
+        An undefined margin is filled in for the given `end`, so only that end should be read.
+        """
         target = self.sign if signs else self.value
         return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
 
     def _at_support_points(
         self, sets: SetDistribution, state: Particles, end: int
     ) -> tuple[Array, Array]:
-        """Return one end of the range over each set's tips, and whether a search is in doubt."""
+        """Return one end of the margin's range over a few members of each set, as an inner bound.
+
+        Those are the particle's own point, and the support points of its pieces along the gradient
+        there. The second result says for each set whether a search for them failed to settle.
+        """
         problem, d = sets.problem, sets.problem.d
         target = replace(self.value, function=partial(_filled, self.value.function, end))
         rows = np.pad(problem.within_hull(state.z), ((0, 0), (0, 1)))
-        gradients = _slopes(target, problem, rows)[:, None]
-        # What is peeled off the margin may rise or fall.
-        down = np.hstack([gradients, -gradients]) if target.outer else gradients * SIGNS[end]
-        x, owner, settled = sets.support_points(state, down)
+        gradients = _gradients(target, problem, rows)[:, None]
+        # A support point is the lowest along its direction. These are the gradients of the inner
+        # part, and an outer part may rise or fall with that, so then both directions are needed.
+        directions = np.hstack([gradients, -gradients]) if target.outer else gradients * SIGNS[end]
+        x, owner, settled = sets.support_points(state, directions)
+        # Pass the points through `ranges`, which applies any outer part.
         boxes = Regions.boxes(x.min(1), x.max(1), rows[owner, d:])
         support_points = replace(boxes, points=x, inside=problem.inside).as_polytopes()
-        found = ranges(replace(target, affine=True), support_points).bounds[:, 0, end]
+        of_pieces = ranges(replace(target, affine=True), support_points).bounds[:, 0, end]
         reached = self._at_members(sets, state, end)
-        (np.fmax if end else np.fmin).at(reached, owner, found)
+        (np.fmax if end else np.fmin).at(reached, owner, of_pieces)
         return reached, np.bincount(owner, ~settled, len(state)) > 0
 
     def tried_on(self, sets: SetDistribution, rng: np.random.Generator) -> "Margin":
-        """Find out whether tips suffice. Along a bent set, a search may stop at the lower one."""
+        """Return this margin with `support_points_suffice` decided, by a trial on some large sets.
+
+        An affine margin is extreme at a support point. But on a curved set the search for that
+        point may stop at a local optimum, so it is compared with the full range.
+        """
         if not (sets.has_support_points and self.value.affine):
             return self
         state = sets.large(_COMPARED, rng)
@@ -181,42 +238,60 @@ class Margin:
         )
 
     def holds(self, sets: SetDistribution, event: Event, state: Particles) -> Array:
-        """Return which sets pass. One member often settles it, or else the tip along the slope."""
+        """Return whether each set lies in `event`.
+
+        One member decides a set if it passes for the plausibility, or fails for the belief. Any
+        other answer is provisional, and further members are sought that would overturn it.
+        """
         passed = self._at_members(sets, state, event.end) >= event.threshold
-        at = np.flatnonzero((passed != event.end) & sets.has_size)
-        if sets.has_support_points and not self.is_test and len(at):
-            reached, unsure = self._at_support_points(sets, state[at], event.end)
-            passed[at] = reached >= event.threshold
-            at = at[(passed[at] != event.end) & (unsure | (not self.support_points_suffice))]
-        if len(at):
-            is_known, unsure, loose = np.zeros((3, len(at)), bool)
-            for regions, owner in sets.regions(state[at], np.array([event.threshold])):
-                found = self.over(regions, event.end)
-                outer, inner = (
-                    (v[:, 0, event.end] > 0) == event.end for v in (found.bounds, found.found)
+        undecided = np.flatnonzero((passed != event.end) & sets.has_size)
+
+        # The support point along the gradient is the likeliest member to overturn the answer.
+        if sets.has_support_points and not self.is_test and len(undecided):
+            reached, unsure = self._at_support_points(sets, state[undecided], event.end)
+            passed[undecided] = reached >= event.threshold
+            may_fall_short = unsure | (not self.support_points_suffice)
+            undecided = undecided[(passed[undecided] != event.end) & may_fall_short]
+
+        # The rest need the range over each piece, and any one piece can overturn the answer. That
+        # is loose if only an enclosure does so, with no member found to bear it out.
+        if len(undecided):
+            is_overturned, unsure, loose = np.zeros((3, len(undecided)), bool)
+            for regions, owner in sets.regions(state[undecided], np.array([event.threshold])):
+                of_pieces = self.over(regions, event.end)
+                by_bounds, by_members = (
+                    (v[:, 0, event.end] > 0) == event.end
+                    for v in (of_pieces.bounds, of_pieces.found)
                 )
-                is_known[owner[outer]] = True
-                loose[owner[outer & ~inner]] = True
-                unsure[owner[found.quality[:, 0] == Quality.DOUBTFUL]] = True
-            passed[at] ^= is_known
-            count(doubtful=(unsure & ~is_known).sum(), loose=loose.sum())
+                is_overturned[owner[by_bounds]] = True
+                loose[owner[by_bounds & ~by_members]] = True
+                unsure[owner[of_pieces.quality[:, 0] == Quality.DOUBTFUL]] = True
+            passed[undecided] ^= is_overturned
+            count(doubtful=(unsure & ~is_overturned).sum(), loose=loose.sum())
         count(passed=passed.sum())
         return passed
 
     def scores(self, sets: SetDistribution, end: int, state: Particles) -> Array:
-        """Return one end of the margin's range over each set."""
+        """Return one end of the margin's range over each set.
+
+        Subset simulation chooses its next threshold from these.
+        """
         if self.is_test:
             return self.holds(sets, Event(end), state) - 0.5
         if self.support_points_suffice:
             return self._at_support_points(sets, state, end)[0]
         scores = self._at_members(sets, state, end)
         for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
-            found = self.over(regions, end, signs=False).bounds[:, 0, end]
-            (np.fmax if end else np.fmin).at(scores, owner, found)
+            of_pieces = self.over(regions, end, signs=False).bounds[:, 0, end]
+            (np.fmax if end else np.fmin).at(scores, owner, of_pieces)
         return scores
 
     def members(self, sets: SetDistribution, state: Particles) -> tuple[Array, Array]:
-        """Return members at which the margin is extreme, and whose they are."""
+        """Return some members of the sets, (members, coordinates), and the set of each.
+
+        They are the particles' own points, and those at which the search of each piece found the
+        margin least and greatest.
+        """
         points, owners = [state.z], [np.arange(len(state))]
         for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
             where = self.over(regions, PLAUSIBILITY).where

@@ -1,4 +1,9 @@
-"""The public function: run until the errors are small enough, check, and label the answer."""
+"""The public function for rare events: estimate both bounds, check them, and label the answer.
+
+Runs of `estimate` are pooled until the errors are small enough. Those errors say nothing of a part
+of the event that no particle reached, so the searches of `design` then look for one. Each check
+returns *faults*, which are the texts of warnings. None of them changes the estimate.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -31,23 +36,27 @@ from pymc_randset.sets.arguments import as_single
 
 #: A run of n particles has a relative error of about the root of this over n, in few dimensions.
 _VARIANCE = 40
-#: The particles in one run. They hold at most the last number of values, unless they are fewest.
+#: The fewest and the most particles in one run.
 _FEWEST, _MOST = 500, 10_000
+#: To save memory, a run's particles hold at most this many numbers, unless they are the fewest.
 _HELD = 2**24
-#: A step holds each particle's values about this many times over.
+#: A step holds each particle's numbers about this many times over.
 _COPIES = 30
-#: Further runs are this much larger than seems needed, and in all at most this many times the plan.
+#: Further runs aim at this many times the particles that seem needed in all.
 _SURPLUS = 1.3
+#: No run is added once all together have had this many times the planned particles.
 _PERSISTENCE = 16
-#: The sets whose members start the climb to the most plausible point.
+#: At most this many sets in the event are audited. Their members start the design point's search.
 _STARTS = 200
-#: A way to fail was missed if it is this many logs more plausible than those that were found, and
-#: lies this many of the cloud's deviations away from them.
+#: A failure mode was missed if it is this many logs more plausible than those that were reached,
+#: and lies away from them.
 _HIGHER = 2.0
+#: "Away" is by this many of the pilot draws' deviations, in the stretched coordinates.
 _AWAY = 1.0
+#: A separate mode of a prior counts even if it is this many logs less dense than what was reached.
 #: A whole mode holds some twenty times the mass of a far tail that starts at the same density.
 _WHOLE_MODE = 3.0
-#: The share of the plausibility that may rest on an undefined margin.
+#: The share of the plausibility that may rest on an undefined margin without a warning.
 _MOST_UNDEFINED = 0.02
 #: A population meets draws of this chance without the help of tempering.
 _UNAIDED = 1e-3
@@ -130,55 +139,73 @@ def rare_event_probability(
         else:
             case = setting.of_posterior(event, model, idata, entropy, runner)
         mover = Mover(case, runner, np.random.SeedSequence([entropy, *b"rare"]))
-        found = _estimates(mover, rtol)
-        faults = [*case.faults, *_of_runs(found, rtol), *_of_ranges(runner.counts)]
+        estimates = _estimates(mover, rtol)
+        faults = [
+            *case.faults,
+            *_faults_of_runs(estimates, rtol),
+            *_faults_of_ranges(runner.counts),
+        ]
         runner.begin("Seeking the most plausible point")
-        peak, more = _looked_over(case, found[PLAUSIBILITY].hits, mover.rng)
-        is_impossible = peak is None and not found[PLAUSIBILITY].value and _is_impossible(case)
-        point = {} if peak is None else case.values_at(peak.z)
+        design_point, design_faults = _design_point_and_faults(
+            case, estimates[PLAUSIBILITY].hits, mover.rng
+        )
+        is_impossible = (
+            design_point is None and not estimates[PLAUSIBILITY].value and _is_impossible(case)
+        )
+        point = {} if design_point is None else case.values_at(design_point.z)
+
+    # A plausibility that no set reached is 0 only if that is proved. Otherwise it has a limit.
     if is_impossible:
-        found = {end: replace(own, limit=0.0) for end, own in found.items()}
-    elif not found[PLAUSIBILITY].value:
-        faults.append(_unreached(case, found[PLAUSIBILITY].limit, peak))
-    for fault in faults + more:
+        estimates = {end: replace(bound, limit=0.0) for end, bound in estimates.items()}
+    elif not estimates[PLAUSIBILITY].value:
+        faults.append(_unreached(case, estimates[PLAUSIBILITY].limit, design_point))
+    for fault in faults + design_faults:
         warn(fault)
+    # Report the calls that cost most: a black box's, else an untraced event's, else the graph's.
     counts = runner.counts
     calls = (
         counts["black_box"] or counts["event"] * case.margin.traits.expensive or counts["points"]
     )
-    return _labelled(found).assign_attrs(most_plausible=point, model_calls=calls)
+    return _labelled(estimates).assign_attrs(most_plausible=point, model_calls=calls)
 
 
 def _estimates(mover: Mover, rtol: float) -> dict[int, Estimate]:
+    """Return the estimate of each bound, pooled over as many runs as it takes to meet `rtol`.
+
+    It gives up after `_PERSISTENCE` times the planned work. A bound that no particle reached has no
+    relative error, and so asks for no further run.
+    """
     planned, width = max(int(_VARIANCE / rtol**2), _FEWEST), mover.sets.width
     most = int(np.clip(_HELD // width, _FEWEST, _MOST))
     remedy = "Merge equal rows with `counts`, or draw the sets with evidence='likelihood'."
     require_memory(_COPIES * min(planned, most) * width, remedy)
-    found = estimate.run(mover, spent := min(planned, most), with_belief=True)
+    estimates = estimate.run(mover, spent := min(planned, most), with_belief=True)
     while spent < _PERSISTENCE * planned:
+        # The particles that each bound still lacks, if its variance falls as one over their number.
         lacking = {
-            end: len(own.shares) * ((own.relative_error / rtol) ** 2 * _SURPLUS - 1)
-            for end, own in found.items()
-            if own.relative_error > rtol
+            end: len(bound.shares) * ((bound.relative_error / rtol) ** 2 * _SURPLUS - 1)
+            for end, bound in estimates.items()
+            if bound.relative_error > rtol
         }
         if not lacking:
             break
         size = int(np.clip(max(lacking.values()), _FEWEST, min(most, 2 * spent)))
         for end, more in estimate.run(mover, size, BELIEF in lacking).items():
-            found[end] += more
+            estimates[end] += more
         spent += size
-    return found
+    return estimates
 
 
-def _of_runs(found: dict[int, Estimate], rtol: float) -> list[str]:
+def _faults_of_runs(estimates: dict[int, Estimate], rtol: float) -> list[str]:
+    """Return the faults of the Monte Carlo runs: too large an error, or unsettled particles."""
     faults = []
-    if (worst := max(own.relative_error for own in found.values())) > rtol:
+    if (worst := max(bound.relative_error for bound in estimates.values())) > rtol:
         faults.append(
             f"The relative error is still {worst:.2g}, where `rtol` is {rtol:g}, and it may be "
             "understated: few sets carry all the weight. Return a smooth margin that grows toward "
             "the event, or ask about each way to fail by itself."
         )
-    if any(own.drifting for own in found.values()):
+    if any(bound.drifting for bound in estimates.values()):
         faults.append(
             "The sets had not settled after their last moves, so the answer may be off by more "
             "than its error. Run pm.sample for longer, or reparametrise so that the posterior is "
@@ -187,7 +214,8 @@ def _of_runs(found: dict[int, Estimate], rtol: float) -> list[str]:
     return faults
 
 
-def _of_ranges(counts: Counter[str]) -> list[str]:
+def _faults_of_ranges(counts: Counter[str]) -> list[str]:
+    """Return the faults of the margin's ranges, from what `Margin.holds` counted in all runs."""
     faults, passed = [], max(counts["passed"], 1)
     if counts["doubtful"] > MAX_DOUBTFUL * passed:
         faults.append(
@@ -201,11 +229,16 @@ def _of_ranges(counts: Counter[str]) -> list[str]:
     return faults
 
 
-def _looked_over(
+def _design_point_and_faults(
     case: Setting, hits: Particles, rng: np.random.Generator
 ) -> tuple[design.DesignPoint | None, list[str]]:
-    """Return the most plausible point of the event, and what a look at its sets finds wrong."""
-    sets, margin, heights = case.sets, case.margin, design.Plausibility(case)
+    """Return the design point, if any was found, and the faults that show on the way to it.
+
+    `hits` are the particles that count toward the plausibility. The design point is sought twice:
+    from their members, and from all over the priors. If the second search does much better, and
+    somewhere else, then the particles missed a part of the event.
+    """
+    sets, margin, plausibility = case.sets, case.margin, design.Plausibility(case)
     faults: list[str] = []
     if sets.log_rarest_untempered() < np.log(_UNAIDED):
         faults.append(
@@ -213,76 +246,88 @@ def _looked_over(
             "some rows to have those, both bounds may be far too low. Compare with sets that are "
             "drawn with evidence='likelihood', or give the noise as a p-box."
         )
+
+    # This search owes nothing to the particles, so it may find the event even where they did not.
     far = np.concatenate([design.at_far_modes(sets, margin, rng), design.in_scenarios(case, rng)])
-    other = design.maximised(heights, np.concatenate([design.scattered(sets, rng), far]), rng)
+    starts = np.concatenate([design.scattered(sets, rng), far])
+    from_priors = design.maximised(plausibility, starts, rng)
     if not len(hits):
-        return other, faults
-    some = hits[rng.permutation(len(hits))[:_STARTS]]
-    if (shortfall := sets.shortfall(some, rng)) > MAX_SHORTFALL:
+        return from_priors, faults
+
+    # Check the sets that did reach the event: are they whole, and is the margin defined on them?
+    audited = hits[rng.permutation(len(hits))[:_STARTS]]
+    if (shortfall := sets.shortfall(audited, rng)) > MAX_SHORTFALL:
         faults.append(
             f"The audit found members well outside the sets that reach `event` ({shortfall:.0%} of "
             "their width on average), so the bounds may be too narrow. Narrow the priors to one "
             "branch of the model."
         )
-    members, owner = margin.members(sets, some)
+    members, owner = margin.members(sets, audited)
     values = margin.at(sets.problem, members)
     undefined = np.setdiff1d(owner[np.isnan(values)], owner[values >= 0])
-    if (share := len(undefined) / len(some)) > _MOST_UNDEFINED:
+    if (share := len(undefined) / len(audited)) > _MOST_UNDEFINED:
         faults.append(
             f"In {share:.0%} of the sets that count toward the plausibility, `event` is NaN or "
             f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. That "
             "counted as failure. Define it there, or narrow the priors."
         )
+
+    # Look for what they missed: a failure mode in the event's graph, a far mode of a prior, or any
+    # other place that is much more plausible.
     reached_at = np.concatenate([members, hits.z])
-    if missed := design.missed_failure_mode(heights, reached_at):
+    if missed := design.missed_failure_mode(plausibility, reached_at):
         faults.append(
             f"`event` also holds at {case.coordinates.describe(missed.z)}, by a way to fail that "
             "no set reached and that is about as plausible, so both bounds may be too low. Ask "
             "about each way by itself, and add them."
         )
-    own = design.maximised(heights, members, rng)
-    mode = design.best_of(heights, far[_away(case, far, members)])
-    reached = mode and design.best_of(heights, members)
-    if mode and reached and mode.log_density > reached.log_density - _WHOLE_MODE:
+    from_sets = design.maximised(plausibility, members, rng)
+    far_mode = design.best_of(plausibility, far[_is_away(case, far, members)])
+    best_member = far_mode and design.best_of(plausibility, members)
+    if far_mode and best_member and far_mode.log_density > best_member.log_density - _WHOLE_MODE:
         faults.append(
-            f"`event` also holds at {case.coordinates.describe(mode.z)}, in a separate mode of a "
-            "prior that no set reached, so both bounds may be far too low. Write that prior "
+            f"`event` also holds at {case.coordinates.describe(far_mode.z)}, in a separate mode of "
+            "a prior that no set reached, so both bounds may be far too low. Write that prior "
             "non-centred or as a pm.Mixture, or ask about each mode by itself and add them by "
             "their weights."
         )
     elif (
-        own
-        and other
-        and other.log_density > own.log_density + _HIGHER
-        and _away(case, other.z, members)
+        from_sets
+        and from_priors
+        and from_priors.log_density > from_sets.log_density + _HIGHER
+        and _is_away(case, from_priors.z, members)
     ):
         faults.append(
-            f"`event` also holds at {case.coordinates.describe(other.z)}, which is more plausible "
-            "than where the sets reached it. Unless that region is tiny, the plausibility is too "
-            "low. Ask about that way to fail by itself, and add the two."
+            f"`event` also holds at {case.coordinates.describe(from_priors.z)}, which is more "
+            "plausible than where the sets reached it. Unless that region is tiny, the "
+            "plausibility is too low. Ask about that way to fail by itself, and add the two."
         )
-    return max(filter(None, (own, other)), key=lambda peak: peak.log_density, default=None), faults
+    candidates = filter(None, (from_sets, from_priors))
+    return max(candidates, key=lambda point: point.log_density, default=None), faults
 
 
-def _away(case: Setting, z: Array, members: Array) -> Array:
-    places, place = case.sets.stretch(members), case.sets.stretch(z)
-    return (np.abs(place - np.clip(place, places.min(0), places.max(0))) > _AWAY).any(-1)
+def _is_away(case: Setting, z: Array, members: Array) -> Array:
+    """Return whether each point lies well outside the box around the `members`."""
+    reached, position = case.sets.stretch(members), case.sets.stretch(z)
+    return (np.abs(position - np.clip(position, reached.min(0), reached.max(0))) > _AWAY).any(-1)
 
 
 def _is_impossible(case: Setting) -> bool:
     """Whether the margin is proved to stay below 0 over all that the priors allow."""
     problem, uses = case.sets.problem, case.margin.sign.uses[:-1]
     d, is_whole = problem.d, np.repeat(case.coordinates.whole, case.coordinates.sizes)
+    # The proof is over the box around the priors, which covers only real set-valued coordinates.
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
     held = np.append(case.sets.pilot[0, d:], 0.0)[None]
     hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
-    found = case.margin.over(hull, PLAUSIBILITY)
-    return bool(found.bounds.max() <= 0 and found.quality.max() <= Quality.ENCLOSED)
+    truth = case.margin.over(hull, PLAUSIBILITY)
+    return bool(truth.bounds.max() <= 0 and truth.quality.max() <= Quality.ENCLOSED)
 
 
-def _unreached(case: Setting, limit: float, peak: design.DesignPoint | None) -> str:
-    seen = f" It does hold at {case.coordinates.describe(peak.z)}." if peak else ""
+def _unreached(case: Setting, limit: float, point: design.DesignPoint | None) -> str:
+    """Return the warning for a plausibility that no set reached."""
+    seen = f" It does hold at {case.coordinates.describe(point.z)}." if point else ""
     remedy = "Return a margin that grows toward the event, not True and False."
     return (
         f"No set reached `event`, so its plausibility is given as an upper limit, {limit:.2g}. It "
@@ -290,13 +335,15 @@ def _unreached(case: Setting, limit: float, peak: design.DesignPoint | None) -> 
     )
 
 
-def _labelled(found: dict[int, Estimate]) -> xr.DataArray:
-    ends = [found[BELIEF], found[PLAUSIBILITY]]
-    values, limits = np.array([[own.value, own.limit] for own in ends]).T
-    errors, reached = np.array([own.relative_error for own in ends]), values > 0
+def _labelled(estimates: dict[int, Estimate]) -> xr.DataArray:
+    """Return the two bounds as the user gets them, with their errors and 95% limits."""
+    ends = [estimates[BELIEF], estimates[PLAUSIBILITY]]
+    values, limits = np.array([[bound.value, bound.limit] for bound in ends]).T
+    errors, reached = np.array([bound.relative_error for bound in ends]), values > 0
     # The error of a product of shares is nearer to normal in its logarithm.
     above = np.minimum(np.where(reached, values * np.exp(_SCORE * errors), limits), 1)
     mcse = np.where(reached, values * errors, limits / estimate.MISSED)
+    # An unreached plausibility is given as its limit. Noise may not put the belief above it.
     upper = min(values[PLAUSIBILITY], 1) if reached[PLAUSIBILITY] else limits[PLAUSIBILITY]
     lower = min(values[BELIEF], upper)
     coords = {

@@ -1,4 +1,8 @@
-"""Read the model and the inference data into a walk and a margin."""
+"""Read the model, the inference data and the event into the `Setting` of one question.
+
+`of_priors` does so before any data, and `of_posterior` with the evidence that a fit recorded. The
+rest of the folder then treats the two alike.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,33 +38,39 @@ from pymc_randset.stats.user_function import Function, function_of
 
 @dataclass
 class Setting:
+    """One question about a rare event: a distribution of drawn sets, and a margin to test them."""
+
     sets: SetDistribution
     margin: Margin
+    #: The model's variables, and how the sampler's points stand for them.
     structure: Structure
     coordinates: Coordinates
-    #: Those of the model and the event together.
+    #: The traits of the model and the event together.
     traits: Traits
-    #: Why the result may not be trusted.
+    #: Warnings that are known before the run, of why its result may not be trusted.
     faults: list[str]
 
     def values_at(self, z: Array) -> dict[str, Any]:
         """Return the parameters at a point, by the names and labels that the user gave them."""
-        structure, found = self.structure, {}
+        structure, by_name = self.structure, {}
+        # A variable that is sampled as a normal score is reported as the one that it stands for.
         rvs = [structure.model[getattr(rv.tag, "stands_for", rv.name)] for rv in structure.free]
         values = structure.function(rvs)(*self.coordinates.values(z[None]))
         for rv, (value,) in zip(rvs, values, strict=True):
             value = value if rv.dtype.startswith("float") else np.rint(value).astype(int)
             value = labelled(labels_of(rv), value)
-            found[rv.name] = value if np.ndim(value) else np.asarray(value).item()
-        return found
+            by_name[rv.name] = value if np.ndim(value) else np.asarray(value).item()
+        return by_name
 
 
 def _read_event(event: Any, rewriting: Rewriting) -> Function:
+    """Match the arguments of the user's function to the model's variables."""
     names = [variable.name for variable in rewriting.variables]
     return function_of(event, names, names, "`event`")
 
 
 def of_priors(event: Any, model: pm.Model, entropy: int) -> Setting:
+    """Return the setting for the priors alone, over only the variables that the event reads."""
     require_own_labels(model, model.free_RVs)
     rewriting, rng = Rewriting(model, rare=True), np.random.default_rng(entropy)
     function, whole = _read_event(event, rewriting), read_model(rewriting.model)
@@ -77,6 +87,12 @@ def of_priors(event: Any, model: pm.Model, entropy: int) -> Setting:
 
 
 def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: Runner) -> Setting:
+    """Return the setting for the evidence that `idata` records.
+
+    The stored sets are too few to use, so the fit is rebuilt from the pilot draws and the data that
+    it had. Variables that were added since, and that the event reads, join it with their priors.
+    The margin is evaluated with the model's present data.
+    """
     if "posterior_sets" not in storage.groups_of(idata):
         raise ValueError(
             "`idata` has no 'posterior_sets' group. Run rs.sample_posterior_sets first, which "
@@ -95,14 +111,15 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     fit = binding.fit(rng)
     margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.pilot))
     job = Job(fit, Variables(fit.structure, fit.coordinates, {}), PILOT_DRAWS, entropy, runner)
-    # A set-valued variable that was added after the fit gives the sets a size again.
+    # Sets that the fit found to be points still are, unless a set-valued variable has been added.
     are_points = (
         stored.algorithm is Algorithm.WEIGHTED_POINTS
         and job.variables.set_valued == stored.set_valued
     )
     sets, faults = posterior_distribution(job, are_points)
     faults += binding.faults(names).values()
-    # The stand-ins for relabelled variables have no priors.
+    # `design` needs the variables' priors. If `now` has stand-ins for relabelled variables, which
+    # have none, it gets the structure of the fit.
     structure = now if now.free == fit.structure.free else fit.structure
     return Setting(
         sets,
