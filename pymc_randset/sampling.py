@@ -1,4 +1,9 @@
-"""The public sampling functions: model in, stored groups out."""
+"""The public functions that draw sets: from the posterior, from the priors, and for predictions.
+
+Each checks its arguments, reads the model, has the sets drawn within a `Runner`, and stores them as
+groups of the inference data. The algorithms are elsewhere: `samplers.plan` chooses one for the
+posterior, `samplers.prior` draws from the priors, and `prediction` makes the predictions.
+"""
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
@@ -30,6 +35,7 @@ from pymc_randset.samplers.prior import (
 )
 from pymc_randset.samplers.reporting.keep import dims_of, keep
 
+#: Printed after a fit, since a user of PyMC would look for the answer in idata["posterior"].
 _WHERE_THE_ANSWER_IS = (
     'The answer is in idata["posterior_sets"]: see rs.summary(idata). '
     'The draws in idata["posterior"] only guided the search.'
@@ -54,7 +60,8 @@ def sample_posterior_sets(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of ``pm.sample`` on the model. Its draws, the cloud, guide the search.
+        The result of ``pm.sample`` on the model. Its draws, called the pilot draws, guide the
+        search.
     evidence : {"rows", "likelihood"}
         How the data become a random set. With "rows" each reading is a random constraint; that
         needs a cdf, and exact readings make every set a point. With "likelihood" all the data
@@ -62,10 +69,10 @@ def sample_posterior_sets(
     draws : int
         How many sets; rounded up if they cannot be split evenly between chains.
     method : {"auto", "vertex", "discrete"}
-        For row evidence. "vertex" finds the true sets by Markov chain. "discrete" finds the cloud
-        points in each set, which is too narrow unless the cloud is dense, but needs no smoothness
-        and reuses stored responses. "auto" prefers "vertex", and turns to "discrete" where that
-        is safer.
+        For row evidence. "vertex" finds the true sets by Markov chain. "discrete" finds the pilot
+        draws in each set, which is too narrow unless they are dense, but needs no smoothness and
+        reuses stored responses. "auto" prefers "vertex", and turns to "discrete" where that is
+        safer.
     model : pymc.Model, optional
         Not needed inside the model's ``with`` block.
     var_names : str or list of str, optional
@@ -83,7 +90,7 @@ def sample_posterior_sets(
     -------
     InferenceData or DataTree
         With the group ``posterior_sets`` and its companions, and no predictions of an earlier fit.
-        The group ``posterior`` is still the cloud, and is not the answer.
+        The group ``posterior`` still holds the pilot draws, and is not the answer.
 
     Warns
     -----
@@ -117,17 +124,18 @@ def sample_posterior_sets(
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         fit = rewriting.fit(groups, np.random.default_rng(entropy), evidence)
-        known = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
+        known_shapes = {v.name: fit.stored[v].shape[1:] for v in chosen if v in fit.stored}
         variables = Variables(
             fit.structure,
             fit.coordinates,
             {v.name: v for v in chosen},
             fit.negligible,
-            shapes=known,
+            shapes=known_shapes,
         )
         dims = dims_of(variables)
         job = Job(fit, variables, draws, entropy, runner)
         drawn = draw_sets(job, method)
+        # Store the checks with the sets, and a record by which to recognise the model later.
         for check, finding in check_agreement(fit, job.rng("agreement")).items():
             drawn.record(check, finding)
         drawn.faults |= lost_atoms(fit.structure)
@@ -181,6 +189,7 @@ def sample_prior_sets(
     if hasattr(draws, "attrs"):
         raise TypeError("The first argument is `draws`. Pass the inference data as `idata=`.")
     model, draws, entropy = read_arguments(model, draws, "auto", random_seed, executor)
+    # This raises if `idata` is no inference data, before any work is spent.
     if idata is not None:
         storage.groups_of(idata)
     require_own_labels(model, model.free_RVs)
@@ -189,6 +198,7 @@ def sample_prior_sets(
     with Runner(executor, progressbar) as runner, double_precision():
         structure, graphs = rewriting.structure(), {v.name: v for v in chosen}
         drawn, variables = draw_prior_sets(structure, graphs, draws, entropy, runner)
+        # The record by which the model is recognised later needs a few points that it allows.
         rng = np.random.default_rng([entropy, *b"record"])
         points = [members_of_priors(structure, POINTS, rng), draw_precise(structure, POINTS, rng)]
         values = unflatten(np.hstack(points), structure.shapes)
@@ -262,6 +272,11 @@ def sample_predictive_sets(
 def read_arguments(
     model: pm.Model | None, draws: int, method: str, random_seed: Seed, executor: Executor | None
 ) -> tuple[pm.Model, int, int]:
+    """Check the arguments that the sampling functions share.
+
+    It returns the model, the number of draws, and the *entropy*: one integer, taken from
+    `random_seed`, from which every random stream of the run is derived.
+    """
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
     if executor is not None and not isinstance(executor, Executor):
@@ -279,6 +294,7 @@ def read_arguments(
 
 
 def with_posterior(idata: Any) -> dict:
+    """Return the groups of `idata` by name, or raise if it has no pilot draws."""
     groups = storage.groups_of(idata)
     if "posterior" not in groups or not groups["posterior"].sizes.get("draw"):
         raise ValueError("`idata` has no posterior draws. Run pm.sample on the model first.")

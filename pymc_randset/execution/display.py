@@ -9,27 +9,34 @@ from rich import progress
 from rich.text import Text
 
 
-def _span(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
 class _Status(progress.ProgressColumn):
-    """Reads the counts whenever the bar is drawn, so that they move during a long task too."""
+    """The text after the bar: the calls and the time so far, and the time left in this stage.
+
+    It reads the calls whenever the bar is drawn, so that they move during a long task too.
+    """
 
     def __init__(self, calls: Callable[[], int]) -> None:
         super().__init__()
         self._calls, self._began = calls, time.monotonic()
 
     def render(self, task: progress.Task) -> Text:
-        text = f"{self._calls():,} model calls in {_span(time.monotonic() - self._began)}"
+        text = f"{self._calls():,} model calls in {_duration(time.monotonic() - self._began)}"
         if task.total and 0 < task.completed < task.total:
             left = (task.elapsed or 0) * (task.total / task.completed - 1)
-            text += f", {_span(left)} left in this stage"
+            text += f", {_duration(left)} left in this stage"
         return Text(text)
 
 
 class Display:
-    """One line for the whole run. The time left comes from the tasks that have finished."""
+    """One line of progress for a whole run, which shows one stage at a time.
+
+    `calls` returns the model calls so far. The time left is extrapolated from the stage's tasks
+    that have finished.
+    """
 
     def __init__(self, calls: Callable[[], int], is_shown: bool) -> None:
         self._bar = progress.Progress(
@@ -39,15 +46,18 @@ class Display:
 
     @contextmanager
     def shown(self) -> Iterator[None]:
+        """Draw the bar during the block, and leave it at "Done" unless that raises."""
         with nullcontext() if self._bar.disable else self._bar:
             yield
             self.begin("Done", 1)
             self.advance()
 
     def begin(self, description: str, tasks: int | None) -> None:
+        """Replace the stage by one of this many `tasks`, or None if their number is not known."""
         for task in self._bar.task_ids:
             self._bar.remove_task(task)
         self._task = self._bar.add_task(description, total=tasks)
 
     def advance(self) -> None:
+        """Mark one task of the stage as finished."""
         self._bar.advance(self._task)

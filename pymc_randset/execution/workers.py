@@ -1,4 +1,9 @@
-"""Hand tasks to an executor, and submit again those whose worker was lost."""
+"""Hand tasks to an executor, and submit again those whose worker was lost.
+
+An error of the task itself is raised as usual. The loss of a worker is not, since the task may well
+succeed on another. What to do with a task that stays lost is left to the caller: `blocks` runs it
+in this process, and `dispatch` gives up, because a black box may have caused the crash.
+"""
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
@@ -8,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-#: What executors raise when the worker, not the task, failed.
+#: What executors raise when the worker, not the task, failed. They are matched by name, so that
+#: dask's need not be imported.
 _LOST = ("BrokenExecutor", "CancelledError", "KilledWorker", "CommClosedError")
 #: A lost task is submitted this many times in all, since a cluster may replace its worker.
 _SUBMISSIONS = 2
@@ -23,10 +29,12 @@ def is_remote(executor: futures.Executor | None) -> bool:
 
 @lru_cache(maxsize=4)
 def _unpack(shared: bytes) -> Any:
+    """Unpickle what tasks share, once in each process, so that it keeps what it has compiled."""
     return pickle.loads(shared)
 
 
 def run_task(function: Callable, shared: Any, task: Any) -> Any:
+    """Return ``function(shared, task)``, on any worker. `shared` may come pickled, as bytes."""
     with np.errstate(all="ignore"):
         return function(_unpack(shared) if isinstance(shared, bytes) else shared, task)
 
@@ -38,19 +46,23 @@ def _is_lost(error: BaseException | None) -> bool:
 def finished(
     executor: futures.Executor, function: Callable, shared: Any, tasks: Sequence[Any]
 ) -> Iterator[tuple[int, Any]]:
-    """Yield each task's number and result as it finishes. Leave out those that stay lost."""
-    left = set(range(len(tasks)))
+    """Run the tasks by `run_task`, and yield each one's number and result as it finishes.
+
+    Tasks that are still lost after `_SUBMISSIONS` tries are left out. If a task raises, or the
+    caller stops early, those that have not started are cancelled.
+    """
+    unfinished = set(range(len(tasks)))
     for _ in range(_SUBMISSIONS):
         pending: dict[futures.Future, int] = {}
         try:
-            for k in sorted(left):
+            for k in sorted(unfinished):
                 pending[executor.submit(run_task, function, shared, tasks[k])] = k
             while pending:
                 futures.wait(pending, _POLL, futures.FIRST_EXCEPTION)
                 for future in [f for f in pending if f.done()]:
                     k = pending.pop(future)
                     if not (future.cancelled() or _is_lost(future.exception())):
-                        left.remove(k)
+                        unfinished.remove(k)
                         yield k, future.result()
         except futures.BrokenExecutor:
             pass

@@ -1,4 +1,14 @@
-"""Bound variables over the sets that were stored, without drawing those again."""
+"""Bound variables over the sets that were stored, without drawing those again.
+
+We call this *carrying* the sets through the model. It spares a run of the sampler, and after an
+intervention that undoes the fit it is the only way. Each stored piece becomes a region, and
+`geometry.ranges` bounds the variables over it. `stats.members` defines members, runs and pieces.
+
+With affine rows the stored pieces are exactly the sets. A curved piece is rebuilt from the fit if
+there is one. Otherwise the facets around it stand in, and the bounds err outward. A set of the
+discrete method is a list of points, so its bounds err inward, and that is checked for the new
+variables. The method is the package's own: see "Curved sets" in ``docs/method.md``.
+"""
 
 from dataclasses import replace
 
@@ -27,7 +37,7 @@ from pymc_randset.stats.space import UNSPANNED, Space
 
 #: The pieces are split into at least this many tasks, for the workers to share.
 _TASKS = 2
-#: Round sets are drawn again if their stored shells are wider than them by this share.
+#: Level sets are drawn again if their stored outer approximations are too wide by over this share.
 _LOOSE = 0.02
 
 
@@ -41,7 +51,9 @@ def can_carry(
 ) -> bool:
     """Whether the stored sets serve as well as new ones: enough of them, and known in full.
 
-    Curved sets are known in full if their facets are tight, or the `fit` rebuilds them.
+    `graphs` are the variables to bound, in the model as it is `now`, and `is_affine` says that the
+    fit's rows are affine. Curved sets are known in full if their facets are tight, or if the `fit`
+    rebuilds them.
     """
     attrs = stored.sets.attrs
     if not now.d or stored.algorithm is Algorithm.DISCRETE:
@@ -58,6 +70,7 @@ def can_carry(
 
 
 def _space(stored: StoredSets, now: Structure, graphs: list[Variable], fit: Fit | None) -> Space:
+    """Return the stored sets as regions for the graphs, with any `fit` to rebuild curved ones."""
     space = space_over(stored, now, graphs)
     space.fit = (lambda: fit) if fit else None
     return space
@@ -72,22 +85,26 @@ def carry(
     runner: Runner,
     fit: Fit | None,
 ) -> DrawnSets:
-    """Return the variables' bounds over the stored sets, or the first `draws` of their chains.
+    """Return the variables' bounds over `draws` of the stored sets, the first of each chain.
 
-    With `is_affine` the rows were, so that the stored pieces are exactly the sets. Curved ones
-    are searched with the `fit`, and without it the bounds are those of the facets around them.
+    `is_affine` says that the fit's rows are affine, so that the stored pieces are exactly the sets.
+    Curved pieces are searched with the help of the `fit`. Without it, the bounds are those over the
+    facets around them.
     """
     outputs = variables.outputs
     space = _space(stored, variables.structure, list(variables.graphs.values()), fit)
-    members, (chains, whole) = space.members, space.members.shape
-    if (length := -(-draws // chains)) > whole:
+    members, (chains, stored_length) = space.members, space.members.shape
+    if (length := -(-draws // chains)) > stored_length:
         raise ValueError(
-            f"`draws` is {draws:,}, but under an intervention only the {chains * whole:,} stored "
-            "sets can be used. Draw more in rs.sample_posterior_sets."
+            f"`draws` is {draws:,}, but under an intervention only the {chains * stored_length:,} "
+            "stored sets can be used. Draw more in rs.sample_posterior_sets."
         )
-    chain, draw = np.divmod(members.owner, whole)
+
+    # Keep the runs of the first sets in each chain, and number those sets afresh.
+    chain, draw = np.divmod(members.owner, stored_length)
     runs, owner = np.flatnonzero(draw < length), chain * length + draw
-    noise = rng.standard_normal((chains * whole, outputs.noise))
+    # The noise of a new reading is drawn once for each set, and held fixed over all its pieces.
+    noise = rng.standard_normal((chains * stored_length, outputs.noise))
     space.held = np.hstack([space.held, noise[members.owner]])
     if members.are_pieces:
         require_room(variables, len(runs))
@@ -95,17 +112,19 @@ def carry(
         report = _over_pieces(space, outputs, runs, owner, is_affine, runner, traits)
     else:
         # Each member of a discrete set is a piece of its own.
-        point, own = spans(members.start[runs], members.stop[runs])
+        point, run_of_point = spans(members.start[runs], members.stop[runs])
         require_room(variables, len(point))
-        regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[own]])
-        task = replace(regions, inside=space.inside), owner[runs[own]], False
+        regions = Regions.boxes(space.x[point], space.x[point], space.held[runs[run_of_point]])
+        task = replace(regions, inside=space.inside), owner[runs[run_of_point]], False
         report = _report(outputs, task)
+
+    # These are the fit's sets, so they inherit its diagnostics and its faults.
     drawn = assemble(report, variables, chains)
     attrs = stored.sets.attrs
     drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
     if "min_ess" in attrs:
-        drawn.attrs["min_ess"] *= length / whole
-    # A doubtful range is that of some variable of the fit.
+        drawn.attrs["min_ess"] *= length / stored_length
+    # But a fault of a range concerns a variable of the fit, and not the new ones.
     drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
     if not members.are_pieces:
         _check_resolution(drawn, report, members, quarters_of(members)[point])
@@ -115,7 +134,11 @@ def carry(
 
 
 def _check_resolution(drawn: DrawnSets, report: Report, members: Members, quarters: Array) -> None:
-    """Judge the cloud for the new values. Each piece of `report` is one point of one set."""
+    """Add a fault to `drawn` if discrete sets have too few pilot draws to bound the new variables.
+
+    Each piece of `report` is one point of one set, and `quarters` says which quarter of the pilot
+    draws that point is in (see `stats.resolution`).
+    """
     owner, start, count = np.unique(report.owner, return_index=True, return_counts=True)
     runs, d = Runs(owner, start, start + count), report.facets.shape[1] - 1
     drawn.runs["point_quarter"] = ("run_point", quarters)
@@ -132,21 +155,26 @@ def _over_pieces(
     runner: Runner,
     traits: Traits,
 ) -> Report:
+    """Bound the outputs over the pieces `runs`, in blocks. `owner` gives every run's set."""
     parts = np.array_split(runs, min(_TASKS, len(runs)))
     batches = [regions for part in parts for regions in space.regions(part, outputs.size)]
     owners = np.split(owner[runs], np.cumsum([len(regions) for regions in batches])[:-1])
     tasks = [
-        (regions.as_polytopes() if space.x.shape[1] == 1 else regions, own, is_affine)
-        for regions, own in zip(batches, owners, strict=True)
+        (regions.as_polytopes() if space.x.shape[1] == 1 else regions, of_batch, is_affine)
+        for regions, of_batch in zip(batches, owners, strict=True)
     ]
-    # The regions may hold the model's functions, which only what is shared can carry.
+    # The regions may hold the model's functions, which plain pickling cannot send to a worker. So
+    # they go in the shared object, and each task is only a number.
     blocks = runner.block_map((outputs, tasks), traits)
     report = Report.join(blocks.map("Predicting", _report_task, range(len(tasks)), 1))
     return _with_definitions(report, space.members, runs)
 
 
 def _with_definitions(report: Report, members: Members, runs: Array) -> Report:
-    """Pass on what defines curved pieces, for joint questions about the predictions."""
+    """Copy the stored constraints of curved pieces into the report.
+
+    A joint question about the predictions needs them to rebuild those pieces.
+    """
     if not members.has_constraints:
         return report
     stored = members.stored.runs
@@ -168,6 +196,7 @@ def _report_task(shared: tuple[Outputs, list], numbers: range) -> Report:
 
 
 def _report(outputs: Outputs, task: tuple[Regions, Array, bool]) -> Report:
+    """Bound the outputs over one task: its regions, their sets, and whether they are exact."""
     regions, owner, are_exact = task
-    found = [ranges(target, regions) for target in outputs.targets]
-    return of_regions(outputs, regions, found, owner, are_exact)
+    of_targets = [ranges(target, regions) for target in outputs.targets]
+    return of_regions(outputs, regions, of_targets, owner, are_exact)

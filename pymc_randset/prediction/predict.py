@@ -1,4 +1,9 @@
-"""Bound the variables of a model as it is now over the posterior sets of its fit."""
+"""Bound the variables of a model as it is now over the posterior sets of its fit.
+
+There are two routes. The stored sets can be *carried* through the present model (`over_stored`),
+which needs no sampler. Or the sets can be drawn again from the pilot draws and the data of the fit,
+with the new variables as their outputs. This module chooses the route and assembles the result.
+"""
 
 import json
 from collections import ChainMap
@@ -32,6 +37,9 @@ def predicted(
     stored, names = binding.stored, _chosen(binding, var_names)
     method = stored.sets.attrs["method"] if stored.evidence == "rows" else "auto"
     binding.require_same_evidence()
+
+    # Rebuild the fit, unless an intervention has undone it. The stored sets have no values for a
+    # free variable that was added since, and are of no use if the coordinates are in another order.
     fit, may_carry = None, True
     if not binding.undone:
         added = binding.added_to(names)
@@ -42,42 +50,48 @@ def predicted(
     now = binding.now(names, over_stored=may_carry)
     chosen = [now.model[name] for name in names]
 
-    # A reading is bounded by way of its distribution's parameters.
+    # A new reading is bounded by way of other graphs, such as its distribution's parameters. These
+    # parts are bounded along with the other variables, under names of their own.
     readings = {v.name: predict(v, now, method != "discrete") for v in chosen if v in now.observed}
     parts = {
-        name: {f"{name}, parameter {k}": graph for k, graph in enumerate(p.graphs)}
-        for name, p in readings.items()
+        name: {f"{name}, parameter {k}": graph for k, graph in enumerate(reading.graphs)}
+        for name, reading in readings.items()
     }
     graphs = {v.name: v for v in chosen if v.name not in readings} | dict(ChainMap(*parts.values()))
 
+    # Bound all the graphs, over the stored sets or over new ones.
     is_affine = bool(fit and fit.problem.affine and stored.evidence == "rows")
     suffices = not fit or (
         may_carry and can_carry(stored, now, [*graphs.values()], draws, is_affine, fit)
     )
-    again = None if suffices else fit
+    to_redraw = None if suffices else fit
     variables = Variables(
         now,
-        again.coordinates if again else now.coordinates(),
+        to_redraw.coordinates if to_redraw else now.coordinates(),
         graphs,
-        again.negligible if again else None,
-        {draw: shape for p in readings.values() for draw, shape in p.noise.items()},
+        to_redraw.negligible if to_redraw else None,
+        {draw: shape for reading in readings.values() for draw, shape in reading.noise.items()},
     )
-    variables.shapes |= {name: p.shape for name, p in readings.items()}
+    variables.shapes |= {name: reading.shape for name, reading in readings.items()}
     dims, rng = dims_of(variables), np.random.default_rng([entropy, *b"readings"])
-    if again:
-        drawn = draw_sets(Job(again, variables, draws, entropy, runner), method)
-        drawn.model = binding.record_of(again).to_dataset()
+    if to_redraw:
+        drawn = draw_sets(Job(to_redraw, variables, draws, entropy, runner), method)
+        drawn.model = binding.record_of(to_redraw).to_dataset()
     else:
         drawn = carry(stored, variables, draws, is_affine, rng, runner, fit)
         drawn.model = stored.model
 
+    # Turn the parts' bounds into the readings', and leave the parts out of the result.
     count = len(next(iter(drawn.bounds.values())))
-    for name, p in readings.items():
-        drawn.bounds[name] = p.bounds([drawn.bounds[part] for part in parts[name]], count, rng)
+    for name, reading in readings.items():
+        of_parts = [drawn.bounds[part] for part in parts[name]]
+        drawn.bounds[name] = reading.bounds(of_parts, count, rng)
         drawn.notes[name] = {"range": "searched", "reading": 1}
     drawn.bounds = {name: drawn.bounds[name] for name in names}
     hidden = {*readings, *ChainMap(*parts.values())}
     drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
+
+    # Record how the prediction relates to the fit, whose checks of agreement still apply.
     if fit:
         drawn.readings = fitted_readings(chosen, fit.structure, now, binding.new_inputs(now))
     else:
@@ -92,6 +106,11 @@ def predicted(
 
 
 def _chosen(binding: Binding, var_names: str | Iterable[str] | None) -> list[str]:
+    """Return the names of the variables to predict.
+
+    By default they are the Deterministics and the observed variables. A model that has neither
+    gets its parameters.
+    """
     variables, observed = binding.rewriting.variables, binding.rewriting.model.observed_RVs
     derived = {variable.name for variable in binding.model.deterministics}
     usual = [variable for variable in variables if variable.name in derived] + observed

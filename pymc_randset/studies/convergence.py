@@ -1,4 +1,11 @@
-"""How the error of the discrete method falls as the pilot draws grow in number."""
+"""Measure how the error of the discrete method falls as the pilot draws grow in number.
+
+The discrete method of Hoang and Matthies (2018) represents each set by the pilot draws that lie in
+it, so it errs inward. The study runs it on subsamples of the pilot draws, and compares the support
+function of its selection expectation with that of the stored sets. A support mostly reflects where
+the sets lie, and can hide a large error in their width, so that error is reported too. See "Where
+the paper's algorithm fails" in ``docs/method.md``.
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -27,11 +34,12 @@ def convergence_study(
     model: pm.Model | None = None,
     random_seed: Seed = None,
 ) -> xr.Dataset:
-    """Measure the error of the paper's discrete approximation against the size of its cloud.
+    """Measure the error of the paper's discrete approximation against the number of pilot draws.
 
-    Each repeat runs ``method="discrete"`` on a random part of the cloud, and compares its
-    selection expectation with that of the stored posterior sets. Those should come from
-    ``method="vertex"``; the errors include the Monte Carlo error of both.
+    The pilot draws are the draws of ``pm.sample``. Each repeat runs ``method="discrete"`` on a
+    random part of them, and compares its selection expectation with that of the stored posterior
+    sets. Those should come from ``method="vertex"``; the errors include the Monte Carlo error of
+    both.
 
     Parameters
     ----------
@@ -40,7 +48,7 @@ def convergence_study(
     var_names : str or list of str, optional
         The variables that span the space; by default the set-valued parameters.
     sizes : sequence of int
-        The cloud sizes, at most the number of posterior draws.
+        The numbers of pilot draws to try, at most as many as `idata` has.
     repeats : int
         Runs for each size.
     directions : array_like of shape (directions, components), optional
@@ -74,10 +82,8 @@ def convergence_study(
         )
     names = stored.set_valued if var_names is None else as_names(var_names)
     posterior = storage.groups_of(idata)["posterior"]
-    count, repeats = (
-        posterior.sizes["chain"] * posterior.sizes["draw"],
-        as_count(repeats, "repeats"),
-    )
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    repeats = as_count(repeats, "repeats")
     if max(as_count(size, "sizes") for size in sizes) > count:
         raise ValueError(
             f"`sizes` goes up to {max(sizes):,}, but `idata` has {count:,} draws. Take more in "
@@ -93,14 +99,16 @@ def convergence_study(
         half = np.unique(np.vstack([np.eye(d), np.full(d, d**-0.5)]), axis=0)[::-1]
         directions = np.vstack([half, 0 - half])
     reference = selection_expectation(idata, names, directions, model=model)
+    # A width is the sum of two opposite supports, so each direction needs its opposite.
     both = np.vstack([reference["directions"], -reference["directions"]])
 
     def supports(result: Any) -> np.ndarray:
-        return selection_expectation(result, names, both, model=model)["support"].values.reshape(
-            2, -1
-        )
+        """Return the supports along the directions and against them: (2, directions)."""
+        expectation = selection_expectation(result, names, both, model=model)
+        return expectation["support"].values.reshape(2, -1)
 
     def thinned(size: int) -> np.ndarray:
+        """Return the discrete method's supports from `size` random pilot draws, as one chain."""
         chain, draw = np.divmod(rng.choice(count, size, replace=False), posterior.sizes["draw"])
         part = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(
             chain=xr.Variable("kept", chain), draw=xr.Variable("kept", draw)
@@ -108,6 +116,7 @@ def convergence_study(
         pilot = storage.container(
             {"posterior": part.rename(kept="draw").expand_dims("chain")}, idata
         )
+        # These runs would warn that they are too narrow, which is what is being measured.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RandomSetWarning)
             return supports(
@@ -121,15 +130,14 @@ def convergence_study(
                 )
             )
 
-    truth, found = (
-        supports(idata),
-        np.array([[thinned(size) for _ in range(repeats)] for size in sizes]),
-    )
-    rmse = np.sqrt(((found - truth)[:, :, 0] ** 2).mean(1))
+    truth = supports(idata)
+    # (sizes, repeats, 2, directions)
+    approximate = np.array([[thinned(size) for _ in range(repeats)] for size in sizes])
+    rmse = np.sqrt(((approximate - truth)[:, :, 0] ** 2).mean(1))
     errors = {
         "rmse": rmse,
         "support_error": rmse / np.abs(truth).max(),
-        "width_error": np.sqrt(((found.sum(2) / truth.sum(0) - 1) ** 2).mean(1)),
+        "width_error": np.sqrt(((approximate.sum(2) / truth.sum(0) - 1) ** 2).mean(1)),
     }
     return (
         reference[["support", "directions"]]

@@ -1,4 +1,10 @@
-"""Which prior is to blame for the width of a bound? Each is made precise in turn."""
+"""Find which prior is to blame for the width of a bound, by making each precise in turn.
+
+This is known as *pinching* (Ferson and Tucker 2006). A random-set prior is replaced by its capacity
+density, the sets are drawn again, and their mean width is compared with the original. That prior's
+factor in the density of the pilot draws changes only by a constant, so the same pilot draws serve
+every run.
+"""
 
 from typing import Any
 
@@ -34,7 +40,7 @@ def sensitivity(
     """Return how far a quantity's bounds narrow when each random-set prior is made precise.
 
     Each in turn is replaced by one distribution, its capacity density, and the sets are drawn
-    again. The cloud stays valid, so ``pm.sample`` does not run.
+    again. The pilot draws, which ``pm.sample`` made, stay valid and are not drawn again.
 
     Parameters
     ----------
@@ -86,11 +92,14 @@ def sensitivity(
             f"`var_name` '{var_name}' is not a scalar. Add a Deterministic for the component that "
             "matters."
         )
+
+    # The first run makes no prior precise, and is the one that the others are compared with.
     rows, entropy = {}, int(np.random.default_rng(random_seed).integers(2**62))
     for name in [None, *[rv.name for rv in rewriting.structure().set_valued]]:
         with Runner(None, progressbar) as runner, double_precision():
             now = binding.now([var_name], False, name) if binding else rewriting.structure(name)
             variable = now.model[var_name]
+            # A quantity that depends on nothing set-valued has no width.
             if not (variable in now.set_valued or now.set_valued_parents(variable)):
                 rows[name or "(none)"] = [0.0, 0.0]
                 continue
@@ -104,7 +113,6 @@ def sensitivity(
             warn(f"With {name or 'no prior'} made precise: {fault}")
         widths = np.diff(drawn.bounds[var_name]).reshape(drawn.chains, -1)
         rows[name or "(none)"] = [widths.mean(), float(mixing.standard_error(widths))]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["width", "mcse"]).rename_axis(
-        "made precise"
-    )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["width", "mcse"])
+    table = table.rename_axis("made precise")
     return table.assign(narrowed=1 - table["width"] / table["width"].iloc[0])

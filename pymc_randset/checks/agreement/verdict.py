@@ -1,4 +1,8 @@
-"""Run the checks on a fit."""
+"""Run the checks of agreement on a fit, and return their findings.
+
+The tests of the priors and of the readings both trust the pilot draws. So before either is allowed
+to fail, this module makes sure that those draws had converged.
+"""
 
 import numpy as np
 
@@ -10,20 +14,26 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.results.findings import Finding
 from pymc_randset.samplers.capacity import settled_pilot
 
-#: After a failed check, this many draws are moved to see whether the cloud is to blame.
+#: After a failed check, this many pilot draws are moved to see whether they are to blame.
 _MOVED = 500
 
 
 def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
+    """Return the findings by the name of their check.
+
+    There are always "prior" and "readings". There is "approximation" only if it fails, because a
+    random set has lost something of its evidence that matters to this fit.
+    """
     lost = check_losses(fit)
     return _check_sources(fit, rng) | ({"approximation": Finding(False, lost)} if lost else {})
 
 
 def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
-    """Judge the draws of the cloud; if they fail, make sure that they follow the model.
+    """Test the priors and the readings; if either fails, see whether the pilot draws are at fault.
 
-    A cloud that has not converged, as from ADVI, fits the readings badly through no fault of
-    theirs. A black box whose responses were stored is not run for this.
+    Pilot draws that have not converged, as from ADVI, make sound sources seem to disagree. So some
+    take Metropolis steps, and if they drift, the tests are made again from where they settle. A
+    black box whose responses were stored is not run for this.
     """
     findings = _findings(fit, take_sample(fit, rng), rng)
     if fit.has_stored_responses or all(finding.passed for finding in findings.values()):
@@ -33,6 +43,7 @@ def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
 
 
 def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict[str, Finding]:
+    """Make both tests from one sample. With no sample they pass, and say that none was made."""
     if sample is None:
         text = "Not checked: no draw of pm.sample lies where all the readings allow."
         return dict.fromkeys(("prior", "readings"), Finding(True, text))
