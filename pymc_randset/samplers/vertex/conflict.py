@@ -1,4 +1,16 @@
-"""Estimate the chance that all the sources agree."""
+"""Estimate the chance 1 - K that all the sources agree, where K is Dempster's conflict.
+
+The unnormalised capacity density at a point is the chance that a freely drawn set holds it. Its
+integral is therefore the mean volume of such a set, with empty ones counting as zero (Robbins
+1944). That is::
+
+    integral of the capacity density = (1 - K) * mean volume of a posterior set
+
+We estimate the integral by importance sampling. The volume is that of the sets' bounding boxes,
+times the share of them that the audit's probes found filled. If either estimate is poor, we take
+the integral at the low end of its error and the boxes as full. Both err low, so the result is
+marked as a lower bound. See "The conflict" in ``docs/method.md``.
+"""
 
 from typing import NamedTuple
 
@@ -9,11 +21,14 @@ from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.vertex.audit import PROBES, Audit
 from pymc_randset.sources.problem import Problem
 
-#: Importance sampling evaluates at most about this many sources, but at least this many points.
+#: Importance sampling evaluates at most about this many sources, summed over its points.
 _MOST_SOURCES = 2**24
+#: However many sources there are, it takes at least this many points.
 _FEWEST_POINTS = 200
-#: An estimate needs both its factors to a tenth: this error in the log, and this many hits.
+#: An estimate needs both its factors to a tenth. This is the largest standard error of the log of
+#: the integral.
 _LARGEST_ERROR = 0.1
+#: This many of the probes must hit the sets, to give their volume to a tenth.
 _FEWEST_HITS = 100
 #: A lower bound lies this many standard errors below the estimate.
 _ERRORS = 3
@@ -23,27 +38,37 @@ _EXPENSIVE_CALLS = 2000
 
 
 def conflict_attrs(job: Job, mean_box: float, audit: Audit | None, is_trusted: bool) -> dict:
-    """Return the stored attributes. Sets that failed their checks give a lower bound only."""
-    found = Agreement(-np.inf, False)
+    """Return the stored attributes that state the conflict.
+
+    `mean_box` and `audit` are as for `agreement`. Sets that failed their checks, for which
+    `is_trusted` is false, give a lower bound only.
+    """
+    result = Agreement(-np.inf, False)
     if not job.fit.has_density:
         calls = _EXPENSIVE_CALLS if job.fit.traits.expensive else _CALLS
-        found = agreement(job.fit.problem, mean_box, audit, calls, job.rng("conflict"))
-    is_estimate = found.is_estimate and is_trusted
+        result = agreement(job.fit.problem, mean_box, audit, calls, job.rng("conflict"))
+    is_estimate = result.is_estimate and is_trusted
     return {
-        "log_one_minus_conflict": float(found.log_chance),
+        "log_one_minus_conflict": float(result.log_chance),
         "log_one_minus_conflict_is": "estimate" if is_estimate else "lower bound",
     }
 
 
 class Agreement(NamedTuple):
+    """The chance that all the sources agree."""
+
     #: log(1 - conflict)
     log_chance: float
-    #: If not, it is a lower bound.
+    #: Whether that is an estimate. If not, it is a lower bound.
     is_estimate: bool
 
 
 def _log_evidence(problem: Problem, most: int, rng: np.random.Generator) -> tuple[float, float]:
-    """Return the log-integral of the cloud's density and its error, by importance sampling."""
+    """Return the log of the capacity density's integral, and the standard error of that log.
+
+    At most `most` points are drawn: from a Student-t fitted to the pilot draws, and in a frozen
+    coordinate evenly among its values. As in `box_volumes`, x is measured in units of `scale`.
+    """
     count = int(np.clip(_MOST_SOURCES // max(problem.size, 1), _FEWEST_POINTS, most))
     free = np.setdiff1d(np.arange(len(problem.gaussian.sd)), np.flatnonzero(problem.frozen))
     z = np.empty((count, len(problem.gaussian.sd)))
@@ -62,10 +87,11 @@ def _log_evidence(problem: Problem, most: int, rng: np.random.Generator) -> tupl
 def agreement(
     problem: Problem, mean_box: float, audit: Audit | None, calls: int, rng: np.random.Generator
 ) -> Agreement:
-    """The cloud's unnormalised density integrates to ``(1 - conflict) * mean volume of a set``.
+    """Return log(1 - K), from at most `calls` calls of the model.
 
-    Where the sets fill too little of their boxes to measure, the boxes' volume gives a bound.
-    Without an `audit` the sets are points.
+    `mean_box` is the mean over the sets of their pieces' boxes' total volume. Without an `audit`
+    the sets are points, and count as filling their boxes. Sets with no volume, as under exact
+    readings, give the trivial bound -inf.
     """
     if problem.exact or not mean_box > 0:
         return Agreement(-np.inf, False)

@@ -1,4 +1,12 @@
-"""What warm-up measures, and how the chains then spend their effort."""
+"""Choose the moves of the vertex chains' step, from what they achieved during warm-up.
+
+A `Tally` records what some steps did, and a `Tuning` says which moves a step makes and how many.
+The kinds of slide are favoured by their mean squared jump, the criterion of Pasarica and Gelman
+(2010). Where few searches end at a corner, the effort goes to redraws instead.
+
+Every move keeps the law of the sets, and the tuning is fixed before any set is kept. So a poor
+tuning slows the chains but cannot bias them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -18,28 +26,35 @@ from pymc_randset.sources.problem import Problem
 
 # These numbers were set by the benchmarks. They change the speed of the chains, never their law.
 
-#: This many slides share one test of the determinant, unless under this share of them passes it.
+#: This many slides share one test of the determinant.
 _BUNDLE = 4
-_MOST_PASS = 0.6
-#: Careful slides cost d model calls each, so a step has few, and in few dimensions only.
+#: If under this share of their squared jumps survives that test, the slides become careful: each is
+#: judged with the determinant.
+_LEAST_PASSED = 0.6
+#: Careful slides cost d model calls each, so a step has at most this many.
 _MOST_CAREFUL = 3
+#: For the same reason they are used only up to this many coordinates.
 _CAREFUL_DIMENSIONS = 8
+#: A step has at most this many ordinary slides.
 _MOST_SLIDES = 80
-#: A step should go this share of the way to a fresh draw.
+#: The squared jumps of a step's slides should add up to this share of a fresh draw's.
 _REACH = 0.9
-#: A kind of slide is chosen by this power of its mean squared jump, and never quite dropped.
+#: A kind of slide is chosen in proportion to this power of its mean squared jump.
 _FAVOUR = 3
+#: This is added to each kind's weight, of which the best is 1, so that none is quite dropped.
 _LEAST_WEIGHT = 0.004
-#: If fewer searches than the first share end at a corner, a step has this many redraws. Below
-#: the second share it has nothing else.
+#: If under this share of the searches end at a corner, a step has `_REDRAWS` redraws.
 _FEW_CORNERS = 0.4
+#: Below this share it has nothing but redraws.
 _NO_CORNERS = 0.02
+#: The redraws in a step where corners are rare.
 _REDRAWS = 3
 #: With so few rows a plain redraw often succeeds, and then nothing mixes better.
 _FEW_ROWS = 4
-#: If the rows' slopes at two cloud points are less alike than this, other rows bind at each.
+#: If `Problem.row_similarity` is below this, different rows bind in different places, and the
+#: chains need `ActiveRowJump`.
 _LOCAL_ROWS = 0.8
-#: The corners needed for each dimension, to fit a frame of their own.
+#: The corners needed for each coordinate, to fit a Gaussian approximation of their own.
 _CORNERS_TO_FIT = 40
 
 
@@ -49,22 +64,27 @@ class Tally:
 
     #: Whether to keep the corners, as warm-up does.
     keeps_corners: bool = False
+    #: The points of those corners, one array for each step.
     visited: list[Array] = field(default_factory=list)
-    #: Searches, and those that ended at a corner that could move.
+    #: How many searches were made, and how many ended at a corner that could move.
     searches: int = 0
     corners: int = 0
-    #: For each kind of slide: its tries, and its squared jumps before and after the last test.
+    #: For each kind of slide: how often it was tried, the sum of its squared jumps before the test
+    #: of the determinant, and the sum of those that passed it.
     tries: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
     tested: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
     passed: Array = field(default_factory=lambda: np.zeros(len(JUMP_KINDS)))
 
     def count(self, move: Move[Corners], corners: Corners, moved: Moved) -> None:
+        """Record the outcome of a move, if it is a slide."""
         if isinstance(move, Slide) and moved.jumps is not None:
+            # A corner whose coordinates are all fixed cannot slide, so it counts as no try.
             np.add.at(self.tries, move.kinds, (corners.fixed.sum(1) < corners.z.shape[1]).sum())
             np.add.at(self.tested, move.kinds, moved.jumps.sum(1))
             np.add.at(self.passed, move.kinds, moved.jumps[:, moved.accepted].sum(1))
 
     def visit(self, z: Array) -> None:
+        """Record the corners at which a step's moves ended."""
         self.corners += len(z)
         self.visited += [z] * self.keeps_corners
 
@@ -76,11 +96,14 @@ class Tally:
 class Tuning:
     """The moves of one step."""
 
-    #: The cloud's location and shape, or the corners' own where that would mislead the proposals.
+    #: Shapes the proposals. It is fitted to the pilot draws, or to the corners themselves where
+    #: those would mislead.
     gaussian: GaussianApproximation
     #: The moves between focal sets or binding rows, each made once.
     jumps: list[Move[Corners]]
+    #: How many times a step makes the move `Redraw`.
     redraws: int
+    #: Whether a step looks for a corner and moves it.
     has_corners: bool = True
     #: How many slides, how likely each kind is, and whether each is judged with the determinant.
     slides: int = _BUNDLE
@@ -89,13 +112,15 @@ class Tuning:
 
     @classmethod
     def initial(cls, problem: Problem) -> "Tuning":
+        """Return the tuning to warm up with: the jumps that the problem needs, and all slides."""
         jumps: list[Move[Corners]] = []
+        # A slide cannot take a corner off an atom of its prior, so such priors need jumps.
         for block in problem.priors:
             if block.joint:
                 jumps.append(FocalSetJump(block))
             elif block.law.has_atoms and hasattr(block.law, "draw_end"):
-                spread = problem.bulk[1] > problem.bulk[0]
-                jumps += [ActiveBoundJump(block, k) for k in block.sources if spread[k]]
+                has_width = problem.bulk[1] > problem.bulk[0]
+                jumps += [ActiveBoundJump(block, k) for k in block.sources if has_width[k]]
         if problem.d == 1 and problem.rows and problem.row_similarity < _LOCAL_ROWS:
             jumps.append(ActiveRowJump(problem.gaussian))
         has_atoms = any(group.law.has_atoms for group in problem.rows)
@@ -110,23 +135,30 @@ class Tuning:
 
     def learn(self, problem: Problem, tally: Tally) -> "Tuning":
         """Favour the slides that went furthest, and take enough for about one fresh draw a step."""
-        reach = np.maximum(tally.passed / np.maximum(tally.tries, 1), np.finfo(float).eps)
-        weights = (reach / reach.max()) ** _FAVOUR + _LEAST_WEIGHT
+        mean_jumps = np.maximum(tally.passed / np.maximum(tally.tries, 1), np.finfo(float).eps)
+        weights = (mean_jumps / mean_jumps.max()) ** _FAVOUR + _LEAST_WEIGHT
         weights /= weights.sum()
         most = _MOST_CAREFUL if self.careful else min(2 + 2 * len(self.gaussian.sd), _MOST_SLIDES)
-        slides = np.clip(np.ceil(_REACH / (weights @ reach)), 1, most) if tally.tries.any() else 1
-        one = problem.size - problem.d <= _FEW_ROWS or bool(problem.joint_priors)
+        slides = (
+            np.clip(np.ceil(_REACH / (weights @ mean_jumps)), 1, most) if tally.tries.any() else 1
+        )
+        needs_redraw = problem.size - problem.d <= _FEW_ROWS or bool(problem.joint_priors)
         return replace(
             self,
             weights=weights,
             slides=int(slides),
-            redraws=_REDRAWS if tally.corners < _FEW_CORNERS * tally.searches else int(one),
+            redraws=_REDRAWS
+            if tally.corners < _FEW_CORNERS * tally.searches
+            else int(needs_redraw),
             has_corners=tally.corners > _NO_CORNERS * tally.searches,
         )
 
     def needs_care(self, tally: Tally) -> bool:
-        """Whether the determinant matters, as with a set-valued scale and weak readings."""
-        few_pass = tally.passed.sum() < _MOST_PASS * tally.tested.sum()
+        """Whether the determinant varies so fast that each slide should be judged with it.
+
+        That happens with a set-valued scale and weak readings, for example.
+        """
+        few_pass = tally.passed.sum() < _LEAST_PASSED * tally.tested.sum()
         return bool(few_pass) and len(self.gaussian.sd) <= _CAREFUL_DIMENSIONS
 
     def refitted(self, tally: Tally) -> "Tuning":

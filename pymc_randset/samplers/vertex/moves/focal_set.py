@@ -1,4 +1,9 @@
-"""Carry a corner into another box of a joint prior, keeping its place within the box."""
+"""Carry a corner into another box of a joint prior, keeping its relative place within the box.
+
+A joint prior's focal sets are boxes over several coordinates. A corner on a face of one cannot
+leave it by sliding, nor by changing one coordinate. This Metropolis-Hastings move draws a new box,
+and maps the old one on to it affinely. The same constraints bind afterwards.
+"""
 
 from dataclasses import dataclass
 
@@ -11,34 +16,40 @@ from pymc_randset.sources.problem import Block, Problem
 
 @dataclass(frozen=True)
 class FocalSetJump:
-    """The new box is drawn by its mass, so the masses cancel.
+    """The jump between the boxes of the joint prior in `block`.
 
-    What is left is the ratio of the corners' densities, each given its box, times the stretch of
-    the coordinates that do not bind.
+    The new box is drawn by its mass, so the masses cancel. What is left is the ratio of the
+    corners' densities, each given its box, times the Jacobian of the map. That is the product of
+    the stretches of the coordinates that do not bind.
     """
 
     block: Block
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         law = self.block.law
-        at = self.block.sources
-        x = corners.z[:, at]
-        held = corners.held[:, at[0]]
-        old = law.parts[np.where(held, corners.parts[:, at[0]], law.draw(x, x, rng)[2][:, 0])]
+        axes = self.block.sources
+        x = corners.z[:, axes]
+        held = corners.held[:, axes[0]]
+        # A corner that is on no face has its box integrated out, so draw one that holds it.
+        old_box = law.parts[np.where(held, corners.parts[:, axes[0]], law.draw(x, x, rng)[2][:, 0])]
         part = law.sample(x.shape, rng)[2]
         lower, upper = np.moveaxis(law.parts[part[:, 0]], -1, 0)
-        binds = binding_priors(problem, corners.basis)[:, at]
-        on_upper = (corners.basis[:, None, :] == (at + problem.d)[:, None]).any(-1)
-        stretch = np.where(binds, 1.0, (upper - lower) / (old[..., 1] - old[..., 0]))
-        inside = np.minimum(lower + (x - old[..., 0]) * stretch, upper)
+
+        # A coordinate that binds goes to the same face of the new box, and the others are
+        # stretched.
+        binds = binding_priors(problem, corners.basis)[:, axes]
+        on_upper = (corners.basis[:, None, :] == (axes + problem.d)[:, None]).any(-1)
+        stretch = np.where(binds, 1.0, (upper - lower) / (old_box[..., 1] - old_box[..., 0]))
+        inside = np.minimum(lower + (x - old_box[..., 0]) * stretch, upper)
         moved = np.where(binds, np.where(on_upper, upper, lower), inside)
         proposal = corners.copy()
-        proposal.z[:, at] = moved
+        proposal.z[:, axes] = moved
         proposal.thresholds[:, self.block.high] = lower
         proposal.thresholds[:, self.block.low] = -upper
-        proposal.parts[:, at] = part
+        proposal.parts[:, axes] = part
         weigh(problem, proposal)
-        # The scores of free corners sum over the boxes, but this move conditions on one.
+        # Where no box is held, the density sums over the boxes. This move conditions on one, so
+        # that factor is taken out of the ratio.
         summed = np.where(held, 0.0, (law.log_meets(moved, moved) - law.log_meets(x, x)).sum(1))
         log_ratio = proposal.log_density - corners.log_density - summed + np.log(stretch).sum(1)
         return Moved(accept(problem, corners, proposal, log_ratio, rng))

@@ -10,14 +10,18 @@ from pymc_randset.particles.kernel import metropolis_test
 from pymc_randset.samplers.vertex.corner import Corners, orient
 from pymc_randset.sources.problem import Problem
 
-#: The share of moves that turn the direction with the corner; sharp corners prefer it fixed.
+#: The share of moves that turn the direction with the corner (see `corner.orient`). The rest leave
+#: it fixed, which suits sharp corners better.
 _CARRY = 0.6
 
 
 class Moved(NamedTuple):
-    #: The chains whose proposal was taken.
+    """What a move did, for warm-up to learn from."""
+
+    #: The indices of the chains whose proposal was taken.
     accepted: Array
-    #: For slides, (slides, chains): the squared jumps before the last test; 1 is a fresh draw's.
+    #: For slides, (slides, chains): the squared jumps before the test of the determinant. A fresh
+    #: draw's is 1 on average.
     jumps: Array | None = None
 
 
@@ -33,16 +37,18 @@ def accept(
     rng: np.random.Generator,
     same_basis: bool = True,
 ) -> Array:
-    """Take the proposals that pass the test of Metropolis and Hastings (1970); return which.
+    """Put the proposals that pass into `current`, and return their indices.
 
-    `log_ratio` lacks the determinants, and the weight of turning the direction. They cost d model
-    calls, so they are added here, for those proposals that could pass.
+    This is the test of Metropolis and Hastings (1970). `log_ratio` lacks the determinants, and the
+    Jacobian of turning the direction. They cost d model calls, so they are added here, only for the
+    proposals that could pass. `same_basis` says that the same constraints bind as before.
     """
-    passed = np.flatnonzero(log_ratio > -np.inf)
-    chosen = proposal[passed]
-    log_ratio = log_ratio[passed]
-    if len(passed) and not (same_basis and problem.constant):
+    possible = np.flatnonzero(log_ratio > -np.inf)
+    chosen = proposal[possible]
+    log_ratio = log_ratio[possible]
+    # With constant gradients and the same basis, the determinant and the cone have not changed.
+    if len(possible) and not (same_basis and problem.constant):
         log_ratio = log_ratio + orient(problem, chosen, carry=same_basis and rng.random() < _CARRY)
-    keep = metropolis_test(log_ratio + chosen.log_det - current.log_det[passed], rng)
-    current[passed[keep]] = chosen if keep.all() else chosen[keep]
-    return passed[keep]
+    keep = metropolis_test(log_ratio + chosen.log_det - current.log_det[possible], rng)
+    current[possible[keep]] = chosen if keep.all() else chosen[keep]
+    return possible[keep]

@@ -1,4 +1,12 @@
-"""Redraw some sources from their priors, and shift θ."""
+"""Redraw some sources from their priors, shift the precise coordinates θ, and reject if empty.
+
+This Metropolis-Hastings move acts on whole sets and needs no corner. So it serves where the other
+moves cannot: smoothly curved sets, and noise whose ends are atoms. It is accepted often only if the
+rows are few, or if it redraws few of them.
+
+Whether the new set is empty is decided by a local search, which for curved constraints can miss a
+member and so refuse a valid proposal.
+"""
 
 from dataclasses import dataclass
 
@@ -12,24 +20,25 @@ from pymc_randset.particles.proposals import DECADES
 from pymc_randset.samplers.vertex.moves.metropolis import Moved
 from pymc_randset.sources.problem import Problem, Sets
 
-#: θ moves by up to this many of the cloud's deviations, in this share of the proposals. In the
-#: rest it stays, so that a hard θ cannot hold back the sources.
+#: θ moves by a random walk, whose scale is up to this many of the pilot draws' standard deviations.
 _LONGEST_SHIFT = 3
+#: It does so in this share of the proposals. In the rest it stays, so that a θ which is hard to
+#: move cannot hold back the sources.
 _SHIFTED = 0.7
 
 
 @dataclass(frozen=True)
 class Redraw:
-    """This needs no corner, so it serves round sets and noise whose ends are atoms.
+    """The sources are proposed from their own laws, so their densities cancel in the ratio.
 
-    The sources' densities cancel. The chain holds one part of each union, and a given part of k
-    is proposed 1 time in k. So the ratio is ``prior(θ') k' / (prior(θ) k)``, or 0 if the new set
-    is empty.
+    The chain holds one part of each focal set that is a union, and a given part of k is proposed 1
+    time in k. So the ratio is ``prior(θ') k' / (prior(θ) k)``, or 0 if the new set is empty.
     """
 
     def __call__(self, problem: Problem, sets: Sets, rng: np.random.Generator) -> Moved:
         count = len(sets)
-        # From one source to all of them, evenly in the logarithm.
+        # Choose from about one source to all of them, evenly in the logarithm. The coordinates of a
+        # joint prior go together.
         chosen = rng.random((count, problem.size)) < problem.size ** -rng.random((count, 1))
         for block in problem.joint_priors:
             chosen[:, block.sources] = chosen[:, block.sources[:1]]
@@ -40,20 +49,25 @@ class Redraw:
                 pieces.narrow(problem, fresh, block, k, first + rng.integers(parts))
         fresh.thresholds = np.where(chosen[:, problem.source], fresh.thresholds, sets.thresholds)
         fresh.parts = np.where(chosen, fresh.parts, sets.parts)
+
+        # Shift θ, with the correlations of the pilot draws.
         size = _LONGEST_SHIFT * 10 ** rng.uniform(-DECADES, 0, (count, 1))
         size *= rng.random((count, 1)) < _SHIFTED
         noise = rng.standard_normal(sets.z.shape) @ problem.gaussian.root.T
         fresh.z[:, problem.d :] += (size * problem.gaussian.sd * noise)[:, problem.d :]
+
+        # The search for a member is the expensive part, so it comes after the test.
         log_ratio = _log_weight(problem, fresh) - _log_weight(problem, sets)
-        at = np.flatnonzero(metropolis_test(log_ratio, rng))
-        if len(at):
-            fresh, member = find_members(problem, fresh[at])
-            at = at[member]
-            sets[at] = fresh[member]
-        return Moved(at)
+        taken = np.flatnonzero(metropolis_test(log_ratio, rng))
+        if len(taken):
+            fresh, is_member = find_members(problem, fresh[taken])
+            taken = taken[is_member]
+            sets[taken] = fresh[is_member]
+        return Moved(taken)
 
 
 def _log_weight(problem: Problem, sets: Sets) -> Array:
+    """Return ``log(prior(θ) k)``, where k multiplies the numbers of parts of the drawn unions."""
     total = problem.log_precise(sets.z)
     for block in pieces.unions(problem):
         total = total + np.log(block.law.siblings[1][sets.parts[:, block.sources]]).sum(1)
