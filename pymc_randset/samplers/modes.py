@@ -1,6 +1,16 @@
-"""Look across the priors for what the cloud missed: other modes, and narrow focal sets.
+"""Look across the priors for what the pilot draws missed: other modes, and narrow focal sets.
 
-Every chain of ``pm.sample`` can settle in one mode and still show a perfect R-hat.
+Every chain of ``pm.sample`` can settle in one mode and still show a perfect R-hat. The sets would
+then lack the other modes, and the bounds be too narrow. So `find_modes` maximises the capacity
+density from starts that are spread over the priors. A local maximum counts as another mode if it is
+high enough to matter, and if the density dips along the straight line to the nearest pilot draw.
+
+This is multistart, with the package's own test for a separate mode; see "What it assumes, and the
+audit" in ``docs/method.md``. It can miss a mode with a small basin. It can also take the far end of
+a curved ridge for another mode.
+
+`is_unvisited` checks drawn sets against the modes. `around_modes` and `in_narrow_parts` supply
+points where the pilot draws have too few.
 """
 
 from dataclasses import dataclass
@@ -17,60 +27,73 @@ from pymc_randset.samplers.capacity import at_points
 from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
-#: A mode this many natural logs below the cloud's highest point holds no mass worth a draw.
+#: A mode whose log-density is this far below the best pilot draw's holds no mass worth a draw.
 _NEGLIGIBLE = 9.0
-#: The climbs: as many as this many sources allow for each step, within these limits.
-_CLIMB_BUDGET = 2**23
-_FEWEST_CLIMBS = 8
-_MOST_CLIMBS = 40
-#: They start from a pool of this many points each. A share is mirrored cloud points, this share
-#: in all is taken as it comes, and the rest are the highest.
+#: One step of all the searches together may evaluate about this many sources.
+_SEARCH_BUDGET = 2**23
+#: Whatever that budget says, the number of searches lies between these.
+_FEWEST_SEARCHES = 8
+_MOST_SEARCHES = 40
+#: The starts are chosen from a pool of this many points for each search.
 _POOL = 8
+#: This share of the starts are pilot draws with random signs.
 _MIRRORED = 1 / 4
+#: This share, those included, is taken whatever its density. The rest are the best of the pool.
 _UNCHOSEN = 2 / 3
-#: More precise variables than this stay at the cloud's values; each costs a model call a step.
+#: If there are more precise coordinates than this, they stay at the pilot draws' values. Each would
+#: cost a model call a step.
 _MOST_PRECISE = 10
-#: The cloud's height is that of this many of its points, and its usual terms those of this many.
+#: The best pilot draw is sought among at most this many.
 _SAMPLE = 128
+#: The usual value of each term of the log-density is its median over this many pilot draws.
 _USUAL = 9
-#: A climb tries these lengths of each step, and ends after this many or at this gain in logs.
+#: The line search tries these multiples of each Gauss-Newton step.
 _LENGTHS = np.array([0.0, 0.003, 0.04, 0.3, 1.0, 3.0])
-_CLIMB_STEPS = 25
+#: A search ends after this many steps.
+_SEARCH_STEPS = 25
+#: It ends sooner once a step gains no more log-density than this.
 _LEAST_GAIN = 0.05
-#: Scores are cut off so that their squares stay finite, and the curvature is kept invertible.
-_LARGEST_SCORE = 1e100
+#: Gradients are clipped to this, so that their squares stay finite.
+_LARGEST_GRADIENT = 1e100
+#: The curvature is kept invertible by adding to its diagonal this share of itself, and this much.
 _RIDGE = 1e-8
 _LEAST_CURVATURE = 1e-12
-#: A valley is sought at this many points of a line.
+#: A dip in the density is sought at this many points of a line.
 _LINE = 12
-#: A uniform's squared width over its variance, and a precise variable's width in deviations.
+#: A uniform's squared width over its variance.
 _UNIFORM = 12
+#: What stands for a precise coordinate's prior width, in the pilot draws' standard deviations.
 _PRECISE_WIDTH = 3
-#: Random walks fill in the modes: this many for each and in all, with steps over these decades.
-#: After a burn-in, one step in three is kept.
+#: Random-walk chains fill in the modes: up to this many for each, and about this many in all.
 _WALKERS = 200
 _ALL_WALKERS = 1000
+#: Their steps are scaled by 10 to a power that is uniform between these.
 _WALK_DECADES = (-0.5, 0.6)
+#: After a burn-in, one step in three is kept.
 _KEPT_STEPS = range(21, 100, 3)
-#: A focal set under this share of the cloud's deviation is narrow, and should hold this many
-#: points. Each missed set gets at least its ends and one more, and all together about this many.
+#: A focal set is narrow if its width is under this share of the pilot draws' standard deviation.
 _NARROW = 0.05
+#: A narrow focal set should hold this many points.
 _ENOUGH_POINTS = 200
+#: Each missed focal set gets at least this many: its two ends, and one point between.
 _FEWEST_ADDED = 3
+#: The missed focal sets of one prior together get this many at most, subject to that minimum.
 _MOST_ADDED = 8000
-#: A mode within this many logs of the cloud's top must lie within this many of its deviations
-#: from some set.
+#: A mode whose log-density is within this of the best pilot draw's must be near some drawn set.
 WEIGHTY = 6
+#: Near means within this many of the mode's own standard deviations.
 _REACH = 4
 
 
 @dataclass
 class Modes:
-    """Peaks of the cloud's density that a valley separates from the cloud."""
+    """Local maxima of the capacity density that a dip separates from the pilot draws."""
 
+    #: (modes, coordinates): their points, the highest first.
     z: Array
-    #: Each peak's height over the cloud's highest point, in logs, and a root of its covariance.
+    #: Each one's log-density, less that of the best pilot draw.
     log_densities: Array
+    #: (modes, coordinates, coordinates): a root of the covariance of a normal approximation there.
     roots: Array
 
     def __len__(self) -> int:
@@ -78,7 +101,11 @@ class Modes:
 
 
 def _terms(problem: Problem, z: Array) -> Array:
-    """Return the density's log-factors, leaving out the mass functions' steps and gaps."""
+    """Return the terms of the log capacity density: each source's, and last the precise prior.
+
+    The terms of intervals and mass functions are left at 0, since their steps and gaps would stop a
+    search that follows gradients.
+    """
     smooth = [block for block in problem.priors if isinstance(block.law, CurveLaw)]
     terms = np.full((len(z), problem.size + 1), -np.inf)
     terms[:, -1] = problem.log_precise(z)
@@ -89,127 +116,158 @@ def _terms(problem: Problem, z: Array) -> Array:
     return np.where(np.isnan(terms), -np.inf, terms)
 
 
-def _height(problem: Problem, z: Array) -> Array:
+def _log_density(problem: Problem, z: Array) -> Array:
+    """Return the sum of `_terms` at points `z` of any shape, (..., coordinates)."""
     flat = z.reshape(-1, z.shape[-1])
     parts = [_terms(problem, flat[part]).sum(1) for part in chunks(len(flat), 2 * problem.size)]
     return np.concatenate([*parts, []]).reshape(z.shape[:-1])
 
 
-def _climb(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
-    """Climb by Gauss-Newton steps along the `free` coordinates; return the ends and curvatures."""
+def _maximise(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
+    """Move `z` in place toward local maxima, by Gauss-Newton steps along the `free` coordinates.
+
+    `usual` has the value of each of the `_terms` at a typical pilot draw. Returns the points, and
+    their curvatures in standardised coordinates, (points, free, free).
+    """
     gaussian, d = problem.gaussian, problem.d
     steps = problem.steps[free]
-    top = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
+    upper_limits = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
     curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
     active = np.arange(len(z))
-    for _ in range(_CLIMB_STEPS):
-        terms, scores = finite_differences(
+    for _ in range(_SEARCH_STEPS):
+        terms, gradients = finite_differences(
             lambda _, points: _terms(problem, points),
             z[active],
             free,
-            stepped(z[active][:, free], steps, top),
+            stepped(z[active][:, free], steps, upper_limits),
             unit=gaussian.sd[free],
         )
-        scores = np.clip(
-            np.where(np.isfinite(scores), scores, 0.0), -_LARGEST_SCORE, _LARGEST_SCORE
+        gradients = np.clip(
+            np.where(np.isfinite(gradients), gradients, 0.0), -_LARGEST_GRADIENT, _LARGEST_GRADIENT
         )
-        # A factor r standard deviations out has a score r times its curvature's root.
-        weighted = scores / np.maximum(2 * (usual - terms[:, None]), 1.0)
-        hessian = weighted @ scores.transpose(0, 2, 1)
+        # Treat each term as a normal log-density. At r standard deviations out it is r² / 2 below
+        # its usual value, and its gradient is r times the root of its curvature. So the squared
+        # gradient over r² estimates the curvature, with no second differences.
+        weighted = gradients / np.maximum(2 * (usual - terms[:, None]), 1.0)
+        hessian = weighted @ gradients.transpose(0, 2, 1)
         curvature[active] = hessian + np.eye(len(free)) * (_RIDGE * hessian + _LEAST_CURVATURE)
-        step = (
-            np.linalg.solve(curvature[active], scores.sum(-1)[..., None])[..., 0]
-            * gaussian.sd[free]
-        )
+        standardised = np.linalg.solve(curvature[active], gradients.sum(-1)[..., None])[..., 0]
+        step = standardised * gaussian.sd[free]
+
+        # That estimate is rough, so take the best of several lengths of the step, 0 among them.
         line = np.repeat(z[active, None], len(_LENGTHS), axis=1)
         line[..., free] += _LENGTHS[:, None] * step[:, None]
         line[..., :d] = np.clip(line[..., :d], *problem.hull)
-        heights = np.column_stack([terms.sum(1), _height(problem, line[:, 1:])])
-        z[active] = line[np.arange(len(active)), heights.argmax(1)]
-        active = active[heights.max(1) - heights[:, 0] > _LEAST_GAIN]
+        log_densities = np.column_stack([terms.sum(1), _log_density(problem, line[:, 1:])])
+        z[active] = line[np.arange(len(active)), log_densities.argmax(1)]
+        active = active[log_densities.max(1) - log_densities[:, 0] > _LEAST_GAIN]
         if not len(active):
             break
     return z, curvature
 
 
 def has_valley(problem: Problem, start: Array, end: Array) -> Array:
-    """Return whether the density dips on the way from each `start` to its `end`."""
+    """Return whether the density dips on the straight line from each `start` to its `end`.
+
+    The log-density must fall more than 1 below both ends. Frozen coordinates stay as at the start.
+    """
     line = start[:, None] + np.linspace(0, 1, _LINE)[:, None] * (end - start)[:, None]
     line[..., : problem.d][..., problem.frozen] = start[:, None, : problem.d][..., problem.frozen]
-    heights = _height(problem, line)
-    return heights.min(1) < np.minimum(heights[:, 0], heights[:, -1]) - 1.0
+    log_densities = _log_density(problem, line)
+    return log_densities.min(1) < np.minimum(log_densities[:, 0], log_densities[:, -1]) - 1.0
 
 
 def no_modes(length: int) -> Modes:
+    """Return an empty `Modes`, for points with `length` coordinates."""
     return Modes(np.empty((0, length)), np.empty(0), np.empty((0, length, length)))
 
 
 def find_modes(
     problem: Problem, pilot: Array, rng: np.random.Generator, depth: float = _NEGLIGIBLE
 ) -> Modes:
-    """Return the modes that lie at most `depth` logs below the cloud's highest point."""
+    """Return the other modes whose log-density is at most `depth` below the best pilot draw's."""
     gaussian, d, length = problem.gaussian, problem.d, pilot.shape[1]
     moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
+    # A model that is affine, with fixed noise, needs no search.
     if problem.constant or not (d and len(free)):
         return no_modes(length)
-    count = _CLIMB_BUDGET // (problem.size * (len(free) + len(_LENGTHS)))
-    count = int(np.clip(count, _FEWEST_CLIMBS, _MOST_CLIMBS))
+
+    # Fill a pool with random points of the priors' focal sets.
+    count = _SEARCH_BUDGET // (problem.size * (len(free) + len(_LENGTHS)))
+    count = int(np.clip(count, _FEWEST_SEARCHES, _MOST_SEARCHES))
     sample = pilot[rng.integers(len(pilot), size=min(_POOL * count, _SAMPLE))]
     pool = pilot[rng.integers(len(pilot), size=_POOL * count)]
     lower, upper = problem.box(problem.sample(pool, rng, problem.priors).thresholds)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
-    # A wide prior hides a mirror image near zero among its far values.
     some = int(_MIRRORED * count)
+    # A model may be symmetric in a sign. Points of a wide prior would seldom come near such a
+    # mirror image, so some starts are pilot draws with random signs.
     mirrored = np.clip(sample[:some, :d] * rng.choice([-1, 1], (some, d)), *problem.hull)
     pool[:some, :d] = np.where(problem.frozen, pool[:some, :d], mirrored)
+    # Half of the pool also gets precise coordinates that are spread widely about zero.
     if moves_precise:
         pool[::2, d:] = (
             rng.standard_normal(pool[::2, d:].shape) * (np.abs(gaussian.mean) + 2 * gaussian.sd)[d:]
         )
-    heights = _height(problem, pool)
+
+    # The best points of the pool may all lie in the known mode. So most starts are taken as they
+    # come, provided that they are possible, and only the rest by their density.
+    log_densities = _log_density(problem, pool)
     unchosen = slice(int(_UNCHOSEN * count))
-    heights[unchosen] = np.where(heights[unchosen] > -np.inf, np.inf, -np.inf)
-    chosen = np.argsort(-heights, kind="stable")[:count]
-    starts = pool[chosen[heights[chosen] > -np.inf]]
+    log_densities[unchosen] = np.where(log_densities[unchosen] > -np.inf, np.inf, -np.inf)
+    chosen = np.argsort(-log_densities, kind="stable")[:count]
+    starts = pool[chosen[log_densities[chosen] > -np.inf]]
     if not len(starts):
         return no_modes(length)
+
+    # Maximise. The searches ignore the gaps between focal sets, so their ends are then moved to
+    # where the priors allow, and judged by the true density.
     usual = np.median(_terms(problem, sample[:_USUAL]), axis=0)
-    climbs = [
-        _climb(problem, starts[part], free, usual)
+    searches = [
+        _maximise(problem, starts[part], free, usual)
         for part in chunks(len(starts), problem.size * (len(free) + 1), LARGE_CHUNK)
     ]
-    z, curvature = (np.concatenate(values) for values in zip(*climbs, strict=True))
+    z, curvature = (np.concatenate(values) for values in zip(*searches, strict=True))
     z = problem.nearest_allowed(z, rng)
-    heights = (
-        problem.log_capacity(z) - problem.log_capacity(problem.nearest_allowed(sample, rng)).max()
-    )
-    order = np.argsort(-heights)
-    order = order[heights[order] > -depth]
+    at_maxima = problem.log_capacity(z)
+    log_densities = at_maxima - problem.log_capacity(problem.nearest_allowed(sample, rng)).max()
+
+    # From the highest down, keep each maximum that a dip separates from the nearest pilot draw and
+    # from those already kept.
+    order = np.argsort(-log_densities)
+    order = order[log_densities[order] > -depth]
     white = gaussian.whiten(pilot)
     nearest = [((white - point) ** 2).sum(1).argmin() for point in gaussian.whiten(z[order])]
     order, kept = order[has_valley(problem, z[order], pilot[nearest])], []
     while len(order):
         kept.append(order[0])
         order = order[1:][has_valley(problem, z[order[1:]], z[order[:1]])]
+
+    # Fit a normal at each mode. Where the data say nothing about a direction, the priors' width
+    # limits it.
     roots = np.zeros((len(kept), length, length))
-    # Where the data say nothing about a direction, the priors' width limits it.
     widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * gaussian.sd[d:])
     widest = widest[free] / gaussian.sd[free]
     covariance = np.linalg.inv(curvature[kept] + np.diag(_UNIFORM / widest**2))
     roots[:, free[:, None], free] = gaussian.sd[free, None] * np.linalg.cholesky(
         (covariance + covariance.transpose(0, 2, 1)) / 2
     )
-    return Modes(z[kept], heights[kept], roots)
+    return Modes(z[kept], log_densities[kept], roots)
 
 
 def is_unvisited(modes: Modes, boxes: Array) -> bool:
-    """Whether a weighty mode lies away from all these boxes, (boxes, leading coordinates, 2)."""
+    """Whether some mode that matters (see `WEIGHTY`) lies far from all these boxes.
+
+    `boxes` is (boxes, coordinates, 2), and may cover only the leading coordinates.
+    """
     size = boxes.shape[1]
-    for z, height, root in zip(modes.z[:, :size], modes.log_densities, modes.roots, strict=True):
+    for z, log_density, root in zip(
+        modes.z[:, :size], modes.log_densities, modes.roots, strict=True
+    ):
         reach = _REACH * np.linalg.norm(root[:size], axis=1)
         reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
-        if height > -WEIGHTY and not reached:
+        if log_density > -WEIGHTY and not reached:
             return True
     return False
 
@@ -217,12 +275,14 @@ def is_unvisited(modes: Modes, boxes: Array) -> bool:
 def around_modes(
     problem: Problem, pilot: Array, modes: Modes, power: float, rng: np.random.Generator
 ) -> Array:
-    """Return draws from a power of the density, around each mode and the cloud; none without modes.
+    """Return draws from a power of the capacity density, around each mode and the pilot draws.
 
-    A mode as high as the cloud's gets a few thousand, and lower ones fewer.
+    They come from short random-walk Metropolis chains. A mode as high as the pilot draws gets a few
+    thousand, and lower ones fewer. Without modes there are none at all.
     """
     if not len(modes):
         return pilot[:0]
+    # Share the chains out by the tempered density. The last group starts from pilot draws.
     shares = np.append(np.exp(np.minimum(modes.log_densities, 0) * power), 1.0)
     walkers = np.ceil(min(_WALKERS, _ALL_WALKERS / shares.sum()) * shares).astype(int)
     which = np.repeat(np.arange(len(shares)), walkers)
@@ -232,9 +292,9 @@ def around_modes(
             pilot[rng.integers(len(pilot), size=(which == len(modes)).sum())],
         ]
     )
-    own = problem.gaussian.sd[:, None] * problem.gaussian.root
-    own[: problem.d][problem.frozen] = 0
-    roots = np.concatenate([modes.roots, own[None]])[which]
+    pilot_root = problem.gaussian.sd[:, None] * problem.gaussian.root
+    pilot_root[: problem.d][problem.frozen] = 0
+    roots = np.concatenate([modes.roots, pilot_root[None]])[which]
 
     def random_walk(z: Array, rng: np.random.Generator) -> tuple[Array, float]:
         size = 10 ** rng.uniform(*_WALK_DECADES, (len(z), 1))
@@ -250,33 +310,36 @@ def around_modes(
 
 
 def in_narrow_parts(problem: Problem, pilot: Array, rng: np.random.Generator) -> Array:
-    """Return cloud points moved into each focal set that the cloud has all but missed.
+    """Return copies of pilot draws, moved into each focal set that they have all but missed.
 
-    The cloud visits a focal set in proportion to its width, but the posterior does not.
+    The pilot draws visit a focal set in proportion to its width, but the posterior sets do not. A
+    point mass among intervals gets no pilot draws however much mass it has.
     """
     added = [pilot[:0]]
     for block in problem.priors:
         if not isinstance(block.law, FocalLaw):
             continue
         parts = np.unique(block.law.parts, axis=0)
-        for at in [block.sources] if block.law.joint else block.sources[:, None]:
-            x, lower, upper = pilot[:, at], parts[..., 0], parts[..., 1]
+        for axes in [block.sources] if block.law.joint else block.sources[:, None]:
+            x, lower, upper = pilot[:, axes], parts[..., 0], parts[..., 1]
             seen = np.concatenate(
                 [
                     ((x >= lower[p, None]) & (x <= upper[p, None])).all(-1).sum(1)
                     for p in chunks(len(parts), x.size, LARGE_CHUNK)
                 ]
             )
-            narrow = (upper - lower < _NARROW * problem.scale[at]).any(1)
+            narrow = (upper - lower < _NARROW * problem.scale[axes]).any(1)
             missed = parts[(seen == 0) | (narrow & (seen < _ENOUGH_POINTS))]
+            # Give each missed part its two extreme corners and some uniform points. The other
+            # coordinates come from random pilot draws.
             each = int(np.clip(_MOST_ADDED // max(len(missed), 1), _FEWEST_ADDED, _ENOUGH_POINTS))
-            shares = rng.random((len(missed), each, len(at)))
+            shares = rng.random((len(missed), each, len(axes)))
             shares[:, :2] = [[0.0], [1.0]]
             points = pilot[rng.integers(len(pilot), size=len(missed) * each)]
             inside = np.minimum(
                 missed[:, None, :, 0] + shares * np.diff(missed)[:, None, :, 0],
                 missed[:, None, :, 1],
             )
-            points[:, at] = inside.reshape(-1, len(at))
+            points[:, axes] = inside.reshape(-1, len(axes))
             added.append(points)
     return np.concatenate(added)

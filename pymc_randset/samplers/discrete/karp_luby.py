@@ -1,9 +1,17 @@
-"""The paper's random discrete set, drawn without its rejection.
+"""Draw the subsets of some fixed points that the sources allow, given that they are not empty.
 
-Pick a cloud point in proportion to the chance that a set holds it, draw the sources given that
-they allow it, and keep the set only if no earlier point is in it. Each set is then reached
-through its first member alone, so kept sets have exactly the law of Algorithm 1 (this is the
-sampler of Karp and Luby 1983 for a union of events).
+Algorithm 1 of Hoang and Matthies (2018) draws all the sources, and rejects the trial if they allow
+none of the points. With more than a few rows, nearly every trial is rejected.
+
+Instead we put the points in a fixed order. A trial picks one, its *anchor*, in proportion to the
+chance that a set holds it, and draws the sources given that they allow it. The set is kept only if
+no earlier point is in it. Each set is then reached through its first member alone, so the kept sets
+are independent and have exactly the law of Algorithm 1. This is the sampler of Karp and Luby (1983)
+for a union of events.
+
+The share of trials kept, times the sum of the points' chances, estimates the chance that a freely
+drawn set holds any of the points. That errs low as an estimate of one minus the conflict, since a
+set can slip between the points.
 """
 
 from dataclasses import dataclass
@@ -28,36 +36,54 @@ _SPARE_TRIALS = 64
 
 @dataclass
 class Members:
-    """Sets of points, as runs of neighbours in `order`."""
+    """The members of all the drawn sets.
 
+    The points are stored in an order that keeps neighbours together. A set is then a few *runs* of
+    consecutive points, which takes much less room than a list.
+    """
+
+    #: The indices of the points, in the order in which they are stored.
     order: Array
     #: Each of those points' place in the random order in which they were scanned.
     rank: Array
+    #: For each run: its set, and the slice of `order` that it covers.
     run_set: Array
     run_start: Array
     run_stop: Array
+    #: The log of the estimated chance that a freely drawn set holds some point.
     log_agreement: float
 
 
 @dataclass
 class _Candidates:
+    """What every task needs to know of the points, which are in the order of the scan."""
+
     problem: Problem
+    #: (points, 2 * sources): the constraints at each point.
     constraints: Array
+    #: The cumulative chances of the points to be a trial's anchor.
     cumulative: Array
-    #: Whether each focal set that is a union allows each point; its hull would allow too much.
+    #: (focal sets, points): for the sources that have unions, whether each focal set allows each
+    #: point. Thresholds could only describe a union's hull, which allows too much.
     table: Array
     #: For each such source: its number, its first row in the table, and each part's focal set.
     unions: list[tuple[int, int, Array]]
-    #: Which sides belong to those sources.
+    #: Which constraints belong to those sources.
     tabled: Array
     #: The order in which the points are stored.
     order: Array
 
 
 def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Members | None:
-    """Draw sets of distinct `points`, or None if none is allowed."""
+    """Draw the job's sets as subsets of `points`, or return None if the sources allow none.
+
+    The points must be distinct, and `constraints`, (points, 2 * sources), has their values.
+    """
     seed = job.seed("discrete")
     rng = np.random.default_rng(seed)
+
+    # Find each point's chance of being in a set. Drop the negligible ones, and shuffle the rest
+    # into the order of the scan.
     log_chance = np.concatenate(
         [
             problem.log_terms(constraints[p]).sum(1)
@@ -69,13 +95,13 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
     if not len(kept):
         return None
     constraints, total = constraints[kept], special.logsumexp(log_chance[kept])
+
+    # A focal set that is a union allows a point if any of its parts does.
     tables, unions = [np.empty((0, len(kept)), bool)], []
     for block in problem.blocks:
         if isinstance(block.law, FocalLaw) and block.law.has_unions:
-            starts, (least, greatest) = (
-                np.unique(block.law.siblings[0]),
-                block.law.parts[:, 0].T[..., None],
-            )
+            starts = np.unique(block.law.siblings[0])
+            least, greatest = block.law.parts[:, 0].T[..., None]
             for source, high, low in zip(
                 np.arange(problem.size)[block.sources],
                 constraints[:, block.high].T,
@@ -84,6 +110,7 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
             ):
                 unions.append((source, sum(map(len, tables)), block.law.owner))
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
+
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
     order = spatial.KDTree(points[kept] / problem.scale, leafsize=1).indices
     candidates = _Candidates(
@@ -103,9 +130,14 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
 
 
 def _block(candidates: _Candidates, numbers: range, rng: np.random.Generator) -> tuple[Array, int]:
+    """Draw one set for each of `numbers`, and return their runs and how many trials that took.
+
+    The runs are (3, runs): the set, the start and the stop of each.
+    """
     members = np.zeros((len(numbers), len(candidates.constraints)), bool)
     done = trials = 0
     while done < len(members):
+        # Size the batch of trials by the share that has been kept so far.
         needed = (len(members) - done) * (trials + 1) // (done + 1) + _SPARE_TRIALS
         size = max(1, min(needed, CHUNK // candidates.constraints.shape[1]))
         anchors = np.minimum(
@@ -129,7 +161,9 @@ def _block(candidates: _Candidates, numbers: range, rng: np.random.Generator) ->
             kept,
         )
         done += int((kept >= 0).sum())
+        # Trials after the last one that was needed must not count toward the share kept.
         trials += size if done < len(members) else int(kept[-1]) + 1
+    # A run starts and stops wherever membership changes along the stored order.
     members = members[:, candidates.order]
     which, edges = np.nonzero(np.diff(members, axis=1, prepend=False, append=False))
     return np.stack([which[::2] + numbers.start, edges[::2], edges[1::2]]), trials
@@ -145,30 +179,31 @@ def _scan_points(
     members: Array,
     kept: Array,
 ) -> None:
-    """Mark the points that each trial's constraints allow, unless one lies before its anchor.
+    """Mark the points that each trial allows, unless one of them lies before its anchor.
 
-    Point ``j`` is allowed if ``sides[j] >= levels[trial]`` and ``table[entries[trial], j]``
-    throughout. Stops when `members` has no free row; `kept` gets the trial behind each row.
+    Point ``j`` is allowed if ``constraints[j] >= thresholds[trial]`` and
+    ``table[entries[trial], j]`` hold throughout. Each trial that is kept fills the next row of
+    `members`, (sets, points), and its index goes in `kept`. The scan stops when no row is free.
     """
     row = 0
     for trial in range(len(anchors)):
-        first, suspect = True, 0
+        is_first, suspect = True, 0
         for point in range(len(constraints)):
             # The constraint that refused the last point is the likeliest to refuse this one.
             allowed = constraints[point, suspect] >= thresholds[trial, suspect]
             if allowed:
-                for side in range(constraints.shape[1]):
-                    if not constraints[point, side] >= thresholds[trial, side]:
-                        allowed, suspect = False, side
+                for column in range(constraints.shape[1]):
+                    if not constraints[point, column] >= thresholds[trial, column]:
+                        allowed, suspect = False, column
                         break
                 for entry in range(entries.shape[1]):
                     allowed = allowed and table[entries[trial, entry], point]
             if allowed and point < anchors[trial]:
-                first = False
+                is_first = False
                 break
             if allowed or point == anchors[trial]:
                 members[row, point] = True
-        if first:
+        if is_first:
             kept[row] = trial
             row += 1
             if row == len(members):

@@ -1,4 +1,15 @@
-"""Fill the gaps in the cloud, draw its subsets, and judge whether it is fine enough."""
+"""Draw sets as subsets of the pilot draws, and judge whether those are dense enough.
+
+The run has three stages. It adds points where the pilot draws have gaps: around other modes, and in
+narrow focal sets. It draws the subsets, by `karp_luby`. Then it bounds each variable by its
+extremes over each subset. This is the method of Hoang and Matthies (2018), with the added points
+and the checks as this package's own; see ``docs/method.md``.
+
+Every point of a subset is a true member of its set, so the bounds err narrow. They are exact if the
+parameters have so few values that all can be listed. Otherwise we estimate the width that is
+missing (see `widths`), check that the pilot draws reach the posterior's tails, and record a fault
+if either falls short.
+"""
 
 import numpy as np
 
@@ -13,22 +24,23 @@ from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.sources.problem import Problem
 
-#: The cloud is too coarse if it misses more width than any audit allows, or beyond this share of
-#: one-point sets.
+#: The points are too coarse if over this share of the sets hold only one. They are also too coarse
+#: if they miss more width than `MAX_SHORTFALL`, which any audit allows.
 _MAX_SINGLETONS = 0.25
 #: Sets that lack no more than this share of their width are still better than chains that failed.
 _NEARLY = 0.05
-#: How the warning of a coarse cloud begins. Any other fault of the cloud is put before it.
+#: How the warning of coarse points begins. Any other fault is put before it, so a text that starts
+#: with this reports no other.
 _COARSE = "The cloud of"
-#: This many cloud points are moved to see where the posterior lies, and at most this share of them
-#: may end beyond the cloud.
+#: This many pilot draws are moved by Metropolis steps, to see where the posterior lies.
 _MOVED = 500
+#: At most this share of them may end further out than all the points.
 _MAX_BEYOND = 0.02
 #: Up to this many values of discrete parameters are all listed.
 _MOST_VALUES = 50_000
-#: Room for the points that are added to the cloud.
+#: The estimate of memory leaves room for this many added points.
 _ADDED = 12_000.0
-#: A point within this share of a deviation from the cloud's box is near it.
+#: A point is near the pilot draws if it is within this many standard deviations of their box.
 _NEAR = 0.25
 #: Independent sets are stored as this many chains, so that R-hat is defined.
 _CHAINS = 4
@@ -50,23 +62,27 @@ def refusal(job: Job) -> str | None:
 
 
 def numbers_needed(job: Job) -> float:
-    return (len(job.fit.pilot) + _ADDED) * (
-        4 * job.fit.problem.size + 2 * sum(map(job.variables.size, job.variables.graphs))
-    )
+    """Return about how many numbers the tables of constraints and values at the points take."""
+    values = sum(map(job.variables.size, job.variables.graphs))
+    return (len(job.fit.pilot) + _ADDED) * (4 * job.fit.problem.size + 2 * values)
 
 
 def all_values(problem: Problem) -> Array | None:
-    """Return every point that the priors allow, if those are few."""
+    """Return all combinations of the coordinates' values, if all are discrete and few."""
     if not problem.frozen.all():
         return None
-    values = [found for _, found in sorted(problem.isolated_values().items())]
+    values = [of_coordinate for _, of_coordinate in sorted(problem.isolated_values().items())]
     if np.prod([float(len(v)) for v in values]) > _MOST_VALUES:
         return None
     return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
 
 
 def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str]]:
-    """Return more points around the modes, points in missed focal sets, and any fault."""
+    """Return the points that fill the gaps between the pilot draws, and any fault.
+
+    The first array has points around the modes. The second has points in focal sets that were
+    missed, or else all the values of discrete parameters.
+    """
     fit, problem, rng = job.fit, job.fit.problem, job.rng("added points")
     added, around = all_values(problem), fit.pilot[:0]
     if added is None:
@@ -88,24 +104,35 @@ def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str
 
 
 def run(job: Job, modes: Modes | None) -> DrawnSets | None:
-    """Return None if the sources allow no point of the cloud. `modes` is None if not sought."""
+    """Return the sets with their faults, or None if the sources allow none of the points.
+
+    `modes` is None if other modes were not sought.
+    """
     fit, problem, variables = job.fit, job.fit.problem, job.variables
     require_memory(numbers_needed(job), "Use method='vertex', or thin the draws in `idata`.")
+
+    # Gather the distinct points, with the pilot draws first, and draw the subsets.
     around, added, faults = _added_points(job, modes)
-    every = np.concatenate([fit.pilot, around, added])
-    first = np.sort(np.unique(every, axis=0, return_index=True)[1])
-    points, own = every[first], first[first < len(fit.pilot)]
-    constraints = np.concatenate([fit.constraints_at(own), problem.constraints(points[len(own) :])])
+    with_repeats = np.concatenate([fit.pilot, around, added])
+    first = np.sort(np.unique(with_repeats, axis=0, return_index=True)[1])
+    points, from_pilot = with_repeats[first], first[first < len(fit.pilot)]
+    constraints = np.concatenate(
+        [fit.constraints_at(from_pilot), problem.constraints(points[len(from_pilot) :])]
+    )
     members = karp_luby.sample(problem, points, constraints, job)
     if members is None:
         return None
-    # Stored responses describe the fitted data only, and the cloud's own points only.
-    reusable = variables.structure is fit.structure and len(points) == len(own)
-    stored = {v: values[own][members.order] for v, values in fit.stored.items() if reusable}
+
+    # Bound the variables over each subset. Stored responses can spare the model here, but they
+    # describe the fitted data only, and the pilot draws only.
+    reusable = variables.structure is fit.structure and len(points) == len(from_pilot)
+    stored = {v: values[from_pilot][members.order] for v, values in fit.stored.items() if reusable}
     values = variables.at(list(variables.graphs), points[members.order], stored)
     job.runner.begin("Bounding the variables")
     spans = widths.Runs(members.run_set, members.run_start, members.run_stop)
     bounds = {name: widths.bounds_of(values[name], spans) for name in values}
+
+    # Unless every possible point was listed, measure what the sets lack.
     listed = all_values(problem)
     missing, singletons = dict.fromkeys(bounds, 0.0), 0.0
     quarter, d = np.full(len(members.order), -1, np.int8), max(int((~problem.frozen).sum()), 1)
@@ -123,6 +150,8 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
                 "lack their tails. Use method='vertex', or draw the cloud with pm.sample."
             )
     faults += _too_coarse(len(points), missing, singletons)
+
+    # Put the result in the stored form.
     attrs = Algorithm.DISCRETE.attrs | {
         "cloud_points": len(points),
         "cloud_dimensions": d,
@@ -152,20 +181,22 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
 def _share_beyond(problem: Problem, pilot: Array, points: Array, rng: np.random.Generator) -> float:
     """Return the share of the posterior that lies further out than any of the `points`.
 
-    Thinning cannot show that, since every quarter of the cloud lacks the same tails.
+    That is outside their box, or beyond their greatest Mahalanobis distance. The estimate of
+    missing width cannot show it, since every quarter of the points lacks the same tails.
     """
     moved = settled_pilot(problem, pilot[rng.permutation(len(pilot))[:_MOVED]], rng)
     if moved is None:
         return 0.0
     gaussian = GaussianApproximation.fit(points, problem.gaussian.sd)
-    reach, found = (
+    point_radii, moved_radii = (
         np.linalg.norm(gaussian.whiten(z - gaussian.mean), axis=1) for z in (points, moved)
     )
     is_outside = ((moved < points.min(0)) | (moved > points.max(0))).any(1)
-    return float((is_outside | (found > reach.max())).mean())
+    return float((is_outside | (moved_radii > point_radii.max())).mean())
 
 
 def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> list[str]:
+    """Return the fault of having too few points, in a list, or an empty list."""
     worst = max(missing, key=missing.__getitem__)
     if singletons > _MAX_SINGLETONS:
         finding = f"the bounds are too narrow, and {singletons:.0%} of the sets hold one point"

@@ -1,4 +1,13 @@
-"""The bounds of values over sets of cloud points, and how much of their width the cloud misses."""
+"""Bound values over sets of points, and estimate how much of the true width those bounds miss.
+
+The extremes over a set's points fall short of those over the set itself. With n points in d
+dimensions, the shortfall at a corner shrinks like ``n ** (-1 / d)``. So we find the bounds again
+from a quarter of the points, where it is ``4 ** (1 / d)`` times as large, and solve for it from the
+difference. This is Richardson extrapolation, and its use here is the package's own.
+
+The rate holds only once the sets have many points. A set with one point has no width to lose, so
+the estimate then errs low, and `singleton_share` is checked as well.
+"""
 
 from typing import NamedTuple
 
@@ -7,14 +16,14 @@ import numpy as np
 from pymc_randset.common import TINY, Array
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks, row_keys
 
-#: The missing width is extrapolated from the cloud split into this many parts.
+#: The missing width is extrapolated from the points split into this many parts.
 QUARTERS = 4
 #: A width under this share of the values themselves is their rounding.
 _ROUNDING = 1e-9
 
 
 class Runs(NamedTuple):
-    """Ranges of a table of points, each with the set that it is part of."""
+    """Slices of a table of points, each with the set that it is part of, sorted by set."""
 
     owner: Array
     start: Array
@@ -22,11 +31,12 @@ class Runs(NamedTuple):
 
 
 def bounds_of(values: Array, runs: Runs, kept: Array | None = None) -> Array:
-    """Return the least and greatest of each value in each set: (sets, *shape, 2).
+    """Return the least and greatest of `values`, (points, *shape), in each set: (sets, *shape, 2).
 
     Only the points marked in `kept` count, and a set that holds none of them is left out.
     """
     kept = np.ones(len(values), bool) if kept is None else kept
+    # Renumber the runs for a table of the kept points alone.
     kept_before = np.append(0, np.cumsum(kept))
     start, stop = kept_before[runs.start], kept_before[runs.stop]
     is_filled = stop > start
@@ -37,17 +47,20 @@ def bounds_of(values: Array, runs: Runs, kept: Array | None = None) -> Array:
     bounds = np.empty((len(firsts), table.shape[1], 2))
     for part in chunks(table.shape[1], len(edges), LARGE_CHUNK):
         for end, extreme in enumerate((np.minimum, np.maximum)):
+            # Reduce over each run, and then over each set's runs. Every second slice between the
+            # edges is a gap from one run to the next.
             of_runs = extreme.reduceat(table[:, part], edges)[::2]
             bounds[:, part, end] = extreme.reduceat(of_runs, firsts)
     return bounds.reshape(len(firsts), *values.shape[1:], 2)
 
 
 def quarters(points: Array, rank: Array, added: Array) -> Array:
-    """Deal the points into quarters by `rank`, with -1 for those that no smaller cloud would lack.
+    """Deal the points into quarters by `rank`, with -1 for those that belong in every quarter.
 
-    Some were `added` for narrow focal sets. On a line those would be added to any cloud. In more
-    dimensions their other coordinates are drawn from the cloud, so only a point that came up again
-    and again would be.
+    A quarter stands for a run with fewer pilot draws, so it must keep the points that such a run
+    would have too. These are among those `added` for narrow focal sets. In one dimension all of
+    them would be added to any pilot draws. In more, their other coordinates are taken from the
+    pilot draws, so only a point that came up again and again would be.
     """
     keys, repeats = np.unique(row_keys(np.ascontiguousarray(added)), return_counts=True)
     sure = keys if points.shape[1] == 1 else keys[repeats >= QUARTERS]
@@ -60,8 +73,8 @@ def missing_share(
 ) -> float:
     """Estimate the share of the true mean width that `bounds` lack, for the worst of the values.
 
-    The bounds are found again from each `quarter` of the points. What that loses shows
-    what the whole cloud loses against the true sets.
+    `bounds` is ``bounds_of(values, runs)``, and `quarter` is from `quarters`. `dimensions` counts
+    the coordinates that are not frozen.
     """
     total, count = 0.0, 0
     for k in range(QUARTERS):

@@ -1,4 +1,14 @@
-"""The peaks of the likelihood within each particle's focal set."""
+"""Maximise the likelihood over each drawn focal set of the priors, at its precise coordinates θ.
+
+That supremum is the profile likelihood. It weighs the focal set, and the posterior set is the part
+of the focal set where the log-likelihood is within some *depth* of it (Shafer 1976, chapter 11; see
+"Likelihood evidence" in ``docs/method.md``).
+
+A focal set is one box, or several if a prior has unions. Each box is searched from the draw's own
+point, and from starts that all draws share. Every distinct local maximum that is high enough is
+kept, since each may carry a piece of the set. The searches are local, so the supremum errs low and
+a piece may be missed. `multistart` and `audit` guard against that.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,30 +24,34 @@ from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, distinct
 from pymc_randset.sources.laws import IntervalLaw
 from pymc_randset.sources.problem import Block, Problem, Sets
 
-#: One set in 3,000 has its level this many logs below the top.
+#: The greatest depth that matters. Depths are Exp(1), so one set in 3,000 is deeper than this.
 DEEPEST = 8.0
-#: A peak this many logs lower still is left out, and a climb that stalled the second number lower
-#: is not carried on.
+#: A local maximum that lies this much further still below the supremum is left out.
 _LOW = 4.0
+#: A search that stalled this much below the deepest level is not carried on.
 _HOPELESS = 22.0
-#: Climbs that end within this many deviations have found one peak.
+#: Searches that end within this many standard deviations of each other have found one maximum.
 _SAME = 0.2
-#: A start that the likelihood rules out is replaced by the best of this many cloud points.
+#: A start that the likelihood rules out is replaced by the best of about this many pilot draws.
 _RESCUES = 16
 
 
 @dataclass
 class FocalDraws(Batch):
-    #: The highest point of the focal set, then θ; there the log-likelihood and its curvature.
+    """Particles that are each a focal set of the priors and a value of θ, with their maximum."""
+
+    #: (draws, coordinates): the x at which the likelihood is greatest in the focal set, and then θ.
     z: Array
+    #: The log-likelihood at that point, and its curvature in x, (draws, d, d).
     log_likelihood: Array
     precision: Array
-    #: The priors' levels and parts, as in `Sets`. Of a union they give one part.
+    #: The priors' thresholds and parts, as in `Sets`. Of a union they give one part.
     thresholds: Array
     parts: Array
 
     @property
     def sets(self) -> Sets:
+        """The focal sets as `Sets` of the priors alone. Their `constraints` are placeholders."""
         return Sets(self.z, self.thresholds, self.thresholds, self.parts)
 
 
@@ -63,7 +77,10 @@ class Pieces(NamedTuple):
 
 
 def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
-    """Return the coordinates of each prior that has more than one focal set."""
+    """Return the priors whose focal set is random, each as its block and its coordinates.
+
+    A joint prior is one entry. Otherwise each coordinate is drawn apart, and has its own.
+    """
     return [
         (block, at)
         for block in problem.priors
@@ -73,20 +90,24 @@ def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
 
 
 class LocalMaxima(NamedTuple):
+    """The distinct local maxima of a batch of draws, in the order of their boxes."""
+
     iterates: Iterates
-    #: For each hill: its particle, and its box, which is one combination of the unions' parts.
+    #: For each maximum: its draw, and its box, which is one combination of the unions' parts.
     owner: Array
     box: Array
 
 
 @dataclass(frozen=True)
 class ProfileLikelihood:
+    """The likelihood, with all that is needed to maximise it over focal sets."""
+
     problem: Problem
     likelihood: LogLikelihood
     pilot: Array
-    #: Every box is climbed from these points too, besides its particle's own.
+    #: (starts, d): every box is searched from these points too, besides its draw's own.
     extra_starts: Array
-    #: How far below the top the levels that matter go.
+    #: How far below the supremum of the log-likelihood the levels that matter go.
     deepest: float = DEEPEST
 
     @property
@@ -95,24 +116,29 @@ class ProfileLikelihood:
         return self.pilot.shape[1] == self.problem.d and not varied_sources(self.problem)
 
     def draws_at(self, z: Array, rng: np.random.Generator) -> FocalDraws:
-        """Draw focal sets given that they hold these points. Their tops are still to be found."""
+        """Draw focal sets given that they hold these points. They are still to be maximised."""
         problem, d = self.problem, self.problem.d
         z = problem.nearest_allowed(z, rng).copy()
         sets = problem.draw(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
         precision = np.tile(self.likelihood.pilot_precision, (len(z), 1, 1))
-        heights = np.full(len(z), -np.inf)
-        return FocalDraws(z, heights, precision, sets.thresholds, sets.parts)
+        log_likelihood = np.full(len(z), -np.inf)
+        return FocalDraws(z, log_likelihood, precision, sets.thresholds, sets.parts)
 
     def maximise(self, draws: FocalDraws, warm: bool, starts: Array | None = None) -> LocalMaxima:
-        """Return every peak that matters, and move each particle to its highest, in place.
+        """Return every local maximum that matters, and move each draw to its highest, in place.
 
-        Each may bring more `starts` of its own. One with no possible point gets the height -inf.
+        `warm` says that the draws' curvatures are about right already. `starts`, (draws, starts,
+        d), gives each draw further starts of its own. A draw with no possible point gets the
+        log-likelihood -inf.
         """
         problem, d = self.problem, self.problem.d
         boxes, owner = pieces.all_parts(problem, draws.sets)
         lower, upper = problem.order.tightened(*problem.box(boxes.thresholds))
+        # Equal boxes with equal θ share their searches, unless each draw brings its own starts.
         key = [lower, upper, boxes.z[:, d:]] + ([] if starts is None else [1.0 * owner[:, None]])
-        first, back = distinct(np.hstack(key))
+        first, distinct_of = distinct(np.hstack(key))
+
+        # Search each distinct box from all its starts, in one batch.
         x = np.hstack([boxes.z[first, None, :d], np.tile(self.extra_starts, (len(first), 1, 1))])
         x = x if starts is None else np.hstack([x, starts[owner[first]]])
         tries = x.shape[1]
@@ -130,31 +156,36 @@ class ProfileLikelihood:
         self._place(iterates, np.arange(len(box)) % tries == 0)
         maximise(self.likelihood, iterates, warm and tries == 1)
 
-        def heights() -> tuple[Array, Array]:
-            """Return each box's heights, and each particle's top."""
-            table, top = iterates.value.reshape(-1, tries)[back], np.full(len(draws), -np.inf)
-            np.maximum.at(top, owner, table.max(1))
-            return table, top
+        def tabulate() -> tuple[Array, Array]:
+            """Return the log-likelihoods reached, (boxes, tries), and each draw's greatest."""
+            table = iterates.value.reshape(-1, tries)[distinct_of]
+            supremum = np.full(len(draws), -np.inf)
+            np.maximum.at(supremum, owner, table.max(1))
+            return table, supremum
 
-        table, top = heights()
-        place = back[:, None] * tries + np.arange(tries)
-        hopeful = np.unique(place[table > top[owner, None] - self.deepest - _HOPELESS])
+        table, supremum = tabulate()
+        # Newton's method can stall, as at a kink. Carry on by pattern search wherever the result
+        # might matter.
+        place = distinct_of[:, None] * tries + np.arange(tries)
+        hopeful = np.unique(place[table > supremum[owner, None] - self.deepest - _HOPELESS])
         if len(stalled := hopeful[~iterates.settled[hopeful]]):
-            own = iterates[stalled]
-            finish(self.likelihood, own)
-            iterates[stalled] = own
-            table, top = heights()
-        matters = table > top[owner, None] - self.deepest - _LOW
-        box, column = np.nonzero(matters & _are_new(iterates, tries)[back])
-        found = LocalMaxima(iterates[place[box, column]], owner[box], box)
-        highest = np.flatnonzero(found.iterates.value == top[found.owner])
-        draws.log_likelihood[:] = top
-        draws.z[found.owner[highest], :d] = found.iterates.x[highest]
-        draws.precision[found.owner[highest]] = found.iterates.precision[highest]
-        return found
+            batch = iterates[stalled]
+            finish(self.likelihood, batch)
+            iterates[stalled] = batch
+            table, supremum = tabulate()
+
+        # Keep the distinct maxima that are high enough, and move each draw to its best.
+        matters = table > supremum[owner, None] - self.deepest - _LOW
+        box, column = np.nonzero(matters & _are_new(iterates, tries)[distinct_of])
+        maxima = LocalMaxima(iterates[place[box, column]], owner[box], box)
+        highest = np.flatnonzero(maxima.iterates.value == supremum[maxima.owner])
+        draws.log_likelihood[:] = supremum
+        draws.z[maxima.owner[highest], :d] = maxima.iterates.x[highest]
+        draws.precision[maxima.owner[highest]] = maxima.iterates.precision[highest]
+        return maxima
 
     def pieces(self, draws: FocalDraws, depth: Array) -> Pieces:
-        """Return the pieces of the sets that reach so deep. The draws are maximised in place."""
+        """Return the pieces of the sets with these depths. The draws are maximised in place."""
         maxima = self.maximise(draws, warm=True)
         return self.pieces_above(maxima, draws.log_likelihood - depth)
 
@@ -166,28 +197,29 @@ class ProfileLikelihood:
         return Pieces(LevelSets(self.likelihood, iterates, level[owner]), owner)
 
     def _place(self, iterates: Iterates, rescued: Array) -> None:
-        """Put the starts within their boxes and find their heights, in place."""
+        """Put the starts within their boxes and evaluate them, in place.
+
+        Where the likelihood is zero at a start that is marked in `rescued`, the start is replaced.
+        """
         likelihood = self.likelihood
         iterates.x = likelihood.within(iterates, iterates.x)
         possible = (iterates.lower <= iterates.upper).all(1)
         iterates.value[possible] = likelihood.at(iterates.held[possible], iterates.x[possible])
-        if len(at := np.flatnonzero(possible & rescued & np.isneginf(iterates.value))):
+        if len(lost := np.flatnonzero(possible & rescued & np.isneginf(iterates.value))):
             others = self.pilot[:: max(1, len(self.pilot) // _RESCUES), : self.problem.d]
-            x = likelihood.within(iterates[at], others[None])
-            heights = likelihood.at(iterates.held[at], x)
-            iterates.x[at], iterates.value[at] = (
-                x[np.arange(len(at)), heights.argmax(1)],
-                heights.max(1),
-            )
+            x = likelihood.within(iterates[lost], others[None])
+            values = likelihood.at(iterates.held[lost], x)
+            iterates.x[lost] = x[np.arange(len(lost)), values.argmax(1)]
+            iterates.value[lost] = values.max(1)
 
 
 def _are_new(iterates: Iterates, tries: int) -> Array:
-    """Return, for (boxes, tries), which climbs ended at no higher one's peak."""
+    """Mark the searches, (boxes, tries), that did not end where a better one of their box did."""
     d = iterates.x.shape[1]
-    x, heights = iterates.x.reshape(-1, tries, d), iterates.value.reshape(-1, tries)
+    x, values = iterates.x.reshape(-1, tries, d), iterates.value.reshape(-1, tries)
     precision = iterates.precision.reshape(-1, tries, d, d)
-    rank = np.argsort(np.argsort(-heights, axis=1, kind="stable"), axis=1)
-    new = np.empty(heights.shape, bool)
+    rank = np.argsort(np.argsort(-values, axis=1, kind="stable"), axis=1)
+    new = np.empty(values.shape, bool)
     for part in chunks(len(x), tries * tries * d, LARGE_CHUNK):
         same = squared(precision[part], x[part, None] - x[part, :, None]) < _SAME**2
         new[part] = ~(same & (rank[part, :, None] < rank[part, None])).any(1)
