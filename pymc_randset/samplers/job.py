@@ -1,4 +1,8 @@
-"""What every method is given."""
+"""The `Job` that every sampler is given, and the checks that its work will fit in memory.
+
+A job also hands out the seeds. Each stage of a run has its own stream, so that its draws do not
+depend on which other stages ran before it.
+"""
 
 from dataclasses import dataclass
 
@@ -16,27 +20,34 @@ _BYTES = np.dtype(float).itemsize
 _MEMORY_SHARE = 0.8
 #: Joining the blocks holds a result about this many times over.
 _COPIES = 3.0
-#: For each dimension, a set keeps about this many members, and beyond two this many facets. Its
-#: bookkeeping takes the last number.
+#: A set keeps about this many members for each dimension.
 _MEMBERS = 4
+#: Beyond two dimensions, it also keeps about this many facets for each.
 _FACETS = 6
-_BOOKS = 10
+#: The numbers that a set takes for its indices and flags.
+_BOOKKEEPING = 10
 
 
 @dataclass
 class Job:
+    """One request for posterior sets."""
+
     fit: Fit
+    #: The variables to bound over each set.
     variables: Variables
+    #: How many sets to draw.
     draws: int
+    #: The root of all the run's seeds.
     entropy: int
     runner: Runner
 
     @property
     def traits(self) -> Traits:
-        """Those of the fit's model and of the variables to bound, together."""
+        """The traits of the fit's model and of the variables to bound, together."""
         return self.fit.traits | self.variables.traits
 
     def block_map(self, shared: Shared) -> BlockMap[Shared]:
+        """Return a map over blocks of work, each of which is given `shared`."""
         return self.runner.block_map(shared, self.traits)
 
     def seed(self, stream: str) -> np.random.SeedSequence:
@@ -51,7 +62,10 @@ class Job:
 
 
 def require_memory(numbers: float, remedy: str) -> None:
-    """Refuse work that cannot fit. The free memory must decide nothing else, such as a method."""
+    """Raise a `MemoryError` that ends with `remedy`, if so many floats cannot fit.
+
+    The free memory must decide nothing else, such as a method, or results would depend on it.
+    """
     free = psutil.virtual_memory().available
     if _BYTES * numbers >= _MEMORY_SHARE * free:
         raise MemoryError(
@@ -61,15 +75,17 @@ def require_memory(numbers: float, remedy: str) -> None:
 
 
 def require_room(variables: Variables, draws: int) -> None:
-    """Refuse a result that cannot fit."""
+    """Raise a `MemoryError` if the stored sets themselves could not fit."""
     d = variables.structure.d
-    stored = d + sum(map(variables.size, variables.with_members))
-    each = (
+    per_member = d + sum(map(variables.size, variables.with_members))
+    # A set stores the two bounds of every value, its members, its facets and its bookkeeping.
+    per_set = (
         2 * sum(map(variables.size, variables.graphs))
-        + (_MEMBERS * d + 2) * stored
+        + (_MEMBERS * d + 2) * per_member
         + _FACETS * d * (d > 2) * d
-        + _BOOKS
+        + _BOOKKEEPING
     )
     require_memory(
-        _COPIES * draws * each, "Lower `draws`, or leave large Deterministics out with `var_names`."
+        _COPIES * draws * per_set,
+        "Lower `draws`, or leave large Deterministics out with `var_names`.",
     )

@@ -1,4 +1,11 @@
-"""Prior sets: boxes drawn directly, and the range of every Deterministic over each."""
+"""Draw prior sets, and bound every Deterministic over each.
+
+With no readings, a set is just the priors' focal sets: a box, or several if a prior has unions. So
+the sets are drawn directly and independently, each with its own draw of the precise variables.
+
+The only conflict comes from an order among the parameters, which may leave nothing of a box. Such a
+set is rejected and drawn again, which is Dempster's rule as it stands.
+"""
 
 import math
 from collections.abc import Mapping
@@ -27,20 +34,22 @@ from pymc_randset.sources.laws import CurveLaw
 from pymc_randset.sources.problem import Problem, Sets, with_x
 from pymc_randset.sources.rows import Rows
 
-#: Give up on a constraint that fewer than one draw in this many meets. Five values are in order
-#: once in 120.
+#: Give up on a constraint that fewer than one draw in this many meets. That still allows an order
+#: among five exchangeable values, which holds once in 120.
 _MOST_TRIES = 200
 #: This many points give each coordinate's scale to a few percent.
 _SCALE_POINTS = 500
-#: The pieces in one task. Equal boxes in a task share their work, and finitely many focal sets
-#: give many of those.
+#: The pieces in one task.
 _TASK = 1000
+#: The same if the focal sets are finitely many. Many boxes are then equal, and equal boxes in a
+#: task share their work.
 _FINITE_TASK = 4000
 
 
 def draw_prior_sets(
     structure: Structure, graphs: Mapping[str, Variable], draws: int, entropy: int, runner: Runner
 ) -> tuple[DrawnSets, Variables]:
+    """Return `draws` prior sets with the bounds of `graphs`, and the variables that they name."""
     rng, coordinates = np.random.default_rng(entropy), structure.coordinates()
     variables = Variables(structure, coordinates, graphs)
     require_room(variables, draws)
@@ -53,12 +62,12 @@ def draw_prior_sets(
         drawn = assemble(of_points(z, 0, variables.outputs, rng), variables, 1)
     else:
         problem = prior_problem(structure, coordinates, x)
-        count = pieces.most_pieces(problem)
+        most_pieces = pieces.most_pieces(problem)
         if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
         size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
         blocks = runner.block_map((problem, variables.outputs, z), variables.traits)
-        size, seed = max(size // int(count), 1), np.random.SeedSequence([entropy, 1])
+        size, seed = max(size // int(most_pieces), 1), np.random.SeedSequence([entropy, 1])
         reports = blocks.map("Drawing sets", _draw_boxes, range(draws), size, seed)
         drawn = assemble(Report.join(reports), variables, 1)
     drawn.attrs |= Algorithm.PRIOR_DRAWS.attrs | {
@@ -69,6 +78,7 @@ def draw_prior_sets(
 
 
 def ignored_potentials(model: pm.Model) -> dict[str, str]:
+    """Return the fault that prior sets ignore the model's Potentials, if it has any."""
     if not model.potentials:
         return {}
     return {
@@ -78,7 +88,10 @@ def ignored_potentials(model: pm.Model) -> dict[str, str]:
 
 
 def members_of_priors(structure: Structure, count: int, rng: np.random.Generator) -> Array:
-    """Return a point of each of some drawn sets. They stand in for a cloud, to give the scales."""
+    """Return a random point in the hull of each of `count` drawn focal sets: (count, d).
+
+    They stand in for pilot draws, to give a `Problem` its scales.
+    """
     x = np.empty((count, structure.d))
     for law, places in structure.priors():
         least, greatest, _ = law.sample(x[:, places].shape, rng)
@@ -107,24 +120,28 @@ def prior_problem(structure: Structure, coordinates: Coordinates, pilot: Array) 
 def _draw_boxes(
     shared: tuple[Problem, Outputs, Array], numbers: range, rng: np.random.Generator
 ) -> Report:
-    """Draw one independent prior set for each point's precise coordinates."""
+    """Draw and report the prior sets with these `numbers`, each at its own precise coordinates."""
     problem, outputs, points = shared
     z = points[numbers]
     boxes, owner = _in_order(problem, z, rng)
     # Dempster's rule draws again where the order leaves nothing.
     while len(empty := np.setdiff1d(np.arange(len(z)), owner)):
-        more, own = _in_order(problem, z[empty], rng)
-        boxes, owner = Sets.join([boxes, more]), np.append(owner, empty[own])
+        more, more_owner = _in_order(problem, z[empty], rng)
+        boxes, owner = Sets.join([boxes, more]), np.append(owner, empty[more_owner])
     boxes.constraints = problem.constraints(boxes.z)
     return describe(problem, outputs, boxes, owner + numbers.start, rng)
 
 
 def _in_order(problem: Problem, z: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
+    """Draw focal sets for the points `z`, and return their `boxes_in_order`."""
     return boxes_in_order(problem, problem.sample(z, rng))
 
 
 def boxes_in_order(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
-    """Return the boxes of prior sets that hold a point in order, anchored there, and whose."""
+    """Return those boxes of prior sets that hold a point in order, and the set of each.
+
+    Each box is anchored at such a point. A set that the order rules out has no box in the result.
+    """
     boxes, owner = pieces.all_parts(problem, sets)
     lower, upper = problem.order.tightened(*problem.box(boxes.thresholds))
     boxes.z = with_x(boxes.z, lower)
@@ -133,6 +150,7 @@ def boxes_in_order(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
 
 
 def _share_in_order(problem: Problem, variables: Variables, rng: np.random.Generator) -> float:
+    """Estimate the chance that a prior set holds a point in order; raise if it is too small."""
     owner = _in_order(problem, np.zeros((_MOST_TRIES**2, problem.d)), rng)[1]
     if (share := len(np.unique(owner)) / _MOST_TRIES**2) < 1 / _MOST_TRIES:
         raise ValueError(
@@ -143,7 +161,11 @@ def _share_in_order(problem: Problem, variables: Variables, rng: np.random.Gener
 
 
 def draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:
-    """Draw the precise variables given any observed parents, and within their transforms' reach."""
+    """Draw the precise variables from their priors: (draws, their values in all).
+
+    An observed parent is fixed at its data. A transform that is not the default, such as an
+    ordering, restricts its variable to the values that it can reach.
+    """
     precise, transforms = structure.precise, structure.model.rvs_to_transforms
     if not precise:
         return np.empty((draws, 0))
@@ -167,11 +189,11 @@ def draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> 
                 "vector, as a first value and positive gaps."
             )
         count = max(draws, tries)
-        found = pm.draw(graphs, count, random_seed=rng)
+        batch = pm.draw(graphs, count, random_seed=rng)
         shapes = structure.shapes[len(structure.set_valued) :]
         values = {
             rv: np.reshape(v, (count, *shape))
-            for rv, v, shape in zip(precise, found, shapes, strict=True)
+            for rv, v, shape in zip(precise, batch, shapes, strict=True)
         }
         allowed = np.ones(count, bool)
         for rv in constrained:

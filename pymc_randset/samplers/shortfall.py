@@ -1,4 +1,8 @@
-"""What every audit measures: by how much members found another way lie beyond the sets."""
+"""The measure that all audits share: the share of the sets' width that was not reported.
+
+An audit looks for members of some sets in another way than the sampler did. How far they lie beyond
+the reported ends is the *shortfall*.
+"""
 
 from dataclasses import dataclass
 
@@ -13,6 +17,8 @@ MAX_SHORTFALL = 0.01
 
 @dataclass
 class Shortfalls(Batch):
+    """The audited sets, each measured along some lines, such as the axes."""
+
     #: (sets, lines): the reported widths, and how far members were found beyond the ends.
     widths: Array
     shortfalls: Array

@@ -1,4 +1,9 @@
-"""Turn the pieces that the vertex machinery reports into named bounds and members."""
+"""Turn a `Report` of pieces into `DrawnSets`, with named bounds and members for whole sets.
+
+Every sampler but the discrete one ends here. So this is also where their shared faults are found:
+searches that did not settle, ranges in doubt, and chains that mixed badly. ``docs/format.md``
+describes the stored arrays, in which each piece is a *run* of consecutive members.
+"""
 
 import numpy as np
 
@@ -16,7 +21,7 @@ MAX_UNSETTLED = 0.02
 
 
 def per_set(report: Report) -> tuple[Array, Array]:
-    """Return each set's bounds over all its pieces, and its first piece."""
+    """Return each set's bounds over all its pieces, and the index of its first piece."""
     order = np.argsort(report.owner, kind="stable")
     starts = np.flatnonzero(np.diff(report.owner[order], prepend=-1))
     bounds = report.bounds[order]
@@ -32,9 +37,13 @@ def per_set(report: Report) -> tuple[Array, Array]:
 
 
 def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
+    """Return the reported sets in the stored form, to be split into `chains` equal chains."""
     table, first = per_set(report)
     bounds = variables.split(variables.set_valued + variables.varying, table)
     points = variables.split(variables.set_valued + variables.with_members, report.points)
+
+    # List the pieces in the order of their sets. The members stay where they are, and each piece
+    # points to its own.
     stops, order = np.cumsum(report.point_count), np.argsort(report.owner, kind="stable")
     columns = {
         "run_set": report.owner,
@@ -44,6 +53,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
         "run_excess": report.excess,
     }
     runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
+
+    # A variable that is constant over a set is evaluated once, at the anchor of its first piece.
     for name, values in variables.at(variables.pointwise, report.z[first]).items():
         bounds[name] = np.stack([values, values], axis=-1)
         if hasattr(variables.graphs[name].tag, "stands_for"):
@@ -52,6 +63,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
             runs[name] = (("run", *axes), values[report.owner[order]])
         elif variables.size(name) <= FEW:
             points[name] = values[np.repeat(report.owner, report.point_count)]
+
+    # Add whatever describes the pieces beyond their members: facets, ellipsoids and constraints.
     if (d := variables.structure.d) > 2 or report.ellipsoids.size or len(report.constraints):
         # Unlabelled, so that selecting labels cannot set the members against their facets.
         runs["point_coordinates"] = (("run_point", "coordinate"), report.points[:, :d])
@@ -71,6 +84,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
         runs["ellipsoid_precision"] = (axes, report.ellipsoids[order, 1:])
     if len(report.constraints):
         runs |= _constraints(report, order)
+
+    # Last come the faults, and each piece's own bounds if any set has several.
     drawn = DrawnSets(chains, {name: bounds[name] for name in variables.requested}, points, runs)
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
@@ -88,7 +103,7 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
 def _constraints(report: Report, order: Array) -> dict:
     """Return the variables of the runs group that define curved pieces."""
     ends = np.cumsum(report.constraint_count)
-    number, level, slack = report.constraints.T
+    number, threshold, slack = report.constraints.T
     # A file cannot hold a dimension of no length.
     precise = {"run_precise": (("run", "precise_coordinate"), report.precise[order])}
     return (precise if report.precise.size else {}) | {
@@ -96,7 +111,7 @@ def _constraints(report: Report, order: Array) -> dict:
         "constraint_start": ("run", (ends - report.constraint_count)[order]),
         "constraint_stop": ("run", ends[order]),
         "constraint_number": ("constraint", number.astype(np.int32)),
-        "constraint_level": ("constraint", level),
+        "constraint_level": ("constraint", threshold),
         "constraint_slack": ("constraint", slack),
     }
 
@@ -111,6 +126,7 @@ def _judge_ranges(drawn: DrawnSets, report: Report, variables: Variables) -> Non
     qualities, slacks, widths = (variables.split(variables.varying, table) for table in tables)
     for name in variables.varying:
         quality = qualities[name]
+        # A few doubtful ranges still count as searched. Too many are a fault, below.
         worst = Quality(min(quality.max(initial=0), Quality.SEARCHED))
         notes = drawn.notes[name] = {"range": worst.name.lower()}
         if name in variables.affine:
@@ -128,17 +144,21 @@ def _judge_ranges(drawn: DrawnSets, report: Report, variables: Variables) -> Non
 
 
 def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, float]:
-    """Return the least ESS and greatest R-hat among the sets' ends and precise coordinates."""
+    """Return the least ESS and the greatest R-hat among the sets' ends and precise coordinates.
+
+    `bounds` is (sets, d, 2) and `precise` is (sets, precise coordinates), one chain after another.
+    """
     shape = chains, len(bounds) // chains
-    found = (
+    diagnostics = (
         mixing.of_bounds(bounds.reshape(*shape, *bounds.shape[1:])),
         mixing.ess_and_r_hat(precise.reshape(*shape, precise.shape[1])),
     )
-    ess, r_hat = (np.append(*pair) for pair in zip(*found, strict=True))
+    ess, r_hat = (np.append(*pair) for pair in zip(*diagnostics, strict=True))
     return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
 
 
 def judge_chains(drawn: DrawnSets, ess: float, r_hat: float, remedy: str) -> None:
+    """Store the chains' diagnostics, and add a fault that ends with `remedy` if they are poor."""
     drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
     if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
         drawn.faults["chains"] = (

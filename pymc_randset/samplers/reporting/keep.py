@@ -1,4 +1,9 @@
-"""Label drawn sets, note what is known of each variable, and add them to the inference data."""
+"""Label drawn sets, note what is known of each variable, and add them to the inference data.
+
+This is the last step for prior, posterior and predictive sets alike, and the one that turns their
+faults into warnings. The notes become attributes of the stored variables, so that later questions
+can be answered without the model. ``docs/format.md`` lists them.
+"""
 
 import json
 import math
@@ -22,6 +27,7 @@ from pymc_randset.sets.mass import MassFunction
 
 
 def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
+    """Return the names of each variable's dimensions; raise if a name could not be stored."""
     dims = {}
     for name, shape in variables.shapes.items():
         given = variables.structure.model.named_vars_to_dims.get(name, ())
@@ -48,7 +54,14 @@ def keep(
     dims: dict[str, tuple[str, ...]],
     in_place: bool,
 ) -> Any:
+    """Return `idata` with the sets added, and warn of their faults.
+
+    `group` is "prior", "posterior" or "predictive", and `dims` is from `dims_of`. Unless
+    `in_place`, `idata` itself is left as it was.
+    """
     structure, model = variables.structure, variables.structure.model
+
+    # The samplers work in floats, so the members of integer and boolean variables are rounded back.
     for name, graph in variables.graphs.items():
         if not graph.dtype.startswith("float") and name in drawn.points:
             drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
@@ -61,6 +74,8 @@ def keep(
             notes["boolean"] = 1
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
+
+    # Record what the stored sets must remember of the model as a whole.
     drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
     drawn.attrs["set_valued"] = json.dumps(variables.set_valued)
     if len(structure.order):
@@ -70,8 +85,10 @@ def keep(
         drawn.attrs["stand_ins"] = json.dumps(stand_ins)
     if scored := [rv.tag.stands_for for rv in structure.precise if hasattr(rv.tag, "stands_for")]:
         drawn.attrs["non_centred"] = json.dumps(scored)
+
+    # Build the groups and warn before attaching. If warnings are errors, `idata` is then left as it
+    # was.
     groups = storage.to_groups(drawn, group, dims, model.coords, structure.data)
-    # Warn first: if warnings are errors, `idata` is then left as it was.
     for fault in drawn.faults.values():
         warn(fault)
     for name in drawn.bounds:
@@ -95,7 +112,10 @@ def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
 
 
 def _rarest(variable: Variable, structure: Structure) -> float:
-    """Return the least chance of any one prior set of a variable; 0 if they are endless."""
+    """Return a lower bound on the chance of any one prior set of a variable; 0 if they are endless.
+
+    Later questions use it to tell whether the draws must have met every set.
+    """
     chance = 1.0
     for rv in depends_on([variable], structure.free, structure.model.basic_RVs):
         least = [float(s.masses.min()) if isinstance(s, MassFunction) else 0 for s in sets_of(rv)]

@@ -1,4 +1,13 @@
-"""Turn drawn sets into what is stored: members, facets and the bounds of outputs."""
+"""Describe the pieces of drawn sets in plain arrays: members, facets and the bounds of outputs.
+
+A sampler holds a set in a form that means nothing without the model. A `Report` holds what is
+stored instead. The members show a piece from inside, and the facets and any ellipsoid enclose it. A
+curved piece also keeps its constraints, so that it can be searched again when the model is at hand
+(see "Curved sets" in ``docs/method.md``).
+
+There are three ways in: `describe` for sets given by thresholds, `of_regions` for pieces that are
+outlined already, and `of_points` for single points. The geometry itself is done in `geometry`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +26,8 @@ from pymc_randset.geometry.target import Outputs
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, first_of_each, row_keys
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
-#: Besides two for each dimension, a piece has about this many points at which to keep the sides
-#: and values.
+#: For sizing batches: besides two for each dimension, a piece has about this many points at which
+#: its constraints and values are held.
 _MORE_POINTS = 16
 
 
@@ -33,15 +42,16 @@ class Report(Batch):
     facet_count: Array
     #: For each piece: whether the search for its extremes settled.
     settled: Array
-    #: (pieces, d + outputs, 2)
+    #: (pieces, d + outputs, 2): the lower and upper bounds of x, and then of the outputs.
     bounds: Array
     #: (pieces, outputs): each range's `Quality`, and by how much it is wider than what was found.
     quality: Array
     slack: Array
-    #: The members' x, then their stored outputs.
+    #: (members, d + stored outputs): the members' x, and then their stored outputs.
     points: Array
+    #: (facets, d + 1): each facet's normal, and then its offset.
     facets: Array
-    #: For round pieces, (pieces, 1 + d, d): the centre and precision of an ellipsoid around each.
+    #: For level sets, (pieces, 1 + d, d): the centre and precision of an ellipsoid around each.
     ellipsoids: Array
     #: For each piece: about the share by which its facets and its ellipsoid may be too wide.
     excess: Array
@@ -50,11 +60,11 @@ class Report(Batch):
     precise: Array
     margin: Array
     constraint_count: Array
-    #: Each constraint's number, its level, and its slack at the piece's first point.
+    #: (constraints, 3): each one's column, its threshold, and its slack at the piece's first point.
     constraints: Array
 
 
-def _straight(count: int) -> dict[str, Array]:
+def _default_fields(count: int) -> dict[str, Array]:
     """Return the fields of pieces that their points and facets describe in full."""
     none = np.empty((count, 0))
     return {
@@ -70,6 +80,10 @@ def _straight(count: int) -> dict[str, Array]:
 def describe(
     problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, rng: np.random.Generator
 ) -> Report:
+    """Outline `pieces` and bound the outputs over them. `owner` gives the set of each.
+
+    The pieces of one set share their draw of any predicted noise.
+    """
     noise = rng.standard_normal((np.ptp(owner) + 1, outputs.noise))[owner - owner.min()]
     return Report.join(
         [
@@ -89,26 +103,26 @@ def piece_width(problem: Problem, values: int) -> int:
 def _describe(
     problem: Problem, outputs: Outputs, pieces: Sets, owner: Array, noise: Array
 ) -> Report:
+    """Report one batch of pieces, given the predicted noise of each."""
     shape = outline(problem, pieces)
+    # A polytope or an interval is described by its own outline. A curved piece may bulge beyond its
+    # extreme points, so it needs an outer approximation.
     if problem.affine or problem.d < 2:
         regions, fields = of_outline(problem, shape, noise), {}
         piece, planes = facets(problem, shape)
     else:
         outer = enclose(problem, shape)
-        shape, regions, fields = (
-            outer.shape,
-            of_outer(problem, outer, noise),
-            _defined(problem, outer),
-        )
+        shape = outer.shape
+        regions, fields = of_outer(problem, outer, noise), _curved_fields(problem, outer)
         piece, planes = _facets_of(regions)
-    found = [ranges(target, regions) for target in outputs.targets]
+    output_ranges = [ranges(target, regions) for target in outputs.targets]
     # The stored outputs' extreme points are members too.
-    x = np.concatenate([shape.points, *[f.where for f in found[: outputs.leading]]], axis=1)
+    x = np.concatenate([shape.points, *[f.where for f in output_ranges[: outputs.leading]]], axis=1)
     return _report(
         outputs,
         regions,
         x,
-        found,
+        output_ranges,
         shape.valid,
         owner=owner,
         z=pieces.z,
@@ -119,7 +133,7 @@ def _describe(
     )
 
 
-def _defined(problem: Problem, outer: Outer) -> dict[str, Array]:
+def _curved_fields(problem: Problem, outer: Outer) -> dict[str, Array]:
     """Return the fields that define curved pieces."""
     near, first = outer.near, outer.shape.points[:, 0]
     slack = problem.constraints(with_x(near.z, first), near.columns) - near.thresholds
@@ -134,6 +148,7 @@ def _defined(problem: Problem, outer: Outer) -> dict[str, Array]:
 
 
 def _facets_of(regions: Regions, wanted: bool = True) -> tuple[Array, Array]:
+    """Return the piece of each facet, and the facets as in `Report`; none unless `wanted`."""
     piece, place = np.nonzero((regions.offsets > -np.inf) & wanted)
     return piece, np.column_stack([regions.normals[piece, place], regions.offsets[piece, place]])
 
@@ -145,16 +160,20 @@ def of_regions(
     owner: Array,
     are_exact: bool = False,
 ) -> Report:
-    """Report regions that hold their own facets, about their first points."""
+    """Report regions that hold their own facets, with offsets measured from their first points.
+
+    `found` has the ranges of each of the outputs' targets. Unless the regions `are_exact`, the
+    quality of those is lowered in place to "searched" at best.
+    """
     count, _, d = regions.points.shape
     x = regions.points
     if d > LISTED:
-        # The first, and those that span the box.
+        # In many dimensions keep only the first point, and those that span the bounding box.
         ends = np.hstack([np.zeros((count, 1), int), x.argmin(1), x.argmax(1)])
         x = np.take_along_axis(x, ends[..., None], axis=1)
-    for own in () if are_exact else found:
+    for target_ranges in () if are_exact else found:
         # However a function's range over a curved set is found, the set itself was searched.
-        np.maximum(own.quality, Quality.SEARCHED, out=own.quality)
+        np.maximum(target_ranges.quality, Quality.SEARCHED, out=target_ranges.quality)
     piece, planes = _facets_of(regions, not regions.has_all_corners)
     fields = {}
     if isinstance(regions, OuterApproximations):
@@ -182,7 +201,11 @@ def _report(
     valid: Array | None,
     **fields: Array,
 ) -> Report:
-    """Report the members `x`, of which the first may be marked `valid`, and the ranges `found`."""
+    """Build the report from the members `x`, (pieces, points, d), and the outputs' ranges `found`.
+
+    Repeated members are dropped. If `valid` is given, it says instead which of the leading points
+    to keep. `fields` are the remaining fields of `Report`.
+    """
     new = first_of_each(row_keys(np.ascontiguousarray(x)))
     if valid is not None:
         new[:, : valid.shape[1]] = valid
@@ -198,7 +221,7 @@ def _report(
         quality=np.hstack([none.astype(np.int8), *[f.quality for f in found]]),
         slack=np.hstack([none.astype(np.float32), *slack], dtype=np.float32),
         points=points,
-        **_straight(len(x)) | fields,
+        **_default_fields(len(x)) | fields,
     )
 
 
@@ -219,5 +242,5 @@ def of_points(z: Array, d: int, outputs: Outputs, rng: np.random.Generator) -> R
         slack=np.zeros(values.shape, np.float32),
         points=np.hstack([z[:, :d], stored]),
         facets=np.empty((0, d + 1)),
-        **_straight(len(z)),
+        **_default_fields(len(z)),
     )

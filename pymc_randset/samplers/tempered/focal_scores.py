@@ -1,4 +1,17 @@
-"""The priors' focal sets as a function of real scores, so that a walk can move between them."""
+"""Write the priors' focal sets as a function of real scores, so that a kernel can move them.
+
+The search for a rare event moves vectors by Metropolis steps, and tempers their density. So each
+prior with a random focal set gets a *score*: one for each coordinate, or one in all for a joint
+prior. A plain interval needs none.
+
+- For a p-box or a possibility distribution, the score is the standard normal that indexes its
+  intervals. Tempering widens that normal, and so reaches the tails.
+- For a mass function, the score falls in one of several equally likely bins, one for each focal
+  set, and the density is multiplied by that set's mass. Tempering acts on the masses alone. As it
+  evens them out, a focal set of tiny mass becomes as easy to reach as any other.
+
+Without tempering, the focal sets have exactly their prior law in both cases.
+"""
 
 from dataclasses import dataclass
 
@@ -12,13 +25,11 @@ from pymc_randset.sources.problem import Block, Problem, Sets
 
 @dataclass(frozen=True)
 class _Bins:
-    """A mass function's focal sets, from left to right, in equally likely bins of a normal score.
+    """A mass function's focal sets, left to right, in equally likely bins of a normal score."""
 
-    The masses count as heights. So a set of tiny mass is as near as any other once they are flat.
-    """
-
-    #: For each bin: the first part of its focal set. For each focal set: its bin.
+    #: For each bin: the first part of its focal set.
     first: Array
+    #: For each focal set: its bin.
     rank: Array
 
     @classmethod
@@ -28,16 +39,21 @@ class _Bins:
         return cls(first[order], np.argsort(order))
 
     def parts(self, scores: Array) -> Array:
+        """Return the first part of the focal set in whose bin each score lies."""
         count = len(self.first)
         return self.first[np.minimum((special.ndtr(scores) * count).astype(int), count - 1)]
 
     def scores(self, owner: Array, rng: np.random.Generator) -> Array:
+        """Draw a standard normal score within the bin of each of the focal sets `owner`."""
         return special.ndtri((self.rank[owner] + rng.random(owner.shape)) / len(self.first))
 
 
 class FocalScores:
+    """The map between the focal sets of all of a problem's priors and vectors of scores."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        #: For each prior that has scores: its block, their columns, and any bins.
         self._blocks: list[tuple[Block, slice, _Bins | None]] = []
         #: The number of scores.
         self.size = 0
@@ -48,7 +64,7 @@ class FocalScores:
                 self._blocks.append((block, slice(start, self.size), bins))
 
     def draw(self, count: int, rng: np.random.Generator, x: Array | None = None) -> Array:
-        """Draw the scores of focal sets: freely, or given that they hold the points `x`."""
+        """Draw focal sets as scores, (count, size): freely, or given that they hold `x`."""
         scores, far = np.empty((count, self.size)), np.full((count, self.problem.d), np.inf)
         lows, highs = (-far, far) if x is None else (x, x)
         for block, columns, bins in self._blocks:
@@ -61,22 +77,26 @@ class FocalScores:
         return scores
 
     def sets(self, scores: Array, z: Array) -> tuple[Sets, Array, Array]:
-        """Return the focal sets, and their log-density in two parts: the rest, and the height.
+        """Return the focal sets of `scores`, anchored at `z`, and the scores' log-density.
 
-        Of a union they give the first part.
+        That comes in two parts, as in `Particles`: first the one that tempering leaves, and then
+        the one that it scales. Of a union, the sets give the first part.
         """
         problem, count = self.problem, len(scores)
         ends = np.tile(problem.hull[:, None], (1, count, 1))
-        parts, (rest, height) = np.zeros((count, problem.d), np.int32), np.zeros((2, count))
+        parts, (log_rest, log_density) = (
+            np.zeros((count, problem.d), np.int32),
+            np.zeros((2, count)),
+        )
         for block, columns, bins in self._blocks:
-            own, at = scores[:, columns], block.sources
+            block_scores, axes = scores[:, columns], block.sources
             if bins:
-                parts[:, at] = part = bins.parts(own)
-                ends[:, :, at] = np.moveaxis(block.law.parts[part].reshape(count, -1, 2), -1, 0)
-                rest -= (own**2).sum(1) / 2
-                height += np.log(block.law.masses[part]).sum(1)
+                parts[:, axes] = part = bins.parts(block_scores)
+                ends[:, :, axes] = np.moveaxis(block.law.parts[part].reshape(count, -1, 2), -1, 0)
+                log_rest -= (block_scores**2).sum(1) / 2
+                log_density += np.log(block.law.masses[part]).sum(1)
             else:
-                ends[:, :, at] = block.law.at(own)[:2]
-                height -= (own**2).sum(1) / 2
+                ends[:, :, axes] = block.law.at(block_scores)[:2]
+                log_density -= (block_scores**2).sum(1) / 2
         thresholds = np.hstack([ends[0], -ends[1]])
-        return Sets(z, thresholds, thresholds, parts), rest, height
+        return Sets(z, thresholds, thresholds, parts), log_rest, log_density
