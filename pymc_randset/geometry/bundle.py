@@ -5,11 +5,14 @@ some tangent planes, the *bundle*, is a cutting-plane model of the function. A l
 finds that model's lowest point within the piece and a box around the iterate. One plane would stall
 at a kink, where the gradient on each side points across it; several show the way along it.
 
-The iterate is always a member and its value never rises, so a search that stops short errs inward.
-For a convex function the model lies below the function everywhere, and so gives a lower bound too.
+The iterate is always a member and its value never rises, so the value found errs inward. Each
+search therefore also returns a floor, which allows for the gain that the model still promises. For
+a convex function the model lies below the function everywhere, and the floor is a true bound.
 Otherwise planes that are seen to lie above the function are discarded.
 
-The model's values are shares of the function's range, and steps are in the regions' units.
+Steps are in the regions' units. The model's values are shares of the function's range, or of the
+value itself where that is smaller. A failure rate of 1e-10 must be found to three digits, even
+if it is 1e-2 elsewhere in the same set.
 """
 
 from dataclasses import dataclass
@@ -29,6 +32,10 @@ _GAIN = 1e-6
 #: The same for curved constraints, which are met only about this well, and for noisy functions. A
 #: search that runs out of steps this near its end has settled too.
 _COARSE_GAIN = 1e-3
+#: In a narrow valley the minimum lies far beyond the trust region. So the floor is the model's
+#: lowest point within this many times its radius, but at most this share of the range lower.
+_BEYOND = 50.0
+_MOST_ALLOWED = 2e-3
 #: The bundle keeps this many times d + 2 planes, since up to d + 1 meet at a minimum.
 _PLANES = 3
 #: A search may take this many times d + 2 steps.
@@ -50,7 +57,7 @@ class Minima(NamedTuple):
     x: Array
     values: Array
     status: Array
-    #: The least value of the model over the whole region: a bound, if the function is convex.
+    #: How low the local minimum may be. For a function that is known to be convex, this is a bound.
     floor: Array
 
 
@@ -62,6 +69,8 @@ class _Bundle(Batch):
     number: Array
     x: Array
     value: Array
+    #: The change of the function that counts as 1 in `heights` and `gradients`.
+    scale: Array
     #: The half-width of the trust region, in units. At 1 it covers the whole piece.
     radius: Array
     #: (searches, planes): each plane's value at x less the function's, which is minus its
@@ -70,12 +79,19 @@ class _Bundle(Batch):
     #: (searches, planes, d)
     gradients: Array
 
+    def shrink_scale(self, scale: Array) -> None:
+        """Restate the planes on a finer scale, wherever `scale` is one."""
+        scale = np.where(scale > 0, np.minimum(scale, self.scale), self.scale)
+        self.heights *= (self.scale / scale)[:, None]
+        self.gradients *= (self.scale / scale)[:, None, None]
+        self.scale = scale
+
 
 def minimise(extremes: Extremes, end: Array, start: Array, convex: bool = False) -> Minima:
     """Minimise each end's signed value from its own `start`, a member; `start` is (ends, d).
 
-    If the function is known to be `convex`, its planes come from the enclosure, and the results
-    have a `floor`. The results are not offered to `extremes`.
+    If the function is known to be `convex`, its planes come from the enclosure.
+    The results are not offered to `extremes`.
     """
     d = start.shape[1]
     width = (extremes.regions.offsets.shape[1] + _PLANES * (d + 2)) * (d + 1)
@@ -91,16 +107,18 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
     regions = extremes.regions
     count, d = start.shape
     piece = extremes.piece(end)
-    scale = extremes.spans[end]
-    scale = np.where((scale > 0) & (scale < np.inf), scale, 1.0)
+    span = extremes.spans[end]
+    span = np.where((span > 0) & (span < np.inf), span, 1.0)
     is_curved = isinstance(regions, Curved) or regions.are_level_sets
     enough = _COARSE_GAIN if is_curved or extremes.target.traits.noisy else _GAIN
     values = extremes.least[end]
     other = np.flatnonzero((start != extremes.where[end]).any(1))
     values[other] = extremes.values(end[other], start[other, None])[:, 0]
-    result = Minima(start.copy(), values, np.full(count, Status.UNSETTLED), np.full(count, -np.inf))
+    result = Minima(start.copy(), values, np.full(count, Status.UNSETTLED), np.full(count, np.inf))
     no_planes = np.empty((count, 0)), np.empty((count, 0, d))
-    bundle = _Bundle(np.arange(count), start.copy(), values.copy(), np.ones(count), *no_planes)
+    bundle = _Bundle(
+        np.arange(count), start.copy(), values.copy(), span, np.ones(count), *no_planes
+    )
 
     def add_plane(x: Array) -> Array:
         """Add the tangent plane at `x` to each bundle; return where it could be used.
@@ -111,11 +129,11 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
         at = bundle.number
         height, gradients = extremes.plane(end[at], x, convex)
         height += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
-        height = (height - bundle.value) / scale[at]
+        height = (height - bundle.value) / bundle.scale
         # The first plane is from beside the start, and is moved to pass through it.
         below = np.isfinite(height) & ((height <= enough) | (not bundle.heights.shape[1]))
         height = np.where(below, np.minimum(height, 0), -np.inf)
-        gradients = np.where(below[:, None], gradients / scale[at, None], 0.0)
+        gradients = np.where(below[:, None], gradients / bundle.scale[:, None], 0.0)
         if bundle.heights.shape[1] < _PLANES * (d + 2):
             bundle.heights = np.column_stack([bundle.heights, height])
             bundle.gradients = np.concatenate([bundle.gradients, gradients[:, None]], axis=1)
@@ -128,30 +146,32 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
     add_plane(start)
     for steps_left in range(_STEPS * (d + 2), -1, -1):
         at = bundle.number
+        bundle.shrink_scale(np.abs(bundle.value))
         step, gain = _lowest(extremes, piece[at], bundle, bundle.radius)
         done = (gain <= enough) | (bundle.value <= extremes.goal[end[at]]) | (bundle.radius < _GAIN)
         result.x[at] = bundle.x
         result.values[at] = bundle.value
-        result.status[at[done | (gain <= _COARSE_GAIN)]] = Status.SETTLED
+        result.status[at[done | (gain * bundle.scale <= _COARSE_GAIN * span[at])]] = Status.SETTLED
         done |= not steps_left
-        if convex and done.any():
-            # The model's minimum over the whole piece, less what the simplex's tilt may hide.
-            _, depth = _lowest(extremes, piece[at[done]], bundle[done], np.ones(done.sum()))
-            result.floor[at[done]] = (
-                bundle.value[done] - (depth + 2 * d * PERTURBATION) * scale[at[done]]
-            )
+        if len(last := np.flatnonzero(done & (convex | (gain > 0)))):
+            own, at = bundle[last], at[last]
+            radius = np.ones(len(at)) if convex else np.minimum(_BEYOND * own.radius, 1)
+            depth = _lowest(extremes, piece[at], own, radius)[1] * own.scale
+            # A bound must also allow for what the simplex's perturbation may hide.
+            if convex:
+                result.floor[at] = own.value - depth - 2 * d * PERTURBATION * own.scale
+            else:
+                result.floor[at] = own.value - np.clip(depth, 0, _MOST_ALLOWED * span[at])
         if not len(bundle := bundle[~done]):
             break
         # A new plane corrects the model where it erred. If none can, the trust region shrinks.
-        beyond = _advance(extremes, end, scale, bundle, step[~done], gain[~done])
+        beyond = _advance(extremes, end, bundle, step[~done], gain[~done])
         if not (below := add_plane(beyond)).all():
             bundle.radius[~below] *= _RETREAT
     return result
 
 
-def _advance(
-    extremes: Extremes, end: Array, scale: Array, bundle: _Bundle, step: Array, promise: Array
-) -> Array:
+def _advance(extremes: Extremes, end: Array, bundle: _Bundle, step: Array, promise: Array) -> Array:
     """Search along each `step`, move to the best point, and update the planes and trust region.
 
     `promise` is the gain that the model predicts. Returns where to take the next tangent plane: at
@@ -172,7 +192,7 @@ def _advance(
     values = np.column_stack([bundle.value, extremes.values(end, line[:, 1:])])
     best = values.argmin(1)
     moved = (line[every, best] - bundle.x) / unit
-    gained = (bundle.value - values[every, best]) / scale[bundle.number]
+    gained = (bundle.value - values[every, best]) / bundle.scale
     # Restate the planes from the new iterate.
     heights = bundle.heights + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
     whole = best == len(_SHARES) - 1

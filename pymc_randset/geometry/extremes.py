@@ -101,6 +101,11 @@ class Extremes:
         #: For each end: the least signed value, and where it was found.
         self.least = np.full(count * self.size * 2, np.inf)
         self.where = regions.points[:, 0].repeat(self.size * 2, axis=0)
+        #: For each end, how low the minima that its searches were nearing may be. It is inf
+        #: where none has run.
+        self.floor = self.least.copy()
+        #: For each end, a value that an enclosure shows it cannot go below.
+        self.enclosed = -self.least
         #: How many numbers the enclosures have computed. A proof's budget is counted in these.
         self.work = 0
         self.survey(regions.points, values[back].reshape(count, places, -1))
@@ -127,6 +132,10 @@ class Extremes:
         better = better[np.argsort(-values[better])]
         self.least[end[better]] = values[better]
         self.where[end[better]] = x[better]
+
+    def estimate(self, values: Array) -> None:
+        """Lower all the ends to some estimates of them, as far as the enclosures allow."""
+        np.minimum(self.least, np.maximum(values, self.enclosed), out=self.least)
 
     def offer_to_all(self, piece: Array, x: Array) -> None:
         """Try members, one for each entry of `piece`, for all the ends of their pieces."""

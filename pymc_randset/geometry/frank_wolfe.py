@@ -4,8 +4,9 @@ Each step heads for the piece's lowest point under the present gradient. On a sm
 that converges in a step or two, where a method that sees only flat facets would creep.
 
 A step is taken only if it lowers the value. The fall that the gradient promises for a whole step
-(the Frank-Wolfe gap) is zero at a local minimum, so it serves as the test of convergence. A search
-that stops short errs inward, and the caller hands the unsettled ones to the bundle method.
+(the Frank-Wolfe gap) is zero at a local minimum, so it serves as the test of convergence. It also
+gives the floor, which for a convex function is a bound. The caller hands the searches that do not
+settle to the bundle method.
 """
 
 import numpy as np
@@ -15,7 +16,8 @@ from pymc_randset.geometry.bundle import Minima
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.linear import Status
 
-#: A search has settled when the gradient promises less than this share of the range.
+#: A search has settled when the gradient promises less than this share of the range, or of the
+#: value itself if that is smaller.
 _GAIN = 1e-3
 #: The most steps. A search that needs more has a kink or an interior minimum, and is left to the
 #: bundle method.
@@ -29,12 +31,12 @@ _SHARES = np.array([0.6, 0.3, 0.1])
 def frank_wolfe(extremes: Extremes, end: Array, start: Array) -> Minima:
     """Minimise each end's signed value from its own `start`, (ends, d).
 
-    The results are not offered to `extremes`, and give no lower bound: their `floor` is -inf.
+    The results are not offered to `extremes`, and each `floor` is what the last gradient promised.
     """
     regions, count = extremes.regions, len(end)
     x, values = start.copy(), extremes.values(end, start[:, None])[:, 0]
     status = np.full(count, Status.UNSETTLED)
-    enough = _GAIN * np.nan_to_num(extremes.spans[end], posinf=0)
+    spans, floor = np.nan_to_num(extremes.spans[end], posinf=0), values.copy()
     at = np.arange(count)
     for _ in range(_STEPS):
         if not len(at):
@@ -46,7 +48,9 @@ def frank_wolfe(extremes: Extremes, end: Array, start: Array) -> Minima:
         far = np.where(np.isnan(far), x[at], far)
         promise = (gradients * (x[at] - far) / regions.unit(piece)).sum(1)
         reached = extremes.values(end[at], far[:, None])[:, 0]
-        settled = (promise <= enough[at]) | (reached <= extremes.goal[end[at]])
+        enough = _GAIN * np.minimum(spans[at], np.abs(values[at]))
+        floor[at] = values[at] - np.minimum(promise, enough)
+        settled = (promise <= enough) | (reached <= extremes.goal[end[at]])
         # A step that falls well short of its promise may have passed the minimum, so it backtracks.
         if len(poor := np.flatnonzero(~settled & ~(values[at] - reached > _GOOD * promise))):
             here = x[at[poor]]
@@ -60,4 +64,4 @@ def frank_wolfe(extremes: Extremes, end: Array, start: Array) -> Minima:
         x[at[moves]], values[at[moves]] = far[moves], reached[moves]
         status[at[settled]] = Status.SETTLED
         at = at[moves & ~settled]
-    return Minima(x, values, status, np.full(count, -np.inf))
+    return Minima(x, values, status, floor)

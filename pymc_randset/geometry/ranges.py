@@ -13,9 +13,9 @@ Every target that is not affine is surveyed first, and the survey sets the effor
 if its enclosed gradient may vary far more than the survey showed, so that it may hide a narrow
 peak. A target with many values is fitted where it can be (`surrogate`).
 
-Each range says by its `Quality` which way it may err: a proved or enclosed one outward, and a
-searched one inward. The modules named above cite their methods. The rules for choosing among them
-are the package's own, and docs/ranges.md describes them.
+Each range says by its `Quality` which way it may err: a proved or enclosed one only outward, and a
+searched one inward if the search missed a basin. The modules named above cite their methods.
+The rules for choosing among them are the package's own, and docs/ranges.md describes them.
 """
 
 from dataclasses import dataclass, replace
@@ -178,6 +178,10 @@ def _solve(target: Target, regions: Regions, least_span: float, budget: float) -
         quality[end] = np.where(search_rough(extremes, end), Quality.DOUBTFUL, Quality.SEARCHED)
     else:
         bounds, quality = _not_affine(extremes, least_span, budget)
+    # What was searched errs outward by as much as the search may have stopped short. That is a tiny
+    # share of a range, but if many sets have the same extreme it decides a probability.
+    bounds = np.where(quality >= Quality.SEARCHED, np.minimum(bounds, extremes.floor), bounds)
+    bounds = np.minimum(np.maximum(bounds, extremes.enclosed), extremes.least)
     # An enclosure may differ from a value in its last digits, on either side.
     least = extremes.least
     bounds = np.where(bounds >= least - ROUNDING * np.abs(least), least, bounds)
@@ -274,6 +278,7 @@ def _not_affine(extremes: Extremes, least_span: float, budget: float) -> tuple[A
     wanted = _undecided(extremes) & (is_open | (few and not target.sign_only))
     rough, doubtful = _search(extremes, wanted, planes, is_open, ~guarded)
     closed = proof.bounds
+    np.maximum(extremes.enclosed, closed, out=extremes.enclosed, where=guarded)
     # A search is blind to a jump or a pole, so the boxes that may hold one have the last word.
     # Boxes also find a narrow peak more surely.
     peaked = rough | steep if len(extremes.free) <= LISTED else steepness > _SHEER
@@ -307,7 +312,7 @@ def _steepness(extremes: Extremes, planes: Planes) -> Array:
 
     This is the width of the gradient's enclosure over the piece's box, in units and summed over the
     coordinates, divided by what was seen: the range so far, plus that of the tangent plane over the
-    box.
+    box. The enclosures of the values themselves are kept in ``extremes.enclosed``.
     """
     regions, enclose = extremes.regions, extremes.target.enclose
     assert enclose
@@ -316,7 +321,10 @@ def _steepness(extremes: Extremes, planes: Planes) -> Array:
     for part in chunks(len(every), work, LARGE_CHUNK):
         piece = every[part]
         rows = [regions.rows(piece, x[piece]) for x in (regions.lower, regions.upper)]
-        gradients = enclose(rows[0], rows[1], extremes.free).gradients
+        values, gradients, _ = enclose(rows[0], rows[1], extremes.free)
+        extremes.enclosed.reshape(*spread.shape, 2)[part] = np.stack(
+            [values.lower, -values.upper], -1
+        )
         assert gradients
         widths = (regions.upper - regions.lower)[piece][:, extremes.free].T[..., None]
         variation = (gradients.upper - gradients.lower)[:-1] * widths

@@ -4,8 +4,9 @@ A nearly linear value gets one local search from the best point so far (`search_
 may have several local minima gets a multistart search (`search_rough`). Both record what they find
 in the `Extremes` that they are given.
 
-Every value found is taken at a member, so a search errs inward: the range may be too narrow. An end
-is *in doubt* if there is a sign of that. For a multistart search the sign is that its best value
+A local search stops a little short of its minimum, and its floor allows for that. But it may be in
+the wrong basin altogether, and then the range is too narrow. An end is *in doubt* if there is a
+sign of that. For a multistart search the sign is that its best value
 was reached only once, since the share of such single finds estimates the chance that another start
 would find something new (Good 1953). See "Search" in docs/ranges.md.
 """
@@ -54,16 +55,17 @@ def _descend(extremes: Extremes, end: Array, start: Array) -> Minima:
     """Run one local search for each end, from its `start`, by the method that suits the regions.
 
     On level sets the conditional gradient method goes first, and the bundle method takes over the
-    searches that it does not settle.
+    searches that it does not settle. The results are recorded in `extremes`.
     """
-    if not extremes.regions.are_level_sets:
-        return minimise(extremes, end, start)
-    minima = frank_wolfe(extremes, end, start)
-    if len(unsettled := np.flatnonzero(minima.status != Status.SETTLED)):
-        extremes.offer(end, minima.x, minima.values)
+    first = frank_wolfe if extremes.regions.are_level_sets else minimise
+    minima = first(extremes, end, start)
+    extremes.offer(end, minima.x, minima.values)
+    if first is frank_wolfe and len(unsettled := np.flatnonzero(minima.status != Status.SETTLED)):
         continued = minimise(extremes, end[unsettled], minima.x[unsettled])
+        extremes.offer(end[unsettled], continued.x, continued.values)
         for whole, part in zip(minima, continued, strict=True):
             whole[unsettled] = part
+    np.fmin.at(extremes.floor, end, minima.floor)
     return minima
 
 
@@ -71,9 +73,7 @@ def search_smooth(extremes: Extremes, end: Array) -> Array:
     """Descend once from each end's best point so far; return which did not settle."""
     if not len(end):
         return np.zeros(0, bool)
-    minima = _descend(extremes, end, extremes.where[end])
-    extremes.offer(end, minima.x, minima.values)
-    return minima.status != Status.SETTLED
+    return _descend(extremes, end, extremes.where[end]).status != Status.SETTLED
 
 
 def search_rough(extremes: Extremes, end: Array) -> Array:
@@ -142,9 +142,7 @@ def _from_starts(extremes: Extremes, end: Array, starts: range) -> Array:
     live = (extremes.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
     if live.any():
         swept = _sweep(extremes, ends[live], x[live], numbers[live])
-        minima = _descend(extremes, ends[live], swept)
-        extremes.offer(ends[live], minima.x, minima.values)
-        values[live] = minima.values
+        values[live] = _descend(extremes, ends[live], swept).values
     return values.reshape(len(end), -1)
 
 

@@ -12,6 +12,7 @@ allow one. The rules are the package's own: see "Many values" in docs/ranges.md.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -36,7 +37,8 @@ _STRAIGHT = 0.005
 _WIDENING = 2.0
 #: A quadratic within this share still shows a search where to start.
 _GUIDES = 0.1
-#: A search refutes a fit if it goes beyond it by this share of the range.
+#: A search refutes a fit if it goes beyond it by this share of the range. A quadratic whose own
+#: minimum is not known to within that is left to a search too.
 _REFUTED = 0.003
 #: Conditional gradient steps on the quadratic, from the best point of the survey.
 _STEPS = 3
@@ -59,7 +61,7 @@ def along_line(extremes: Extremes, wanted: Array) -> Array:
     """
     regions = extremes.regions
     resolved = ~wanted.reshape(len(regions), extremes.size, 2).any(-1)
-    least = extremes.least.reshape(*resolved.shape, 2)
+    floor = np.full((*resolved.shape, 2), np.inf)
     for size in _GRIDS:
         if not len(piece := np.flatnonzero(~resolved.all(1))):
             break
@@ -70,17 +72,19 @@ def along_line(extremes: Extremes, wanted: Array) -> Array:
         curvatures = np.diff(rises, axis=1)
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
         allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
-        smooth = np.abs(np.diff(curvatures, axis=1)).max(1) <= allowed
-        smooth &= ~resolved[piece]
+        third = np.abs(np.diff(curvatures, axis=1)).max(1)
+        smooth = (third <= allowed) & ~resolved[piece]
         # An extreme between grid points shows as three neighbours whose parabola has its vertex
         # between them. That improves the lower end if it opens upward, and otherwise the upper.
         at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(curvatures))
         gradient = (rises[at, place, value] + rises[at, place + 1, value]) / 2
         curvature = curvatures[at, place, value]
         vertex = values[at, place + 1, value] - gradient**2 / (2 * curvature)
-        np.minimum.at(ends, (at, value, 1 * (curvature < 0)), np.sign(curvature) * vertex)
-        least[piece] = np.where(smooth[..., None], np.minimum(least[piece], ends), least[piece])
+        widened = np.sign(curvature) * vertex - _WIDENING * third[at, value] / 16
+        np.minimum.at(ends, (at, value, 1 * (curvature < 0)), widened)
+        floor[piece] = np.where(smooth[..., None], ends, floor[piece])
         resolved[piece] |= smooth
+    extremes.estimate(floor.ravel())
     return wanted & resolved.ravel().repeat(2)
 
 
@@ -102,32 +106,35 @@ def by_fits(
     )
     ends -= _WIDENING * departure[..., None]
     # Values that no plane fits get a quadratic, on the flat pieces that are not boxes.
+    is_solved = np.ones(shape, bool)
     loose = wanted.any(-1) & ~(errors <= _STRAIGHT)
     errors[loose] = np.inf
     pieces = np.flatnonzero(loose.any(1) & regions.flat & (not regions.are_boxes))
     width = 2 * extremes.size * len(extremes.free) ** 2 + len(extremes.free) ** 4
     for part in chunks(len(pieces), width, LARGE_CHUNK):
         piece = pieces[part]
-        least, shares = _by_quadratics(extremes, piece)
+        least, gaps, shares = _by_quadratics(extremes, piece)
+        is_solved[piece] = ~loose[piece, :, None] | (gaps <= _REFUTED * spans[piece, :, None])
         ends[piece] = np.where(loose[piece, :, None], least, ends[piece])
         errors[piece] = np.where(loose[piece], shares, errors[piece])
-    close = wanted & (errors <= _CLOSE)[..., None]
+    close = wanted & is_solved & (errors <= _CLOSE)[..., None]
     # Test each piece's worst close fit by a real search. If that refutes it, none there is trusted.
     worst = np.where(close.any(-1), errors, -1).argmax(1)[:, None, None]
     tried = np.flatnonzero(close & (np.arange(extremes.size)[:, None] == worst))
     search_smooth(extremes, tried)
     beyond = extremes.least[tried] < ends.ravel()[tried] - _REFUTED * extremes.spans[tried]
-    close[extremes.piece(tried[beyond])] = False
-    np.minimum(extremes.least, ends.ravel(), out=extremes.least, where=close.ravel())
+    refuted = extremes.piece(tried[beyond])
+    close[refuted], errors[refuted] = False, np.inf
+    extremes.estimate(np.where(close, ends, np.inf).ravel())
     return close.ravel(), (errors <= _GUIDES).ravel().repeat(2)
 
 
-def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array]:
+def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array, Array]:
     """Fit a quadratic to every value over each piece, and minimise it with both signs.
 
-    Returns the widened least signed values, (pieces, values, 2), and the greatest residuals as
-    shares of the ranges, (pieces, values). Where a fit is not close but can guide a search, the
-    target is also tried at the fit's minimum.
+    Returns the widened floors, (pieces, values, 2); by how much each may lie below its quadratic's
+    own minimum; and the greatest residuals as shares of the ranges, (pieces, values). Where a fit
+    is not close but can guide a search, the target is also tried at the fit's minimum.
     """
     regions, free = extremes.regions, extremes.free
     d, unit = len(free), regions.unit(piece)[:, None]
@@ -165,7 +172,7 @@ def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array]:
     hessian = np.zeros((*coefficients.shape[:2], d, d))
     hessian[..., first, second] = coefficients[..., 1 + d :]
     hessian += hessian.swapaxes(2, 3)
-    ends = np.empty((*errors.shape, 2))
+    ends, gaps = np.empty((2, *errors.shape, 2))
 
     def corner(gradients: Array) -> Array:
         """Return the lowest points under these gradients, both in whitened coordinates."""
@@ -178,8 +185,13 @@ def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array]:
         # starts from the side opposite the best point.
         starts = best, corner(gradient - np.einsum("nvij,nvj->nvi", signed, best))
         near, far = (_descended(gradient, signed, start, corner) for start in starts)
-        argmin = np.where((near[0] <= far[0])[..., None], near[1], far[1])
-        least = np.minimum(near[0], far[0]) + sign * (values[:, 0] + coefficients[..., 0])
+        argmin = np.where((near.value <= far.value)[..., None], near.at, far.at)
+        reached, floor = np.minimum(near.value, far.value), np.minimum(near.floor, far.floor)
+        # Those steps zigzag toward a minimum inside the piece, which has a closed form.
+        slow = np.nonzero(reached - floor > ROUNDING * np.ptp(values, axis=1))
+        floor[slow] = np.maximum(floor[slow], _unconstrained_minimum(gradient[slow], signed[slow]))
+        gaps[..., side] = reached - floor
+        least = floor + sign * (values[:, 0] + coefficients[..., 0])
         ends[..., side] = least - _WIDENING * residuals
         # A fit that only guides gives no end, but its minimum is a good start for the search.
         guided = np.nonzero((errors > _CLOSE) & (errors <= _GUIDES))
@@ -189,17 +201,25 @@ def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array]:
         end = 2 * (guided_piece * extremes.size + guided[1]) + side
         points = regions.members_or(guided_piece, points[:, None], extremes.where[end])
         extremes.offer(end, points[:, 0], extremes.values(end, points)[:, 0])
-    return ends, errors
+    return ends, gaps, errors
+
+
+class _Descent(NamedTuple):
+    """Where a descent on a quadratic ended, its value there, and how low it might yet go."""
+
+    at: Array
+    value: Array
+    floor: Array
 
 
 def _descended(
     gradient: Array, hessian: Array, at: Array, corner: Callable[[Array], Array]
-) -> tuple[Array, Array]:
+) -> _Descent:
     """Minimise quadratics from `at`, by conditional gradient steps with an exact line search.
 
     Each is ``gradient @ y + y @ hessian @ y / 2``, with leading axes (pieces, values). `corner`
-    gives a piece's lowest point under a gradient. Returns the least values and the last points. The
-    last step's gain is subtracted once more, to stand for that of all further steps.
+    gives a piece's lowest point under a gradient. The floor is the lowest point of the last tangent
+    plane, which for a convex quadratic is a bound.
     """
     for _ in range(_STEPS):
         gradients = gradient + np.einsum("nvij,nvj->nvi", hessian, at)
@@ -207,7 +227,16 @@ def _descended(
         fall = -(gradients * step).sum(-1)
         curvature = np.einsum("nvi,nvij,nvj->nv", step, hessian, step)
         share = np.where(curvature > fall, np.clip(fall / curvature, 0, 1), 1.0)
-        value = (at * (gradient + gradients)).sum(-1) / 2
-        gain = share * fall - share**2 * curvature / 2
+        before = (at * (gradient + gradients)).sum(-1) / 2
         at = at + share[..., None] * step
-    return value - gain - np.abs(gain), at
+    value = before - share * fall + share**2 * curvature / 2
+    return _Descent(at, value, np.minimum(value, before - fall))
+
+
+def _unconstrained_minimum(gradient: Array, hessian: Array) -> Array:
+    """Return the least value of each quadratic anywhere; -inf for one that is not convex."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    flat = _RIDGE * np.abs(curvatures).max(-1, keepdims=True)
+    slopes = np.einsum("ni,nij->nj", gradient, axes)
+    least = -(slopes**2 / np.maximum(curvatures, flat)).sum(-1) / 2
+    return np.where((curvatures > -flat).all(-1), least, -np.inf)
