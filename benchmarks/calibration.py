@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/calibration.py [repeats]
 
-Every model has the rows ``location + noise``. Its cloud is drawn exactly, from its density on a
+Every model has the rows ``location + noise``. Its pilot draws are exact, from its density on a
 grid, since thousands of runs of pm.sample would take a day.
 """
 

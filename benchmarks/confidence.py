@@ -4,7 +4,7 @@
 
 Data are simulated from known parameters. "It is above its true value" and "it is below" are then
 both false, for each of the two parameters. The table gives the share of data sets in which each
-is believed, under row evidence, likelihood evidence and Bayes with uniform priors. The cloud and
+is believed, under row evidence, likelihood evidence and Bayes with uniform priors. The pilot and
 the Bayesian answer come from quadrature, so that ``pm.sample`` need not run thousands of times.
 """
 
@@ -24,8 +24,8 @@ import pymc_randset as rs
 LEVEL = 0.95
 #: Few sets suffice: their error moves as many data sets over the level as under it.
 SETS = 200
-CLOUD = 1000
-#: The grid is narrowed to where the log-likelihood is within this of its top.
+PILOT_DRAWS = 1000
+#: The grid is narrowed to where the log-likelihood is within this of its maximum.
 GRID, DEPTH = 100, 12
 
 
@@ -70,12 +70,12 @@ def posterior(ends, log_rows, count, rng):
         steps = (ends[:, 1] - ends[:, 0]) / GRID
         axes = ends[:, :1] + steps[:, None] * (np.arange(GRID) + 0.5)
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-        heights = log_rows(points[:, :1], points[:, 1:]).sum(1)
-        high = points[heights > heights.max() - DEPTH]
+        log_density = log_rows(points[:, :1], points[:, 1:]).sum(1)
+        high = points[log_density > log_density.max() - DEPTH]
         ends = np.clip(
             np.column_stack([high.min(0) - steps, high.max(0) + steps]), *ends.T[..., None]
         )
-    chosen = rng.choice(len(points), count, p=special.softmax(heights))
+    chosen = rng.choice(len(points), count, p=special.softmax(log_density))
     return points[chosen] + steps * (rng.random((count, 2)) - 0.5)
 
 
@@ -85,11 +85,11 @@ def beliefs(task):
     rng = np.random.default_rng([rows, number])
     parameters, observe, log_rows = case(rows, rng)
     table = np.array(list(parameters.values()))
-    draws = posterior(table[:, 1:], log_rows, 20 * CLOUD, rng)
+    draws = posterior(table[:, 1:], log_rows, 20 * PILOT_DRAWS, rng)
     with pm.Model() as model:
         observe(*[rs.RandomSetPrior(name, rs.Interval(*v[1:])) for name, v in parameters.items()])
     pilot_draws = {
-        name: (("chain", "draw"), draws[None, :CLOUD, k]) for k, name in enumerate(parameters)
+        name: (("chain", "draw"), draws[None, :PILOT_DRAWS, k]) for k, name in enumerate(parameters)
     }
     bounds = {"Bayes": np.stack([draws, draws], axis=-1)}
     for evidence in ("rows", "likelihood"):

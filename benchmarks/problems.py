@@ -27,7 +27,7 @@ def linear(d, rows):
 
 
 def linear_with_pilot(d, rows):
-    """Return a linear model, a normal approximation as its cloud, and its exact answer."""
+    """Return a linear model, a normal approximation as its pilot draws, and its exact answer."""
     design, lower, exact = oracles.rotated(d, rows)
     return cases.linear(design, lower, lower + 1), cases.linear_pilot(design, lower), exact
 
@@ -57,7 +57,7 @@ def three_lifetimes():
 
 
 def algorithm_one_trials(idata, trials=20_000):
-    """Return a function that runs trials of Algorithm 1 on the truss, vectorised over the cloud."""
+    """Return a function that runs trials of Algorithm 1 on the truss, vectorised over the pilot."""
     E, q = (idata["posterior"][name].values.ravel() for name in ("E", "q"))
     stiff = [
         truss_model.stiffness(*bars)

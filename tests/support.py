@@ -1,4 +1,4 @@
-"""Clouds that need no compiling, and comparisons within Monte Carlo error."""
+"""Pilot draws that need no compiling, and comparisons within Monte Carlo error."""
 
 import arviz as az
 import numpy as np
@@ -34,7 +34,7 @@ def pilot_draws(model, draws=4000, seed=0, walkers=200):
     shapes = [shape_of(rv) for rv in model.free_RVs]
     logp = BatchFunction(values, [model.logp()])
 
-    def height(z):
+    def log_ratio(z):
         with np.errstate(all="ignore"):
             return (
                 np.nan_to_num(logp(*unflatten(z, shapes))[0], nan=-1e300, neginf=-1e300)
@@ -46,7 +46,7 @@ def pilot_draws(model, draws=4000, seed=0, walkers=200):
         trial = z + (pairs[0] - pairs[1]) * rng.choice([0.1, 0.6, 1.2], (walkers, 1)) / np.sqrt(
             z.shape[1]
         )
-        then = height(trial)
+        then = log_ratio(trial)
         keep = (
             np.log(rng.random(walkers))
             < power * (then - now) - ((trial**2).sum(1) - (z**2).sum(1)) / 2
@@ -54,7 +54,7 @@ def pilot_draws(model, draws=4000, seed=0, walkers=200):
         return np.where(keep[:, None], trial, z), np.where(keep, then, now)
 
     z = rng.standard_normal((walkers, sum(int(np.prod(s)) for s in shapes)))
-    now, power, kept = height(z), 0.0, []
+    now, power, kept = log_ratio(z), 0.0, []
     while power < 1:
         step = min(1 - power, 1 / max(now.max() - np.median(now), 1e-9))
         weights = np.exp(step * (now - now.max()))

@@ -27,7 +27,7 @@ def test_the_truss_from_pm_sample_to_bounds():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "Metropolis", "SMC"])
-def test_the_cloud_may_come_from_any_sampler(sampler):
+def test_the_pilot_draws_may_come_from_any_sampler(sampler):
     with REFERENCES["gap"].build() as model:
         if sampler == "SMC":
             idata = pm.sample_smc(1000, **QUIET)

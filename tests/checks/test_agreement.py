@@ -35,7 +35,7 @@ def check(build, idata=None):
 
 
 @pytest.mark.parametrize("error", [0, 8])
-def test_a_cloud_that_has_not_converged_is_not_blamed_on_the_readings(error):
+def test_pilot_draws_that_have_not_converged_are_not_blamed_on_the_readings(error):
     rng, t = np.random.default_rng(0), np.linspace(0, 10, 40)
     lower = np.floor(1 + 0.3 * t + rng.standard_normal(40)) + error * (t == 0)
 

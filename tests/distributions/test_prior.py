@@ -134,6 +134,6 @@ def test_the_gradient_follows_the_trend_of_many_boxes():
     boxes = rs.MassFunction.from_boxes(centres[..., None] + [-0.2, 0.2], np.full(500, 1 / 500))
     z = pt.tensor(dtype="float64", shape=(2,))
     x = rewrite_pregrad(capacity_of(boxes).from_normal(z))
-    values, slopes = BatchFunction([z], [x, pt.grad(x[1], z)])(np.array([[0.0, 0], [0.5, 0.5]]))
+    values, gradients = BatchFunction([z], [x, pt.grad(x[1], z)])(np.array([[0.0, 0], [0.5, 0.5]]))
     assert (boxes.plausibility(values, values) > 0).all()
-    np.testing.assert_allclose(slopes[:, 0], 2, rtol=0.05)
+    np.testing.assert_allclose(gradients[:, 0], 2, rtol=0.05)

@@ -32,7 +32,7 @@ X = np.random.default_rng(0).normal(1, 0.74, 2000)
 
 
 def simulated(on_call=lambda x: None, is_stored=False):
-    """Return a model whose mean is a black box, and a cloud for it."""
+    """Return a model whose mean is a black box, and pilot draws for it."""
 
     @wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])
     def simulate(x):

@@ -1,4 +1,4 @@
-"""The short formulas for a reading, and their slopes, against 60-digit arithmetic."""
+"""The short formulas for a reading, and their gradients, against 60-digit arithmetic."""
 
 import mpmath as mp
 import numpy as np
@@ -97,7 +97,9 @@ def test_second_derivatives(name):
     b = pt.vector(shape=(len(rows),))
     lower, upper = np.transpose(rows)
     terms = pm.logp(rs.IntervalCensored.dist(dist(point[0], b), lower=lower, upper=upper), 0)
-    bend = pt.grad(pt.grad(terms.sum(), b).sum(), b)
+    curvature = pt.grad(pt.grad(terms.sum(), b).sum(), b)
     with mp.workdps(60):
         expected = [float(mp.diff(exactly(law, least, row), point, (0, 2))) for row in rows]
-    assert evaluate([bend], {b: np.full(len(rows), point[1])})[0] == pytest.approx(expected, 1e-6)
+    assert evaluate([curvature], {b: np.full(len(rows), point[1])})[0] == pytest.approx(
+        expected, 1e-6
+    )

@@ -62,7 +62,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_sides_masses_and_quantiles(name):
+def test_constraints_masses_and_quantiles(name):
     dist, cdf = CASES[name]
     rng = np.random.default_rng(0)
     with pm.Model() as model:
@@ -84,10 +84,10 @@ def test_sides_masses_and_quantiles(name):
         high, low = (cdf(end, z + SHIFTS) for end in ends)
         assert rows.elementwise and rows.masses.rows.sum() == 5
         assert problem.log_chances(z)[0][:, 1:] == pytest.approx(np.log(high - low), abs=1e-6)
-        sides, columns = problem.constraints(z), rng.integers(14, size=(40, 2))
-        assert np.exp(rows.law.log_tails(sides[:, 2:8])[0]) == pytest.approx(high)
+        constraints, columns = problem.constraints(z), rng.integers(14, size=(40, 2))
+        assert np.exp(rows.law.log_tails(constraints[:, 2:8])[0]) == pytest.approx(high)
         assert problem.constraints(z, columns) == pytest.approx(
-            np.take_along_axis(sides, columns, 1)
+            np.take_along_axis(constraints, columns, 1)
         )
         if not (is_whole or readings.noise.logged):
             levels = rng.logistic(0, 3, (40, 6))

@@ -9,7 +9,7 @@ from pymc_randset.graph.batch import BatchFunction
 
 
 @pytest.mark.parametrize("limit", [-1, 0.05, 0.5, 0.95, 2])
-def test_nested_sides_with_shared_parts_and_other_shapes(limit):
+def test_nested_branches_with_shared_parts_and_other_shapes(limit):
     rng = np.random.default_rng(0)
     x, a, rows = pt.dvector(), pt.dscalar(), rng.random(50) + 1
     shared = pt.gammaln(a + rows)
@@ -29,7 +29,7 @@ def test_nested_sides_with_shared_parts_and_other_shapes(limit):
 
 
 @pytest.mark.parametrize("chosen", [0, 30, 1000])
-def test_a_dear_side_sees_only_its_own_elements(chosen, monkeypatch):
+def test_an_expensive_branch_sees_only_its_own_elements(chosen, monkeypatch):
     sizes, function = [], special.gammainc
     monkeypatch.setattr(special, "gammainc", lambda a, x: sizes.append(x.size) or function(a, x))
     x = pt.dvector()
@@ -37,7 +37,7 @@ def test_a_dear_side_sees_only_its_own_elements(chosen, monkeypatch):
     assert sum(sizes) == chosen
 
 
-def test_a_dear_function_runs_once_for_equal_points(monkeypatch):
+def test_an_expensive_function_runs_once_for_equal_points(monkeypatch):
     sizes, function = [], special.gammainc
     monkeypatch.setattr(special, "gammainc", lambda a, x: sizes.append(len(a)) or function(a, x))
     a, x, rows = pt.dscalar(), pt.dscalar(), np.arange(1.0, 101)

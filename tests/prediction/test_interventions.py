@@ -7,7 +7,7 @@ from support import assert_mean, ends, fit
 
 import pymc_randset as rs
 
-# A cloud of a size that suits a test leaves `discrete` a few percent short.
+# As few pilot draws as suit a test leave `discrete` a few percent short.
 pytestmark = pytest.mark.filterwarnings(r"ignore:.*too narrow by about [1-4]\.")
 X = np.linspace(-1, 1, 6)
 KINDS = [{}, {"evidence": "likelihood"}, {"method": "discrete"}]

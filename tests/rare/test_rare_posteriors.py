@@ -125,7 +125,7 @@ def test_a_margin_along_a_slant(event, evidence):
     assert_rare(rare(model, event, fitted(model, evidence=evidence)), answer[evidence])
 
 
-def test_a_bent_set_fails_at_the_tip_that_the_slope_does_not_lead_to():
+def test_a_bent_set_fails_at_the_end_that_the_gradient_does_not_lead_to():
     with pm.Model() as model:
         a, b = Prior("a", rs.Interval(-10, 2)), Prior("b", rs.Interval(-2, 100))
         pm.Normal("y", pm.math.stack([a, b - a**2]), [1, 0.3], observed=[0.3, 0])

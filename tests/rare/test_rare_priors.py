@@ -32,7 +32,7 @@ def test_a_focal_set_of_tiny_mass_beyond_a_gap():
     with pm.Model() as model:
         Prior("x", rs.MassFunction([(0, 1), (50, 51), (-40, -39)], [0.7 - 1e-9, 1e-9, 0.3]))
         pm.Normal("z")
-    # The margin's slope leads to the other, rarer way to fail.
+    # The margin's gradient leads to the other, rarer way to fail.
     found = rare(model, lambda x, z: np.maximum(x - 50.5, z - 7))
     assert_rare(found, [sf(7), sf(7) + 1e-9])
     assert found.most_plausible["x"] >= 50.5

@@ -16,7 +16,7 @@ from pymc_randset.model.scope import read_model
 from pymc_randset.rare import design, estimate, setting
 
 
-def heights_of(model, event):
+def log_plausibility(model, event):
     with np.errstate(all="ignore"):
         return design.Plausibility(setting.of_priors(event, model, 1))
 
@@ -53,10 +53,11 @@ def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():
     with pm.Model() as model:
         chol = pm.LKJCholeskyCov("L", n=3, eta=1, sd_dist=pm.Exponential.dist(1, shape=3))[0]
         pm.Deterministic("x", chol @ pm.Normal("z", shape=3))
-    heights = heights_of(model, lambda x: x[:, -1] - 20)
+    log_density = log_plausibility(model, lambda x: x[:, -1] - 20)
+    case = log_density.case
     with np.errstate(all="ignore"):
-        far = design.at_far_modes(heights.case.walk, heights.case.margin, np.random.default_rng(0))
-        assert heights(far).max(initial=-np.inf) < 0
+        far = design.at_far_modes(case.sets, case.margin, np.random.default_rng(0))
+        assert log_density(far).max(initial=-np.inf) < 0
 
 
 def test_the_funnel_of_a_random_walk_is_no_likelier_way_to_fail():
@@ -65,7 +66,7 @@ def test_the_funnel_of_a_random_walk_is_no_likelier_way_to_fail():
         pm.GaussianRandomWalk("x", 1, pm.LogNormal("s"), init_dist=start, steps=3)
     # The same straight path, at the usual scale and deep in the funnel.
     z = np.array([[0, 0, 1, 2, 3], [-2, 0, 1, 2, 3]], float)
-    usual, narrow = heights_of(model, lambda x: x[:, -1])(z)
+    usual, narrow = log_plausibility(model, lambda x: x[:, -1])(z)
     assert narrow - usual == pytest.approx(-(2**2) / 2)
 
 

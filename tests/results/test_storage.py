@@ -24,7 +24,7 @@ def answers(idata, group="posterior"):
     ]
 
 
-# A cloud of a size that suits a test leaves `discrete` 2% short, and more across a thin set.
+# As few pilot draws as suit a test leave `discrete` 2% short, and more across a thin set.
 @pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.", "ignore:.*coarse for this")
 @pytest.mark.parametrize("method", ["vertex", "discrete", "contour"])
 def test_every_answer_survives_saving(method, tmp_path):
@@ -94,7 +94,7 @@ def test_a_released_file_opens_under_either_pymc(saved_under):
     assert rs.diagnose(idata).findings["prior"][1].startswith("Not checked")
 
 
-def test_a_file_of_round_sets_opens():
+def test_a_file_of_level_sets_opens():
     idata = az.from_netcdf(Path(__file__).parent / "data" / "format2.nc")
     # Saved from one reading of 0 for each of three coordinates, so that every set is a ball.
     with pytest.warns(rs.RandomSetWarning, match="effective sample size"):

@@ -70,7 +70,7 @@ def test_reference_tables(first, counts, expected):
     "options", [{}, {"method": "discrete"}, {"evidence": "likelihood"}], ids=str
 )
 def test_counts_give_the_sets_of_repeated_rows(options):
-    """With a location and a scale, both sides of the middle bin can bind at once."""
+    """With a location and a scale, both constraints of the middle bin can bind at once."""
     lower, upper, counts = np.array([-np.inf, 0, 1, 5]), np.array([0, 1, np.inf, 6]), [1, 5, 2, 0]
 
     def sets(**rows):

@@ -195,7 +195,7 @@ def test_curved_and_correlated_parameters_of_very_different_scales():
 
 
 def test_a_set_valued_scale_with_few_rows():
-    # The sets are wide, and the slopes at one corner mislead about the others.
+    # The sets are wide, and the gradients at one corner mislead about the others.
     rng, sigma, lower = np.random.default_rng(0), np.linspace(0.5, 3, 500), np.array([0.0, 1])
     with pm.Model() as model:
         mu, scale = (
@@ -228,7 +228,7 @@ def test_twenty_parameters():
     assert_mean(ends(idata, "x").mean(-1), exact["centre"])
 
 
-def test_a_round_set_with_no_corners():
+def test_a_smooth_set_with_no_corners():
     with pm.Model() as model:
         x, sigma = (
             rs.RandomSetPrior("x", rs.Interval(-5, 5), shape=2),
@@ -277,7 +277,7 @@ def test_every_alias_of_a_frequency_is_in_every_set():
     assert np.diff(ends(idata, "x")).mean() > 0.97 * 8 * np.pi
 
 
-def test_a_mode_that_shares_no_set_with_the_cloud_is_found():
+def test_a_mode_that_shares_no_set_with_the_pilot_draws_is_found():
     # The second row tells the branches apart, but fits both equally badly.
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.Interval(-3, 3))

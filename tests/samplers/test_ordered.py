@@ -18,7 +18,7 @@ SETS = {
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("ascending", [True, False])
-def test_the_cloud_is_the_capacity_density_cut_to_the_order(name, ascending):
+def test_the_pilot_draws_follow_the_capacity_density_cut_to_the_order(name, ascending):
     sets = SETS[name] if ascending or name == "one" else SETS[name][::-1]
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", sets, shape=3, transform=Ordered(ascending=ascending))
@@ -68,8 +68,10 @@ def test_rows_meet_the_order_as_in_rejection(method):
 def test_the_likelihood_meets_the_order_as_on_a_grid():
     grid = np.linspace(-3, 4, 701)
     first, second = np.meshgrid(grid, grid, indexing="ij")
-    heights = np.where(first <= second, -((first - 0.8) ** 2 + (second - 0.3) ** 2) / 2, -np.inf)
-    profiles = np.stack([heights.max(1), heights.max(0)]) - heights.max()
+    log_density = np.where(
+        first <= second, -((first - 0.8) ** 2 + (second - 0.3) ** 2) / 2, -np.inf
+    )
+    profiles = np.stack([log_density.max(1), log_density.max(0)]) - log_density.max()
     # An end passes a value with its plausibility.
     peak = grid[profiles.argmax(1), None]
     shares = np.exp(profiles) * 0.01

@@ -61,8 +61,8 @@ def test_identical_rows_are_merged_and_keep_their_names():
 
 
 @pytest.mark.parametrize(("gap", "is_missed"), [(30, True), (0, False)])
-def test_large_sets_excuse_a_tail_of_the_cloud_but_no_mode(gap, is_missed):
-    """The sets cover x < 2 and have very unequal sizes; 3% of the cloud lies beyond."""
+def test_large_sets_excuse_a_tail_of_the_pilot_draws_but_no_mode(gap, is_missed):
+    """The sets cover x < 2 and have very unequal sizes; 3% of the pilot draws lie beyond."""
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.Interval(-4, 9))

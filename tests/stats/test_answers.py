@@ -52,7 +52,7 @@ def test_an_event_never_seen_has_a_confidence_limit(boxes):
     assert unseen.confidence_limit.values == pytest.approx([0, 1 - 0.05 ** (1 / 4000)])
 
 
-def test_a_narrow_event_between_cloud_points_is_still_plausible():
+def test_a_narrow_event_between_pilot_draws_is_still_plausible():
     idata = fit(REFERENCES["skew"].build(), method="discrete")
     x = ends(idata, "x")
     assert (

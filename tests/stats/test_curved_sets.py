@@ -55,9 +55,9 @@ def log_rates_by_likelihood(rng, count=40_000):
     log_c = rate - n * np.log(LOAD)
     allowed = (log_c >= np.log(1e-14)) & (log_c <= np.log(1e-10))
     profile = ((high - low).prod(0) * allowed).max(0)
-    level, top = rng.random(count) * profile.max(), profile.argmax()
-    lower = np.interp(level, profile[: top + 1], rate[: top + 1])
-    return np.column_stack([lower, np.interp(level, profile[top:][::-1], rate[top:][::-1])])
+    level, peak = rng.random(count) * profile.max(), profile.argmax()
+    lower = np.interp(level, profile[: peak + 1], rate[: peak + 1])
+    return np.column_stack([lower, np.interp(level, profile[peak:][::-1], rate[peak:][::-1])])
 
 
 @pytest.fixture(scope="module", params=["rows", "likelihood"])
@@ -184,7 +184,7 @@ def test_an_old_result_warns_unless_it_is_shown_to_be_straight(is_curved):
         assert any("earlier release" in str(w.message) for w in caught) == is_curved
 
 
-def test_a_function_that_the_cloud_does_not_resolve_is_warned_of():
+def test_a_function_that_the_pilot_draws_do_not_resolve_is_warned_of():
     with pm.Model() as model:
         k = rs.RandomSetPrior("k", rs.Interval(0.001, 3))
         rs.IntervalCensored("y", pm.Normal.dist(k, 0.3), lower=[-2.0], upper=[2.5])
@@ -229,7 +229,7 @@ def test_constraints_that_the_model_does_not_give_are_not_searched(band):
     np.testing.assert_allclose(found["upper"], wide["upper"], rtol=SEARCH)
 
 
-def test_a_fit_without_its_cloud_errs_outward(band):
+def test_a_fit_without_its_pilot_draws_errs_outward(band):
     model, idata = band
     groups = {
         name: group for name, group in storage.groups_of(idata).items() if name != "posterior"

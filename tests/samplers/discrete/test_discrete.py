@@ -97,7 +97,7 @@ def test_a_hundred_rows():
 
 
 @pytest.mark.parametrize(("d", "rows"), [(2, 200), (5, 50)])
-def test_a_coarse_cloud_warns_and_the_warning_is_stored(d, rows):
+def test_coarse_pilot_draws_warn_and_the_warning_is_stored(d, rows):
     design, lower, exact = oracles.rotated(d, rows)
     with pytest.warns(rs.RandomSetWarning, match="too coarse.*vertex"):
         idata = fit(
@@ -151,7 +151,7 @@ def test_auto_prefers_stored_responses_to_a_simulator():
 
 
 def one_wide_row(deterministic):
-    """Return a model whose sets are mostly the whole box of the priors, and an even cloud."""
+    """Return a model whose sets are mostly the whole box of the priors, and even pilot draws."""
     with pm.Model() as model:
         k = rs.RandomSetPrior("k", rs.Interval(0.01, 3))
         rs.IntervalCensored("y", normal(k, 0.3), lower=[-1], upper=[4])
@@ -183,7 +183,7 @@ def test_a_shortfall_of_a_few_percent_is_measured_and_warned_of():
         assert found.mean() > 1 - claimed - SIGMAS * error_of_mean(found)
 
 
-def test_a_cloud_that_is_narrower_than_the_posterior_warns():
+def test_pilot_draws_that_are_narrower_than_the_posterior_warn():
     narrow = np.random.default_rng(0).normal(0.54, 0.2, 4000)
     with pytest.warns(rs.RandomSetWarning, match="narrower than the posterior"):
         fit(REFERENCES["skew"].build(), as_idata(x=narrow), method="discrete", draws=400)

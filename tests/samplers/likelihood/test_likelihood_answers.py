@@ -1,4 +1,4 @@
-"""Predictions, questions and plots on round sets."""
+"""Predictions, questions and plots on level sets."""
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context

@@ -34,7 +34,7 @@ def two_clusters():
     ],
     ids=["one row", "pole", "mixture"],
 )
-def test_a_likelihood_with_no_top_is_refused(write):
+def test_a_likelihood_with_no_maximum_is_refused(write):
     with pm.Model() as model:
         write()
     idata = pilot_draws(model, 1000)
@@ -51,7 +51,7 @@ def test_a_sharp_mirror_image_is_no_pole():
     assert_mean(found, np.array([-1, 1]) * (2 + 2.5e-5 * np.sqrt(np.pi / 2)))
 
 
-def test_tops_that_have_no_finite_mean_fail_the_weights():
+def test_maxima_that_have_no_finite_mean_fail_the_weights():
     with pm.Model() as model:
         pm.Normal("y", between("x", -5, 5), pm.HalfNormal("s", 1), observed=[1.0])
     with pytest.warns(rs.RandomSetWarning) as caught:
@@ -68,7 +68,7 @@ def test_the_pareto_k_is_that_of_the_tail(k):
 
 
 @pytest.mark.parametrize(("signs", "check"), [([1, 1, 1, 1], "audit"), ([1, 1, 1, -1], "cloud")])
-def test_a_cloud_that_is_stuck_in_modes(signs, check):
+def test_pilot_draws_that_are_stuck_in_modes(signs, check):
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("t", 0, 3) ** 2 + between("x", -0.1, 0.1), 0.07, observed=4)
@@ -79,7 +79,7 @@ def test_a_cloud_that_is_stuck_in_modes(signs, check):
     assert not rs.diagnose(idata).findings[check][0]
 
 
-def test_a_biased_cloud_is_mended():
+def test_biased_pilot_draws_are_mended():
     rng = np.random.default_rng(0)
     with pm.Model() as model:
         pm.Normal("y", pt.stack([pm.Normal("t"), between("x", -9, 9)]), 1, observed=[2.0, 0.0])

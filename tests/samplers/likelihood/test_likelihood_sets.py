@@ -97,11 +97,11 @@ def by_grid(grid, allowed, log_likelihood, rng):
 
     `allowed` and `log_likelihood` have one row for each draw of the focal set and of θ.
     """
-    heights = np.where(allowed, log_likelihood, -np.inf)
-    top = heights.max(1, keepdims=True)
-    members = heights >= top - rng.exponential(size=top.shape)
+    log_density = np.where(allowed, log_likelihood, -np.inf)
+    maximum = log_density.max(1, keepdims=True)
+    members = log_density >= maximum - rng.exponential(size=maximum.shape)
     bounds = [np.where(members, grid, np.inf).min(1), np.where(members, grid, -np.inf).max(1)]
-    values, weights = moments(np.column_stack(bounds)), special.softmax(top[:, 0])
+    values, weights = moments(np.column_stack(bounds)), special.softmax(maximum[:, 0])
     mean = weights @ values
     return mean, np.sqrt(weights**2 @ (values - mean) ** 2) + np.diff(grid).min() / 2
 
@@ -111,7 +111,7 @@ def focal_draws(focal, masses, grid, count, rng):
     return np.array(table)[rng.choice(len(masses), count, p=masses)]
 
 
-#: Lists of focal sets, each a list of intervals. The cloud never visits a point.
+#: Lists of focal sets, each a list of intervals. The pilot draws never visit a point.
 FOCAL = {
     "narrow": ([[(1.5, 1.5005)], [(0, 2)], [(-3, 5)]], [0.5, 0.45, 0.05]),
     "point": ([[(1.0, 1.0)], [(2, 4)]], [0.5, 0.5]),

@@ -1,4 +1,4 @@
-"""Exact rows give points, which come from the cloud where it can be trusted."""
+"""Exact rows give points, which come from the pilot draws where those can be trusted."""
 
 from itertools import combinations
 
@@ -9,6 +9,7 @@ from support import as_idata, assert_mean, assert_same_mean, ends, fit, pilot_dr
 
 import pymc_randset as rs
 from pymc_randset.samplers.points import sampler as points
+from pymc_randset.samplers.points.weights import log_zonotope
 
 DATA = np.array([0.3, -1.2, 0.8, 2.1, -0.4, 1.0, 0.1, 1.6])
 
@@ -17,7 +18,7 @@ def between(name, lower, upper, **options):
     return rs.RandomSetPrior(name, rs.Interval(lower, upper), **options)
 
 
-def is_from_the_cloud(idata):
+def is_from_the_pilot_draws(idata):
     return "moves" in idata["posterior_sets"].attrs
 
 
@@ -33,21 +34,21 @@ def is_from_the_cloud(idata):
 )
 def test_the_volume_of_a_zonotope_is_unbiased_and_steady(vectors):
     exact = sum(abs(np.linalg.det(rows)) for rows in combinations(vectors, vectors.shape[1]))
-    found = np.exp(points.log_zonotope(np.tile(vectors, (2000, 1, 1)), np.random.default_rng(0)))
+    found = np.exp(log_zonotope(np.tile(vectors, (2000, 1, 1)), np.random.default_rng(0)))
     assert_mean(found[None] / exact, 1)
     assert found.std() < 0.3 * exact
 
 
 @pytest.mark.parametrize("is_biased", [False, True])
 def test_a_mean_and_a_deviation_have_fishers_law(is_biased):
-    # Bayes with flat priors, which the cloud is, has one degree of freedom less.
+    # Bayes with flat priors, which the pilot draws follow, has one degree of freedom less.
     with pm.Model() as model:
         pm.Normal("y", between("mu", -20, 20), between("sigma", 0.05, 30), observed=DATA)
     rng = np.random.default_rng(0)
     sigma = np.sqrt(8 * DATA.var() / rng.chisquare(6, 4000))
     mu = rng.normal(DATA.mean(), sigma / 8**0.5) + 0.3 * is_biased
     idata = fit(model, as_idata(mu=mu, sigma=sigma))
-    assert is_from_the_cloud(idata) and not np.diff(ends(idata, "mu")).any()
+    assert is_from_the_pilot_draws(idata) and not np.diff(ends(idata, "mu")).any()
     mu, sigma = (ends(idata, name)[..., 0] for name in ("mu", "sigma"))
     assert_mean(8 * DATA.var() / sigma**2, 7)
     assert_mean(8 * (mu - DATA.mean()) ** 2 / sigma**2, 1)
@@ -78,7 +79,7 @@ def test_the_chain_over_corners_agrees(write, monkeypatch):
     first = fit(model, start, extend_inferencedata=False)
     monkeypatch.setattr(points, "run", lambda job: None)
     second = fit(model, start, extend_inferencedata=False)
-    assert is_from_the_cloud(first) and not is_from_the_cloud(second)
+    assert is_from_the_pilot_draws(first) and not is_from_the_pilot_draws(second)
     for rv in model.free_RVs:
         assert_same_mean(*[ends(idata, rv.name)[..., :1] ** [1, 2] for idata in (first, second)])
 
@@ -87,11 +88,11 @@ def test_sets_with_width_are_left_to_the_chain():
     with pm.Model() as model:
         pm.Normal("y", between("x", -9, 9) + between("bias", 0, 1), 1, observed=DATA)
     idata = fit(model)
-    assert not is_from_the_cloud(idata)
+    assert not is_from_the_pilot_draws(idata)
     assert np.diff(ends(idata, "x")) == pytest.approx(1, abs=1e-3)
 
 
-def test_a_mirror_image_within_the_cloud_is_not_taken_for_a_second_set():
+def test_a_mirror_image_within_the_pilot_draws_is_not_taken_for_a_second_set():
     with pm.Model() as model:
         pm.Normal("y", between("x", -3, 3) ** 2, 0.3, observed=[4.0])
     rng = np.random.default_rng(0)

@@ -121,7 +121,7 @@ def test_bayes():
 
 
 @pytest.mark.parametrize("method", ["auto", "discrete"])
-def test_square_when_the_cloud_has_one_branch(method):
+def test_square_when_the_pilot_draws_have_one_branch(method):
     model = REFERENCES["square"].build()
     one_side = as_idata(x=np.abs(pilot_draws(model)["posterior"]["x"].values).ravel())
     idata = fit(model, one_side, method=method)
@@ -139,6 +139,6 @@ def test_vertex_on_square_covers_both_branches_and_says_so():
     assert not rs.diagnose(idata).ok
 
 
-def test_a_poor_cloud_does_not_bias_the_sets():
+def test_poor_pilot_draws_do_not_bias_the_sets():
     case = REFERENCES["skew"]
     case.check(fit(case.build(), as_idata(x=np.random.default_rng(0).normal(1.2, 0.3, 400))))
