@@ -4,8 +4,8 @@
 
 Data are simulated from known parameters. "It is above its true value" and "it is below" are then
 both false, for each of the two parameters. The table gives the share of data sets in which each
-is believed, under row evidence, likelihood evidence and Bayes with uniform priors. The pilot and
-the Bayesian answer come from quadrature, so that ``pm.sample`` need not run thousands of times.
+is believed, under row evidence, likelihood evidence and Bayes with uniform priors. The pilot draws
+and the Bayesian answer come from quadrature, so that ``pm.sample`` need not run thousands of times.
 """
 
 import sys

@@ -1,5 +1,8 @@
 """Run every Python snippet of the README and the manual, page by page."""
 
+import ast
+import doctest
+import inspect
 import re
 from functools import partial
 from pathlib import Path
@@ -8,6 +11,7 @@ import numpy as np
 import oracles
 import pymc as pm
 import pytest
+from marks import slow_except
 from support import assert_mean, assert_same_sets, ends, fit
 
 import pymc_randset as rs
@@ -24,7 +28,7 @@ SNIPPETS = {
 }
 
 
-@pytest.mark.parametrize("page", SNIPPETS)
+@pytest.mark.parametrize("page", slow_except(SNIPPETS, "README.md"))
 def test_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pm, "sample", partial(pm.sample, random_seed=1))
@@ -57,3 +61,12 @@ def test_every_public_name_is_in_the_reference_with_an_example():
     )
     assert sorted(listed) == sorted(rs.__all__)
     assert [name for name in listed if ">>> " not in getattr(rs, name).__doc__] == []
+
+
+@pytest.mark.parametrize("name", [n for n in rs.__all__ if inspect.isfunction(getattr(rs, n))])
+def test_a_public_function_is_called_by_its_own_example(name):
+    """The examples are all in the quick run, so that run calls every public function."""
+    examples = doctest.DocTestParser().get_examples(getattr(rs, name).__doc__)
+    source = "".join(e.source for e in examples if not e.options.get(doctest.SKIP))
+    calls = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)]
+    assert f"rs.{name}" in [ast.unparse(call.func) for call in calls]

@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from awkward import CASES, I, M
+from marks import slow_except
 from scipy import stats
 from support import SIGMAS, ends, error_of_mean, fit, pilot_draws, prior_sets, rare
 
@@ -43,7 +44,7 @@ class Fitted:
     idata: object
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(scope="module", params=slow_except(CASES, "straight"))
 def fitted(request):
     case = CASES[request.param]
     return Fitted(case, fit(case.model(declared=True), draws=DRAWS, **case.options))
@@ -185,6 +186,7 @@ SETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_a_random_set_by_itself_and_as_a_prior(name):
     random_set, level = SETS[name][0](), SETS[name][1]

@@ -13,6 +13,8 @@ from support import assert_mean, ends, fit
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"progressbar": False, "random_seed": 1, "chains": 4, "cores": 1}
 
 

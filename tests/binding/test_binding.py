@@ -81,6 +81,7 @@ def test_a_joint_question_follows_an_intervention(idata):
         assert means(idata, lambda top: top) == near(line(idata, 3))
 
 
+@pytest.mark.slow
 def test_a_stored_variable_keeps_its_meaning_and_a_new_one_follows_the_data(idata):
     with spring() as model:
         pm.set_data({"load": [1, 2, 3.3]})
@@ -131,6 +132,7 @@ def test_another_prior_or_likelihood_is_refused_by_name(idata, changes, named):
             ask()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_place", [True, False])
 def test_a_new_fit_leaves_no_prediction_behind(idata, in_place):
     before = predict(idata, spring(), "top")
@@ -148,6 +150,7 @@ def test_the_result_says_where_the_answer_is(capsys, in_place):
     assert ("pymc_randset_note" in draws["posterior"].attrs) == in_place
 
 
+@pytest.mark.slow
 def test_variables_added_after_the_fit_follow_their_priors(idata):
     with spring() as model:
         pm.set_data({"load": [4.0, 5.0]})
@@ -200,6 +203,7 @@ def relabelled(labels):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [["B", "A"], ["B"]])
 @pytest.mark.parametrize("draws", [1000, 1200], ids=["carried", "drawn again"])
 def test_each_label_keeps_its_own_bounds(by_site, labels, draws):
@@ -208,6 +212,7 @@ def test_each_label_keeps_its_own_bounds(by_site, labels, draws):
     assert_same_mean(found.values, by_site["posterior_sets"]["mu"].sel(site=labels).values)
 
 
+@pytest.mark.slow
 def test_every_route_follows_the_labels(by_site):
     model, own = relabelled(["B", "A"]), by_site["posterior_sets"]["mu"].sel(site="B").values
     assert means(by_site, lambda mu: mu[:, 0], model=model) == near(own.mean((0, 1)))
@@ -288,6 +293,7 @@ def test_sensitivity_repeats_the_warnings_of_the_fit():
     assert {str(w.message) for w in first} <= {str(w.message) for w in second}
 
 
+@pytest.mark.slow
 def test_pymcs_own_predictions_do_not_make_it_another_model():
     with spring() as model:
         idata = pm.sample(300, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
@@ -448,6 +454,7 @@ def assert_warns_of_atoms(ask):
     assert any("'c' gives weight to single values" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_ATOMS)
 def test_a_precise_prior_with_point_masses_warns(idata, name):
     with spring() as model:

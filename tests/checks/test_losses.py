@@ -8,6 +8,8 @@ from support import assert_mean, ends, fit, prior_sets
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 TRIANGLE = rs.Possibility.triangular(-3, 0, 3)
 NARROW = rs.Possibility.triangular(-1.5, 0, 1.5)
 

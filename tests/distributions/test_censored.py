@@ -41,6 +41,7 @@ TABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_compiled_values_and_gradients(name):
     dist, value, rows, expected = TABLE[name]
@@ -135,6 +136,7 @@ def by_summing(twin, lower, upper):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_family_in_the_bulk_at_the_edge_and_in_the_tail(name):
     dist, twin, far = FAMILIES[name]

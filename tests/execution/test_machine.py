@@ -82,6 +82,7 @@ def test_a_fit_does_not_depend_on_the_clock(options):
     assert_identical(usual, slow)
 
 
+@pytest.mark.slow
 def test_a_family_and_its_rare_event_do_not_depend_on_the_clock(caplog):
     def answer():
         with pm.Model() as model:
@@ -187,6 +188,7 @@ def test_a_solver_that_crashes_never_runs_in_the_users_process():
     assert not calls_at_home and set(storage.groups_of(idata)) == {"posterior"}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_replaces_its_worker_loses_nothing(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -3,9 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from support import ends, fit
 
 import pymc_randset as rs
+
+pytestmark = pytest.mark.slow
 
 CUBE = rs.Interval(-1.5, 1.5)
 

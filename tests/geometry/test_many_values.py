@@ -107,6 +107,7 @@ def test_one_element_is_that_of_the_whole(function):
     assert graph.element.function(rows)[:, 0] == pytest.approx(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The set chains are poor")
 def test_a_fit_and_a_prediction_keep_the_peaks():
     with pm.Model():

@@ -18,7 +18,10 @@ from pytensor.link.vm import VMLinker
 from pymc_randset.graph.affine import AFFINE, CONSTANT, CURVED, degrees
 from pymc_randset.graph.batch import BatchFunction
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:PyTensor could not link")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:PyTensor could not link"),
+]
 
 #: Six random points, then the midpoints of their pairs, where an affine function is their mean.
 ENDS = np.random.default_rng(1).normal(size=(2, 3, 3))

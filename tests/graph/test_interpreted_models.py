@@ -16,6 +16,8 @@ import pymc_randset as rs
 from pymc_randset.graph import rules
 from pymc_randset.graph.batch import BatchFunction
 
+pytestmark = pytest.mark.slow
+
 UPPER = np.array([[2.0, -1], [0, 1]])
 RING = np.roll(np.eye(4, dtype=int), 1, 0) + np.roll(np.eye(4, dtype=int), -1, 0)
 

@@ -9,6 +9,8 @@ from support import assert_same_sets, ends, fit, pilot_draws, prior_sets
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import pymc.dims as pmd

@@ -21,6 +21,8 @@ from support import (
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 LOWER = np.array([0.0, 1, 2, 1])
 TRIALS = 200_000
 

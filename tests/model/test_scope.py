@@ -75,6 +75,7 @@ def test_a_transform_set_later_and_an_observed_set_are_refused():
         prior_sets(pm.observe(model, {"x": [0.5, 0.5]}))
 
 
+@pytest.mark.slow
 def test_prior_sets_keep_the_transforms_of_precise_variables():
     with pm.Model() as model:
         pm.Normal("cuts", shape=2, transform=transforms.ordered)

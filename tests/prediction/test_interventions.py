@@ -8,7 +8,7 @@ from support import assert_mean, ends, fit
 import pymc_randset as rs
 
 # As few pilot draws as suit a test leave `discrete` a few percent short.
-pytestmark = pytest.mark.filterwarnings(r"ignore:.*too narrow by about [1-4]\.")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings(r"ignore:.*too narrow by about [1-4]\.")]
 X = np.linspace(-1, 1, 6)
 KINDS = [{}, {"evidence": "likelihood"}, {"method": "discrete"}]
 

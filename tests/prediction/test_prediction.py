@@ -14,6 +14,8 @@ from pymc_randset.model.scope import read_model
 from pymc_randset.prediction.quantiles import Box, quantile_ranges
 from pymc_randset.sources.inverse import invert_counts
 
+pytestmark = pytest.mark.slow
+
 
 def predict(idata, model, *names):
     return rs.sample_predictive_sets(idata, names or None, model=model, progressbar=False)

@@ -8,6 +8,8 @@ from support import SIGMAS, as_idata, fit, rare
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 BIAS, SEEDS, RTOL = 0.15, 3, 0.05
 
 

@@ -12,6 +12,8 @@ from support import SIGMAS, as_idata, assert_rare, fit, rare
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 Prior, sf = rs.RandomSetPrior, stats.norm.sf
 WIDE = rs.Interval(-10, 10)
 

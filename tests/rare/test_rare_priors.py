@@ -14,6 +14,8 @@ from support import assert_rare, prior_sets, rare
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 Prior, sf = rs.RandomSetPrior, stats.norm.sf
 
 

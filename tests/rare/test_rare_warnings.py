@@ -89,6 +89,7 @@ def test_a_solver_that_raises_where_it_may_gives_nan_of_the_right_shape(shape):
         assert np.isnan(found).reshape(len(x), -1).all(1).tolist() == [v > 1 for v in x]
 
 
+@pytest.mark.slow
 def test_a_steep_way_to_fail_among_many_dimensions_is_named():
     with pm.Model() as model:
         pm.Normal("z", shape=50)

@@ -25,6 +25,7 @@ def answers(idata, group="posterior"):
 
 
 # As few pilot draws as suit a test leave `discrete` 2% short, and more across a thin set.
+@pytest.mark.slow
 @pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.", "ignore:.*coarse for this")
 @pytest.mark.parametrize("method", ["vertex", "discrete", "contour"])
 def test_every_answer_survives_saving(method, tmp_path):

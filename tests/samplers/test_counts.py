@@ -12,6 +12,8 @@ from pymc_randset.graph.batch import evaluate
 from pymc_randset.sources.counted import CountedLaw
 from pymc_randset.sources.laws import LOGISTIC, NORMAL
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_log_probability_is_that_of_all_the_readings():
     lower, upper, counts = [-3, 0, 1, 2], [-2, 1, 1, np.inf], [0, 5, 2, 1]

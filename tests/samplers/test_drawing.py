@@ -9,7 +9,7 @@ from support import SIGMAS, as_idata, assert_mean, ends, fit, prior_sets
 import pymc_randset as rs
 
 # Random events reach into tails that no draw does.
-pytestmark = pytest.mark.filterwarnings("ignore:.*sets reached")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*sets reached")]
 
 
 def subsets(values, rng):

@@ -11,6 +11,8 @@ from support import as_idata, assert_mean, assert_same_sets, ends, fit
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 TRIALS = 400_000
 ROWS = unit_rows([0, 1])
 

@@ -171,6 +171,7 @@ def shared_out():
     return linear(design, lower, lower + 1), linear_pilot(design, lower)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_sets_on_any_executor():
     model, idata = shared_out()
     alone = ends(fit(model, idata), "x")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytest
+from marks import slow_except
 from scipy import stats
 from support import SIGMAS, pilot_draws
 
@@ -246,6 +247,8 @@ KERNELS = {
         for is_confined in (False, True)
     },
 }
+#: One of each family of kernels is in the quick run.
+QUICK = "fresh slide", "capacity", "likelihood, focal sets", "tempered priors"
 
 
 def drift(name):
@@ -260,13 +263,13 @@ def drift(name):
     return errors.max(), (np.abs(after - before) > 1e-9).any(1).mean()
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", slow_except(KERNELS, *QUICK))
 def test_a_kernel_keeps_its_target(name):
     errors, moved = drift(name)
     assert errors < SIGMAS and moved > 0.3
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", slow_except(KERNELS, *QUICK))
 def test_with_a_wrong_ratio_it_does_not(name, monkeypatch):
     def lenient(log_ratio, rng):
         return metropolis_test(log_ratio / 4, rng)

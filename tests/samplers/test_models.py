@@ -12,6 +12,8 @@ from support import as_idata, assert_mean, assert_same_sets, ends, fit
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 LOWER = np.floor(np.random.default_rng(1).normal(1, 1, 30))
 
 

@@ -10,6 +10,8 @@ from support import assert_mean, assert_same_mean, ends, fit, pilot_draws, prior
 import pymc_randset as rs
 from pymc_randset.graph.batch import BatchFunction
 
+pytestmark = pytest.mark.slow
+
 SETS = {
     "one": rs.Interval(0, 3),
     "own": [rs.Interval(0, 3), rs.MassFunction([(-1, 1), (0.5, 2)], [0.3, 0.7]), rs.Interval(1, 4)],

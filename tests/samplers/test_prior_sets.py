@@ -13,6 +13,8 @@ from truss_model import truss_model
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 
 def test_dakota():
     with pm.Model() as model:

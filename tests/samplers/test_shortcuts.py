@@ -18,6 +18,8 @@ from pymc_randset.samplers.vertex import rejection
 from pymc_randset.samplers.vertex.coverage import misses_a_mode
 from pymc_randset.samplers.vertex.kept import Shared
 
+pytestmark = pytest.mark.slow
+
 
 def read(model, idata):
     with np.errstate(all="ignore"):

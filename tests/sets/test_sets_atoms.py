@@ -10,6 +10,8 @@ import pymc_randset as rs
 from pymc_randset.graph.probability import is_discrete
 from pymc_randset.sources import curve
 
+pytestmark = pytest.mark.slow
+
 
 def binomials():
     return rs.PBox(pm.Binomial.dist(5, 0.1), pm.Binomial.dist(5, 0.3))

@@ -93,6 +93,7 @@ def test_selection_expectation(boxes):
     assert abs(three["support"] - 9) < SIGMAS * three["mcse"]
 
 
+@pytest.mark.slow
 def test_the_truss_supports():
     idata = fit(REFERENCES["truss"].build())
     hull = rs.selection_expectation(

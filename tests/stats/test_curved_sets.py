@@ -15,6 +15,8 @@ from support import SIGMAS, assert_mean, ends, fit, pilot_draws
 import pymc_randset as rs
 from pymc_randset.results import storage
 
+pytestmark = pytest.mark.slow
+
 DRAWS = 1200
 LOADS = np.array([10.0, 20, 40])
 LOW, HIGH = np.array([0.8e-9, 5e-9, 5e-8]), np.array([1.5e-9, 9e-9, 9e-8])

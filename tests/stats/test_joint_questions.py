@@ -252,6 +252,7 @@ def test_an_event_must_return_real_numbers(unbounded, result):
         rs.event_probability(unbounded[1], lambda x: result, **PRIOR)
 
 
+@pytest.mark.slow
 def test_a_level_set_reaches_as_far_at_a_slant():
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.Interval(-2, 2), shape=2)

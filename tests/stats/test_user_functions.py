@@ -217,6 +217,7 @@ def test_plain_arrays_of_flags_still_count_and_warn(flags):
     assert found["lower"] == utility(flags[1], lambda a, b: a + b)["lower"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("event", [lambda far: far, lambda far, a: ~(~far | ~a)])
 def test_a_rare_event_of_boolean_variables(flags, event):
     found = rs.rare_event_probability(None, event, model=flags[0], random_seed=1, progressbar=False)

@@ -21,6 +21,7 @@ from support import (
 import pymc_randset as rs
 
 
+@pytest.mark.slow
 def test_it_has_the_law_of_algorithm_one():
     rng, design, lower = (
         np.random.default_rng(0),
@@ -59,6 +60,7 @@ def test_it_has_the_law_of_algorithm_one():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gap", "narrow", "skew", "square", "p-box noise"])
 def test_reference_case(name):
     idata = fit(REFERENCES[name].build(), method="discrete")
@@ -74,6 +76,7 @@ def test_reference_case(name):
 just_short = pytest.mark.filterwarnings(r"ignore:.*too narrow by about 1\.")
 
 
+@pytest.mark.slow
 @just_short
 def test_the_truss_with_one_reading():
     model = REFERENCES["truss, one reading"].build()
@@ -83,6 +86,7 @@ def test_the_truss_with_one_reading():
     )
 
 
+@pytest.mark.slow
 @just_short
 def test_a_hundred_rows():
     lower, means, spread, log10 = MANY_ROWS[100]
@@ -173,6 +177,7 @@ def test_a_deterministic_that_varies_by_rounding_alone_is_resolved():
     assert np.allclose(ends(idata, "q"), 1)
 
 
+@pytest.mark.slow
 def test_a_shortfall_of_a_few_percent_is_measured_and_warned_of():
     case = REFERENCES["truss, one reading"]
     with pytest.warns(rs.RandomSetWarning, match="too narrow by about"):
@@ -189,6 +194,7 @@ def test_pilot_draws_that_are_narrower_than_the_posterior_warn():
         fit(REFERENCES["skew"].build(), as_idata(x=narrow), method="discrete", draws=400)
 
 
+@pytest.mark.slow
 def test_integers_that_are_too_many_to_list_are_checked_too():
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.MassFunction([set(range(12))], [1]), shape=5)

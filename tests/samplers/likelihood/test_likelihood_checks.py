@@ -10,6 +10,8 @@ import pymc_randset as rs
 from pymc_randset.particles.weights import pareto_k
 from pymc_randset.results import storage
 
+pytestmark = pytest.mark.slow
+
 
 def between(name, lower, upper, **options):
     return rs.RandomSetPrior(name, rs.Interval(lower, upper), **options)

@@ -9,6 +9,8 @@ from support import as_idata, assert_mean, ends, fit, moments
 
 import pymc_randset as rs
 
+pytestmark = pytest.mark.slow
+
 #: The mean of the root of twice an Exp(1) variable.
 RADIUS = np.sqrt(np.pi / 2)
 Y = np.array([0.8, 1.9, 1.1, 2.6, 1.4])

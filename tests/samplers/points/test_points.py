@@ -70,6 +70,7 @@ def mixture():
     pm.NormalMixture("y", [w, 1 - w], [-0.5, 1], pm.LogNormal("s", -0.3, 0.3), observed=DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The readings do not fit")
 @pytest.mark.parametrize("write", [ties_and_intervals, centred_hierarchy, mixture])
 def test_the_chain_over_corners_agrees(write, monkeypatch):
@@ -92,6 +93,7 @@ def test_sets_with_width_are_left_to_the_chain():
     assert np.diff(ends(idata, "x")) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mirror_image_within_the_pilot_draws_is_not_taken_for_a_second_set():
     with pm.Model() as model:
         pm.Normal("y", between("x", -3, 3) ** 2, 0.3, observed=[4.0])

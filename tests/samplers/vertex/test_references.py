@@ -20,6 +20,7 @@ def assert_agreement(idata, expected):
     assert attrs["log_one_minus_conflict"] == pytest.approx(expected, abs=SIGMAS * 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_case(name):
     case = REFERENCES[name]
@@ -50,6 +51,7 @@ def test_precise_sigma():
     assert_agreement(idata, np.log(0.0261))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", MANY_ROWS)
 def test_many_rows(rows):
     lower, means, spread, log10 = MANY_ROWS[rows]
@@ -63,6 +65,7 @@ def test_many_rows(rows):
     assert oracles.many_rows(lower, lower + 1)[0] == pytest.approx(means, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "rows"), [(2, 200), (5, 500), (10, 200)])
 def test_rotated(d, rows):
     design, lower, exact = oracles.rotated(d, rows)
@@ -120,6 +123,7 @@ def test_bayes():
     assert_mean((ends(idata, "twice") - y.sum() / 2) ** 2, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "discrete"])
 def test_square_when_the_pilot_draws_have_one_branch(method):
     model = REFERENCES["square"].build()
