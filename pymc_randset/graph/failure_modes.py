@@ -7,7 +7,7 @@ an option in the place of its choice gives the margin of that way alone.
 The options of a minimum may be conditions that must all hold; the caller tells those apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 
 import pytensor.tensor as pt
@@ -24,12 +24,14 @@ _CHOICES = ("Maximum", "Minimum", "Max", "Min", "Abs")
 _LOOKED_AT = 4
 
 
-def failure_modes(event: Variable, free: Sequence[Variable]) -> list[Variable]:
+def failure_modes(
+    event: Variable, free: Sequence[Variable], ignored: Container[Variable] = ()
+) -> list[Variable]:
     """Return one graph for each choice in an event: its margin, and then that under each option.
 
     `event` is a test or a margin, as a function of the variables `free`. Each result has a new
     leading axis, of length one more than the number of options. Only choices with a single value
-    count, and one is left out if the graph after it cannot be vectorised.
+    count, and one is left out if the graph after it cannot be vectorised, or if it is `ignored`.
     """
     if event.dtype == "bool":
         parts = split(event, free)
@@ -37,7 +39,9 @@ def failure_modes(event: Variable, free: Sequence[Variable]) -> list[Variable]:
             return []
         event = parts.inner
     choices = [
-        v for v in ancestors([event], free) if made_by(v) in _CHOICES and set(v.type.shape) <= {1}
+        v
+        for v in ancestors([event], free)
+        if made_by(v) in _CHOICES and set(v.type.shape) <= {1} and v not in ignored
     ]
     ways = []
     for choice in choices[:_LOOKED_AT]:

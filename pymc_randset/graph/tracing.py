@@ -60,6 +60,7 @@ _FUNCTIONS: dict[str, Callable[..., Variable]] = {
     "divide": pt.true_div,
     "floor_divide": operator.floordiv,
     "remainder": pt.mod,
+    "fmod": lambda x, y: pt.sign(x) * pt.mod(abs(x), abs(y)),
     "negative": pt.neg,
     "positive": lambda x: x,
     "absolute": pt.abs,

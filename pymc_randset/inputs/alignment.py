@@ -41,6 +41,8 @@ class Axis:
     is_argument: bool = False
     #: Whether input may have wholly different labels, and is then read in order.
     is_optional: bool = False
+    #: Whether the labels are a dict's keys. Someone typed those, so they are never row numbers.
+    are_keys: bool = False
 
     @classmethod
     def of_dimension(cls, name: Any, labels: Any) -> "Axis":
@@ -50,7 +52,7 @@ class Axis:
     @property
     def holds_row_numbers(self) -> bool:
         """Whether the labels look like the index that pandas gives a table, filtered or not."""
-        if self.labels is None or not pd.api.types.is_integer_dtype(self.labels):
+        if self.labels is None or self.are_keys or not pd.api.types.is_integer_dtype(self.labels):
             return False
         return self.name in _UNNAMED if self.is_argument else self.counts_from_zero
 
@@ -69,7 +71,8 @@ def axes_of(value: Any, argument: str) -> list[Axis]:
         found = [(None, pd.Index(list(value), tupleize_cols=False))]
     else:
         found = []
-    return [Axis(name, labels, f"`{argument}`", is_argument=True) for name, labels in found]
+    owner, are_keys = f"`{argument}`", isinstance(value, Mapping)
+    return [Axis(*own, owner, is_argument=True, are_keys=are_keys) for own in found]
 
 
 def align(value: Any, argument: str, axes: Sequence[Axis]) -> Any:
@@ -77,6 +80,24 @@ def align(value: Any, argument: str, axes: Sequence[Axis]) -> Any:
     if not (value_axes := axes_of(value, argument)):
         return value
     return _arranged(_array(value), value_axes, axes)[0]
+
+
+def warn_if_unmatched(value: Any, argument: str, items: str, remedy: str) -> None:
+    """Warn that a value's labels are dropped, because the `items` that it refers to have none.
+
+    Row numbers claim no order of their own, and nor do values that any order leaves the same.
+    """
+    axes = axes_of(value, argument)
+    if not axes or axes[0].labels is None or axes[0].holds_row_numbers:
+        return
+    values = _array(value)
+    varying = values[~np.eye(len(values), dtype=bool)] if values.ndim == 2 else values
+    if len(np.unique(varying)) > 1:
+        warn(
+            f"`{argument}` has the labels {_text(axes[0].labels)}, which name none of {items}, so "
+            f"it is read in the order in which it stands. {remedy}, or pass a NumPy array if that "
+            "order is right."
+        )
 
 
 def align_rows(value: Any, argument: str, table: Any, table_argument: str) -> Any:
@@ -277,6 +298,8 @@ def _order(axis: Axis, target: Axis) -> Array | None:
 
 def _are_unrelated(axis: Axis, target: Axis, are_disjoint: bool) -> bool:
     """Whether two different lists of labels were never meant to match."""
+    if axis.are_keys:
+        return are_disjoint and target.is_optional
     if _has_same_name(axis, target):
         return target.holds_row_numbers
     if axis.holds_row_numbers or target.holds_row_numbers:

@@ -89,6 +89,11 @@ def _predict(
     """Choose the way to bound readings of `dist`; `name` is the variable's, for messages."""
     if is_a(dist, pm.Censored):
         inner = _predict(dist.owner.inputs[0], name, shape, structure, searchable)
+        if limits := depends_on(dist.owner.inputs[1:], structure.free):
+            raise ValueError(
+                f"'{name}' is censored at a limit that depends on '{limits[0].name}', so it cannot "
+                "be predicted. Predict a Deterministic, or give the limit as a number."
+            )
         floor, ceiling = (v[..., None] for v in evaluate(dist.owner.inputs[1:], structure.givens))
         return replace(inner, finish=lambda *found: np.clip(inner.finish(*found), floor, ceiling))
     if is_a(dist, pm.Categorical):

@@ -23,7 +23,7 @@ from pymc_randset.common import Array, warn
 from pymc_randset.execution.counts import counting
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.inputs.alignment import Axis, align, axes_of
+from pymc_randset.inputs.alignment import Axis, align, axes_of, warn_if_unmatched
 from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.numerics.halton import halton_points
 from pymc_randset.propagation import frechet
@@ -191,10 +191,14 @@ def _by_labels(dependence: Any, function: Callable[..., Any], count: int) -> Any
     """Put a labelled correlation matrix in the order of the function's arguments."""
     if len(axes := axes_of(dependence, "dependence")) != 2:
         return dependence
-    labels = axes[0].labels
+    labels, names = axes[0].labels, []
     with suppress(ValueError):  # A compiled function may have no signature.
-        names = pd.Index(list(inspect.signature(function).parameters)[:count])
-        labels = names if labels is not None and labels.isin(names).any() else labels
+        names = list(inspect.signature(function).parameters)[:count]
+    if labels is not None and labels.isin(names).any():
+        labels = pd.Index(names)
+    elif np.shape(dependence) == (count, count):
+        remedy = "Name the function's arguments after them"
+        warn_if_unmatched(dependence, "dependence", "the function's arguments", remedy)
     return align(dependence, "dependence", [Axis(None, labels, "the list of inputs")] * 2)
 
 

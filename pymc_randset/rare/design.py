@@ -188,7 +188,7 @@ def missed_failure_mode(plausibility: Plausibility, reached: Array) -> DesignPoi
     """
     sets = plausibility.case.sets
     pilot = sets.pilot[:: -(-len(sets.pilot) // _REGRESSED)]
-    for target in plausibility.case.margin.ways:
+    for target in plausibility.case.margin.failure_modes:
 
         def margins(z: Array, target: Target = target) -> Array:
             """Return the event's margin and then each mode's: (points, 1 + modes)."""

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
@@ -32,6 +33,7 @@ from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import Quality, Ranges, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
+from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.failure_modes import failure_modes
 from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.operations import without_dims
@@ -129,7 +131,7 @@ class Margin:
     support_points_suffice: bool = False
     #: One target for each place where the event's graph chooses among failure modes. Its values are
     #: the event's margin and then each mode's (see `graph.failure_modes`).
-    ways: tuple[Target, ...] = ()
+    failure_modes: tuple[Target, ...] = ()
 
     @classmethod
     def of(
@@ -172,9 +174,11 @@ class Margin:
         sign = targets.analysed({function.argument: graph if is_test else graph - threshold >= 0})
         plain = targets.plain(margin)
         value = plain if is_test else targets.analysed(margin)
-        choices = failure_modes(graph, structure.free) if variables.traits.provable else []
+        choices = []
+        if variables.traits.provable:
+            choices = failure_modes(graph, structure.free, _within_quantiles(structure))
         by_choice = tuple(targets.plain({function.argument: choice}) for choice in choices)
-        return cls(value, sign, plain, is_test, variables.traits, ways=by_choice)
+        return cls(value, sign, plain, is_test, variables.traits, failure_modes=by_choice)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""
@@ -299,6 +303,19 @@ class Margin:
             points.append(regions.rows(piece, where.reshape(len(piece), -1))[:, :-1])
             owners.append(owner[piece])
         return np.concatenate(points), np.concatenate(owners)
+
+
+def _within_quantiles(structure: Structure) -> set[Variable]:
+    """Return the steps that turn normal scores into variables.
+
+    They choose between formulas for the two tails, which are no failure modes of the user's.
+    """
+    steps = set()
+    for score in structure.precise:
+        if name := getattr(score.tag, "stands_for", None):
+            quantile = ancestors([structure.model[name]], structure.free)
+            steps |= {step for step in quantile if depends_on([step], [score], structure.free)}
+    return steps
 
 
 def variables_of(

@@ -13,7 +13,7 @@ from scipy import special
 
 from pymc_randset.common import Array, Seed
 from pymc_randset.inputs.arguments import as_count
-from pymc_randset.sets.base import RandomSet
+from pymc_randset.sets.base import RandomSet, with_losses
 from pymc_randset.sets.focal import check_size
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sets.steps import from_intervals
@@ -67,7 +67,7 @@ class ContinuousSet(RandomSet):
             )
         result = from_intervals(intervals, np.full(steps, 1 / steps))
         result.cdf_error = 1 / steps
-        return result
+        return with_losses(result, self._losses)
 
     def draw(self, draws: int = 1, random_seed: Seed = None) -> Array:
         return with_infinities(super().draw(draws, random_seed))

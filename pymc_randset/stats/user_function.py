@@ -132,6 +132,7 @@ class AtTable:
         count(event=len(table))
         values = self.strictly(table, self.may_fail)
         self._check_comparisons(table)
+        self._check_overflow(table, values)
         self.allowed = pointwise.tolerance(values)
         self._compare(table, values, pointwise.FIRST)
         return values
@@ -220,6 +221,30 @@ class AtTable:
         for watch in watches:
             if watch.impossible_values:
                 warn(watch.fault(self.function.argument))
+
+    def _check_overflow(self, table: Array, values: Array) -> None:
+        """Warn if integers give other values than the same numbers as floats, as beyond 2 ** 63."""
+        rows = np.unique([table.argmin(0), table.argmax(0)]) if table.size else []
+        arguments = self._arguments(table[rows])
+        floats = {
+            name: own.astype(float)
+            for name, own in arguments.items()
+            if type(own) is np.ndarray and own.dtype.kind == "i"
+        }
+        if not (floats and self.function.is_users):
+            return
+        count(event=len(rows))
+        try:
+            again = self.function.checked(arguments | floats, len(rows))
+        except Exception:
+            # It needs its integers, as for an index.
+            return
+        if not agree(again.astype(float), values[rows].astype(float)).all():
+            warn(
+                f"{self.function.argument} gives other values for the integers {list(floats)} than "
+                "for the same numbers as floats. Integers overflow beyond 9e18, and the bounds are "
+                "then wrong. Convert them with .astype(float)."
+            )
 
     def _choose_flags(self, table: Array) -> None:
         """Decide whether the function gets its boolean variables as booleans or as 0 and 1.

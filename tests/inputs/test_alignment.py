@@ -287,3 +287,27 @@ def test_propagate_says_how_to_index_a_table():
         rs.propagate(lambda k: table[k], k, dependence="independent")
     found = rs.propagate(lambda k: table[np.rint(k).astype(int)], k, dependence="independent")
     assert found.mean_bounds().tolist() == [1, 30]
+
+
+def prior_by_keys(sets, labels):
+    with pm.Model(coords={"year": labels}) as model:
+        rs.RandomSetPrior("x", sets, dims="year")
+    return prior_sets(model, draws=4)["prior_sets"]["x"].values[0, 0].tolist()
+
+
+def test_the_integer_keys_of_a_dict_are_labels():
+    low, high = rs.Interval(0, 1), rs.Interval(10, 11)
+    assert prior_by_keys({1: high, 0: low}, [0, 1]) == [[0, 1], [10, 11]]
+    for keys, labels in [([2021, 2019], [2020, 2021]), ([2, 1], [0, 1]), ([0, 1], ["A", "B"])]:
+        with pytest.raises(ValueError, match="Give one value for each of those labels"):
+            prior_by_keys(dict(zip(keys, (high, low), strict=True)), labels)
+
+
+def test_labels_that_have_nothing_to_match_warn():
+    low, high = rs.Interval(0, 1), rs.Interval(10, 11)
+    with pytest.warns(rs.RandomSetWarning, match="name none of the sets"):
+        rs.combine(low, high, rule="mixture", weights=pd.Series({"second": 9, "first": 1}))
+    assert len(rs.combine(low, high, rule="mixture", weights=pd.Series([9, 1])).masses) == 2
+    matrix = pd.DataFrame([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]], list("CAB"), list("CAB"))
+    with pytest.warns(rs.RandomSetWarning, match="name none of the function's arguments"):
+        rs.propagate(lambda a, b, c: a + b + c, low, low, high, dependence=matrix)

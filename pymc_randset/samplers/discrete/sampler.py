@@ -14,6 +14,7 @@ if either falls short.
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.numerics.arrays import row_keys
 from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
@@ -95,7 +96,7 @@ def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str
     # The black box is not to run again, so these points cannot be added; say so if they are near.
     reach = _NEAR * problem.scale
     near = ((added > fit.pilot.min(0) - reach) & (added < fit.pilot.max(0) + reach)).all(1)
-    known = np.isin(added, fit.pilot).all(1)
+    known = np.isin(row_keys(added + 0.0), row_keys(fit.pilot + 0.0))
     missed = (
         "The cloud has few or no points in some focal sets, and the stored responses do not "
         "cover them, so the bounds may be wrong. Use method='vertex'."

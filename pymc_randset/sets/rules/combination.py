@@ -11,7 +11,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from pymc_randset.common import Array, warn
-from pymc_randset.inputs.alignment import Axis, align, align_rows, axes_of, ends_last
+from pymc_randset.inputs.alignment import (
+    Axis,
+    align,
+    align_rows,
+    axes_of,
+    ends_last,
+    warn_if_unmatched,
+)
 from pymc_randset.inputs.arguments import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_single
 from pymc_randset.sets.base import RandomSet, discounted, losses_of, with_losses
@@ -75,6 +82,8 @@ def combine(
     if len(sets) == 1 and axes_of(sets[0], "sets"):
         weights = align_rows(weights, "weights", sets[0], "sets")
         sets = tuple(align(sets[0], "sets", ()))
+    else:
+        warn_if_unmatched(weights, "weights", "the sets", "Pass the sets as one dict or Series")
     sources = _read_sets(sets)
     # Boxes whose parameters have labels are first put in one order.
     axes = [axis for source in sources for axis in source._axes][:1]

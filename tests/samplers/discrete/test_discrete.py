@@ -203,3 +203,15 @@ def test_integers_that_are_too_many_to_list_are_checked_too():
     idata = as_idata(x=np.random.default_rng(0).integers(12, size=(400, 5)))
     with pytest.warns(rs.RandomSetWarning, match="bounds of 'total' are too narrow"):
         fit(model, idata, method="discrete", draws=400)
+
+
+def test_a_combination_with_no_stored_response_is_not_taken_as_known():
+    add = wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])(lambda x: np.asarray(x.sum()))
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.MassFunction([{0.5}, {1.5}], [0.5, 0.5]), shape=2)
+        total = pm.Deterministic("total", add(x))
+        rs.IntervalCensored("y", pm.Normal.dist(total, 5), lower=1, upper=3)
+    # Each value occurs in each coordinate, but only in two of the four combinations.
+    draws = np.tile([[0.5, 0.5], [1.5, 1.5]], (200, 1))
+    with pytest.warns(rs.RandomSetWarning, match="stored responses do not cover"):
+        fit(model, as_idata(x=draws, total=draws.sum(1)), method="discrete", draws=200)
