@@ -8,6 +8,6 @@ good order of reading is:
   priors.
 - `changes` compares a model with such a record.
 - `binding` is what the rest of the package uses. It gives the model as it was fitted and as it is
-  now, over the same coordinates.
+  now, over the same coordinates. `views` and `order` are its parts.
 - `held` warns of the parts of a prediction that do not follow its new inputs.
 """

@@ -8,7 +8,6 @@ After ``pm.do`` a model may no longer hold the likelihood that was fitted. Its s
 drawn again, and those that were stored are carried through it.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -16,26 +15,31 @@ from typing import Self
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_randset.binding.changes import Changes, changes_since, present_layouts
-from pymc_randset.binding.held import held_parents, held_places, held_priors
+from pymc_randset.binding.held import held_parents, held_places, held_priors, with_other_priors
+from pymc_randset.binding.order import laid_out, moved_dimension
 from pymc_randset.binding.record import Layout, Record
+from pymc_randset.binding.views import (
+    constant_like,
+    require_known,
+    stand_in_for,
+    unknown_variables,
+    view_by_labels,
+)
 from pymc_randset.common import Array
-from pymc_randset.distributions.prior import labels_along, labels_of
-from pymc_randset.graph.batch import depends_on, reads, shape_of
+from pymc_randset.distributions.prior import labels_along
+from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.stabilise import with_dims_of
-from pymc_randset.inputs.labels import as_texts, unused
 from pymc_randset.model.draws import another_model, has_imprecise_noise, recorded_log_density
 from pymc_randset.model.fit import Fit
 from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
-from pymc_randset.model.scope import lost_atoms, moved_labels, read_model
-from pymc_randset.model.structure import Structure, flatten, users_name
-from pymc_randset.results.storage import POINT, StoredSets
+from pymc_randset.model.scope import lost_atoms, read_model
+from pymc_randset.model.structure import Structure, users_name
+from pymc_randset.results.storage import StoredSets
 
 
 class Binding:
@@ -124,32 +128,9 @@ class Binding:
     @property
     def has_stored_order(self) -> bool:
         """Whether the fit that the model gives has the coordinates of the stored sets."""
-        return self._layouts == self.record.layouts and not self._moved_dimension()
-
-    def _moved_dimension(self) -> str | None:
-        """Return a dimension whose labels in the stored sets may not be those of their members."""
-        indexes = {**self.stored.sets.indexes, **self.stored.points.indexes}
-        for name, layout in self.record.layouts.items():
-            for dim, labels in zip(layout.dims, layout.labels, strict=True):
-                if labels is None or dim not in indexes or name in self.stored.stand_ins:
-                    continue
-                # An inferred record has the labels of the sets, which may have been reordered.
-                is_unsure = self.record.is_inferred and name in self.changes.relabelled
-                if (is_unsure and not self._has_members_in_order) or as_texts(
-                    indexes[dim]
-                ) != labels:
-                    return dim
-        return None
-
-    @property
-    def _has_members_in_order(self) -> bool:
-        """Whether the labelled members are still in the order of the unlabelled coordinates."""
-        stored = self.stored
-        if "non_centred" in stored.sets.attrs:
-            return False
-        columns = [stored.points[name].values for name in stored.set_valued]
-        x = flatten(columns, stored.points.sizes[POINT])
-        return np.array_equal(x, stored.runs.get("point_coordinates", x))
+        return self._layouts == self.record.layouts and not moved_dimension(
+            self.stored, self.record, self.changes
+        )
 
     def record_of(self, fit: Fit) -> Record:
         """Return the record for sets that were drawn again from `fit`."""
@@ -178,19 +159,8 @@ class Binding:
         groups.pop("constant_data", None)
         if not self.record.is_inferred:
             groups.pop("observed_data", None)
-        groups["posterior"] = self._laid_out(groups["posterior"])
+        groups["posterior"] = laid_out(groups["posterior"], self._layouts)
         return self.rewriting.fit(groups, rng, self.stored.evidence, pinched)
-
-    def _laid_out(self, posterior: xr.Dataset) -> xr.Dataset:
-        """Put the draws in the order of the fit, and drop the labels that may since have moved."""
-        for layout in self._layouts.values():
-            for dim, labels in zip(layout.dims, layout.labels, strict=True):
-                if labels is not None and dim in posterior.indexes:
-                    own = as_texts(posterior.indexes[dim])
-                    if own != labels and set(own) == set(labels):
-                        posterior = posterior.isel({dim: [*map(own.index, labels)]})
-                    posterior = posterior.drop_vars(str(dim))
-        return posterior
 
     @double_precision()
     def now(
@@ -201,7 +171,7 @@ class Binding:
         A fitted variable that the model has lost or relabelled gets a stand-in, ``<name>_fitted``.
         It raises if one of `names` reads a variable that the sets say nothing about.
         """
-        if over_stored and (dim := self._moved_dimension()):
+        if over_stored and (dim := moved_dimension(self.stored, self.record, self.changes)):
             raise ValueError(
                 f"The labels of '{dim}' in the stored sets were selected or are in another order, "
                 "so the model cannot be evaluated over them. Use the whole `idata`, and choose "
@@ -215,21 +185,24 @@ class Binding:
             scored = [rv for rv in own.values() if users_name(rv) in layouts]
             layouts |= {rv.name: layouts[users_name(rv)] for rv in scored}
         present = present_layouts(model, layouts)
-        stand_ins, views, unknown = {}, {}, self._unknown()
+        stand_ins, views, unknown = {}, {}, self._unknown
         for name, layout in layouts.items():
             if name in present and layout.is_like(present[name]):
                 continue
             if name not in present and name not in self.record.set_valued:
                 continue
-            stand_ins[name] = self._stand_in(name, layout, own.get(name))
+            points = self.record.points.get(name, self.stored.points.get(name))
+            stand_ins[name] = stand_in_for(name, layout, own.get(name), points, self.model)
             if name in present:
                 try:
-                    views[own[name]] = _view(own[name], stand_ins[name], layout, present[name])
+                    views[own[name]] = view_by_labels(
+                        own[name], stand_ins[name], layout, present[name]
+                    )
                 except ValueError as error:
                     unknown[name] = str(error)
         model = with_replaced(model, views)
         now = read_model(model, None, pinched, rewriting.names)
-        _require_known(now, names, unknown)
+        require_known(now, names, unknown)
         free = {rv.name: rv for rv in now.free if rv.name not in unknown} | stand_ins
         fitted = [rv.name for rv in rewriting.structure(pinched).free]
         order = dict.fromkeys([*layouts, *fitted] if over_stored else fitted)
@@ -253,12 +226,10 @@ class Binding:
                 f"The model has its labels in another order than the stored {list(names)}. Pass "
                 "`model=` to ask about all the variables as that model has them."
             )
-        unknown = self._unknown()
-        if read := depends_on(graphs, [model[name] for name in unknown], model.basic_RVs):
-            raise ValueError(unknown[read[0].name])
         then = Structure(model, stored.own_data, names=self.rewriting.names)
+        require_known(then, names, self._unknown)
         copies = {
-            variable: with_dims_of(variable, _constant(variable, value))
+            variable: with_dims_of(variable, constant_like(variable, value))
             for variable, value in then.givens.items()
         }
         for rv in now.free:
@@ -299,49 +270,9 @@ class Binding:
         )
         return has_draws and is_whole and self.has_stored_order
 
-    def _stand_in(self, name: str, layout: Layout, rv: Variable | None) -> Variable:
-        points = self.record.points.get(name, self.stored.points.get(name))
-        is_whole = points is not None and points.dtype.kind != "f"
-        stand_in = pt.tensor(
-            unused(f"{name}_fitted", self.model.named_vars),
-            dtype=rv.dtype if rv is not None else "int64" if is_whole else "float64",
-            shape=tuple(layout.shape),
-        )
-        stand_in.tag.fitted_name = name
-        if rv is not None and hasattr(rv.tag, "stands_for"):
-            stand_in.tag.stands_for = rv.tag.stands_for
-        return stand_in
-
+    @property
     def _unknown(self) -> dict[str, str]:
-        """Return the free variables that the sets say nothing about, each with the reason."""
-        rewriting, model = self.rewriting, self.rewriting.model
-        changed = [model[name] for name in self.changes.intervened if name in model.named_vars]
-        found = {}
-        for rv in model.free_RVs:
-            name = users_name(rv)
-            causes = depends_on(rv.owner.inputs, changed, model.basic_RVs)
-            if name in rewriting.added and (fault := moved_labels(self.model[name], self.model)):
-                found[rv.name] = fault
-            elif name in rewriting.added:
-                if shape_of(rv) != shape_of(rv, rewriting.written.shared):
-                    found[rv.name] = (
-                        f"The new data change the shape of the added '{name}'. Give it a fixed "
-                        "`shape`."
-                    )
-            elif name in self.changes.added:
-                found[rv.name] = (
-                    f"'{name}' was not in the fit, so the stored sets have no value for it. "
-                    "Predict it with rs.sample_predictive_sets from the model that was sampled, "
-                    "and ask with group='predictive'."
-                )
-            elif causes or name in self._rescored:
-                cause = causes[0].name if causes else next(iter(self.changes.intervened), name)
-                found[rv.name] = (
-                    f"The intervention on '{cause}' changes the prior of the fitted '{name}', so "
-                    f"its draws no longer apply. Write '{name}' non-centred, as a Deterministic of "
-                    "its parameters and a precise noise variable, and fit again."
-                )
-        return found
+        return unknown_variables(self.model, self.rewriting, self.changes, self._rescored)
 
     def new_inputs(self, now: Structure) -> list[Variable]:
         """Return the variables of `now` that are not as they were in the fit."""
@@ -353,7 +284,11 @@ class Binding:
         now = self.rewriting.structure()
         chosen = [now.model[name] for name in names if now.model[name].owner]
         new = self.new_inputs(now)
-        faults = held_priors(chosen + self._with_other_priors(now) * bool(chosen), now, new)
+        faults = held_priors(
+            chosen + with_other_priors(now, self.changes, self.record.has_evidence) * bool(chosen),
+            now,
+            new,
+        )
         faults |= held_parents(chosen, now, new)
         if chosen and self.record.has_evidence:
             faults |= lost_atoms(now)
@@ -369,40 +304,3 @@ class Binding:
             if not labels_along(self._layouts[name].dims, self.model).items() <= first.items()
         ]
         return held_places(chosen, moved, now, new) | faults
-
-    def _with_other_priors(self, now: Structure) -> list[Variable]:
-        """Return the precise variables whose priors have changed, and that the evidence bears on.
-
-        They move the other variables too. Data that anything else reads are inputs of a prediction.
-        """
-        model = now.model
-        evidence = now.observed + model.potentials if self.record.has_evidence else []
-        changed = [model[name] for name in self.changes.data]
-        inputs = depends_on([*evidence, *model.deterministics], changed, model.free_RVs)
-        of_priors = [variable for variable in changed if variable not in inputs]
-        fitted = depends_on(evidence, now.precise)
-        return [rv for rv in fitted if reads(rv.owner.inputs, of_priors, model.basic_RVs)]
-
-
-def _constant(variable: Variable, value: Array) -> Variable:
-    return without_dims(variable).type.filter_variable(pt.constant(value, dtype=variable.dtype))
-
-
-def _view(rv: Variable, stand_in: Variable, fitted: Layout, present: Layout) -> Variable:
-    """Return a free variable as its elements of a stand-in for the fitted one, by their labels."""
-    places = fitted.places(present, users_name(rv))
-    if labels_of(rv):
-        raise ValueError(
-            f"The coordinates of '{rv.name}' have changed, and its values are labels. Restore the "
-            "coordinates of the fit."
-        )
-    values = stand_in.reshape((math.prod(fitted.shape),))[places.ravel()].reshape(places.shape)
-    return with_dims_of(rv, without_dims(rv).type.filter_variable(values))
-
-
-def _require_known(now: Structure, names: Sequence[str], unknown: Mapping[str, str]) -> None:
-    model = now.model
-    graphs = [model[name] for name in names]
-    graphs += [parent for rv in graphs if rv in now.observed for parent in rv.owner.inputs]
-    if read := depends_on(graphs, [model[name] for name in unknown], model.basic_RVs):
-        raise ValueError(unknown[read[0].name])

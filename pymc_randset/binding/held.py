@@ -14,6 +14,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_randset.binding.changes import Changes
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.graph.batch import depends_on, evaluate, reads
 from pymc_randset.graph.operations import SUBTENSORS, is_shape, kind, without_dims
@@ -116,3 +117,17 @@ def _law_inputs(rv: Variable, now: Structure) -> list[Variable]:
     return (
         dist.owner.inputs[:2] if isinstance(dist.owner.op, ImpreciseNoiseRV) else dist.owner.inputs
     )
+
+
+def with_other_priors(now: Structure, changes: Changes, has_evidence: bool) -> list[Variable]:
+    """Return the precise variables whose priors have changed, and that the evidence bears on.
+
+    They move the other variables too. Data that anything else reads are inputs of a prediction.
+    """
+    model = now.model
+    evidence = now.observed + model.potentials if has_evidence else []
+    changed = [model[name] for name in changes.data]
+    inputs = depends_on([*evidence, *model.deterministics], changed, model.free_RVs)
+    of_priors = [variable for variable in changed if variable not in inputs]
+    fitted = depends_on(evidence, now.precise)
+    return [rv for rv in fitted if reads(rv.owner.inputs, of_priors, model.basic_RVs)]

@@ -69,20 +69,20 @@ class _Bundle(Batch):
     number: Array
     x: Array
     value: Array
-    #: The change of the function that counts as 1 in `heights` and `gradients`.
+    #: The change of the function that counts as 1 in `offsets` and `gradients`.
     scale: Array
     #: The half-width of the trust region, in units. At 1 it covers the whole piece.
     radius: Array
     #: (searches, planes): each plane's value at x less the function's, which is minus its
     #: linearisation error. It is at most 0, and -inf marks a plane that is not in use.
-    heights: Array
+    offsets: Array
     #: (searches, planes, d)
     gradients: Array
 
     def shrink_scale(self, scale: Array) -> None:
         """Restate the planes on a finer scale, wherever `scale` is one."""
         scale = np.where(scale > 0, np.minimum(scale, self.scale), self.scale)
-        self.heights *= (self.scale / scale)[:, None]
+        self.offsets *= (self.scale / scale)[:, None]
         self.gradients *= (self.scale / scale)[:, None, None]
         self.scale = scale
 
@@ -127,19 +127,19 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
         function. In a full bundle it replaces the plane that is lowest there.
         """
         at = bundle.number
-        height, gradients = extremes.plane(end[at], x, convex)
-        height += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
-        height = (height - bundle.value) / bundle.scale
+        offset, gradients = extremes.plane(end[at], x, convex)
+        offset += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
+        offset = (offset - bundle.value) / bundle.scale
         # The first plane is from beside the start, and is moved to pass through it.
-        below = np.isfinite(height) & ((height <= enough) | (not bundle.heights.shape[1]))
-        height = np.where(below, np.minimum(height, 0), -np.inf)
+        below = np.isfinite(offset) & ((offset <= enough) | (not bundle.offsets.shape[1]))
+        offset = np.where(below, np.minimum(offset, 0), -np.inf)
         gradients = np.where(below[:, None], gradients / bundle.scale[:, None], 0.0)
-        if bundle.heights.shape[1] < _PLANES * (d + 2):
-            bundle.heights = np.column_stack([bundle.heights, height])
+        if bundle.offsets.shape[1] < _PLANES * (d + 2):
+            bundle.offsets = np.column_stack([bundle.offsets, offset])
             bundle.gradients = np.concatenate([bundle.gradients, gradients[:, None]], axis=1)
         else:
-            idlest = np.arange(len(at)), bundle.heights.argmin(1)
-            bundle.heights[idlest] = height
+            idlest = np.arange(len(at)), bundle.offsets.argmin(1)
+            bundle.offsets[idlest] = offset
             bundle.gradients[idlest] = gradients
         return below
 
@@ -194,11 +194,11 @@ def _advance(extremes: Extremes, end: Array, bundle: _Bundle, step: Array, promi
     moved = (line[every, best] - bundle.x) / unit
     gained = (bundle.value - values[every, best]) / bundle.scale
     # Restate the planes from the new iterate.
-    heights = bundle.heights + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
+    offsets = bundle.offsets + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
     whole = best == len(_SHARES) - 1
     # A plane above the function shows that it is not convex, so the older planes may mislead.
-    concave = (heights > _GAIN).any(1)
-    bundle.heights = np.where(concave[:, None], -np.inf, np.minimum(heights, 0))
+    concave = (offsets > _GAIN).any(1)
+    bundle.offsets = np.where(concave[:, None], -np.inf, np.minimum(offsets, 0))
     bundle.x = line[every, best]
     bundle.value = values[every, best]
     # The trust region doubles after a whole step and shrinks after a partial one. It shrinks most
@@ -227,18 +227,18 @@ def _lowest(
     normals, gaps = regions.facets_at(piece, bundle.x)
     # The programme minimises one more variable, which must lie above every plane. It is the model's
     # value, divided by the most that the model can fall so that it is of order 1.
-    fall = np.abs(bundle.gradients).sum(-1) - bundle.heights
+    fall = np.abs(bundle.gradients).sum(-1) - bundle.offsets
     fall = np.maximum(fall.min(1), _GAIN)
     has_planes = fall < np.inf
     fall = np.where(has_planes, fall, 1.0)[:, None]
     planes = np.concatenate(
-        [-bundle.gradients, np.ones_like(bundle.heights)[..., None] * fall[..., None]], -1
+        [-bundle.gradients, np.ones_like(bundle.offsets)[..., None] * fall[..., None]], -1
     )
     low = np.maximum((regions.lower[piece] - bundle.x) / unit, -radius[:, None])
     high = np.minimum((regions.upper[piece] - bundle.x) / unit, radius[:, None])
     points, _, solved = lowest_points(
         np.concatenate([np.pad(normals, ((0, 0), (0, 0), (0, 1))), planes], axis=1),
-        np.hstack([np.minimum(gaps, 0), bundle.heights]),
+        np.hstack([np.minimum(gaps, 0), bundle.offsets]),
         np.column_stack([low, np.full(count, -2.0)]),
         np.column_stack([high, np.ones(count)]),
         np.tile(np.eye(d + 1)[d], (count, 1, 1)),

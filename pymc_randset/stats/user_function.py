@@ -224,14 +224,16 @@ class AtTable:
 
     def _check_overflow(self, table: Array, values: Array) -> None:
         """Warn if integers give other values than the same numbers as floats, as beyond 2 ** 63."""
-        rows = np.unique([table.argmin(0), table.argmax(0)]) if table.size else []
+        if not (table.size and self.function.is_users):
+            return
+        rows = np.unique([table.argmin(0), table.argmax(0)])
         arguments = self._arguments(table[rows])
         floats = {
             name: own.astype(float)
             for name, own in arguments.items()
             if type(own) is np.ndarray and own.dtype.kind == "i"
         }
-        if not (floats and self.function.is_users):
+        if not floats:
             return
         count(event=len(rows))
         try:

@@ -128,7 +128,7 @@ class Likelihood:
     """The model's log-density without the priors under test; -inf where the model is undefined.
 
     It leaves out the random sets and the `judged` precise priors, for which the caller adds
-    objections. It maps the flattened free variables, (points, coordinates), to one value for each
+    penalties. It maps the flattened free variables, (points, coordinates), to one value for each
     point. A black box is never run outside its priors: a linear fit to its responses stands in.
     """
 
