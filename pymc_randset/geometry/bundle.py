@@ -23,7 +23,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import Extremes
 from pymc_randset.geometry.linear import Status
-from pymc_randset.geometry.regions import Curved
+from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
 from pymc_randset.numerics.simplex import PERTURBATION, lowest_points
 
@@ -87,6 +87,10 @@ class _Bundle(Batch):
         self.scale = scale
 
 
+def _are_curved(regions: Regions) -> bool:
+    return isinstance(regions, Curved) or regions.are_level_sets
+
+
 def minimise(extremes: Extremes, end: Array, start: Array, convex: bool = False) -> Minima:
     """Minimise each end's signed value from its own `start`, a member; `start` is (ends, d).
 
@@ -109,8 +113,7 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
     piece = extremes.piece(end)
     span = extremes.spans[end]
     span = np.where((span > 0) & (span < np.inf), span, 1.0)
-    is_curved = isinstance(regions, Curved) or regions.are_level_sets
-    enough = _COARSE_GAIN if is_curved or extremes.target.traits.noisy else _GAIN
+    enough = _COARSE_GAIN if _are_curved(regions) or extremes.target.traits.noisy else _GAIN
     values = extremes.least[end]
     other = np.flatnonzero((start != extremes.where[end]).any(1))
     values[other] = extremes.values(end[other], start[other, None])[:, 0]
@@ -207,7 +210,7 @@ def _advance(extremes: Extremes, end: Array, bundle: _Bundle, step: Array, promi
     blocked = np.abs((far - line[:, 0]) / unit - step).max(1) > length / 2
     factor = np.where(blocked, _RETREAT, np.where(whole, 2, _SHRINK))
     bundle.radius = np.minimum(factor * np.where(whole & ~blocked, bundle.radius, length), 1)
-    if isinstance(regions, Curved):
+    if _are_curved(regions):
         overshot = (far != aim).any(1) & (gained < _OVERSHOT * promise) & ~blocked
         bundle.radius[overshot] = _OVERSHOT * length[overshot]
     return line[every, np.where(whole | concave, best, np.minimum(best + 1, len(_SHARES) - 1))]
