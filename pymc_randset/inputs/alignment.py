@@ -95,8 +95,8 @@ def warn_if_unmatched(value: Any, argument: str, items: str, remedy: str) -> Non
     if len(np.unique(varying)) > 1:
         warn(
             f"`{argument}` has the labels {_text(axes[0].labels)}, which name none of {items}, so "
-            f"it is read in the order in which it stands. {remedy}, or pass a NumPy array if that "
-            "order is right."
+            "it is read in the order in which it stands, and its values may be matched wrongly. "
+            f"{remedy}, or pass a NumPy array if that order is right."
         )
 
 
@@ -152,7 +152,10 @@ def align_named(
         if pd.to_numeric(axis.labels.to_flat_index().map(str), errors="coerce").isna().any():
             raise ValueError(fault)
         if not axis.holds_row_numbers:
-            warn(f"{fault} They are read in the order in which they stand.")
+            warn(
+                f"{fault} The values are read in the order in which they stand, and may be matched "
+                "wrongly."
+            )
         return values
     places: dict[Hashable, list[int]] = {}
     for place, name in enumerate(named):
@@ -163,8 +166,9 @@ def align_named(
         return matched
     warn(
         f"{start} {owner} in another order. An unnamed index of 0, 1, 2, ... counts as row "
-        "numbers, so the values are read in the order in which they stand. Pass a NumPy array if "
-        "that is right, or name the index with .rename_axis to match by label."
+        "numbers, so the values are read in the order in which they stand, and may be matched "
+        "wrongly. Pass a NumPy array if that is right, or name the index with .rename_axis to "
+        "match by label."
     )
     return values
 
@@ -287,8 +291,8 @@ def _order(axis: Axis, target: Axis) -> Array | None:
         warn(
             f"{axis.owner} has the index {_text(axis.labels)}, and {target.owner} has "
             f"{_text(target.labels)}. An unnamed integer index counts as row numbers, so the "
-            "values are read in the order in which they stand. Pass a NumPy array if that is "
-            "right, or name the index with .rename_axis to match by label."
+            "values are read in the order in which they stand, and may be matched wrongly. Pass a "
+            "NumPy array if that is right, or name the index with .rename_axis to match by label."
         )
         return None
     if could_be_positions or not given.is_unique:

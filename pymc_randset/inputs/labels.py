@@ -92,6 +92,22 @@ def element_name(model: Any, name: str, shape: tuple[int, ...], place: int) -> s
     return f"{name}[{', '.join(map(str, labels))}]"
 
 
+def stored_element_name(values: xr.DataArray, place: int) -> str:
+    """Name one element of a variable's stored draws or bounds by its labels, like ``y[north]``."""
+    dims = [dim for dim in values.dims if dim not in ("chain", "draw", "bound")]
+    if not dims:
+        return str(values.name)
+    index = np.unravel_index(place, [values.sizes[dim] for dim in dims])
+    labels = [_as_text(values[dim].values[[k]])[0] for dim, k in zip(dims, index, strict=True)]
+    return f"{values.name}[{', '.join(labels)}]"
+
+
+def locate(sizes: Sequence[int], column: int) -> tuple[int, int]:
+    """Return which of some flattened variables holds a column of their table, and where in it."""
+    number = int(np.searchsorted(np.cumsum(sizes), column, side="right"))
+    return number, column - sum(sizes[:number])
+
+
 def as_texts(labels: Any) -> list[str]:
     """Return labels as text that is the same whichever container held them."""
     index = pd.Index(list(labels), tupleize_cols=False)

@@ -145,7 +145,8 @@ class Rewriting:
                 if causes := self._causes(variable, copy):
                     scored = self._non_centred(variable, causes[0], copies)
                     self.notes.append(
-                        f"'{name}' has set-valued parameters, and is read as non-centred."
+                        f"'{name}' has set-valued parameters, and is read as non-centred: as its "
+                        "quantile at a precise random probability."
                     )
                 elif self._may_be_multimodal(variable):
                     with suppress(_NoScore):
@@ -176,7 +177,7 @@ class Rewriting:
             refuse("has a transform that constrains it")
         if is_discrete(rv) and self._has_evidence(rv):
             refuse(
-                "is discrete, so the readings would break each set into steps",
+                "is discrete, so the readings would break each set into many pieces",
                 "Sum it out, as pm.Mixture does",
             )
         data = [*written.data_vars, *written.dim_lengths.values()]
@@ -257,7 +258,7 @@ def _refuse(
     rv: Variable,
     parent: str,
     reason: str,
-    remedy: str = "Write it non-centred: as a Deterministic of that and of precise variables",
+    remedy: str = "Write it non-centred: as a Deterministic of that variable and of precise ones",
 ) -> NoReturn:
     raise _NoScore(
         f"The prior of '{rv.name}' depends on {parent} and {reason}. {remedy}."

@@ -276,8 +276,8 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
     except NotImplementedError:
         raise NoRows(
             f"The observed variable '{name}' depends on a set-valued variable but is multivariate "
-            "or has no cdf, so it has no meaning as a random constraint. Use independent rows of "
-            "a distribution with a `logcdf`."
+            "or has no cdf, so row evidence cannot use it. Use independent rows of a distribution "
+            "with a `logcdf`."
         ) from None
 
 
@@ -418,14 +418,14 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     if rv in structure.model.potentials:
         raise NoRows(
             f"The Potential '{rv.name}' depends on the set-valued "
-            f"'{structure.set_valued_parents(rv)[0].name}', and a bare log-density has no meaning "
-            "as a random constraint. State it as an observed variable with a cdf, such as "
+            f"'{structure.set_valued_parents(rv)[0].name}', and row evidence cannot use a "
+            "log-density that has no cdf. State it as an observed variable with a cdf, such as "
             "IntervalCensored, or as part of the random set."
         )
     if kind(rv.owner.op) == "MinibatchRandomVariable":
         raise NoRows(
-            f"'{rv.name}' has a `total_size`, and rows that stand for others have no meaning as "
-            "random constraints. Give all the rows, and leave `total_size` out."
+            f"'{rv.name}' has a `total_size`, and row evidence cannot use rows that stand for "
+            "others. Give all the rows, and leave `total_size` out."
         )
     # Find the rows' ends and counts, and the shape that they share with the distribution.
     dist, lower, upper = split_observed(rv, structure)
@@ -455,8 +455,8 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     imprecise = isinstance(dist.owner.op, ImpreciseNoiseRV)
     if imprecise and (counts > 1).any():
         raise NoRows(
-            f"'{rv.name}' has `counts` and a random set as its noise, which row evidence cannot "
-            "join. Give each reading a row of its own, with np.repeat."
+            f"'{rv.name}' has `counts` and a random set as its noise, and row evidence cannot use "
+            "the two together. Give each reading a row of its own, with np.repeat."
         )
     # An interval includes its lower end, so the cdf is taken just below that.
     below = lower if imprecise else just_below(dist, lower)

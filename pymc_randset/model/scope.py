@@ -156,9 +156,9 @@ def lost_atoms(structure: Structure) -> dict[str, str]:
             return {
                 "model": (
                     f"The prior of '{rv.name}' gives weight to single values, as a censored or a "
-                    "hurdle distribution does, and samplers never land on those. The bounds may be "
-                    f"far off. Write '{rv.name}' as a Deterministic: a clipped continuous "
-                    "variable, or one times a Bernoulli variable."
+                    "hurdle distribution does, and samplers never land on those. The bounds may "
+                    f"therefore be badly misplaced. Write '{rv.name}' as a Deterministic: a "
+                    "clipped continuous variable, or one times a Bernoulli variable."
                 )
             }
     return {}

@@ -19,6 +19,7 @@ from pymc_randset.execution.traits import PLAIN
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.arguments import as_names
+from pymc_randset.inputs.labels import element_name, locate
 from pymc_randset.model.forward import ForwardModel
 from pymc_randset.model.structure import Coordinates, Structure, flatten, unflatten
 from pymc_randset.model.targets import Targets
@@ -114,6 +115,30 @@ class Variables:
 
     def size(self, name: str) -> int:
         return int(np.prod(self.shapes[name]))
+
+    def element_name(self, name: str, place: int) -> str:
+        """Return what a message calls one element of a variable, like ``y[north]``."""
+        model = self.structure.model
+        return (
+            element_name(model, name, self.shapes[name], place)
+            if name in model.named_vars
+            else name
+        )
+
+    def column_name(self, names: Sequence[str], column: int) -> str:
+        """Return what a message calls one column of a table of the named variables."""
+        number, place = locate([self.size(name) for name in names], column)
+        return self.element_name(names[number], place)
+
+    def coordinate_name(self, coordinate: int) -> str:
+        """Return what a message calls one coordinate of the samplers' points."""
+        number, place = locate(self.coordinates.sizes, coordinate)
+        rv, model = self.structure.free[number], self.structure.model
+        name, shape = getattr(rv.tag, "stands_for", rv.name), self.structure.shapes[number]
+        # Under a transform that changes the shape, a coordinate is no single element.
+        if shape != self.coordinates.shapes[number] or name not in model.named_vars:
+            return name
+        return element_name(model, name, shape, place)
 
     def function(self, names: Sequence[str], inputs: Sequence[Variable] = ()) -> ForwardModel:
         """Return some variables as a function of points, and then of further `inputs`."""

@@ -62,6 +62,15 @@ def ess_and_r_hat(values: Array, noise: Array | float = 0.0) -> tuple[Array, Arr
     return ess(values, noise), _by_column(r_hat, values, noise, 1.0)
 
 
+def worst(ess: Array, r_hat: Array) -> int:
+    """Return the index of the quantity that mixed worst.
+
+    That is the one with the greatest R-hat if any is too high, and otherwise the least ESS.
+    """
+    r_hat = np.nan_to_num(r_hat, nan=1.0)
+    return int(r_hat.argmax() if r_hat.max() > MAX_R_HAT else np.nan_to_num(ess).argmin())
+
+
 def of_bounds(bounds: Array) -> tuple[Array, Array]:
     """Return the ESS and R-hat of both ends of intervals, (chain, draw, ..., 2).
 

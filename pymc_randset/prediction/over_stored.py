@@ -11,6 +11,7 @@ variables. The method is the package's own: see "Curved sets" in ``docs/method.m
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -127,13 +128,15 @@ def carry(
     # But a fault of a range concerns a variable of the fit, and not the new ones.
     drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
     if not members.are_pieces:
-        _check_resolution(drawn, report, members, quarters_of(members)[point])
+        _check_resolution(drawn, variables, report, members, quarters_of(members)[point])
     if space.is_unspanned and not is_affine:
         drawn.faults["range"] = UNSPANNED
     return drawn
 
 
-def _check_resolution(drawn: DrawnSets, report: Report, members: Members, quarters: Array) -> None:
+def _check_resolution(
+    drawn: DrawnSets, variables: Variables, report: Report, members: Members, quarters: Array
+) -> None:
     """Add a fault to `drawn` if discrete sets have too few pilot draws to bound the new variables.
 
     Each piece of `report` is one point of one set, and `quarters` says which quarter of the pilot
@@ -142,7 +145,8 @@ def _check_resolution(drawn: DrawnSets, report: Report, members: Members, quarte
     owner, start, count = np.unique(report.owner, return_index=True, return_counts=True)
     runs, d = Runs(owner, start, start + count), report.facets.shape[1] - 1
     drawn.runs["point_quarter"] = ("run_point", quarters)
-    if fault := too_coarse(members, report.bounds[:, d:, 0], runs, quarters):
+    name_of = partial(variables.column_name, variables.varying)
+    if fault := too_coarse(members, report.bounds[:, d:, 0], runs, quarters, name_of):
         drawn.faults["resolution"] = f"{drawn.faults.get('resolution', '')} {fault}".strip()
 
 

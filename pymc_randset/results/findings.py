@@ -4,7 +4,7 @@ It also holds the check of the pilot draws (the draws of ``pm.sample``), since b
 `rs.diagnose` may run that.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -68,13 +68,21 @@ class PilotQuality(NamedTuple):
     ess: float
     r_hat: float
     divergences: int
+    #: The name of the element that mixed worst.
+    worst: str
 
     @classmethod
-    def of(cls, draws: Iterable[Array], divergences: int) -> "PilotQuality":
-        """Judge by the worst of some variables' draws, each shaped (chain, draw, ...)."""
+    def of(
+        cls, draws: Iterable[Array], divergences: int, name_of: Callable[[int], str]
+    ) -> "PilotQuality":
+        """Judge by the worst of some variables' draws, each shaped (chain, draw, ...).
+
+        `name_of` names an element, given its place among those of all the variables.
+        """
         per_variable = [mixing.ess_and_r_hat(values.astype(float)) for values in draws]
         ess, r_hat = zip(*per_variable, strict=True)
-        return cls(min(map(np.min, ess)), max(map(np.max, r_hat)), divergences)
+        worst = mixing.worst(np.concatenate(ess, axis=None), np.concatenate(r_hat, axis=None))
+        return cls(min(map(np.min, ess)), max(map(np.max, r_hat)), divergences, name_of(worst))
 
     def __str__(self) -> str:
         return (
@@ -97,10 +105,13 @@ class PilotQuality(NamedTuple):
             return Finding(True, str(self))
         if self.is_good or (is_mended and self.ess >= _LEAST_ESS and self.r_hat <= _APART):
             return Finding(
-                True, f"{self} The sets took steps of their own, and do not inherit that."
+                True,
+                f"{self} The sets were then moved by Markov steps of their own, so they do not "
+                "inherit these flaws.",
             )
         return Finding(
             False,
-            f"{self} They may have missed part of the posterior. Raise `tune` and `draws` in "
+            f"{self} Their chains mixed worst for '{self.worst}'. They may have missed part of the "
+            "posterior, so the bounds may be too narrow or misplaced. Raise `tune` and `draws` in "
             "pm.sample, or reparametrise.",
         )

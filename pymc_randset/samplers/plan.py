@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.discrete import sampler as discrete
+from pymc_randset.samplers.discrete.sampler import Subsets
 from pymc_randset.samplers.job import Job, require_room
 from pymc_randset.samplers.likelihood import sampler as likelihood
 from pymc_randset.samplers.modes import Modes, find_modes
@@ -65,7 +66,7 @@ def follow_plan(job: Job, method: str) -> Choice:
     spare = rows.discrete if failed and rows.may_fall_back else None
     if spare and discrete.is_nearly_resolved(spare):
         return Choice(
-            spare, f"the vertex run failed its checks ({', '.join(outcome.drawn.faults)})"
+            spare, f"method='vertex' failed its checks ({', '.join(outcome.drawn.faults)})"
         )
     if "audit" in failed:
         outcome = vertex.by_chains(job, rows.modes, outcome.missed_members) or outcome
@@ -108,10 +109,12 @@ class _RowEvidence:
         return find_modes(self.job.fit.problem, self.job.fit.pilot, self.job.rng("modes"))
 
     @cached_property
-    def discrete(self) -> DrawnSets | None:
+    def discrete(self) -> Subsets | None:
         # Whoever asks for this method and has stored the responses wants no more model calls.
         spares_model = self.method == "discrete" and self.job.fit.has_stored_responses
-        return discrete.run(self.job, None if spares_model else self.modes)
+        return discrete.run(
+            self.job, None if spares_model else self.modes, not vertex.refusal(self.job)
+        )
 
     @cached_property
     def may_use_discrete(self) -> bool:
@@ -133,7 +136,10 @@ class _RowEvidence:
         if len(self.modes):
             return "the posterior has several modes"
         if self.job.fit.has_stored_responses:
-            return "the model is a black box, and its stored responses resolve the sets"
+            return (
+                "the model is a black box, and its values at the draws of pm.sample are enough to "
+                "resolve the sets"
+            )
         return None
 
     @property
@@ -158,7 +164,8 @@ def _require_a_method(job: Job, method: str) -> None:
     for name, other in (("discrete", "vertex"), ("vertex", "discrete")):
         if method != other and refusals[name] and (method == name or refusals[other]):
             remedy = (
-                f"Nor can '{other}': {refusals[other]}. Replace the unions by their hulls"
+                f"Nor can '{other}': {refusals[other]}. Replace the unions of intervals by their "
+                "hulls, the single intervals that span them"
                 if refusals[other]
                 else f"Use method='{other}'"
             )

@@ -82,8 +82,9 @@ def ignored_potentials(model: pm.Model) -> dict[str, str]:
     if not model.potentials:
         return {}
     return {
-        "model": f"Prior sets ignore the Potential '{model.potentials[0].name}'. If it is part of "
-        "the prior, write it as a distribution."
+        "model": f"Prior sets ignore the Potential '{model.potentials[0].name}', so their bounds "
+        "are those of the model without it, and may be too wide or misplaced. If it is part of the "
+        "prior, write it as a distribution."
     }
 
 

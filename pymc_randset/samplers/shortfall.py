@@ -24,7 +24,12 @@ class Shortfalls(Batch):
     shortfalls: Array
 
     @property
-    def shortfall(self) -> float:
-        """The share of the mean width that was missed, along the worst line."""
+    def shares(self) -> Array:
+        """The share of the mean width that was missed, along each line."""
         missed = self.shortfalls.mean(0)
-        return float((missed / np.maximum(self.widths.mean(0) + missed, TINY)).max())
+        return missed / np.maximum(self.widths.mean(0) + missed, TINY)
+
+    @property
+    def shortfall(self) -> float:
+        """That share along the worst line."""
+        return float(self.shares.max())

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_randset.inputs.labels import locate, stored_element_name
 from pymc_randset.results import storage
 from pymc_randset.results.findings import Algorithm, Finding, PilotQuality, divergences
 
@@ -21,7 +22,7 @@ _NOTES = ("method", "conflict", "width", "ranges")
 _RANGES = {
     "proved": "Ranges proved, to within 1%",
     "enclosed": "Ranges enclosed, but the budget ran out before they were that tight",
-    "searched": "Ranges searched, which can miss a narrow peak",
+    "searched": "Ranges searched, which can miss a narrow spike",
 }
 #: What is reported for a check of agreement that the stored sets have no record of.
 _NOT_RUN = Finding(
@@ -58,6 +59,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     """Report on the sampling, and on whether the priors, the readings and the noise agree.
 
     The check named ``cloud`` judges the pilot draws, which are the draws of ``pm.sample``.
+
     Parameters
     ----------
     idata, group
@@ -117,7 +119,12 @@ def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> Finding
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     draws = [posterior[name].values for name in names]
-    quality = PilotQuality.of(draws, divergences(groups))
+
+    def name_of(column: int) -> str:
+        number, place = locate([values[0, 0].size for values in draws], column)
+        return stored_element_name(posterior[names[number]], place)
+
+    quality = PilotQuality.of(draws, divergences(groups), name_of)
     # Sets that took steps of their own do not inherit divergences. Poor mixing is excused only if
     # the model was rewritten as non-centred, since those steps then do not face the funnel that
     # ``pm.sample`` did.
@@ -132,33 +139,38 @@ def _sampler(stored: storage.StoredSets) -> dict[str, str]:
     attrs = stored.sets.attrs
     if stored.algorithm is Algorithm.DISCRETE:
         return {
-            "chains": "The sets are independent draws, given the cloud.",
+            "chains": "The sets are independent draws, given the draws of pm.sample.",
             "resolution": (
-                f"With {attrs['cloud_points']:,} cloud points, about {attrs['missing_width']:.1%} "
-                "of the bounds' width is missing for the worst variable, and "
-                f"{attrs['singleton_share']:.1%} of the sets hold one point."
+                f"The sets are lists drawn from {attrs['cloud_points']:,} points: the draws of "
+                "pm.sample, and any that were added to fill gaps. About "
+                f"{attrs['missing_width']:.1%} of the bounds' width is missing for the worst "
+                f"variable, and {attrs['singleton_share']:.1%} of the sets hold one point."
             ),
-            "audit": f"Modes outside the cloud: {attrs['other_modes']}.",
+            "audit": f"Modes that pm.sample missed: {attrs['other_modes']}.",
         }
     texts = {
         "chains": (
-            f"The set chains have an effective size of {attrs['min_ess']:,.0f} and R-hat "
-            f"{attrs['max_r_hat']:.3f}."
+            f"The chains that drew the sets have an effective size of {attrs['min_ess']:,.0f} and "
+            f"R-hat {attrs['max_r_hat']:.3f}."
         )
     }
     if stored.algorithm is Algorithm.POSTERIOR_DRAWS:
         return texts | {"resolution": "With only precise priors, every set is one point."}
-    resolution = "The sets' own corners were found, so the cloud's size does not narrow the bounds."
+    resolution = (
+        "Each set's own extremes were found, so having few draws of pm.sample does not narrow the "
+        "bounds."
+    )
     if stored.algorithm is Algorithm.LEVEL_SETS:
         resolution = (
-            "The sets' own extremes were found. Joint questions use a shell around each, which "
-            f"along slanted lines is about {attrs['audit_slack']:.1%} too wide."
+            "Each set's own extremes were found. Questions about several variables at once may use "
+            f"an outer approximation of each set, which is about {attrs['audit_slack']:.1%} too "
+            "wide for a weighted sum of parameters."
         )
     return texts | {
         "resolution": resolution,
         "audit": (
-            f"In {attrs['audited_sets']:,} sets, members found another way add "
-            f"{attrs['audit_shortfall']:.1%} to the width. Modes outside the cloud: "
+            f"A second search of {attrs['audited_sets']:,} sets found members that add "
+            f"{attrs['audit_shortfall']:.1%} to the width. Modes that pm.sample missed: "
             f"{attrs['other_modes']}."
         ),
     }
@@ -170,7 +182,7 @@ def _ranges(stored: storage.StoredSets) -> str:
     for name, bounds in stored.sets.items():
         if "range" in bounds.attrs:
             slack = bounds.attrs.get("range_slack")
-            loose = "" if slack is None else f" (up to {slack:.1%} of its width may be slack)"
+            loose = "" if slack is None else f" (up to {slack:.1%} of its width may be excess)"
             groups[bounds.attrs["range"]].append(f"'{name}'{loose}")
     return " ".join(f"{_RANGES[k]}: {', '.join(names)}." for k, names in groups.items() if names)
 

@@ -137,8 +137,8 @@ def selection_expectation(
     var_names : str or list of str, optional
         The variables, whose components span the space; all by default.
     directions : array_like of shape (directions, components), optional
-        Taken as they are, so the support is the upper mean of that weighted sum. By default a
-        fan of unit vectors that includes the axes.
+        Taken as they are, so the support is the upper mean of that weighted sum. By default
+        unit vectors in many directions, the axes among them.
     coords : dict, optional
         Which labels of a dimension to keep.
     model : pymc.Model, optional
@@ -248,8 +248,8 @@ def polygon(directions: Array, support: Array) -> Array:
 def members(idata: Any, draw: int = 0, chain: int = 0, *, group: str = "posterior") -> xr.Dataset:
     """Return the stored points of one drawn set.
 
-    From `discrete` they are the pilot draws (the draws of ``pm.sample``) that lie in it. From
-    `vertex` they are extreme points, and the coordinate ``piece`` says which convex piece each
+    With ``method="discrete"`` they are the pilot draws (the draws of ``pm.sample``) that lie in it.
+    Otherwise they are extreme points, and the coordinate ``piece`` says which convex piece each
     belongs to (``piece_`` if the model has that name).
 
     Parameters

@@ -166,8 +166,9 @@ class Members:
         x = self._columns(self.stored.set_valued)
         if "facet_normal" in runs and not self._fits_facets(x):
             raise ValueError(
-                "The labels of the stored sets were selected or reordered, and no longer match "
-                "their facets. Use the whole `idata`, and choose labels with `coords`."
+                "The labels of the stored sets were selected or reordered, and no longer match the "
+                "geometry that is stored with them. Use the whole `idata`, and choose labels with "
+                "`coords`."
             )
         return x
 

@@ -7,6 +7,8 @@ from each quarter of the draws, and what a quarter loses is extrapolated to what
 see `samplers.discrete.widths`, and "What it assumes, and the audit" in ``docs/method.md``.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_randset.common import Array, warn
@@ -31,18 +33,29 @@ def quarters_of(members: Members) -> Array:
     return np.full_like(quarters, -1) if stored.sets.attrs.get("exhaustive") else quarters
 
 
-def too_coarse(members: Members, values: Array, runs: widths.Runs, quarters: Array) -> str | None:
-    """Return a warning if the ranges of some values, (points, values), lack much of their width."""
+def too_coarse(
+    members: Members,
+    values: Array,
+    runs: widths.Runs,
+    quarters: Array,
+    name_of: Callable[[int], str] | None = None,
+) -> str | None:
+    """Return a warning if the ranges of some values, (points, values), lack much of their width.
+
+    `name_of` names a column of the values, if they are those of variables.
+    """
     attrs = members.stored.sets.attrs
     d = attrs.get("cloud_dimensions") or members.coordinates().shape[1]
     with np.errstate(all="ignore"):
-        missing = widths.missing_share(values, widths.bounds_of(values, runs), runs, quarters, d)
-    if missing <= MAX_SHORTFALL:
+        shares = widths.missing_shares(values, widths.bounds_of(values, runs), runs, quarters, d)
+    if (missing := shares.max(initial=0)) <= MAX_SHORTFALL:
         return None
+    whose = f" of '{name_of(int(shares.argmax()))}'" if name_of else ""
     return (
-        f"The cloud of {attrs['cloud_points']:,} points is too coarse for this question: the "
-        f"bounds are too narrow by about {missing:.1%}. Fit with method='vertex', or take many "
-        "more draws in pm.sample."
+        "The sets of method='discrete' are lists of draws of pm.sample, and "
+        f"{attrs['cloud_points']:,} points are too few for this question: the bounds{whose} are "
+        f"too narrow by about {missing:.1%}. Draw the sets again from many more draws of "
+        "pm.sample, or with method='vertex' if the model allows it."
     )
 
 

@@ -41,9 +41,9 @@ def to_random_set(
 
     Each drawn set becomes a focal set of equal mass: its intervals, its values if it is discrete,
     or its box for several components. A box loses the shape within it, one variable alone loses
-    its dependence on the others, and the draws end where the sample does. Each of these can make
-    the next posterior too narrow, and that fit warns if it meets one. Fitting all the readings
-    together loses nothing.
+    its dependence on the others, and the tails end at the most extreme drawn set. Each of these
+    can make the next posterior too narrow, and that fit warns if it meets one. Fitting all the
+    readings together loses nothing.
 
     Parameters
     ----------
@@ -130,7 +130,8 @@ def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFu
     """
     if stored.evidence == "likelihood":
         return (
-            "holds the level sets of a likelihood, which later readings should multiply and not cut"
+            "holds the level sets of a likelihood, which the new readings intersect where the two "
+            "likelihoods should be multiplied"
         )
     focal = focal_of(result)
     if focal.discrete:
@@ -142,7 +143,7 @@ def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFu
         is_box = _fill_their_boxes(Members(stored, names, for_ranges=True))
     else:
         is_box = not _have_gaps(Members(stored, names, for_ranges=True))
-    return "" if is_box else "holds a box around each drawn set, without its slant or its gaps"
+    return "" if is_box else "holds a box around each drawn set, without its shape or its gaps"
 
 
 def _fill_their_boxes(members: Members) -> bool:

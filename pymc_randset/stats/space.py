@@ -52,8 +52,8 @@ _PARALLEL = 6
 _FLAT = 1e-5
 #: The warning for pieces that may reach beyond all that is stored of them.
 UNSPANNED = (
-    "These sets were saved by an earlier release, which did not record whether their sides are "
-    "curved. If they are, an answer about several parameters together may be too narrow. Pass "
+    "These sets were saved by an earlier release, which did not record whether their boundaries "
+    "are curved. If they are, an answer about several parameters together may be too narrow. Pass "
     "`model=` if it is linear, and otherwise run rs.sample_posterior_sets again."
 )
 

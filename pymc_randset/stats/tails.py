@@ -14,11 +14,14 @@ the chains' least effective size (``min_ess``), the values that the priors allow
 the chance of its rarest set (``rarest``).
 """
 
+import math
+
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from pymc_randset.common import Array, warn
+from pymc_randset.inputs.labels import stored_element_name
 from pymc_randset.numerics import mixing
 
 #: A tail is resolved if this many effective sets lie in it. By the rule of three, a tail that
@@ -98,10 +101,14 @@ def check_chances(
     ):
         if (unseen := _too_few(bounds, rare) & ~np.asarray(known)).any():
             hits = round(float(rare[unseen].min()) * count)
+            # The variable's own axes come last. An event in several variables has none to name.
+            place = int(np.where(unseen, rare, np.inf).argmin()) % math.prod(bounds.shape[2:-1])
+            whose = "" if bounds.name == "event" else f" for '{stored_element_name(bounds, place)}'"
             warn(
                 f"{f'Only {hits}' if hits else 'None'} of the {count:,} sets reached {what}, too "
-                f"few to measure {claim}: with {_CONFIDENCE:.0%} confidence that is below "
-                f"{limit[unseen].max():.2g}. {remedy} To measure it, use rs.rare_event_probability."
+                f"few to measure {claim}{whose}: with {_CONFIDENCE:.0%} confidence that is below "
+                f"{limit[unseen].max():.2g}. {remedy} To measure it, use "
+                "rs.rare_event_probability."
             )
 
 
@@ -123,7 +130,7 @@ def warn_of_quantile(bounds: xr.DataArray, level: float, argument: str) -> None:
     )
     warn(
         f"`{argument}` asks for a tail of {tail:.2g} of '{bounds.name}', but {_count(bounds):,} "
-        f"sets resolve none below {FEWEST / _effective(bounds):.2g}, so the bounds there may be "
+        f"sets resolve no tail below {FEWEST / _effective(bounds):.2g}, so the bounds there may be "
         f"far too narrow. {remedy} for a less extreme level. For the chance of passing a given "
         "value, use rs.rare_event_probability."
     )

@@ -287,8 +287,9 @@ class AtTable:
             if _has_not(function.call):
                 return
             warn(
-                f"{function.argument} gives other values for {names} as booleans than as 0 and 1, "
-                "and gets 0 and 1. Say which you mean, with .astype(bool) or .astype(int)."
+                f"{function.argument} gives other values for {names} as booleans than as 0 and 1. "
+                "It gets 0 and 1, so the bounds are wrong if you meant booleans. Say which you "
+                "mean, with .astype(bool) or .astype(int)."
             )
         function.flags_as_integers = True
 

@@ -34,7 +34,7 @@ def convergence_study(
     model: pm.Model | None = None,
     random_seed: Seed = None,
 ) -> xr.Dataset:
-    """Measure the error of the paper's discrete approximation against the number of pilot draws.
+    """Measure the error of ``method="discrete"`` against the number of pilot draws.
 
     The pilot draws are the draws of ``pm.sample``. Each repeat runs ``method="discrete"`` on a
     random part of them, and compares its selection expectation with that of the stored posterior

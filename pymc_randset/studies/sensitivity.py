@@ -109,8 +109,9 @@ def sensitivity(
                 drawn = draw_sets(Job(fit, variables, draws, entropy, runner), "auto")
             else:
                 drawn = draw_prior_sets(now, {var_name: variable}, draws, entropy, runner)[0]
+        which = f"the prior of '{name}'" if name else "no prior"
         for fault in drawn.faults.values():
-            warn(f"With {name or 'no prior'} made precise: {fault}")
+            warn(f"With {which} made precise: {fault}")
         widths = np.diff(drawn.bounds[var_name]).reshape(drawn.chains, -1)
         rows[name or "(none)"] = [widths.mean(), float(mixing.standard_error(widths))]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["width", "mcse"])

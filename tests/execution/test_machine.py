@@ -27,7 +27,7 @@ from pymc_randset.results import storage
 from pymc_randset.samplers import job
 from pymc_randset.samplers.discrete import sampler as discrete
 
-pytestmark = pytest.mark.filterwarnings("ignore:The set chains are poor")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains that drew the sets mixed poorly")
 X = np.random.default_rng(0).normal(1, 0.74, 2000)
 
 

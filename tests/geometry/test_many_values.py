@@ -108,7 +108,7 @@ def test_one_element_is_that_of_the_whole(function):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The set chains are poor")
+@pytest.mark.filterwarnings("ignore:The chains that drew the sets mixed poorly")
 def test_a_fit_and_a_prediction_keep_the_peaks():
     with pm.Model():
         u = pm.Data("u", U)

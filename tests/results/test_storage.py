@@ -26,7 +26,7 @@ def answers(idata, group="posterior"):
 
 # As few pilot draws as suit a test leave `discrete` 2% short, and more across a thin set.
 @pytest.mark.slow
-@pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.", "ignore:.*coarse for this")
+@pytest.mark.filterwarnings(r"ignore:.*too narrow by about [12]\.", "ignore:.*too few for this")
 @pytest.mark.parametrize("method", ["vertex", "discrete", "contour"])
 def test_every_answer_survives_saving(method, tmp_path):
     model = REFERENCES["truss, one reading"].build()
@@ -79,7 +79,7 @@ def test_a_copy_leaves_the_original_and_a_rerun_replaces_every_group():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*16 sets resolve none")
+@pytest.mark.filterwarnings("ignore:.*16 sets resolve no tail")
 @pytest.mark.parametrize("saved_under", ["pymc5", "pymc6"])
 def test_a_released_file_opens_under_either_pymc(saved_under):
     idata = az.from_netcdf(Path(__file__).parent / "data" / f"format1_{saved_under}.nc")

@@ -67,7 +67,7 @@ def test_reference_tables(first, counts, expected):
     assert idata["posterior_sets"].attrs["rows"] == sum(counts)
 
 
-@pytest.mark.filterwarnings("ignore:The cloud of 4,000 points is too coarse")
+@pytest.mark.filterwarnings("ignore:.* 4,000 points are too few")
 @pytest.mark.parametrize(
     "options", [{}, {"method": "discrete"}, {"evidence": "likelihood"}], ids=str
 )

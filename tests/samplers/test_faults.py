@@ -145,7 +145,7 @@ def test_an_observed_variable_that_pymc_lists_twice_counts_once():
 
 
 def test_short_chains_warn():
-    with pytest.warns(rs.RandomSetWarning, match="chains are poor"):
+    with pytest.warns(rs.RandomSetWarning, match="mixed poorly, worst of all for 'x'"):
         fit(simple(), as_idata(x=X), draws=100)
 
 

@@ -140,13 +140,13 @@ def test_a_function_with_no_enclosure_is_searched_and_warns_if_too_rough():
         x = rs.RandomSetPrior("x", rs.Possibility.triangular(1, 3, 5), shape=4)
         pm.Deterministic("smooth", pt.gamma(x[0] / 2))
         waves = pt.sin(400 * x.prod()) * pt.cos(310 * x[0] - 170 * x[1])
-        pm.Deterministic("f", waves * pt.gamma(x.mean()))
+        pm.Deterministic("f", pt.stack([x[0], waves * pt.gamma(x.mean())]))
     idata = prior_sets(model, draws=40, var_names=["x", "smooth"])
     x = ends(idata, "x", "prior")[0, :, 0] / 2
     exact = special.gamma(np.clip(1.4616321, *x.T)), special.gamma(x).max(1)
     assert pytest.approx(np.array(exact), abs=1e-6) == ends(idata, "smooth", "prior")[0].T
     assert idata["prior_sets"]["smooth"].attrs["range"] == "searched"
-    with pytest.warns(rs.RandomSetWarning, match="'f' is too rough"):
+    with pytest.warns(rs.RandomSetWarning, match=r"'f\[1\]' is too rough"):
         prior_sets(model, draws=100)
 
 

@@ -137,7 +137,7 @@ def test_a_ball_about_a_precise_centre_reaches_its_radius_in_every_direction(d):
         rs.IntervalCensored("y", square, lower=[-5.0], upper=[1.0])
     with warnings.catch_warnings():
         # Each set is compared with its own radius, however few they are.
-        warnings.filterwarnings("ignore", ".*chains are poor")
+        warnings.filterwarnings("ignore", ".*mixed poorly")
         idata = fit(model, pilot_draws(model, 1000), draws=100)
         slanted = np.random.default_rng(0).standard_normal((4, d))
         slanted /= np.linalg.norm(slanted, axis=1, keepdims=True)
@@ -192,7 +192,7 @@ def test_a_function_that_the_pilot_draws_do_not_resolve_is_warned_of():
         rs.IntervalCensored("y", pm.Normal.dist(k, 0.3), lower=[-2.0], upper=[2.5])
     idata = fit(model, method="discrete", draws=DRAWS)
     rs.decide(idata, {"double": lambda k: 2 * k, "nothing": 0.0})
-    with pytest.warns(rs.RandomSetWarning, match="too coarse for this question"):
+    with pytest.warns(rs.RandomSetWarning, match="too few for this question"):
         rs.decide(idata, {"ripple": lambda k: np.sin(2000 * k) ** 200 * (k < 0.02), "nothing": 0.0})
 
 

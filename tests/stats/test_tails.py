@@ -52,6 +52,13 @@ def test_a_chance_of_zero_or_one_by_luck_warns_and_has_an_error(idata, ask):
         assert (ask(idata).mcse >= 1 / 4000).all()
 
 
+def test_a_chance_that_is_too_small_to_measure_names_its_element():
+    with pm.Model(coords={"site": ["north", "south"]}) as model:
+        rs.RandomSetPrior("x", rs.PBox(stats.norm(0), stats.norm(1)), dims="site")
+    with pytest.warns(rs.RandomSetWarning, match=r"its plausibility for 'x\[south\]'"):
+        rs.probability(prior_sets(model, draws=400), "x", lower=[0, 9], **PRIOR)
+
+
 @pytest.mark.parametrize("ask", [rs.summary, rs.plot_forest])
 def test_a_far_interval_warns(idata, ask):
     with pytest.warns(rs.RandomSetWarning, match="`prob` asks for a tail of 5e-07 of 'x'"):

@@ -11,9 +11,12 @@ missing (see `widths`), check that the pilot draws reach the posterior's tails, 
 if either falls short.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.model.variables import Variables
 from pymc_randset.numerics.arrays import row_keys
 from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.results.findings import Algorithm
@@ -30,9 +33,6 @@ from pymc_randset.sources.problem import Problem
 _MAX_SINGLETONS = 0.25
 #: Sets that lack no more than this share of their width are still better than chains that failed.
 _NEARLY = 0.05
-#: How the warning of coarse points begins. Any other fault is put before it, so a text that starts
-#: with this reports no other.
-_COARSE = "The cloud of"
 #: This many pilot draws are moved by Metropolis steps, to see where the posterior lies.
 _MOVED = 500
 #: At most this share of them may end further out than all the points.
@@ -47,17 +47,25 @@ _NEAR = 0.25
 _CHAINS = 4
 
 
+@dataclass
+class Subsets(DrawnSets):
+    """Sets that are drawn as subsets of a list of points."""
+
+    #: Whether those points miss whole regions, which is a worse fault than being too few.
+    misses_regions: bool = False
+
+
 def refusal(job: Job) -> str | None:
     """Return why this method would be wrong for the model, if it would."""
     if precise := job.fit.structure.precise:
         return (
-            f"'{precise[0].name}' has a precise prior, so no two cloud points share its value and "
-            "every set would be one point"
+            f"'{precise[0].name}' has a precise prior, so no two draws of pm.sample share its "
+            "value and every set would be one point"
         )
     if exact := [readings.name for readings in job.fit.readings if readings.exact.any()]:
         return (
-            f"'{exact[0]}' has exact readings of a continuous variable, so no cloud point lies in "
-            "a set"
+            f"'{exact[0]}' has exact readings of a continuous variable, so no draw of pm.sample "
+            "lies in a set"
         )
     return None
 
@@ -78,11 +86,11 @@ def all_values(problem: Problem) -> Array | None:
     return np.stack(np.meshgrid(*values), axis=-1).reshape(-1, problem.d)
 
 
-def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str]]:
+def _added_points(job: Job, modes: Modes | None, or_vertex: str) -> tuple[Array, Array, list[str]]:
     """Return the points that fill the gaps between the pilot draws, and any fault.
 
     The first array has points around the modes. The second has points in focal sets that were
-    missed, or else all the values of discrete parameters.
+    missed, or else all the values of discrete parameters. `or_vertex` ends the fault's remedy.
     """
     fit, problem, rng = job.fit, job.fit.problem, job.rng("added points")
     added, around = all_values(problem), fit.pilot[:0]
@@ -98,22 +106,25 @@ def _added_points(job: Job, modes: Modes | None) -> tuple[Array, Array, list[str
     near = ((added > fit.pilot.min(0) - reach) & (added < fit.pilot.max(0) + reach)).all(1)
     known = np.isin(row_keys(added + 0.0), row_keys(fit.pilot + 0.0))
     missed = (
-        "The cloud has few or no points in some focal sets, and the stored responses do not "
-        "cover them, so the bounds may be wrong. Use method='vertex'."
+        "Some focal sets hold few or none of the draws of pm.sample, and the black box was not run "
+        "again to fill them, so the bounds may be too narrow or misplaced. Take many more draws in "
+        f"pm.sample (which helps unless those focal sets are points){or_vertex}."
     )
     return around, added[:0], [missed] if (near & ~known).any() else []
 
 
-def run(job: Job, modes: Modes | None) -> DrawnSets | None:
+def run(job: Job, modes: Modes | None, has_alternative: bool = True) -> Subsets | None:
     """Return the sets with their faults, or None if the sources allow none of the points.
 
-    `modes` is None if other modes were not sought.
+    `modes` is None if other modes were not sought. `has_alternative` says whether the vertex method
+    can serve the model, so that a message may suggest it.
     """
     fit, problem, variables = job.fit, job.fit.problem, job.variables
-    require_memory(numbers_needed(job), "Use method='vertex', or thin the draws in `idata`.")
+    or_vertex = ", or use method='vertex'" * has_alternative
+    require_memory(numbers_needed(job), f"Thin the draws in `idata`{or_vertex}.")
 
     # Gather the distinct points, with the pilot draws first, and draw the subsets.
-    around, added, faults = _added_points(job, modes)
+    around, added, faults = _added_points(job, modes, or_vertex)
     with_repeats = np.concatenate([fit.pilot, around, added])
     first = np.sort(np.unique(with_repeats, axis=0, return_index=True)[1])
     points, from_pilot = with_repeats[first], first[first < len(fit.pilot)]
@@ -135,22 +146,30 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
 
     # Unless every possible point was listed, measure what the sets lack.
     listed = all_values(problem)
-    missing, singletons = dict.fromkeys(bounds, 0.0), 0.0
+    missing, places, singletons = dict.fromkeys(bounds, 0.0), dict.fromkeys(bounds, 0), 0.0
     quarter, d = np.full(len(members.order), -1, np.int8), max(int((~problem.frozen).sum()), 1)
     if listed is None:
         quarter = widths.quarters(points[members.order], members.rank, added)
         for name in variables.set_valued + variables.varying:
-            missing[name] = widths.missing_share(values[name], bounds[name], spans, quarter, d)
+            shares = widths.missing_shares(values[name], bounds[name], spans, quarter, d)
+            missing[name] = float(shares.max(initial=0))
+            places[name] = int(shares.argmax()) if shares.size else 0
         singletons = widths.singleton_share(spans, quarter)
         if (
             not fit.has_stored_responses
             and _share_beyond(problem, fit.pilot, points, job.rng("reach")) > _MAX_BEYOND
         ):
             faults.append(
-                "The cloud is narrower than the posterior, as one from ADVI often is, so the sets "
-                "lack their tails. Use method='vertex', or draw the cloud with pm.sample."
+                "The draws in `idata` are narrower than the posterior, as those of ADVI often are, "
+                "so the sets lack their tails and the bounds are too narrow. Draw them with "
+                f"pm.sample until it converges{or_vertex}."
             )
-    faults += _too_coarse(len(points), missing, singletons)
+    misses_regions = bool(faults)
+    if loss := _loss(variables, missing, places, singletons):
+        faults.append(
+            f"The sets of method='discrete' are lists of draws of pm.sample, and {len(points):,} "
+            f"points are too few: {loss}. Take many more draws in pm.sample{or_vertex}."
+        )
 
     # Put the result in the stored form.
     attrs = Algorithm.DISCRETE.attrs | {
@@ -173,7 +192,7 @@ def run(job: Job, modes: Modes | None) -> DrawnSets | None:
     notes = {name: {"range": quality} for name in variables.varying}
     chains = 1 if job.draws % _CHAINS else _CHAINS
     bounds = {name: bounds[name] for name in variables.requested}
-    drawn = DrawnSets(chains, bounds, values, runs, attrs, notes=notes)
+    drawn = Subsets(chains, bounds, values, runs, attrs, notes=notes, misses_regions=misses_regions)
     if faults:
         drawn.faults["resolution"] = " ".join(faults)
     return drawn
@@ -196,25 +215,25 @@ def _share_beyond(problem: Problem, pilot: Array, points: Array, rng: np.random.
     return float((is_outside | (moved_radii > point_radii.max())).mean())
 
 
-def _too_coarse(points: int, missing: dict[str, float], singletons: float) -> list[str]:
-    """Return the fault of having too few points, in a list, or an empty list."""
+def _loss(
+    variables: Variables, missing: dict[str, float], places: dict[str, int], singletons: float
+) -> str | None:
+    """Say what the bounds lose by having too few points, if that is enough to be a fault.
+
+    `missing` is the share of the width that each variable lacks, at its element in `places`.
+    """
     worst = max(missing, key=missing.__getitem__)
     if singletons > _MAX_SINGLETONS:
-        finding = f"the bounds are too narrow, and {singletons:.0%} of the sets hold one point"
-    elif missing[worst] > MAX_SHORTFALL:
-        finding = f"the bounds of '{worst}' are too narrow by about {missing[worst]:.1%}"
-    else:
-        return []
-    return [
-        f"{_COARSE} {points:,} points is too coarse for the sets: {finding}. Use "
-        "method='vertex', or take many more draws in pm.sample."
-    ]
+        return f"the bounds are too narrow, and {singletons:.0%} of the sets hold one point"
+    if missing[worst] > MAX_SHORTFALL:
+        element = variables.element_name(worst, places[worst])
+        return f"the bounds of '{element}' are too narrow by about {missing[worst]:.1%}"
+    return None
 
 
-def is_nearly_resolved(drawn: DrawnSets) -> bool:
+def is_nearly_resolved(drawn: Subsets) -> bool:
     """Whether the sets have no fault, or none but a few percent of missing width."""
-    fault = drawn.faults.get("resolution", _COARSE)
     is_close = drawn.attrs["missing_width"] <= _NEARLY
     return (
-        fault.startswith(_COARSE) and is_close and drawn.attrs["singleton_share"] <= _MAX_SINGLETONS
+        not drawn.misses_regions and is_close and drawn.attrs["singleton_share"] <= _MAX_SINGLETONS
     )

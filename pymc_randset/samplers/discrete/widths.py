@@ -68,10 +68,10 @@ def quarters(points: Array, rank: Array, added: Array) -> Array:
     return np.where(is_sure, -1, rank % QUARTERS).astype(np.int8)
 
 
-def missing_share(
+def missing_shares(
     values: Array, bounds: Array, runs: Runs, quarter: Array, dimensions: int
-) -> float:
-    """Estimate the share of the true mean width that `bounds` lack, for the worst of the values.
+) -> Array:
+    """Estimate the share of the true mean width that `bounds` lack, for each of the values.
 
     `bounds` is ``bounds_of(values, runs)``, and `quarter` is from `quarters`. `dimensions` counts
     the coordinates that are not frozen.
@@ -85,7 +85,7 @@ def missing_share(
     missing = np.maximum(full - total / max(count, 1), 0) / (QUARTERS ** (1 / dimensions) - 1)
     rounding = _ROUNDING * np.abs(bounds).mean((0, -1)) + TINY
     # An infinite width gives NaN, and lacks nothing.
-    return float(np.nan_to_num(missing / np.maximum(full + missing, rounding)).max(initial=0))
+    return np.ravel(np.nan_to_num(missing / np.maximum(full + missing, rounding)))
 
 
 def singleton_share(runs: Runs, quarter: Array) -> float:

@@ -43,8 +43,8 @@ def profile_of(job: Job, modes: Modes, deepest: float = DEEPEST) -> ProfileLikel
         draws = profile.draws_at(fit.pilot[some], rng)
         if (z := find_pole(profile, draws[:_POLE_TRIALS])) is not None:
             raise ValueError(
-                f"The likelihood grows without bound near {fit.coordinates.describe(z)}, "
-                "so it cannot be scaled into a random set. Keep the priors away from there (a "
+                f"The likelihood grows without bound near {fit.coordinates.describe(z)}, so it has "
+                "no maximum, and likelihood evidence needs one. Keep the priors away from there (a "
                 "scale from zero, say), or give the readings as the intervals that they were "
                 "rounded to."
             )

@@ -79,7 +79,7 @@ def draw_focal_sets(job: Job, profile: ProfileLikelihood, chains: int) -> Poster
             partial(_moved, gaussian, _STEPS[turn]),
             job.seed(f"moves {_STEPS_SO_FAR[turn]}"),
         )
-        return FocalDraws.join(blocks.map("Moving the sets", work, draws, size, seed))
+        return FocalDraws.join(blocks.map("Mixing the sets", work, draws, size, seed))
 
     def is_enough(draws: FocalDraws, _: int) -> bool:
         table = _statistics(profile, draws).reshape(chains, count // chains, -1)

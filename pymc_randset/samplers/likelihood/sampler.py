@@ -9,7 +9,6 @@ again from many more starts, and any shortfall becomes a fault of the result.
 import numpy as np
 
 from pymc_randset.geometry.pieces import too_many
-from pymc_randset.model.fit import Fit
 from pymc_randset.particles.weights import MAX_PARETO_K
 from pymc_randset.results.findings import Algorithm, Finding, PilotQuality
 from pymc_randset.results.storage import DrawnSets
@@ -48,20 +47,20 @@ def run(job: Job) -> DrawnSets | None:
     depth = -np.log1p(-(rng.permutation(count) + rng.random(count)) / count)
     sets = LevelDraws.of(posterior.draws, depth)
     blocks, seed = job.block_map((profile, job.variables.outputs)), job.seed("outlines")
-    report = Report.join(blocks.map("Outlining the sets", described, sets, block_size(count), seed))
+    report = Report.join(blocks.map("Bounding the sets", described, sets, block_size(count), seed))
     drawn = assemble(report, job.variables, chains)
 
     bounds, first = per_set(report)
     quality = chain_quality(bounds[:, : problem.d], report.z[first, problem.d :], chains)
     remedy = "Raise `draws`, here and in pm.sample; reparametrise the model if that does not help."
-    judge_chains(drawn, *quality, remedy)
-    drawn.record("cloud", _of_pilot(fit, profile.is_fixed))
+    judge_chains(drawn, job.variables, quality, remedy)
+    drawn.record("cloud", _of_pilot(job, profile.is_fixed))
     drawn.record("weights", _of_weights(posterior, profile.is_fixed, drawn))
 
     some = sets[job.rng("audit").permutation(count)[: audited_count(profile, job.traits)]]
     size, seed = block_size(len(some)), job.seed("audit starts")
     checked = Audit.join(job.block_map(profile).map("Auditing", audit, some, size, seed))
-    if faults := _faults_of_audit(checked, report, modes, problem.d):
+    if faults := _faults_of_audit(job, checked, report, modes):
         drawn.faults["audit"] = " ".join(faults)
     drawn.attrs |= Algorithm.LEVEL_SETS.attrs | {
         "pareto_k": posterior.pareto_k,
@@ -74,41 +73,56 @@ def run(job: Job) -> DrawnSets | None:
     return drawn
 
 
-def _of_pilot(fit: Fit, is_unused: bool) -> Finding:
-    quality = PilotQuality.of([fit.by_chain], fit.divergences)
+def _of_pilot(job: Job, is_unused: bool) -> Finding:
+    quality = PilotQuality.of(
+        [job.fit.by_chain], job.fit.divergences, job.variables.coordinate_name
+    )
     if is_unused:
-        return Finding(True, f"{quality} Here they only show where to look.")
+        return Finding(
+            True,
+            f"{quality} Here they only give starting points for the search, so their quality "
+            "matters little.",
+        )
     return quality.finding(is_mended=True)
 
 
 def _of_weights(posterior: Posterior, is_unused: bool, drawn: DrawnSets) -> Finding:
     if is_unused:
-        text = "All the sets have one focal set and no precise variable, and need no weights."
+        text = (
+            "The priors have one focal set and no precise variable, so the draws of pm.sample need "
+            "no importance weights."
+        )
         return Finding(True, text)
     text = (
-        f"The cloud's weights have an effective size of {posterior.weights_ess:,.0f} and a Pareto "
-        f"k of {posterior.pareto_k:.2f}."
+        "The importance weights of the draws of pm.sample have an effective size of "
+        f"{posterior.weights_ess:,.0f} and a Pareto k of {posterior.pareto_k:.2f}."
     )
     is_uneven = posterior.pareto_k > MAX_PARETO_K and "chains" in drawn.faults
     if posterior.drifting or is_uneven:
         return Finding(
             False,
             f"The sets may be misplaced or too narrow. {text} After {posterior.steps} Metropolis "
-            "steps they had not settled. A precise scale whose prior reaches zero does this when "
-            "the rows are few: keep it away from zero. Otherwise take more draws in pm.sample, or "
-            "make the precise variables set-valued.",
+            "steps the sets had not settled. With few rows, a common cause is a scale whose "
+            "precise prior reaches zero: keep that prior away from zero. Otherwise take more draws "
+            "in pm.sample, or give the precise variables a RandomSetPrior.",
         )
-    return Finding(True, f"{text} After {posterior.steps} Metropolis steps nothing drifted.")
+    return Finding(True, f"{text} After {posterior.steps} Metropolis steps the sets had settled.")
 
 
-def _faults_of_audit(checked: Audit, report: Report, modes: Modes, d: int) -> list[str]:
-    faults = []
+def _faults_of_audit(job: Job, checked: Audit, report: Report, modes: Modes) -> list[str]:
+    faults, d = [], job.fit.problem.d
     if checked.shortfall > MAX_SHORTFALL or checked.missed.mean() > _MAX_MISSED:
+        # The audit's first lines are the axes, and the rest are slanted.
+        line = int(checked.shares.argmax())
+        where = ""
+        if line < d and checked.shortfall > MAX_SHORTFALL:
+            where = f" in '{job.variables.coordinate_name(line)}'"
         faults.append(
-            f"The audit found members outside the reported sets ({checked.shortfall:.0%} of their "
-            f"width on average), and tops higher by {checked.missed.mean():.2f} in logs, so the "
-            "bounds may be too narrow. The likelihood has many peaks, or is too rough to search. "
-            "Narrow the priors to one peak at a time, or make it smoother."
+            "A second search (the audit) found members outside the reported sets "
+            f"({checked.shortfall:.0%} of their width{where} on average), and maxima of the "
+            f"log-likelihood that are higher by {checked.missed.mean():.2f}, so the bounds may be "
+            "too narrow. The likelihood has many local maxima, or is too rough to search. Narrow "
+            "the priors to one maximum at a time, or make the model smoother."
         )
     # A mode may differ in its precise coordinates too, so each set's box gets the range of those.
     precise = report.z[:, d:]
@@ -117,6 +131,7 @@ def _faults_of_audit(checked: Audit, report: Report, modes: Modes, d: int) -> li
     if is_unvisited(modes, boxes):
         faults.append(
             "The posterior has a separate mode that pm.sample did not reach, so the bounds are too "
-            "narrow. Narrow the priors to one mode at a time, or draw the cloud with pm.sample_smc."
+            "narrow. Narrow the priors to one mode at a time, or use pm.sample_smc in place of "
+            "pm.sample."
         )
     return faults

@@ -32,8 +32,10 @@ def posterior_draws(job: Job) -> DrawnSets | None:
     drawn = assemble(report, job.variables, len(chains))
     judge_chains(
         drawn,
-        *chain_quality(np.empty((len(z), 0, 2)), z, len(chains)),
-        "They are the chains of pm.sample: run it for longer, and raise `draws`.",
+        job.variables,
+        chain_quality(np.empty((len(z), 0, 2)), z, len(chains)),
+        "With only precise priors these are the chains of pm.sample, so run it for longer, and "
+        "raise `draws` here too.",
     )
     drawn.attrs |= Algorithm.POSTERIOR_DRAWS.attrs | conflict_attrs(job, 1.0, None, True)
     return drawn

@@ -30,7 +30,12 @@ from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.capacity import at_points, capacity_kernel
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.points.weights import exact_columns, log_volumes
-from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains
+from pymc_randset.samplers.reporting.assemble import (
+    ChainQuality,
+    assemble,
+    chain_quality,
+    judge_chains,
+)
 from pymc_randset.samplers.reporting.report import Report, of_points
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.samplers.vertex.audit import Audit, audit, audited_count
@@ -72,7 +77,7 @@ def run(job: Job) -> DrawnSets | None:
     report = Report.join([of_points(z[part], problem.d, outputs, rng) for part in parts])
     report.owner = np.arange(count)
     drawn = assemble(report, job.variables, chains)
-    judge_chains(drawn, *_quality(z, chains), "")
+    judge_chains(drawn, job.variables, _quality(z, chains), "Raise `draws`, here and in pm.sample.")
     drawn.attrs |= Algorithm.WEIGHTED_POINTS.attrs | {
         "thin": 1,
         "moves": steps,
@@ -113,7 +118,7 @@ def _resampled_pilot(
             return False
         if (kept := _resampled(job, blocks, particles, turn)) is None:
             return True
-        ess, r_hat = _quality(kept, chains)
+        ess, r_hat, _ = _quality(kept, chains)
         return ess >= TARGET_ESS * job.draws and r_hat <= mixing.MAX_R_HAT
 
     particles = Particles.join(blocks.map("Moving the pilot draws", at_points, start, size))
@@ -147,7 +152,7 @@ def _audit_of_points(job: Job, blocks: BlockMap[Problem], z: Array) -> Audit | N
     return None if is_wide or checked.shortfall > MAX_SHORTFALL else checked
 
 
-def _quality(z: Array, chains: int) -> tuple[float, float]:
+def _quality(z: Array, chains: int) -> ChainQuality:
     return chain_quality(np.empty((len(z), 0, 2)), z, chains)
 
 

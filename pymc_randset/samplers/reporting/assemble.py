@@ -5,6 +5,8 @@ searches that did not settle, ranges in doubt, and chains that mixed badly. ``do
 describes the stored arrays, in which each piece is a *run* of consecutive members.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_randset.common import Array
@@ -90,8 +92,9 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
             f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
-            "bounds may be too narrow. Make the model smooth and precise, narrow the priors, or "
-            "with row evidence use method='discrete'."
+            "bounds may be too narrow. Make the model smooth and free of numerical noise (tighten "
+            "a solver's tolerance, say), or narrow the priors. For posterior sets of row evidence "
+            "with no precise prior and no exact reading, method='discrete' needs no search."
         )
     if len(report) > len(table):
         pieces = variables.split(variables.set_valued + variables.varying, report.bounds[order])
@@ -134,17 +137,27 @@ def _judge_ranges(drawn: DrawnSets, report: Report, variables: Variables) -> Non
         slack = looseness(slacks[name] * (quality > Quality.PROVED).any(0), widths[name])
         if slack > PROVED or worst == Quality.ENCLOSED:
             notes["range_slack"] = slack
-        if (quality == Quality.DOUBTFUL).mean(0).max(initial=0) > MAX_DOUBTFUL:
+        doubtful = (quality == Quality.DOUBTFUL).mean(0)
+        if doubtful.max(initial=0) > MAX_DOUBTFUL:
+            element = variables.element_name(name, int(doubtful.argmax()))
             drawn.faults.setdefault(
                 "range",
-                f"'{name}' is too rough or too stepped over the sets for its range to be found "
-                "reliably, so its bounds may be too narrow. Bound a smoother quantity (a margin, "
-                "not whether it is passed), or split wide focal sets.",
+                f"'{element}' is too rough or has too many steps for its range over each set to be "
+                "found reliably, so its bounds may be too narrow. Bound a smoother quantity (a "
+                "margin, and not whether it is exceeded), or split wide focal sets.",
             )
 
 
-def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, float]:
-    """Return the least ESS and the greatest R-hat among the sets' ends and precise coordinates.
+class ChainQuality(NamedTuple):
+    """The least ESS and the greatest R-hat, and the coordinate that mixed worst."""
+
+    ess: float
+    r_hat: float
+    worst: int
+
+
+def chain_quality(bounds: Array, precise: Array, chains: int) -> ChainQuality:
+    """Return how well the chains mixed, by the sets' ends and precise coordinates.
 
     `bounds` is (sets, d, 2) and `precise` is (sets, precise coordinates), one chain after another.
     """
@@ -154,14 +167,27 @@ def chain_quality(bounds: Array, precise: Array, chains: int) -> tuple[float, fl
         mixing.ess_and_r_hat(precise.reshape(*shape, precise.shape[1])),
     )
     ess, r_hat = (np.append(*pair) for pair in zip(*diagnostics, strict=True))
-    return float(np.nan_to_num(ess).min()), float(np.where(np.isnan(r_hat), 1.0, r_hat).max())
+    # A set-valued coordinate has two ends, and a precise one has one value.
+    coordinates = np.append(
+        np.arange(bounds.shape[1]).repeat(2), bounds.shape[1] + np.arange(precise.shape[1])
+    )
+    return ChainQuality(
+        float(np.nan_to_num(ess).min()),
+        float(np.where(np.isnan(r_hat), 1.0, r_hat).max()),
+        int(coordinates[mixing.worst(ess, r_hat)]),
+    )
 
 
-def judge_chains(drawn: DrawnSets, ess: float, r_hat: float, remedy: str) -> None:
+def judge_chains(
+    drawn: DrawnSets, variables: Variables, quality: ChainQuality, remedy: str
+) -> None:
     """Store the chains' diagnostics, and add a fault that ends with `remedy` if they are poor."""
+    ess, r_hat, worst = quality
     drawn.attrs |= {"min_ess": ess, "max_r_hat": r_hat}
     if ess < mixing.MIN_ESS or r_hat > mixing.MAX_R_HAT:
         drawn.faults["chains"] = (
-            f"The set chains are poor (effective sample size {ess:.0f}, R-hat {r_hat:.3f}), so "
-            f"the bounds are uncertain. {remedy}"
+            "The chains that drew the sets mixed poorly, worst of all for "
+            f"'{variables.coordinate_name(worst)}': the least effective sample size is {ess:.0f}, "
+            f"and the greatest R-hat is {r_hat:.3f}. The bounds therefore have a large Monte Carlo "
+            f"error. {remedy}"
         )

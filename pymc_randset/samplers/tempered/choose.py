@@ -48,8 +48,9 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
         return PointSets(problem, fit.pilot, None, rng), []
     if fit.evidence == "rows" and (reason := refusal(job)):
         raise ValueError(
-            f"A rare event cannot be reached under row evidence: {reason}. Replace the unions by "
-            "their hulls, or draw the sets with evidence='likelihood'."
+            f"A rare event cannot be reached under row evidence: {reason}. Replace the unions of "
+            "intervals by their hulls (the single intervals that span them), or draw the sets with "
+            "evidence='likelihood'."
         )
     modes = find_modes(problem, fit.pilot, rng, DEPTH)
     pilot, faults = fit.pilot, []
@@ -57,8 +58,8 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
         pilot = np.concatenate([pilot, around_modes(problem, pilot, modes, 1.0, rng)])
         faults.append(
             "The posterior has a separate mode that pm.sample did not reach, so its weight is "
-            "uncertain. Narrow the priors to one mode at a time, or draw the cloud with "
-            "pm.sample_smc."
+            "uncertain and both bounds may be too high or too low. Narrow the priors to one mode "
+            "at a time, or use pm.sample_smc in place of pm.sample."
         )
     if fit.evidence == "likelihood":
         return LikelihoodSets(profile_of(job, modes, DEPTH), pilot, rng), faults

@@ -70,7 +70,10 @@ class _VectorSets(SetDistribution):
         particles = self.evaluate(self._positions(count, rng), None)
         possible = np.flatnonzero(particles.log_density + particles.log_rest > -np.inf)
         if not len(possible):
-            raise ValueError("No set could be drawn: the priors and the readings allow no value.")
+            raise ValueError(
+                "No set could be drawn: the priors and the readings allow no value. Widen the "
+                "priors or the noise, or check the readings and their units."
+            )
         return particles[np.resize(possible, count)]
 
     def kernel(self, tempering: Tempering, proposal: AdaptiveProposal) -> MetropolisKernel:

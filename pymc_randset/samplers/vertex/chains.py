@@ -201,7 +201,7 @@ class Chains:
         # A lone block would leave the other cores idle, so its reports run beside its next steps.
         defer = len(self.blocks) == 1
         self.workers.begin(
-            "Drawing sets" if thin == 1 else f"Drawing sets, 1 in {thin}",
+            "Drawing sets" if thin == 1 else f"Drawing sets, keeping 1 in {thin}",
             len(rounds) * (len(self.blocks) + 2 * defer),
         )
 

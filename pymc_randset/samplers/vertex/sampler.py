@@ -19,7 +19,13 @@ from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.modes import Modes, around_modes
-from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains, per_set
+from pymc_randset.samplers.reporting.assemble import (
+    ChainQuality,
+    assemble,
+    chain_quality,
+    judge_chains,
+    per_set,
+)
 from pymc_randset.samplers.reporting.report import Report
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.samplers.vertex.audit import Audit, box_volumes
@@ -66,15 +72,14 @@ class _Run(NamedTuple):
     bounds: Array
     chains: int
     thin: int
-    ess: float
-    r_hat: float
+    quality: ChainQuality
 
     @classmethod
     def of(cls, problem: Problem, chains: int, thin: int, reported: Reported) -> "_Run":
         report, d = reported.report, problem.d
         bounds, first = per_set(report)
-        ess, r_hat = chain_quality(bounds[:, :d], report.z[first, d:], chains)
-        return cls(report, Audit.join(reported.audits), bounds, chains, thin, ess, r_hat)
+        quality = chain_quality(bounds[:, :d], report.z[first, d:], chains)
+        return cls(report, Audit.join(reported.audits), bounds, chains, thin, quality)
 
 
 def refusal(job: Job) -> str | None:
@@ -133,8 +138,8 @@ def _thinned(job: Job, chains: Chains, seeks_pieces: bool) -> _Run:
         run = _Run.of(problem, chains.count, thin, chains.run(thin))
         # By about what factor the steps fall short.
         lacking = max(
-            TARGET_ESS * job.draws / max(run.ess, 1),
-            (run.r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
+            TARGET_ESS * job.draws / max(run.quality.ess, 1),
+            (run.quality.r_hat - 1) / (_TARGET_R_HAT - 1) * min(length / _LONG_ENOUGH, 1),
         )
         # No number of steps finds pieces that are not sought.
         needs_pieces = run.audit.shortfall > MAX_SHORTFALL and not seeks_pieces
@@ -149,8 +154,8 @@ def _checked(job: Job, run: _Run, algorithm: Algorithm, shared: Shared, modes: M
     problem, audit = job.fit.problem, run.audit
     drawn = assemble(run.report, job.variables, run.chains)
     remedy = "Raise `draws`; rescale or reparametrise the model if that does not help."
-    judge_chains(drawn, run.ess, run.r_hat, remedy)
-    if fault := _fault_of_audit(run, shared, modes):
+    judge_chains(drawn, job.variables, run.quality, remedy)
+    if fault := _fault_of_audit(job, run, shared, modes):
         drawn.faults["audit"] = fault
     drawn.attrs |= algorithm.attrs | {
         "thin": run.thin,
@@ -166,24 +171,29 @@ def _checked(job: Job, run: _Run, algorithm: Algorithm, shared: Shared, modes: M
     return Outcome(drawn, audit.missed_members)
 
 
-def _fault_of_audit(run: _Run, shared: Shared, modes: Modes) -> str | None:
+def _fault_of_audit(job: Job, run: _Run, shared: Shared, modes: Modes) -> str | None:
+    # The discrete method is no remedy for a model that it refuses.
+    is_refused = job.fit.structure.precise or shared.problem.exact
+    or_discrete = "" if is_refused else ", or use method='discrete' with many draws of pm.sample"
     if (shortfall := run.audit.shortfall) > MAX_SHORTFALL:
+        name = job.variables.coordinate_name(int(run.audit.shares.argmax()))
         return (
-            f"The audit found members well outside the reported sets ({shortfall:.0%} of their "
-            "width on average): the sets are in several pieces, and the bounds are too narrow. "
-            "Narrow the priors to one branch of the model, or use method='discrete'."
+            "A second search (the audit) found members well outside the reported sets "
+            f"({shortfall:.0%} of their width in '{name}' on average): the sets are in several "
+            "pieces, and the bounds are too narrow. This happens when the readings have several "
+            f"separate solutions. Narrow the priors to one solution at a time{or_discrete}."
         )
     if misses_a_mode(shared.problem, run.report, shared.pilot, modes):
         return (
-            "The posterior has a separate mode that the set chains did not reach, so the bounds "
-            "are too narrow. Narrow the priors to one mode at a time, or use method='discrete'."
+            "The posterior has a separate mode that the sets did not reach, so the bounds are too "
+            f"narrow. Narrow the priors to one mode at a time{or_discrete}."
         )
     if len(shared.extra_starts):
         return (
-            "The sets are in several pieces, or the posterior has several modes. The bounds "
-            "cover all that were found, but there may be others, and their weights are "
-            "uncertain. Narrow the priors to one branch at a time, or use method='discrete' with "
-            "a large cloud."
+            "The sets are in several pieces, or the posterior has several modes. The bounds cover "
+            "all that were found, but there may be others, and their weights are uncertain, so the "
+            "bounds may be too narrow or misplaced. Narrow the priors to one piece or mode at a "
+            f"time{or_discrete}."
         )
     return None
 

@@ -30,7 +30,7 @@ def test_it_has_the_law_of_algorithm_one():
     )
     focal, points = np.array([(-1, 0.5), (0, 1.5)]), rng.uniform(-1, 1.5, (24, 2))
     model = linear(design, lower, lower + 1.5, rs.MassFunction(focal, [0.4, 0.6]))
-    with pytest.warns(rs.RandomSetWarning, match="too coarse"):
+    with pytest.warns(rs.RandomSetWarning, match="points are too few"):
         # Repeats, as from Metropolis, must not count twice.
         idata = fit(
             model, as_idata(x=np.vstack([points, points[:8]])), method="discrete", draws=1600
@@ -103,7 +103,7 @@ def test_a_hundred_rows():
 @pytest.mark.parametrize(("d", "rows"), [(2, 200), (5, 50)])
 def test_coarse_pilot_draws_warn_and_the_warning_is_stored(d, rows):
     design, lower, exact = oracles.rotated(d, rows)
-    with pytest.warns(rs.RandomSetWarning, match="too coarse.*vertex"):
+    with pytest.warns(rs.RandomSetWarning, match="points are too few.*vertex"):
         idata = fit(
             linear(design, lower, lower + 1),
             linear_pilot(design, lower),
@@ -111,7 +111,7 @@ def test_coarse_pilot_draws_warn_and_the_warning_is_stored(d, rows):
             draws=400,
         )
     assert (np.diff(ends(idata, "x")).mean((0, 1))[:, 0] < 0.85 * exact["width"]).all()
-    with pytest.warns(rs.RandomSetWarning, match="too coarse"):
+    with pytest.warns(rs.RandomSetWarning, match="points are too few"):
         rs.summary(idata)
     assert not rs.diagnose(idata).findings["resolution"][0]
 
@@ -150,7 +150,7 @@ def test_auto_prefers_stored_responses_to_a_simulator():
         )
         rs.IntervalCensored("y", normal(response, 1), lower=[0, 1], upper=[1, 2])
     attrs = fit(model)["posterior_sets"].attrs
-    assert attrs["method"] == "discrete" and "stored responses" in attrs["method_reason"]
+    assert attrs["method"] == "discrete" and "is a black box" in attrs["method_reason"]
     assert attrs["other_modes"] == "0 found"
 
 
@@ -163,11 +163,13 @@ def one_wide_row(deterministic):
     return model, as_idata(k=np.random.default_rng(0).uniform(0.01, 3, 2000))
 
 
-@pytest.mark.parametrize("steep", [lambda k: 1 / k, lambda k: k ** -np.linspace(0, 1, 50)])
-def test_the_resolution_of_a_deterministic_is_checked_too(steep):
+@pytest.mark.parametrize(
+    ("steep", "name"), [(lambda k: 1 / k, "q"), (lambda k: k ** -np.linspace(0, 1, 50), r"q\[49\]")]
+)
+def test_the_resolution_of_a_deterministic_is_checked_too(steep, name):
     model, idata = one_wide_row(steep)
     fit(model, idata, method="discrete", draws=400, var_names="k")
-    with pytest.warns(rs.RandomSetWarning, match="bounds of 'q' are too narrow"):
+    with pytest.warns(rs.RandomSetWarning, match=f"bounds of '{name}' are too narrow"):
         fit(model, idata, method="discrete", draws=400)
     assert ends(idata, "q").max() < 0.99 * 100
 
@@ -213,5 +215,5 @@ def test_a_combination_with_no_stored_response_is_not_taken_as_known():
         rs.IntervalCensored("y", pm.Normal.dist(total, 5), lower=1, upper=3)
     # Each value occurs in each coordinate, but only in two of the four combinations.
     draws = np.tile([[0.5, 0.5], [1.5, 1.5]], (200, 1))
-    with pytest.warns(rs.RandomSetWarning, match="stored responses do not cover"):
+    with pytest.warns(rs.RandomSetWarning, match="black box was not run again"):
         fit(model, as_idata(x=draws, total=draws.sum(1)), method="discrete", draws=200)

@@ -78,7 +78,8 @@ def test_pilot_draws_that_are_stuck_in_modes(signs, check):
     start = as_idata(x=x, t=np.repeat(signs, 500) * np.sqrt(rng.normal(4 - x, 0.07)))
     with pytest.warns(rs.RandomSetWarning):
         idata = likely(model, start)
-    assert not rs.diagnose(idata).findings[check][0]
+    passed, text = rs.diagnose(idata).findings[check]
+    assert not passed and ("separate mode" if check == "audit" else "mixed worst for 't'") in text
 
 
 def test_biased_pilot_draws_are_mended():
@@ -94,7 +95,7 @@ def test_a_likelihood_too_rough_to_search_fails_the_audit():
     with pm.Model() as model:
         x = between("x", -3, 3, shape=2)
         pm.Potential("y", (3 * pt.cos(25 * x) - x**2 / 2).sum())
-    with pytest.warns(rs.RandomSetWarning, match="audit found members outside"):
+    with pytest.warns(rs.RandomSetWarning, match=r"audit\) found members outside.* in 'x\[[01]\]'"):
         likely(model, draws=400)
 
 

@@ -31,7 +31,7 @@ def test_reference_case(name):
 
 
 def test_the_references_catch_a_sampler_that_is_too_narrow():
-    with pytest.warns(rs.RandomSetWarning, match="too coarse"):
+    with pytest.warns(rs.RandomSetWarning, match="points are too few"):
         idata = fit(REFERENCES["truss"].build(), method="discrete")
     assert idata["posterior_sets"].attrs["log_one_minus_conflict_is"] == "lower bound"
     with pytest.raises(AssertionError):
