@@ -202,14 +202,15 @@ def _faults_of_runs(estimates: dict[int, Estimate], rtol: float) -> list[str]:
     if (worst := max(bound.relative_error for bound in estimates.values())) > rtol:
         faults.append(
             f"The relative error is still {worst:.2g}, where `rtol` is {rtol:g}, and it may be "
-            "understated: few sets carry all the weight. Return a smooth margin that grows toward "
-            "the event, or ask about each way to fail by itself."
+            "understated: a few sets carry all the weight, so the bounds may be off by more than "
+            "`.mcse` says. Return a smooth margin that grows toward the event, or ask about each "
+            "way to fail by itself."
         )
     if any(bound.drifting for bound in estimates.values()):
         faults.append(
-            "The sets had not settled after their last moves, so the answer may be off by more "
-            "than its error. Run pm.sample for longer, or reparametrise so that the posterior is "
-            "nearer to normal."
+            "The sets had not settled after their last Metropolis steps, so the bounds may be off "
+            "by more than `.mcse` says. Run pm.sample for longer, or reparametrise so that the "
+            "posterior is nearer to normal."
         )
     return faults
 
@@ -242,9 +243,10 @@ def _design_point_and_faults(
     faults: list[str] = []
     if sets.log_rarest_untempered() < np.log(_UNAIDED):
         faults.append(
-            "The search does not seek out rare focal sets of an imprecise noise. If `event` needs "
-            "some rows to have those, both bounds may be far too low. Compare with sets that are "
-            "drawn with evidence='likelihood', or give the noise as a p-box."
+            "A random set that serves as noise has rare focal sets, and the sampler does not seek "
+            "those out. If `event` needs the noise of some rows to lie in them, both bounds may be "
+            "far too low. Compare with sets that are drawn with evidence='likelihood', or give the "
+            "noise as a p-box."
         )
 
     # This search owes nothing to the particles, so it may find the event even where they did not.
@@ -258,9 +260,10 @@ def _design_point_and_faults(
     audited = hits[rng.permutation(len(hits))[:_STARTS]]
     if (shortfall := sets.shortfall(audited, rng)) > MAX_SHORTFALL:
         faults.append(
-            f"The audit found members well outside the sets that reach `event` ({shortfall:.0%} of "
-            "their width on average), so the bounds may be too narrow. Narrow the priors to one "
-            "branch of the model."
+            "A second search (the audit) found members well outside the sets that reach `event` "
+            f"({shortfall:.0%} of their width on average), so the bounds may be too narrow. The "
+            "readings may have several separate solutions. Narrow the priors to one of them at a "
+            "time."
         )
     members, owner = margin.members(sets, audited)
     values = margin.at(sets.problem, members)
@@ -268,8 +271,9 @@ def _design_point_and_faults(
     if (share := len(undefined) / len(audited)) > _MOST_UNDEFINED:
         faults.append(
             f"In {share:.0%} of the sets that count toward the plausibility, `event` is NaN or "
-            f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. That "
-            "counted as failure. Define it there, or narrow the priors."
+            f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. The "
+            "event was taken to hold there, so the plausibility may be too high. Define it there, "
+            "or narrow the priors."
         )
 
     # Look for what they missed: a failure mode in the event's graph, a far mode of a prior, or any
@@ -331,7 +335,8 @@ def _unreached(case: Setting, limit: float, point: design.DesignPoint | None) ->
     remedy = "Return a margin that grows toward the event, not True and False."
     return (
         f"No set reached `event`, so its plausibility is given as an upper limit, {limit:.2g}. It "
-        f"may be far smaller, or 0.{seen} {remedy if case.margin.is_test else 'Quote the limit.'}"
+        f"may be far smaller, or 0.{seen} "
+        f"{remedy if case.margin.is_test else 'Report it as an upper limit.'}"
     )
 
 

@@ -83,11 +83,11 @@ def first():
 
 def test_boxes_around_slanted_sets_warn(first):
     both = rs.to_random_set(first, ["a", "b"])
-    with pytest.warns(rs.RandomSetWarning, match="without its slant"):
+    with pytest.warns(rs.RandomSetWarning, match="without its shape"):
         rs.combine(both, both)
     with pytest.warns(rs.RandomSetWarning) as caught:
         fit(line(lambda: rs.RandomSetPrior("x", both), [4]), draws=100)
-    assert any("without its slant" in str(warning.message) for warning in caught)
+    assert any("without its shape" in str(warning.message) for warning in caught)
 
 
 def test_two_marginals_of_one_fit_warn(first):

@@ -37,7 +37,7 @@ def test_drift_while_the_law_is_restored_warns(monkeypatch):
         rare(model, lambda x: x - 6)
 
 
-@pytest.mark.filterwarnings("ignore:The set chains are poor")
+@pytest.mark.filterwarnings("ignore:The chains that drew the sets mixed poorly")
 def test_a_rare_focal_set_of_the_noise_warns():
     noise = rs.MassFunction([(-1, 1), (-9, 9)], [1 - 1e-6, 1e-6])
     with pm.Model() as model:
@@ -46,7 +46,7 @@ def test_a_rare_focal_set_of_the_noise_warns():
     idata = fit(model, as_idata(x=np.random.default_rng(0).uniform(-1, 2, 400)), draws=400)
     with pytest.warns(rs.RandomSetWarning) as caught:
         rare(model, lambda x: x - 5, idata, rtol=0.5)
-    assert any("rare focal sets of an imprecise noise" in str(w.message) for w in caught)
+    assert any("serves as noise has rare focal sets" in str(w.message) for w in caught)
 
 
 def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():

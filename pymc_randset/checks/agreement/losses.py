@@ -49,9 +49,9 @@ def check_losses(fit: Fit) -> str:
         faults.append(
             f"The random set of '{unpaired[0]}' was combined or propagated into a p-box, which "
             "does not keep how the two ends of each focal set belong together. The other evidence "
-            "may allow separate ranges of values, and the bounds can then be too narrow. Turn "
-            "each source into steps with `to_mass_function` before you combine them, which keeps "
-            "the focal sets."
+            "may allow separate ranges of values, and the bounds can then be too narrow. Convert "
+            "each source with `to_mass_function` before you combine them, which keeps the focal "
+            "sets."
         )
     return " ".join(dict.fromkeys(filter(None, faults)))
 

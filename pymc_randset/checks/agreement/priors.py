@@ -90,8 +90,9 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
     if not likelihood.usable:
         return Finding(
             True,
-            "Not checked: the black box is not run outside the priors, and is too curved to "
-            "extrapolate. Compare the priors and the posterior with plot_cdf_bounds.",
+            "Not checked: this check must evaluate the model outside the priors. A black box may "
+            "not be valid there, and this one is too curved to extrapolate. Compare the priors and "
+            "the posterior with rs.plot_cdf_bounds.",
         )
     limit = -special.ndtri(PRIOR_LEVEL / len(tests))
     conflicts = sorted(
@@ -101,16 +102,16 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
     if worst.score <= limit:
         return Finding(
             True,
-            f"The priors and the readings agree. The most strained is that of "
-            f"{_name(fit, worst.place)}, by {worst.score:.1f} standard errors; the limit "
-            f"is {limit:.1f}.",
+            "The priors and the readings agree. The prior that agrees least is that of "
+            f"{_name(fit, worst.place)}, which is off by {worst.score:.1f} standard errors; the "
+            f"limit is {limit:.1f}.",
         )
     named = [_describe(fit, conflict) for conflict in conflicts[:_NAMED] if conflict.score > limit]
     return Finding(
         False,
         f"A prior and the readings disagree. {' '.join(named)} Dempster's rule then squeezes the "
-        "sets between the two, so their narrow bounds mean little. Check the units, the readings "
-        "and the model, or widen the prior.",
+        "sets between the two, so the bounds may be too narrow and misplaced. Check the units, the "
+        "readings and the model, or widen the prior.",
     )
 
 

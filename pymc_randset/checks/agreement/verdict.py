@@ -49,5 +49,9 @@ def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict
         return dict.fromkeys(("prior", "readings"), Finding(True, text))
     prior, readings = check_priors(fit, sample, rng), check_readings(fit, sample, rng)
     if not (prior.passed or readings.passed):
-        readings = Finding(False, f"{readings.text} The prior's fault alone may cause this.")
+        readings = Finding(
+            False,
+            f"{readings.text} A prior also disagrees with the readings, and that alone may cause "
+            "this.",
+        )
     return {"prior": prior, "readings": readings}
