@@ -118,12 +118,14 @@ class Binding:
         """Raise unless the model holds the fit, and no other evidence."""
         if undone := self.undone:
             name = undone[0] if undone[0] in self.model else undone[0].removesuffix("_score")
-            raise ValueError(f"'{name}' is not what it was in the fit, as under pm.do. {remedy}")
+            raise ValueError(
+                f"'{name}' is not what it was in the fit, as happens under pm.do. {remedy}"
+            )
         self.require_same_evidence()
 
     def require_same_evidence(self) -> None:
         if added := self.changes.added_evidence:
-            raise another_model(f"its sets have not seen '{added[0]}'")
+            raise another_model(f"its sets were drawn without the evidence of '{added[0]}'")
 
     @property
     def has_stored_order(self) -> bool:
@@ -220,7 +222,10 @@ class Binding:
         graphs = [model[name] for name in names]
         changed = [model[name] for name in self.changes.intervened if name in model.named_vars]
         if depends_on(graphs, changed, model.free_RVs) or self._is_altered_prediction:
-            raise another_model(f"an intervention bears on {list(names)} in one of the two")
+            raise another_model(
+                "its sets and the model differ by an intervention (pm.do) that affects "
+                f"{list(names)}"
+            )
         if not self.has_stored_order:
             raise ValueError(
                 f"The model has its labels in another order than the stored {list(names)}. Pass "

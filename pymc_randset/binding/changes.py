@@ -121,7 +121,10 @@ def _misfit(
         return f"the model has no variable '{record.names[0]}'"
     for rv, shape in zip(then.free, then.shapes, strict=True):
         if (rv in then.set_valued) != (rv.name in record.set_valued):
-            return f"the prior of '{rv.name}' is a random set in only one of the two"
+            return (
+                f"the prior of '{rv.name}' is a random set in the fit or in the model, but not in "
+                "both"
+            )
         if shape != (fitted := tuple(layouts[rv.name].shape)):
             return f"'{rv.name}' has shape {fitted} there and {shape} in the model"
     fitted_graphs = [written[v.name] for v in then.free + terms if v.name in written.named_vars]

@@ -47,10 +47,11 @@ def held_places(
             if is_indexed or any(_varies(v, now.shape(read[0]), now) for v in unchanged):
                 return {
                     "model": (
-                        f"The elements of '{users_name(read[0])}' have followed their labels to "
-                        f"other places, but '{graph.name}' joins them with an index or with values "
-                        "that go by position, so its bounds may belong to other labels. Give those "
-                        "as pm.Data and set them too, or keep the labels in the order of the fit."
+                        f"The elements of '{users_name(read[0])}' have moved with their labels "
+                        f"since the fit, but '{graph.name}' combines them with an index or with "
+                        "values that are matched by position, so its bounds may belong to other "
+                        "labels. Give those as pm.Data and set them too, or keep the labels in the "
+                        "order of the fit."
                     )
                 }
     return {}
@@ -98,9 +99,10 @@ def held_priors(
         if changed := reads(rv.owner.inputs, new, now.model.basic_RVs):
             return {
                 "model": (
-                    f"'{rv.name}' keeps its law of the fit, though '{changed[0].name}' in its "
-                    f"prior has changed, so the bounds may be too narrow. Write '{rv.name}' as a "
-                    "Deterministic of its parameters and a precise noise variable, and fit again."
+                    f"'{rv.name}' keeps the distribution that it had in the fit, though "
+                    f"'{changed[0].name}' in its prior has changed, so the bounds may be too "
+                    f"narrow. Write '{rv.name}' as a Deterministic of its parameters and a precise "
+                    "noise variable, and fit again."
                 )
             }
     return {}

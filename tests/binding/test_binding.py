@@ -384,7 +384,7 @@ def test_moved_elements_beside_values_that_go_by_position_warn():
     )
     np.testing.assert_allclose(predicted(found, model, "total"), ends(found, "total"), atol=1e-6)
     for name in ("shifted", "first", "y"):
-        with pytest.warns(rs.RandomSetWarning, match=f"'{name}' joins them with an index"):
+        with pytest.warns(rs.RandomSetWarning, match=f"'{name}' combines them with an index"):
             predict(found, model, name)
 
 
@@ -424,7 +424,7 @@ def test_changes_that_show_only_in_a_tail_or_through_another_variable():
         means(found, lambda s: s, model=strength(floor=4.0))
     with strength():
         pm.set_data({"usual": 1.0})
-        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps the distribution.*'usual'"):
             predict(found, None, "loss")
 
 
@@ -436,7 +436,7 @@ def test_newer_variables_beside_moved_labels(by_site):
         with pytest.raises(ValueError, match="'effect' has the labels of 'site' in another order"):
             means(by_site, lambda effect, again: (again - effect)[:, 0])
     assert means(by_site, lambda effect, again: (again - effect)[:, 0], model=model) == near([0, 0])
-    with pytest.warns(rs.RandomSetWarning, match="'first' joins them with an index"):
+    with pytest.warns(rs.RandomSetWarning, match="'first' combines them with an index"):
         predict(by_site, model, "first")
 
 

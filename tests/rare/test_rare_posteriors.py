@@ -262,14 +262,14 @@ def test_a_fitted_variable_cannot_follow_its_prior_and_says_so():
         pm.Normal("y", pm.Deterministic("mean", x + pm.Normal("bias", usual)) + own, observed=rows)
         idata = fitted(model, evidence="likelihood")
         pm.set_data({"usual": 3.0})
-        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps the distribution.*'usual'"):
             rare(model, lambda mean: mean - 2, idata, rtol=0.5)
-        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps its law.*'usual'"):
+        with pytest.warns(rs.RandomSetWarning, match="'bias' keeps the distribution.*'usual'"):
             rs.sample_predictive_sets(idata, "mean", progressbar=False)
         # Of these data the prior reads only the shape.
         pm.set_data({"usual": 0.0, "rows": np.zeros(4)})
         rs.sample_predictive_sets(idata, "own", progressbar=False)
-    assert "keeps its law" not in repr(rs.diagnose(idata, group="predictive"))
+    assert "keeps the distribution" not in repr(rs.diagnose(idata, group="predictive"))
 
 
 def test_an_intervention_is_refused():
