@@ -55,7 +55,7 @@ def sample_posterior_sets(
     extend_inferencedata: bool = True,
     executor: Executor | None = None,
 ) -> Any:
-    """Draw the posterior random set: the priors' sets met with the readings', by Dempster's rule.
+    """Draw the posterior random set: the priors and the readings, combined by Dempster's rule.
 
     Parameters
     ----------
@@ -63,16 +63,17 @@ def sample_posterior_sets(
         The result of ``pm.sample`` on the model. Its draws, called the pilot draws, guide the
         search.
     evidence : {"rows", "likelihood"}
-        How the data become a random set. With "rows" each reading is a random constraint; that
-        needs a cdf, and exact readings make every set a point. With "likelihood" all the data
-        together are one nested set; that needs only a log-density, and the sets keep their width.
+        How the data become a random set. With "rows" each reading is a source of evidence by
+        itself; that needs a cdf, and exact readings make every set a point. With "likelihood" all
+        the data together give the level sets of the likelihood; that needs only a log-density, and
+        the sets keep their width.
     draws : int
         How many sets; rounded up if they cannot be split evenly between chains.
     method : {"auto", "vertex", "discrete"}
         For row evidence. "vertex" finds the true sets by Markov chain. "discrete" finds the pilot
         draws in each set, which is too narrow unless they are dense, but needs no smoothness and
-        reuses stored responses. "auto" prefers "vertex", and turns to "discrete" where that is
-        safer.
+        reuses a black box's values that ``pm.sample`` stored as Deterministics. "auto" prefers
+        "vertex", and turns to "discrete" where that is safer.
     model : pymc.Model, optional
         Not needed inside the model's ``with`` block.
     var_names : str or list of str, optional
@@ -221,8 +222,8 @@ def sample_predictive_sets(
     """Bound new quantities, or old ones at new inputs, over the posterior sets.
 
     The variables are evaluated with the data that the model has now, or after ``pm.do``. The
-    stored sets serve where they are known in full; otherwise they are drawn again from the data of
-    the fit, without ``pm.sample``.
+    stored sets are used if enough of them was stored to bound these variables. Otherwise they are
+    drawn again from the data of the fit, without ``pm.sample``.
 
     Parameters
     ----------
@@ -230,7 +231,8 @@ def sample_predictive_sets(
         With posterior sets.
     var_names : str or list of str, optional
         Deterministics, also ones added after the fit, are predicted without noise. Observed
-        variables are predicted with it. By default all of both, or with neither the parameters.
+        variables are predicted with it. By default all of both kinds, or the parameters if the
+        model has neither.
         A free variable that was added after the fit follows its prior.
     draws : int, optional
         How many sets; by default as many as the posterior has, and under ``pm.do`` no more.

@@ -242,7 +242,10 @@ def _without_names(dist: Variable, dims: Any) -> Tensor:
             )
         return plain_distribution(dist.transpose(*shared_dims))
     except NotImplementedError:
-        raise ValueError("`dist` has no plain form. Use pm's own .dist(), on `.values`.") from None
+        raise ValueError(
+            "`dist` is a pymc.dims distribution that cannot be turned into an ordinary one. Use an "
+            "ordinary one such as pm.Normal.dist, with the `.values` of its parameters."
+        ) from None
 
 
 def _checked(dist: Any) -> Tensor:

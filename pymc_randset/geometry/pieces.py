@@ -52,7 +52,7 @@ def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | Non
         return None
     return (
         f"The unions and discrete sets among {names} split a set into {count:,.0f} pieces, over "
-        f"the limit of {_MOST_PIECES:,}. Replace some by intervals."
+        f"the limit of {_MOST_PIECES:,}. Replace some of them by single intervals."
     )
 
 

@@ -127,8 +127,8 @@ def too_wide(what: str, slack: float) -> str:
     """Return the warning for a proof that ran out of budget."""
     return (
         f"The bounds of {what} hold, but they may be too wide by up to {slack:.0%} of their width: "
-        "the proof ran out of budget. Write it so that each variable appears once, or as seldom "
-        "as it can, or split wide focal sets."
+        "the proof ran out of budget before it could tighten them. Write the formula so that each "
+        "variable appears once, or as seldom as it can, or split wide focal sets."
     )
 
 

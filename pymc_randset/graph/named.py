@@ -23,7 +23,9 @@ def aligned(value: Any, dims: Sequence[str]) -> Any:
     if not (isinstance(value, Variable) and has_dims(value)):
         return value
     if extra := set(value.type.dims) - set(dims):
-        raise ValueError(f"an argument has the dimension {extra.pop()!r}, and the rows do not.")
+        raise ValueError(
+            f"an argument has the dimension {extra.pop()!r}, and the rows do not. Add it to `dims`."
+        )
     present = value.type.dims
     return value.values.dimshuffle([present.index(dim) if dim in present else "x" for dim in dims])
 

@@ -12,6 +12,8 @@ from pymc_randset.plots import style
 def plot_convergence(study: xr.Dataset, *, ax: Any = None) -> Any:
     """Draw the errors of the support function and the width against the number of pilot draws.
 
+    The pilot draws are the draws of ``pm.sample``.
+
     Parameters
     ----------
     study : xarray.Dataset
@@ -54,7 +56,7 @@ def plot_convergence(study: xr.Dataset, *, ax: Any = None) -> Any:
                 **style.look(k),
             )
         panel.set(
-            xlabel="cloud points",
+            xlabel="draws of pm.sample",
             ylabel="relative root mean square error",
             title=title,
             ylim=np.sort(limits),

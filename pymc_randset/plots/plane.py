@@ -33,13 +33,14 @@ def _pair(
     asked, found = asked_components(stored, names, coords, model)
     if len(found) != 2:
         raise ValueError(
-            f"A plane needs two components, not {list(found)[:6]}. Choose with `var_names` and "
-            "`coords`."
+            f"This plot needs exactly two components, not {list(found)[:6]}. Choose with "
+            "`var_names` and `coords`."
         )
     for name, bounds in found.items():
         if np.isinf(bounds.values).any():
             raise ValueError(
-                f"'{name}' is infinite in some sets, so they have no outline. Use plot_cdf_bounds."
+                f"'{name}' is infinite in some sets, so they cannot be drawn. Use "
+                "rs.plot_cdf_bounds."
             )
     return asked, found
 
@@ -124,7 +125,7 @@ def plot_sets(
     ax: Any = None,
     model: pm.Model | None = None,
 ) -> Any:
-    """Draw a few sets in a plane: each convex piece's outline, or a discrete set's points.
+    """Draw a few sets in two variables: each convex piece's boundary, or a discrete set's points.
 
     Parameters
     ----------

@@ -113,10 +113,11 @@ class Cells:
         axes = _axes(inputs, loadings, budget)
         if any(len(axis.masses) < _FEWEST_SLICES and not axis.is_exact for axis in axes):
             raise ValueError(
-                f"`function` ties {len(inputs)} of the `sets` together, and its limit of "
-                f"{budget:,.0f} cells leaves each fewer than {_FEWEST_SLICES} slices. Write it "
-                "with NumPy's operators, so that independent inputs join two at a time, or as a "
-                "model for rs.sample_prior_sets, which has no such limit."
+                f"`function` ties {len(inputs)} of the `sets` together, which is too many: it is "
+                f"bounded on a grid of at most {budget:,.0f} cells, which leaves each input fewer "
+                f"than {_FEWEST_SLICES} slices. Write it with NumPy's operators, so that "
+                "independent inputs join two at a time, or as a model for rs.sample_prior_sets, "
+                "which has no such limit."
             )
         return cls(inputs, loadings, axes)
 

@@ -86,7 +86,8 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     *sets : RandomSet
         Up to ten sets on the line. A number or a distribution may stand among them.
     dependence : {"independent", "perfect", "opposite", "unknown"} or array_like
-        How the sets' levels are related. It must be given, since it decides the answer.
+        How the sets depend on each other. Each is drawn at a uniform random probability, and this
+        says how those probabilities are related. It must be given, since it decides the answer.
 
         - "independent": not at all.
         - "perfect": they are equal. "opposite", for two sets: one falls as the other rises.
@@ -104,7 +105,7 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     Raises
     ------
     ValueError
-        If too many sets are tied together for the grid of their levels; see the manual.
+        If `function` ties so many sets together that a grid over them would be too coarse.
 
     References
     ----------
@@ -140,16 +141,18 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
         result = _as_set(outcome, is_finite, text)
     if counts["doubtful"] > MAX_DOUBTFUL * counts["searched"]:
         warn(
-            f"The search for the extremes of `function` failed in "
-            f"{counts['doubtful'] / counts['searched']:.0%} of the boxes, so the bounds may be too "
-            "narrow. Write it with plain NumPy functions, which can be enclosed."
+            "The search for the extremes of `function` failed in "
+            f"{counts['doubtful'] / counts['searched']:.0%} of the combinations of focal sets, so "
+            "the bounds may be too narrow. Write it with plain NumPy functions, which can be "
+            "enclosed."
         )
     is_coarse = result.cdf_error - inherited > _COARSE
     if is_coarse or counts["loose"] > MAX_DOUBTFUL * counts["searched"]:
         warn(
-            "The bounds hold, but may be much too wide: `function` took more cells or proofs than "
-            f"could be afforded (`cdf_error` is {result.cdf_error:.2g}). Write it with each input "
-            "used once, or as a model for rs.sample_prior_sets."
+            "The bounds hold, but may be much too wide: `function` needs a finer grid over its "
+            "inputs, or longer proofs of its range, than the budget allows (`cdf_error` is "
+            f"{result.cdf_error:.2g}). Write it with each input used once, or as a model for "
+            "rs.sample_prior_sets."
         )
     return with_losses(result, losses_of(*given) | _own_losses(outcome, result))
 
@@ -247,8 +250,8 @@ def _read_set(value: Any, argument: str) -> MassFunction | ContinuousSet:
         return Interval(*[float(as_numbers(value, argument))] * 2)
     if is_joint(value) or getattr(value, "labels", None):
         raise ValueError(
-            f"`{argument}` is a set of labels or boxes, which have no order to couple by. Write a "
-            "model for rs.sample_prior_sets."
+            f"`{argument}` is a set of labels or boxes, which have no order by which to define "
+            "their dependence. Write a model for rs.sample_prior_sets."
         )
     if isinstance(value, MassFunction | ContinuousSet):
         return value

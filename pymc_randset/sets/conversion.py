@@ -118,7 +118,10 @@ def _from_quantiles(left: Array, right: Array, support: Range) -> MassFunction:
     where that is finite.
     """
     if left.ndim != 1 or left.shape != right.shape:
-        raise ValueError(f"`obj.left` and `obj.right` have shapes {left.shape} and {right.shape}.")
+        raise ValueError(
+            f"`obj.left` and `obj.right` have shapes {left.shape} and {right.shape}, but must be "
+            "two lists of one length. Rebuild `obj`."
+        )
     if (left[1:] < left[:-1]).any() or (right[1:] < right[:-1]).any():
         raise ValueError("`obj.left` and `obj.right` must rise, as quantiles do. Rebuild `obj`.")
     known = np.isfinite(support)

@@ -37,7 +37,8 @@ class Possibility(ContinuousSet):
         support, core = as_range(support, "support"), as_range(core, "core")
         if core[0] < support[0] or core[1] > support[1]:
             raise ValueError(
-                f"`core` = {range_text(core)} must lie within `support` = {range_text(support)}."
+                f"`core` = {range_text(core)} must lie within `support` = {range_text(support)}. "
+                "Narrow `core`, or widen `support`."
             )
         if support[0] == support[1]:
             raise ValueError("`support` has no width. Give an interval, or use a plain number.")

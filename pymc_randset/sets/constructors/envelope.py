@@ -132,8 +132,9 @@ def _trace(member: Member, x: Array, corners: Array, discrete: bool) -> tuple[Ar
     gap = np.where(wrong, missed * np.exp(-(value**2) / 2), 0).max()
     if gap > 1e-6:
         warn(
-            f"The envelope of this family did not settle, and may be too narrow by {gap:.1g} in "
-            "probability. Give narrower intervals, or list the distributions in PBox(...)."
+            "The search over the parameters of `family` did not settle, so the p-box may be too "
+            f"narrow by {gap:.1g} in probability. Give the parameters narrower intervals, or list "
+            "the distributions in PBox(...)."
         )
     return x, path
 

@@ -67,7 +67,11 @@ def read_table(x: Any, lower: Any, upper: Any, support: Range) -> tuple[Array, A
     for name, wrong, fault in (
         ("x", np.isinf(x), "is infinite. Leave that row out"),
         ("x", np.diff(x, prepend=-np.inf) <= 0, "does not rise. Sort the rows and merge repeats"),
-        ("x", (x < support[0]) | (x > support[1]), "is outside `minimum` and `maximum`"),
+        (
+            "x",
+            (x < support[0]) | (x > support[1]),
+            "is outside `minimum` and `maximum`. Widen them",
+        ),
         ("lower", np.diff(lower, prepend=0) < 0, "falls, which a cdf cannot. Check the table"),
         ("upper", np.diff(upper, prepend=0) < 0, "falls, which a cdf cannot. Check the table"),
         ("lower", lower > upper, "is above `upper`. They bound the cdf, so swap them"),

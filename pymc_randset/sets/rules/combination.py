@@ -107,7 +107,8 @@ def _warn_of_losses(sources: Sequence[RandomSet]) -> None:
                 warn(
                     f"`sets[{row}]` is a p-box that no longer knows how the ends of its focal sets "
                     "belong together, so its combination with sets that have gaps may be too "
-                    "narrow. Make it from sources that are in steps, by `to_mass_function`."
+                    "narrow. Convert its sources with `to_mass_function`, and make it again from "
+                    "those."
                 )
 
 
@@ -234,7 +235,7 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
             if len(continuous) > 1 and not are_points(result):
                 raise ValueError(
                     "Focal sets with gaps can be combined with only one p-box or possibility "
-                    "distribution. Turn the others into steps with `to_mass_function`."
+                    "distribution. Convert the others with `to_mass_function`."
                 )
             source, error = slice_for(source, result)
         assert result is not None

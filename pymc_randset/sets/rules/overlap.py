@@ -67,8 +67,9 @@ def overlap(sets: Sequence[ContinuousSet | MassFunction]) -> tuple[list[Probit],
     error = 0.65 * margin
     if error > 1e-4:
         warn(
-            f"The combination is accurate only to about {error:.1g} in probability. Check that the "
-            "sets are not almost precise, or combine them after `to_mass_function`."
+            f"The combination is accurate only to about {error:.1g} in probability, so its cdf "
+            "bounds may be that much too wide. Check that the sets are not almost precise, or "
+            "combine them after `to_mass_function`."
         )
     conflict = max(0.0, -float(np.expm1(total.mean())))
     return [_interpolate(x, np.maximum.accumulate(end)) for end in widened], conflict, error
