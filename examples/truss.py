@@ -20,17 +20,18 @@ def main(folder):
             rs.sample_posterior_sets(idata, random_seed=1)
             fits[label] = rs.sample_prior_sets(idata=idata, random_seed=1)
 
+    print("E is the stiffness and q the load. The readings were simulated at E = q = 1.")
     for label, idata in fits.items():
         print(f"\nWith {label}:\n{rs.summary(idata).round(4).to_string()}")
         for name, at in (("E", [0.8, 0.9, 1.0]), ("q", [0.9, 0.97, 1.05])):
-            print(
-                f"cdf of {name} at {at}: {rs.cdf_bounds(idata, name, at).values.round(3).tolist()}"
-            )
+            bounds = rs.cdf_bounds(idata, name, at).values.round(3).tolist()
+            print(f"The cdf of {name} at {at} lies within {bounds}.")
+        belief, plausibility = rs.probability(idata, "q", lower=1).values
         print(
-            "belief and plausibility of q >= 1: "
-            f"{rs.probability(idata, 'q', lower=1).values.round(3)}"
+            f"A load of 1 or more has belief {belief:.2f} and plausibility {plausibility:.2f}: "
+            "the evidence forces it\nwith the first probability, and allows it with the second."
         )
-        print(rs.diagnose(idata))
+    print(f"\n{rs.diagnose(idata)}")
 
     folder.mkdir(parents=True, exist_ok=True)
     figures = {
@@ -41,6 +42,7 @@ def main(folder):
     for name, ax in figures.items():
         ax.figure.savefig(folder / f"{name}.png", dpi=120)
     print(f"\nThe figures are in {folder}.")
+    return fits
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run every Python snippet of the README and the manual, page by page."""
+"""Run every Python snippet of the README and the manual, and check what they claim."""
 
 import ast
 import doctest
@@ -12,20 +12,42 @@ import oracles
 import pymc as pm
 import pytest
 from marks import slow_except
-from support import assert_mean, assert_same_sets, ends, fit
+from support import assert_mean, assert_same_sets, ends, error_of_mean, fit
 
 import pymc_randset as rs
 
 ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*/*.md"))]}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 SNIPPETS = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (
-        blocks := re.findall(
-            r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-        )
-    )
+    name: blocks
+    for name, text in TEXTS.items()
+    if (blocks := re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
 }
+SOURCES = [path.read_text(encoding="utf-8") for path in (ROOT / "pymc_randset").rglob("*.py")]
+
+
+def is_the_printed_answer(names):
+    """The README prints two digits of what brute force gives, and the run agrees with that."""
+    rng, trials = np.random.default_rng(0), 2_000_000
+    sag = rng.choice([(4, 6), (5, 8)], trials, p=[0.6, 0.4]) / [1.2, 0.8]
+    gauge = ([5, 6, 5] - rng.normal(size=(trials, 3)))[..., None] + [0, 1]
+    exact = (oracles.intersections(sag, gauge)[0] >= 6.5).mean((0, 1))
+    assert "belief {:.2f}, plausibility {:.2f}\n".format(*exact) in TEXTS["README.md"]
+    assert_mean(1.0 * (ends(names["idata"], "sag") >= 6.5), exact)
+
+
+def updates_exactly(names):
+    rng, years = np.random.default_rng(0), np.array([[4], [8], [12]])
+    loss = ([0.5, 1.5, 2] - rng.normal(0, 0.4, (400_000, 3)))[..., None] + [0, 0.5]
+    exact, _ = oracles.intersections(np.tile([0.05, 0.5], (len(loss), 1)), loss / years)
+    assert_same_sets(ends(names["fits"]["year 12"], "rate"), exact)
+    # The second step rests on 4,000 draws of the first, whose error adds to its own.
+    first_step = error_of_mean(ends(names["fits"]["year 8"], "rate"))
+    assert_mean(ends(names["in_two_steps"], "rate"), exact.mean((0, 1)), first_step)
+
+
+CLAIMS = {"README.md": is_the_printed_answer, "updating.md": updates_exactly}
 
 
 @pytest.mark.parametrize("page", slow_except(SNIPPETS, "README.md"))
@@ -41,6 +63,23 @@ def test_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
     assert "idata" not in names or any(
         f"{g}_sets" in names["idata"] for g in ("prior", "posterior")
     )
+    if page in CLAIMS:
+        CLAIMS[page](names)
+
+
+def test_the_table_of_warnings_quotes_real_messages():
+    nodes = [node for source in SOURCES for node in ast.walk(ast.parse(source))]
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    quoted = re.findall(r'(?:\| |[,;] )"([^"]+)"(?=[,;]| \|)', TEXTS["warnings.md"])
+    assert len(quoted) > 50
+    assert [words for words in quoted if words not in texts] == []
+
+
+def test_the_pages_that_the_readme_and_the_source_name_exist():
+    """Sphinx checks the links within the manual."""
+    named = re.findall(r"docs/[\w/-]+\.\w+", "\n".join([TEXTS["README.md"], *SOURCES]))
+    assert [path for path in named if not (ROOT / path).exists()] == []
+    assert {path.name for path in PAGES.values()} - {Path(p).name for p in named} == {"README.md"}
 
 
 def test_the_recipe_for_shared_noise_gives_the_sets_of_correlated_noise():
@@ -57,7 +96,9 @@ def test_the_recipe_for_shared_noise_gives_the_sets_of_correlated_noise():
 
 def test_every_public_name_is_in_the_reference_with_an_example():
     listed = re.findall(
-        r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.rst").read_text(), re.MULTILINE
+        r"^\.\. auto\w+:: (\w+)",
+        (ROOT / "docs" / "reference" / "api.rst").read_text(),
+        re.MULTILINE,
     )
     assert sorted(listed) == sorted(rs.__all__)
     assert [name for name in listed if ">>> " not in getattr(rs, name).__doc__] == []

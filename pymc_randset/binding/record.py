@@ -2,7 +2,7 @@
 
 A graph cannot be stored, or compared across versions of PyMC. So the record holds the free
 variables' names, shapes and labels, a few points, and checksums of what the model gave there. The
-priors are also described by their `signatures`. docs/format.md gives the stored form.
+priors are also described by their `signatures`. docs/reference/format.md gives the stored form.
 
 A result that was saved without a record gets an *inferred* one, pieced together from its other
 groups. That has no densities and no signatures, so it detects fewer changes.

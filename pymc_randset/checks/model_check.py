@@ -100,6 +100,7 @@ def _listed(names: list[str]) -> str:
 
 
 @double_precision()
+@np.errstate(all="ignore")
 def check_model(model: pm.Model | None = None) -> ModelCheck:
     """Say what is set-valued, which evidence applies, and whether the sets will be points.
 

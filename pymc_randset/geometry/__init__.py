@@ -1,7 +1,7 @@
 """The geometry of drawn sets: find a member, an extreme point, or the range of a function.
 
 The samplers draw the sets, and this folder answers questions about them. Nothing here is random,
-and every routine works on a batch of sets at once. docs/ranges.md gives an overview.
+and every routine works on a batch of sets at once. docs/explanation/ranges.md gives an overview.
 
 Terms for sets:
 

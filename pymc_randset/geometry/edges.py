@@ -6,7 +6,7 @@ distances in a fixed ratio, the changes of such a power form a geometric series,
 the limit (Aitken's delta-squared extrapolation).
 
 The result is exact for a power and otherwise an estimate. It only ever widens a range. See "Edges"
-in docs/ranges.md.
+in docs/explanation/ranges.md.
 """
 
 import numpy as np

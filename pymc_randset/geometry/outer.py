@@ -7,7 +7,7 @@ support function is searched along some directions, and those give the facets.
 
 The polytope is meant to err outward, and holds all the members of the outline that it was given.
 That is no proof: the error is measured only at some points and the searches are local, so both get
-a safety margin. The method is the package's own: see "Curved sets" in docs/method.md.
+a safety margin. The method is the package's own: see "Curved sets" in docs/explanation/method.md.
 """
 
 from dataclasses import dataclass, replace

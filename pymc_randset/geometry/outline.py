@@ -9,7 +9,7 @@ is flat.
 The points are members, so their hull errs inward for a convex piece. Up to `LISTED` dimensions the
 fan meets nearly every corner. Beyond that only the extremes along the axes are kept, and the fan
 serves to find the facets, which err outward since some may be missed. The method is the package's
-own: see "The vertex sampler" in docs/method.md.
+own: see "The vertex sampler" in docs/explanation/method.md.
 """
 
 from dataclasses import dataclass

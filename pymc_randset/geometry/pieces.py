@@ -6,7 +6,7 @@ split the set within one box; those pieces are sought by multistart. Searches th
 piece go on to its lowest point along a fixed direction, so duplicates can be recognised.
 
 A piece that no start leads to is missed, which makes the set too small; the sampler's audit looks
-for that. The method is the package's own: see "The vertex sampler" in docs/method.md.
+for that. The method is the package's own: see "The vertex sampler" in docs/explanation/method.md.
 """
 
 from collections.abc import Iterable

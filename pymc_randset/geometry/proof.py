@@ -12,7 +12,8 @@ recorded. So `Proof.bounds` errs outward whenever the work stops, up to the roun
 A box's bound is the best of its parent's, its enclosure's and the mean-value form's: the value at a
 centre, plus the enclosed gradient times the offsets from it. Where the pieces are plain boxes, two
 more rules apply. Along a coordinate whose derivative has one sign only one face can hold the
-minimum, and a concave function is least on a face. See "How it works" in docs/ranges.md.
+minimum, and a concave function is least on a face. See "How it works" in
+docs/explanation/ranges.md.
 """
 
 from dataclasses import dataclass, replace

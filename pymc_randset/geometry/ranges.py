@@ -15,7 +15,8 @@ peak. A target with many values is fitted where it can be (`surrogate`).
 
 Each range says by its `Quality` which way it may err: a proved or enclosed one only outward, and a
 searched one inward if the search missed a basin. The modules named above cite their methods.
-The rules for choosing among them are the package's own, and docs/ranges.md describes them.
+The rules for choosing among them are the package's own, and docs/explanation/ranges.md describes
+them.
 """
 
 from dataclasses import dataclass, replace

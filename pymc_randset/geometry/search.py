@@ -8,7 +8,7 @@ A local search stops a little short of its minimum, and its floor allows for tha
 the wrong basin altogether, and then the range is too narrow. An end is *in doubt* if there is a
 sign of that. For a multistart search the sign is that its best value
 was reached only once, since the share of such single finds estimates the chance that another start
-would find something new (Good 1953). See "Search" in docs/ranges.md.
+would find something new (Good 1953). See "Search" in docs/explanation/ranges.md.
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ uses a tangent plane or a least-squares quadratic: a response surface.
 The results are estimates, not proofs. In `by_fits` only a close fit gives an end, which is widened
 by the residuals so that it should err outward, and only in a piece whose worst close fit stands up
 to a real search. A fit can miss a narrow peak, so the caller leaves out the values whose gradients
-allow one. The rules are the package's own: see "Many values" in docs/ranges.md.
+allow one. The rules are the package's own: see "Many values" in docs/explanation/ranges.md.
 """
 
 from collections.abc import Callable

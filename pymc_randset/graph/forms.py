@@ -6,8 +6,8 @@ no width, as long as each outer operation has just one varying operand, and no n
 applied to values that have gaps between them.
 
 A *test*, which is a boolean result, has no gradient for a search to follow. It is replaced by its
-*margin*, a number that is at least 0 just where the test holds. See docs/ranges.md for what can be
-proved in this way.
+*margin*, a number that is at least 0 just where the test holds. See docs/explanation/ranges.md for
+what can be proved in this way.
 """
 
 from collections.abc import Sequence

@@ -7,7 +7,7 @@ precise standard normal *score*: that is what writing it non-centred does. Missi
 
 The first is a change of variables, and the second integrates a variable out. Neither changes the
 law of the pilot draws, so ``pm.sample`` does not run again: each draw's scores follow from the cdf.
-See "Evidence as random constraints" in docs/method.md.
+See "Evidence as random constraints" in docs/explanation/method.md.
 """
 
 from collections.abc import Mapping, Sequence

@@ -2,7 +2,7 @@
 
 Under row evidence each reading is a source of its own. A reading in ``[a, b]`` whose distribution
 has the cdf F allows the parameters at which ``F(a-) <= u <= F(b)``, for one uniform draw u (Hoang
-and Matthies 2018; "Evidence as random constraints" in docs/method.md).
+and Matthies 2018; "Evidence as random constraints" in docs/explanation/method.md).
 
 Applying an increasing function to all three terms leaves that set as it is. So each family gets the
 scale on which its constraints are simplest, and the draw on that scale is the row's *latent*. For a

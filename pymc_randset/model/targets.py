@@ -3,7 +3,7 @@
 `geometry` finds a function's range over each convex *piece* of a set, and it never sees a graph.
 What it can do depends on what the graph shows. The range of an affine function is a linear
 programme. A function with an interval enclosure can have its range proved. Any other is only
-searched, which may fall short of its true range. See docs/ranges.md.
+searched, which may fall short of its true range. See docs/explanation/ranges.md.
 
 A graph is first split into an *inner* part, whose range is sought, and an *outer* part, which
 interval arithmetic applies to that range (see `graph.forms`). In ``invlogit(X @ b)`` the inner part

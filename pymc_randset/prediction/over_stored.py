@@ -7,7 +7,7 @@ intervention that undoes the fit it is the only way. Each stored piece becomes a
 With affine rows the stored pieces are exactly the sets. A curved piece is rebuilt from the fit if
 there is one. Otherwise the facets around it stand in, and the bounds err outward. A set of the
 discrete method is a list of points, so its bounds err inward, and that is checked for the new
-variables. The method is the package's own: see "Curved sets" in ``docs/method.md``.
+variables. The method is the package's own: see "Curved sets" in ``docs/explanation/method.md``.
 """
 
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """The random set of a function of random sets, computed on a grid with no model and no draws.
 
-``docs/propagation.md`` gives the methods. Read the modules in this order:
+``docs/explanation/tails.md`` gives the methods. Read the modules in this order:
 
 - `propagate`: the public function, which splits a formula into steps and picks each one's method.
 - `cells`: one step under a known dependence, on a grid of the inputs' levels.

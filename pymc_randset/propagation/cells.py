@@ -8,7 +8,7 @@ A cell is a box of z, so its mass is a product of normal probabilities. Within a
 stays in a known range, and so each input stays within the hull of its sets over that range. The
 function's range over those hulls holds its image for every z in the cell. The ranges with their
 masses are therefore an outer approximation of the result. They are exact if each cell meets just
-one focal set of each input. See "How it works" in ``docs/propagation.md``.
+one focal set of each input. See "Propagation" in ``docs/explanation/tails.md``.
 """
 
 import math

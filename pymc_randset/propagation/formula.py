@@ -6,7 +6,7 @@ methods that is right for it:
 - If each input appears once in the function's graph, interval arithmetic is exact (Moore 1966).
 - If interval arithmetic proves that no partial derivative changes sign in the box, the extremes are
   at two known corners.
-- Otherwise the box goes to the general range engine, `geometry.ranges` (``docs/ranges.md``).
+- Otherwise the box goes to the general range engine, `geometry.ranges`.
 
 A range that is enclosed can only be too wide. A function that cannot be enclosed, such as a black
 box, is searched, and its range can be too narrow. Doubtful searches and loose enclosures are

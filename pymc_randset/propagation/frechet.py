@@ -8,8 +8,8 @@ of the negated function.
 
 For two inputs the best choice gives the best possible bound, by the duality of optimal transport.
 `of_two` finds it by the formula of Williamson and Downs (1990) where the function is monotone, and
-by minimum cuts otherwise. For more inputs `of_many` searches for a good choice. See "How it works"
-in ``docs/propagation.md``.
+by minimum cuts otherwise. For more inputs `of_many` searches for a good choice. See "Propagation"
+in ``docs/explanation/tails.md``.
 """
 
 import heapq

@@ -3,7 +3,8 @@
 A grid over all the inputs at once grows exponentially with their number. So wherever the dependence
 allows, `_by_parts` reduces a part of the formula to one random set, which then stands as an input
 of the rest. Each such step is done by `cells` if the dependence is known, and by `frechet` if it is
-not. Every step rounds outward, and their errors add up to `cdf_error`. See ``docs/propagation.md``.
+not. Every step rounds outward, and their errors add up to `cdf_error`. See
+``docs/explanation/tails.md``.
 """
 
 import inspect

@@ -1,7 +1,7 @@
 """The belief and plausibility of events that too few drawn sets reach.
 
 A population of drawn sets is led to the event by sequential Monte Carlo, and its weights give the
-probability. ``docs/rare-events.md`` describes the method.
+probability. ``docs/explanation/tails.md`` describes the method.
 
 `probability` is the public function. `setting` reads the model into a distribution of sets (from
 `samplers.tempered`) and a `margin`, which says whether a set reaches the event. `estimate` is the

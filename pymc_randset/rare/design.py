@@ -10,7 +10,7 @@ particle reached. So we look for such parts by other means: all over the priors 
 each failure mode that the event's graph shows (`missed_failure_mode`), in the far modes of a prior
 (`at_far_modes`), and where a rare scenario moves a variable a long way (`in_scenarios`). None of
 these changes the estimate. A point that they find does lie in the event, but finding none proves
-nothing. They are the package's own: see "Warnings and limits" in ``docs/rare-events.md``.
+nothing. They are the package's own: see "Rare events" in ``docs/explanation/tails.md``.
 
 Points `z` are (points, coordinates), on the sampler's scale. A *position* is a point in the
 coordinates of `SetDistribution.stretch`, where the pilot draws have median 0, unit spread and short

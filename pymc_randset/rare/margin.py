@@ -12,7 +12,7 @@ gradient, and only then `geometry.ranges`. An answer that rests on such a member
 search misses that member the bounds err inward, and if an enclosure is loose they err outward.
 Doubtful searches and loose enclosures are counted, so that `probability` can warn of them.
 
-The scheme is the package's own: see "How it works" in ``docs/rare-events.md``.
+The scheme is the package's own: see "Rare events" in ``docs/explanation/tails.md``.
 """
 
 from collections.abc import Callable

@@ -82,6 +82,18 @@ def as_intervals(
         If a cell is ambiguous or malformed, or contradicts an option. The message names the
         argument, the row, the cause and the remedy.
 
+    Notes
+    -----
+    Full-width digits and signs are read like the usual ones. True and false flags must be filled
+    in for every reading, but flags that name their side may be blank in the other rows.
+
+    With ``integer=True``, a row that allows no whole number is an error. A tie in rounding may go
+    either way, so ``20`` at a resolution of 10 is 15 to 25.
+
+    With ``dilution=2``, ``≥64`` is 32 and more, and ``≤0.25`` ends at 0.25. With
+    ``rounding="down"`` they start at 64 and end at 0.5. If the column also holds a number of
+    another series, such as 0.24, a short label's interval covers both its meanings.
+
     Examples
     --------
     >>> import pymc_randset as rs

@@ -60,6 +60,12 @@ def read_table(
         If the file is too large, not text, malformed or ambiguous. The message names the cause,
         the line and the remedy.
 
+    Notes
+    -----
+    A code page is inferred from symbols such as ``≤`` and ``µ``, and from words by chardet. A first
+    line such as ``sep=;`` names the separator. A closing remark has three words or more, and stands
+    below an empty row. If a row of units follows the header, pass `header_line` and drop that row.
+
     Examples
     --------
     >>> import pathlib, tempfile, pymc_randset as rs

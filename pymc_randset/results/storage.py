@@ -1,4 +1,4 @@
-"""Write and read the stored format, which ``docs/format.md`` specifies: plain xarray groups.
+"""Write and read the stored format, the plain xarray groups of ``docs/reference/format.md``.
 
 A sampler returns `DrawnSets`. `to_groups` labels those arrays, and `attach` puts the groups into
 the inference data. Every question starts with `load`, which gives them back as `StoredSets`.

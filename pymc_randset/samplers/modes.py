@@ -5,9 +5,9 @@ then lack the other modes, and the bounds be too narrow. So `find_modes` maximis
 density from starts that are spread over the priors. A local maximum counts as another mode if it is
 high enough to matter, and if the density dips along the straight line to the nearest pilot draw.
 
-This is multistart, with the package's own test for a separate mode; see "What it assumes, and the
-audit" in ``docs/method.md``. It can miss a mode with a small basin. It can also take the far end of
-a curved ridge for another mode.
+This is multistart, with the package's own test for a separate mode; see "The audit" in
+``docs/explanation/checks.md``. It can miss a mode with a small basin. It can also take the far end
+of a curved ridge for another mode.
 
 `is_unvisited` checks drawn sets against the modes. `around_modes` and `in_narrow_parts` supply
 points where the pilot draws have too few.

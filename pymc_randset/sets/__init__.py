@@ -1,6 +1,6 @@
 """Random sets that stand alone: what a user states, before any model.
 
-``docs/random-sets.md`` describes them for users. Read the modules in this order:
+``docs/how-to/random-sets.md`` describes them for users. Read the modules in this order:
 
 - `base`: the questions that every random set answers.
 - `focal` and `mass`: finitely many focal sets as arrays, and `MassFunction` and `Interval`.

@@ -2,7 +2,7 @@
 
 The m readings of a row allow a point when all their latents lie in the same ``[low, high]``, and
 that depends only on the least and the greatest latent. Drawing just those two gives exactly the
-sets that m separate rows would, at the cost of one. See docs/method.md.
+sets that m separate rows would, at the cost of one. See docs/explanation/method.md.
 """
 
 from dataclasses import dataclass, replace

@@ -2,7 +2,7 @@
 
 `Problem` turns a point into constraint values and draws thresholds for them. A drawn set is all the
 x at which every constraint is at least its threshold. The formulation is that of Hoang and Matthies
-(2018), and docs/method.md derives the samplers from it.
+(2018), and docs/explanation/method.md derives the samplers from it.
 
 Layout
 ------

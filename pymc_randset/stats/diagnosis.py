@@ -18,7 +18,7 @@ from pymc_randset.results.findings import Algorithm, Finding, PilotQuality, dive
 
 #: These lines describe the result, and cannot fail.
 _NOTES = ("method", "conflict", "width", "ranges")
-#: The wording for each value of a Deterministic's ``range`` attribute; see ``docs/ranges.md``.
+#: The wording for each value of a Deterministic's ``range`` attribute.
 _RANGES = {
     "proved": "Ranges proved, to within 1%",
     "enclosed": "Ranges enclosed, but the budget ran out before they were that tight",

@@ -7,7 +7,7 @@ points of the sets. A function that cannot be traced is searched as a black box,
 inward. Either way, the range includes the function's values at the stored members.
 
 An `Answer` keeps track of both kinds of error, so that the caller can warn of those that matter to
-its question. ``docs/ranges.md`` describes the methods and gives their sources.
+its question. ``docs/explanation/ranges.md`` describes the methods and gives their sources.
 """
 
 from dataclasses import replace

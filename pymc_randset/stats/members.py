@@ -1,8 +1,8 @@
 """Read the stored points of each drawn set, and what else is stored of its shape.
 
 A *member* is a stored point of a set. The members of all the sets are the rows of one table. A
-*run* is a range of consecutive rows, and each set is the union of its runs (``docs/format.md``).
-What a run stands for depends on the method that drew the sets:
+*run* is a range of consecutive rows, and each set is the union of its runs
+(``docs/reference/format.md``). What a run stands for depends on the method that drew the sets:
 
 - `discrete`: just those points, which are pilot draws (the draws of ``pm.sample``).
 - `vertex`: a convex piece, spanned by its points. Beyond two dimensions it has too many corners to

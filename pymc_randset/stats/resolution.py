@@ -4,7 +4,7 @@ Each of its sets is a list of pilot draws (the draws of ``pm.sample``), so a fun
 it is never wider than over the true set, and may be much narrower. The sampler checks that for the
 stored variables, and this module repeats the check for a new function. The range is found again
 from each quarter of the draws, and what a quarter loses is extrapolated to what all the draws lose;
-see `samplers.discrete.widths`, and "What it assumes, and the audit" in ``docs/method.md``.
+see `samplers.discrete.widths`, and "The audit" in ``docs/explanation/checks.md``.
 """
 
 from collections.abc import Callable

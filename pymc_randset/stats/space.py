@@ -12,7 +12,7 @@ Both substitutes contain the true set, so the lack of a model makes an answer wi
 narrower. The exception is an old file that did not record curvature, which gets the warning
 `UNSPANNED`.
 
-The method is the package's own: see "With the model and without" in ``docs/ranges.md``.
+The method is the package's own: see "With the model and without" in ``docs/explanation/ranges.md``.
 """
 
 from collections.abc import Callable, Iterator

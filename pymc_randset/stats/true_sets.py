@@ -6,7 +6,7 @@ too. With the fit at hand to evaluate the constraint functions, they define the 
 
 That holds only if the fit has the very constraints that drew the sets, which `TrueSets.agree` tests
 against their stored slack. If it has not, the caller keeps the facets, and errs outward. The method
-is the package's own: see "Curved sets" in ``docs/method.md``.
+is the package's own: see "Curved sets" in ``docs/explanation/method.md``.
 """
 
 from dataclasses import dataclass, replace

@@ -3,8 +3,8 @@
 The discrete method of Hoang and Matthies (2018) represents each set by the pilot draws that lie in
 it, so it errs inward. The study runs it on subsamples of the pilot draws, and compares the support
 function of its selection expectation with that of the stored sets. A support mostly reflects where
-the sets lie, and can hide a large error in their width, so that error is reported too. See "Where
-the paper's algorithm fails" in ``docs/method.md``.
+the sets lie, and can hide a large error in their width, so that error is reported too. See "Why not
+the paper's algorithm" in ``docs/explanation/method.md``.
 """
 
 import warnings

@@ -3,7 +3,8 @@
 Dempster's rule renormalises any conflict away, so sources that contradict each other give narrow
 bounds in a place that neither supports. The chance 1 - K that the sources agree cannot show it,
 because it falls with every row. So two tests are made from the pilot draws (the draws of
-``pm.sample``); see "Do the sources agree?" in ``docs/method.md``. Read the modules in this order:
+``pm.sample``); see "Do the sources agree?" in ``docs/explanation/checks.md``. Read the modules in
+this order:
 
 - `verdict` runs the checks, and `sample` prepares the draws that they share.
 - `priors` tests each prior against the readings, with the log-densities in `densities`.

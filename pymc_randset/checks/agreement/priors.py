@@ -12,7 +12,7 @@ the released fit hides a conflict, and falling short in the other invents one, s
 searched again before a conflict is reported.
 
 The use of the test for random sets is the package's own: see "Do the sources agree?" in
-``docs/method.md``, and ``docs/limits.md`` for its measured error rates.
+``docs/explanation/checks.md``, with its measured error rates.
 """
 
 from dataclasses import dataclass

@@ -9,7 +9,8 @@ whether it is exact, one-sided or a count. Two tests look at those intervals:
 - `spread_score` asks whether a wider latent would fit a variable's rows better (Johnson 2007).
 
 Both err towards silence: a row is only as far out as its nearer end, and the false-alarm rates are
-shared out over the rows and the variables (Bonferroni). ``docs/limits.md`` has the measured rates.
+shared out over the rows and the variables (Bonferroni). ``docs/explanation/checks.md`` has the
+measured rates.
 """
 
 import numpy as np

@@ -1,7 +1,8 @@
 """Level sets: the part of a box where a log-likelihood is at least some level.
 
-These are the drawn sets of likelihood evidence (see docs/method.md). Each is handled around one
-local maximum, and its *depth* is how far its level lies below that maximum. Read in this order:
+These are the drawn sets of likelihood evidence (see docs/explanation/method.md). Each is handled
+around one local maximum, and its *depth* is how far its level lies below that maximum. Read in this
+order:
 
 - `likelihood`: the function, its finite differences, and the state of a batch of searches.
 - `maximise`: finds the local maximum in each box.

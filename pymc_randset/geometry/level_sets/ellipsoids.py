@@ -13,7 +13,7 @@ set, and since that is convex, so is the whole set.
 The approximation is meant to err outward, but that is no proof: the boundary is known only at
 finitely many points, and margins cover the rest. Its *slack* estimates by what share of its radius
 it is too wide. Where that is too much and the model is at hand, searches use the level set itself.
-The construction is the package's own; see "Likelihood evidence" in docs/method.md.
+The construction is the package's own; see "Likelihood evidence" in docs/explanation/method.md.
 """
 
 from dataclasses import dataclass, replace

@@ -1,8 +1,9 @@
 """Enclose a value together with its derivatives: forward differentiation on intervals.
 
 Branch and bound uses the derivatives to prove a function monotone or convex on a box, and to
-tighten its bounds by the mean-value form (Moore 1966; see docs/ranges.md). Each rule here takes
-enclosures of its operands and returns one of its result, which may be too wide but not too narrow.
+tighten its bounds by the mean-value form (Moore 1966; see docs/explanation/ranges.md). Each rule
+here takes enclosures of its operands and returns one of its result, which may be too wide but not
+too narrow.
 
 The partial derivatives lie along a leading axis of `Jet.gradients`. One more entry at the end of
 that axis encloses the *curvature*, the second derivative along any line. Only its sign means

@@ -3,7 +3,7 @@
 The run has three stages. It adds points where the pilot draws have gaps: around other modes, and in
 narrow focal sets. It draws the subsets, by `karp_luby`. Then it bounds each variable by its
 extremes over each subset. This is the method of Hoang and Matthies (2018), with the added points
-and the checks as this package's own; see ``docs/method.md``.
+and the checks as this package's own; see ``docs/explanation/method.md``.
 
 Every point of a subset is a true member of its set, so the bounds err narrow. They are exact if the
 parameters have so few values that all can be listed. Otherwise we estimate the width that is

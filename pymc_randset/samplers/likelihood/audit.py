@@ -7,8 +7,8 @@ run, to find the starts that `multistart` adds. `audit` does it afterwards, to m
 that is still missing.
 
 What the comparison finds is real, but a maximum with a narrow basin can escape both searches, so it
-errs toward passing. The check is this package's own; see "Likelihood evidence" in
-``docs/method.md``.
+errs toward passing. The check is this package's own; see "The audit" in
+``docs/explanation/checks.md``.
 """
 
 from dataclasses import dataclass

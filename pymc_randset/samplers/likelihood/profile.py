@@ -2,7 +2,7 @@
 
 That supremum is the profile likelihood. It weighs the focal set, and the posterior set is the part
 of the focal set where the log-likelihood is within some *depth* of it (Shafer 1976, chapter 11; see
-"Likelihood evidence" in ``docs/method.md``).
+"Likelihood evidence" in ``docs/explanation/method.md``).
 
 A focal set is one box, or several if a prior has unions. Each box is searched from the draw's own
 point, and from starts that all draws share. Every distinct local maximum that is high enough is

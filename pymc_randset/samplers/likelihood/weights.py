@@ -7,7 +7,7 @@ A pilot draw (x, θ), with a focal set A drawn given that it holds x, gives A an
 The integral is estimated by importance sampling, with x itself among the points. Given A and θ, x
 is an exact draw from the normalised likelihood. That makes the *reciprocal* of the estimate
 unbiased, as a weight needs, whether the likelihood's tails are light or heavy. The construction is
-this package's own; see "Likelihood evidence" in ``docs/method.md``.
+this package's own; see "Likelihood evidence" in ``docs/explanation/method.md``.
 """
 
 import numpy as np

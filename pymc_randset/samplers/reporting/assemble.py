@@ -1,8 +1,9 @@
 """Turn a `Report` of pieces into `DrawnSets`, with named bounds and members for whole sets.
 
 Every sampler but the discrete one ends here. So this is also where their shared faults are found:
-searches that did not settle, ranges in doubt, and chains that mixed badly. ``docs/format.md``
-describes the stored arrays, in which each piece is a *run* of consecutive members.
+searches that did not settle, ranges in doubt, and chains that mixed badly.
+``docs/reference/format.md`` describes the stored arrays, in which each piece is a *run* of
+consecutive members.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,7 @@
 
 This is the last step for prior, posterior and predictive sets alike, and the one that turns their
 faults into warnings. The notes become attributes of the stored variables, so that later questions
-can be answered without the model. ``docs/format.md`` lists them.
+can be answered without the model. ``docs/reference/format.md`` lists them.
 """
 
 import json

@@ -3,7 +3,7 @@
 A sampler holds a set in a form that means nothing without the model. A `Report` holds what is
 stored instead. The members show a piece from inside, and the facets and any ellipsoid enclose it. A
 curved piece also keeps its constraints, so that it can be searched again when the model is at hand
-(see "Curved sets" in ``docs/method.md``).
+(see "Curved sets" in ``docs/explanation/method.md``).
 
 There are three ways in: `describe` for sets given by thresholds, `of_regions` for pieces that are
 outlined already, and `of_points` for single points. The geometry itself is done in `geometry`.

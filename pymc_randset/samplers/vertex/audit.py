@@ -6,7 +6,7 @@ and by searching from distant points. Any member beyond the reported bounds coun
 
 A shortfall is real, since each such member satisfies all its set's constraints. A piece that none
 of these points leads to goes unnoticed, so the audit errs toward passing. The check is this
-package's own; see "What it assumes, and the audit" in ``docs/method.md``.
+package's own; see "The audit" in ``docs/explanation/checks.md``.
 
 The audit also measures what share of its bounding box each piece fills, which `conflict` needs.
 """

@@ -9,7 +9,7 @@ integral is therefore the mean volume of such a set, with empty ones counting as
 We estimate the integral by importance sampling. The volume is that of the sets' bounding boxes,
 times the share of them that the audit's probes found filled. If either estimate is poor, we take
 the integral at the low end of its error and the boxes as full. Both err low, so the result is
-marked as a lower bound. See "The conflict" in ``docs/method.md``.
+marked as a lower bound. See "The conflict" in ``docs/explanation/checks.md``.
 """
 
 from typing import NamedTuple

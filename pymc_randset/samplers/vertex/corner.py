@@ -15,7 +15,7 @@ A binding threshold may be an atom of its law, as the end of a focal interval is
 density. We condition on such a prior's focal set, which is said to be *held*, and the coordinate
 that binds is *fixed* in place.
 
-The construction is this package's own; see "The vertex sampler" in ``docs/method.md``.
+The construction is this package's own; see "The vertex sampler" in ``docs/explanation/method.md``.
 """
 
 from dataclasses import dataclass

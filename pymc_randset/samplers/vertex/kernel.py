@@ -7,8 +7,8 @@ bind. It moves that corner by Metropolis-Hastings with all the other sources int
 
 The direction is an auxiliary variable, the move keeps the corner's marginal density, and the last
 part is an exact Gibbs step. So the whole keeps the law of the posterior sets, provided that a set
-has one lowest point, as a convex set does. The method is this package's own, and ``docs/method.md``
-derives it.
+has one lowest point, as a convex set does. The method is this package's own, and
+``docs/explanation/method.md`` derives it.
 """
 
 from collections.abc import Callable, Iterable

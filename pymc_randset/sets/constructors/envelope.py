@@ -7,7 +7,7 @@ the parameters costs only its square.
 
 Every value returned is that of some member of the family, so the envelope can only be too narrow.
 Knots are added until a fresh search between them gains next to nothing, and a warning says if that
-fails. The method is the package's own; ``docs/random-sets.md`` gives its accuracy.
+fails. The method is the package's own; ``docs/how-to/random-sets.md`` gives its accuracy.
 
 Parameters are scaled to the unit cube, and called places. The least cdf is found as the greatest of
 the negated probit, so the private functions always maximise.

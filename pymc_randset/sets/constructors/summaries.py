@@ -6,7 +6,7 @@ the mean, the quantiles with the variance, and the range with both moments.
 
 Each bound holds for every distribution with those statistics, so the result can only be too wide.
 It is the best possible unless both a standard deviation and quantiles are given. See Ferson,
-Kreinovich, Ginzburg, Myers and Sentz (2003), and ``docs/random-sets.md``.
+Kreinovich, Ginzburg, Myers and Sentz (2003), and ``docs/how-to/random-sets.md``.
 """
 
 from collections.abc import Mapping

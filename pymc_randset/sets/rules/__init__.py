@@ -1,4 +1,4 @@
-"""Rules that combine random sets about one quantity; ``docs/combining.md`` compares them.
+"""Rules that combine random sets about one quantity; ``docs/how-to/combining.md`` compares them.
 
 Start with `combination`, which holds `combine` and picks one of these for the sets at hand:
 

@@ -60,8 +60,10 @@ def combine(
     Returns
     -------
     RandomSet
-        Exact for mass functions. Under "dempster" and "yager" it has `conflict`. Any rounding is
-        outward, and its size is `cdf_error`.
+        Mass functions give an exact `MassFunction`. Continuous sets give a `PBox`, or a
+        `Possibility` if the focal sets stay nested. Under "dempster" and "yager", a continuous set
+        beside points or unions gives a `MassFunction`, and the result has `conflict`. Any rounding
+        is outward, and its size is `cdf_error`.
 
     Raises
     ------

@@ -7,7 +7,7 @@ Instead, note that the intersection begins at x if one set begins there and all 
 The sets are independent, so the cdf of each end of the intersection is one integral over x, tails
 and all. Its total is the agreement, one minus the conflict. We integrate by the midpoint rule, in
 logs, and widen the two cdfs by an estimate of the error. They therefore err outward, though that is
-not proved. The method is the package's own; ``docs/combining.md`` gives its accuracy.
+not proved. The method is the package's own; ``docs/how-to/combining.md`` gives its accuracy.
 """
 
 from collections.abc import Sequence
