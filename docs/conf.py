@@ -1,7 +1,8 @@
 """Sphinx settings. The notebooks keep their outputs; `.ci/run` executes them."""
 
 project = "pymc_randset"
-extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+default_role = "py:obj"
 exclude_patterns = ["_build"]
 html_theme = "furo"
 html_title = project

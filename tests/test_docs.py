@@ -70,7 +70,7 @@ def test_snippets_run_without_a_warning(page, tmp_path, monkeypatch):
 def test_the_table_of_warnings_quotes_real_messages():
     nodes = [node for source in SOURCES for node in ast.walk(ast.parse(source))]
     texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    quoted = re.findall(r'(?:\| |[,;] )"([^"]+)"(?=[,;]| \|)', TEXTS["warnings.md"])
+    quoted = re.findall(r' "(\S[^"]+)"[ ,]', TEXTS["warnings.md"])
     assert len(quoted) > 50
     assert [words for words in quoted if words not in texts] == []
 
