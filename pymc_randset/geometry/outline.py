@@ -23,6 +23,8 @@ from pymc_randset.geometry.linear import Found, Linearised, linear_step, with_en
 from pymc_randset.numerics.arrays import first_of_each, row_keys, scramble
 from pymc_randset.sources.problem import Problem, Sets
 
+#: A search may fail on this share of the sets before the bounds are called into doubt.
+MAX_UNSETTLED = 0.02
 #: A piece counts as flat if no corner of its linearisation is off by more than this share of its
 #: width.
 FLAT = 0.03

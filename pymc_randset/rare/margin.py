@@ -259,8 +259,8 @@ class Margin:
 
         # The rest need the range over each piece, and any one piece can overturn the answer. That
         # is loose if only an enclosure does so, with no member found to bear it out.
+        is_overturned, unsure, loose = np.zeros((3, len(undecided)), bool)
         if len(undecided):
-            is_overturned, unsure, loose = np.zeros((3, len(undecided)), bool)
             for regions, owner in sets.regions(state[undecided], np.array([event.threshold])):
                 of_pieces = self.over(regions, event.end)
                 by_bounds, by_members = (
@@ -271,8 +271,11 @@ class Margin:
                 loose[owner[by_bounds & ~by_members]] = True
                 unsure[owner[of_pieces.quality[:, 0] == Quality.DOUBTFUL]] = True
             passed[undecided] ^= is_overturned
-            count(doubtful=(unsure & ~is_overturned).sum(), loose=loose.sum())
-        count(passed=passed.sum())
+        # Each bound is judged by itself, and at the event itself, so that the many easy passes of
+        # the other or on the way cannot hide its failures.
+        if event.threshold == 0:
+            outcomes = {"passed": passed, "doubtful": unsure & ~is_overturned, "loose": loose}
+            count(**{f"{kind} {event.end}": flags.sum() for kind, flags in outcomes.items()})
         return passed
 
     def scores(self, sets: SetDistribution, end: int, state: Particles) -> Array:

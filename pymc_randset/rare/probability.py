@@ -18,6 +18,7 @@ from scipy import special
 
 from pymc_randset.common import Array, Seed, warn
 from pymc_randset.execution.runner import Runner
+from pymc_randset.geometry.outline import MAX_UNSETTLED
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, too_wide
 from pymc_randset.geometry.regions import Regions
@@ -217,17 +218,29 @@ def _faults_of_runs(estimates: dict[int, Estimate], rtol: float) -> list[str]:
 
 def _faults_of_ranges(counts: Counter[str]) -> list[str]:
     """Return the faults of the margin's ranges, from what `Margin.holds` counted in all runs."""
-    faults, passed = [], max(counts["passed"], 1)
-    if counts["doubtful"] > MAX_DOUBTFUL * passed:
-        faults.append(
-            f"The search for `event` failed in {counts['doubtful']:,} sets, beside "
-            f"{counts['passed']:,} that reached it, so the bounds may be too narrow. Return a "
-            "smooth margin that is at least 0 where the event holds, or use only plain NumPy "
-            "functions."
+    faults = {}
+    for end in (BELIEF, PLAUSIBILITY):
+        passed, doubtful, loose = (
+            counts[f"{kind} {end}"] for kind in ("passed", "doubtful", "loose")
         )
-    if counts["loose"] > PROVED * passed:
-        faults.append(too_wide("`event`", min(counts["loose"] / passed, 1)))
-    return faults
+        if doubtful > MAX_DOUBTFUL * max(passed, 1):
+            faults["doubtful"] = (
+                f"The search for `event` failed in {doubtful:,} sets, beside {passed:,} that "
+                "reached it, so the bounds may be too narrow. Return a smooth margin that is at "
+                "least 0 where the event holds, or use only plain NumPy functions."
+            )
+        if loose > PROVED * max(passed, 1):
+            faults["loose"] = too_wide("`event`", min(loose / max(passed, 1), 1))
+    # Most sets need no outline, so the failures are also set against those that reached the event.
+    judged = max(counts["outlined"], counts[f"passed {PLAUSIBILITY}"], 1)
+    if (share := counts["unsettled"] / judged) > MAX_UNSETTLED:
+        faults["unsettled"] = (
+            "The search for a set's extremes did not settle in "
+            f"{share:.0%} of the sets, so the bounds of `event` "
+            "may be too narrow. Make the model smooth and free of numerical noise, or narrow the "
+            "priors."
+        )
+    return list(faults.values())
 
 
 def _design_point_and_faults(
@@ -246,7 +259,7 @@ def _design_point_and_faults(
             "A random set that serves as noise has rare focal sets, and the sampler does not seek "
             "those out. If `event` needs the noise of some rows to lie in them, both bounds may be "
             "far too low. Compare with sets that are drawn with evidence='likelihood', or give the "
-            "noise as a p-box."
+            "noise as a p-box between continuous distributions."
         )
 
     # This search owes nothing to the particles, so it may find the event even where they did not.

@@ -1,5 +1,6 @@
 """A rare event warns of what went wrong on the way, and of nothing else."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +9,13 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
 from scipy import stats
-from support import as_idata, fit, rare
+from support import as_idata, assert_rare, fit, rare
 
 import pymc_randset as rs
 from pymc_randset.model.forward import ForwardModel, everywhere
 from pymc_randset.model.scope import read_model
-from pymc_randset.rare import design, estimate, setting
+from pymc_randset.rare import design, estimate, probability, setting
+from pymc_randset.samplers.tempered import vertex
 
 
 def log_plausibility(model, event):
@@ -38,8 +40,16 @@ def test_drift_while_the_law_is_restored_warns(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The chains that drew the sets mixed poorly")
-def test_a_rare_focal_set_of_the_noise_warns():
-    noise = rs.MassFunction([(-1, 1), (-9, 9)], [1 - 1e-6, 1e-6])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        rs.MassFunction([(-1, 1), (-9, 9)], [1 - 1e-6, 1e-6]),
+        pytest.param(
+            rs.PBox.from_statistics(minimum=-1, maximum=9, mean=-0.99), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_rare_focal_set_of_the_noise_warns(noise):
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.Interval(-20, 20))
         rs.IntervalCensored("y", noise.shift(x), lower=[0], upper=[1])
@@ -47,6 +57,39 @@ def test_a_rare_focal_set_of_the_noise_warns():
     with pytest.warns(rs.RandomSetWarning) as caught:
         rare(model, lambda x: x - 5, idata, rtol=0.5)
     assert any("serves as noise has rare focal sets" in str(w.message) for w in caught)
+
+
+@pytest.mark.slow
+def test_sets_in_pieces_warn_although_the_discrete_fit_did_not():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(-4, 4))
+        rs.IntervalCensored("y", pm.Normal.dist(abs(x), 0.3), lower=[1.5], upper=[2.5])
+    idata = fit(model, method="discrete", draws=1000)
+    with pytest.warns(rs.RandomSetWarning, match="in several pieces"):
+        found = rare(model, lambda x: x - 3.7, idata, rtol=0.4)
+    assert_rare(found, [0, stats.norm.cdf(-4)], rtol=0.4)
+
+
+def test_failed_searches_for_one_bound_are_not_diluted_by_the_other():
+    counts = Counter({"passed 0": 100, "doubtful 0": 10, "passed 1": 10**5})
+    assert "failed in 10 sets, beside 100" in probability._faults_of_ranges(counts)[0]
+
+
+@pytest.mark.slow
+def test_outlines_that_did_not_settle_warn(monkeypatch):
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(-9, 9))
+        rs.IntervalCensored("y", pm.Normal.dist(x, 1), lower=[0], upper=[1])
+    idata, outline = fit(model, draws=1000), vertex.outline
+
+    def unsettled(*arguments):
+        shape = outline(*arguments)
+        shape.settled[::2] = False
+        return shape
+
+    monkeypatch.setattr(vertex, "outline", unsettled)
+    with pytest.warns(rs.RandomSetWarning, match="extremes did not settle"):
+        rare(model, lambda x: x - 5, idata, rtol=0.4)
 
 
 def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.geometry.outline import MAX_UNSETTLED
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, looseness
 from pymc_randset.geometry.target import FEW
@@ -18,9 +19,6 @@ from pymc_randset.model.variables import Variables
 from pymc_randset.numerics import mixing
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.reporting.report import Report
-
-#: A search may fail on this share of the sets before the bounds are called into doubt.
-MAX_UNSETTLED = 0.02
 
 
 def per_set(report: Report) -> tuple[Array, Array]:

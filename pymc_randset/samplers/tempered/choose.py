@@ -65,4 +65,11 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
         return LikelihoodSets(profile_of(job, modes, DEPTH), pilot, rng), faults
     if are_points and not faults:
         return PointSets(problem, pilot, exact_columns(fit), rng), faults
-    return RowSets(problem, pilot, modes, rng), faults
+    sets = RowSets(problem, pilot, modes, rng)
+    if len(sets.extra_starts) and not faults:
+        faults.append(
+            "The sets are in several pieces. The sampler follows all that were found, but there "
+            "may be others, so the bounds may be too narrow. Narrow the priors to one piece at a "
+            "time."
+        )
+    return sets, faults

@@ -5,9 +5,9 @@ here is a piece of a set together with a direction, and the capacity density at 
 is tempered. Untempered, the direction is independent of the set, so the sets have their true law
 again once the power is back at 1.
 
-The kernel makes the same moves as `samplers.vertex.kernel`, through the same functions. It is a
-class of its own because it must keep the direction and the corner between steps, and pay a search
-and a model call to weigh each proposal. A fit needs neither.
+The kernel shares the jumps and the redraws of `samplers.vertex.kernel`, but its slides take their
+proposals from the population. It is a class of its own because it must keep the direction and the
+corner between steps, and pay a search and a model call to weigh each proposal. A fit needs neither.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.execution import counts as work
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import lowest
 from pymc_randset.geometry.linear import Found, Linearised, with_enough_constraints
@@ -167,14 +168,20 @@ class RowSets(SetDistribution):
         problem, (sets, owner) = self.problem, self._pieces(state.sets)
         for part in chunks(len(sets), piece_width(problem, 1), LARGE_CHUNK):
             shape = outline(problem, sets[part])
+            work.count(outlined=len(shape.settled), unsettled=(~shape.settled).sum())
             yield of_outline(problem, shape, np.tile(held, (len(shape.flat), 1))), owner[part]
 
     def log_rarest_untempered(self) -> float:
-        """Noise that has atoms is not tempered, so its focal sets keep their masses."""
+        """Noise that has atoms is not tempered, so its focal sets keep their masses.
+
+        A p-box with atoms has endless focal sets besides, which can be as rare as any.
+        """
         return sum(
             self.problem.counts[block.sources].sum() * np.log(block.law.masses.min())
-            for block in self.problem.observed
             if isinstance(block.law, FocalLaw)
+            else -np.inf
+            for block in self.problem.observed
+            if block.law.has_atoms
         )
 
     def shortfall(self, state: DirectedSets, rng: np.random.Generator) -> float:

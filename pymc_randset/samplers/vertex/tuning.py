@@ -123,8 +123,7 @@ class Tuning:
                 jumps += [ActiveBoundJump(block, k) for k in block.sources if has_width[k]]
         if problem.d == 1 and problem.rows and problem.row_similarity < _LOCAL_ROWS:
             jumps.append(ActiveRowJump(problem.gaussian))
-        has_atoms = any(group.law.has_atoms for group in problem.rows)
-        return cls(problem.gaussian, jumps, int(has_atoms or bool(problem.joint_priors)))
+        return cls(problem.gaussian, jumps, int(_needs_redraws(problem)))
 
     def moves(self, rng: np.random.Generator) -> Iterator[Move[Corners]]:
         """Yield one step's moves of the corners; a random order makes the whole reversible."""
@@ -142,7 +141,7 @@ class Tuning:
         slides = (
             np.clip(np.ceil(_REACH / (weights @ mean_jumps)), 1, most) if tally.tries.any() else 1
         )
-        needs_redraw = problem.size - problem.d <= _FEW_ROWS or bool(problem.joint_priors)
+        needs_redraw = problem.size - problem.d <= _FEW_ROWS or _needs_redraws(problem)
         return replace(
             self,
             weights=weights,
@@ -169,3 +168,8 @@ class Tuning:
             self,
             gaussian=GaussianApproximation.fit(np.concatenate(tally.visited), self.gaussian.sd),
         )
+
+
+def _needs_redraws(problem: Problem) -> bool:
+    """Whether some source is beyond the moves of a corner: noise with atoms, or a joint prior."""
+    return bool(problem.joint_priors) or any(group.law.has_atoms for group in problem.rows)
