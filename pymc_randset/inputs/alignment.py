@@ -178,6 +178,13 @@ def ends_last(value: Any, argument: str, ndim: int) -> Any:
 
     The table has `ndim` axes, of which the first may be a list. Anything else comes back as it is.
     """
+    is_two_arrays = isinstance(value, tuple) and list(map(type, value)) == [np.ndarray] * 2
+    if is_two_arrays and ndim == 2 and np.shape(value[0]) == np.shape(value[1]) == (2,):
+        warn(
+            f"`{argument}` is a pair of arrays, and each is read as the ends of one interval. If "
+            "they are the lower and the upper ends, as from rs.as_intervals, the set is wrong: "
+            "pass np.column_stack of them. If not, pass them as a list."
+        )
     if isinstance(value, list | tuple) and ndim > 1:
         if not any(isinstance(row, pd.Series | pd.DataFrame | xr.DataArray) for row in value):
             return value

@@ -26,6 +26,7 @@ from pytensor.graph.basic import Variable
 from pymc_randset.common import Array
 from pymc_randset.geometry.target import FEW, Enclosed, Target
 from pymc_randset.graph.batch import BatchFunction, depends_on
+from pymc_randset.graph.continuity import is_continuous
 from pymc_randset.graph.elements import element
 from pymc_randset.graph.forms import forms_under_extreme, split
 from pymc_randset.graph.intervals.enclosure import Enclosure, NoEnclosure
@@ -161,6 +162,10 @@ class Targets:
         parts = split(output, self.varying)
         costly = BatchFunction(self.inputs, [output], self.givens).costly
         return costly, parts.affine, parts.is_margin
+
+    def is_continuous(self, graph: Variable) -> bool:
+        """Return whether a graph is proved to have no jumps within a piece."""
+        return is_continuous(stabilised([graph], self.cuts)[0], self.varying)
 
     def analysed(self, graphs: Mapping[str, Variable]) -> Target:
         """Return graphs of one kind as a target, with all that can be proved of them."""

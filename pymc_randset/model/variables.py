@@ -101,6 +101,8 @@ class Variables:
             for name in names
             if target.affine and not target.outer
         ]
+        #: Those whose values over a piece are sure to fill an interval.
+        self.continuous = [n for n in self.varying if maker.is_continuous(self.graphs[n])]
         self.traits = reduce(or_, [target.traits for target in targets], PLAIN)
         self.outputs = Outputs(
             targets,

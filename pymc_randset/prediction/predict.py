@@ -98,7 +98,7 @@ def predicted(
         drawn.attrs.pop("pinned", None)
     if changed := binding.changes.intervened:
         drawn.attrs["intervened"] = json.dumps(changed)
-    for check in storage.AGREEMENT:
+    for check in (*storage.AGREEMENT, "approximation"):
         if finding := stored.finding(check):
             drawn.record(check, finding)
     drawn.faults |= binding.faults(names)

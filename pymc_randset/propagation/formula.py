@@ -209,6 +209,11 @@ class Formula:
         """Whether each input appears once, so that interval arithmetic is exact (Moore 1966)."""
         return bool(self.enclose) and max(self._reads()[1].values(), default=1) == 1
 
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the function is proved to have no jumps, which a black box never is."""
+        return self.graph is not None and _targets(self.inputs).is_continuous(self.graph)
+
     def split(self) -> tuple["Formula", "Formula", Variable] | None:
         """Split the function as ``rest(part(some inputs), other inputs)``; None if it cannot be.
 

@@ -34,9 +34,10 @@ from pymc_randset.sets.base import RandomSet, losses_of, with_losses
 from pymc_randset.sets.constructors.distribution import read_distribution
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.focal import MAX_PARTS
-from pymc_randset.sets.losses import Loss, Pairing
-from pymc_randset.sets.mass import Interval, MassFunction, is_joint
+from pymc_randset.sets.losses import Gaps, Loss, Pairing
+from pymc_randset.sets.mass import Interval, MassFunction, has_gaps, is_joint
 from pymc_randset.sets.pbox import PBox
+from pymc_randset.sets.rules.slices import are_points
 from pymc_randset.sets.sliced import Sliced, finite_between, finite_set, precise
 
 #: The kinds of dependence that can be given by name.
@@ -91,7 +92,8 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
         says how those probabilities are related. It must be given, since it decides the answer.
 
         - "independent": not at all.
-        - "perfect": they are equal. "opposite", for two sets: one falls as the other rises.
+        - "perfect": they are equal. For nested focal sets that is fuzzy arithmetic.
+        - "opposite", for two sets: one falls as the other rises.
         - A correlation matrix: by that Gaussian copula. If it is labelled with the names of the
           function's arguments, it may list them in any order.
         - "unknown": in any way. The cdf bounds are the best possible for two sets, and valid for
@@ -127,7 +129,7 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
     correlation = _read_dependence(_by_labels(dependence, function, len(sets)), len(sets))
     variables = [pt.dscalar(f"sets[{k}]") for k in range(len(sets))]
     given = list(map(_read_set, sets, map(str, variables)))
-    inputs = list(map(Sliced.of, given))
+    inputs = Sliced.of_each(given)
     with np.errstate(all="ignore"), double_precision(), counting() as counts:
         formula = Formula.of(function, variables, _members(inputs))
         # Keep only the inputs that the function reads.
@@ -155,7 +157,20 @@ def propagate(function: Callable[..., Any], *sets: Any, dependence: Any = None) 
             f"{result.cdf_error:.2g}). Write it with each input used once, or as a model for "
             "rs.sample_prior_sets."
         )
-    return with_losses(result, losses_of(*given) | _own_losses(outcome, result))
+    losses = losses_of(*given) | _own_losses(outcome, result)
+    if _may_fill_gaps(formula, [given[k] for k in places], result):
+        losses |= {Gaps("rs.propagate, from a union, integers, or a function that may jump")}
+    return with_losses(result, losses)
+
+
+def _may_fill_gaps(formula: Formula, sets: Sequence[RandomSet], result: RandomSet) -> bool:
+    """Whether the result may hold values that the function does not take over the focal sets."""
+    if isinstance(result, MassFunction) and are_points(result):
+        return False
+    # If bounded inputs give an unbounded result, the function has a pole.
+    *inputs, is_bounded = (np.isfinite(s.quantile_bounds([0, 1])).all() for s in (*sets, result))
+    has_pole = all(inputs) and not is_bounded
+    return has_pole or any(map(has_gaps, sets)) or not formula.is_continuous
 
 
 def _own_losses(outcome: _Result, result: RandomSet) -> set[Loss]:

@@ -18,6 +18,17 @@ class Pairing:
 
 
 @dataclass(frozen=True)
+class Gaps:
+    """Some focal sets may hold values that lie in the gaps of the true ones.
+
+    Other evidence that favours those values would draw a posterior into the gaps.
+    """
+
+    #: What filled them, as the end of a sentence that begins "They were filled by".
+    cause: str
+
+
+@dataclass(frozen=True)
 class Study:
     """The set was made from the drawn sets of an earlier fit."""
 
@@ -31,4 +42,4 @@ class Study:
     difference: str
 
 
-Loss = Pairing | Study
+Loss = Pairing | Gaps | Study

@@ -286,6 +286,13 @@ def with_parameters(random_set: MassFunction, axis: Axis) -> MassFunction:
     return result
 
 
+def has_gaps(random_set: Any) -> bool:
+    """Whether this is a mass function in which some focal set has several parts."""
+    if not isinstance(random_set, MassFunction):
+        return False
+    return len(random_set._focal.parts) > random_set._focal.count
+
+
 def is_joint(random_set: object) -> bool:
     """Whether a set is a mass function on boxes."""
     return isinstance(random_set, MassFunction) and random_set._focal.joint

@@ -8,6 +8,7 @@ continuous set has a fine grid.
 Each conversion rounds outward, so a table, and a set made from it, can only be too wide.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -73,11 +74,26 @@ class Sliced:
     unions: Focal | None = None
 
     @classmethod
-    def of(cls, random_set: MassFunction | ContinuousSet) -> "Sliced":
+    def of_each(cls, sets: Sequence[MassFunction | ContinuousSet]) -> list["Sliced"]:
+        """Return the tables of sets whose levels are to be related.
+
+        Sets such as [0, 1], [0, 3], [0, 10] can be read in two ways: as a p-box, whose ends rise
+        with the level, or as a possibility distribution, whose cuts shrink. They are read as cuts
+        if any of the sets can only be read so, so that equal levels give fuzzy arithmetic.
+        """
+        nested = [_has_nested_hulls(s) for s in sets]
+        by_cuts = any(
+            is_nested and (isinstance(s, ContinuousSet) or np.ptp(s._focal.hulls[:, 0]) > 0)
+            for s, is_nested in zip(sets, nested, strict=True)
+        )
+        return [cls.of(s, by_cuts and is_nested) for s, is_nested in zip(sets, nested, strict=True)]
+
+    @classmethod
+    def of(cls, random_set: MassFunction | ContinuousSet, widest_first: bool = False) -> "Sliced":
         """Return the table of a set. Focal sets go in order of their lower, then upper ends."""
         if isinstance(random_set, MassFunction):
             focal = random_set._focal
-            order = np.lexsort(focal.hulls.T[::-1])
+            order = np.lexsort((focal.hulls * [1, -1 if widest_first else 1]).T[::-1])
             rank = np.argsort(order)[focal.owner]
             parts = np.argsort(rank, kind="stable")
             unions = Focal(focal.parts[parts], rank[parts]) if len(parts) > len(order) else None
@@ -173,6 +189,14 @@ class Sliced:
         ContinuousSet.__init__(result, ends[0], ends[1], f"{type(result).__name__}({text})", nested)
         result.cdf_error = float(error + self.masses.max())
         return result
+
+
+def _has_nested_hulls(random_set: MassFunction | ContinuousSet) -> bool:
+    """Whether, of any two focal sets, the hull of one holds the other."""
+    if isinstance(random_set, ContinuousSet):
+        return random_set._nested
+    lower, upper = random_set._focal.hulls.T
+    return bool((np.diff(upper[np.lexsort([-upper, lower])]) <= 0).all())
 
 
 def _starts(values: Array, masses: Array, edges: Array) -> Array:

@@ -136,6 +136,8 @@ def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFu
     focal = focal_of(result)
     if focal.discrete:
         return ""
+    if jumping := [name for name in names if _may_jump(stored, name)]:
+        return f"holds all values between the bounds of '{jumping[0]}', which may jump over some"
     if not all(name in stored.points for name in names):
         draws = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
         is_box = not focal.joint and len(stored.runs["run_set"]) == draws
@@ -144,6 +146,17 @@ def _difference(stored: storage.StoredSets, names: Sequence[str], result: MassFu
     else:
         is_box = not _have_gaps(Members(stored, names, for_ranges=True))
     return "" if is_box else "holds a box around each drawn set, without its shape or its gaps"
+
+
+def _may_jump(stored: storage.StoredSets, name: str) -> bool:
+    """Whether a variable varies within the sets, and is not known to be continuous there."""
+    bounds = stored.bounds(name)
+    is_affine = "affine" in bounds.attrs and "reading" not in bounds.attrs
+    if name in stored.set_valued or "continuous" in bounds.attrs or is_affine:
+        return False
+    if name in stored.points and (members := Members(stored, [name], for_ranges=True)).are_pieces:
+        return bool(np.diff(members.run_ranges()).any())
+    return bool(np.diff(bounds.values).any())
 
 
 def _fill_their_boxes(members: Members) -> bool:

@@ -116,3 +116,60 @@ def test_boxes_labels_and_gaps_are_handed_on_exactly():
         rs.RandomSetPrior("x", rs.combine(boxes, boxes), dims="site")
     drawn = ends(prior_sets(model, draws=8), "x", "prior")
     np.testing.assert_array_equal(drawn[0, 0], [[10, 11], [0, 1]])
+
+
+GAPPED = rs.MassFunction([{(-3, -2), (1, 2.5)}, (0, 1)], [0.8, 0.2])
+WIDE = rs.Interval(-3, 3)
+
+
+def of_earlier_fit(function):
+    with pm.Model() as model:
+        pm.Deterministic("c", function(rs.RandomSetPrior("earlier", WIDE)))
+    return rs.to_random_set(prior_sets(model, draws=200), "c", group="prior")
+
+
+def image(function, random_set):
+    return rs.propagate(function, random_set, dependence="independent")
+
+
+FILLED = {
+    "mixture": lambda: rs.combine(GAPPED, TRIANGLE, rule="mixture"),
+    "intersection": lambda: rs.combine(GAPPED, WIDE, rule="intersection"),
+    "envelope": lambda: rs.combine(*[rs.MassFunction([{0, 3}], [1])] * 2, rule="envelope"),
+    "union": lambda: image(lambda x: x, GAPPED),
+    "integers": lambda: image(lambda n: 3 * n, rs.MassFunction([{0, 1}], [1])),
+    "jump": lambda: image(lambda x: np.where(x > 0, x + 2, x), WIDE),
+    "floor": lambda: image(np.floor, TRIANGLE),
+    "black box": lambda: image(lambda x: x + 2 if x > 0 else x, WIDE),
+    "carried on": lambda: image(lambda x: x + 1, image(np.floor, WIDE)).discount(0.1, (-5, 5)),
+    "Deterministic": lambda: of_earlier_fit(lambda x: pm.math.switch(x > 0, x + 2, x)),
+}
+WHOLE = {
+    "steps": lambda: rs.combine(GAPPED, TRIANGLE.to_mass_function(20), rule="mixture"),
+    "neighbours": lambda: rs.combine(*[rs.MassFunction([{1, 2, 3}], [1])] * 2, rule="envelope"),
+    "kinks": lambda: image(lambda x: np.maximum(abs(x), np.exp(x / 3)), TRIANGLE),
+    "points": lambda: image(np.floor, rs.MassFunction([0.5, 2.5], [0.5, 0.5])),
+    "Deterministic": lambda: of_earlier_fit(lambda x: pm.math.exp(x / 2) + abs(x)),
+}
+
+
+@pytest.mark.parametrize("name", FILLED)
+def test_filled_gaps_warn_wherever_they_meet_other_evidence(name):
+    filled = FILLED[name]()
+    with pytest.warns(rs.RandomSetWarning, match="were filled by|may jump over"):
+        rs.combine(filled, WIDE)
+    with pytest.warns(rs.RandomSetWarning, match="were filled by|may jump over"):
+        fit(folded(filled, lambda x: x), draws=1000)
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_sets_that_lost_no_gap_do_not_warn(name):
+    assert rs.combine(WHOLE[name](), rs.Interval(-9, 9)).conflict == pytest.approx(0, abs=1e-9)
+
+
+def test_a_prediction_from_new_draws_keeps_the_warning():
+    model = folded(FILLED["union"](), lambda x: x)
+    with pytest.warns(rs.RandomSetWarning, match="were filled by"):
+        idata = fit(model, draws=1000)
+    with pytest.warns(rs.RandomSetWarning, match="were filled by"):
+        rs.sample_predictive_sets(idata, "y", model=model, draws=1200, progressbar=False)

@@ -311,3 +311,11 @@ def test_labels_that_have_nothing_to_match_warn():
     matrix = pd.DataFrame([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]], list("CAB"), list("CAB"))
     with pytest.warns(rs.RandomSetWarning, match="name none of the function's arguments"):
         rs.propagate(lambda a, b, c: a + b + c, low, low, high, dependence=matrix)
+
+
+def test_the_lower_and_upper_ends_of_two_readings_are_not_taken_for_rows_in_silence():
+    ends = rs.as_intervals(["1-2", "3-9"])
+    with pytest.warns(rs.RandomSetWarning, match="is a pair of arrays"):
+        rs.PBox.from_sample(ends, confidence=0)
+    stacked = rs.PBox.from_sample(np.column_stack(ends), confidence=0)
+    assert stacked.mean_bounds().tolist() == [2, 5.5]

@@ -330,3 +330,28 @@ def test_a_black_box_of_few_boxes_is_searched_for_a_narrow_peak(centre):
         peaked, rs.Interval(0, 1), rs.MassFunction([0.0, 1.0], [0.5, 0.5]), dependence="independent"
     )
     np.testing.assert_allclose(found.mean_bounds(), [0.5, 1.5 + 0.1 * centre], atol=1e-3)
+
+
+#: Nested sets whose lower ends are tied, each with the upper end of its widest tenth.
+TIED = {
+    "all": (rs.Possibility.from_intervals([(4, 5), (4, 7), (4, 10)], [0.5, 0.9, 1]), 10),
+    "some": (rs.Possibility.from_intervals([(5, 5), (4, 7), (4, 10)], [0.5, 0.9, 1]), 10),
+    "discounted": (rs.Interval(4, 5).discount(0.1, (4, 10)), 10),
+    "steps": (rs.Possibility.triangular(0, 0, 6).to_mass_function(10), 6),
+}
+
+
+@pytest.mark.parametrize("name", TIED)
+@pytest.mark.parametrize("is_stepped", [False, True])
+def test_nested_sets_with_tied_ends_follow_their_cuts(name, is_stepped):
+    tied, widest = TIED[name]
+    other = rs.Possibility.triangular(0, 2, 6)
+    other = other.to_mass_function(1000) if is_stepped else other
+    total = rs.propagate(add, tied, other, dependence="perfect")
+    # The other's cut at 0.05 ends at 5.8.
+    assert total.plausibility(lower=widest + 5.8) == pytest.approx(0.05, abs=total.cdf_error)
+
+
+def test_tied_ends_beside_a_p_box_rise_with_it():
+    total = rs.propagate(add, TIED["all"][0], A, dependence="perfect")
+    assert total.plausibility(lower=15) == pytest.approx(0.1)

@@ -2,10 +2,11 @@
 
 Some random sets are simplified forms of the evidence that they were made from, and carry a record
 of that. See `sets.losses` for why a set that is too wide can give a posterior that is too narrow.
-There are two kinds of record:
+There are three kinds of record:
 
 - A `Study` marks a set from `rs.to_random_set`. It may have lost the shape of the earlier fit's
   sets or their dependence on other variables, and it holds only a finite sample of them.
+- `Gaps` marks a set whose focal sets may have been filled in. That always warns.
 - A `Pairing` marks a p-box that no longer knows which ends of its focal sets belong together. That
   matters only if the other evidence allows separate ranges of values.
 """
@@ -18,7 +19,7 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.model.fit import Fit
 from pymc_randset.sets.base import RandomSet, losses_of
-from pymc_randset.sets.losses import Pairing, Study
+from pymc_randset.sets.losses import Gaps, Pairing, Study
 from pymc_randset.sets.mass import MassFunction
 from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
@@ -44,6 +45,14 @@ def check_losses(fit: Fit) -> str:
     used += [(rv, s) for rv in noises for s in sets_of(rv.owner.inputs[0])]
     studies = [(rv, s, loss) for rv, s in used for loss in losses_of(s) if isinstance(loss, Study)]
     faults = [_of_study(fit, *use, [study for *_, study in studies]) for use in studies]
+    faults += [
+        f"The gaps in the focal sets of '{rv.name}' were filled by {loss.cause}. If the readings "
+        "favour values in those gaps, the bounds are too narrow and misplaced. Write a function as "
+        "a Deterministic of the model, and mix continuous sets after `to_mass_function`."
+        for rv, s in used
+        for loss in sorted(losses_of(s), key=str)
+        if isinstance(loss, Gaps)
+    ]
     unpaired = [rv.name for rv, s in used if Pairing() in losses_of(s)]
     if unpaired and _may_be_in_pieces(fit.problem, fit.pilot):
         faults.append(

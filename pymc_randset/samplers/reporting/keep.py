@@ -72,6 +72,8 @@ def keep(
             notes |= label_attrs(labels, dims[name], model.coords)
         if name in variables.graphs and variables.graphs[name].dtype == "bool":
             notes["boolean"] = 1
+        if name in variables.continuous and "reading" not in notes:
+            notes["continuous"] = 1
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
 

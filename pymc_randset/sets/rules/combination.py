@@ -23,10 +23,10 @@ from pymc_randset.inputs.arguments import as_numbers, as_probabilities
 from pymc_randset.sets.arguments import as_single
 from pymc_randset.sets.base import RandomSet, discounted, losses_of, with_losses
 from pymc_randset.sets.continuous import ContinuousSet
-from pymc_randset.sets.losses import Pairing, Study
-from pymc_randset.sets.mass import MassFunction, is_joint, with_parameters
+from pymc_randset.sets.losses import Gaps, Pairing, Study
+from pymc_randset.sets.mass import MassFunction, has_gaps, is_joint, with_parameters
 from pymc_randset.sets.rules import pooling, products
-from pymc_randset.sets.rules.frames import read_frame, require_one_space
+from pymc_randset.sets.rules.frames import is_discrete, read_frame, require_one_space
 from pymc_randset.sets.rules.nesting import from_ends, is_nested
 from pymc_randset.sets.rules.overlap import overlap
 from pymc_randset.sets.rules.slices import are_points, slice_for
@@ -90,14 +90,27 @@ def combine(
     # Boxes whose parameters have labels are first put in one order.
     axes = [axis for source in sources for axis in source._axes][:1]
     result = _combine([_along(s, axes) for s in sources], rule, weights, _along(frame, axes))
-    if rule == "dempster" and len(sources) > 1:
+    if rule in ("dempster", "yager") and len(sources) > 1:
         _warn_of_losses(sources)
-    return with_losses(_along(result, axes), losses_of(*sources))
+    losses = losses_of(*sources)
+    # These results keep only cdf bounds.
+    is_pooled = rule in ("envelope", "intersection") or isinstance(result, ContinuousSet)
+    if is_pooled and _loses_gaps(sources, result):
+        losses |= {Gaps(f"the rule '{rule}'")}
+    return with_losses(_along(result, axes), losses)
+
+
+def _loses_gaps(sources: Sequence[RandomSet], result: RandomSet) -> bool:
+    """Whether a result that fills each focal set from end to end differs by that from a source."""
+    if not is_discrete(result):
+        return any(map(has_gaps, sources))
+    # The result holds integers only, so neighbouring integers have no gap between them.
+    unions = [s._focal for s in sources if isinstance(s, MassFunction) and has_gaps(s)]
+    return any((np.diff(f.hulls)[:, 0] >= np.bincount(f.owner)).any() for f in unions)
 
 
 def _warn_of_losses(sources: Sequence[RandomSet]) -> None:
     """Warn if a source's simplified sets meet others that its true sets may not have met."""
-    has_gaps = any(isinstance(s, MassFunction) and _has_gaps(s) for s in sources)
     for row, source in enumerate(sources):
         for loss in losses_of(source):
             if isinstance(loss, Study) and loss.difference:
@@ -105,7 +118,13 @@ def _warn_of_losses(sources: Sequence[RandomSet]) -> None:
                     f"`sets[{row}]` comes from rs.to_random_set, and {loss.difference}, so the "
                     "combination may be too narrow. Fit all the evidence together in one model."
                 )
-            elif isinstance(loss, Pairing) and has_gaps:
+            elif isinstance(loss, Gaps):
+                warn(
+                    f"The gaps in the focal sets of `sets[{row}]` were filled by {loss.cause}, so "
+                    "the combination may be too narrow or misplaced. Fit all the evidence together "
+                    "in one model."
+                )
+            elif isinstance(loss, Pairing) and any(map(has_gaps, sources)):
                 warn(
                     f"`sets[{row}]` is a p-box that no longer knows how the ends of its focal sets "
                     "belong together, so its combination with sets that have gaps may be too "
@@ -224,7 +243,7 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
     rest: list[MassFunction | ContinuousSet] = [*finite[1:], *continuous]
     for source in rest:
         if isinstance(source, ContinuousSet):
-            if result is None or not (are_points(result) or _has_gaps(result)):
+            if result is None or not (are_points(result) or has_gaps(result)):
                 ends, step_conflict, error = overlap(
                     continuous if result is None else [result, *continuous]
                 )
@@ -246,8 +265,3 @@ def _dempster(sets: Sequence[RandomSet]) -> tuple[RandomSet | None, float, float
             return None, 1.0, 0.0
         conflict += (1 - conflict) * step_conflict
     return result, conflict, error
-
-
-def _has_gaps(random_set: MassFunction) -> bool:
-    """Whether some focal set has several parts."""
-    return len(random_set._focal.parts) > random_set._focal.count

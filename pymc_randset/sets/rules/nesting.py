@@ -13,7 +13,7 @@ from pymc_randset.common import Array
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.continuous import ContinuousSet
 from pymc_randset.sets.losses import Pairing
-from pymc_randset.sets.mass import MassFunction
+from pymc_randset.sets.mass import MassFunction, has_gaps
 from pymc_randset.sets.pbox import PBox
 from pymc_randset.sets.possibility import Possibility
 from pymc_randset.sources.curve import Probit, invert
@@ -39,9 +39,7 @@ def are_nested(sets: Sequence[RandomSet]) -> bool:
 
 
 def _has_only_intervals(random_set: RandomSet) -> bool:
-    return isinstance(random_set, MassFunction) and (
-        len(random_set._focal.parts) == random_set._focal.count
-    )
+    return isinstance(random_set, MassFunction) and not has_gaps(random_set)
 
 
 def _cuts(random_set: RandomSet) -> Array:
