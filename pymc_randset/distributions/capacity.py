@@ -374,7 +374,12 @@ def _capacity(random_set: RandomSet) -> Capacity:
         if random_set not in _BANDS:
             _BANDS[random_set] = Band(random_set)
         return _BANDS[random_set]
-    assert isinstance(random_set, MassFunction)
+    if not isinstance(random_set, MassFunction):
+        raise NotImplementedError(
+            f"A {type(random_set).__name__} cannot be a prior, because pm.sample has no density "
+            "for it. Derive it from ContinuousSet or MassFunction, or give it a Capacity in "
+            "pymc_randset.distributions.capacity."
+        )
     if focal_of(random_set).discrete:
         return Finite(random_set)
     parts, masses = _solid_parts(random_set)

@@ -41,9 +41,14 @@ def log_plausibility(noise: RandomSet, mu: Tensor, lower: Tensor, upper: Tensor)
     high = pt.switch(pt.isinf(upper), _FAR, pt.switch(pt.isinf(upper), 0.0, upper) - mu)
     if isinstance(noise, ContinuousSet):
         reachable, excess = _continuous(noise, low, high)
-    else:
-        assert isinstance(noise, MassFunction)
+    elif isinstance(noise, MassFunction):
         reachable, excess = _finite(noise, low, high)
+    else:
+        raise NotImplementedError(
+            f"A {type(noise).__name__} cannot be a noise, because pm.sample has no likelihood for "
+            "it. Derive it from ContinuousSet or MassFunction, or add its case to "
+            "pymc_randset.distributions.noise.log_plausibility."
+        )
     spread = np.ptp(noise.quantile_bounds([0.05, 0.95]))
     # Noise with no spread takes its scale from the narrowest reading.
     scale = spread or pt.clip(pt.min(upper - lower), 1e-9, 1.0)

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import find_members
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
-from pymc_randset.sources.laws import FocalLaw, Law
+from pymc_randset.sources.laws import Law, as_mass_function
 from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
@@ -28,15 +28,15 @@ _SAME_POINT = 1e-3
 
 def unions(problem: Problem) -> list[Block]:
     """Return the blocks of priors in which some focal set has several parts."""
-    return [b for b in problem.priors if isinstance(b.law, FocalLaw) and b.law.has_unions]
+    return [block for block in problem.priors if block.law.has_unions]
 
 
 def _count(priors: Iterable[tuple[Law, Array]]) -> float:
     """Return the most combinations of parts that a draw of these (law, coordinates) can have."""
     parts = [
-        (law.siblings[1].max(), len(coordinates))
+        (as_mass_function(law).siblings[1].max(), len(coordinates))
         for law, coordinates in priors
-        if isinstance(law, FocalLaw)
+        if law.has_unions
     ]
     return float(np.prod([float(most) ** size for most, size in parts]))
 
@@ -65,7 +65,7 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
     owner = np.arange(len(sets))
     for block in unions(problem):
         for k in block.sources:
-            first, count = (values[sets.parts[:, k]] for values in block.law.siblings)
+            first, count = (values[sets.parts[:, k]] for values in block.mass_function.siblings)
             which = np.repeat(np.arange(len(sets)), count)
             part = first[which] + np.arange(len(which)) - np.repeat(np.cumsum(count) - count, count)
             sets, owner = sets[which], owner[which]
@@ -76,8 +76,8 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
 def narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
     """Narrow the union of coordinate `k` to one of its parts, in place."""
     sets.parts[:, k] = part
-    sets.thresholds[:, k] = block.law.parts[part, 0, 0]
-    sets.thresholds[:, problem.d + k] = -block.law.parts[part, 0, 1]
+    sets.thresholds[:, k] = block.mass_function.parts[part, 0, 0]
+    sets.thresholds[:, problem.d + k] = -block.mass_function.parts[part, 0, 1]
 
 
 def find(problem: Problem, sets: Sets, extra_starts: Array) -> tuple[Sets, Array]:

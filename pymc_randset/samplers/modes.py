@@ -24,7 +24,6 @@ from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.particles.metropolis import MetropolisKernel
 from pymc_randset.particles.tempering import Tempering
 from pymc_randset.samplers.capacity import at_points
-from pymc_randset.sources.laws import CurveLaw, FocalLaw
 from pymc_randset.sources.problem import Problem
 
 #: A mode whose log-density is this far below the best pilot draw's holds no mass worth a draw.
@@ -106,7 +105,7 @@ def _terms(problem: Problem, z: Array) -> Array:
     The terms of intervals and mass functions are left at 0, since their steps and gaps would stop a
     search that follows gradients.
     """
-    smooth = [block for block in problem.priors if isinstance(block.law, CurveLaw)]
+    smooth = [block for block in problem.priors if block.law.is_smooth]
     terms = np.full((len(z), problem.size + 1), -np.inf)
     terms[:, -1] = problem.log_precise(z)
     allowed = terms[:, -1] > -np.inf
@@ -317,9 +316,9 @@ def in_narrow_parts(problem: Problem, pilot: Array, rng: np.random.Generator) ->
     """
     added = [pilot[:0]]
     for block in problem.priors:
-        if not isinstance(block.law, FocalLaw):
+        if not (block.law.is_finite and block.law.is_random):
             continue
-        parts = np.unique(block.law.parts, axis=0)
+        parts = np.unique(block.mass_function.parts, axis=0)
         for axes in [block.sources] if block.law.joint else block.sources[:, None]:
             x, lower, upper = pilot[:, axes], parts[..., 0], parts[..., 1]
             seen = np.concatenate(

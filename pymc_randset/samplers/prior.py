@@ -30,7 +30,6 @@ from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import require_room
 from pymc_randset.samplers.reporting.assemble import assemble
 from pymc_randset.samplers.reporting.report import Report, describe, of_points
-from pymc_randset.sources.laws import CurveLaw
 from pymc_randset.sources.problem import Problem, Sets, with_x
 from pymc_randset.sources.rows import Rows
 
@@ -65,7 +64,7 @@ def draw_prior_sets(
         most_pieces = pieces.most_pieces(problem)
         if len(problem.order):
             agreement = _share_in_order(problem, variables, rng)
-        size = _TASK if any(isinstance(law, CurveLaw) for law, _ in priors) else _FINITE_TASK
+        size = _FINITE_TASK if all(law.is_finite for law, _ in priors) else _TASK
         blocks = runner.block_map((problem, variables.outputs, z), variables.traits)
         size, seed = max(size // int(most_pieces), 1), np.random.SeedSequence([entropy, 1])
         reports = blocks.map("Drawing sets", _draw_boxes, range(draws), size, seed)

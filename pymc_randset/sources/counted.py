@@ -5,7 +5,7 @@ that depends only on the least and the greatest latent. Drawing just those two g
 sets that m separate rows would, at the cost of one. See docs/explanation/method.md.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class CountedLaw(Law):
     #: The law of one reading's latent.
     single: Latent
     #: For each row, its m.
-    counts: Array
+    counts: Array = field()
 
     def log_meets(self, low: Array, high: Array) -> Array:
         return self.counts * self.single.log_meets(low, high)
@@ -35,6 +35,9 @@ class CountedLaw(Law):
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         return self.single.log_end_density(value, upper)
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        return self.single.given_end(value, upper)
 
     def but_one(self, rows: Array) -> "CountedLaw":
         """Return the law of some rows' other latents, beside one that binds."""

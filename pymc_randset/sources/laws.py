@@ -8,8 +8,9 @@ A source allows a point when that interval meets the point's own ``[low, high]``
 - For imprecise noise, ``[L, U]`` is the noise's focal set, and `low` and `high` are the reading's
   ends minus the prediction.
 
-The samplers ask two things of a law: the chance that it allows a point, and a draw given that it
-does. Every draw of a random set, whether for a prior, a noise or a prediction, is made here.
+Above all, the samplers ask two things of a law: the chance that it allows a point, and a draw given
+that it does. `Law` declares the rest. Every draw of a random set, whether for a prior, a noise or a
+prediction, is made here.
 """
 
 from abc import ABC, abstractmethod
@@ -48,13 +49,62 @@ def _flat(values: Array) -> Array:
 class Law(ABC):
     """The distribution of a random interval ``[L, U]``.
 
-    Methods work elementwise on arrays of one shape, usually (points, sources). A law that can be a
-    prior also has a `hull`, the least and greatest values that it allows at all, and a `bulk`, the
-    range that holds nearly all its mass.
+    Methods work elementwise on arrays of one shape, usually (points, sources). Every law defines
+    `log_meets` and `draw`, and states those of its properties that differ from the defaults. The
+    other methods serve some uses only, and raise `NotImplementedError` if a law lacks them:
+
+    - A prior needs `hull` and `bulk`.
+    - The vertex sampler needs `log_end_density` and `given_end`, and `draw_end` if a prior has
+      atoms.
+    - A rare event needs `draw_score` and `at` of a prior.
+
+    A law that has unions, is joint, or chooses among finitely many focal sets must be a `FocalLaw`,
+    since the samplers then read its tables through `as_mass_function`.
     """
 
-    #: Whether an end can take one value with positive probability.
-    has_atoms = False
+    #: Whether the interval varies from one draw to the next.
+    is_random = True
+    #: Whether there are only finitely many intervals to draw.
+    is_finite = False
+    #: How many identical readings each source stands for.
+    counts: Array | float = 1.0
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether an end can take one value with positive probability."""
+        return self.is_finite
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a search can follow the gradient of `log_meets`; steps and gaps would stop it."""
+        return not self.is_finite
+
+    @property
+    def has_unions(self) -> bool:
+        """Whether some focal set consists of several separate intervals."""
+        return False
+
+    @property
+    def joint(self) -> bool:
+        """Whether the focal sets are boxes over several parameters, which are drawn together."""
+        return False
+
+    @property
+    def is_discrete(self) -> Array | bool:
+        """Whether the focal sets are finitely many single points, for each parameter or for all."""
+        return False
+
+    @property
+    def hull(self) -> tuple[Any, Any]:
+        """The least and the greatest value that a prior allows at all."""
+        raise self._lacks("hull", "a prior")
+
+    @property
+    def bulk(self) -> tuple[Any, Any]:
+        """The finite range that holds nearly all of a prior's mass."""
+        if self.is_finite:
+            return self.hull
+        raise self._lacks("bulk", "a prior")
 
     @abstractmethod
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -81,11 +131,45 @@ class Law(ABC):
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
         """Return the log-density of L, or where `upper` of U; -inf at an atom."""
-        return np.full(value.shape, -np.inf)
+        if self.is_finite:
+            return np.full(value.shape, -np.inf)
+        raise self._lacks("log_end_density", "the vertex sampler")
 
     def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
-        """Return L and U, given that L, or where `upper` U, has this value."""
-        return value, value
+        """Return L and U, given that L, or where `upper` U, has this value.
+
+        An atom need not fix the other end. The sampler keeps the focal set that it drew there, so a
+        finite law may return the value for both.
+        """
+        if self.is_finite:
+            return value, value
+        raise self._lacks("given_end", "the vertex sampler")
+
+    def draw_end(
+        self, low: Array, high: Array, upper: Array, rng: np.random.Generator
+    ) -> tuple[Array, Draw]:
+        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that.
+
+        That end is L, or where `upper` U.
+        """
+        raise self._lacks("draw_end", "a prior with atoms")
+
+    def at(self, t: Array) -> Draw:
+        """Return the intervals that have the scores `t`; a standard normal score gives this law."""
+        raise self._lacks("at", "a rare event")
+
+    def draw_score(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
+        """Draw the score of `at`, given that its interval meets ``[low, high]``."""
+        raise self._lacks("draw_score", "a rare event")
+
+    def log_rarest(self, draws: float) -> float:
+        """Return a lower bound on the log-chance of any one outcome of so many draws."""
+        return -np.inf
+
+    def _lacks(self, member: str, use: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"{type(self).__name__} does not define `{member}`, which {use} needs."
+        )
 
 
 class Latent(Law):
@@ -109,6 +193,9 @@ class Latent(Law):
 
     def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
         return probit_from_tails(*self.log_tails(low)), probit_from_tails(*self.log_tails(high))
+
+    def given_end(self, value: Array, upper: Array) -> tuple[Array, Array]:
+        return value, value
 
 
 class NormalLaw(Latent):
@@ -230,7 +317,8 @@ class IntervalLaw(Law):
 
     lower: Array
     upper: Array
-    has_atoms = True
+    is_random = False
+    is_finite = True
 
     def log_meets(self, low: Array, high: Array) -> Array:
         return np.where((high >= self.lower) & (low <= self.upper), 0.0, -np.inf)
@@ -242,7 +330,9 @@ class IntervalLaw(Law):
     def hull(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
-    bulk = hull
+    @property
+    def is_discrete(self) -> Array:
+        return self.lower == self.upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,11 +349,10 @@ class FocalLaw(Law):
     #: For each part, the mass of its focal set and the number of that set.
     masses: Array
     owner: Array
-    has_atoms = True
+    is_finite = True
 
     @property
     def joint(self) -> bool:
-        """Whether the parts are boxes over several parameters, which are drawn together."""
         return self.parts.shape[1] > 1
 
     def marginal(self, axis: int) -> "FocalLaw":
@@ -282,7 +371,12 @@ class FocalLaw(Law):
     def hull(self) -> tuple[Any, Any]:
         return self.parts[..., 0].min(0), self.parts[..., 1].max(0)
 
-    bulk = hull
+    @property
+    def is_discrete(self) -> Array:
+        return (self.parts[..., 0] == self.parts[..., 1]).all(0)
+
+    def log_rarest(self, draws: float) -> float:
+        return draws * np.log(self.masses.min())
 
     def meeting(
         self, low: Array, high: Array, rng: np.random.Generator | None
@@ -332,12 +426,21 @@ class FocalLaw(Law):
     def draw_end(
         self, low: Array, high: Array, upper: Array, rng: np.random.Generator
     ) -> tuple[Array, Draw]:
-        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
         totals, picks = np.where(
             upper, *[law.meeting(low, high, rng) for law in self._by_end[::-1]]
         )
         part = picks.astype(int)
         return np.log(totals), (self.parts[part, 0, 0], self.parts[part, 0, 1], part)
+
+
+def as_mass_function(law: Law) -> FocalLaw:
+    """Return a law whose tables of focal sets are needed, or raise if it has none."""
+    if not isinstance(law, FocalLaw):
+        raise NotImplementedError(
+            f"{type(law).__name__} has unions, is joint, or chooses among finitely many focal "
+            "sets. The samplers need the tables of such a law, so it must be a FocalLaw."
+        )
+    return law
 
 
 @dataclass(frozen=True, eq=False)
@@ -353,7 +456,7 @@ class CurveLaw(Law):
     sign: int
 
     @cached_property
-    def has_atoms(self) -> bool:  # type: ignore[override]
+    def has_atoms(self) -> bool:
         def smooth_mass(curve: Curve) -> float:
             smooth = np.isfinite(curve.log_density((curve.x[1:] + curve.x[:-1]) / 2))
             return float(np.diff(special.ndtr(curve.t))[smooth].sum())
@@ -376,7 +479,6 @@ class CurveLaw(Law):
         return np.full(low.shape, -np.inf), np.minimum(greatest, -least)
 
     def at(self, t: Array) -> Draw:
-        """Return the intervals that have the scores `t`."""
         return self.starts.quantile(t), self.ends.quantile(self.sign * t), 0
 
     def log_meets(self, low: Array, high: Array) -> Array:
@@ -386,7 +488,6 @@ class CurveLaw(Law):
         return self.at(self.draw_score(low, high, rng))
 
     def draw_score(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
-        """Draw the score t, given that its interval meets ``[low, high]``."""
         least, greatest = self._range(low, high)
         return NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
 
@@ -408,7 +509,6 @@ class CurveLaw(Law):
     def draw_end(
         self, low: Array, high: Array, upper: Array, rng: np.random.Generator
     ) -> tuple[Array, Draw]:
-        """Return the log-chance that one end lies in ``[low, high]``, and a draw given that."""
         least = np.where(upper, self.ends.probit_below(low), self.starts.probit_below(low))
         greatest = np.where(upper, self.ends.probit(high), self.starts.probit(high))
         t = NORMAL.draw(least, greatest, rng)[0]

@@ -58,8 +58,7 @@ from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.numerics.arrays import Batch, chunks
 from pymc_randset.numerics.differences import finite_differences, relative_step, stepped
 from pymc_randset.numerics.gaussian import GaussianApproximation
-from pymc_randset.sources.counted import CountedLaw
-from pymc_randset.sources.laws import Draw, FocalLaw, IntervalLaw, Law
+from pymc_randset.sources.laws import Draw, FocalLaw, Law, as_mass_function
 from pymc_randset.sources.order import UNORDERED, Order
 from pymc_randset.sources.rows import Rows
 
@@ -92,7 +91,7 @@ class Block:
     The positions are index arrays for priors, and slices for the rows of an observed variable.
     """
 
-    law: Any
+    law: Law
     #: Their positions among the sources.
     sources: Any
     #: The columns of their constraints ``high``, and of their constraints ``-low``.
@@ -102,7 +101,12 @@ class Block:
     @property
     def joint(self) -> bool:
         """Whether its sources are the coordinates of one box."""
-        return isinstance(self.law, FocalLaw) and self.law.joint
+        return self.law.joint
+
+    @property
+    def mass_function(self) -> FocalLaw:
+        """The law with its tables of focal sets. It raises if the law is no mass function."""
+        return as_mass_function(self.law)
 
 
 @dataclass
@@ -198,8 +202,7 @@ class Problem:
             self.source[block.high] = self.source[block.low] = np.arange(start)[block.sources]
             self.block[block.high] = self.block[block.low] = number
             self.is_upper[block.low] = True
-            if isinstance(block.law, CountedLaw):
-                self.counts[block.sources] = block.law.counts
+            self.counts[block.sources] = block.law.counts
         #: (2, d), lower and upper ends: where the priors allow x at all, and where they put nearly
         #: all their mass.
         self.hull, self.bulk = np.empty((2, 2, d))
@@ -208,12 +211,7 @@ class Problem:
         for block in self.priors:
             for table, ends in ((self.hull, block.law.hull), (self.bulk, block.law.bulk)):
                 table[0, block.sources], table[1, block.sources] = ends
-            if isinstance(block.law, FocalLaw):
-                self.frozen[block.sources] = (
-                    block.law.parts[..., 0] == block.law.parts[..., 1]
-                ).all(0)
-            elif isinstance(block.law, IntervalLaw):
-                self.frozen[block.sources] = block.law.lower == block.law.upper
+            self.frozen[block.sources] = block.law.is_discrete
         self._measure(pilot, relative_step(traits.noisy))
 
     def _measure(self, pilot: Array, step: float) -> None:
@@ -264,8 +262,8 @@ class Problem:
         values = {}
         for block in self.priors:
             for axis, k in enumerate(block.sources):
-                if self.frozen[k] and isinstance(block.law, FocalLaw):
-                    values[k] = np.unique(block.law.parts[:, axis * block.joint, 0])
+                if self.frozen[k] and block.law.is_random:
+                    values[k] = np.unique(block.mass_function.parts[:, axis * block.joint, 0])
                 elif self.frozen[k]:
                     values[k] = self.hull[:1, k]
         return values

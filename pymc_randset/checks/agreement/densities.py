@@ -31,7 +31,7 @@ from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.rows import as_rows
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.sources.curve import probit_from_tails
-from pymc_randset.sources.laws import FocalLaw, Law
+from pymc_randset.sources.laws import Law, as_mass_function
 
 #: The longest precise vector whose prior is tested. Longer ones are taken for group effects, and
 #: stay as the pilot draws have them.
@@ -62,8 +62,7 @@ def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
     """
     structure, priors = fit.structure, dict[Variable | int, Prior]()
     for number, block in enumerate(fit.problem.priors):
-        joint = isinstance(block.law, FocalLaw) and block.law.joint
-        priors[number] = Prior(block.sources, _set_penalty(block.law, joint), joint)
+        priors[number] = Prior(block.sources, _set_penalty(block.law), block.joint)
     for rv, shape, places in zip(structure.free, structure.shapes, structure.places, strict=True):
         if (
             rv in structure.precise
@@ -76,11 +75,11 @@ def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
     return priors
 
 
-def _set_penalty(law: Law, joint: bool) -> Callable[[Array], Array]:
+def _set_penalty(law: Law) -> Callable[[Array], Array]:
     """Return the objection of a random set, which is -inf at values that no focal set holds.
 
     Elsewhere the score is the normal quantile of the plausibility of the tail beyond the value, or
-    0 if both tails have a plausibility of at least a half. A `joint` law is scored by its
+    0 if both tails have a plausibility of at least a half. A joint law is scored by its
     marginals.
     """
 
@@ -89,9 +88,9 @@ def _set_penalty(law: Law, joint: bool) -> Callable[[Array], Array]:
         return np.maximum(np.maximum(low, -high), 0)
 
     def log_penalty(x: Array) -> Array:
-        if joint:
-            assert isinstance(law, FocalLaw)
-            scores = np.hstack([score(law.marginal(k), x[:, [k]]) for k in range(x.shape[1])])
+        if law.joint:
+            boxes = as_mass_function(law)
+            scores = np.hstack([score(boxes.marginal(k), x[:, [k]]) for k in range(x.shape[1])])
         else:
             scores = score(law, x)
         return np.where(law.log_meets(x, x) > -np.inf, -(scores**2) / 2, -np.inf)

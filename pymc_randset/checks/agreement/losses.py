@@ -21,7 +21,6 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.sets.base import RandomSet, losses_of
 from pymc_randset.sets.losses import Gaps, Pairing, Study
 from pymc_randset.sets.mass import MassFunction
-from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
 #: To see whether a row is monotone, it is followed along each coordinate through `_LINES` pilot
@@ -97,7 +96,7 @@ def _may_be_in_pieces(problem: Problem, pilot: Array) -> bool:
     They cannot if all is affine. Otherwise we look for a row that rises and falls along a
     coordinate, which is how a square or an absolute value gives two solutions.
     """
-    if any(isinstance(b.law, FocalLaw) and b.law.has_unions for b in problem.blocks):
+    if any(block.law.has_unions for block in problem.blocks):
         return True
     if problem.affine:
         return False

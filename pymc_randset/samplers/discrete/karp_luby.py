@@ -23,7 +23,6 @@ from pymc_randset.common import Array
 from pymc_randset.numerics.arrays import CHUNK, chunks
 from pymc_randset.numerics.jit import compiled
 from pymc_randset.samplers.job import Job
-from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
 #: The sets in one task.
@@ -99,16 +98,16 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
     # A focal set that is a union allows a point if any of its parts does.
     tables, unions = [np.empty((0, len(kept)), bool)], []
     for block in problem.blocks:
-        if isinstance(block.law, FocalLaw) and block.law.has_unions:
-            starts = np.unique(block.law.siblings[0])
-            least, greatest = block.law.parts[:, 0].T[..., None]
+        if block.law.has_unions:
+            starts = np.unique(block.mass_function.siblings[0])
+            least, greatest = block.mass_function.parts[:, 0].T[..., None]
             for source, high, low in zip(
                 np.arange(problem.size)[block.sources],
                 constraints[:, block.high].T,
                 constraints[:, block.low].T,
                 strict=True,
             ):
-                unions.append((source, sum(map(len, tables)), block.law.owner))
+                unions.append((source, sum(map(len, tables)), block.mass_function.owner))
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
 
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.

@@ -51,7 +51,7 @@ class FocalSetKernel:
         unions = pieces.unions(problem)
         for block in unions:
             for k in block.sources:
-                first = block.law.siblings[0][state.parts[:, k]]
+                first = block.mass_function.siblings[0][state.parts[:, k]]
                 pieces.narrow(problem, state.sets, block, k, first)
         proposal, log_hastings = state.copy(), np.zeros(count)
         lower, upper = problem.box(state.thresholds)

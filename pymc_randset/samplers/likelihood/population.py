@@ -123,8 +123,8 @@ def _statistics(profile: ProfileLikelihood, draws: FocalDraws) -> Array:
     lower, upper = (ends / problem.scale for ends in problem.box(draws.thresholds))
     # A union is held as any one of its parts, which may change with no change of the set.
     for block, at in varied_sources(problem):
-        if getattr(block.law, "has_unions", False):
-            lower[:, at] = upper[:, at] = block.law.owner[draws.parts[:, at]]
+        if block.law.has_unions:
+            lower[:, at] = upper[:, at] = block.mass_function.owner[draws.parts[:, at]]
     middle = np.arcsinh((lower + upper) / 2 - problem.gaussian.mean[: problem.d] / problem.scale)
     log_width = np.log(upper - lower + _NARROWEST)
     return np.column_stack([draws.log_likelihood, precise, middle, log_width])

@@ -21,7 +21,6 @@ from pymc_randset.geometry.level_sets.boundary import LevelSets
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood, squared
 from pymc_randset.geometry.level_sets.maximise import finish, maximise
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, distinct
-from pymc_randset.sources.laws import IntervalLaw
 from pymc_randset.sources.problem import Block, Problem, Sets
 
 #: The greatest depth that matters. Depths are Exp(1), so one set in 3,000 is deeper than this.
@@ -84,7 +83,7 @@ def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
     return [
         (block, at)
         for block in problem.priors
-        if not isinstance(block.law, IntervalLaw)
+        if block.law.is_random
         for at in ([block.sources] if block.joint else block.sources[:, None])
     ]
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from pymc_randset.common import Array
-from pymc_randset.sources.laws import CurveLaw, FocalLaw, IntervalLaw
+from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Block, Problem, Sets
 
 
@@ -58,9 +58,9 @@ class FocalScores:
         #: The number of scores.
         self.size = 0
         for block in problem.priors:
-            if not isinstance(block.law, IntervalLaw):
+            if block.law.is_random:
                 start, self.size = self.size, self.size + (1 if block.joint else len(block.sources))
-                bins = None if isinstance(block.law, CurveLaw) else _Bins.of(block.law)
+                bins = _Bins.of(block.mass_function) if block.law.is_finite else None
                 self._blocks.append((block, slice(start, self.size), bins))
 
     def draw(self, count: int, rng: np.random.Generator, x: Array | None = None) -> Array:
@@ -71,7 +71,7 @@ class FocalScores:
             law, low, high = block.law, lows[:, block.sources], highs[:, block.sources]
             if bins:
                 part = law.draw(low, high, rng)[2][:, : 1 if block.joint else None]
-                scores[:, columns] = bins.scores(law.owner[part], rng)
+                scores[:, columns] = bins.scores(block.mass_function.owner[part], rng)
             else:
                 scores[:, columns] = law.draw_score(low, high, rng)
         return scores
@@ -92,9 +92,11 @@ class FocalScores:
             block_scores, axes = scores[:, columns], block.sources
             if bins:
                 parts[:, axes] = part = bins.parts(block_scores)
-                ends[:, :, axes] = np.moveaxis(block.law.parts[part].reshape(count, -1, 2), -1, 0)
+                ends[:, :, axes] = np.moveaxis(
+                    block.mass_function.parts[part].reshape(count, -1, 2), -1, 0
+                )
                 log_rest -= (block_scores**2).sum(1) / 2
-                log_density += np.log(block.law.masses[part]).sum(1)
+                log_density += np.log(block.mass_function.masses[part]).sum(1)
             else:
                 ends[:, :, axes] = block.law.at(block_scores)[:2]
                 log_density -= (block_scores**2).sum(1) / 2

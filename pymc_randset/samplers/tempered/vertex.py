@@ -46,7 +46,6 @@ from pymc_randset.samplers.vertex.kernel import (
 from pymc_randset.samplers.vertex.moves.metropolis import accept
 from pymc_randset.samplers.vertex.moves.redraw import Redraw
 from pymc_randset.samplers.vertex.tuning import Tuning
-from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem, Sets, with_x
 
 #: A trial of this many steps shows whether the sets have corners, and whether they have pieces.
@@ -177,9 +176,7 @@ class RowSets(SetDistribution):
         A p-box with atoms has endless focal sets besides, which can be as rare as any.
         """
         return sum(
-            self.problem.counts[block.sources].sum() * np.log(block.law.masses.min())
-            if isinstance(block.law, FocalLaw)
-            else -np.inf
+            block.law.log_rarest(self.problem.counts[block.sources].sum())
             for block in self.problem.observed
             if block.law.has_atoms
         )

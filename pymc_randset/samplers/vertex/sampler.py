@@ -35,7 +35,6 @@ from pymc_randset.samplers.vertex.coverage import MOST_MODES, misses_a_mode, sta
 from pymc_randset.samplers.vertex.kept import Reported, Shared
 from pymc_randset.samplers.vertex.kernel import initial_sets
 from pymc_randset.samplers.vertex.rejection import Rejection
-from pymc_randset.sources.laws import FocalLaw
 from pymc_randset.sources.problem import Problem
 
 #: Chains are run again, thinned, until they reach their effective size and R-hat is below this.
@@ -85,7 +84,7 @@ class _Run(NamedTuple):
 def refusal(job: Job) -> str | None:
     """Return why this method cannot serve the model, if it cannot."""
     for readings in job.fit.readings:
-        if isinstance(readings.noise.law, FocalLaw) and readings.noise.law.has_unions:
+        if readings.noise.law.has_unions:
             return (
                 f"the noise of '{readings.name}' has focal sets with gaps, which split each set "
                 "into too many pieces"

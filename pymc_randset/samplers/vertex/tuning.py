@@ -118,7 +118,7 @@ class Tuning:
         for block in problem.priors:
             if block.joint:
                 jumps.append(FocalSetJump(block))
-            elif block.law.has_atoms and hasattr(block.law, "draw_end"):
+            elif block.law.has_atoms and block.law.is_random:
                 has_width = problem.bulk[1] > problem.bulk[0]
                 jumps += [ActiveBoundJump(block, k) for k in block.sources if has_width[k]]
         if problem.d == 1 and problem.rows and problem.row_similarity < _LOCAL_ROWS:

@@ -46,7 +46,11 @@ def _cuts(random_set: RandomSet) -> Array:
     """Return (sets, 2): a mass function's intervals, or a nested set's cuts at `_LEVELS`."""
     if isinstance(random_set, MassFunction):
         return random_set._focal.hulls
-    assert isinstance(random_set, ContinuousSet)
+    if not isinstance(random_set, ContinuousSet):
+        raise NotImplementedError(
+            f"The cuts of a {type(random_set).__name__} are not known. Derive it from "
+            "ContinuousSet or MassFunction."
+        )
     lower, upper = random_set._ends
     return np.column_stack([invert(lower, _LEVELS), invert(upper, -_LEVELS)])
 

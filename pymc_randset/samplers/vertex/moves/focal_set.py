@@ -26,7 +26,7 @@ class FocalSetJump:
     block: Block
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
-        law = self.block.law
+        law = self.block.mass_function
         axes = self.block.sources
         x = corners.z[:, axes]
         held = corners.held[:, axes[0]]

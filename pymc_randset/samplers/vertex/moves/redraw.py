@@ -45,7 +45,9 @@ class Redraw:
         fresh = problem.sample(sets.z.copy(), rng)
         for block in pieces.unions(problem):
             for k in block.sources:
-                first, parts = (values[fresh.parts[:, k]] for values in block.law.siblings)
+                first, parts = (
+                    values[fresh.parts[:, k]] for values in block.mass_function.siblings
+                )
                 pieces.narrow(problem, fresh, block, k, first + rng.integers(parts))
         fresh.thresholds = np.where(chosen[:, problem.source], fresh.thresholds, sets.thresholds)
         fresh.parts = np.where(chosen, fresh.parts, sets.parts)
@@ -70,5 +72,5 @@ def _log_weight(problem: Problem, sets: Sets) -> Array:
     """Return ``log(prior(θ) k)``, where k multiplies the numbers of parts of the drawn unions."""
     total = problem.log_precise(sets.z)
     for block in pieces.unions(problem):
-        total = total + np.log(block.law.siblings[1][sets.parts[:, block.sources]]).sum(1)
+        total = total + np.log(block.mass_function.siblings[1][sets.parts[:, block.sources]]).sum(1)
     return total
