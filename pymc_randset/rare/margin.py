@@ -35,7 +35,6 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.failure_modes import failure_modes
-from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.forward import everywhere
@@ -45,7 +44,7 @@ from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.samplers.tempered.base import SetDistribution
 from pymc_randset.sources.problem import Problem
-from pymc_randset.stats.functions import confirmed
+from pymc_randset.stats.functions import confirmed, sign_of
 from pymc_randset.stats.space import as_argument
 from pymc_randset.stats.user_function import AtTable, Function
 
@@ -82,11 +81,6 @@ def _called(at_table: AtTable, variables: Target, rows: Array) -> Array:
 def _over_threshold(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
     """Return by how much a function, less `offset`, exceeds the threshold that ends each row."""
     return function(rows) - offset - rows[:, -1:]
-
-
-def _sign(ends: Span, rows: Array) -> Span:
-    """Turn a margin's range into that of the event's truth value, as a `Target.outer`."""
-    return ends.map(lambda end: end >= 0)
 
 
 def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
@@ -168,8 +162,7 @@ class Margin:
             uses = np.append(target.uses[:-1], True)
             over_threshold = partial(_over_threshold, target.function, is_test / 2)
             value = replace(target, function=over_threshold, uses=uses)
-            sign = replace(value, sign_only=True, outer=_sign)
-            return cls(value, sign, value, is_test, BLACK_BOX)
+            return cls(value, sign_of(value), value, is_test, BLACK_BOX)
         margin = {function.argument: graph - (is_test / 2 + threshold)}
         sign = targets.analysed({function.argument: graph if is_test else graph - threshold >= 0})
         plain = targets.plain(margin)

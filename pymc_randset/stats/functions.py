@@ -22,6 +22,7 @@ from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
 from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, Ranges, looseness, ranges, too_wide
 from pymc_randset.geometry.target import FEW, Target
+from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.graph.tracing import trace
 from pymc_randset.model.targets import Targets
@@ -117,7 +118,7 @@ def function_ranges(
     if (graph := confirmed(traced, space.targets, target, _rows_to_compare(space))) is not None:
         target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
     elif is_margin:
-        target = replace(target, sign_only=True, outer=lambda ends, _: ends.map(lambda v: v >= 0))
+        target = sign_of(target)
     elif not least_span:
         # A black box that never varied may well hide a narrow extreme between all the points tried.
         answer = _over_sets(space, target, at_members)
@@ -152,6 +153,19 @@ def confirmed(
     except ValueError:
         return None
     return traced if (~agree(theirs, ours)).mean() <= _TIES else None
+
+
+def sign_of(margin: Target) -> Target:
+    """Return the target that says whether a margin is at least 0, for one with no confirmed graph.
+
+    The search still follows the margin itself, which shows which way the event lies.
+    """
+    return replace(margin, sign_only=True, outer=_truth_values)
+
+
+def _truth_values(ends: Span, rows: Array) -> Span:
+    """Turn a margin's range into that of the event's truth value, as a `Target.outer`."""
+    return ends.map(lambda end: end >= 0)
 
 
 @double_precision()
