@@ -33,7 +33,7 @@ from pymc_randset.samplers.prior import (
     ignored_potentials,
     members_of_priors,
 )
-from pymc_randset.samplers.reporting.keep import dims_of, keep
+from pymc_randset.samplers.reporting.store import dims_of, store_sets
 
 #: Printed after a fit, since a user of PyMC would look for the answer in idata["posterior"].
 _WHERE_THE_ANSWER_IS = (
@@ -142,7 +142,7 @@ def sample_posterior_sets(
         drawn.faults |= lost_atoms(fit.structure)
         drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy
-    result = keep(idata, "posterior", drawn, variables, dims, extend_inferencedata)
+    result = store_sets(idata, "posterior", drawn, variables, dims, extend_inferencedata)
     if progressbar:
         print(_WHERE_THE_ANSWER_IS)
     return result
@@ -205,7 +205,7 @@ def sample_prior_sets(
         values = unflatten(np.hstack(points), structure.shapes)
         drawn.model = Record.of(rewriting.written, structure, values).to_dataset()
     drawn.faults |= ignored_potentials(model)
-    return keep(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
+    return store_sets(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
 
 
 def sample_predictive_sets(
@@ -268,7 +268,7 @@ def sample_predictive_sets(
         drawn, variables, dims = predicted(
             Binding(stored, model), var_names, draws, entropy, runner
         )
-    return keep(idata, "predictive", drawn, variables, dims, extend_inferencedata)
+    return store_sets(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 
 def read_arguments(

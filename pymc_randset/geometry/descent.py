@@ -8,7 +8,7 @@ iterates back and forth, and then its earlier tangent planes are kept as cuts (K
 
 The search is local. It errs inward: on a set that is not convex it may stop at a point that is only
 locally lowest, and it may give up on a set that has members. A result is a member only up to a
-small share of `Linearised.margin`.
+small share of `Linearised.slack_scale`.
 
 Steps are in units of ``problem.scale``. A positive coordinate that spans decades decreases by
 ratios instead of differences (see `Problem.moved`).
@@ -27,9 +27,9 @@ from pymc_randset.sources.problem import Problem, Sets, with_x
 #: The most steps of a search. A corner takes under ten. A point on a smoothly curved face takes
 #: some tens, as the move limits close in.
 _ITERATIONS = 120
-#: A point counts as a member if its violation is at most this share of the set's margin.
+#: A point counts as a member if its violation is at most this share of the set's slack scale.
 MEMBER = 2e-3
-#: From a violation of this share of the margin, one more linear step lands on the set.
+#: From a violation of this share of the slack scale, one more linear step lands on the set.
 _CLOSE = 0.1
 #: The anchor's gradients serve for a second step if they change by less than this share on the way.
 _SAME_GRADIENTS = 0.02
@@ -115,7 +115,7 @@ class _Searches(Batch):
         self.x = moved
 
     def with_cuts(
-        self, gradients: Array, gaps: Array, margin: Array, add: Array
+        self, gradients: Array, gaps: Array, slack_scale: Array, add: Array
     ) -> tuple[Array, Array]:
         """Return the gradients and gaps of the present tangent planes, followed by the cuts.
 
@@ -125,7 +125,7 @@ class _Searches(Batch):
         every = np.arange(len(self))[:, None]
         if self.cut_gaps.size:
             # A cut that asks more than its own constraint does here would cut into the set.
-            too_deep = self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * margin
+            too_deep = self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * slack_scale
             self.cut_gaps[too_deep] = -np.inf
         planes = np.hstack([gradients, self.cut_gradients]), np.hstack([gaps, self.cut_gaps])
         if add.any():
@@ -215,7 +215,7 @@ def descend(
         no_closer = violation > np.maximum(last_violation[at] / 2, _CLOSE)
         last_violation[at] = np.where(violation > _CLOSE, violation, np.inf)
         gradients, gaps = running.with_cuts(
-            gradients, gaps, near.margin[running.owner, None], no_closer
+            gradients, gaps, near.slack_scale[running.owner, None], no_closer
         )
 
         # Solve for a step within the move limits. A search is done if it is close to the set and

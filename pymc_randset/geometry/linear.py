@@ -27,8 +27,8 @@ Result = TypeVar("Result")
 #: A constraint with a small gradient at typical pilot draws may still be steep at an anchor, so
 #: none is taken to be less steep than this share of the mean.
 _LEAST_STEEPNESS = 0.1
-#: Exact rows are 1e-5 wide, so beside them a margin above this would let in non-members.
-_EXACT_MARGIN = 1e-4
+#: Exact rows are 1e-5 wide, so beside them a slack scale above this would let in non-members.
+_EXACT_SLACK_SCALE = 1e-4
 #: A set has about ``_FEW_CONSTRAINTS + _MORE_CONSTRAINTS * d ** 1.5`` facets, however many rows
 #: there are. To keep too few costs only another try.
 _FEW_CONSTRAINTS = 24
@@ -90,11 +90,11 @@ class Linearised(Batch):
     radius: Array
     #: The slack, inside the set, of a typical constraint that bounds it. Violations are measured in
     #: multiples of this.
-    margin: Array
+    slack_scale: Array
 
     def violation(self, constraints: Array, owner: Array | slice = slice(None)) -> Array:
-        """Return how far points with these constraint values lie outside their sets, in margins."""
-        return (self.thresholds[owner] - constraints).max(1, initial=0.0) / self.margin[owner]
+        """Return how far points with these constraints lie outside their sets, in slack scales."""
+        return (self.thresholds[owner] - constraints).max(1, initial=0.0) / self.slack_scale[owner]
 
     def only(self, places: Array) -> "Linearised":
         """Keep each set's constraints at its own `places`, which has the shape (sets, kept)."""
@@ -118,7 +118,7 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised
         # Slack over steepness is the least distance at which a constraint can bind. Where the
         # gradients vary, the steepness is only an estimate, and is doubled for safety.
         steep = problem.steepness[first_row:]
-        if not problem.constant:
+        if not problem.has_constant_gradients:
             steep = 2 * np.maximum(steep, _LEAST_STEEPNESS * steep.mean())
         distance = slack / steep
         order = np.argpartition(distance, count, axis=1)
@@ -128,9 +128,9 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised
     constraints = sets.constraints[every, columns]
     # At most d constraints bind at an anchor, so one just past those has a typical slack.
     rank = problem.d + 1
-    margin = np.ones(len(sets))
+    slack_scale = np.ones(len(sets))
     if kept.shape[1] > rank:
-        margin = np.partition(np.abs(slack[every, kept]), rank, axis=1)[:, rank]
+        slack_scale = np.partition(np.abs(slack[every, kept]), rank, axis=1)[:, rank]
     return Linearised(
         sets.z,
         *problem.box(sets.thresholds),
@@ -139,7 +139,7 @@ def nearby(problem: Problem, sets: Sets, count: int | None = None) -> Linearised
         constraints,
         problem.gradients(sets.z, columns, constraints),
         radius,
-        np.fmin(margin, _EXACT_MARGIN if problem.exact else 1.0),
+        np.fmin(slack_scale, _EXACT_SLACK_SCALE if problem.exact else 1.0),
     )
 
 
@@ -170,7 +170,7 @@ def enough_constraints(problem: Problem) -> int:
     """
     return int(
         (_FEW_CONSTRAINTS + _MORE_CONSTRAINTS * problem.d * np.sqrt(problem.d))
-        * (2 - problem.constant)
+        * (2 - problem.has_constant_gradients)
     )
 
 

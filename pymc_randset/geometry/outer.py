@@ -90,7 +90,7 @@ def enclose(problem: Problem, shape: Outline) -> Outer:
     slack = (constraints - near.thresholds[:, None])[:, 1 : 1 + points.shape[1]].min(1)
     is_own = np.arange(kept.shape[1]) < count[:, None]
     # A constraint whose slack at every member exceeds its error does not shape the piece.
-    matters = is_own & ~(slack > safety * worst_error + MEMBER * near.margin[:, None])
+    matters = is_own & ~(slack > safety * worst_error + MEMBER * near.slack_scale[:, None])
     excess = np.where(matters, worst_error / np.maximum(np.ptp(at_points, axis=1), TINY), 0).max(1)
     excess = np.where(np.ptp(points, axis=1).any(1), np.fmin(excess, 1), 0)
     if problem.d > 2:
@@ -130,10 +130,10 @@ def _may_bind(near: Linearised, slack: Array) -> tuple[Array, Array]:
     """Return the places of the constraints that may bind in each piece, and how many they are.
 
     `slack` is (pieces, points, constraints). A constraint is left out if its least slack exceeds
-    all that the slack varies by, plus the margin. To leave one out errs outward.
+    all that the slack varies by, plus the slack scale. To leave one out errs outward.
     """
     least = slack.min(1)
-    is_far = least > np.nan_to_num(np.ptp(slack, axis=1), nan=0) + near.margin[:, None]
+    is_far = least > np.nan_to_num(np.ptp(slack, axis=1), nan=0) + near.slack_scale[:, None]
     order = np.argsort(np.where(is_far, np.inf, np.nan_to_num(least)), axis=1, kind="stable")
     count = np.maximum((~is_far).sum(1), 1)
     places = np.arange(count.max())

@@ -17,7 +17,7 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.descent import find_members
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.sources.laws import Law, as_mass_function
-from pymc_randset.sources.problem import Block, Problem, Sets
+from pymc_randset.sources.problem import Problem, Sets, SourceGroup
 
 #: The most combinations of parts that one drawn set may have; each is a search of its own.
 _MOST_PIECES = 2000
@@ -26,9 +26,9 @@ _MOST_PIECES = 2000
 _SAME_POINT = 1e-3
 
 
-def unions(problem: Problem) -> list[Block]:
-    """Return the blocks of priors in which some focal set has several parts."""
-    return [block for block in problem.priors if block.law.has_unions]
+def unions(problem: Problem) -> list[SourceGroup]:
+    """Return the groups of priors in which some focal set has several parts."""
+    return [group for group in problem.priors if group.law.has_unions]
 
 
 def _count(priors: Iterable[tuple[Law, Array]]) -> float:
@@ -43,7 +43,7 @@ def _count(priors: Iterable[tuple[Law, Array]]) -> float:
 
 def most_pieces(problem: Problem) -> float:
     """Return the most boxes into which the priors' unions can split one set."""
-    return _count((block.law, block.sources) for block in problem.priors)
+    return _count((group.law, group.sources) for group in problem.priors)
 
 
 def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | None:
@@ -63,21 +63,21 @@ def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:
     copy may be empty, and its anchor need not lie in its box.
     """
     owner = np.arange(len(sets))
-    for block in unions(problem):
-        for k in block.sources:
-            first, count = (values[sets.parts[:, k]] for values in block.mass_function.siblings)
+    for group in unions(problem):
+        for k in group.sources:
+            first, count = (values[sets.parts[:, k]] for values in group.mass_function.siblings)
             which = np.repeat(np.arange(len(sets)), count)
             part = first[which] + np.arange(len(which)) - np.repeat(np.cumsum(count) - count, count)
             sets, owner = sets[which], owner[which]
-            narrow(problem, sets, block, k, part)
+            narrow(problem, sets, group, k, part)
     return sets, owner
 
 
-def narrow(problem: Problem, sets: Sets, block: Block, k: int, part: Array) -> None:
+def narrow(problem: Problem, sets: Sets, group: SourceGroup, k: int, part: Array) -> None:
     """Narrow the union of coordinate `k` to one of its parts, in place."""
     sets.parts[:, k] = part
-    sets.thresholds[:, k] = block.mass_function.parts[part, 0, 0]
-    sets.thresholds[:, problem.d + k] = -block.mass_function.parts[part, 0, 1]
+    sets.thresholds[:, k] = group.mass_function.parts[part, 0, 0]
+    sets.thresholds[:, problem.d + k] = -group.mass_function.parts[part, 0, 1]
 
 
 def find(problem: Problem, sets: Sets, extra_starts: Array) -> tuple[Sets, Array]:

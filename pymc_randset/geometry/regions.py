@@ -2,7 +2,7 @@
 
 `Regions` holds boxes or polytopes, and offers what the methods for ranges ask of a piece: probes, a
 test of membership, and the lowest point of a linear function. Subclasses override these where the
-facets are only an approximation: `Curved` here, and `OuterApproximations` in `level_sets`.
+facets are only an approximation: `Curved` here, and `EllipsoidRegions` in `level_sets`.
 
 Methods take `piece`, an array of indices in which a piece may appear many times, and other arrays
 with one entry for each of those. Points are in the model's own coordinates. Steps and gradients are
@@ -261,12 +261,12 @@ class Curved(Regions):
 
     def members_or(self, piece: Array, x: Array, fallback: Array) -> Array:
         near = self.near
-        thresholds = near.thresholds - MEMBER * near.margin[:, None]
+        thresholds = near.thresholds - MEMBER * near.slack_scale[:, None]
         inside = self.problem.holds(near.z, thresholds, piece, x, near.columns)
         return np.where(inside[..., None], x, fallback[:, None])
 
     def entered(self, piece: Array, x: Array, fallback: Array) -> Array:
-        found = enter(self.problem, self.near, piece, x, MEMBER * self.near.margin[piece])
+        found = enter(self.problem, self.near, piece, x, MEMBER * self.near.slack_scale[piece])
         x = np.clip(found.x, self.lower[piece], self.upper[piece])
         return np.where(found.member[:, None], x, fallback)
 

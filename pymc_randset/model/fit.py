@@ -160,7 +160,8 @@ class Fit:
             self.coordinates.log_precise,
             self.pilot,
             affine=all(r.affine for r in self.readings) and not refusals,
-            constant=all(r.constant for r in self.readings) and not refusals,
+            has_constant_gradients=all(r.has_constant_gradients for r in self.readings)
+            and not refusals,
             traits=self.traits,
             exact=any(r.exact.any() for r in self.readings),
             order=order,

@@ -298,7 +298,7 @@ class Readings:
     #: Whether the constraints are affine in the set-valued variables, with the precise ones fixed.
     affine: bool = field(default=False)
     #: Whether they are affine in all the free variables, so that their gradients are constant.
-    constant: bool = field(default=False)
+    has_constant_gradients: bool = field(default=False)
 
     def __post_init__(self) -> None:
         #: Identical rows may be merged. For each row that is left, these give its first place in
@@ -474,7 +474,7 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
     # parameters that do not vary.
     if noise.located:
         held = structure.observed
-        readings.affine, readings.constant = (
+        readings.affine, readings.has_constant_gradients = (
             location <= AFFINE and not any(others)
             for location, *others in (
                 degrees(noise.parameters, structure.set_valued, held + structure.precise),

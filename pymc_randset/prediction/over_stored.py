@@ -188,7 +188,7 @@ def _with_definitions(report: Report, members: Members, runs: Array) -> Report:
         report,
         excess=members.excess[runs],
         precise=members.precise[runs],
-        margin=stored["run_margin"].values[runs],
+        slack_scale=stored["run_margin"].values[runs],
         constraint_count=stop - start,
         constraints=table[spans(start, stop)[0]],
     )

@@ -19,7 +19,7 @@ from pymc_randset.prediction.readings import fitted_readings, predict
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.plan import draw_sets
-from pymc_randset.samplers.reporting.keep import dims_of
+from pymc_randset.samplers.reporting.store import dims_of
 
 
 def predicted(

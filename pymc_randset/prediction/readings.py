@@ -119,7 +119,7 @@ def _predict(
         levels = scores.reshape(len(scores), -1)
         if isinstance(dist.owner.op, ImpreciseNoiseRV):
             # Imprecise noise draws an interval, which is added to the range of the location.
-            least, greatest, _ = noise.law.sample(levels.shape, rng)
+            least, greatest, _ = noise.law.draw(levels.shape, rng)
             low, high = (as_rows(bounds[0][..., end], shape) for end in (0, 1))
             return np.stack([low + least, high + greatest], axis=-1).reshape(*scores.shape, 2)
         assert isinstance(noise.law, Latent)

@@ -46,7 +46,7 @@ def loadings_of(correlation: Array) -> Array:
     return np.column_stack(columns)
 
 
-class Axis(NamedTuple):
+class SlicedAxis(NamedTuple):
     """The slices of one coordinate of z."""
 
     #: (slices + 1,): rising scores, from -inf to inf.
@@ -56,7 +56,7 @@ class Axis(NamedTuple):
     is_exact: bool
 
 
-def _exact_axis(inputs: list[Sliced], loadings: Array, k: int) -> Axis | None:
+def _exact_axis(inputs: list[Sliced], loadings: Array, k: int) -> SlicedAxis | None:
     """Return axis `k` cut just where a focal set changes, or None if that cannot be exact.
 
     It can if every input that depends on this axis is a mass function and depends on no other.
@@ -65,14 +65,14 @@ def _exact_axis(inputs: list[Sliced], loadings: Array, k: int) -> Axis | None:
     if not all(inputs[i].is_finite and np.count_nonzero(loadings[i]) == 1 for i in driven):
         return None
     if len(driven) == 1:
-        return Axis(inputs[driven[0]].edges, inputs[driven[0]].masses, True)
+        return SlicedAxis(inputs[driven[0]].edges, inputs[driven[0]].masses, True)
     signed = [inputs[i].edges * np.sign(loadings[i, k]) for i in driven]
     edges = np.unique(np.concatenate([[-np.inf, np.inf], *signed]))
     edges = edges[np.append(True, np.diff(edges) > 2 * ROUNDING)]
-    return Axis(edges, masses_between(edges), True)
+    return SlicedAxis(edges, masses_between(edges), True)
 
 
-def _axes(inputs: list[Sliced], loadings: Array, budget: float) -> list[Axis]:
+def _axes(inputs: list[Sliced], loadings: Array, budget: float) -> list[SlicedAxis]:
     """Return the slices of each coordinate of z, for about `budget` cells in all.
 
     The axes get equal numbers of slices, except that an exact axis takes just what it needs if that
@@ -85,7 +85,7 @@ def _axes(inputs: list[Sliced], loadings: Array, budget: float) -> list[Axis]:
         share = int(min(max(budget, 1) ** (1 / (len(needs) - done)), FINE))
         axis = exact[k]
         if not axis or (needs[k] > share and math.prod(sorted(needs)[done:]) > budget):
-            axis = Axis(grid(share), masses_between(grid(share)), False)
+            axis = SlicedAxis(grid(share), masses_between(grid(share)), False)
         axes[k], budget = axis, budget / len(axis.masses)
     return [axes[k] for k in range(len(needs))]
 
@@ -104,7 +104,7 @@ class Cells:
     inputs: list[Sliced]
     #: (inputs, axes): the weight of each coordinate of z in each input's score.
     loadings: Array
-    axes: list[Axis]
+    axes: list[SlicedAxis]
 
     @classmethod
     def of(cls, formula: Formula, inputs: list[Sliced], loadings: Array, most: float) -> "Cells":

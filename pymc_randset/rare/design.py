@@ -32,7 +32,7 @@ from pymc_randset.model.likelihood import log_densities
 from pymc_randset.model.structure import flatten
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.rare.margin import Margin
-from pymc_randset.rare.setting import Setting
+from pymc_randset.rare.problem import RareEventProblem
 from pymc_randset.samplers.tempered.base import SetDistribution
 from pymc_randset.sources.problem import with_x
 
@@ -81,13 +81,13 @@ class DesignPoint(NamedTuple):
     log_density: float
 
 
-def _children(case: Setting) -> dict[int, BatchFunction]:
+def _children(question: RareEventProblem) -> dict[int, BatchFunction]:
     """Return a function for the centre of each precise variable that has precise parents.
 
     The keys are places in ``structure.free``. The centre is PyMC's `support_point`, given the
     values of all the free variables. A variable that has none is left out.
     """
-    structure, centres = case.structure, {}
+    structure, centres = question.structure, {}
     for rv in structure.precise:
         if depends_on(rv.owner.inputs, structure.precise, structure.model.basic_RVs):
             with suppress(NotImplementedError):
@@ -106,24 +106,24 @@ class Plausibility:
     divided by the density at the child's centre, which gives the density of the non-centred form.
     """
 
-    def __init__(self, case: Setting) -> None:
-        self.case, structure = case, case.structure
+    def __init__(self, question: RareEventProblem) -> None:
+        self.question, structure = question, question.structure
         self._children = [
             (k, centre, structure.function([log_densities(structure, [rv])[0].sum()]))
-            for k, centre in _children(case).items()
+            for k, centre in _children(question).items()
             # A transform, such as a logarithm, takes the scale out of the density already.
             if (rv := structure.free[k]).dtype.startswith("float")
             and structure.model.rvs_to_transforms[rv] is None
         ]
 
     def __call__(self, z: Array) -> Array:
-        problem = self.case.sets.problem
+        problem = self.question.sets.problem
         log_density = problem.log_capacity(z)
         possible = np.flatnonzero(log_density > -np.inf)
-        in_event = self.case.margin.at(problem, z[possible]) >= 0
+        in_event = self.question.margin.at(problem, z[possible]) >= 0
         log_density[possible[~in_event]] = -np.inf
         for k, centre, log_child in self._children if len(possible) else ():
-            values = self.case.coordinates.values(z[possible])
+            values = self.question.coordinates.values(z[possible])
             values[k] = np.broadcast_to(centre(*values)[0], values[k].shape)
             log_density[possible] -= np.nan_to_num(log_child(*values)[0], posinf=0, neginf=0)
         return log_density
@@ -148,7 +148,7 @@ def maximised(
 
     The result is never less plausible than the best start.
     """
-    sets, log_density = plausibility.case.sets, plausibility(starts)
+    sets, log_density = plausibility.question.sets, plausibility(starts)
     order = np.argsort(-log_density)[: min((log_density > -np.inf).sum(), _POPULATION)]
     if not len(order):
         return None
@@ -186,9 +186,9 @@ def missed_failure_mode(plausibility: Plausibility, reached: Array) -> DesignPoi
     whose margin starts lower but rises faster. So each mode's own margin is regressed on the
     coordinates, and followed in that direction until it fails.
     """
-    sets = plausibility.case.sets
+    sets = plausibility.question.sets
     pilot = sets.pilot[:: -(-len(sets.pilot) // _REGRESSED)]
-    for target in plausibility.case.margin.failure_modes:
+    for target in plausibility.question.margin.failure_modes:
 
         def margins(z: Array, target: Target = target) -> Array:
             """Return the event's margin and then each mode's: (points, 1 + modes)."""
@@ -293,7 +293,7 @@ def at_far_modes(sets: SetDistribution, margin: Margin, rng: np.random.Generator
     return z
 
 
-def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
+def in_scenarios(question: RareEventProblem, rng: np.random.Generator) -> Array:
     """Return points at which far values of precise parents have carried a child a long way.
 
     An example is a rare scenario that sets the mean of a load. Unless the child is written as a
@@ -301,9 +301,9 @@ def in_scenarios(case: Setting, rng: np.random.Generator) -> Array:
     particles never enter the scenario. Here the child goes along: it keeps its distance from its
     prior's `support_point`. Only points at which some child moved by over `_VALLEY` are returned.
     """
-    sets, structure, coordinates = case.sets, case.structure, case.coordinates
+    sets, structure, coordinates = question.sets, question.structure, question.coordinates
     free, owner = structure.free, np.repeat(np.arange(len(structure.free)), coordinates.sizes)
-    if not (centres := _children(case)):
+    if not (centres := _children(question)):
         return sets.pilot[:0]
 
     def centred(z: Array, k: int) -> Array:

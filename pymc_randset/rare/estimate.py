@@ -22,7 +22,7 @@ from scipy import special, stats
 from pymc_randset.common import Array
 from pymc_randset.particles.tempering import Particles, Tempering, tempering_stages
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY, Event
-from pymc_randset.rare.population import Mover, SetPopulation, effective_ancestors
+from pymc_randset.rare.population import PopulationSampler, SetPopulation, effective_ancestors
 from pymc_randset.samplers.tempered.base import DEPTH
 
 #: An event is no longer rare once it holds this share of the particles. Each threshold of subset
@@ -86,11 +86,11 @@ class Estimate:
         )
 
 
-def run(mover: Mover, size: int, with_belief: bool) -> dict[int, Estimate]:
+def run(sampler: PopulationSampler, size: int, with_belief: bool) -> dict[int, Estimate]:
     """Return estimates of the plausibility, and perhaps the belief, from `size` particles."""
-    mover.stage = "Starting"
-    start = SetPopulation(mover.sets.start(size, mover.rng), np.arange(size))
-    start = mover.moved(start, mover.sets.burn_in) if mover.sets.burn_in else start
+    sampler.stage = "Starting"
+    start = SetPopulation(sampler.sets.start(size, sampler.rng), np.arange(size))
+    start = sampler.moved(start, sampler.sets.burn_in) if sampler.sets.burn_in else start
     log_density = start.particles.log_density
     wide = start = replace(start, tempering=Tempering(floor=np.median(log_density) - DEPTH))
     is_worth_tempering = stats.iqr(log_density, scale="normal") ** 2 < _MOST_DIMENSIONS / 2
@@ -98,13 +98,13 @@ def run(mover: Mover, size: int, with_belief: bool) -> dict[int, Estimate]:
     def reach(end: int) -> Callable[[int], Estimate]:
         """Go on to the event for one bound; return what then estimates that, or a rarer one."""
         nonlocal wide
-        mover.stage = f"Seeking the {'plausibility' if end else 'belief'}"
-        wide = _widened(mover, wide, Event(end)) if is_worth_tempering else wide
+        sampler.stage = f"Seeking the {'plausibility' if end else 'belief'}"
+        wide = _widened(sampler, wide, Event(end)) if is_worth_tempering else wide
         within = whole = start
-        if confined := _confined(mover, wide, end):
-            within, whole = _restored(mover, confined), _restored(mover, wide)
+        if confined := _confined(sampler, wide, end):
+            within, whole = _restored(sampler, confined), _restored(sampler, wide)
         drifting = any(own.drifting for own in (start, wide, within, whole))
-        return partial(_estimate, mover, within, whole, drifting=drifting)
+        return partial(_estimate, sampler, within, whole, drifting=drifting)
 
     # A set that lies wholly in the event also meets it, so the run for the plausibility shows the
     # belief too, unless that is far rarer.
@@ -117,20 +117,22 @@ def run(mover: Mover, size: int, with_belief: bool) -> dict[int, Estimate]:
     return found
 
 
-def _stages(mover: Mover, population: SetPopulation, goal: float) -> Iterator[SetPopulation]:
+def _stages(
+    sampler: PopulationSampler, population: SetPopulation, goal: float
+) -> Iterator[SetPopulation]:
     even = _EVEN_RISING if goal > population.tempering.power else _EVEN_FALLING
     return tempering_stages(
-        population, goal, mover.moved, mover.rng, even, _LEAST_RATIO, mover.refreshed
+        population, goal, sampler.moved, sampler.rng, even, _LEAST_RATIO, sampler.refreshed
     )
 
 
-def _widened(mover: Mover, first: SetPopulation, event: Event) -> SetPopulation:
+def _widened(sampler: PopulationSampler, first: SetPopulation, event: Event) -> SetPopulation:
     """Lower the power until the event is common, or else return where it was least rare."""
     best, greatest_share = first, 0.0
-    for population in chain([first], islice(_stages(mover, first, 0.0), _MOST_STAGES)):
+    for population in chain([first], islice(_stages(sampler, first, 0.0), _MOST_STAGES)):
         particles, tempering = population.particles, population.tempering
-        some = mover.rng.permutation(len(population))[:_TRIED]
-        share = mover.in_event(event, particles[some]).mean()
+        some = sampler.rng.permutation(len(population))[:_TRIED]
+        share = sampler.in_event(event, particles[some]).mean()
         # A narrow event near the middle only grows rarer as the population spreads.
         if 2 * share >= greatest_share:
             best = population
@@ -138,10 +140,12 @@ def _widened(mover: Mover, first: SetPopulation, event: Event) -> SetPopulation:
         is_at_floor = np.median(particles.log_density) < tempering.floor + _NEAR_FLOOR
         if share >= _COMMON or is_at_floor or tempering.power < _LEAST_POWER:
             break
-    return best if best is first else mover.moved(best, _SETTLING)
+    return best if best is first else sampler.moved(best, _SETTLING)
 
 
-def _confined(mover: Mover, population: SetPopulation, end: int) -> SetPopulation | None:
+def _confined(
+    sampler: PopulationSampler, population: SetPopulation, end: int
+) -> SetPopulation | None:
     """Confine a population to the event by subset simulation, or as near to it as that gets.
 
     It returns None if the margin gives no lead at all.
@@ -149,16 +153,16 @@ def _confined(mover: Mover, population: SetPopulation, end: int) -> SetPopulatio
     thresholds: list[float] = []
     while len(thresholds) < _MOST_THRESHOLDS and not _is_hopeless(thresholds):
         event, particles = Event(end), population.particles
-        inside = mover.in_event(event, particles)
+        inside = sampler.in_event(event, particles)
         if inside.mean() < _COMMON / 2:
-            if (threshold := _next_threshold(mover.scores(end, particles))) is None:
+            if (threshold := _next_threshold(sampler.scores(end, particles))) is None:
                 break
-            event = Event(end, 0.0 if mover.margin.is_test else min(threshold, 0.0))
-            inside = mover.in_event(event, particles) if event.threshold else inside
+            event = Event(end, 0.0 if sampler.margin.is_boolean else min(threshold, 0.0))
+            inside = sampler.in_event(event, particles) if event.threshold else inside
             if not inside.any():
                 break
-        population = population.resampled(np.where(inside, 0.0, -np.inf), mover.rng)
-        population = mover.moved(replace(population, event=event))
+        population = population.resampled(np.where(inside, 0.0, -np.inf), sampler.rng)
+        population = sampler.moved(replace(population, event=event))
         # What lies wholly below the floor is out of reach, and its threshold is limit enough.
         is_below_floor = population.particles.log_density.max() < population.tempering.floor
         if not event.threshold or is_below_floor:
@@ -189,16 +193,20 @@ def _is_hopeless(thresholds: list[float]) -> bool:
     return bool(last <= before and thresholds[-1] + 2 * last * left < 0)
 
 
-def _restored(mover: Mover, population: SetPopulation) -> SetPopulation:
+def _restored(sampler: PopulationSampler, population: SetPopulation) -> SetPopulation:
     """Raise the power back to 1. The result is `drifting` if any stage on the way was."""
     last, drifting = population, population.drifting
-    for last in _stages(mover, population, 1.0):
+    for last in _stages(sampler, population, 1.0):
         drifting |= last.drifting
     return replace(last, drifting=drifting)
 
 
 def _estimate(
-    mover: Mover, within: SetPopulation, whole: SetPopulation, end: int, drifting: bool
+    sampler: PopulationSampler,
+    within: SetPopulation,
+    whole: SetPopulation,
+    end: int,
+    drifting: bool,
 ) -> Estimate:
     """Weigh the event in a population that is confined to no less, against one that is free.
 
@@ -206,9 +214,12 @@ def _estimate(
     matters: they have no upper bound, and under a heavy tail their mean is usually far too low.
     """
     size, event = len(within), Event(end)
-    hits = np.ones(size, bool) if within.event == event else mover.in_event(event, within.particles)
+    hits = (
+        np.ones(size, bool) if within.event == event else sampler.in_event(event, within.particles)
+    )
     ours, theirs = (
-        mover.sets.log_weights(own.particles, mover.rng) + own.log_mass for own in (within, whole)
+        sampler.sets.log_weights(own.particles, sampler.rng) + own.log_mass
+        for own in (within, whole)
     )
     scale = special.logsumexp(theirs) - np.log(size)
     weights = np.exp(ours - scale)

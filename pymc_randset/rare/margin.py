@@ -119,7 +119,7 @@ class Margin:
     #: The same as `value`, for single points: no `Target.outer` is split off its function.
     plain: Target
     #: Whether the event only says True or False, so that nothing shows which way it lies.
-    is_test: bool
+    is_boolean: bool
     traits: Traits
     #: Whether a set's support points along the gradient of `value` give its whole range.
     support_points_suffice: bool = False
@@ -153,25 +153,27 @@ class Margin:
             # the one at fault raises with the cause.
             table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
             at_table.strictly(table)
-        is_test = not function.gave_margin(values)
+        is_boolean = not function.gave_margin(values)
 
         # A traced graph is used only if it agrees with the function wherever that is not NaN.
         target = replace(variables, function=partial(_called, at_table, variables))
         graph = confirmed(trace(function, graphs, labels), targets, target, rows[values == values])
         if graph is None:
             uses = np.append(target.uses[:-1], True)
-            over_threshold = partial(_over_threshold, target.function, is_test / 2)
+            over_threshold = partial(_over_threshold, target.function, is_boolean / 2)
             value = replace(target, function=over_threshold, uses=uses)
-            return cls(value, sign_of(value), value, is_test, BLACK_BOX)
-        margin = {function.argument: graph - (is_test / 2 + threshold)}
-        sign = targets.analysed({function.argument: graph if is_test else graph - threshold >= 0})
+            return cls(value, sign_of(value), value, is_boolean, BLACK_BOX)
+        margin = {function.argument: graph - (is_boolean / 2 + threshold)}
+        sign = targets.analysed(
+            {function.argument: graph if is_boolean else graph - threshold >= 0}
+        )
         plain = targets.plain(margin)
-        value = plain if is_test else targets.analysed(margin)
+        value = plain if is_boolean else targets.analysed(margin)
         choices = []
         if variables.traits.provable:
             choices = failure_modes(graph, structure.free, _within_quantiles(structure))
         by_choice = tuple(targets.plain({function.argument: choice}) for choice in choices)
-        return cls(value, sign, plain, is_test, variables.traits, failure_modes=by_choice)
+        return cls(value, sign, plain, is_boolean, variables.traits, failure_modes=by_choice)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""
@@ -244,7 +246,7 @@ class Margin:
         undecided = np.flatnonzero((passed != event.end) & sets.has_size)
 
         # The support point along the gradient is the likeliest member to overturn the answer.
-        if sets.has_support_points and not self.is_test and len(undecided):
+        if sets.has_support_points and not self.is_boolean and len(undecided):
             reached, unsure = self._at_support_points(sets, state[undecided], event.end)
             passed[undecided] = reached >= event.threshold
             may_fall_short = unsure | (not self.support_points_suffice)
@@ -276,7 +278,7 @@ class Margin:
 
         Subset simulation chooses its next threshold from these.
         """
-        if self.is_test:
+        if self.is_boolean:
             return self.holds(sets, Event(end), state) - 0.5
         if self.support_points_suffice:
             return self._at_support_points(sets, state, end)[0]

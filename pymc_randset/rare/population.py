@@ -21,7 +21,7 @@ from pymc_randset.particles.proposals import LONGEST_JUMP
 from pymc_randset.particles.settling import correlations, move_until_settled
 from pymc_randset.particles.tempering import Particles, Population, Tempering
 from pymc_randset.rare.margin import Event
-from pymc_randset.rare.setting import Setting
+from pymc_randset.rare.problem import RareEventProblem
 
 #: The steps in a round.
 _STEPS = 3
@@ -67,15 +67,17 @@ class _Round(NamedTuple):
     seed: np.random.SeedSequence
 
 
-class Mover:
+class PopulationSampler:
     """Does all that calls the model for the populations of one question, and tunes the moves."""
 
-    def __init__(self, setting: Setting, runner: Runner, seed: np.random.SeedSequence) -> None:
-        self.sets, self.margin = setting.sets, setting.margin
+    def __init__(
+        self, question: RareEventProblem, runner: Runner, seed: np.random.SeedSequence
+    ) -> None:
+        self.sets, self.margin = question.sets, question.margin
         self.rng, self._seed = np.random.default_rng(seed), seed
         #: What the progress bar says.
         self.stage = "Starting"
-        self._blocks = runner.block_map((self.sets, self.margin), setting.traits)
+        self._blocks = runner.block_map((self.sets, self.margin), question.traits)
         self._size = max(_BLOCK // self.sets.width, 1)
         self._weights = np.full(KINDS, 1 / KINDS)
 

@@ -24,11 +24,11 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, too_wide
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.particles.tempering import Particles
-from pymc_randset.rare import design, estimate, setting
+from pymc_randset.rare import design, estimate
 from pymc_randset.rare.estimate import Estimate
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
-from pymc_randset.rare.population import Mover
-from pymc_randset.rare.setting import Setting
+from pymc_randset.rare.population import PopulationSampler
+from pymc_randset.rare.problem import RareEventProblem, of_posterior, of_priors
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import require_memory
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
@@ -136,51 +136,53 @@ def rare_event_probability(
         raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
     with Runner(executor, progressbar) as runner, double_precision():
         if idata is None:
-            case = setting.of_priors(event, model, entropy)
+            question = of_priors(event, model, entropy)
         else:
-            case = setting.of_posterior(event, model, idata, entropy, runner)
-        mover = Mover(case, runner, np.random.SeedSequence([entropy, *b"rare"]))
-        estimates = _estimates(mover, rtol)
+            question = of_posterior(event, model, idata, entropy, runner)
+        sampler = PopulationSampler(question, runner, np.random.SeedSequence([entropy, *b"rare"]))
+        estimates = _estimates(sampler, rtol)
         faults = [
-            *case.faults,
+            *question.faults,
             *_faults_of_runs(estimates, rtol),
             *_faults_of_ranges(runner.counts),
         ]
         runner.begin("Seeking the most plausible point")
         design_point, design_faults = _design_point_and_faults(
-            case, estimates[PLAUSIBILITY].hits, mover.rng
+            question, estimates[PLAUSIBILITY].hits, sampler.rng
         )
         is_impossible = (
-            design_point is None and not estimates[PLAUSIBILITY].value and _is_impossible(case)
+            design_point is None and not estimates[PLAUSIBILITY].value and _is_impossible(question)
         )
-        point = {} if design_point is None else case.values_at(design_point.z)
+        point = {} if design_point is None else question.values_at(design_point.z)
 
     # A plausibility that no set reached is 0 only if that is proved. Otherwise it has a limit.
     if is_impossible:
         estimates = {end: replace(bound, limit=0.0) for end, bound in estimates.items()}
     elif not estimates[PLAUSIBILITY].value:
-        faults.append(_unreached(case, estimates[PLAUSIBILITY].limit, design_point))
+        faults.append(_unreached(question, estimates[PLAUSIBILITY].limit, design_point))
     for fault in faults + design_faults:
         warn(fault)
     # Report the calls that cost most: a black box's, else an untraced event's, else the graph's.
     counts = runner.counts
     calls = (
-        counts["black_box"] or counts["event"] * case.margin.traits.expensive or counts["points"]
+        counts["black_box"]
+        or counts["event"] * question.margin.traits.expensive
+        or counts["points"]
     )
     return _labelled(estimates).assign_attrs(most_plausible=point, model_calls=calls)
 
 
-def _estimates(mover: Mover, rtol: float) -> dict[int, Estimate]:
+def _estimates(sampler: PopulationSampler, rtol: float) -> dict[int, Estimate]:
     """Return the estimate of each bound, pooled over as many runs as it takes to meet `rtol`.
 
     It gives up after `_PERSISTENCE` times the planned work. A bound that no particle reached has no
     relative error, and so asks for no further run.
     """
-    planned, width = max(int(_VARIANCE / rtol**2), _FEWEST), mover.sets.width
+    planned, width = max(int(_VARIANCE / rtol**2), _FEWEST), sampler.sets.width
     most = int(np.clip(_HELD // width, _FEWEST, _MOST))
     remedy = "Merge equal rows with `counts`, or draw the sets with evidence='likelihood'."
     require_memory(_COPIES * min(planned, most) * width, remedy)
-    estimates = estimate.run(mover, spent := min(planned, most), with_belief=True)
+    estimates = estimate.run(sampler, spent := min(planned, most), with_belief=True)
     while spent < _PERSISTENCE * planned:
         # The particles that each bound still lacks, if its variance falls as one over their number.
         lacking = {
@@ -191,7 +193,7 @@ def _estimates(mover: Mover, rtol: float) -> dict[int, Estimate]:
         if not lacking:
             break
         size = int(np.clip(max(lacking.values()), _FEWEST, min(most, 2 * spent)))
-        for end, more in estimate.run(mover, size, BELIEF in lacking).items():
+        for end, more in estimate.run(sampler, size, BELIEF in lacking).items():
             estimates[end] += more
         spent += size
     return estimates
@@ -244,7 +246,7 @@ def _faults_of_ranges(counts: Counter[str]) -> list[str]:
 
 
 def _design_point_and_faults(
-    case: Setting, hits: Particles, rng: np.random.Generator
+    question: RareEventProblem, hits: Particles, rng: np.random.Generator
 ) -> tuple[design.DesignPoint | None, list[str]]:
     """Return the design point, if any was found, and the faults that show on the way to it.
 
@@ -252,7 +254,7 @@ def _design_point_and_faults(
     from their members, and from all over the priors. If the second search does much better, and
     somewhere else, then the particles missed a part of the event.
     """
-    sets, margin, plausibility = case.sets, case.margin, design.Plausibility(case)
+    sets, margin, plausibility = question.sets, question.margin, design.Plausibility(question)
     faults: list[str] = []
     if sets.log_rarest_untempered() < np.log(_UNAIDED):
         faults.append(
@@ -263,7 +265,9 @@ def _design_point_and_faults(
         )
 
     # This search owes nothing to the particles, so it may find the event even where they did not.
-    far = np.concatenate([design.at_far_modes(sets, margin, rng), design.in_scenarios(case, rng)])
+    far = np.concatenate(
+        [design.at_far_modes(sets, margin, rng), design.in_scenarios(question, rng)]
+    )
     starts = np.concatenate([design.scattered(sets, rng), far])
     from_priors = design.maximised(plausibility, starts, rng)
     if not len(hits):
@@ -284,9 +288,9 @@ def _design_point_and_faults(
     if (share := len(undefined) / len(audited)) > _MOST_UNDEFINED:
         faults.append(
             f"In {share:.0%} of the sets that count toward the plausibility, `event` is NaN or "
-            f"raises, as at {case.coordinates.describe(members[np.isnan(values).argmax()])}. The "
-            "event was taken to hold there, so the plausibility may be too high. Define it there, "
-            "or narrow the priors."
+            f"raises, as at {question.coordinates.describe(members[np.isnan(values).argmax()])}. "
+            "The event was taken to hold there, so the plausibility may be too high. Define it "
+            "there, or narrow the priors."
         )
 
     # Look for what they missed: a failure mode in the event's graph, a far mode of a prior, or any
@@ -294,28 +298,28 @@ def _design_point_and_faults(
     reached_at = np.concatenate([members, hits.z])
     if missed := design.missed_failure_mode(plausibility, reached_at):
         faults.append(
-            f"`event` also holds at {case.coordinates.describe(missed.z)}, by a way to fail that "
-            "no set reached and that is about as plausible, so both bounds may be too low. Ask "
-            "about each way by itself, and add them."
+            f"`event` also holds at {question.coordinates.describe(missed.z)}, by a way to fail "
+            "that no set reached and that is about as plausible, so both bounds may be too low. "
+            "Ask about each way by itself, and add them."
         )
     from_sets = design.maximised(plausibility, members, rng)
-    far_mode = design.best_of(plausibility, far[_is_away(case, far, members)])
+    far_mode = design.best_of(plausibility, far[_is_away(question, far, members)])
     best_member = far_mode and design.best_of(plausibility, members)
     if far_mode and best_member and far_mode.log_density > best_member.log_density - _WHOLE_MODE:
         faults.append(
-            f"`event` also holds at {case.coordinates.describe(far_mode.z)}, in a separate mode of "
-            "a prior that no set reached, so both bounds may be far too low. Write that prior "
-            "non-centred or as a pm.Mixture, or ask about each mode by itself and add them by "
-            "their weights."
+            f"`event` also holds at {question.coordinates.describe(far_mode.z)}, in a separate "
+            "mode of a prior that no set reached, so both bounds may be far too low. Write that "
+            "prior non-centred or as a pm.Mixture, or ask about each mode by itself and add them "
+            "by their weights."
         )
     elif (
         from_sets
         and from_priors
         and from_priors.log_density > from_sets.log_density + _HIGHER
-        and _is_away(case, from_priors.z, members)
+        and _is_away(question, from_priors.z, members)
     ):
         faults.append(
-            f"`event` also holds at {case.coordinates.describe(from_priors.z)}, which is more "
+            f"`event` also holds at {question.coordinates.describe(from_priors.z)}, which is more "
             "plausible than where the sets reached it. Unless that region is tiny, the "
             "plausibility is too low. Ask about that way to fail by itself, and add the two."
         )
@@ -323,33 +327,33 @@ def _design_point_and_faults(
     return max(candidates, key=lambda point: point.log_density, default=None), faults
 
 
-def _is_away(case: Setting, z: Array, members: Array) -> Array:
+def _is_away(question: RareEventProblem, z: Array, members: Array) -> Array:
     """Return whether each point lies well outside the box around the `members`."""
-    reached, position = case.sets.stretch(members), case.sets.stretch(z)
+    reached, position = question.sets.stretch(members), question.sets.stretch(z)
     return (np.abs(position - np.clip(position, reached.min(0), reached.max(0))) > _AWAY).any(-1)
 
 
-def _is_impossible(case: Setting) -> bool:
+def _is_impossible(question: RareEventProblem) -> bool:
     """Whether the margin is proved to stay below 0 over all that the priors allow."""
-    problem, uses = case.sets.problem, case.margin.sign.uses[:-1]
-    d, is_whole = problem.d, np.repeat(case.coordinates.whole, case.coordinates.sizes)
+    problem, uses = question.sets.problem, question.margin.sign.uses[:-1]
+    d, is_whole = problem.d, np.repeat(question.coordinates.whole, question.coordinates.sizes)
     # The proof is over the box around the priors, which covers only real set-valued coordinates.
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
-    held = np.append(case.sets.pilot[0, d:], 0.0)[None]
+    held = np.append(question.sets.pilot[0, d:], 0.0)[None]
     hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
-    truth = case.margin.over(hull, PLAUSIBILITY)
+    truth = question.margin.over(hull, PLAUSIBILITY)
     return bool(truth.bounds.max() <= 0 and truth.quality.max() <= Quality.ENCLOSED)
 
 
-def _unreached(case: Setting, limit: float, point: design.DesignPoint | None) -> str:
+def _unreached(question: RareEventProblem, limit: float, point: design.DesignPoint | None) -> str:
     """Return the warning for a plausibility that no set reached."""
-    seen = f" It does hold at {case.coordinates.describe(point.z)}." if point else ""
+    seen = f" It does hold at {question.coordinates.describe(point.z)}." if point else ""
     remedy = "Return a margin that grows toward the event, not True and False."
     return (
         f"No set reached `event`, so its plausibility is given as an upper limit, {limit:.2g}. It "
         f"may be far smaller, or 0.{seen} "
-        f"{remedy if case.margin.is_test else 'Report it as an upper limit.'}"
+        f"{remedy if question.margin.is_boolean else 'Report it as an upper limit.'}"
     )
 
 

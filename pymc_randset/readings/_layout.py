@@ -8,7 +8,7 @@ from typing import NoReturn
 from pymc_randset.readings._records import (
     NO_SEPARATOR,
     SEPARATORS,
-    Record,
+    FileRow,
     is_prose,
     is_reading,
     is_stand_in,
@@ -31,7 +31,7 @@ def find_separator(lines: Sequence[str], first_line: int, header_line: int | Non
     """Return the one separator that splits both a header and the rows below it."""
     trials = {sep: list(split(lines[:_SAMPLE_ROWS], first_line, sep)) for sep in SEPARATORS}
     shares = {}
-    doubtful: list[Record] = []  # The table under a comma, if its header's may be part of a cell.
+    doubtful: list[FileRow] = []  # The table under a comma, if its header's may be part of a cell.
     for sep, records in trials.items():
         if not records:
             continue
@@ -64,14 +64,14 @@ def find_separator(lines: Sequence[str], first_line: int, header_line: int | Non
     return best[0]
 
 
-def _refuse_comma(row: Record) -> NoReturn:
+def _refuse_comma(row: FileRow) -> NoReturn:
     raise ValueError(
         f"line {row.line}, {','.join(row.cells)!r}, may be two cells or one number with a "
         "decimal comma. Pass sep=',' for two columns or sep=';' for one"
     )
 
 
-def _separator_without_header(trials: dict[str, list[Record]], lines: Sequence[str]) -> str:
+def _separator_without_header(trials: dict[str, list[FileRow]], lines: Sequence[str]) -> str:
     """Return what splits most rows, other than a decimal comma, so that errors can name them."""
     counts = {
         sep: sum(len(row.cells) > 1 and not is_reading(sep.join(row.cells)) for row in records)
@@ -89,7 +89,7 @@ def _separator_without_header(trials: dict[str, list[Record]], lines: Sequence[s
     return NO_SEPARATOR
 
 
-def _likely_header(records: list[Record]) -> int:
+def _likely_header(records: list[FileRow]) -> int:
     """Return the index of the first row that is as wide as the table, or of the names above it."""
     rows = [row for row in records if not _is_note(row)] or records
     widest = max(row.extent for row in rows)
@@ -112,16 +112,16 @@ def _likely_header(records: list[Record]) -> int:
     return 0
 
 
-def _is_note(row: Record) -> bool:
+def _is_note(row: FileRow) -> bool:
     return row.is_comment or row.is_setting or row.bad_quote
 
 
-def _starts_a_table(rows: list[Record]) -> bool:
+def _starts_a_table(rows: list[FileRow]) -> bool:
     """Return whether the rows are names after an empty row, with some entry below them."""
     return bool(rows) and rows[0].apart and _is_names(rows[0]) and not all(map(_is_names, rows))
 
 
-def _is_names(row: Record) -> bool:
+def _is_names(row: FileRow) -> bool:
     return not any(map(_is_entry, row.cells))
 
 
@@ -129,14 +129,14 @@ def _is_entry(cell: str) -> bool:
     return bool(cell) and (is_value(cell) or is_stand_in(cell))
 
 
-def _data_among(titles: list[Record]) -> Record | None:
+def _data_among(titles: list[FileRow]) -> FileRow | None:
     """Return a row that shows the rows above a header to be more than titles and settings."""
     rows = [row for row in titles if not _is_note(row) and any(map(is_reading, row.cells))]
     # One number is a setting, such as a batch; several may be another table.
     return rows[0] if len(rows) > 1 or (rows and is_reading(rows[0].cells[0])) else None
 
 
-def find_header(records: list[Record]) -> int:
+def find_header(records: list[FileRow]) -> int:
     """Return the index of the header, unless another choice would be as good."""
     sample = records[:_SAMPLE_ROWS]
     at = _likely_header(sample)
@@ -166,14 +166,14 @@ def find_header(records: list[Record]) -> int:
     return at
 
 
-def _holds_numbers(rows: list[Record], column: int) -> bool:
+def _holds_numbers(rows: list[FileRow], column: int) -> bool:
     cells = [row.cells[column] for row in rows if column < len(row.cells)]
     entries = sum(map(_is_entry, cells))
     # A few stray words, such as a second header, do not make it a column of text.
     return entries > 0 and entries >= (sum(map(bool, cells)) - entries) / 2
 
 
-def without_footer(rows: list[Record]) -> list[Record]:
+def without_footer(rows: list[FileRow]) -> list[FileRow]:
     """Drop the remarks that an empty row sets apart, and refuse an end that may not be data."""
     # In a column of text, a remark cannot be told from the data.
     if all(map(_is_names, rows[:_SAMPLE_ROWS])):

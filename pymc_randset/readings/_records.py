@@ -21,7 +21,7 @@ _COMMENT = re.compile(r"# +[^\W\d]|##")
 _REMEMBERED_CELLS = 4096
 
 
-class Record(NamedTuple):
+class FileRow(NamedTuple):
     """A row that is not empty, with its first line and whether an empty row lies above it."""
 
     line: int
@@ -58,7 +58,7 @@ class Record(NamedTuple):
         return self.extent == 1 and not self.bad_quote and is_prose(self.cells[0])
 
 
-def split(lines: Sequence[str], first_line: int, sep: str) -> Iterator[Record]:
+def split(lines: Sequence[str], first_line: int, sep: str) -> Iterator[FileRow]:
     """Yield the records. Bad quotes are noted and not raised, since a title may have them."""
     at, apart = 0, False
     while at < len(lines):
@@ -76,7 +76,7 @@ def split(lines: Sequence[str], first_line: int, sep: str) -> Iterator[Record]:
         cells = [cell.strip() for cell in cells]
         empty = not any(cells) or (sep == NO_SEPARATOR and not cells[0].strip(SEPARATORS))
         if not empty:
-            yield Record(first_line + at, cells, apart, bad_quote)
+            yield FileRow(first_line + at, cells, apart, bad_quote)
         apart = empty
         at += length
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_randset.readings._encodings import decode
 from pymc_randset.readings._layout import find_header, find_separator, without_footer
-from pymc_randset.readings._records import Record, split
+from pymc_randset.readings._records import FileRow, split
 
 # Every cell becomes a Python string, so a file takes up to about 40 times its size in memory.
 _MAX_MEGABYTES = 20
@@ -145,7 +145,7 @@ def _parse(
     return _frame(header, names, rows, confirmed=header_line is not None)
 
 
-def _check_shape(header: Record, rows: list[Record]) -> None:
+def _check_shape(header: FileRow, rows: list[FileRow]) -> None:
     """Refuse a row whose cells may belong to other columns than their places say."""
     # A separator at the end of every row is a habit; at the end of some, a shift.
     alike = len({len(row.cells) for row in rows}) == 1
@@ -166,7 +166,7 @@ def _check_shape(header: Record, rows: list[Record]) -> None:
             )
 
 
-def _frame(header: Record, names: list[str], rows: list[Record], confirmed: bool) -> pd.DataFrame:
+def _frame(header: FileRow, names: list[str], rows: list[FileRow], confirmed: bool) -> pd.DataFrame:
     """Return the rows as a DataFrame of text.
 
     Unnamed or repeated columns suggest a misjudged header. They are refused unless the user has

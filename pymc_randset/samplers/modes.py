@@ -105,7 +105,7 @@ def _terms(problem: Problem, z: Array) -> Array:
     The terms of intervals and mass functions are left at 0, since their steps and gaps would stop a
     search that follows gradients.
     """
-    smooth = [block for block in problem.priors if block.law.is_smooth]
+    smooth = [group for group in problem.priors if group.law.is_smooth]
     terms = np.full((len(z), problem.size + 1), -np.inf)
     terms[:, -1] = problem.log_precise(z)
     allowed = terms[:, -1] > -np.inf
@@ -189,7 +189,7 @@ def find_modes(
     moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
     # A model that is affine, with fixed noise, needs no search.
-    if problem.constant or not (d and len(free)):
+    if problem.has_constant_gradients or not (d and len(free)):
         return no_modes(length)
 
     # Fill a pool with random points of the priors' focal sets.
@@ -197,7 +197,7 @@ def find_modes(
     count = int(np.clip(count, _FEWEST_SEARCHES, _MOST_SEARCHES))
     sample = pilot[rng.integers(len(pilot), size=min(_POOL * count, _SAMPLE))]
     pool = pilot[rng.integers(len(pilot), size=_POOL * count)]
-    lower, upper = problem.box(problem.sample(pool, rng, problem.priors).thresholds)
+    lower, upper = problem.box(problem.draw(pool, rng, problem.priors).thresholds)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
     some = int(_MIRRORED * count)
     # A model may be symmetric in a sign. Points of a wide prior would seldom come near such a
@@ -315,11 +315,11 @@ def in_narrow_parts(problem: Problem, pilot: Array, rng: np.random.Generator) ->
     point mass among intervals gets no pilot draws however much mass it has.
     """
     added = [pilot[:0]]
-    for block in problem.priors:
-        if not (block.law.is_finite and block.law.is_random):
+    for group in problem.priors:
+        if not (group.law.is_finite and group.law.is_random):
             continue
-        parts = np.unique(block.mass_function.parts, axis=0)
-        for axes in [block.sources] if block.law.joint else block.sources[:, None]:
+        parts = np.unique(group.mass_function.parts, axis=0)
+        for axes in [group.sources] if group.law.joint else group.sources[:, None]:
             x, lower, upper = pilot[:, axes], parts[..., 0], parts[..., 1]
             seen = np.concatenate(
                 [

@@ -94,7 +94,7 @@ def members_of_priors(structure: Structure, count: int, rng: np.random.Generator
     """
     x = np.empty((count, structure.d))
     for law, places in structure.priors():
-        least, greatest, _ = law.sample(x[:, places].shape, rng)
+        least, greatest, _ = law.draw(x[:, places].shape, rng)
         x[:, places] = least + rng.random(x[:, places].shape) * (greatest - least)
     return x
 
@@ -111,7 +111,7 @@ def prior_problem(structure: Structure, coordinates: Coordinates, pilot: Array) 
         coordinates.log_precise,
         pilot,
         affine=True,
-        constant=True,
+        has_constant_gradients=True,
         exact=False,
         order=order,
     )
@@ -134,7 +134,7 @@ def _draw_boxes(
 
 def _in_order(problem: Problem, z: Array, rng: np.random.Generator) -> tuple[Sets, Array]:
     """Draw focal sets for the points `z`, and return their `boxes_in_order`."""
-    return boxes_in_order(problem, problem.sample(z, rng))
+    return boxes_in_order(problem, problem.draw(z, rng))
 
 
 def boxes_in_order(problem: Problem, sets: Sets) -> tuple[Sets, Array]:

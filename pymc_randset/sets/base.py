@@ -182,7 +182,7 @@ class RandomSet(ABC):
                [0., 1.]])
         """
         shape = (as_count(draws, "draws"), *self._shape)
-        least, greatest, _ = self._law.sample(shape, np.random.default_rng(random_seed))
+        least, greatest, _ = self._law.draw(shape, np.random.default_rng(random_seed))
         return np.stack([least, greatest], axis=-1)
 
     def shift(self, mu: Any) -> "Shifted":

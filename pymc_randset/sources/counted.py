@@ -43,7 +43,7 @@ class CountedLaw(Law):
         """Return the law of some rows' other latents, beside one that binds."""
         return replace(self, counts=np.maximum(self.counts[rows] - 1, 1))
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         # The extremes are order statistics of uniforms. `above` is the log of the share of the
         # chance that lies above the least. Of that share, `below` is the log of the part that lies
         # below the greatest.

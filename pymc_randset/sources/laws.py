@@ -50,8 +50,9 @@ class Law(ABC):
     """The distribution of a random interval ``[L, U]``.
 
     Methods work elementwise on arrays of one shape, usually (points, sources). Every law defines
-    `log_meets` and `draw`, and states those of its properties that differ from the defaults. The
-    other methods serve some uses only, and raise `NotImplementedError` if a law lacks them:
+    `log_meets` and `draw_given_meets`, and states those of its properties that differ from the
+    defaults. The other methods serve some uses only, and raise `NotImplementedError` if a law lacks
+    them:
 
     - A prior needs `hull` and `bulk`.
     - The vertex sampler needs `log_end_density` and `given_end`, and `draw_end` if a prior has
@@ -111,13 +112,13 @@ class Law(ABC):
         """Return the log-chance that the interval meets ``[low, high]``."""
 
     @abstractmethod
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         """Draw the interval given that it meets ``[low, high]``; if none can, the nearest."""
 
-    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
         """Draw whole sets, with no condition."""
         everywhere = np.full(shape, np.inf)
-        return self.draw(-everywhere, everywhere, rng)
+        return self.draw_given_meets(-everywhere, everywhere, rng)
 
     def probits(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return ``[low, high]`` as normal scores, to judge how far out a reading lies.
@@ -206,7 +207,7 @@ class NormalLaw(Latent):
         loops.normal_log_between(_flat(low), _flat(high), out.reshape(-1))
         return out
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         out = np.empty(low.shape)
         loops.normal_between(_flat(low), _flat(high), rng, out.reshape(-1))
         return out, out, 0
@@ -239,7 +240,7 @@ class LogisticLaw(Latent):
         rest = -np.expm1(low - high) / ((1 + np.exp(-np.abs(high))) * (1 + np.exp(-np.abs(low))))
         return np.where(high > low, tails + np.log(rest), -np.inf)
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         # Invert the cdf. To keep the tails accurate, reflect into the lower half and work relative
         # to the odds at the upper end.
         flip = low > -high
@@ -277,7 +278,7 @@ class GumbelLaw(Latent):
         added = high + np.log(-np.expm1(low - high))
         return np.where(high > low, self.log_tails(added)[0] - self._hazard(low), -np.inf)
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         # A negligible hazard is uniform at any scale, so it is scaled up before it can underflow.
         shift = np.minimum(high - _NEGLIGIBLE_LOG, 0)
         first, last = self._hazard(low - shift), self._hazard(high - shift)
@@ -307,7 +308,7 @@ class DensityLaw(Law):
     def log_meets(self, low: Array, high: Array) -> Array:
         return high
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         raise TypeError("A bare log-density is no random constraint.")
 
 
@@ -323,7 +324,7 @@ class IntervalLaw(Law):
     def log_meets(self, low: Array, high: Array) -> Array:
         return np.where((high >= self.lower) & (low <= self.upper), 0.0, -np.inf)
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         return self.lower, self.upper, 0
 
     @property
@@ -340,8 +341,9 @@ class FocalLaw(Law):
     """A mass function: finitely many focal sets, each drawn with its mass.
 
     A focal set consists of one or more *parts*, which are intervals or boxes. It is drawn with its
-    mass, however many parts it has. `sample` gives the hull of that set and its first part, and
-    `draw` the first part that meets the condition. `siblings` leads from either to the other parts.
+    mass, however many parts it has. `draw` gives the hull of that set and its first part, and
+    `draw_given_meets` the first part that meets the condition. `siblings` leads from either to the
+    other parts.
     """
 
     #: (parts, parameters, 2): the lower and upper ends. The parts of one focal set are adjacent.
@@ -396,11 +398,11 @@ class FocalLaw(Law):
         size = self.parts.shape[1]
         return np.repeat(np.log(self.meeting(low, high, None)[0]) / size, size).reshape(low.shape)
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         part = self.meeting(low, high, rng)[1]
         return self._spanning(part, part, low.shape)
 
-    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
         starts, counts = np.unique(self.owner, return_index=True, return_counts=True)[1:]
         size = np.prod(shape, dtype=int) // self.parts.shape[1]
         chosen = rng.choice(len(starts), size, p=self.masses[starts])
@@ -484,14 +486,16 @@ class CurveLaw(Law):
     def log_meets(self, low: Array, high: Array) -> Array:
         return NORMAL.log_meets(*self._range(low, high))
 
-    def draw(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
+    def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         return self.at(self.draw_score(low, high, rng))
 
     def draw_score(self, low: Array, high: Array, rng: np.random.Generator) -> Array:
         least, greatest = self._range(low, high)
-        return NORMAL.draw(np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng)[0]
+        return NORMAL.draw_given_meets(
+            np.minimum(least, _FARTHEST), np.maximum(greatest, -_FARTHEST), rng
+        )[0]
 
-    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Draw:
         return self.at(rng.standard_normal(shape))
 
     def log_end_density(self, value: Array, upper: Array) -> Array:
@@ -511,7 +515,7 @@ class CurveLaw(Law):
     ) -> tuple[Array, Draw]:
         least = np.where(upper, self.ends.probit_below(low), self.starts.probit_below(low))
         greatest = np.where(upper, self.ends.probit(high), self.starts.probit(high))
-        t = NORMAL.draw(least, greatest, rng)[0]
+        t = NORMAL.draw_given_meets(least, greatest, rng)[0]
         return NORMAL.log_meets(least, greatest), self.at(np.where(upper, self.sign * t, t))
 
 

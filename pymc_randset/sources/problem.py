@@ -85,7 +85,7 @@ _GATHER_COST = 7
 
 
 @dataclass(frozen=True)
-class Block:
+class SourceGroup:
     """Sources that share a law, and where they stand in the arrays.
 
     The positions are index arrays for priors, and slices for the rows of an observed variable.
@@ -139,7 +139,7 @@ class Problem:
         The pilot draws.
     affine
         Whether the constraints are affine in x, so that the sets are polytopes.
-    constant
+    has_constant_gradients
         Whether, besides, their gradients do not depend on the precise coordinates.
     exact
         Whether some rows are exact readings, which have next to no width.
@@ -158,7 +158,7 @@ class Problem:
         pilot: Array,
         *,
         affine: bool,
-        constant: bool,
+        has_constant_gradients: bool,
         exact: bool,
         traits: Traits = PLAIN,
         order: Order = UNORDERED,
@@ -168,19 +168,19 @@ class Problem:
         self.forward = forward
         self.log_precise = log_precise
         self.affine = affine
-        self.constant = constant
+        self.has_constant_gradients = has_constant_gradients
         self.exact = exact
         self.traits = traits
         self.d = d = sum(len(places) for _, places in priors)
-        self.priors = [Block(law, places, places, places + d) for law, places in priors]
-        self.joint_priors = [block for block in self.priors if block.joint]
+        self.priors = [SourceGroup(law, places, places, places + d) for law, places in priors]
+        self.joint_priors = [group for group in self.priors if group.joint]
         self.observed = []
         start = d
-        for group in rows:
-            n = group.ends.shape[1]
+        for observed_rows in rows:
+            n = observed_rows.ends.shape[1]
             self.observed.append(
-                Block(
-                    group.law,
+                SourceGroup(
+                    observed_rows.law,
                     slice(start, start + n),
                     slice(2 * start, 2 * start + n),
                     slice(2 * start + n, 2 * (start + n)),
@@ -189,29 +189,31 @@ class Problem:
             start += n
         #: The number of sources.
         self.size = start
-        self.blocks = self.priors + self.observed
+        self.groups = self.priors + self.observed
         #: About what all the constraints of one point cost, in the units of `Rows.cost`.
-        self.cost = 2 * (d + sum(group.cost * group.ends.shape[1] for group in rows))
-        #: For each constraint: the number of its source, and of its block.
-        self.source, self.block = np.empty((2, 2 * start), int)
+        self.cost = 2 * (
+            d + sum(observed_rows.cost * observed_rows.ends.shape[1] for observed_rows in rows)
+        )
+        #: For each constraint: the number of its source, and of its group.
+        self.source, self.group = np.empty((2, 2 * start), int)
         #: For each constraint, whether it is a ``-low``, whose threshold is the latent's upper end.
         self.is_upper = np.zeros(2 * start, bool)
         #: For each source, how many readings it stands for.
         self.counts = np.ones(start)
-        for number, block in enumerate(self.blocks):
-            self.source[block.high] = self.source[block.low] = np.arange(start)[block.sources]
-            self.block[block.high] = self.block[block.low] = number
-            self.is_upper[block.low] = True
-            self.counts[block.sources] = block.law.counts
+        for number, group in enumerate(self.groups):
+            self.source[group.high] = self.source[group.low] = np.arange(start)[group.sources]
+            self.group[group.high] = self.group[group.low] = number
+            self.is_upper[group.low] = True
+            self.counts[group.sources] = group.law.counts
         #: (2, d), lower and upper ends: where the priors allow x at all, and where they put nearly
         #: all their mass.
         self.hull, self.bulk = np.empty((2, 2, d))
         #: Coordinates that take isolated values only; nothing is differentiated along them.
         self.frozen = np.zeros(d, bool)
-        for block in self.priors:
-            for table, ends in ((self.hull, block.law.hull), (self.bulk, block.law.bulk)):
-                table[0, block.sources], table[1, block.sources] = ends
-            self.frozen[block.sources] = block.law.is_discrete
+        for group in self.priors:
+            for table, ends in ((self.hull, group.law.hull), (self.bulk, group.law.bulk)):
+                table[0, group.sources], table[1, group.sources] = ends
+            self.frozen[group.sources] = group.law.is_discrete
         self._measure(pilot, relative_step(traits.noisy))
 
     def _measure(self, pilot: Array, step: float) -> None:
@@ -245,7 +247,9 @@ class Problem:
         self.origin = -least[self.skewed] / 2
         #: (2, d): the box in which the model may be run.
         self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
-        typical = pilot[:: max(1, len(pilot) // _TYPICAL)][: 1 if self.constant else _TYPICAL]
+        typical = pilot[:: max(1, len(pilot) // _TYPICAL)][
+            : 1 if self.has_constant_gradients else _TYPICAL
+        ]
         self._typical = self.within_hull(typical)
 
     def weighted(self, log_weight: Callable[[Array], Array]) -> "Problem":
@@ -260,10 +264,10 @@ class Problem:
     def isolated_values(self) -> dict[int, Array]:
         """Return the values that each frozen coordinate can take."""
         values = {}
-        for block in self.priors:
-            for axis, k in enumerate(block.sources):
-                if self.frozen[k] and block.law.is_random:
-                    values[k] = np.unique(block.mass_function.parts[:, axis * block.joint, 0])
+        for group in self.priors:
+            for axis, k in enumerate(group.sources):
+                if self.frozen[k] and group.law.is_random:
+                    values[k] = np.unique(group.mass_function.parts[:, axis * group.joint, 0])
                 elif self.frozen[k]:
                     values[k] = self.hull[:1, k]
         return values
@@ -376,13 +380,13 @@ class Problem:
             x, outputs = z[part, : self.d], self._outputs(z[part])
             # Unless some rows take the shortcut of `Masses`, the chances need every constraint
             # anyway, so those asked for are picked from among them.
-            if constraints.size and not any(group.masses for group in self.rows):
+            if constraints.size and not any(observed_rows.masses for observed_rows in self.rows):
                 full = self.assemble(x, outputs, np.empty((len(x), 2 * self.size)))
                 terms[part] = self.log_terms(full, self.observed)
                 constraints[part] = full[np.arange(len(x))[:, None], columns[part]]
                 continue
-            for group, block in zip(self.rows, self.observed, strict=True):
-                terms[part, block.sources] = group.log_chances(outputs, len(x))
+            for observed_rows, group in zip(self.rows, self.observed, strict=True):
+                terms[part, group.sources] = observed_rows.log_chances(outputs, len(x))
             if constraints.size:
                 constraints[part] = self._some_constraints(x, outputs, columns[part])
         return terms, constraints
@@ -409,16 +413,16 @@ class Problem:
     def assemble(self, x: Array, outputs: Sequence[Array], out: Array) -> Array:
         """Fill `out` with all the constraints, from the outputs of `forward`, and return it."""
         out[:, : self.d], out[:, self.d : 2 * self.d] = x, -x
-        for group, block in zip(self.rows, self.observed, strict=True):
-            both = group.constraints(outputs)
-            out[:, block.high] = both[:, 0]
-            np.negative(both[:, 1], out=out[:, block.low])
+        for observed_rows, group in zip(self.rows, self.observed, strict=True):
+            both = observed_rows.constraints(outputs)
+            out[:, group.high] = both[:, 0]
+            np.negative(both[:, 1], out=out[:, group.low])
         return out
 
     def is_cheaper_whole(self, count: int) -> bool:
         """Whether `count` constraints of a point are best had by computing all of them."""
         cost = count * (_GATHER_COST + self.cost / (2 * self.size))
-        return cost > self.cost or not all(group.elementwise for group in self.rows)
+        return cost > self.cost or not all(observed_rows.elementwise for observed_rows in self.rows)
 
     def _some_constraints(self, x: Array, outputs: Sequence[Array], columns: Array) -> Array:
         """Return each point's constraints in `columns`, computing no others if that is cheaper."""
@@ -429,11 +433,11 @@ class Problem:
         point, place = np.nonzero(columns < 2 * self.d)
         out[point, place] = x[point, columns[point, place] % self.d]
         flat = columns.ravel()
-        for group, block in zip(self.rows, self.observed, strict=True):
-            if len(entries := np.flatnonzero((flat >= block.high.start) & (flat < block.low.stop))):
-                within_block = flat[entries] - block.high.start
-                out.reshape(-1)[entries] = group.some_constraints(
-                    outputs, entries // columns.shape[1], within_block
+        for observed_rows, group in zip(self.rows, self.observed, strict=True):
+            if len(entries := np.flatnonzero((flat >= group.high.start) & (flat < group.low.stop))):
+                within_group = flat[entries] - group.high.start
+                out.reshape(-1)[entries] = observed_rows.some_constraints(
+                    outputs, entries // columns.shape[1], within_group
                 )
         return np.where(self.is_upper[columns], -out, out)
 
@@ -442,7 +446,7 @@ class Problem:
 
         `constraints` holds their values at `z`. The gradients are per unit of `scale`.
         """
-        if self.constant:
+        if self.has_constant_gradients:
             return self._typical_gradients[0].take(columns, axis=0)
         return self._differenced(z, columns, constraints)
 
@@ -471,15 +475,15 @@ class Problem:
             gradients[point, place] = np.concatenate([unit, -unit])[columns[point, place]]
         return gradients
 
-    def log_terms(self, constraints: Array, blocks: Sequence[Block] | None = None) -> Array:
+    def log_terms(self, constraints: Array, groups: Sequence[SourceGroup] | None = None) -> Array:
         """Return the log-chance that each source allows each point, given its constraints.
 
-        The result is (points, sources). Sources outside `blocks`, if that is given, get 0.
+        The result is (points, sources). Sources outside `groups`, if that is given, get 0.
         """
         terms = np.zeros((len(constraints), constraints.shape[1] // 2))
-        for block in self.blocks if blocks is None else blocks:
-            terms[:, block.sources] = block.law.log_meets(
-                -constraints[:, block.low], constraints[:, block.high]
+        for group in self.groups if groups is None else groups:
+            terms[:, group.sources] = group.law.log_meets(
+                -constraints[:, group.low], constraints[:, group.high]
             )
         return terms
 
@@ -499,58 +503,63 @@ class Problem:
             total[allowed[part]] += self.log_chances(z[allowed[part]])[0].sum(1)
         return np.where(np.isnan(total), -np.inf, total)
 
-    def draw(
+    def draw_holding(
         self,
         z: Array,
         constraints: Array,
         rng: np.random.Generator,
-        blocks: Sequence[Block] | None = None,
+        groups: Sequence[SourceGroup] | None = None,
     ) -> Sets:
         """Draw a set that holds each point, given the point's `constraints`.
 
         Each source is drawn conditionally on allowing the point. The sources are independent, so
-        this is an exact draw. With `blocks`, the thresholds of other sources are left unset.
+        this is an exact draw. With `groups`, the thresholds of other sources are left unset.
         """
         return self._drawn(
             z,
             constraints,
-            blocks,
-            lambda b: b.law.draw(-constraints[:, b.low], constraints[:, b.high], rng),
+            groups,
+            lambda group: group.law.draw_given_meets(
+                -constraints[:, group.low], constraints[:, group.high], rng
+            ),
         )
 
-    def sample(
-        self, z: Array, rng: np.random.Generator, blocks: Sequence[Block] | None = None
+    def draw(
+        self, z: Array, rng: np.random.Generator, groups: Sequence[SourceGroup] | None = None
     ) -> Sets:
         """Draw every source with no condition, so that a set may be empty or miss its `z`.
 
-        A union of intervals comes as its hull. `blocks`, if given, must be among the priors.
+        A union of intervals comes as its hull. `groups`, if given, must be among the priors.
         """
-        constraints = np.full((len(z), 2 * (self.size if blocks is None else self.d)), np.inf)
+        constraints = np.full((len(z), 2 * (self.size if groups is None else self.d)), np.inf)
         return self._drawn(
-            z, constraints, blocks, lambda b: b.law.sample(constraints[:, b.high].shape, rng)
+            z,
+            constraints,
+            groups,
+            lambda group: group.law.draw(constraints[:, group.high].shape, rng),
         )
 
     def _drawn(
         self,
         z: Array,
         constraints: Array,
-        blocks: Sequence[Block] | None,
-        draw: Callable[[Block], Draw],
+        groups: Sequence[SourceGroup] | None,
+        draw: Callable[[SourceGroup], Draw],
     ) -> Sets:
-        """Draw the latent intervals of each block with `draw`, and lay them out as thresholds."""
+        """Draw the latent intervals of each group with `draw`, and lay them out as thresholds."""
         thresholds = np.empty(constraints.shape)
         parts = np.zeros((len(constraints), constraints.shape[1] // 2), np.int32)
-        for block in self.blocks if blocks is None else blocks:
-            least, greatest, part = draw(block)
-            thresholds[:, block.high], thresholds[:, block.low] = least, -greatest
+        for group in self.groups if groups is None else groups:
+            least, greatest, part = draw(group)
+            thresholds[:, group.high], thresholds[:, group.low] = least, -greatest
             if np.ndim(part):
-                parts[:, block.sources] = part
+                parts[:, group.sources] = part
         return Sets(z, constraints, thresholds, parts)
 
     def nearest_allowed(self, z: Array, rng: np.random.Generator) -> Array:
         """Move each point that the priors forbid to the nearest that they allow."""
         x = z[:, : self.d]
-        thresholds = self.draw(z, np.hstack([x, -x]), rng, self.priors).thresholds
+        thresholds = self.draw_holding(z, np.hstack([x, -x]), rng, self.priors).thresholds
         return with_x(z, np.clip(x, *self.box(thresholds)))
 
     def box(self, thresholds: Array) -> tuple[Array, Array]:
@@ -559,11 +568,11 @@ class Problem:
 
     def log_end_density(self, columns: Array, values: Array) -> Array:
         """Return the log-density of the thresholds in `columns` at `values`; -inf at an atom."""
-        upper, blocks = self.is_upper[columns], self.block[columns]
+        upper, groups = self.is_upper[columns], self.group[columns]
         ends, out = np.where(upper, -values, values), np.empty(values.shape)
-        for number in set(blocks.ravel().tolist()):
-            here = blocks == number
-            out[here] = self.blocks[number].law.log_end_density(ends[here], upper[here])
+        for number in set(groups.ravel().tolist()):
+            here = groups == number
+            out[here] = self.groups[number].law.log_end_density(ends[here], upper[here])
         return out
 
 

@@ -24,7 +24,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations
+from pymc_randset.geometry.level_sets.ellipsoids import EllipsoidRegions
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.precision import double_precision
@@ -189,7 +189,7 @@ class Space:
         return bool(self.cut) and self.members.are_level_sets
 
 
-def _cut_to_ellipsoids(regions: Regions, centre: Array, precision: Array) -> OuterApproximations:
+def _cut_to_ellipsoids(regions: Regions, centre: Array, precision: Array) -> EllipsoidRegions:
     """Return the regions cut to ellipsoids, which may span only their leading coordinates.
 
     Along any further coordinate an ellipsoid is extended almost as a cylinder. It is enlarged by as
@@ -202,7 +202,7 @@ def _cut_to_ellipsoids(regions: Regions, centre: Array, precision: Array) -> Out
     normals = np.pad(regions.normals, ((0, 0), (0, 1), (0, 0)))
     offsets = np.pad(regions.offsets, ((0, 0), (0, 1)), constant_values=-np.inf)
     fields = vars(replace(regions, normals=normals, offsets=offsets, has_all_corners=False))
-    return OuterApproximations(
+    return EllipsoidRegions(
         **fields, centre=np.hstack([centre, regions.origin[:, cut:]]), precision=extended
     )
 

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.descent import MEMBER
 from pymc_randset.geometry.level_sets.boundary import LevelSets
-from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations, with_level_sets
+from pymc_randset.geometry.level_sets.ellipsoids import EllipsoidRegions, with_level_sets
 from pymc_randset.geometry.level_sets.likelihood import Iterates
 from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outline import FLAT
@@ -65,16 +65,16 @@ class TrueSets:
         z, columns, thresholds, slack = self._read(runs)
         excess = self.members.excess[runs]
         with np.errstate(all="ignore"):
-            if isinstance(regions, OuterApproximations):
+            if isinstance(regions, EllipsoidRegions):
                 level_sets = self._level_sets(regions, z, thresholds[:, 0], slack[:, 0])
                 return with_level_sets(regions, level_sets, excess, many)
-        margin = self.members.stored.runs["run_margin"].values[runs]
+        slack_scale = self.members.stored.runs["run_margin"].values[runs]
         # `Linearised` only carries the constraints here. Searches compute gradients afresh wherever
         # they are, so none are given, and the infinite radius says that no constraint was left out.
         gradients, radius = np.empty((len(runs), 0)), np.full(len(runs), np.inf)
         ends = regions.lower, regions.upper
         near = Linearised(
-            z, *ends, columns, thresholds, thresholds + slack, gradients, radius, margin
+            z, *ends, columns, thresholds, thresholds + slack, gradients, radius, slack_scale
         )
         return Curved(**vars(regions), problem=self.fit.problem, near=near, is_flat=excess <= FLAT)
 
@@ -92,7 +92,7 @@ class TrueSets:
         )
 
     def _level_sets(
-        self, outer: OuterApproximations, z: Array, level: Array, depth: Array
+        self, outer: EllipsoidRegions, z: Array, level: Array, depth: Array
     ) -> LevelSets:
         """Return the level sets ``log L >= level`` that the outer approximations enclose.
 

@@ -28,7 +28,7 @@ def between(function, least, greatest, anchor, count=1, lower=-3.0):
         lambda z: np.zeros(len(z)),
         np.random.default_rng(0).uniform(lower / 3, 1, (200, d)),
         affine=False,
-        constant=False,
+        has_constant_gradients=False,
         exact=False,
     )
     thresholds = np.tile(

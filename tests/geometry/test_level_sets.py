@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special
 
 from pymc_randset.geometry.level_sets import boundary
-from pymc_randset.geometry.level_sets.ellipsoids import outline
+from pymc_randset.geometry.level_sets.ellipsoids import outer_approximation
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood
 from pymc_randset.geometry.level_sets.maximise import maximise
 from pymc_randset.numerics.quadratic import Polytope, Quadratic, solve
@@ -87,7 +87,7 @@ def test_a_shell_holds_a_skewed_set_in_every_direction(d):
 
     box = np.full(d, -9), np.append(1.2, np.full(d - 1, 9))
     found = contours_of(logistic, *box, np.zeros(d), np.array([0.5, 3]))
-    shells = outline(found, np.empty((2, 0))).regions
+    shells = outer_approximation(found, np.empty((2, 0))).regions
     directions = np.vstack([X[:6], np.ones(d), -np.ones(d)])
     every = np.arange(2)
     reach = (shells.lowest(every, directions * shells.unit(every)[:, None]) * directions).sum(-1)

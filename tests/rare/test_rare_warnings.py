@@ -14,23 +14,26 @@ from support import as_idata, assert_rare, fit, rare
 import pymc_randset as rs
 from pymc_randset.model.forward import ForwardModel, everywhere
 from pymc_randset.model.scope import read_model
-from pymc_randset.rare import design, estimate, probability, setting
+from pymc_randset.rare import design, estimate, probability
+from pymc_randset.rare.problem import of_priors
 from pymc_randset.samplers.tempered import vertex
 
 
 def log_plausibility(model, event):
     with np.errstate(all="ignore"):
-        return design.Plausibility(setting.of_priors(event, model, 1))
+        return design.Plausibility(of_priors(event, model, 1))
 
 
 def test_drift_while_the_law_is_restored_warns(monkeypatch):
     restored = estimate._restored
 
-    def with_one_drifting_stage(mover, population):
-        moved, flags = mover.moved, iter([True])
+    def with_one_drifting_stage(sampler, population):
+        moved, flags = sampler.moved, iter([True])
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(mover, "moved", lambda s: replace(moved(s), drifting=next(flags, False)))
-            return restored(mover, population)
+            patch.setattr(
+                sampler, "moved", lambda s: replace(moved(s), drifting=next(flags, False))
+            )
+            return restored(sampler, population)
 
     monkeypatch.setattr(estimate, "_restored", with_one_drifting_stage)
     with pm.Model() as model:
@@ -97,9 +100,9 @@ def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():
         chol = pm.LKJCholeskyCov("L", n=3, eta=1, sd_dist=pm.Exponential.dist(1, shape=3))[0]
         pm.Deterministic("x", chol @ pm.Normal("z", shape=3))
     log_density = log_plausibility(model, lambda x: x[:, -1] - 20)
-    case = log_density.case
+    question = log_density.question
     with np.errstate(all="ignore"):
-        far = design.at_far_modes(case.sets, case.margin, np.random.default_rng(0))
+        far = design.at_far_modes(question.sets, question.margin, np.random.default_rng(0))
         assert log_density(far).max(initial=-np.inf) < 0
 
 

@@ -42,7 +42,9 @@ def test_bad_counts_are_refused(counts, message):
 def test_the_extremes_are_order_statistics(law, cdf):
     counts, low, high = np.array([1.0, 2, 1e6]), np.full((4000, 3), -1.0), np.full((4000, 3), 2.0)
     with np.errstate(all="ignore"):
-        greatest, least, _ = CountedLaw(law, counts).draw(low, high, np.random.default_rng(0))
+        greatest, least, _ = CountedLaw(law, counts).draw_given_meets(
+            low, high, np.random.default_rng(0)
+        )
     shares = (cdf(np.stack([least, greatest], -1)) - cdf(-1)) / (cdf(2) - cdf(-1))
     gaps = np.stack([shares[..., 0], 1 - shares[..., 1]], -1) * (counts + 1)[:, None]
     assert_mean(gaps[None], 1)

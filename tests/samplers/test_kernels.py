@@ -34,8 +34,8 @@ from pymc_randset.samplers.likelihood.kernel import FocalSetKernel
 from pymc_randset.samplers.likelihood.profile import ProfileLikelihood
 from pymc_randset.samplers.modes import no_modes
 from pymc_randset.samplers.tempered.choose import prior_distribution
-from pymc_randset.samplers.tempered.vectors import LikelihoodSets, PointSets
-from pymc_randset.samplers.tempered.vertex import RowSets
+from pymc_randset.samplers.tempered.vectors import LikelihoodDistribution, PointDistribution
+from pymc_randset.samplers.tempered.vertex import RowDistribution
 from pymc_randset.samplers.vertex.kernel import VertexKernel
 from pymc_randset.samplers.vertex.moves.active_bound import ActiveBoundJump
 from pymc_randset.samplers.vertex.moves.active_row import ActiveRowJump
@@ -79,7 +79,7 @@ def rows_problem(prior, means, pilot, affine):
         lambda z: -(z[:, d] ** 2) / 2,
         pilot,
         affine=affine,
-        constant=False,
+        has_constant_gradients=False,
         exact=False,
     )
 
@@ -93,7 +93,7 @@ def row_sets(name):
     # The pilot draws are poor ones, which must not matter.
     pilot = rng.normal([0.9, 0, 0.3], 0.6, (500, 3))
     problem = rows_problem(PRIORS[name], lambda x: x @ DESIGN.T, pilot, affine=True)
-    boxes, owner = pieces.all_parts(problem, problem.sample(rng.normal(size=(30_000, 3)), rng))
+    boxes, owner = pieces.all_parts(problem, problem.draw(rng.normal(size=(30_000, 3)), rng))
     sets, member = find_members(problem, boxes)
     return problem, pilot, sets[member][np.unique(owner[member], return_index=True)[1]]
 
@@ -102,7 +102,7 @@ def change_point(rng):
     """The same for one coordinate, on which each row bears in a place of its own."""
     pilot, centres = rng.normal([0.9, 0.3], [2, 0.8], (500, 2)), np.array([-2, 0, 2])
     problem = rows_problem(rs.Interval(-4, 4), lambda x: 1 + np.tanh(x - centres), pilot, False)
-    sets = problem.sample(rng.normal(size=(150_000, 2)), rng)
+    sets = problem.draw(rng.normal(size=(150_000, 2)), rng)
     # Each mean rises with x, so a row's ends invert to an interval.
     shares = (ENDS[::-1] - sets.thresholds[:, None, 2:5]) / np.exp(sets.z[:, None, 1:] / 2) - 1
     ends = np.arctanh(np.clip(shares, -1, 1)) + centres
@@ -133,8 +133,8 @@ def vertex(name, move=None, redraws=0):
     return Case(kernel, sets, partial(boxes_and_theta, problem))
 
 
-def slides(*kinds, careful=False):
-    return lambda problem: Slide(np.array(kinds), problem.gaussian, careful)
+def slides(*kinds, with_determinant=False):
+    return lambda problem: Slide(np.array(kinds), problem.gaussian, with_determinant)
 
 
 @cache
@@ -177,7 +177,7 @@ def focal_sets(shifts_theta):
 
 def tempered_points(rng):
     problem, pilot, z = points()
-    sets = PointSets(problem, pilot, None, rng)
+    sets = PointDistribution(problem, pilot, None, rng)
     return sets, sets.evaluate(sets.stretch(z), None), lambda state: state.z
 
 
@@ -192,7 +192,7 @@ def tempered_priors(rng):
 
 def tempered_likelihood(rng):
     profile, exact = focal_draws()
-    sets = LikelihoodSets(profile, profile.pilot, rng)
+    sets = LikelihoodDistribution(profile, profile.pilot, rng)
     position = np.column_stack(
         [exact[:, 0], sets.stretch(exact)[:, 1], rng.normal(size=len(exact))]
     )
@@ -201,7 +201,7 @@ def tempered_likelihood(rng):
 
 def tempered_rows(name, rng):
     problem, pilot, exact = row_sets(name)
-    sets = RowSets(problem, pilot, no_modes(pilot.shape[1]), rng)
+    sets = RowDistribution(problem, pilot, no_modes(pilot.shape[1]), rng)
     return sets, sets.directed(exact, 0.0, rng), lambda state: boxes_and_theta(problem, state.sets)
 
 
@@ -224,7 +224,7 @@ KERNELS = {
     "random walk": partial(vertex, "experts", slides(3)),
     "slide on an axis": partial(vertex, "boxes", slides(7)),
     "bundle of slides": partial(vertex, "experts", slides(1, 3, 1)),
-    "careful slide": partial(vertex, "boxes", slides(1, careful=True)),
+    "slide with the determinant": partial(vertex, "boxes", slides(1, with_determinant=True)),
     "active bound": partial(vertex, "experts", lambda p: ActiveBoundJump(p.priors[0], 0)),
     "focal set": partial(vertex, "boxes", lambda p: FocalSetJump(p.priors[0])),
     "active row": partial(vertex, "change point", lambda p: ActiveRowJump(p.gaussian)),

@@ -32,7 +32,7 @@ def test_truncated_laws(law, dist, low, high):
     lows, highs = np.full((1, 20_000), float(low)), np.full((1, 20_000), float(high))
     with np.errstate(all="ignore"):
         draws, log_chance = (
-            law.draw(lows, highs, np.random.default_rng(0))[0],
+            law.draw_given_meets(lows, highs, np.random.default_rng(0))[0],
             law.log_meets(lows, highs)[0, 0],
         )
     assert log_chance == pytest.approx(
@@ -94,7 +94,7 @@ def test_a_law_agrees_with_rejection_from_its_own_draws(name, low, high):
     lows, highs = np.full(shape, low), np.full(shape, high)
     with np.errstate(all="ignore"):
         chance = np.exp(law.log_meets(lows, highs)[0].sum())
-        free, given = law.sample(shape, rng), law.draw(lows, highs, rng)
+        free, given = law.draw(shape, rng), law.draw_given_meets(lows, highs, rng)
     accepted = meets(law, free, shape, low, high)
     assert abs(accepted.mean() - chance) <= SIGMAS * np.sqrt(chance * (1 - chance) / DRAWS) + 1e-9
     assert meets(law, given, shape, low, high).all()
@@ -112,8 +112,8 @@ def test_a_new_law_is_told_what_it_lacks():
         def log_meets(self, low, high):
             return NORMAL.log_meets(low, high)
 
-        def draw(self, low, high, rng):
-            return NORMAL.draw(low, high, rng)
+        def draw_given_meets(self, low, high, rng):
+            return NORMAL.draw_given_meets(low, high, rng)
 
     law, x, rng = Bare(), np.zeros(1), np.random.default_rng(0)
     for member, ask in {

@@ -61,8 +61,8 @@ def priors_of(fit: Fit) -> dict[Variable | int, Prior]:
     transform, and depends on no other random variable.
     """
     structure, priors = fit.structure, dict[Variable | int, Prior]()
-    for number, block in enumerate(fit.problem.priors):
-        priors[number] = Prior(block.sources, _set_penalty(block.law), block.joint)
+    for number, group in enumerate(fit.problem.priors):
+        priors[number] = Prior(group.sources, _set_penalty(group.law), group.joint)
     for rv, shape, places in zip(structure.free, structure.shapes, structure.places, strict=True):
         if (
             rv in structure.precise

@@ -96,7 +96,7 @@ def _may_be_in_pieces(problem: Problem, pilot: Array) -> bool:
     They cannot if all is affine. Otherwise we look for a row that rises and falls along a
     coordinate, which is how a square or an absolute value gives two solutions.
     """
-    if any(block.law.has_unions for block in problem.blocks):
+    if any(group.law.has_unions for group in problem.groups):
         return True
     if problem.affine:
         return False

@@ -59,7 +59,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
-class OuterApproximations(Regions):
+class EllipsoidRegions(Regions):
     """Polytopes, each cut to the ellipsoid ``(x - centre) @ precision @ (x - centre) <= 1``.
 
     The methods are those of `Regions`, with the ellipsoid taken into account. In the pieces that
@@ -164,10 +164,10 @@ class OuterApproximations(Regions):
 
 
 @dataclass
-class Outline:
+class OuterApproximation:
     """The outer approximations of a batch of level sets, and how good they are."""
 
-    #: `OuterApproximations`, or plain boxes if at most one coordinate varies.
+    #: `EllipsoidRegions`, or plain boxes if at most one coordinate varies.
     regions: Regions
     #: By what share of its radius each approximation may be too wide.
     slack: Array
@@ -177,14 +177,14 @@ class Outline:
     def within(self, level_sets: LevelSets, many: bool) -> Regions:
         """Return the regions over which to bound a function that has few values, or `many`."""
         regions = self.regions
-        if isinstance(regions, OuterApproximations):
+        if isinstance(regions, EllipsoidRegions):
             return with_level_sets(regions, level_sets, self.slack, many)
         return regions.as_polytopes() if many else regions
 
 
 def with_level_sets(
-    outer: OuterApproximations, level_sets: LevelSets, slack: Array, many: bool
-) -> OuterApproximations:
+    outer: EllipsoidRegions, level_sets: LevelSets, slack: Array, many: bool
+) -> EllipsoidRegions:
     """Attach the level sets, to be searched wherever `slack` is too large.
 
     More slack is accepted if `many` values are to be bounded.
@@ -210,7 +210,7 @@ def width(d: int, values: int) -> int:
     return (2 * d + _MORE_POINTS) * (d + 2 * values)
 
 
-def outline(level_sets: LevelSets, noise: Array) -> Outline:
+def outer_approximation(level_sets: LevelSets, noise: Array) -> OuterApproximation:
     """Return the outer approximations of level sets.
 
     `noise`, (sets, columns), holds the draws of noise that the functions to be bounded may need. It
@@ -225,7 +225,7 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
     if (likelihood.span > 0).sum() <= 1:
         boxes = Regions.boxes(points.min(1), points.max(1), held)
         boxes = replace(boxes, inside=likelihood.inside)
-        return Outline(boxes, np.zeros(count), ends.settled.all(1))
+        return OuterApproximation(boxes, np.zeros(count), ends.settled.all(1))
     # The planes' directions are evenly spread in coordinates that whiten the set, however its box
     # cuts it.
     widths = np.ptp(points, axis=1)
@@ -242,7 +242,7 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
     offsets = projections.min(-1) - _SHORT * (slack > _CURVED)[:, None] * breadths
     offsets[(slack < _NO_PLANES) & (d > 2)] = -np.inf
     order = likelihood.room(maxima)
-    outer = OuterApproximations(
+    outer = EllipsoidRegions(
         points,
         held,
         points.min(1),
@@ -254,7 +254,7 @@ def outline(level_sets: LevelSets, noise: Array) -> Outline:
         centre=centre,
         precision=precision,
     )
-    return Outline(outer, slack, ends.settled.all(1))
+    return OuterApproximation(outer, slack, ends.settled.all(1))
 
 
 def _ellipsoids(level_sets: LevelSets, x: Array, values: Array) -> tuple[Array, Array, Array]:

@@ -53,7 +53,7 @@ class NoEnclosure(Exception):
     """The graph has an operation with no rule on intervals, so it can only be searched."""
 
 
-class Enclosed(NamedTuple):
+class EnclosedOutputs(NamedTuple):
     """The result of an `Enclosure`: a jet for each output, and the work that it took."""
 
     outputs: list[Jet]
@@ -98,7 +98,7 @@ class Enclosure:
         if self._fixed.has_black_box:
             raise NoEnclosure
 
-    def __call__(self, point: Sequence[Array], varying: Sequence[Jet]) -> Enclosed:
+    def __call__(self, point: Sequence[Array], varying: Sequence[Jet]) -> EnclosedOutputs:
         """Return the outputs' jets over each box.
 
         `point` has a value of each of the `inputs` for every box, and `varying` a jet for each
@@ -110,7 +110,7 @@ class Enclosure:
                 value, gradients = function(*[values[slot] for slot in reads])
                 values.append(Jet(value.unrounded(), gradients))
         size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
-        return Enclosed([_as_jet(values[slot]) for slot in self._outputs], size)
+        return EnclosedOutputs([_as_jet(values[slot]) for slot in self._outputs], size)
 
 
 def _is_shift(node: Apply) -> bool:

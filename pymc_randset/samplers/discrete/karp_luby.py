@@ -34,7 +34,7 @@ _SPARE_TRIALS = 64
 
 
 @dataclass
-class Members:
+class SubsetMembers:
     """The members of all the drawn sets.
 
     The points are stored in an order that keeps neighbours together. A set is then a few *runs* of
@@ -73,7 +73,7 @@ class _Candidates:
     order: Array
 
 
-def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Members | None:
+def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> SubsetMembers | None:
     """Draw the job's sets as subsets of `points`, or return None if the sources allow none.
 
     The points must be distinct, and `constraints`, (points, 2 * sources), has their values.
@@ -97,17 +97,17 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
 
     # A focal set that is a union allows a point if any of its parts does.
     tables, unions = [np.empty((0, len(kept)), bool)], []
-    for block in problem.blocks:
-        if block.law.has_unions:
-            starts = np.unique(block.mass_function.siblings[0])
-            least, greatest = block.mass_function.parts[:, 0].T[..., None]
+    for group in problem.groups:
+        if group.law.has_unions:
+            starts = np.unique(group.mass_function.siblings[0])
+            least, greatest = group.mass_function.parts[:, 0].T[..., None]
             for source, high, low in zip(
-                np.arange(problem.size)[block.sources],
-                constraints[:, block.high].T,
-                constraints[:, block.low].T,
+                np.arange(problem.size)[group.sources],
+                constraints[:, group.high].T,
+                constraints[:, group.low].T,
                 strict=True,
             ):
-                unions.append((source, sum(map(len, tables)), block.mass_function.owner))
+                unions.append((source, sum(map(len, tables)), group.mass_function.owner))
                 tables.append(np.logical_or.reduceat((least <= high) & (greatest >= -low), starts))
 
     # Neighbours in a k-d tree are mostly in the same sets, which makes the runs long.
@@ -125,7 +125,7 @@ def sample(problem: Problem, points: Array, constraints: Array, job: Job) -> Mem
     runs, trials = zip(*blocks, strict=True)
     agreement = min(total + np.log(job.draws / sum(trials)), 0.0)
     run_set, run_start, run_stop = np.concatenate(runs, axis=1)
-    return Members(kept[order], order, run_set, run_start, run_stop, agreement)
+    return SubsetMembers(kept[order], order, run_set, run_start, run_stop, agreement)
 
 
 def _block(candidates: _Candidates, numbers: range, rng: np.random.Generator) -> tuple[Array, int]:
@@ -143,7 +143,7 @@ def _block(candidates: _Candidates, numbers: range, rng: np.random.Generator) ->
             np.searchsorted(candidates.cumulative, rng.random(size)),
             len(candidates.constraints) - 1,
         )
-        drawn = candidates.problem.draw(anchors, candidates.constraints[anchors], rng)
+        drawn = candidates.problem.draw_holding(anchors, candidates.constraints[anchors], rng)
         # The table judges a union whole, so the ends of the one part drawn must not.
         drawn.thresholds[:, candidates.tabled] = -np.inf
         entries = np.empty((size, len(candidates.unions)), np.int64)

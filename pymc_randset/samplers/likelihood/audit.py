@@ -19,7 +19,7 @@ import numpy as np
 from pymc_randset.common import TINY, Array
 from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.level_sets import boundary
-from pymc_randset.geometry.level_sets.ellipsoids import outline
+from pymc_randset.geometry.level_sets.ellipsoids import outer_approximation
 from pymc_randset.samplers.likelihood.profile import (
     FocalDraws,
     LevelDraws,
@@ -49,7 +49,7 @@ _AUDITED = (12, 64)
 
 
 @dataclass
-class Audit(Shortfalls):
+class LevelSetAudit(Shortfalls):
     """The shortfalls of the audited sets, and two more measures of their error."""
 
     #: (sets, lines): by how much the outer approximations reach beyond the members found.
@@ -104,11 +104,11 @@ def missed_maxima(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.G
     return x[missed[np.argsort(-higher[missed], kind="stable")]]
 
 
-def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Audit:
+def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> LevelSetAudit:
     """Measure how far a more thorough search reaches beyond the sets' outer approximations."""
     problem, d, count = profile.problem, profile.problem.d, len(sets)
     (pieces, reported_owner), (level_sets, owner), supremum = _search_twice(profile, sets, rng)
-    regions = outline(pieces, np.empty((len(reported_owner), 0))).regions
+    regions = outer_approximation(pieces, np.empty((len(reported_owner), 0))).regions
     lines = problem.gaussian.directions(rng.standard_normal((_LINES * (d > 1), d))) / problem.scale
     lines = np.vstack([np.eye(d), lines])
     fan = np.vstack([lines, -lines])
@@ -133,7 +133,7 @@ def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator
     highest = supremum.copy()
     np.maximum.at(highest, owner, level_sets.maxima.value)
     shortfalls, slacks = (np.maximum(v, 0).sum(1) for v in (beyond, -beyond))
-    return Audit(-reported.sum(1), shortfalls, slacks, highest - supremum)
+    return LevelSetAudit(-reported.sum(1), shortfalls, slacks, highest - supremum)
 
 
 def _starts(profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator) -> Array:

@@ -49,20 +49,20 @@ class FocalSetKernel:
         problem, d, count = self.profile.problem, self.profile.problem.d, len(state)
         gaussian, sources = problem.gaussian, varied_sources(problem)
         unions = pieces.unions(problem)
-        for block in unions:
-            for k in block.sources:
-                first = block.mass_function.siblings[0][state.parts[:, k]]
-                pieces.narrow(problem, state.sets, block, k, first)
+        for group in unions:
+            for k in group.sources:
+                first = group.mass_function.siblings[0][state.parts[:, k]]
+                pieces.narrow(problem, state.sets, group, k, first)
         proposal, log_hastings = state.copy(), np.zeros(count)
         lower, upper = problem.box(state.thresholds)
         chosen = rng.integers(len(sources), size=count)
-        for number, (block, k) in enumerate(sources):
+        for number, (group, k) in enumerate(sources):
             own = np.flatnonzero(chosen == number)
             at = np.ix_(own, k)
-            windows = _WINDOWS[-1:] if any(block is union for union in unions) else _WINDOWS
+            windows = _WINDOWS[-1:] if any(group is union for union in unions) else _WINDOWS
             reach = rng.choice(windows, (len(own), 1)) * gaussian.sd[k]
             low, high = gaussian.mean[k] - reach, gaussian.mean[k] + reach
-            least, greatest, proposal.parts[at] = block.law.draw(low, high, rng)
+            least, greatest, proposal.parts[at] = group.law.draw_given_meets(low, high, rng)
             proposal.thresholds[at], proposal.thresholds[np.ix_(own, d + k)] = least, -greatest
             log_hastings[own[((lower[at] > high) | (upper[at] < low)).any(1)]] = -np.inf
 

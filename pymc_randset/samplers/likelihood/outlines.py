@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.level_sets.boundary import LevelSets
-from pymc_randset.geometry.level_sets.ellipsoids import outline, width
+from pymc_randset.geometry.level_sets.ellipsoids import outer_approximation, width
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.target import FEW, Outputs
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
@@ -27,7 +27,7 @@ def described(
 
 
 def _of_pieces(level_sets: LevelSets, outputs: Outputs, owner: Array, noise: Array) -> Report:
-    shape = outline(level_sets, noise)
+    shape = outer_approximation(level_sets, noise)
     found = [
         ranges(target, shape.within(level_sets, many=size > FEW))
         for target, size in zip(outputs.targets, outputs.sizes, strict=True)

@@ -122,9 +122,9 @@ def _statistics(profile: ProfileLikelihood, draws: FocalDraws) -> Array:
     precise = draws.z[:, problem.d :] / problem.gaussian.sd[problem.d :]
     lower, upper = (ends / problem.scale for ends in problem.box(draws.thresholds))
     # A union is held as any one of its parts, which may change with no change of the set.
-    for block, at in varied_sources(problem):
-        if block.law.has_unions:
-            lower[:, at] = upper[:, at] = block.mass_function.owner[draws.parts[:, at]]
+    for group, at in varied_sources(problem):
+        if group.law.has_unions:
+            lower[:, at] = upper[:, at] = group.mass_function.owner[draws.parts[:, at]]
     middle = np.arcsinh((lower + upper) / 2 - problem.gaussian.mean[: problem.d] / problem.scale)
     log_width = np.log(upper - lower + _NARROWEST)
     return np.column_stack([draws.log_likelihood, precise, middle, log_width])

@@ -21,7 +21,7 @@ from pymc_randset.geometry.level_sets.boundary import LevelSets
 from pymc_randset.geometry.level_sets.likelihood import Iterates, LogLikelihood, squared
 from pymc_randset.geometry.level_sets.maximise import finish, maximise
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks, distinct
-from pymc_randset.sources.problem import Block, Problem, Sets
+from pymc_randset.sources.problem import Problem, Sets, SourceGroup
 
 #: The greatest depth that matters. Depths are Exp(1), so one set in 3,000 is deeper than this.
 DEEPEST = 8.0
@@ -75,16 +75,16 @@ class Pieces(NamedTuple):
     owner: Array
 
 
-def varied_sources(problem: Problem) -> list[tuple[Block, Array]]:
-    """Return the priors whose focal set is random, each as its block and its coordinates.
+def varied_sources(problem: Problem) -> list[tuple[SourceGroup, Array]]:
+    """Return the priors whose focal set is random, each as its group and its coordinates.
 
     A joint prior is one entry. Otherwise each coordinate is drawn apart, and has its own.
     """
     return [
-        (block, at)
-        for block in problem.priors
-        if block.law.is_random
-        for at in ([block.sources] if block.joint else block.sources[:, None])
+        (group, at)
+        for group in problem.priors
+        if group.law.is_random
+        for at in ([group.sources] if group.joint else group.sources[:, None])
     ]
 
 
@@ -118,7 +118,7 @@ class ProfileLikelihood:
         """Draw focal sets given that they hold these points. They are still to be maximised."""
         problem, d = self.problem, self.problem.d
         z = problem.nearest_allowed(z, rng).copy()
-        sets = problem.draw(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
+        sets = problem.draw_holding(z, np.hstack([z[:, :d], -z[:, :d]]), rng, problem.priors)
         precision = np.tile(self.likelihood.pilot_precision, (len(z), 1, 1))
         log_likelihood = np.full(len(z), -np.inf)
         return FocalDraws(z, log_likelihood, precision, sets.thresholds, sets.parts)

@@ -13,7 +13,7 @@ from pymc_randset.particles.weights import MAX_PARETO_K
 from pymc_randset.results.findings import Algorithm, Finding, PilotQuality
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.likelihood.audit import Audit, audit, audited_count
+from pymc_randset.samplers.likelihood.audit import LevelSetAudit, audit, audited_count
 from pymc_randset.samplers.likelihood.multistart import profile_of
 from pymc_randset.samplers.likelihood.outlines import described
 from pymc_randset.samplers.likelihood.population import Posterior, block_size, draw_focal_sets
@@ -59,7 +59,7 @@ def run(job: Job) -> DrawnSets | None:
 
     some = sets[job.rng("audit").permutation(count)[: audited_count(profile, job.traits)]]
     size, seed = block_size(len(some)), job.seed("audit starts")
-    checked = Audit.join(job.block_map(profile).map("Auditing", audit, some, size, seed))
+    checked = LevelSetAudit.join(job.block_map(profile).map("Auditing", audit, some, size, seed))
     if faults := _faults_of_audit(job, checked, report, modes):
         drawn.faults["audit"] = " ".join(faults)
     drawn.attrs |= Algorithm.LEVEL_SETS.attrs | {
@@ -109,7 +109,7 @@ def _of_weights(posterior: Posterior, is_unused: bool, drawn: DrawnSets) -> Find
     return Finding(True, f"{text} After {posterior.steps} Metropolis steps the sets had settled.")
 
 
-def _faults_of_audit(job: Job, checked: Audit, report: Report, modes: Modes) -> list[str]:
+def _faults_of_audit(job: Job, checked: LevelSetAudit, report: Report, modes: Modes) -> list[str]:
     faults, d = [], job.fit.problem.d
     if checked.shortfall > MAX_SHORTFALL or checked.missed.mean() > _MAX_MISSED:
         # The audit's first lines are the axes, and the rest are slanted.

@@ -92,7 +92,7 @@ def _truncated_normal(
         low, high = (
             (end[at, k, None] - mean) / deviation for end in (iterates.lower, iterates.upper)
         )
-        scores = NORMAL.draw(low, high, rng)[0]
+        scores = NORMAL.draw_given_meets(low, high, rng)[0]
         given = (pilot_x[at, k] - mean[:, 0]) / deviation[:, 0]
         scores[:, 0] = np.where(holds[at], given, scores[:, 0])
         x[at] += scores[..., None] * roots[at, None, :, k]

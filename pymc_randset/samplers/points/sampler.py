@@ -133,7 +133,7 @@ def _resampled(
     problem, log_weights = job.fit.problem, np.zeros(len(particles))
     if not np.isfinite(particles.log_density).all():
         return None
-    if not problem.constant:
+    if not problem.has_constant_gradients:
         work = partial(_weighed, exact_columns(job.fit))
         size, seed = _block_size(problem), job.seed(f"weights {_STEPS_SO_FAR[turn]}")
         log_weights = np.concatenate(blocks.map("Weighing", work, particles.z, size, seed))
@@ -175,7 +175,7 @@ def _weighed(columns: Array, problem: Problem, z: Array, rng: np.random.Generato
 
 
 def _audited(problem: Problem, z: Array, rng: np.random.Generator) -> Audit:
-    sets = problem.draw(z, problem.constraints(z), rng)
+    sets = problem.draw_holding(z, problem.constraints(z), rng)
     points = outline(problem, sets).points
     bounds = np.stack([points.min(1), points.max(1)], axis=-1)
     return audit(problem, sets, sets, np.arange(len(sets)), bounds, z, z[:0], rng, _TRIALS)

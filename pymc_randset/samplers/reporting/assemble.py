@@ -109,7 +109,7 @@ def _constraints(report: Report, order: Array) -> dict:
     # A file cannot hold a dimension of no length.
     precise = {"run_precise": (("run", "precise_coordinate"), report.precise[order])}
     return (precise if report.precise.size else {}) | {
-        "run_margin": ("run", report.margin[order]),
+        "run_margin": ("run", report.slack_scale[order]),
         "constraint_start": ("run", (ends - report.constraint_count)[order]),
         "constraint_stop": ("run", ends[order]),
         "constraint_number": ("constraint", number.astype(np.int32)),

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.extremes import values_at
-from pymc_randset.geometry.level_sets.ellipsoids import OuterApproximations
+from pymc_randset.geometry.level_sets.ellipsoids import EllipsoidRegions
 from pymc_randset.geometry.linear import RETRY, enough_constraints
 from pymc_randset.geometry.outer import Outer, enclose
 from pymc_randset.geometry.outline import LISTED, facets, outline
@@ -58,7 +58,7 @@ class Report(Batch):
     #: What defines a curved piece: the sampler's precise coordinates, the slack against which a
     #: violation is judged, and its count of constraints.
     precise: Array
-    margin: Array
+    slack_scale: Array
     constraint_count: Array
     #: (constraints, 3): each one's column, its threshold, and its slack at the piece's first point.
     constraints: Array
@@ -71,7 +71,7 @@ def _default_fields(count: int) -> dict[str, Array]:
         "ellipsoids": none,
         "excess": np.zeros(count),
         "precise": none,
-        "margin": np.ones(count),
+        "slack_scale": np.ones(count),
         "constraint_count": np.zeros(count, int),
         "constraints": np.empty((0, 3)),
     }
@@ -141,7 +141,7 @@ def _curved_fields(problem: Problem, outer: Outer) -> dict[str, Array]:
     return {
         "excess": outer.excess,
         "precise": near.z[:, problem.d :],
-        "margin": near.margin,
+        "slack_scale": near.slack_scale,
         "constraint_count": outer.count,
         "constraints": np.stack([near.columns, near.thresholds, slack], axis=-1)[is_own],
     }
@@ -176,7 +176,7 @@ def of_regions(
         np.maximum(target_ranges.quality, Quality.SEARCHED, out=target_ranges.quality)
     piece, planes = _facets_of(regions, not regions.has_all_corners)
     fields = {}
-    if isinstance(regions, OuterApproximations):
+    if isinstance(regions, EllipsoidRegions):
         fields["ellipsoids"] = np.hstack([regions.centre[:, None], regions.precision])
     return _report(
         outputs,

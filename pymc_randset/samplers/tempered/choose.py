@@ -10,8 +10,12 @@ from pymc_randset.samplers.likelihood.multistart import profile_of
 from pymc_randset.samplers.modes import WEIGHTY, around_modes, find_modes
 from pymc_randset.samplers.points.weights import exact_columns
 from pymc_randset.samplers.tempered.base import DEPTH, SetDistribution
-from pymc_randset.samplers.tempered.vectors import LikelihoodSets, PointSets, PriorSets
-from pymc_randset.samplers.tempered.vertex import RowSets
+from pymc_randset.samplers.tempered.vectors import (
+    LikelihoodDistribution,
+    PointDistribution,
+    PriorDistribution,
+)
+from pymc_randset.samplers.tempered.vertex import RowDistribution
 from pymc_randset.samplers.vertex.sampler import refusal
 
 #: This many draws of the priors stand in for pilot draws, as many as ``pm.sample`` would make.
@@ -35,7 +39,7 @@ def prior_distribution(
     pilot = coordinates.jittered(pilot, rng)
     pilot = pilot[np.isfinite(pilot).all(1)]
     problem = prior.prior_problem(structure, coordinates, pilot)
-    return PriorSets(problem, problem.nearest_allowed(pilot, rng), draw, rng), coordinates
+    return PriorDistribution(problem, problem.nearest_allowed(pilot, rng), draw, rng), coordinates
 
 
 def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution, list[str]]:
@@ -45,7 +49,7 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
     """
     fit, problem, rng = job.fit, job.fit.problem, job.rng("walk")
     if not problem.d:
-        return PointSets(problem, fit.pilot, None, rng), []
+        return PointDistribution(problem, fit.pilot, None, rng), []
     if fit.evidence == "rows" and (reason := refusal(job)):
         raise ValueError(
             f"A rare event cannot be reached under row evidence: {reason}. Replace the unions of "
@@ -62,10 +66,10 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
             "at a time, or use pm.sample_smc in place of pm.sample."
         )
     if fit.evidence == "likelihood":
-        return LikelihoodSets(profile_of(job, modes, DEPTH), pilot, rng), faults
+        return LikelihoodDistribution(profile_of(job, modes, DEPTH), pilot, rng), faults
     if are_points and not faults:
-        return PointSets(problem, pilot, exact_columns(fit), rng), faults
-    sets = RowSets(problem, pilot, modes, rng)
+        return PointDistribution(problem, pilot, exact_columns(fit), rng), faults
+    sets = RowDistribution(problem, pilot, modes, rng)
     if len(sets.extra_starts) and not faults:
         faults.append(
             "The sets are in several pieces. The sampler follows all that were found, but there "

@@ -20,7 +20,7 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.sources.laws import FocalLaw
-from pymc_randset.sources.problem import Block, Problem, Sets
+from pymc_randset.sources.problem import Problem, Sets, SourceGroup
 
 
 @dataclass(frozen=True)
@@ -53,25 +53,25 @@ class FocalScores:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        #: For each prior that has scores: its block, their columns, and any bins.
-        self._blocks: list[tuple[Block, slice, _Bins | None]] = []
+        #: For each prior that has scores: its group, their columns, and any bins.
+        self._groups: list[tuple[SourceGroup, slice, _Bins | None]] = []
         #: The number of scores.
         self.size = 0
-        for block in problem.priors:
-            if block.law.is_random:
-                start, self.size = self.size, self.size + (1 if block.joint else len(block.sources))
-                bins = _Bins.of(block.mass_function) if block.law.is_finite else None
-                self._blocks.append((block, slice(start, self.size), bins))
+        for group in problem.priors:
+            if group.law.is_random:
+                start, self.size = self.size, self.size + (1 if group.joint else len(group.sources))
+                bins = _Bins.of(group.mass_function) if group.law.is_finite else None
+                self._groups.append((group, slice(start, self.size), bins))
 
     def draw(self, count: int, rng: np.random.Generator, x: Array | None = None) -> Array:
         """Draw focal sets as scores, (count, size): freely, or given that they hold `x`."""
         scores, far = np.empty((count, self.size)), np.full((count, self.problem.d), np.inf)
         lows, highs = (-far, far) if x is None else (x, x)
-        for block, columns, bins in self._blocks:
-            law, low, high = block.law, lows[:, block.sources], highs[:, block.sources]
+        for group, columns, bins in self._groups:
+            law, low, high = group.law, lows[:, group.sources], highs[:, group.sources]
             if bins:
-                part = law.draw(low, high, rng)[2][:, : 1 if block.joint else None]
-                scores[:, columns] = bins.scores(block.mass_function.owner[part], rng)
+                part = law.draw_given_meets(low, high, rng)[2][:, : 1 if group.joint else None]
+                scores[:, columns] = bins.scores(group.mass_function.owner[part], rng)
             else:
                 scores[:, columns] = law.draw_score(low, high, rng)
         return scores
@@ -88,17 +88,17 @@ class FocalScores:
             np.zeros((count, problem.d), np.int32),
             np.zeros((2, count)),
         )
-        for block, columns, bins in self._blocks:
-            block_scores, axes = scores[:, columns], block.sources
+        for group, columns, bins in self._groups:
+            group_scores, axes = scores[:, columns], group.sources
             if bins:
-                parts[:, axes] = part = bins.parts(block_scores)
+                parts[:, axes] = part = bins.parts(group_scores)
                 ends[:, :, axes] = np.moveaxis(
-                    block.mass_function.parts[part].reshape(count, -1, 2), -1, 0
+                    group.mass_function.parts[part].reshape(count, -1, 2), -1, 0
                 )
-                log_rest -= (block_scores**2).sum(1) / 2
-                log_density += np.log(block.mass_function.masses[part]).sum(1)
+                log_rest -= (group_scores**2).sum(1) / 2
+                log_density += np.log(group.mass_function.masses[part]).sum(1)
             else:
-                ends[:, :, axes] = block.law.at(block_scores)[:2]
-                log_density -= (block_scores**2).sum(1) / 2
+                ends[:, :, axes] = group.law.at(group_scores)[:2]
+                log_density -= (group_scores**2).sum(1) / 2
         thresholds = np.hstack([ends[0], -ends[1]])
         return Sets(z, thresholds, thresholds, parts), log_rest, log_density

@@ -81,7 +81,7 @@ class _VectorSets(SetDistribution):
         return MetropolisKernel(self.evaluate, proposal, tempering, sweeps)
 
 
-class PointSets(_VectorSets):
+class PointDistribution(_VectorSets):
     """Sets that are points: nothing is set-valued, or exact rows with these `columns` pin them."""
 
     has_size = False
@@ -103,7 +103,7 @@ class PointSets(_VectorSets):
         return Particles(z, position, log_density, np.zeros(len(position)))
 
     def log_weights(self, state: Particles, rng: np.random.Generator) -> Array:
-        if self.columns is None or self.problem.constant:
+        if self.columns is None or self.problem.has_constant_gradients:
             return np.zeros(len(state))
         return log_volumes(self.problem, self.columns, state.z, rng)
 
@@ -129,7 +129,7 @@ class _ScoredSets(_VectorSets):
         return sets, log_rest, log_density
 
 
-class PriorSets(_ScoredSets):
+class PriorDistribution(_ScoredSets):
     """Prior sets. `draw` returns points with exact draws of θ.
 
     The last score is idle here. It gives a position one coordinate even if all priors are
@@ -184,7 +184,7 @@ class _Maximised(Particles):
     precision: Array
 
 
-class LikelihoodSets(_ScoredSets):
+class LikelihoodDistribution(_ScoredSets):
     """Sets under likelihood evidence. The last score gives the depth of the level."""
 
     def __init__(self, profile: ProfileLikelihood, pilot: Array, rng: np.random.Generator) -> None:
@@ -242,7 +242,7 @@ class LikelihoodSets(_ScoredSets):
         level_sets, owner = self._pieces(state)
         for part in chunks(len(owner), ellipsoids.width(self.problem.d, 1), LARGE_CHUNK):
             own = level_sets[part]
-            shape = ellipsoids.outline(own, np.tile(held, (len(own), 1)))
+            shape = ellipsoids.outer_approximation(own, np.tile(held, (len(own), 1)))
             yield shape.within(own, many=False), owner[part]
 
     def shortfall(self, state: _Maximised, rng: np.random.Generator) -> float:

@@ -35,7 +35,7 @@ from pymc_randset.samplers.tempered.base import SetDistribution, SupportPoints
 from pymc_randset.samplers.vertex.audit import Audit, audited_count
 from pymc_randset.samplers.vertex.corner import Corners, weigh
 from pymc_randset.samplers.vertex.coverage import starts_toward
-from pymc_randset.samplers.vertex.kept import Kept, Shared
+from pymc_randset.samplers.vertex.kept import ReportTask, Shared
 from pymc_randset.samplers.vertex.kernel import (
     VertexKernel,
     find_corners,
@@ -78,7 +78,7 @@ class DirectedSets(Particles):
         return Sets(self.z, self.constraints, self.thresholds, self.parts)
 
 
-class RowSets(SetDistribution):
+class RowDistribution(SetDistribution):
     """The posterior sets under row evidence."""
 
     def __init__(
@@ -91,8 +91,8 @@ class RowSets(SetDistribution):
         # A corner lies on the very step of a noise's atom, where its chance is ambiguous. So such
         # rows are left out of what is tempered.
         self._is_tempered = np.ones(problem.size, bool)
-        for block in problem.observed:
-            self._is_tempered[block.sources] = not block.law.has_atoms
+        for group in problem.observed:
+            self._is_tempered[group.sources] = not group.law.has_atoms
 
         self.extra_starts = pilot[:0, : problem.d]
         trial = VertexKernel(problem, Tuning.initial(problem), self.extra_starts)
@@ -176,9 +176,9 @@ class RowSets(SetDistribution):
         A p-box with atoms has endless focal sets besides, which can be as rare as any.
         """
         return sum(
-            block.law.log_rarest(self.problem.counts[block.sources].sum())
-            for block in self.problem.observed
-            if block.law.has_atoms
+            group.law.log_rarest(self.problem.counts[group.sources].sum())
+            for group in self.problem.observed
+            if group.law.has_atoms
         )
 
     def shortfall(self, state: DirectedSets, rng: np.random.Generator) -> float:
@@ -205,7 +205,7 @@ class RowSets(SetDistribution):
 
     def _audit(self, sets: Sets, rng: np.random.Generator) -> Audit:
         shared = Shared(self.problem, _NO_OUTPUTS, self.pilot, self.extra_starts, self.modes.z)
-        return Kept.of(sets, np.arange(len(sets)), len(sets), rng).run(shared).audits[0]
+        return ReportTask.of(sets, np.arange(len(sets)), len(sets), rng).run(shared).audits[0]
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ class TemperedVertexKernel:
     and Fox 2005).
     """
 
-    sets: RowSets
+    sets: RowDistribution
     tempering: Tempering
     proposal: AdaptiveProposal
 

@@ -22,7 +22,7 @@ from pymc_randset.common import Array
 from pymc_randset.execution.blocks import BlockMap
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.samplers.vertex.audit import audited_count
-from pymc_randset.samplers.vertex.kept import Kept, Reported, Shared
+from pymc_randset.samplers.vertex.kept import AuditedReport, ReportTask, Shared
 from pymc_randset.samplers.vertex.kernel import VertexKernel
 from pymc_randset.samplers.vertex.tuning import Tally, Tuning
 from pymc_randset.sources.problem import Sets
@@ -88,7 +88,7 @@ class _Advanced(NamedTuple):
 
     block: _Block
     tally: Tally
-    kept: Kept | Reported | None
+    kept: ReportTask | AuditedReport | None
 
 
 @dataclass(frozen=True)
@@ -122,11 +122,11 @@ class _Segment:
             return _Advanced(block, tally, None)
         wanted, visited_sets = self.numbers >= 0, Sets.join(visited)
         visited_sets = visited_sets if wanted.all() else visited_sets[wanted]
-        kept = Kept.of(visited_sets, self.numbers[wanted], len(sets) * self.audited, rng)
+        kept = ReportTask.of(visited_sets, self.numbers[wanted], len(sets) * self.audited, rng)
         return _Advanced(block, tally, kept if self.defer else kept.run(shared))
 
 
-def _run(shared: Shared, task: _Segment | Kept) -> Any:
+def _run(shared: Shared, task: _Segment | ReportTask) -> Any:
     """Run either kind of task, so that both can be in one batch."""
     return task.run(shared)
 
@@ -161,12 +161,12 @@ class Chains:
         self.stride = max(stride // self.walker_count, 1)
         self.audits = audited_count(problem)
 
-        # Warm up with every kind of slide. If the test of the determinant undoes too many, change
-        # to careful slides, fit their proposals to the corners, and measure again.
+        # Warm up with every kind of slide. If the test of the determinant undoes too many, accept
+        # each slide together with it, fit the proposals to the corners, and measure again.
         self.tuning = Tuning.initial(problem)
         tally = self._warm()
-        if self.tuning.needs_care(tally):
-            self.tuning = replace(self.tuning, careful=True)
+        if self.tuning.needs_determinant_each_slide(tally):
+            self.tuning = replace(self.tuning, with_determinant=True)
             self.tuning = self.tuning.refitted(self._warm() + self._warm())
             tally = self._warm()
         self.tuning = self.tuning.learn(problem, tally)
@@ -190,7 +190,7 @@ class Chains:
             tally = sum((result.tally for result in results), tally)
         return tally
 
-    def run(self, thin: int) -> Reported:
+    def run(self, thin: int) -> AuditedReport:
         """Carry the chains on, and report the set at every `thin`-th step.
 
         In the report, the owner of each piece is its set's number, ``chain * length + draw``.
@@ -209,8 +209,8 @@ class Chains:
         # and any beyond its length are dropped.
         draw = np.arange(steps * self.walker_count).reshape(steps, self.walker_count).T
         numbers = np.where(draw < length, np.arange(self.count)[:, None, None] * length + draw, -1)
-        done: list[Reported] = []
-        waiting: list[Kept] = []
+        done: list[AuditedReport] = []
+        waiting: list[ReportTask] = []
         for turn, draws in enumerate(rounds):
             segments = [
                 _Segment(
@@ -230,4 +230,4 @@ class Chains:
             done += results[len(segments) :] if defer else kept
             waiting = kept[0].halves() if defer else []
         done += self.workers.run(_run, waiting)
-        return Reported.join(done)
+        return AuditedReport.join(done)

@@ -70,8 +70,8 @@ def start(
     atoms = np.isneginf(problem.log_end_density(basis, sets.thresholds[every, basis]))
     fixed = binding_priors(problem, np.where(atoms, basis, 2 * d))
     held = fixed.copy()
-    for block in problem.joint_priors:
-        held[:, block.sources] = fixed[:, block.sources].any(1, keepdims=True)
+    for group in problem.joint_priors:
+        held[:, group.sources] = fixed[:, group.sources].any(1, keepdims=True)
     corners = Corners(
         z,
         basis,
@@ -185,25 +185,25 @@ def refresh(
     (corners, d), marks the entries of the basis that still bind at the same atom as they did there.
     """
     d, basis, constraints = problem.d, corners.basis, problem.constraints(corners.z)
-    sets = problem.draw(corners.z, constraints, rng)
+    sets = problem.draw_holding(corners.z, constraints, rng)
 
     # That drew the binding sources too. Put each of those right: its binding threshold is the
     # constraint's value, and the other end of its latent interval follows from the law.
-    blocks = problem.block[basis]
-    for number in set(blocks.ravel().tolist()):
-        block = problem.blocks[number]
-        point, place = np.nonzero(blocks == number)
+    groups = problem.group[basis]
+    for number in set(groups.ravel().tolist()):
+        group = problem.groups[number]
+        point, place = np.nonzero(groups == number)
         column = basis[point, place]
         upper, value = problem.is_upper[column], constraints[point, column]
-        low_offset = d if number < len(problem.priors) else block.low.start - block.high.start
+        low_offset = d if number < len(problem.priors) else group.low.start - group.high.start
         high_column = column - low_offset * upper
-        least, greatest = block.law.given_end(np.where(upper, -value, value), upper)
-        if isinstance(block.law, CountedLaw):
+        least, greatest = group.law.given_end(np.where(upper, -value, value), upper)
+        if isinstance(group.law, CountedLaw):
             low_value, high_value = (
                 -constraints[point, high_column + low_offset],
                 constraints[point, high_column],
             )
-            rest = block.law.but_one(high_column - block.high.start).draw(
+            rest = group.law.but_one(high_column - group.high.start).draw_given_meets(
                 low_value, high_value, rng
             )
             is_counted = problem.counts[problem.source[column]] > 1

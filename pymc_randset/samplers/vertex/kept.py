@@ -32,18 +32,18 @@ class Shared:
     modes: Array
 
 
-class Reported(NamedTuple):
+class AuditedReport(NamedTuple):
     report: Report
     audits: list[Audit]
 
     @classmethod
-    def join(cls, parts: Sequence["Reported"]) -> "Reported":
+    def join(cls, parts: Sequence["AuditedReport"]) -> "AuditedReport":
         audits = [own for part in parts for own in part.audits]
         return cls(Report.join([part.report for part in parts]), audits)
 
 
 @dataclass(frozen=True)
-class Kept:
+class ReportTask:
     """Sets that wait to be described."""
 
     sets: Sets
@@ -56,18 +56,18 @@ class Kept:
     entropy: Array
 
     @classmethod
-    def of(cls, sets: Sets, numbers: Array, audited: int, rng: np.random.Generator) -> "Kept":
+    def of(cls, sets: Sets, numbers: Array, audited: int, rng: np.random.Generator) -> "ReportTask":
         entropy = rng.integers(np.iinfo(np.int64).max, size=2, endpoint=True)
         return cls(sets, numbers, min(audited, len(sets)), entropy)
 
-    def halves(self) -> list["Kept"]:
+    def halves(self) -> list["ReportTask"]:
         """Split the work in two, with the audited sets in the second part."""
         cut = min(len(self.sets) // 2, len(self.sets) - self.audited)
-        first = Kept(self.sets[:cut], self.numbers[:cut], 0, self.entropy)
-        second = Kept(self.sets[cut:], self.numbers[cut:], self.audited, self.entropy // 2)
+        first = ReportTask(self.sets[:cut], self.numbers[:cut], 0, self.entropy)
+        second = ReportTask(self.sets[cut:], self.numbers[cut:], self.audited, self.entropy // 2)
         return [half for half in (first, second) if len(half.numbers)]
 
-    def run(self, shared: Shared) -> Reported:
+    def run(self, shared: Shared) -> AuditedReport:
         problem = shared.problem
         parts, owner = self.sets, np.arange(len(self.sets))
         if len(shared.extra_starts) or pieces.unions(problem):
@@ -76,11 +76,11 @@ class Kept:
         report = describe(problem, shared.outputs, parts, owner, for_report)
         report.owner = self.numbers[owner]
         if not self.audited:
-            return Reported(report, [])
+            return AuditedReport(report, [])
         first = len(self.sets) - self.audited
         is_audited = owner >= first
         reported = parts[is_audited], owner[is_audited] - first, report.bounds[is_audited]
         checked = audit(
             problem, self.sets[first:], *reported, shared.pilot, shared.modes, for_audit
         )
-        return Reported(report, [checked])
+        return AuditedReport(report, [checked])

@@ -156,7 +156,7 @@ def initial_sets(
     batches: list[Sets] = []
     for _ in range(_STARTS):
         z = problem.nearest_allowed(pilot[rng.integers(len(pilot), size=count)], rng)
-        sets = problem.draw(z, problem.constraints(z), rng)
+        sets = problem.draw_holding(z, problem.constraints(z), rng)
         member = problem.log_terms(sets.constraints).sum(1) > -np.inf
         if not member.all():
             outside = np.flatnonzero(~member)

@@ -22,7 +22,7 @@ from pymc_randset.geometry import pieces
 from pymc_randset.geometry.descent import find_members
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.samplers.vertex.audit import audited_count
-from pymc_randset.samplers.vertex.kept import Kept, Reported, Shared
+from pymc_randset.samplers.vertex.kept import AuditedReport, ReportTask, Shared
 from pymc_randset.sources.problem import Problem, Sets
 
 #: Rejection is considered with at most this many rows.
@@ -54,7 +54,7 @@ def _kept(problem: Problem, sets: Sets, starts: Array) -> Sets:
 
 def _trials(problem: Problem, starts: Array, count: int, rng: np.random.Generator) -> Sets:
     """Draw all the sources freely `count` times, and return the sets that are not empty."""
-    return _kept(problem, problem.sample(np.zeros((count, problem.d)), rng), starts)
+    return _kept(problem, problem.draw(np.zeros((count, problem.d)), rng), starts)
 
 
 def _drawn(
@@ -64,14 +64,14 @@ def _drawn(
     shared: Shared,
     numbers: Array,
     rng: np.random.Generator,
-) -> Reported:
+) -> AuditedReport:
     """Draw and report one set for each of `numbers`. About `share` of the trials succeed."""
     batches: list[Sets] = []
     while (lacking := len(numbers) - sum(map(len, batches))) > 0:
         # Aim two standard deviations high, so that one batch is nearly always enough.
         trials = int((lacking + 2 * np.sqrt(lacking)) / share)
         batches.append(_trials(shared.problem, starts, trials, rng))
-    return Kept.of(Sets.join(batches)[: len(numbers)], numbers, audited, rng).run(shared)
+    return ReportTask.of(Sets.join(batches)[: len(numbers)], numbers, audited, rng).run(shared)
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,15 @@ class Rejection:
             return None
 
         # Sets that are drawn around a point have a member, so the search should keep them all.
-        known = problem.draw(z, problem.constraints(z), rng)
+        known = problem.draw_holding(z, problem.constraints(z), rng)
         known = known[(known.constraints >= known.thresholds).all(1)]
         missed = len(known) - len(_kept(problem, known, starts))
         return cls(starts, share) if missed < _MOST_MISSED * len(known) else None
 
-    def run(self, blocks: BlockMap[Shared], count: int, seed: np.random.SeedSequence) -> Reported:
+    def run(
+        self, blocks: BlockMap[Shared], count: int, seed: np.random.SeedSequence
+    ) -> AuditedReport:
         """Draw and report `count` sets, and audit some of each task's."""
         audited = math.ceil(audited_count(blocks.shared.problem) / math.ceil(count / _TASK))
         work = partial(_drawn, self.starts, self.share, audited)
-        return Reported.join(blocks.map("Drawing sets", work, np.arange(count), _TASK, seed))
+        return AuditedReport.join(blocks.map("Drawing sets", work, np.arange(count), _TASK, seed))

@@ -32,7 +32,7 @@ from pymc_randset.samplers.vertex.audit import Audit, box_volumes
 from pymc_randset.samplers.vertex.chains import TARGET_ESS, Chains, layout
 from pymc_randset.samplers.vertex.conflict import conflict_attrs
 from pymc_randset.samplers.vertex.coverage import MOST_MODES, misses_a_mode, starts_toward
-from pymc_randset.samplers.vertex.kept import Reported, Shared
+from pymc_randset.samplers.vertex.kept import AuditedReport, Shared
 from pymc_randset.samplers.vertex.kernel import initial_sets
 from pymc_randset.samplers.vertex.rejection import Rejection
 from pymc_randset.sources.problem import Problem
@@ -74,7 +74,7 @@ class _Run(NamedTuple):
     quality: ChainQuality
 
     @classmethod
-    def of(cls, problem: Problem, chains: int, thin: int, reported: Reported) -> "_Run":
+    def of(cls, problem: Problem, chains: int, thin: int, reported: AuditedReport) -> "_Run":
         report, d = reported.report, problem.d
         bounds, first = per_set(report)
         quality = chain_quality(bounds[:, :d], report.z[first, d:], chains)

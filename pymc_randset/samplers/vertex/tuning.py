@@ -28,13 +28,13 @@ from pymc_randset.sources.problem import Problem
 
 #: This many slides share one test of the determinant.
 _BUNDLE = 4
-#: If under this share of their squared jumps survives that test, the slides become careful: each is
-#: judged with the determinant.
+#: If under this share of their squared jumps survives that test, each slide is accepted together
+#: with the determinant.
 _LEAST_PASSED = 0.6
-#: Careful slides cost d model calls each, so a step has at most this many.
-_MOST_CAREFUL = 3
+#: Such slides cost d model calls each, so a step has at most this many.
+_MOST_WITH_DETERMINANT = 3
 #: For the same reason they are used only up to this many coordinates.
-_CAREFUL_DIMENSIONS = 8
+_DETERMINANT_DIMENSIONS = 8
 #: A step has at most this many ordinary slides.
 _MOST_SLIDES = 80
 #: The squared jumps of a step's slides should add up to this share of a fresh draw's.
@@ -108,19 +108,19 @@ class Tuning:
     #: How many slides, how likely each kind is, and whether each is judged with the determinant.
     slides: int = _BUNDLE
     weights: Array = field(default_factory=lambda: np.full(len(JUMP_KINDS), 1 / len(JUMP_KINDS)))
-    careful: bool = False
+    with_determinant: bool = False
 
     @classmethod
     def initial(cls, problem: Problem) -> "Tuning":
         """Return the tuning to warm up with: the jumps that the problem needs, and all slides."""
         jumps: list[Move[Corners]] = []
         # A slide cannot take a corner off an atom of its prior, so such priors need jumps.
-        for block in problem.priors:
-            if block.joint:
-                jumps.append(FocalSetJump(block))
-            elif block.law.has_atoms and block.law.is_random:
+        for group in problem.priors:
+            if group.joint:
+                jumps.append(FocalSetJump(group))
+            elif group.law.has_atoms and group.law.is_random:
                 has_width = problem.bulk[1] > problem.bulk[0]
-                jumps += [ActiveBoundJump(block, k) for k in block.sources if has_width[k]]
+                jumps += [ActiveBoundJump(group, k) for k in group.sources if has_width[k]]
         if problem.d == 1 and problem.rows and problem.row_similarity < _LOCAL_ROWS:
             jumps.append(ActiveRowJump(problem.gaussian))
         return cls(problem.gaussian, jumps, int(_needs_redraws(problem)))
@@ -128,8 +128,12 @@ class Tuning:
     def moves(self, rng: np.random.Generator) -> Iterator[Move[Corners]]:
         """Yield one step's moves of the corners; a random order makes the whole reversible."""
         kinds = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(self.slides))
-        bundles = np.array_split(kinds, len(kinds) if self.careful else -(-len(kinds) // _BUNDLE))
-        moves = self.jumps + [Slide(bundle, self.gaussian, self.careful) for bundle in bundles]
+        bundles = np.array_split(
+            kinds, len(kinds) if self.with_determinant else -(-len(kinds) // _BUNDLE)
+        )
+        moves = self.jumps + [
+            Slide(bundle, self.gaussian, self.with_determinant) for bundle in bundles
+        ]
         yield from (moves[k] for k in rng.permutation(len(moves)))
 
     def learn(self, problem: Problem, tally: Tally) -> "Tuning":
@@ -137,7 +141,11 @@ class Tuning:
         mean_jumps = np.maximum(tally.passed / np.maximum(tally.tries, 1), np.finfo(float).eps)
         weights = (mean_jumps / mean_jumps.max()) ** _FAVOUR + _LEAST_WEIGHT
         weights /= weights.sum()
-        most = _MOST_CAREFUL if self.careful else min(2 + 2 * len(self.gaussian.sd), _MOST_SLIDES)
+        most = (
+            _MOST_WITH_DETERMINANT
+            if self.with_determinant
+            else min(2 + 2 * len(self.gaussian.sd), _MOST_SLIDES)
+        )
         slides = (
             np.clip(np.ceil(_REACH / (weights @ mean_jumps)), 1, most) if tally.tries.any() else 1
         )
@@ -152,13 +160,13 @@ class Tuning:
             has_corners=tally.corners > _NO_CORNERS * tally.searches,
         )
 
-    def needs_care(self, tally: Tally) -> bool:
+    def needs_determinant_each_slide(self, tally: Tally) -> bool:
         """Whether the determinant varies so fast that each slide should be judged with it.
 
         That happens with a set-valued scale and weak readings, for example.
         """
         few_pass = tally.passed.sum() < _LEAST_PASSED * tally.tested.sum()
-        return bool(few_pass) and len(self.gaussian.sd) <= _CAREFUL_DIMENSIONS
+        return bool(few_pass) and len(self.gaussian.sd) <= _DETERMINANT_DIMENSIONS
 
     def refitted(self, tally: Tally) -> "Tuning":
         """Shape the proposals by the corners visited, if there are enough of them."""
@@ -172,4 +180,4 @@ class Tuning:
 
 def _needs_redraws(problem: Problem) -> bool:
     """Whether some source is beyond the moves of a corner: noise with atoms, or a joint prior."""
-    return bool(problem.joint_priors) or any(group.law.has_atoms for group in problem.rows)
+    return bool(problem.joint_priors) or any(rows.law.has_atoms for rows in problem.rows)

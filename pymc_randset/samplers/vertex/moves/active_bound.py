@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_randset.samplers.vertex.corner import Corners, weigh
 from pymc_randset.samplers.vertex.moves.metropolis import Moved, accept
-from pymc_randset.sources.problem import Block, Problem
+from pymc_randset.sources.problem import Problem, SourceGroup
 
 #: The narrowest window for a frozen coordinate, as a share of its prior's span. The pilot draws
 #: give no scale for isolated values.
@@ -27,7 +27,7 @@ _FOLLOW = 0.75
 
 @dataclass(frozen=True)
 class ActiveBoundJump:
-    """The jump of coordinate `k`, whose prior is in `block`.
+    """The jump of coordinate `k`, whose prior is in `group`.
 
     The new value comes from a window of width w. That is placed at random around the old value, so
     it is as likely from either. Let m be the chance that the prior's end lies in the window. Let
@@ -36,12 +36,12 @@ class ActiveBoundJump:
     divided by it to detach.
     """
 
-    block: Block
+    group: SourceGroup
     k: int
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         k, d, count = self.k, problem.d, len(corners)
-        law = self.block.law
+        law = self.group.law
         x = corners.z[:, k]
         row_constraints = 2 * (problem.size - d)
 

@@ -11,28 +11,30 @@ import numpy as np
 
 from pymc_randset.samplers.vertex.corner import Corners, binding_priors, weigh
 from pymc_randset.samplers.vertex.moves.metropolis import Moved, accept
-from pymc_randset.sources.problem import Block, Problem
+from pymc_randset.sources.problem import Problem, SourceGroup
 
 
 @dataclass(frozen=True)
 class FocalSetJump:
-    """The jump between the boxes of the joint prior in `block`.
+    """The jump between the boxes of the joint prior in `group`.
 
     The new box is drawn by its mass, so the masses cancel. What is left is the ratio of the
     corners' densities, each given its box, times the Jacobian of the map. That is the product of
     the stretches of the coordinates that do not bind.
     """
 
-    block: Block
+    group: SourceGroup
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
-        law = self.block.mass_function
-        axes = self.block.sources
+        law = self.group.mass_function
+        axes = self.group.sources
         x = corners.z[:, axes]
         held = corners.held[:, axes[0]]
         # A corner that is on no face has its box integrated out, so draw one that holds it.
-        old_box = law.parts[np.where(held, corners.parts[:, axes[0]], law.draw(x, x, rng)[2][:, 0])]
-        part = law.sample(x.shape, rng)[2]
+        old_box = law.parts[
+            np.where(held, corners.parts[:, axes[0]], law.draw_given_meets(x, x, rng)[2][:, 0])
+        ]
+        part = law.draw(x.shape, rng)[2]
         lower, upper = np.moveaxis(law.parts[part[:, 0]], -1, 0)
 
         # A coordinate that binds goes to the same face of the new box, and the others are
@@ -44,8 +46,8 @@ class FocalSetJump:
         moved = np.where(binds, np.where(on_upper, upper, lower), inside)
         proposal = corners.copy()
         proposal.z[:, axes] = moved
-        proposal.thresholds[:, self.block.high] = lower
-        proposal.thresholds[:, self.block.low] = -upper
+        proposal.thresholds[:, self.group.high] = lower
+        proposal.thresholds[:, self.group.low] = -upper
         proposal.parts[:, axes] = part
         weigh(problem, proposal)
         # Where no box is held, the density sums over the boxes. This move conditions on one, so

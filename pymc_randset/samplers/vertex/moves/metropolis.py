@@ -47,7 +47,7 @@ def accept(
     chosen = proposal[possible]
     log_ratio = log_ratio[possible]
     # With constant gradients and the same basis, the determinant and the cone have not changed.
-    if len(possible) and not (same_basis and problem.constant):
+    if len(possible) and not (same_basis and problem.has_constant_gradients):
         log_ratio = log_ratio + orient(problem, chosen, carry=same_basis and rng.random() < _CARRY)
     keep = metropolis_test(log_ratio + chosen.log_det - current.log_det[possible], rng)
     current[possible[keep]] = chosen if keep.all() else chosen[keep]

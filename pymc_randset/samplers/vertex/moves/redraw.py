@@ -40,15 +40,15 @@ class Redraw:
         # Choose from about one source to all of them, evenly in the logarithm. The coordinates of a
         # joint prior go together.
         chosen = rng.random((count, problem.size)) < problem.size ** -rng.random((count, 1))
-        for block in problem.joint_priors:
-            chosen[:, block.sources] = chosen[:, block.sources[:1]]
-        fresh = problem.sample(sets.z.copy(), rng)
-        for block in pieces.unions(problem):
-            for k in block.sources:
+        for group in problem.joint_priors:
+            chosen[:, group.sources] = chosen[:, group.sources[:1]]
+        fresh = problem.draw(sets.z.copy(), rng)
+        for group in pieces.unions(problem):
+            for k in group.sources:
                 first, parts = (
-                    values[fresh.parts[:, k]] for values in block.mass_function.siblings
+                    values[fresh.parts[:, k]] for values in group.mass_function.siblings
                 )
-                pieces.narrow(problem, fresh, block, k, first + rng.integers(parts))
+                pieces.narrow(problem, fresh, group, k, first + rng.integers(parts))
         fresh.thresholds = np.where(chosen[:, problem.source], fresh.thresholds, sets.thresholds)
         fresh.parts = np.where(chosen, fresh.parts, sets.parts)
 
@@ -71,6 +71,6 @@ class Redraw:
 def _log_weight(problem: Problem, sets: Sets) -> Array:
     """Return ``log(prior(θ) k)``, where k multiplies the numbers of parts of the drawn unions."""
     total = problem.log_precise(sets.z)
-    for block in pieces.unions(problem):
-        total = total + np.log(block.mass_function.siblings[1][sets.parts[:, block.sources]]).sum(1)
+    for group in pieces.unions(problem):
+        total = total + np.log(group.mass_function.siblings[1][sets.parts[:, group.sources]]).sum(1)
     return total

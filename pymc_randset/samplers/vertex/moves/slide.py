@@ -25,13 +25,13 @@ class Slide:
 
     Each is accepted with ``min(1, exp(log_density' - log_density) q(z | z') / q(z' | z))``, and the
     test of the determinant follows at the end. Where the determinant varies fast, that test wastes
-    many slides. A `careful` slide is therefore judged by both ratios at once, and `kinds` must then
-    have one entry only.
+    many slides. A slide `with_determinant` is therefore judged by both ratios at once, and `kinds`
+    must then have one entry only.
     """
 
     kinds: Array
     gaussian: GaussianApproximation
-    careful: bool = False
+    with_determinant: bool = False
 
     def __call__(self, problem: Problem, corners: Corners, rng: np.random.Generator) -> Moved:
         count = len(corners)
@@ -44,7 +44,9 @@ class Slide:
             proposal = replace(current, z=current.z + step.jump)
             weigh(problem, proposal)
             log_ratio = proposal.log_density - current.log_density + step.log_hastings
-            taken = log_ratio > -np.inf if self.careful else metropolis_test(log_ratio, rng)
+            taken = (
+                log_ratio > -np.inf if self.with_determinant else metropolis_test(log_ratio, rng)
+            )
             jumps[turn] = np.where(taken, np.minimum(step.squared, LONGEST_JUMP), 0.0)
             current.log_density = np.where(taken, proposal.log_density, current.log_density)
             current.z = np.where(taken[:, None], proposal.z, current.z)
@@ -54,5 +56,5 @@ class Slide:
             current.end_terms = np.where(taken[:, None], proposal.end_terms, current.end_terms)
         # What is left of the ratio for the last test. A corner that never moved is refused at once,
         # which saves its gradients.
-        untested = np.where(jumps.any(0), log_ratio if self.careful else 0.0, -np.inf)
+        untested = np.where(jumps.any(0), log_ratio if self.with_determinant else 0.0, -np.inf)
         return Moved(accept(problem, corners, current, untested, rng), jumps)

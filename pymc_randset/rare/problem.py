@@ -1,4 +1,4 @@
-"""Read the model, the inference data and the event into the `Setting` of one question.
+"""Read the model, the inference data and the event into the `RareEventProblem` of one question.
 
 `of_priors` does so before any data, and `of_posterior` with the evidence that a fit recorded. The
 rest of the folder then treats the two alike.
@@ -37,7 +37,7 @@ from pymc_randset.stats.user_function import Function, function_of
 
 
 @dataclass
-class Setting:
+class RareEventProblem:
     """One question about a rare event: a distribution of drawn sets, and a margin to test them."""
 
     sets: SetDistribution
@@ -69,8 +69,8 @@ def _read_event(event: Any, rewriting: Rewriting) -> Function:
     return function_of(event, names, names, "`event`")
 
 
-def of_priors(event: Any, model: pm.Model, entropy: int) -> Setting:
-    """Return the setting for the priors alone, over only the variables that the event reads."""
+def of_priors(event: Any, model: pm.Model, entropy: int) -> RareEventProblem:
+    """Return the problem for the priors alone, over only the variables that the event reads."""
     require_own_labels(model, model.free_RVs)
     rewriting, rng = Rewriting(model, rare=True), np.random.default_rng(entropy)
     function, whole = _read_event(event, rewriting), read_model(rewriting.model)
@@ -83,11 +83,13 @@ def of_priors(event: Any, model: pm.Model, entropy: int) -> Setting:
     margin = Margin.of(function, structure, coordinates, sets.problem.within_hull(sets.pilot))
     traits = margin.traits | traits_of(*coordinates.densities)
     faults = [*ignored_potentials(model).values(), *lost_atoms(structure).values()]
-    return Setting(sets, margin, structure, coordinates, traits, faults)
+    return RareEventProblem(sets, margin, structure, coordinates, traits, faults)
 
 
-def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: Runner) -> Setting:
-    """Return the setting for the evidence that `idata` records.
+def of_posterior(
+    event: Any, model: pm.Model, idata: Any, entropy: int, runner: Runner
+) -> RareEventProblem:
+    """Return the problem for the evidence that `idata` records.
 
     The stored sets are too few to use, so the fit is rebuilt from the pilot draws and the data that
     it had. Variables that were added since, and that the event reads, join it with their priors.
@@ -121,7 +123,7 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int, runner: 
     # `design` needs the variables' priors. If `now` has stand-ins for relabelled variables, which
     # have none, it gets the structure of the fit.
     structure = now if now.free == fit.structure.free else fit.structure
-    return Setting(
+    return RareEventProblem(
         sets,
         margin.tried_on(sets, rng),
         structure,

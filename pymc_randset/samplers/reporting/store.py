@@ -46,7 +46,7 @@ def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
     return dims
 
 
-def keep(
+def store_sets(
     idata: Any,
     group: str,
     drawn: storage.DrawnSets,
