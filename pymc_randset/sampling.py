@@ -115,7 +115,10 @@ def sample_posterior_sets(
     >>> idata["posterior_sets"]["x"].dims
     ('chain', 'draw', 'bound')
     """
-    model, draws, entropy = read_arguments(model, draws, method, random_seed, executor)
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
+    model, entropy = read_run_arguments(model, random_seed, executor)
+    draws = as_count(draws, "draws")
     if evidence not in EVIDENCE:
         raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
     if evidence == "likelihood" and method != "auto":
@@ -189,7 +192,8 @@ def sample_prior_sets(
     """
     if hasattr(draws, "attrs"):
         raise TypeError("The first argument is `draws`. Pass the inference data as `idata=`.")
-    model, draws, entropy = read_arguments(model, draws, "auto", random_seed, executor)
+    model, entropy = read_run_arguments(model, random_seed, executor)
+    draws = as_count(draws, "draws")
     # This raises if `idata` is no inference data, before any work is spent.
     if idata is not None:
         storage.groups_of(idata)
@@ -260,9 +264,8 @@ def sample_predictive_sets(
     """
     stored = storage.load(idata, "posterior", quiet=True)
     count = stored.sets.sizes["chain"] * stored.sets.sizes["draw"]
-    model, draws, entropy = read_arguments(
-        model, count if draws is None else draws, "auto", random_seed, executor
-    )
+    model, entropy = read_run_arguments(model, random_seed, executor)
+    draws = as_count(count if draws is None else draws, "draws")
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
     with Runner(executor, progressbar) as runner, double_precision():
         drawn, variables, dims = predicted(
@@ -271,16 +274,14 @@ def sample_predictive_sets(
     return store_sets(idata, "predictive", drawn, variables, dims, extend_inferencedata)
 
 
-def read_arguments(
-    model: pm.Model | None, draws: int, method: str, random_seed: Seed, executor: Executor | None
-) -> tuple[pm.Model, int, int]:
-    """Check the arguments that the sampling functions share.
+def read_run_arguments(
+    model: pm.Model | None, random_seed: Seed, executor: Executor | None
+) -> tuple[pm.Model, int]:
+    """Check the arguments that the sampling functions share with the search for a rare event.
 
-    It returns the model, the number of draws, and the *entropy*: one integer, taken from
-    `random_seed`, from which every random stream of the run is derived.
+    It returns the model and the *entropy*: one integer, taken from `random_seed`, from which every
+    random stream of the run is derived.
     """
-    if method not in METHODS:
-        raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. "
@@ -288,11 +289,7 @@ def read_arguments(
         )
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("There is no model here. Call this inside `with model:`, or pass `model=`.")
-    return (
-        pm.modelcontext(model),
-        as_count(draws, "draws"),
-        int(np.random.default_rng(random_seed).integers(2**62)),
-    )
+    return pm.modelcontext(model), int(np.random.default_rng(random_seed).integers(2**62))
 
 
 def with_posterior(idata: Any) -> dict:

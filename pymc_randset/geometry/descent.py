@@ -11,7 +11,7 @@ locally lowest, and it may give up on a set that has members. A result is a memb
 small share of `Linearised.slack_scale`.
 
 Steps are in units of ``problem.scale``. A positive coordinate that spans decades decreases by
-ratios instead of differences (see `Problem.moved`).
+ratios instead of differences (see `Steps.moved`).
 """
 
 from dataclasses import dataclass
@@ -105,11 +105,13 @@ class _Searches(Batch):
     def room(self, problem: Problem, near: Linearised) -> tuple[Array, Array]:
         """Return the steps to the lower and upper bounds of the priors' box."""
         ends = near.lower[self.owner], near.upper[self.owner]
-        return problem.step_to(self.x, ends[0]), problem.step_to(self.x, ends[1])
+        return problem.steps.step_to(self.x, ends[0]), problem.steps.step_to(self.x, ends[1])
 
     def advance(self, problem: Problem, near: Linearised, step: Array) -> None:
         """Take `step` within the priors' box, and restate the cuts from the new point."""
-        moved = np.clip(problem.moved(self.x, step), near.lower[self.owner], near.upper[self.owner])
+        moved = np.clip(
+            problem.steps.moved(self.x, step), near.lower[self.owner], near.upper[self.owner]
+        )
         shift = (moved - self.x) / problem.scale
         self.cut_gaps -= (self.cut_gradients @ shift[..., None])[..., 0]
         self.x = moved
@@ -276,7 +278,7 @@ def _finish(
     corner = corner & (basis < 2 * problem.d + near.columns.shape[1]).all(1)
     binding = np.where(corner[:, None], basis, 2 * problem.d)
     x = land(
-        problem.moved(running.x, step),
+        problem.steps.moved(running.x, step),
         binding,
         near.lower[running.owner],
         near.upper[running.owner],
@@ -353,7 +355,7 @@ def _restore(
         running.stuck[closer] |= left > _PROGRESS * worst[closer]
     # The rest retreat, with move limits that keep them from going as far again.
     back = ~restored & ~closer
-    step[back] = problem.step_to(running.x[back], running.sound[back]) / 2
+    step[back] = problem.steps.step_to(running.x[back], running.sound[back]) / 2
     running.limit[back] = np.minimum(running.limit[back], np.abs(step[back]).max(1, keepdims=True))
     running.stuck |= back & ~step.any(1)
     return step

@@ -46,14 +46,21 @@ def most_pieces(problem: Problem) -> float:
     return _count((group.law, group.sources) for group in problem.priors)
 
 
-def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | None:
-    """Return why the sets of these priors have too many pieces, if they have."""
+def why_too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | None:
+    """Return why the sets of these priors have too many pieces, as a clause, if they have."""
     if (count := _count(priors)) <= _MOST_PIECES:
         return None
     return (
-        f"The unions and discrete sets among {names} split a set into {count:,.0f} pieces, over "
-        f"the limit of {_MOST_PIECES:,}. Replace some of them by single intervals."
+        f"the unions and discrete sets among {names} split a set into {count:,.0f} pieces, over "
+        f"the limit of {_MOST_PIECES:,}"
     )
+
+
+def too_many(priors: Iterable[tuple[Law, Array]], names: list[str]) -> str | None:
+    """Return the reason of `why_too_many` as a whole message, with its remedy."""
+    if (reason := why_too_many(priors, names)) is None:
+        return None
+    return f"{reason[0].upper()}{reason[1:]}. Replace some of them by single intervals."
 
 
 def all_parts(problem: Problem, sets: Sets) -> tuple[Sets, Array]:

@@ -1,4 +1,7 @@
-"""How far a function ranges over each of some regions: the one engine behind every bound.
+"""How far a function ranges over each of some regions.
+
+This is the one engine behind the bounds over sets that are regions. A set of the discrete method is
+a list of points, and its bounds are simply the extremes over those.
 
 `ranges` chooses a method by what is known of the target and the regions:
 

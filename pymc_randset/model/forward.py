@@ -1,8 +1,11 @@
 """The forward model: part of a user's model, called at a batch of a sampler's points.
 
-This is the one place that decides what a black box means for the algorithms. It states that in
-the model's `Traits`, which is all that they see. It also skips points that repeat, counts the
-calls, and hands a black box's calls to the executor through `execution.dispatch`.
+For a model's graph, this is the one place that decides what a black box means for the algorithms.
+It states that in the model's `Traits`, which is all that they see. A user's own function that
+cannot be traced has no graph, and is dealt with in `stats.functions` and `rare.margin`.
+
+A forward model also skips points that repeat, counts the calls, and hands a black box's calls to
+the executor through `execution.dispatch`.
 
 A point at which the model fails is never skipped, because leaving out values that the priors allow
 could make a bound too narrow. The failure is confirmed with PyTensor itself and then raised. A

@@ -32,7 +32,7 @@ from pymc_randset.rare.problem import RareEventProblem, of_posterior, of_priors
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import require_memory
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
-from pymc_randset.sampling import read_arguments
+from pymc_randset.sampling import read_run_arguments
 from pymc_randset.sets.arguments import as_single
 
 #: A run of n particles has a relative error of about the root of this over n, in few dimensions.
@@ -131,7 +131,7 @@ def rare_event_probability(
     """
     if callable(idata) and not hasattr(idata, "attrs"):
         raise TypeError("The first argument is `idata`. Pass None there to ask the priors alone.")
-    model, _, entropy = read_arguments(model, 1, "auto", random_seed, executor)
+    model, entropy = read_run_arguments(model, random_seed, executor)
     if not 0 < (rtol := as_single(rtol, "rtol")) < 1:
         raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
     with Runner(executor, progressbar) as runner, double_precision():

@@ -18,11 +18,16 @@ from pymc_randset.numerics import mixing
 _LEAST_ESS = 20
 #: Nor can they mend chains with an R-hat above this, which may be in different modes.
 _APART = 1.2
+#: The text of a `Finding` begins with this if its check was not made. A stored file holds only the
+#: text, so the wording must stay as it is.
+NOT_CHECKED = "Not checked"
 
 
 class Algorithm(Enum):
     """The ways to draw sets, each with its stored attributes ``method`` and ``algorithm``."""
 
+    # The stored method "vertex" covers every algorithm that gives the true sets of priors or rows,
+    # whether or not it visits a vertex. The format fixes these values.
     PRIOR_DRAWS = "vertex", "prior draws"
     POSTERIOR_DRAWS = "vertex", "posterior draws"
     WEIGHTED_POINTS = "vertex", "weighted points"

@@ -9,5 +9,7 @@ folder whose ``sampler.py`` runs it and checks its result:
 - `likelihood`: level sets of the likelihood.
 
 `prior` draws prior sets, and `tempered` offers all these kinds of set to the search for rare
-events. `reporting` turns any of them into what is stored. The other modules serve several samplers.
+events. `reporting` turns sets into what is stored. The discrete sampler needs only its last step,
+`store`: it builds its `DrawnSets` itself, with no `Report` and no `assemble`. The other modules
+serve several samplers.
 """

@@ -1,4 +1,4 @@
-"""Look across the priors for what the pilot draws missed: other modes, and narrow focal sets.
+"""Look across the priors for what the pilot draws missed: other modes.
 
 Every chain of ``pm.sample`` can settle in one mode and still show a perfect R-hat. The sets would
 then lack the other modes, and the bounds be too narrow. So `find_modes` maximises the capacity
@@ -9,8 +9,8 @@ This is multistart, with the package's own test for a separate mode; see "The au
 ``docs/explanation/checks.md``. It can miss a mode with a small basin. It can also take the far end
 of a curved ridge for another mode.
 
-`is_unvisited` checks drawn sets against the modes. `around_modes` and `in_narrow_parts` supply
-points where the pilot draws have too few.
+`is_unvisited` checks drawn sets against the modes. `around_modes` supplies points where the pilot
+draws have too few.
 """
 
 from dataclasses import dataclass
@@ -70,14 +70,6 @@ _ALL_WALKERS = 1000
 _WALK_DECADES = (-0.5, 0.6)
 #: After a burn-in, one step in three is kept.
 _KEPT_STEPS = range(21, 100, 3)
-#: A focal set is narrow if its width is under this share of the pilot draws' standard deviation.
-_NARROW = 0.05
-#: A narrow focal set should hold this many points.
-_ENOUGH_POINTS = 200
-#: Each missed focal set gets at least this many: its two ends, and one point between.
-_FEWEST_ADDED = 3
-#: The missed focal sets of one prior together get this many at most, subject to that minimum.
-_MOST_ADDED = 8000
 #: A mode whose log-density is within this of the best pilot draw's must be near some drawn set.
 WEIGHTY = 6
 #: Near means within this many of the mode's own standard deviations.
@@ -129,7 +121,7 @@ def _maximise(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Ar
     their curvatures in standardised coordinates, (points, free, free).
     """
     gaussian, d = problem.gaussian, problem.d
-    steps = problem.steps[free]
+    steps = problem.steps.lengths[free]
     upper_limits = np.append(problem.hull[1], np.full(z.shape[1] - d, np.inf))[free]
     curvature = np.tile(np.eye(len(free)), (len(z), 1, 1))
     active = np.arange(len(z))
@@ -306,39 +298,3 @@ def around_modes(
         if turn in _KEPT_STEPS:
             visited.append(particles.z.copy())
     return np.concatenate(visited)
-
-
-def in_narrow_parts(problem: Problem, pilot: Array, rng: np.random.Generator) -> Array:
-    """Return copies of pilot draws, moved into each focal set that they have all but missed.
-
-    The pilot draws visit a focal set in proportion to its width, but the posterior sets do not. A
-    point mass among intervals gets no pilot draws however much mass it has.
-    """
-    added = [pilot[:0]]
-    for group in problem.priors:
-        if not (group.law.is_finite and group.law.is_random):
-            continue
-        parts = np.unique(group.mass_function.parts, axis=0)
-        for axes in [group.sources] if group.law.joint else group.sources[:, None]:
-            x, lower, upper = pilot[:, axes], parts[..., 0], parts[..., 1]
-            seen = np.concatenate(
-                [
-                    ((x >= lower[p, None]) & (x <= upper[p, None])).all(-1).sum(1)
-                    for p in chunks(len(parts), x.size, LARGE_CHUNK)
-                ]
-            )
-            narrow = (upper - lower < _NARROW * problem.scale[axes]).any(1)
-            missed = parts[(seen == 0) | (narrow & (seen < _ENOUGH_POINTS))]
-            # Give each missed part its two extreme corners and some uniform points. The other
-            # coordinates come from random pilot draws.
-            each = int(np.clip(_MOST_ADDED // max(len(missed), 1), _FEWEST_ADDED, _ENOUGH_POINTS))
-            shares = rng.random((len(missed), each, len(axes)))
-            shares[:, :2] = [[0.0], [1.0]]
-            points = pilot[rng.integers(len(pilot), size=len(missed) * each)]
-            inside = np.minimum(
-                missed[:, None, :, 0] + shares * np.diff(missed)[:, None, :, 0],
-                missed[:, None, :, 1],
-            )
-            points[:, axes] = inside.reshape(-1, len(axes))
-            added.append(points)
-    return np.concatenate(added)

@@ -5,8 +5,10 @@ parameter values and forbids the rest. The samplers see a model only in this for
 order:
 
 - `problem`: all the sources of a model, and the layout of the arrays that the samplers share.
-- `laws`: the distribution of one source's latent draw. `kernels` has its compiled inner loops.
+- `laws`: the distribution of one source's latent draw. `loops` has its compiled inner loops.
 - `rows`: the constraints of one observed variable. `counted` and `order` are two special kinds of
   row, for repeated readings and for ordered coordinates.
+- `steps` and `curvature`: the lengths of a problem's finite differences and search steps, and how
+  fast its gradients change.
 - `curve` and `inverse`: tabulated cdfs, and quantiles found by search.
 """

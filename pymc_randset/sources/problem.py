@@ -57,29 +57,14 @@ from pymc_randset.common import Array
 from pymc_randset.execution.traits import PLAIN, Traits
 from pymc_randset.numerics.arrays import Batch, chunks
 from pymc_randset.numerics.differences import finite_differences, relative_step, stepped
-from pymc_randset.numerics.gaussian import GaussianApproximation
+from pymc_randset.sources import curvature
 from pymc_randset.sources.laws import Draw, FocalLaw, Law, as_mass_function
 from pymc_randset.sources.order import UNORDERED, Order
 from pymc_randset.sources.rows import Rows
+from pymc_randset.sources.steps import Steps
 
-#: A finite difference's step is at least this share of its coordinate, or it would be lost in
-#: rounding.
-_LEAST_STEP = 1e-10
-#: A step is at most this share of the prior's width, so that it fits in one direction or the other.
-_LONGEST_STEP = 0.4
-#: A model may be undefined on the very edge of its prior, as at a stiffness of zero, so it is run
-#: this share of a step inside.
-_INSET = 1e-9
-#: Where the pilot draws never moved, their standard deviation is taken as this share of the prior's
-#: width.
-_STUCK_SCALE = 0.1
 #: The gradients at this many pilot draws tell how steep and how curved the constraints are.
 _TYPICAL = 6
-#: A positive coordinate is searched by ratios if the pilot draws' standard deviation is over this
-#: share of their mean.
-_SKEWED = 0.4
-#: The finite-difference step of such a coordinate shrinks with its value, down to this share.
-_LEAST_RATIO = 1e-4
 #: Picking one constraint out by its index costs about this much, in the units of `Rows.cost`.
 _GATHER_COST = 7
 
@@ -214,39 +199,15 @@ class Problem:
             for table, ends in ((self.hull, group.law.hull), (self.bulk, group.law.bulk)):
                 table[0, group.sources], table[1, group.sources] = ends
             self.frozen[group.sources] = group.law.is_discrete
-        self._measure(pilot, relative_step(traits.noisy))
-
-    def _measure(self, pilot: Array, step: float) -> None:
-        """Set the scales and finite-difference steps from the pilot draws.
-
-        `step` is the length of a step in conditional standard deviations.
-        """
-        d = self.d
-        span = self.bulk[1] - self.bulk[0]
-        fallback = np.where(span > 0, _STUCK_SCALE * span, 1.0)
-        self.gaussian = GaussianApproximation.fit(
-            pilot, np.append(fallback, np.ones(pilot.shape[1] - d))
+        self.steps = Steps(
+            pilot, self.hull, self.bulk, self.frozen, affine, relative_step(traits.noisy)
         )
+        #: The normal approximation of the pilot draws.
+        self.gaussian = self.steps.gaussian
         #: The unit of each coordinate of x in the linear programmes.
-        self.scale = self.gaussian.sd[:d]
-        small = np.maximum(
-            step * self.gaussian.conditional_sd, _LEAST_STEP * np.abs(self.gaussian.mean)
-        )
-        #: The finite-difference steps of all coordinates.
-        self.steps = np.append(np.minimum(small[:d], _LONGEST_STEP * span), small[d:])
-        # Differences of affine constraints are exact at any length, and long steps round less.
-        long = np.minimum(self.scale, _LONGEST_STEP * span)
-        self._constraint_steps = long if self.affine else self.steps[:d]
-        least = pilot[:, :d].min(0)
-        is_skewed = (
-            (self.hull[0] >= 0) & (least > 0) & (self.scale > _SKEWED * self.gaussian.mean[:d])
-        )
-        #: The coordinates in which searches of curved sets step by ratios; see `moved`.
-        self.skewed = np.flatnonzero(is_skewed & ~self.frozen & (not self.affine))
-        #: What those ratios are measured from. It is just below 0, so that a search can leave 0.
-        self.origin = -least[self.skewed] / 2
+        self.scale = self.steps.scale
         #: (2, d): the box in which the model may be run.
-        self.inside = self.hull + np.outer([_INSET, -_INSET], self.steps[:d] * ~self.frozen)
+        self.inside = self.steps.inside
         typical = pilot[:: max(1, len(pilot) // _TYPICAL)][
             : 1 if self.has_constant_gradients else _TYPICAL
         ]
@@ -281,38 +242,20 @@ class Problem:
     @cached_property
     def steepness(self) -> Array:
         """The most that each constraint changes along a unit step in whitened coordinates."""
-        return np.linalg.norm(
-            self._typical_gradients @ self.gaussian.root[: self.d, : self.d], axis=-1
-        ).max(0)
+        return curvature.steepness(self._typical_gradients, self.gaussian)
 
     @cached_property
     def _curvature(self) -> float:
-        """The most that a row's gradient changes, as a share of itself, along a whitened unit step.
-
-        It is estimated from a few pilot draws, and is infinite if they are too few to tell.
-        """
+        """The share by which a row's gradient may change along a whitened unit step."""
         if self.affine:
             return 0.0
-        gradients = (
-            self._typical_gradients[:, 2 * self.d :] @ self.gaussian.root[: self.d, : self.d]
-        )
-        size = np.linalg.norm(gradients, axis=-1)
-        differences = np.linalg.norm(np.diff(gradients, axis=0), axis=-1)
-        changes = differences / np.maximum(size[1:], size.mean())
-        shifts = self.gaussian.whiten(np.diff(self._typical[:, : self.d], axis=0))
-        rates = np.nan_to_num(changes.max(1) / np.linalg.norm(shifts, axis=-1), nan=np.inf)
-        return float(rates.max()) if len(rates) > 1 else np.inf
+        of_rows = self._typical_gradients[:, 2 * self.d :]
+        return curvature.rate_of_change(of_rows, self._typical[:, : self.d], self.gaussian)
 
     @property
     def row_similarity(self) -> float:
-        """How far the same rows matter everywhere: 1 if so, and near 0 if each acts only locally.
-
-        At each of a few pilot draws, the norms of the rows' gradients form a vector. This is the
-        least cosine between two of those vectors.
-        """
-        norms = np.linalg.norm(self._typical_gradients[:, 2 * self.d :], axis=-1)
-        norms = norms / np.linalg.norm(norms, axis=1, keepdims=True)
-        return float(np.nan_to_num(norms @ norms.T, nan=1).min())
+        """How far the same rows matter everywhere: 1 if so, near 0 if each acts only locally."""
+        return curvature.similarity(self._typical_gradients[:, 2 * self.d :])
 
     def gradient_change(self, shifts: Array) -> Array:
         """Return by about what share the gradients may change over each shift of x.
@@ -321,31 +264,6 @@ class Problem:
         axis.
         """
         return self._curvature * np.linalg.norm(self.gaussian.whiten(shifts), axis=-1)
-
-    def moved(self, x: Array, step: Array) -> Array:
-        """Return where a step from `x` leads. Both are (points, d), the step in units of `scale`.
-
-        To first order that is ``x + step * scale``. But a `skewed` coordinate falls by ratios and
-        rises by differences. Either way that is the slower of the two, so a constraint that is
-        linear in the coordinate or in its log never seems out of reach.
-        """
-        reached, skewed = x + step * self.scale, self.skewed
-        if len(skewed):
-            size, shift = x[:, skewed] - self.origin, step[:, skewed] * self.scale[skewed]
-            reached[:, skewed] = x[:, skewed] + np.where(
-                shift < 0, size * np.expm1(shift / size), shift
-            )
-        return reached
-
-    def step_to(self, x: Array, goal: Array) -> Array:
-        """Return the step with which `moved` leads from `x` to `goal`."""
-        shift, skewed = goal - x, self.skewed
-        if len(skewed):
-            size, difference = x[:, skewed] - self.origin, shift[:, skewed]
-            shift[:, skewed] = np.where(
-                difference < 0, size * np.log1p(difference / size), difference
-            )
-        return shift / self.scale
 
     def within_hull(self, z: Array) -> Array:
         """Return the points with x clipped to the box in which the model may be run."""
@@ -455,9 +373,7 @@ class Problem:
         gradients = np.zeros((*constraints.shape, self.d))
         free = np.flatnonzero(~self.frozen)
         if len(free) and constraints.size:
-            steps = np.tile(self._constraint_steps, (len(z), 1))
-            ratios = (z[:, self.skewed] - self.origin) / self.gaussian.mean[self.skewed]
-            steps[:, self.skewed] *= np.clip(ratios, _LEAST_RATIO, 1)
+            steps = self.steps.for_constraints(z)
             _, quotients = finite_differences(
                 lambda row, points: self.constraints(points, columns[row]),
                 z,

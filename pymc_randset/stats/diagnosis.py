@@ -14,7 +14,7 @@ import xarray as xr
 
 from pymc_randset.inputs.labels import locate, stored_element_name
 from pymc_randset.results import storage
-from pymc_randset.results.findings import Algorithm, Finding, PilotQuality, divergences
+from pymc_randset.results.findings import NOT_CHECKED, Algorithm, Finding, PilotQuality, divergences
 
 #: These lines describe the result, and cannot fail.
 _NOTES = ("method", "conflict", "width", "ranges")
@@ -26,7 +26,7 @@ _RANGES = {
 }
 #: What is reported for a check of agreement that the stored sets have no record of.
 _NOT_RUN = Finding(
-    True, "Not checked when these sets were drawn. Run rs.sample_posterior_sets again."
+    True, f"{NOT_CHECKED} when these sets were drawn. Run rs.sample_posterior_sets again."
 )
 
 
@@ -47,7 +47,7 @@ class Diagnosis:
             else "Do not rely on these bounds until the faults below are fixed."
         ]
         for check, (passed, text) in self.findings.items():
-            is_note = check in _NOTES or text.startswith("Not checked")
+            is_note = check in _NOTES or text.startswith(NOT_CHECKED)
             label = f"{'FAULT' if not passed else 'note' if is_note else 'ok':6}{check:12}"
             lines.append(
                 textwrap.fill(text, 96, initial_indent=label, subsequent_indent=" " * len(label))
@@ -115,7 +115,7 @@ def _method(attrs: dict[str, Any]) -> str:
 def _pilot(groups: dict[str, xr.Dataset], stored: storage.StoredSets) -> Finding:
     """Judge the pilot draws, for sets that were stored with no finding about them."""
     if "posterior" not in groups:
-        return Finding(True, "Not checked: the draws of pm.sample are not in `idata`.")
+        return Finding(True, f"{NOT_CHECKED}: the draws of pm.sample are not in `idata`.")
     posterior = groups["posterior"]
     names = [name for name in stored.set_valued or posterior.data_vars if name in posterior]
     draws = [posterior[name].values for name in names]

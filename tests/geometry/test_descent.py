@@ -58,7 +58,7 @@ def test_the_lowest_point_of_a_ball_is_no_corner(d):
 def test_a_positive_coordinate_reaches_a_far_set_either_way(function, start, goal):
     problem, sets = between(function, function(goal), function(1.1 * goal), [start], lower=0.0)
     found, member = find_members(problem, sets)
-    assert len(problem.skewed) and member.all()
+    assert len(problem.steps.skewed) and member.all()
     assert found.z[0, 0] == pytest.approx(1.05 * goal, rel=0.051)
 
 

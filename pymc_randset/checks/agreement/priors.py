@@ -29,7 +29,7 @@ from pymc_randset.inputs.labels import element_name
 from pymc_randset.model.fit import Fit
 from pymc_randset.numerics.gaussian import GaussianApproximation
 from pymc_randset.numerics.powell import powell_maximum
-from pymc_randset.results.findings import Finding
+from pymc_randset.results.findings import NOT_CHECKED, Finding
 
 #: The chance of a false alarm when the truth is on the very edge of every prior tested.
 PRIOR_LEVEL = 0.002
@@ -90,9 +90,9 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
     if not likelihood.usable:
         return Finding(
             True,
-            "Not checked: this check must evaluate the model outside the priors. A black box may "
-            "not be valid there, and this one is too curved to extrapolate. Compare the priors and "
-            "the posterior with rs.plot_cdf_bounds.",
+            f"{NOT_CHECKED}: this check must evaluate the model outside the priors. A black box "
+            "may not be valid there, and this one is too curved to extrapolate. Compare the priors "
+            "and the posterior with rs.plot_cdf_bounds.",
         )
     limit = -special.ndtri(PRIOR_LEVEL / len(tests))
     conflicts = sorted(

@@ -11,7 +11,7 @@ from pymc_randset.checks.agreement.priors import check_priors
 from pymc_randset.checks.agreement.readings import check_readings
 from pymc_randset.checks.agreement.sample import Sample, take_sample
 from pymc_randset.model.fit import Fit
-from pymc_randset.results.findings import Finding
+from pymc_randset.results.findings import NOT_CHECKED, Finding
 from pymc_randset.samplers.capacity import settled_pilot
 
 #: After a failed check, this many pilot draws are moved to see whether they are to blame.
@@ -45,7 +45,7 @@ def _check_sources(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
 def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict[str, Finding]:
     """Make both tests from one sample. With no sample they pass, and say that none was made."""
     if sample is None:
-        text = "Not checked: no draw of pm.sample lies where all the readings allow."
+        text = f"{NOT_CHECKED}: no draw of pm.sample lies where all the readings allow."
         return dict.fromkeys(("prior", "readings"), Finding(True, text))
     prior, readings = check_priors(fit, sample, rng), check_readings(fit, sample, rng)
     if not (prior.passed or readings.passed):

@@ -4,5 +4,5 @@ A set is represented by the pilot draws that lie in it. That needs no search, so
 of any shape and in any number of pieces. But it errs narrow, badly so once a set holds few points.
 
 Read `sampler` for the whole run, `karp_luby` for how the sets are drawn, and `widths` for their
-bounds and the estimate of the width that they lack.
+bounds and the estimate of the width that they lack. `narrow` adds points in narrow focal sets.
 """

@@ -23,8 +23,9 @@ from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.capacity import settled_pilot
 from pymc_randset.samplers.discrete import karp_luby, widths
+from pymc_randset.samplers.discrete.narrow import in_narrow_parts
 from pymc_randset.samplers.job import Job, require_memory
-from pymc_randset.samplers.modes import Modes, around_modes, in_narrow_parts
+from pymc_randset.samplers.modes import Modes, around_modes
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.sources.problem import Problem
 

@@ -89,8 +89,7 @@ def refusal(job: Job) -> str | None:
                 f"the noise of '{readings.name}' has focal sets with gaps, which split each set "
                 "into too many pieces"
             )
-    reason = pieces.too_many(job.fit.structure.priors(), job.variables.set_valued)
-    return reason and "t" + reason[1:].partition(". ")[0]
+    return pieces.why_too_many(job.fit.structure.priors(), job.variables.set_valued)
 
 
 def by_rejection(job: Job, modes: Modes) -> Outcome | None:
