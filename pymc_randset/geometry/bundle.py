@@ -27,15 +27,18 @@ from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
 from pymc_randset.numerics.simplex import PERTURBATION, lowest_points
 
-#: A search has settled when the model promises to gain less than this share of the range.
-_GAIN = 1e-6
+#: A search has settled when the model promises to gain less than this share of the range. Its
+#: floor then lies within a few millionths of the range.
+_GAIN = 1e-7
+#: A plane this far above the function shows that it is not convex; less may be rounding.
+_ABOVE = 1e-6
 #: The same for curved constraints, which are met only about this well, and for noisy functions. A
 #: search that runs out of steps this near its end has settled too.
 _COARSE_GAIN = 1e-3
 #: In a narrow valley the minimum lies far beyond the trust region. So the floor is the model's
 #: lowest point within this many times its radius, but at most this share of the range lower.
 _BEYOND = 50.0
-_MOST_ALLOWED = 2e-3
+_MOST_ALLOWED = 1e-3
 #: The bundle keeps this many times d + 2 planes, since up to d + 1 meet at a minimum.
 _PLANES = 3
 #: A search may take this many times d + 2 steps.
@@ -133,8 +136,9 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
         offset, gradients = extremes.plane(end[at], x, convex)
         offset += (gradients * (bundle.x - x) / regions.unit(piece[at])).sum(1)
         offset = (offset - bundle.value) / bundle.scale
-        # The first plane is from beside the start, and is moved to pass through it.
-        below = np.isfinite(offset) & ((offset <= enough) | (not bundle.offsets.shape[1]))
+        # An empty bundle gets its plane from beside the iterate, and moves it to pass through that.
+        is_empty = (bundle.offsets == -np.inf).all(1)
+        below = np.isfinite(offset) & ((offset <= max(enough, _ABOVE)) | is_empty)
         offset = np.where(below, np.minimum(offset, 0), -np.inf)
         gradients = np.where(below[:, None], gradients / bundle.scale[:, None], 0.0)
         if bundle.offsets.shape[1] < _PLANES * (d + 2):
@@ -200,7 +204,7 @@ def _advance(extremes: Extremes, end: Array, bundle: _Bundle, step: Array, promi
     offsets = bundle.offsets + (bundle.gradients @ moved[..., None])[..., 0] + gained[:, None]
     whole = best == len(_SHARES) - 1
     # A plane above the function shows that it is not convex, so the older planes may mislead.
-    concave = (offsets > _GAIN).any(1)
+    concave = (offsets > _ABOVE).any(1)
     bundle.offsets = np.where(concave[:, None], -np.inf, np.minimum(offsets, 0))
     bundle.x = line[every, best]
     bundle.value = values[every, best]
