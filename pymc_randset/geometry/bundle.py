@@ -28,8 +28,8 @@ from pymc_randset.numerics.arrays import LARGE_CHUNK, Batch, chunks
 from pymc_randset.numerics.simplex import PERTURBATION, lowest_points
 
 #: A search has settled when the model promises to gain less than this share of the range. Its
-#: floor then lies within a few millionths of the range.
-_GAIN = 1e-7
+#: floor, which looks `_BEYOND` times as far, then lies within a millionth of the range.
+_GAIN = 2e-8
 #: A plane this far above the function shows that it is not convex; less may be rounding.
 _ABOVE = 1e-6
 #: The same for curved constraints, which are met only about this well, and for noisy functions. A

@@ -327,6 +327,9 @@ class IntervalLaw(Law):
     def draw_given_meets(self, low: Array, high: Array, rng: np.random.Generator) -> Draw:
         return self.lower, self.upper, 0
 
+    def log_rarest(self, draws: float) -> float:
+        return 0.0
+
     @property
     def hull(self) -> tuple[Any, Any]:
         return self.lower, self.upper
