@@ -228,22 +228,30 @@ class AtTable:
             return
         rows = np.unique([table.argmin(0), table.argmax(0)])
         arguments = self._arguments(table[rows])
-        floats = {
-            name: own.astype(float)
+        integers = [
+            name
             for name, own in arguments.items()
             if type(own) is np.ndarray and own.dtype.kind == "i"
-        }
-        if not floats:
+        ]
+        if not integers:
             return
-        count(event=len(rows))
-        try:
-            again = self.function.checked(arguments | floats, len(rows))
-        except Exception:
-            # It needs its integers, as for an index.
-            return
-        if not agree(again.astype(float), values[rows].astype(float)).all():
+
+        def agrees_as(kind: type) -> bool | None:
+            """Return whether the values stay the same, or None if the function fails."""
+            count(event=len(rows))
+            converted = {name: arguments[name].astype(kind) for name in integers}
+            try:
+                again = self.function.checked(arguments | converted, len(rows))
+            except Exception:
+                # It needs its integers, as for an index.
+                return None
+            return bool(agree(again.astype(float), values[rows].astype(float)).all())
+
+        # Floats can differ for other reasons, as when they are turned into text. Python's own
+        # integers cannot overflow, so they clear such a function.
+        if agrees_as(float) is False and not agrees_as(object):
             warn(
-                f"{self.function.argument} gives other values for the integers {list(floats)} than "
+                f"{self.function.argument} gives other values for the integers {integers} than "
                 "for the same numbers as floats. Integers overflow beyond 9e18, and the bounds are "
                 "then wrong. Convert them with .astype(float)."
             )

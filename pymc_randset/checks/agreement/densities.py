@@ -110,7 +110,8 @@ def _precise_penalty(
     value = pt.tensor(dtype="float64", shape=shape)
     try:
         rv = plain_distribution(rv)
-        density = pm.logp(rv, value) - pm.logp(rv, support_point(rv))
+        # A censored prior's support point takes its shape from a random variable, but no value.
+        density = pm.logp(rv, value) - pm.logp(rv, support_point(rv), warn_rvs=False)
         function = BatchFunction([value], [*log_tails(rv, value), density], fit.structure.givens)
     except (NotImplementedError, ValueError):
         return None
