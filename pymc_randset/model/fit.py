@@ -7,7 +7,8 @@ log-density that the sampler recorded (see `model.draws`).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -29,7 +30,7 @@ from pymc_randset.model.draws import (
     draws_of,
     has_imprecise_noise,
 )
-from pymc_randset.model.forward import ForwardModel, traits_of
+from pymc_randset.model.forward import ForwardModel, everywhere, traits_of
 from pymc_randset.model.likelihood import SummedTerms, log_densities
 from pymc_randset.model.rows import as_rows, read_terms, split_observed
 from pymc_randset.model.structure import Structure
@@ -127,7 +128,7 @@ class Fit:
         self.shapes = shapes = [s for r in self.readings for s in r.parameter_shapes] + extra_shapes
         names = [f"'{r.name}'" for r in self.readings for _ in r.noise.parameters]
         names += [f"'{term.name}'" for term in self.densities] + ["the order"] * bool(len(order))
-        function = ForwardModel(
+        self._function = function = ForwardModel(
             structure.function(parameters), self.coordinates, names, may_overflow=True
         )
         self.traits = function.traits | traits_of(*self.coordinates.densities)
@@ -177,6 +178,15 @@ class Fit:
         function.negligible = self.negligible = partial(
             _is_negligible, problem, log_priors[log_priors > -np.inf].min(initial=0.0) - _NEGLIGIBLE
         )
+
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """Within this, a point at which the model fails has no density, and raises no error."""
+        usual, self._function.negligible = self._function.negligible, everywhere
+        try:
+            yield
+        finally:
+            self._function.negligible = usual
 
     @property
     def by_chain(self) -> Array:

@@ -7,27 +7,33 @@ high enough to matter, and if the density dips along the straight line to the ne
 
 This is multistart, with the package's own test for a separate mode; see "The audit" in
 ``docs/explanation/checks.md``. It can miss a mode with a small basin. It can also take the far end
-of a curved ridge for another mode.
+of a curved ridge for another mode. The module `precise_modes` adds starts for precise variables.
 
 `is_unvisited` checks drawn sets against the modes. `around_modes` supplies points where the pilot
 draws have too few.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.model.fit import Fit
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.particles.metropolis import MetropolisKernel
 from pymc_randset.particles.tempering import Tempering
 from pymc_randset.samplers.capacity import at_points
+from pymc_randset.samplers.precise_modes import DIP, log_volumes, precise_starts
 from pymc_randset.sources.problem import Problem
 
 #: A mode whose log-density is this far below the best pilot draw's holds no mass worth a draw.
 _NEGLIGIBLE = 9.0
+#: A mode may be broader than the pilot draws, and so outweigh its height, by this many logs.
+_BROADEST = 9.0
 #: One step of all the searches together may evaluate about this many sources.
 _SEARCH_BUDGET = 2**23
 #: Whatever that budget says, the number of searches lies between these.
@@ -39,8 +45,8 @@ _POOL = 8
 _MIRRORED = 1 / 4
 #: This share, those included, is taken whatever its density. The rest are the best of the pool.
 _UNCHOSEN = 2 / 3
-#: If there are more precise coordinates than this, they stay at the pilot draws' values. Each would
-#: cost a model call a step.
+#: If there are more precise coordinates than this, a search moves only those that a scan has picked
+#: out. Each costs a model call a step.
 _MOST_PRECISE = 10
 #: The best pilot draw is sought among at most this many.
 _SAMPLE = 128
@@ -74,6 +80,11 @@ _KEPT_STEPS = range(21, 100, 3)
 WEIGHTY = 6
 #: Near means within this many of the mode's own standard deviations.
 _REACH = 4
+#: The fault of a sampler that cannot reach such a mode.
+UNVISITED = (
+    "The posterior has a separate mode that pm.sample did not reach, so the bounds are too narrow. "
+    "Narrow the priors to one mode at a time, or use pm.sample_smc in place of pm.sample."
+)
 
 
 @dataclass
@@ -82,7 +93,7 @@ class Modes:
 
     #: (modes, coordinates): their points, the highest first.
     z: Array
-    #: Each one's log-density, less that of the best pilot draw.
+    #: Each one's log-density less that of the best pilot draw, corrected for their `log_volumes`.
     log_densities: Array
     #: (modes, coordinates, coordinates): a root of the covariance of a normal approximation there.
     roots: Array
@@ -160,12 +171,12 @@ def _maximise(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Ar
 def has_valley(problem: Problem, start: Array, end: Array) -> Array:
     """Return whether the density dips on the straight line from each `start` to its `end`.
 
-    The log-density must fall more than 1 below both ends. Frozen coordinates stay as at the start.
+    The log-density must fall `DIP` below both ends. Frozen coordinates stay as at the start.
     """
     line = start[:, None] + np.linspace(0, 1, _LINE)[:, None] * (end - start)[:, None]
     line[..., : problem.d][..., problem.frozen] = start[:, None, : problem.d][..., problem.frozen]
     log_densities = _log_density(problem, line)
-    return log_densities.min(1) < np.minimum(log_densities[:, 0], log_densities[:, -1]) - 1.0
+    return log_densities.min(1) < np.minimum(log_densities[:, 0], log_densities[:, -1]) - DIP
 
 
 def no_modes(length: int) -> Modes:
@@ -173,21 +184,56 @@ def no_modes(length: int) -> Modes:
     return Modes(np.empty((0, length)), np.empty(0), np.empty((0, length, length)))
 
 
-def find_modes(
-    problem: Problem, pilot: Array, rng: np.random.Generator, depth: float = _NEGLIGIBLE
-) -> Modes:
+class _Maximum(NamedTuple):
+    """The end of one search."""
+
+    z: Array
+    #: The coordinates that it moved, and the density's standardised curvature along them.
+    free: Array
+    curvature: Array
+
+
+def find_modes(fit: Fit, rng: np.random.Generator, depth: float = _NEGLIGIBLE) -> Modes:
     """Return the other modes whose log-density is at most `depth` below the best pilot draw's."""
-    gaussian, d, length = problem.gaussian, problem.d, pilot.shape[1]
+    problem, pilot = fit.problem, fit.pilot
+    d, length = problem.d, pilot.shape[1]
     moves_precise = length - d <= _MOST_PRECISE
     free = np.flatnonzero(np.append(~problem.frozen, np.full(length - d, moves_precise)))
-    # A model that is affine, with fixed noise, needs no search.
-    if problem.has_constant_gradients or not (d and len(free)):
+    # With fixed noise and nothing precise, a model that is affine needs no search.
+    is_affine = problem.has_constant_gradients or not d
+    if length == d and (is_affine or not len(free)):
         return no_modes(length)
 
-    # Fill a pool with random points of the priors' focal sets.
-    count = _SEARCH_BUDGET // (problem.size * (len(free) + len(_LENGTHS)))
+    count = _SEARCH_BUDGET // max(problem.size * (len(free) + len(_LENGTHS)), 1)
     count = int(np.clip(count, _FEWEST_SEARCHES, _MOST_SEARCHES))
     sample = pilot[rng.integers(len(pilot), size=min(_POOL * count, _SAMPLE))]
+    maxima: list[_Maximum] = []
+    # A failure of the model within a focal set is an error, since the sets would lack that part.
+    # One at a far value of a precise variable is not: ``pm.sample`` gives it no density either.
+    with fit.forgiving() if is_affine else nullcontext():
+        if len(free) and (moves_precise or not is_affine):
+            starts = _spread_starts(problem, pilot, sample, count, moves_precise, rng)
+            maxima += _searched(problem, starts, free, sample, rng)
+    sample = problem.nearest_allowed(sample, rng)
+    best = sample[problem.log_capacity(sample).argmax()]
+    with fit.forgiving():
+        if length > d:
+            starts, axes = precise_starts(fit, best, rng)
+            maxima += _searched(problem, starts, np.union1d(free, axes), sample, rng)
+        return _separate(problem, pilot, best, maxima, depth) if maxima else no_modes(length)
+
+
+def _spread_starts(
+    problem: Problem,
+    pilot: Array,
+    sample: Array,
+    count: int,
+    moves_precise: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """Return up to `count` starts all over the priors. `sample` holds some pilot draws."""
+    gaussian, d = problem.gaussian, problem.d
+    # Fill a pool with random points of the priors' focal sets.
     pool = pilot[rng.integers(len(pilot), size=_POOL * count)]
     lower, upper = problem.box(problem.draw(pool, rng, problem.priors).thresholds)
     pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
@@ -208,26 +254,39 @@ def find_modes(
     unchosen = slice(int(_UNCHOSEN * count))
     log_densities[unchosen] = np.where(log_densities[unchosen] > -np.inf, np.inf, -np.inf)
     chosen = np.argsort(-log_densities, kind="stable")[:count]
-    starts = pool[chosen[log_densities[chosen] > -np.inf]]
-    if not len(starts):
-        return no_modes(length)
+    return pool[chosen[log_densities[chosen] > -np.inf]]
 
-    # Maximise. The searches ignore the gaps between focal sets, so their ends are then moved to
-    # where the priors allow, and judged by the true density.
+
+def _searched(
+    problem: Problem, starts: Array, free: Array, sample: Array, rng: np.random.Generator
+) -> list[_Maximum]:
+    """Maximise from each start along the `free` coordinates. `sample` holds some pilot draws."""
+    if not (len(starts) and len(free)):
+        return []
     usual = np.median(_terms(problem, sample[:_USUAL]), axis=0)
     searches = [
         _maximise(problem, starts[part], free, usual)
         for part in chunks(len(starts), problem.size * (len(free) + 1), LARGE_CHUNK)
     ]
-    z, curvature = (np.concatenate(values) for values in zip(*searches, strict=True))
-    z = problem.nearest_allowed(z, rng)
-    at_maxima = problem.log_capacity(z)
-    log_densities = at_maxima - problem.log_capacity(problem.nearest_allowed(sample, rng)).max()
+    z, curvatures = (np.concatenate(values) for values in zip(*searches, strict=True))
+    # The searches ignore the gaps between focal sets, so their ends are moved to where the priors
+    # allow.
+    ends = zip(problem.nearest_allowed(z, rng), curvatures, strict=True)
+    return [_Maximum(point, free, curvature) for point, curvature in ends]
+
+
+def _separate(
+    problem: Problem, pilot: Array, best: Array, maxima: list[_Maximum], depth: float
+) -> Modes:
+    """Return those maxima that are other modes, judged against `best`, the best pilot draw."""
+    gaussian, d, length = problem.gaussian, problem.d, pilot.shape[1]
+    z = np.array([maximum.z for maximum in maxima])
+    log_densities = problem.log_capacity(z) - problem.log_capacity(best[None])
 
     # From the highest down, keep each maximum that a dip separates from the nearest pilot draw and
     # from those already kept.
     order = np.argsort(-log_densities)
-    order = order[log_densities[order] > -depth]
+    order = order[log_densities[order] > -depth - _BROADEST * (length > d)]
     white = gaussian.whiten(pilot)
     nearest = [((white - point) ** 2).sum(1).argmin() for point in gaussian.whiten(z[order])]
     order, kept = order[has_valley(problem, z[order], pilot[nearest])], []
@@ -235,28 +294,34 @@ def find_modes(
         kept.append(order[0])
         order = order[1:][has_valley(problem, z[order[1:]], z[order[:1]])]
 
+    # Along the precise coordinates, a mode counts by its mass and not by its height.
+    for k in kept:
+        if len(axes := maxima[k].free[maxima[k].free >= d]):
+            log_densities[k] += np.subtract(*log_volumes(problem, np.array([z[k], best]), axes))
+    kept = sorted((k for k in kept if log_densities[k] > -depth), key=lambda k: -log_densities[k])
+
     # Fit a normal at each mode. Where the data say nothing about a direction, the priors' width
     # limits it.
     roots = np.zeros((len(kept), length, length))
     widest = np.append(np.diff(problem.bulk, axis=0)[0], _PRECISE_WIDTH * gaussian.sd[d:])
-    widest = widest[free] / gaussian.sd[free]
-    covariance = np.linalg.inv(curvature[kept] + np.diag(_UNIFORM / widest**2))
-    roots[:, free[:, None], free] = gaussian.sd[free, None] * np.linalg.cholesky(
-        (covariance + covariance.transpose(0, 2, 1)) / 2
-    )
+    for root, (_, free, curvature) in zip(roots, [maxima[k] for k in kept], strict=True):
+        limit = _UNIFORM / (widest[free] / gaussian.sd[free]) ** 2
+        covariance = np.linalg.inv(curvature + np.diag(limit))
+        lower = np.linalg.cholesky((covariance + covariance.T) / 2)
+        root[free[:, None], free] = gaussian.sd[free, None] * lower
     return Modes(z[kept], log_densities[kept], roots)
 
 
-def is_unvisited(modes: Modes, boxes: Array) -> bool:
-    """Whether some mode that matters (see `WEIGHTY`) lies far from all these boxes.
+def is_unvisited(modes: Modes, boxes: Array, precise: Array) -> bool:
+    """Whether some mode that matters (see `WEIGHTY`) lies far from all the drawn sets.
 
-    `boxes` is (boxes, coordinates, 2), and may cover only the leading coordinates.
+    `boxes`, (sets, d, 2), holds their ends, and `precise` their values of the other coordinates.
     """
-    size = boxes.shape[1]
-    for z, log_density, root in zip(
-        modes.z[:, :size], modes.log_densities, modes.roots, strict=True
-    ):
-        reach = _REACH * np.linalg.norm(root[:size], axis=1)
+    # No one set comes near a point in many coordinates at once, so each gets the range of all.
+    ends = np.stack([precise.min(0), precise.max(0)], axis=-1)
+    boxes = np.hstack([boxes, np.broadcast_to(ends, (len(boxes), *ends.shape))])
+    for z, log_density, root in zip(modes.z, modes.log_densities, modes.roots, strict=True):
+        reach = _REACH * np.linalg.norm(root, axis=1)
         reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
         if log_density > -WEIGHTY and not reached:
             return True

@@ -106,7 +106,7 @@ class _RowEvidence:
     def modes(self) -> Modes:
         """The modes of the capacity density that the pilot draws missed."""
         self.job.runner.begin("Seeking other modes")
-        return find_modes(self.job.fit.problem, self.job.fit.pilot, self.job.rng("modes"))
+        return find_modes(self.job.fit, self.job.rng("modes"))
 
     @cached_property
     def discrete(self) -> Subsets | None:

@@ -160,11 +160,13 @@ def _share_in_order(problem: Problem, variables: Variables, rng: np.random.Gener
     return share
 
 
-def draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> Array:
+def draw_precise(
+    structure: Structure, draws: int, rng: np.random.Generator, mode: str | None = None
+) -> Array:
     """Draw the precise variables from their priors: (draws, their values in all).
 
     An observed parent is fixed at its data. A transform that is not the default, such as an
-    ordering, restricts its variable to the values that it can reach.
+    ordering, restricts its variable to the values that it can reach. `mode` is PyTensor's.
     """
     precise, transforms = structure.precise, structure.model.rvs_to_transforms
     if not precise:
@@ -189,7 +191,7 @@ def draw_precise(structure: Structure, draws: int, rng: np.random.Generator) -> 
                 "vector, as a first value and positive gaps."
             )
         count = max(draws, tries)
-        batch = pm.draw(graphs, count, random_seed=rng)
+        batch = pm.draw(graphs, count, random_seed=rng, mode=mode)
         shapes = structure.shapes[len(structure.set_valued) :]
         values = {
             rv: np.reshape(v, (count, *shape))

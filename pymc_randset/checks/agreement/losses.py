@@ -14,14 +14,13 @@ There are three kinds of record:
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_randset.common import Array
 from pymc_randset.distributions.censored import ImpreciseNoiseRV
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.model.fit import Fit
+from pymc_randset.samplers.modes import find_modes
 from pymc_randset.sets.base import RandomSet, losses_of
 from pymc_randset.sets.losses import Gaps, Pairing, Study
 from pymc_randset.sets.mass import MassFunction
-from pymc_randset.sources.problem import Problem
 
 #: To see whether a row is monotone, it is followed along each coordinate through `_LINES` pilot
 #: draws, at `_STOPS` values on each line.
@@ -36,7 +35,7 @@ _CENTRAL = (0.05, 0.95)
 _ONE_FIT = "Fit the earlier readings and the new ones together in one model."
 
 
-def check_losses(fit: Fit) -> str:
+def check_losses(fit: Fit, rng: np.random.Generator) -> str:
     """Return the warning, or an empty text if nothing that matters was lost."""
     structure = fit.structure
     noises = [rv for rv in structure.observed if isinstance(rv.owner.op, ImpreciseNoiseRV)]
@@ -53,7 +52,7 @@ def check_losses(fit: Fit) -> str:
         if isinstance(loss, Gaps)
     ]
     unpaired = [rv.name for rv, s in used if Pairing() in losses_of(s)]
-    if unpaired and _may_be_in_pieces(fit.problem, fit.pilot):
+    if unpaired and _may_be_in_pieces(fit, rng):
         faults.append(
             f"The random set of '{unpaired[0]}' was combined or propagated into a p-box, which "
             "does not keep how the two ends of each focal set belong together. The other evidence "
@@ -90,25 +89,32 @@ def _of_study(
     return ""
 
 
-def _may_be_in_pieces(problem: Problem, pilot: Array) -> bool:
+def _may_be_in_pieces(fit: Fit, rng: np.random.Generator) -> bool:
     """Whether the values that the sources allow may fall apart into separate pieces.
 
-    They cannot if all is affine. Otherwise we look for a row that rises and falls along a
-    coordinate, which is how a square or an absolute value gives two solutions.
+    They cannot if all is affine. Otherwise we look for a row that rises with a coordinate in one
+    place and falls in another, which is how a square or a product gives two solutions.
     """
+    problem, d = fit.problem, fit.problem.d
     if any(group.law.has_unions for group in problem.groups):
         return True
     if problem.affine:
         return False
-    starts = pilot[np.linspace(0, len(pilot) - 1, _LINES).astype(int)]
+    # The chains of ``pm.sample`` may all have stayed in one of the pieces.
+    modes = find_modes(fit, rng).z
+    visited = np.concatenate([fit.pilot, modes])
+    starts = fit.pilot[np.linspace(0, len(fit.pilot) - 1, _LINES).astype(int)]
+    starts = np.concatenate([starts, modes[:_LINES]])
+    # A set has one value of each precise coordinate, so those are the same on every line.
+    starts[:, d:] = starts[0, d:]
     for k in np.flatnonzero(~problem.frozen):
         points = np.repeat(starts, _STOPS, axis=0)
-        # Stay within the range of the pilot draws, where the model is known to run and the pieces
-        # matter.
-        points[:, k] = np.tile(np.linspace(pilot[:, k].min(), pilot[:, k].max(), _STOPS), _LINES)
-        with np.errstate(all="ignore"):
-            constraints = problem.constraints(points)[:, 2 * problem.d :]
-            changes = np.diff(constraints.reshape(_LINES, _STOPS, -1), axis=1)
-        if ((changes > _ROUNDING).any(1) & (changes < -_ROUNDING).any(1)).any():
+        # Stay within the range of those points, where the pieces matter.
+        stops = np.linspace(visited[:, k].min(), visited[:, k].max(), _STOPS)
+        points[:, k] = np.tile(stops, len(starts))
+        with np.errstate(all="ignore"), fit.forgiving():
+            constraints = problem.constraints(points)[:, 2 * d :]
+            changes = np.diff(constraints.reshape(len(starts), _STOPS, -1), axis=1)
+        if ((changes > _ROUNDING).any((0, 1)) & (changes < -_ROUNDING).any((0, 1))).any():
             return True
     return False

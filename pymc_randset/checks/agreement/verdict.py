@@ -24,7 +24,7 @@ def check_agreement(fit: Fit, rng: np.random.Generator) -> dict[str, Finding]:
     There are always "prior" and "readings". There is "approximation" only if it fails, because a
     random set has lost something of its evidence that matters to this fit.
     """
-    lost = check_losses(fit)
+    lost = check_losses(fit, rng)
     return _check_sources(fit, rng) | ({"approximation": Finding(False, lost)} if lost else {})
 
 

@@ -18,7 +18,7 @@ from pymc_randset.samplers.likelihood.multistart import profile_of
 from pymc_randset.samplers.likelihood.outlines import described
 from pymc_randset.samplers.likelihood.population import Posterior, block_size, draw_focal_sets
 from pymc_randset.samplers.likelihood.profile import LevelDraws
-from pymc_randset.samplers.modes import Modes, find_modes, is_unvisited
+from pymc_randset.samplers.modes import UNVISITED, Modes, find_modes, is_unvisited
 from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.reporting.report import Report
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
@@ -36,7 +36,7 @@ def run(job: Job) -> DrawnSets | None:
     if reason := too_many(fit.structure.priors(), job.variables.set_valued):
         raise ValueError(reason)
     job.runner.begin("Seeking other modes")
-    modes = find_modes(problem, fit.pilot, job.rng("modes"))
+    modes = find_modes(fit, job.rng("modes"))
     profile = profile_of(job, modes)
     chains = next(number for number in (fit.chains, *_CHAINS) if count % number == 0)
     if (posterior := draw_focal_sets(job, profile, chains)) is None:
@@ -124,14 +124,6 @@ def _faults_of_audit(job: Job, checked: LevelSetAudit, report: Report, modes: Mo
             "too narrow. The likelihood has many local maxima, or is too rough to search. Narrow "
             "the priors to one maximum at a time, or make the model smoother."
         )
-    # A mode may differ in its precise coordinates too, so each set's box gets the range of those.
-    precise = report.z[:, d:]
-    ends = np.stack([precise.min(0), precise.max(0)], axis=-1)
-    boxes = np.hstack([report.bounds[:, :d], np.broadcast_to(ends, (len(precise), *ends.shape))])
-    if is_unvisited(modes, boxes):
-        faults.append(
-            "The posterior has a separate mode that pm.sample did not reach, so the bounds are too "
-            "narrow. Narrow the priors to one mode at a time, or use pm.sample_smc in place of "
-            "pm.sample."
-        )
+    if is_unvisited(modes, report.bounds[:, :d], report.z[:, d:]):
+        faults.append(UNVISITED)
     return faults

@@ -1,7 +1,7 @@
 """Sets under precise priors alone, which are single points of the Bayesian posterior.
 
 With nothing set-valued, Dempster's rule is Bayes' rule. So the draws of ``pm.sample`` are the
-answer, and they are only brought into the stored form.
+answer, and they are only checked for other modes and brought into the stored form.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
+from pymc_randset.samplers.modes import UNVISITED, find_modes, is_unvisited
 from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains
 from pymc_randset.samplers.reporting.report import of_points
 from pymc_randset.samplers.vertex.conflict import conflict_attrs
@@ -37,5 +38,7 @@ def posterior_draws(job: Job) -> DrawnSets | None:
         "With only precise priors these are the chains of pm.sample, so run it for longer, and "
         "raise `draws` here too.",
     )
+    if is_unvisited(find_modes(fit, job.rng("modes")), np.empty((len(z), 0, 2)), z):
+        drawn.faults["audit"] = UNVISITED
     drawn.attrs |= Algorithm.POSTERIOR_DRAWS.attrs | conflict_attrs(job, 1.0, None, True)
     return drawn

@@ -48,15 +48,13 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
     With `are_points`, the fit's audit has shown that exact rows pin each set to one point.
     """
     fit, problem, rng = job.fit, job.fit.problem, job.rng("walk")
-    if not problem.d:
-        return PointDistribution(problem, fit.pilot, None, rng), []
-    if fit.evidence == "rows" and (reason := refusal(job)):
+    if problem.d and fit.evidence == "rows" and (reason := refusal(job)):
         raise ValueError(
             f"A rare event cannot be reached under row evidence: {reason}. Replace the unions of "
             "intervals by their hulls (the single intervals that span them), or draw the sets with "
             "evidence='likelihood'."
         )
-    modes = find_modes(problem, fit.pilot, rng, DEPTH)
+    modes = find_modes(fit, rng, DEPTH)
     pilot, faults = fit.pilot, []
     if (modes.log_densities > -WEIGHTY).any():
         pilot = np.concatenate([pilot, around_modes(problem, pilot, modes, 1.0, rng)])
@@ -65,6 +63,8 @@ def posterior_distribution(job: Job, are_points: bool) -> tuple[SetDistribution,
             "uncertain and both bounds may be too high or too low. Narrow the priors to one mode "
             "at a time, or use pm.sample_smc in place of pm.sample."
         )
+    if not problem.d:
+        return PointDistribution(problem, pilot, None, rng), faults
     if fit.evidence == "likelihood":
         return LikelihoodDistribution(profile_of(job, modes, DEPTH), pilot, rng), faults
     if are_points and not faults:

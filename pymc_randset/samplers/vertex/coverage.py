@@ -34,11 +34,11 @@ _WEIGHED = 50
 def misses_a_mode(problem: Problem, report: Report, pilot: Array, modes: Modes) -> bool:
     """Whether a mode, or a fair share of the pilot draws, lies away from every reported set."""
     d = problem.d
-    lower, upper = np.moveaxis(report.bounds[:, :d], -1, 0)
-    if is_unvisited(modes, report.bounds[:, :d]):
+    if is_unvisited(modes, report.bounds[:, :d], report.z[:, d:]):
         return True
-    x, reach = pilot[:, :d], _AWAY * problem.scale
-    outside = (x < lower.min(0) - reach) | (x > upper.max(0) + reach)
+    lower, upper = (np.hstack([report.bounds[:, :d, end], report.z[:, d:]]) for end in (0, 1))
+    reach = _AWAY * np.append(problem.scale, problem.gaussian.sd[d:])
+    outside = (pilot < lower.min(0) - reach) | (pilot > upper.max(0) + reach)
     share = outside.mean(0)
     allowed = _ALLOWED_SHARE + _ALLOWED_SETS / len(lower)
     if share.max() <= allowed:

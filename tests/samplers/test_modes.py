@@ -1,0 +1,127 @@
+"""A mode that every pilot draw missed must warn, whichever variables it differs in."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from support import as_idata, fit
+
+import pymc_randset as rs
+
+I, DRAWS = rs.Interval, 1000  # noqa: E741
+
+
+def read(mean, lower, upper, sigma):
+    rs.IntervalCensored("y", pm.Normal.dist(mean, sigma), lower=[lower], upper=[upper])
+
+
+def mirrored(rng):
+    """The readings allow t near -2.6 as well."""
+    read(abs(pm.Normal("t", 0, 100)) + rs.RandomSetPrior("x", I(0, 0.5)), 2.7, 3, 0.2)
+    x = rng.uniform(0, 0.5, DRAWS)
+    return {"x": x, "t": rng.normal(2.85 - x, 0.22)}
+
+
+def angle(rng):
+    t = pm.Uniform("t", 0, 2 * np.pi)
+    read(rs.RandomSetPrior("x", I(0.9, 1.1)) * pt.cos(t), 0, 0.1, 0.05)
+    return {"x": rng.uniform(0.9, 1.1, DRAWS), "t": rng.normal(1.52, 0.058, DRAWS)}
+
+
+def biased(bias, rng):
+    """Read x with a bias, of which the pilot draws know only the component at zero."""
+    read(rs.RandomSetPrior("x", I(-20, 20)) + bias, 0, 1, 0.5)
+    t = rng.normal(0, 0.4, DRAWS)
+    return {"x": rng.normal(0.5 - t, 0.58), "t": t}
+
+
+def mixture(rng):
+    return biased(pm.NormalMixture("t", [0.97, 0.03], [0, 15], [0.4, 0.02]), rng)
+
+
+def low_and_broad(rng):
+    draws = biased(pm.Normal("t", 0, 0.4), rng)
+    pm.NormalMixture("u", [0.8, 0.2], [0, 60], [0.001, 10])
+    return draws | {"u": rng.normal(0, 0.001, DRAWS)}
+
+
+def flag(rng):
+    draws = biased(pm.Normal("t", 6 * pm.Bernoulli("c", 0.2), 0.4), rng)
+    return draws | {"c": np.zeros(DRAWS, int)}
+
+
+def among_many(rng):
+    pm.Normal("others", shape=30)
+    draws = biased(pm.NormalMixture("t", [0.8, 0.2], [0, 6], 0.4), rng)
+    return draws | {"others": rng.normal(size=(DRAWS, 30))}
+
+
+def all_precise(rng):
+    read(abs(pm.Normal("t", 0, 2)), 2.7, 3, 0.2)
+    return {"t": rng.normal(2.82, 0.22, DRAWS)}
+
+
+def messages(build, evidence, **options):
+    with pm.Model() as model:
+        draws = build(np.random.default_rng(0))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rs.RandomSetWarning)
+        idata = fit(model, as_idata(**draws), draws=DRAWS, evidence=evidence, **options)
+    return idata, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("evidence", ["rows", "likelihood"])
+@pytest.mark.parametrize(
+    "build", [mirrored, angle, mixture, low_and_broad, flag, among_many, all_precise]
+)
+def test_a_missed_mode_of_a_precise_variable_warns(build, evidence):
+    idata, text = messages(build, evidence)
+    assert "mode" in text
+    assert not rs.diagnose(idata).findings["audit"][0]
+
+
+def funnel(rng):
+    """The neck is higher than any pilot draw, and is no other mode."""
+    tau = rng.lognormal(0, 0.6, DRAWS)
+    effects = pm.Normal("effects", 0, pm.LogNormal("tau", 0, 0.6), shape=8)
+    draws = biased(pm.Normal("t", 0, 0.4) + 0 * effects.sum(), rng)
+    return draws | {"tau": tau, "effects": rng.normal(0, tau[:, None], (DRAWS, 8))}
+
+
+def undefined_far_away(rng):
+    pm.Normal("gauge", s := pm.Normal("s", 0, 10), 0.1, observed=9.0)
+    draws = biased(pm.Normal("t", 0, 0.4) + 0.01 * pt.sqrt(s), rng)
+    return draws | {"s": rng.normal(9, 0.1, DRAWS)}
+
+
+def improper(rng):
+    pm.Normal("gauge", bias := pm.Flat("t"), 0.4, observed=0.0)
+    return biased(bias, rng)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [funnel, undefined_far_away, improper])
+def test_a_posterior_with_one_mode_passes_the_audit(build):
+    assert rs.diagnose(messages(build, "rows")[0]).findings["audit"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("evidence", ["rows", "likelihood"])
+@pytest.mark.parametrize("shape", ["absolute", "product"])
+def test_a_combined_pbox_warns_though_the_pilot_draws_stay_in_one_piece(shape, evidence):
+    def build(rng):
+        box = rs.PBox(stats.norm(-0.3, 1.5), stats.norm(0.3, 1.5))
+        x = rs.RandomSetPrior("x", rs.combine(box, I(-6, 6), rule="mixture"))
+        draws = {"x": rng.normal(2.5, 0.33, DRAWS)}
+        if shape == "absolute":
+            read(abs(x), 2.2, 2.8, 0.3)
+            return draws
+        read(x * rs.RandomSetPrior("k", I(-1, 1)), 2.2, 2.8, 0.3)
+        k = rng.uniform(0.5, 1, DRAWS)
+        return {"x": draws["x"] / k.clip(0.6), "k": k}
+
+    assert "does not keep how the two ends" in messages(build, evidence)[1]
