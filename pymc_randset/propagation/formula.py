@@ -15,6 +15,7 @@ counted, so that `propagate` can warn of them.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -59,6 +60,22 @@ _MOST_UNDEFINED = 1e-6
 #: Stands for NaN in a search. It is so large that a search which meets it reports it as the
 #: maximum.
 _UNDEFINED = 7e150
+
+
+def _takes_numbers(function: Callable, point: Array) -> bool:
+    """Whether a function takes plain numbers, or else does no better with arrays."""
+    for call in (function, partial(_on_arrays, function)):
+        with suppress(AttributeError, IndexError, TypeError):
+            with suppress(ValueError, ArithmeticError):
+                call(*point.tolist())
+            return call is function
+    return True
+
+
+def _on_arrays(function: Callable, *point: float) -> Any:
+    """Return the value at one point of a function that needs arrays."""
+    value = function(*np.array(point)[:, None])
+    return value if isinstance(value, Variable) else np.squeeze(value)[()]
 
 
 def _at_points(function: Callable, rows: Array) -> Array:
@@ -153,8 +170,11 @@ class Formula:
         It may be written with PyTensor, take NumPy arrays, or take only numbers. It becomes a graph
         if it can be traced, and stays a black box otherwise.
         """
+        on_numbers = (
+            function if _takes_numbers(function, rows[0]) else partial(_on_arrays, function)
+        )
         try:
-            first = function(*rows[0])
+            first = on_numbers(*rows[0])
         except (IndexError, TypeError) as error:
             if "indices" not in str(error):
                 raise
@@ -165,7 +185,7 @@ class Formula:
         if isinstance(first, Variable):
             return cls.of_graph(inputs, function(*inputs))
         # Call it on whole arrays only if that agrees with calling it point by point.
-        values = partial(_at_points, function)
+        values = partial(_at_points, on_numbers)
         try:
             vectorised = _at_once(function, rows)[:, 0]
         except Exception:

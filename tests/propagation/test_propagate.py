@@ -355,3 +355,22 @@ def test_nested_sets_with_tied_ends_follow_their_cuts(name, is_stepped):
 def test_tied_ends_beside_a_p_box_rise_with_it():
     total = rs.propagate(add, TIED["all"][0], A, dependence="perfect")
     assert total.plausibility(lower=15) == pytest.approx(0.1)
+
+
+def _capped(a, b):
+    total = a + b
+    total[total > 4] = 4
+    return total
+
+
+@pytest.mark.parametrize(
+    ("function", "ends"),
+    [
+        (lambda a, b: (a + b).astype(float), (1, 5)),
+        (lambda a, b: np.stack([a, b], -1)[:, 0] + b, (1, 5)),
+        (_capped, (1, 4)),
+    ],
+)
+def test_a_function_that_takes_only_arrays(function, ends):
+    result = rs.propagate(function, rs.Interval(0, 2), rs.Interval(1, 3), dependence="independent")
+    assert result.mean_bounds() == pytest.approx(ends)
