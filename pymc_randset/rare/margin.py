@@ -147,13 +147,14 @@ class Margin:
         # Try the function itself. It may fail later, far out, where the model may make no sense.
         at_table = AtTable(function, graphs, labels, may_fail=True)
         rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
-        values = at_table.first(variables.function(rows))
+        table = variables.function(rows)
+        values = at_table.first(table)
         if np.isnan(values).all():
             # It is undefined at every draw. Run the model and then the function strictly, so that
             # the one at fault raises with the cause.
             table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
             at_table.strictly(table)
-        is_boolean = not function.gave_margin(values)
+        is_boolean = not at_table.gave_margin(table, values)
 
         # A traced graph is used only if it agrees with the function wherever that is not NaN.
         target = replace(variables, function=partial(_called, at_table, variables))

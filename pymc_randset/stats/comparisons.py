@@ -3,6 +3,8 @@
 A test such as ``kind == "steal"``, with a misspelt label, is false everywhere and raises nothing,
 so the event would silently get a plausibility of 0. To catch that, the function is called once on
 `Watched` arrays, which report each ``==``, ``!=`` and `np.isin` to their variable's `Watch`.
+
+They report ``~`` on integers too. That turns 0 and 1 into -1 and -2, which both count as true.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +26,8 @@ class Watch:
     labels: list[Any]
     #: What it was compared with and can never equal, worded for the warning.
     impossible_values: list[str] = field(default_factory=list)
+    #: Whether ``~`` was applied to it.
+    is_inverted: bool = False
 
     @classmethod
     def of(cls, name: str, labels: Sequence[Any] | None) -> "Watch":
@@ -90,6 +94,8 @@ class Watched(np.ndarray):
                 is_per_point = type(other) is np.ndarray and other.shape == np.shape(operand) != ()
                 if isinstance(operand, Watched) and operand.watch and not is_per_point:
                     operand.watch.note(other)
+        if ufunc is np.invert and self.watch:
+            self.watch.is_inverted = True
         options = {key: _plain(value) for key, value in options.items()}
         return getattr(ufunc, method)(*_plain(operands), **options)
 

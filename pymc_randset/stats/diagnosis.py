@@ -48,7 +48,7 @@ class Diagnosis:
         ]
         for check, (passed, text) in self.findings.items():
             is_note = check in _NOTES or text.startswith(NOT_CHECKED)
-            label = f"{'FAULT' if not passed else 'note' if is_note else 'ok':6}{check:12}"
+            label = f"{'FAULT' if not passed else 'note' if is_note else 'ok':6}{check:14}"
             lines.append(
                 textwrap.fill(text, 96, initial_indent=label, subsequent_indent=" " * len(label))
             )

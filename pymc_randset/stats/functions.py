@@ -107,8 +107,9 @@ def function_ranges(
     def at_rows(rows: Array) -> Array:
         return at_table(variables.function(rows))[:, None].astype(float)
 
-    at_members = at_table.first(space.table())[:, None]
-    is_margin = is_event and function.gave_margin(at_members)
+    table = space.table()
+    at_members = at_table.first(table)[:, None]
+    is_margin = is_event and at_table.gave_margin(table, at_members)
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
     if not space.has_size:
         return _over_sets(space, None, at_members)

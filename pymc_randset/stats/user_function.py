@@ -40,6 +40,8 @@ from pymc_randset.stats.flags import Flags, as_flags
 _FLAGGED = 24
 #: A batch is split into up to this many parts for an executor's workers.
 _PARTS = 64
+#: A point inside a range lies at this share of it, which is no round number.
+_INSIDE = 0.37
 
 
 @dataclass
@@ -88,15 +90,6 @@ class Function:
             raise ValueError(f"{self.argument} is NaN at {at}. Define it over the whole set.")
         return np.broadcast_to(result, count)
 
-    def gave_margin(self, values: Array) -> bool:
-        """Whether an event's values are a margin, and not True and False."""
-        if values.dtype.kind in "iu":
-            raise ValueError(
-                f"{self.argument} returned whole numbers. Return True and False, or a margin in "
-                "floats that is at least 0 where the event holds."
-            )
-        return values.dtype != bool
-
 
 class AtTable:
     """Evaluate a `Function` on tables, (points, columns), that hold its variables side by side.
@@ -136,6 +129,27 @@ class AtTable:
         self.allowed = pointwise.tolerance(values)
         self._compare(table, values, pointwise.FIRST)
         return values
+
+    def gave_margin(self, table: Array, values: Array) -> bool:
+        """Whether an event's `values` at the first batch are a margin, and not True and False."""
+        argument = self.function.argument
+        if values.dtype.kind in "iu":
+            raise ValueError(
+                f"{argument} returned whole numbers. Return True and False, or a margin in "
+                "floats that is at least 0 where the event holds."
+            )
+        if values.dtype == bool:
+            return False
+        # A true margin may be 0 and 1 at the ends of an interval, so a point inside is tried too.
+        if table.size and np.isin(values, (0, 1)).all() and not values.all():
+            inside = table.min(0) + _INSIDE * np.ptp(table, axis=0)
+            if not (self._alone(inside[None]) % 1 > 0).any():
+                warn(
+                    f"{argument} returned only the floats 0 and 1. Floats are read as a margin, so "
+                    "the event holds at 0 as well, and the bounds are wrong if 0 meant False. "
+                    "Return True and False."
+                )
+        return True
 
     def __call__(self, table: Array) -> Array:
         if not self.may_fail:
@@ -221,6 +235,12 @@ class AtTable:
         for watch in watches:
             if watch.impossible_values:
                 warn(watch.fault(self.function.argument))
+            if watch.is_inverted:
+                warn(
+                    f"{self.function.argument} applies ~ to '{watch.name}', which holds integers. "
+                    "That gives -1 and -2 for 0 and 1, and both count as true, so the bounds are "
+                    f"wrong if you meant 'not'. Write {watch.name} == 0."
+                )
 
     def _check_overflow(self, table: Array, values: Array) -> None:
         """Warn if integers give other values than the same numbers as floats, as beyond 2 ** 63."""
@@ -239,7 +259,7 @@ class AtTable:
         def agrees_as(kind: type) -> bool | None:
             """Return whether the values stay the same, or None if the function fails."""
             count(event=len(rows))
-            converted = {name: arguments[name].astype(kind) for name in integers}
+            converted: dict[str, Array] = {name: arguments[name].astype(kind) for name in integers}
             try:
                 again = self.function.checked(arguments | converted, len(rows))
             except Exception:

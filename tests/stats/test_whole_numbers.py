@@ -26,3 +26,21 @@ def test_integers_that_overflow_warn():
 def test_a_remainder_reaches_its_supremum():
     found = bounds(lambda x, y: np.fmod(x, y), x=rs.Interval(-5, 5), y=rs.Interval(1, 2))
     assert found[0] <= -2 + 1e-6 and found[1] >= 2 - 1e-6 and found[1] - found[0] < 4.04
+
+
+def test_an_indicator_in_floats_warns_and_a_margin_from_0_to_1_does_not():
+    with pm.Model():
+        rs.RandomSetPrior("x", rs.Interval(0, 1))
+        idata = rs.sample_prior_sets(20, progressbar=False)
+    with pytest.warns(rs.RandomSetWarning, match="only the floats 0 and 1"):
+        rs.event_probability(idata, lambda x: 1.0 * (x > 0.5), group="prior")
+    assert rs.event_probability(idata, lambda x: x, group="prior").values.tolist() == [1, 1]
+
+
+def test_not_on_a_prior_of_true_and_false_warns():
+    with pm.Model():
+        rs.RandomSetPrior("failed", rs.MassFunction([{True}, {True, False}], [0.3, 0.7]))
+        pm.Normal("x")
+        idata = rs.sample_prior_sets(400, random_seed=0, progressbar=False)
+    with pytest.warns(rs.RandomSetWarning, match="Write failed == 0"):
+        rs.event_probability(idata, lambda failed, x: np.where(~failed, x, -1), group="prior")
