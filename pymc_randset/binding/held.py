@@ -58,7 +58,7 @@ def held_places(
 
 
 def _is_index(value: Variable) -> bool:
-    return getattr(value.type, "dtype", "").startswith(("int", "uint", "bool"))
+    return str(getattr(value.type, "dtype", "")).startswith(("int", "uint", "bool"))
 
 
 def _varies(value: Variable, lengths: Sequence[int], now: Structure) -> bool:

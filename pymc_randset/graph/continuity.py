@@ -23,7 +23,7 @@ def is_continuous(output: Variable, varying: Sequence[Variable]) -> bool:
     variables = list(ancestors([output], blockers=varying))
     # A comparison, or any other integer that varies, is a jump in all that reads it.
     return not any(
-        not getattr(v.type, "dtype", "").startswith("float")
+        not str(getattr(v.type, "dtype", "")).startswith("float")
         or made_by(v) in _JUMPS
         or is_foreign(v.owner.op)
         for v, degree in zip(variables, degrees(variables, varying), strict=True)

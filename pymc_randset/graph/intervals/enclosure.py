@@ -191,7 +191,7 @@ def _in_dtype(node: Apply, rule: Callable[..., Jet]) -> Callable[..., Jet]:
     adds = name in ("Sum", "Prod", "Dot", *INC_SUBTENSORS)
     if dtype.kind == "f":
         return rule
-    if adds and any(getattr(v.type, "dtype", "").startswith("float") for v in node.inputs):
+    if adds and any(str(getattr(v.type, "dtype", "")).startswith("float") for v in node.inputs):
         raise NoEnclosure
     if dtype.kind == "b":
         return (lambda *operands: jets.LOGICAL["Cast"](rule(*operands))) if adds else rule
