@@ -249,6 +249,7 @@ def sample_predictive_sets(
     -------
     InferenceData or DataTree
         With the group ``predictive_sets``; pass ``group="predictive"`` to any answer or plot.
+        It replaces any earlier prediction.
 
     Examples
     --------

@@ -327,7 +327,9 @@ def _read_end(end: Any, argument: str) -> Tensor:
             ):
                 raise ValueError(
                     f"`{argument}` holds {value!r} in row {row}, which is not a number. Read a "
-                    "typed column with rs.as_intervals."
+                    "column of text with rs.as_intervals, which returns its lower and upper ends. "
+                    "If the ends have a column each, take the first result for the lower column "
+                    "and the second for the upper."
                 )
     return pt.constant(values.astype("float64"))
 

@@ -253,7 +253,8 @@ def _read_sets(random_set: Any) -> Any:
         if not isinstance(item, RandomSet):
             raise TypeError(
                 f"`{argument}` must be a random set such as rs.Interval(0, 1), not {item!r}. "
-                "Objects of other libraries go through rs.from_library."
+                "Write a range as rs.Interval(lower, upper). Objects of other libraries go through "
+                "rs.from_library."
             )
         if is_joint(item):
             raise ValueError(f"`{argument}` is on boxes. Give it a RandomSetPrior of its own.")

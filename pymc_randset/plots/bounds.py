@@ -71,8 +71,13 @@ def plot_random_set(random_set: RandomSet, *, kind: str = "cdf", ax: Any = None)
     >>> import pymc_randset as rs
     >>> ax = rs.plot_random_set(rs.MassFunction([(0, 2), (1, 4)], [0.25, 0.75]))
     """
-    if not isinstance(random_set, RandomSet) or kind not in ("cdf", "contour"):
-        raise ValueError("`random_set` must be a random set, and `kind` 'cdf' or 'contour'.")
+    if not isinstance(random_set, RandomSet):
+        raise ValueError(
+            f"`random_set` must be one random set, not {type(random_set).__name__}. To overlay "
+            "several, plot each with the same `ax`."
+        )
+    if kind not in ("cdf", "contour"):
+        raise ValueError(f"`kind` must be 'cdf' or 'contour', not {kind!r}.")
     axes, given, look = style.panels(ax, 1), random_set, style.look(0)
     ax, ends = axes[0], random_set.quantile_bounds([_TAIL, 1 - _TAIL])
     if labels := getattr(given, "labels", None):

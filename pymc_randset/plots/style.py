@@ -110,7 +110,7 @@ def finish(axes: Array, legend: bool = True, aside: bool = False) -> Any:
 def note_points(axes: Array, stores: Sequence[storage.StoredSets]) -> None:
     """Say why the bounds coincide, where exact readings have made points of the sets."""
     if any(s.pinned and s.pinned == s.set_valued for s in stores):
-        note = "Exact readings make every set a point,\nso lower and upper bounds coincide."
+        note = "Under row evidence, exact readings make\nevery set a point, so its bounds coincide."
         if all(s.evidence == "rows" for s in stores):
             note += "\nevidence='likelihood' shows what they leave open."
         axes[0].set_title(f"{axes[0].get_title()}\n{note}".strip(), fontsize="small")

@@ -85,7 +85,8 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     if callable(getattr(idata, "groups", None)):
         return {name: idata[name] for name in idata.groups()}
     raise TypeError(
-        f"`idata` must be the inference data that pm.sample returns, not {type(idata).__name__}."
+        f"`idata` must be the inference data that pm.sample returns, not {type(idata).__name__}. "
+        "A random set by itself has methods instead, such as `belief` and `quantile_bounds`."
     )
 
 
@@ -293,7 +294,9 @@ class StoredSets:
         if not isinstance(var_name, str) or var_name not in self.sets:
             raise ValueError(
                 f"`var_name` {var_name!r} is not among the stored variables, "
-                f"{list(self.sets.data_vars)}."
+                f"{list(self.sets.data_vars)}. To bound a reading or a new Deterministic, name it "
+                "in rs.sample_predictive_sets, which replaces earlier predictions, and pass "
+                "group='predictive'."
             )
         if _are_reversed(self.sets[var_name].values):
             raise ValueError(

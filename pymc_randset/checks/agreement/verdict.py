@@ -51,7 +51,7 @@ def _findings(fit: Fit, sample: Sample | None, rng: np.random.Generator) -> dict
     if not (prior.passed or readings.passed):
         readings = Finding(
             False,
-            f"{readings.text} A prior also disagrees with the readings, and that alone may cause "
-            "this.",
+            "A prior also disagrees with the readings, and that alone may cause the following, so "
+            f"mend it first. {readings.text}",
         )
     return {"prior": prior, "readings": readings}
