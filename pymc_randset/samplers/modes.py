@@ -9,8 +9,8 @@ This is multistart, with the package's own test for a separate mode; see "The au
 ``docs/explanation/checks.md``. It can miss a mode with a small basin. It can also take the far end
 of a curved ridge for another mode. The module `precise_modes` adds starts for precise variables.
 
-`is_unvisited` checks drawn sets against the modes. `around_modes` supplies points where the pilot
-draws have too few.
+`is_unvisited` and `is_underweight` say whether drawn sets can be trusted beside such modes.
+`around_modes` supplies points where the pilot draws have too few.
 """
 
 from contextlib import nullcontext
@@ -19,6 +19,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.model.fit import Fit
@@ -80,10 +81,15 @@ _KEPT_STEPS = range(21, 100, 3)
 WEIGHTY = 6
 #: Near means within this many of the mode's own standard deviations.
 _REACH = 4
-#: The fault of a sampler that cannot reach such a mode.
+#: A mode with more than this share of the mass must also get about that share of the sets.
+_HEAVY = 0.02
+#: Its mass is known only roughly, so this part of that share is enough.
+_LEAST_FILLED = 0.5
+#: The fault of a sampler that cannot reach such a mode, or cannot weigh it.
 UNVISITED = (
-    "The posterior has a separate mode that pm.sample did not reach, so the bounds are too narrow. "
-    "Narrow the priors to one mode at a time, or use pm.sample_smc in place of pm.sample."
+    "The posterior has a separate mode that pm.sample did not reach, so the bounds may be too "
+    "narrow or misplaced. Narrow the priors to one mode at a time, or use pm.sample_smc in place "
+    "of pm.sample."
 )
 
 
@@ -324,6 +330,32 @@ def is_unvisited(modes: Modes, boxes: Array, precise: Array) -> bool:
         reach = _REACH * np.linalg.norm(root, axis=1)
         reached = ((boxes[..., 0] - reach <= z) & (z <= boxes[..., 1] + reach)).all(1).any()
         if log_density > -WEIGHTY and not reached:
+            return True
+    return False
+
+
+def is_underweight(modes: Modes, fit: Fit, boxes: Array, precise: Array) -> bool:
+    """Whether a heavy mode has far fewer of the drawn sets than its mass calls for.
+
+    The samplers start from the pilot draws, so a mode that those lack gets only the sets that cross
+    to it. If many cross, the checks of mixing show whether enough have. If a few stray there, those
+    checks see nothing. `boxes` and `precise` are as for `is_unvisited`, with one row for each set.
+    """
+    # One set spans all the modes that differ only in coordinates with a single focal set.
+    is_drawn = np.ones(fit.pilot.shape[1], bool)
+    for group in fit.problem.priors:
+        is_drawn[group.sources] = group.law.is_random
+    is_whole = np.repeat(fit.coordinates.whole, fit.coordinates.sizes)
+    lower, upper = (np.hstack([boxes[..., end], precise]) for end in (0, 1))
+    points, pilot, lower, upper = (
+        np.where(is_whole, np.rint(z), z)[:, is_drawn] for z in (modes.z, fit.pilot, lower, upper)
+    )
+    shares = special.softmax(np.append(modes.log_densities, 0.0))[:-1]
+    for z, share in zip(points, shares, strict=True):
+        # A set is at the mode if it has come over half of the way from the pilot draws' range.
+        beyond = np.abs(z - np.clip(z, pilot.min(0), pilot.max(0)))
+        is_near = (lower - beyond / 2 < z) & (z < upper + beyond / 2)
+        if share > _HEAVY and is_near[:, beyond > 0].all(1).mean() < _LEAST_FILLED * share:
             return True
     return False
 

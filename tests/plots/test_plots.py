@@ -115,7 +115,7 @@ def test_plots_and_the_report_say_when_exact_rows_make_the_sets_points():
     ):
         assert "every set a point" in ax.get_title()
     report = rs.diagnose(idata)
-    assert report.ok and "note  width       Exact readings make" in str(report)
+    assert report.ok and "note  width         Exact readings make" in str(report)
     idata, _ = predicted(10)
     assert not rs.plot_forest(idata).get_title() and "width" not in rs.diagnose(idata).findings
 

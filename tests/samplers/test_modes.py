@@ -1,5 +1,6 @@
 """A mode that every pilot draw missed must warn, whichever variables it differs in."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from support import as_idata, fit
+from support import as_idata, assert_mean, ends, fit
 
 import pymc_randset as rs
 
@@ -53,6 +54,26 @@ def flag(rng):
     return draws | {"c": np.zeros(DRAWS, int)}
 
 
+def within_a_step(rng):
+    """The pilot draws stay in the lighter component, and a few sets stray to the other."""
+    t = pm.NormalMixture("t", [0.8, 0.2], [0, 3], [0.05, 0.5])
+    read(rs.RandomSetPrior("x", I(-20, 20)) + t, 0, 1, 0.5)
+    t = rng.normal(3, 0.5, DRAWS)
+    return {"x": rng.normal(0.5 - t, 0.58), "t": t}
+
+
+def stuck_flag(rng):
+    read(rs.RandomSetPrior("x", I(-20, 20)) + 6 * pm.Bernoulli("c", 0.2), 0, 1, 0.5)
+    return {"x": rng.normal(0.5, 0.58, DRAWS), "c": np.zeros(DRAWS, int)}
+
+
+def rare_focal_set(rng):
+    """The readings favour two focal sets alike, and the priors all but rule out both."""
+    focal = rs.MassFunction([(-3, -2.9), (2.9, 3), (-1, 1)], [0.001, 0.001, 0.998])
+    read(rs.RandomSetPrior("x", focal) ** 2 + pm.Normal("t", 0, 0.01), 8, 9, 0.5)
+    return {"x": rng.uniform(2.9, 3, DRAWS), "t": rng.normal(0, 0.01, DRAWS)}
+
+
 def among_many(rng):
     pm.Normal("others", shape=30)
     draws = biased(pm.NormalMixture("t", [0.8, 0.2], [0, 6], 0.4), rng)
@@ -62,6 +83,10 @@ def among_many(rng):
 def all_precise(rng):
     read(abs(pm.Normal("t", 0, 2)), 2.7, 3, 0.2)
     return {"t": rng.normal(2.82, 0.22, DRAWS)}
+
+
+MISSED = [mirrored, angle, mixture, low_and_broad, flag, within_a_step]
+MISSED += [rare_focal_set, among_many, all_precise]
 
 
 def messages(build, evidence, **options):
@@ -75,13 +100,20 @@ def messages(build, evidence, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("evidence", ["rows", "likelihood"])
-@pytest.mark.parametrize(
-    "build", [mirrored, angle, mixture, low_and_broad, flag, among_many, all_precise]
-)
-def test_a_missed_mode_of_a_precise_variable_warns(build, evidence):
+@pytest.mark.parametrize("build", MISSED)
+def test_a_missed_mode_warns(build, evidence):
     idata, text = messages(build, evidence)
-    assert "mode" in text
-    assert not rs.diagnose(idata).findings["audit"][0]
+    # Where many sets cross to the mode, it is the check of their mixing that fails.
+    assert re.search("separate mode|several modes|sets mixed poorly", text)
+    assert not rs.diagnose(idata).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("evidence", ["rows", "likelihood"])
+def test_a_flag_that_the_sets_switch_freely_is_weighed_rightly_with_no_warning(evidence):
+    idata, text = messages(stuck_flag, evidence)
+    assert not text
+    assert_mean(ends(idata, "c"), 0.2)
 
 
 def funnel(rng):

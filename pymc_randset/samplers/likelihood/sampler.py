@@ -18,7 +18,13 @@ from pymc_randset.samplers.likelihood.multistart import profile_of
 from pymc_randset.samplers.likelihood.outlines import described
 from pymc_randset.samplers.likelihood.population import Posterior, block_size, draw_focal_sets
 from pymc_randset.samplers.likelihood.profile import LevelDraws
-from pymc_randset.samplers.modes import UNVISITED, Modes, find_modes, is_unvisited
+from pymc_randset.samplers.modes import (
+    UNVISITED,
+    Modes,
+    find_modes,
+    is_underweight,
+    is_unvisited,
+)
 from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains, per_set
 from pymc_randset.samplers.reporting.report import Report
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
@@ -124,6 +130,9 @@ def _faults_of_audit(job: Job, checked: LevelSetAudit, report: Report, modes: Mo
             "too narrow. The likelihood has many local maxima, or is too rough to search. Narrow "
             "the priors to one maximum at a time, or make the model smoother."
         )
-    if is_unvisited(modes, report.bounds[:, :d], report.z[:, d:]):
+    bounds, first = per_set(report)
+    if is_unvisited(modes, report.bounds[:, :d], report.z[:, d:]) or is_underweight(
+        modes, job.fit, bounds[:, :d], report.z[first, d:]
+    ):
         faults.append(UNVISITED)
     return faults

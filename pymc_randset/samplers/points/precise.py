@@ -9,7 +9,7 @@ import numpy as np
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.modes import UNVISITED, find_modes, is_unvisited
+from pymc_randset.samplers.modes import UNVISITED, find_modes, is_underweight, is_unvisited
 from pymc_randset.samplers.reporting.assemble import assemble, chain_quality, judge_chains
 from pymc_randset.samplers.reporting.report import of_points
 from pymc_randset.samplers.vertex.conflict import conflict_attrs
@@ -38,7 +38,8 @@ def posterior_draws(job: Job) -> DrawnSets | None:
         "With only precise priors these are the chains of pm.sample, so run it for longer, and "
         "raise `draws` here too.",
     )
-    if is_unvisited(find_modes(fit, job.rng("modes")), np.empty((len(z), 0, 2)), z):
+    modes, no_boxes = find_modes(fit, job.rng("modes")), np.empty((len(z), 0, 2))
+    if is_unvisited(modes, no_boxes, z) or is_underweight(modes, fit, no_boxes, z):
         drawn.faults["audit"] = UNVISITED
     drawn.attrs |= Algorithm.POSTERIOR_DRAWS.attrs | conflict_attrs(job, 1.0, None, True)
     return drawn

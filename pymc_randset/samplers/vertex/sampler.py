@@ -18,7 +18,7 @@ from pymc_randset.geometry.outline import POINT
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.job import Job
-from pymc_randset.samplers.modes import Modes, around_modes
+from pymc_randset.samplers.modes import UNVISITED, Modes, around_modes, is_underweight
 from pymc_randset.samplers.reporting.assemble import (
     ChainQuality,
     assemble,
@@ -193,6 +193,9 @@ def _fault_of_audit(job: Job, run: _Run, shared: Shared, modes: Modes) -> str | 
             "bounds may be too narrow or misplaced. Narrow the priors to one piece or mode at a "
             f"time{or_discrete}."
         )
+    d, first = shared.problem.d, per_set(run.report)[1]
+    if is_underweight(modes, job.fit, run.bounds[:, :d], run.report.z[first, d:]):
+        return UNVISITED
     return None
 
 
