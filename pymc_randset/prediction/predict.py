@@ -77,6 +77,9 @@ def predicted(
     if to_redraw:
         drawn = draw_sets(Job(to_redraw, variables, draws, entropy, runner), method)
         drawn.model = binding.record_of(to_redraw).to_dataset()
+        # A mode or a piece that the fit's audit found is still there if this one misses it.
+        if "audit" in stored.faults:
+            drawn.faults.setdefault("audit", stored.faults["audit"])
     else:
         drawn = carry(stored, variables, draws, is_affine, rng, runner, fit)
         drawn.model = stored.model

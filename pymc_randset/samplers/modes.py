@@ -131,11 +131,14 @@ def _log_density(problem: Problem, z: Array) -> Array:
     return np.concatenate([*parts, []]).reshape(z.shape[:-1])
 
 
-def _maximise(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Array, Array]:
+def _maximise(
+    problem: Problem, z: Array, free: Array, usual: Array, is_held: Array | None = None
+) -> tuple[Array, Array]:
     """Move `z` in place toward local maxima, by Gauss-Newton steps along the `free` coordinates.
 
-    `usual` has the value of each of the `_terms` at a typical pilot draw. Returns the points, and
-    their curvatures in standardised coordinates, (points, free, free).
+    `usual` has the value of each of the `_terms` at a typical pilot draw. `is_held`, shaped like
+    `z`, marks further coordinates that stay where they are. Returns the points, and their
+    curvatures in standardised coordinates, (points, free, free).
     """
     gaussian, d = problem.gaussian, problem.d
     steps = problem.steps.lengths[free]
@@ -153,6 +156,8 @@ def _maximise(problem: Problem, z: Array, free: Array, usual: Array) -> tuple[Ar
         gradients = np.clip(
             np.where(np.isfinite(gradients), gradients, 0.0), -_LARGEST_GRADIENT, _LARGEST_GRADIENT
         )
+        if is_held is not None:
+            gradients[is_held[active][:, free]] = 0
         # Treat each term as a normal log-density. At r standard deviations out it is r² / 2 below
         # its usual value, and its gradient is r times the root of its curvature. So the squared
         # gradient over r² estimates the curvature, with no second differences.
@@ -225,7 +230,9 @@ def find_modes(fit: Fit, rng: np.random.Generator, depth: float = _NEGLIGIBLE) -
     with fit.forgiving():
         if length > d:
             starts, axes = precise_starts(fit, best, rng)
-            maxima += _searched(problem, starts, np.union1d(free, axes), sample, rng)
+            maxima += _searched(
+                problem, starts, np.union1d(free, axes), sample, rng, starts != best
+            )
         return _separate(problem, pilot, best, maxima, depth) if maxima else no_modes(length)
 
 
@@ -264,16 +271,26 @@ def _spread_starts(
 
 
 def _searched(
-    problem: Problem, starts: Array, free: Array, sample: Array, rng: np.random.Generator
+    problem: Problem,
+    starts: Array,
+    free: Array,
+    sample: Array,
+    rng: np.random.Generator,
+    is_held: Array | None = None,
 ) -> list[_Maximum]:
-    """Maximise from each start along the `free` coordinates. `sample` holds some pilot draws."""
+    """Maximise from each start along the `free` coordinates. `sample` holds some pilot draws.
+
+    The coordinates that `is_held` marks are released only after the others have adapted to them.
+    Otherwise the first step may undo what made the start different, and return to the known mode.
+    """
     if not (len(starts) and len(free)):
         return []
     usual = np.median(_terms(problem, sample[:_USUAL]), axis=0)
-    searches = [
-        _maximise(problem, starts[part], free, usual)
-        for part in chunks(len(starts), problem.size * (len(free) + 1), LARGE_CHUNK)
-    ]
+    searches = []
+    for part in chunks(len(starts), problem.size * (len(free) + 1), LARGE_CHUNK):
+        if is_held is not None:
+            _maximise(problem, starts[part], free, usual, is_held[part])
+        searches.append(_maximise(problem, starts[part], free, usual))
     z, curvatures = (np.concatenate(values) for values in zip(*searches, strict=True))
     # The searches ignore the gaps between focal sets, so their ends are moved to where the priors
     # allow.

@@ -11,6 +11,10 @@ from scipy import stats
 from support import as_idata, assert_mean, ends, fit
 
 import pymc_randset as rs
+from pymc_randset.model.rewriting import Rewriting
+from pymc_randset.results import storage
+from pymc_randset.samplers.likelihood import sampler as likelihood
+from pymc_randset.samplers.modes import find_modes, no_modes
 
 I, DRAWS = rs.Interval, 1000  # noqa: E741
 
@@ -114,6 +118,33 @@ def test_a_flag_that_the_sets_switch_freely_is_weighed_rightly_with_no_warning(e
     idata, text = messages(stuck_flag, evidence)
     assert not text
     assert_mean(ends(idata, "c"), 0.2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("sigma", [0.05, 0.15, 0.3])
+def test_the_search_does_not_slide_back_from_a_component_of_the_prior(sigma, seed):
+    """At the far component the readings fit only once x has moved by 3."""
+    rng = np.random.default_rng(seed)
+    with pm.Model() as model:
+        bias = pm.NormalMixture("t", [0.7, 0.3], [0, 3], sigma)
+        noisy = pm.Normal.dist(rs.RandomSetPrior("x", I(1.5, 5.5)) + bias, 0.7)
+        rs.IntervalCensored("y", noisy, lower=[4, 5, 4], upper=[5, 6, 6])
+    pilot = as_idata(x=rng.normal(4.8, 0.4, DRAWS).clip(1.5, 5.5), t=rng.normal(0, sigma, DRAWS))
+    with np.errstate(all="ignore"):
+        modes = find_modes(Rewriting(model).fit(storage.groups_of(pilot), rng, "rows"), rng)
+    assert modes.z[0, 1] == pytest.approx(3, abs=3 * sigma)
+
+
+@pytest.mark.slow
+def test_a_prediction_that_draws_the_sets_again_keeps_the_fits_audit(monkeypatch):
+    with pm.Model() as model:
+        pilot = as_idata(**mirrored(np.random.default_rng(0)))
+        with pytest.warns(rs.RandomSetWarning, match="separate mode"):
+            idata = fit(model, pilot, draws=DRAWS, evidence="likelihood")
+        pm.Deterministic("noisy", model["x"] + pm.Normal("e"))
+        monkeypatch.setattr(likelihood, "find_modes", lambda fit, _: no_modes(fit.pilot.shape[1]))
+        with pytest.warns(rs.RandomSetWarning, match="separate mode"):
+            rs.sample_predictive_sets(idata, "noisy", progressbar=False)
 
 
 def funnel(rng):
