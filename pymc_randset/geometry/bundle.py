@@ -154,7 +154,8 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
     for steps_left in range(_STEPS * (d + 2), -1, -1):
         at = bundle.number
         bundle.shrink_scale(np.abs(bundle.value))
-        step, gain = _lowest(extremes, piece[at], bundle, bundle.radius)
+        normals, gaps = regions.facets_at(piece[at], bundle.x)
+        step, gain = _lowest(regions, piece[at], normals, gaps, bundle, bundle.radius)
         done = (gain <= enough) | (bundle.value <= extremes.goal[end[at]]) | (bundle.radius < _GAIN)
         result.x[at] = bundle.x
         result.values[at] = bundle.value
@@ -163,7 +164,8 @@ def _minimise(extremes: Extremes, end: Array, start: Array, convex: bool) -> Min
         if len(last := np.flatnonzero(done & (convex | (gain > 0)))):
             own, at = bundle[last], at[last]
             radius = np.ones(len(at)) if convex else np.minimum(_BEYOND * own.radius, 1)
-            depth = _lowest(extremes, piece[at], own, radius)[1] * own.scale
+            depth = _lowest(regions, piece[at], normals[last], gaps[last], own, radius)[1]
+            depth *= own.scale
             # A bound must also allow for what the simplex's perturbation may hide.
             if convex:
                 result.floor[at] = own.value - depth - 2 * d * PERTURBATION * own.scale
@@ -221,17 +223,15 @@ def _advance(extremes: Extremes, end: Array, bundle: _Bundle, step: Array, promi
 
 
 def _lowest(
-    extremes: Extremes, piece: Array, bundle: _Bundle, radius: Array
+    regions: Regions, piece: Array, normals: Array, gaps: Array, bundle: _Bundle, radius: Array
 ) -> tuple[Array, Array]:
     """Return the step to the model's lowest point within `radius`, and the gain that it promises.
 
-    Where there is no plane or the programme fails, the step is 0 and the gain infinite, so that the
-    search does not count as settled.
+    `normals` and `gaps` are the pieces' `facets_at` the iterates. Where there is no plane or the
+    programme fails, the step is 0 and the gain infinite, so the search does not count as settled.
     """
-    regions = extremes.regions
     count, d = bundle.x.shape
     unit = regions.unit(piece)
-    normals, gaps = regions.facets_at(piece, bundle.x)
     # The programme minimises one more variable, which must lie above every plane. It is the model's
     # value, divided by the most that the model can fall so that it is of order 1.
     fall = np.abs(bundle.gradients).sum(-1) - bundle.offsets
