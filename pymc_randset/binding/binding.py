@@ -19,7 +19,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.binding.changes import Changes, changes_since, present_layouts
 from pymc_randset.binding.held import held_parents, held_places, held_priors, with_other_priors
-from pymc_randset.binding.order import laid_out, moved_dimension
+from pymc_randset.binding.order import in_present_order, laid_out, moved_dimension
 from pymc_randset.binding.record import Layout, Record
 from pymc_randset.binding.views import (
     constant_like,
@@ -85,7 +85,9 @@ class Binding:
         layouts = recorded | {name: present[name] for name in self.changes.relabelled}
         if not all(recorded[name].has_elements_of(own) for name, own in layouts.items()):
             return
-        for data in (self.stored.fit_data, Structure(self.model).data):
+        fit_data = self.stored.fit_data
+        reordered = in_present_order(fit_data, recorded, self.rewriting.model)
+        for data in (fit_data, reordered, Structure(self.model).data):
             rewriting, changes = self._compared(data, layouts)
             # With no densities to go by, the labels of the draws are taken at their word.
             is_tie = self.record.is_inferred and self._layouts != layouts
@@ -116,12 +118,20 @@ class Binding:
 
     def require_fit(self, remedy: str) -> None:
         """Raise unless the model holds the fit, and no other evidence."""
-        if undone := self.undone:
-            name = undone[0] if undone[0] in self.model else undone[0].removesuffix("_score")
-            raise ValueError(
-                f"'{name}' is not what it was in the fit, as happens under pm.do. {remedy}"
-            )
+        if reason := self._why_undone:
+            raise ValueError(f"{reason} {remedy}")
         self.require_same_evidence()
+
+    @property
+    def _why_undone(self) -> str | None:
+        if not (undone := self.undone):
+            return None
+        name = undone[0] if undone[0] in self.model else undone[0].removesuffix("_score")
+        return (
+            f"'{name}' is not what it was in the fit, so this model cannot draw the sets again. "
+            "It has another formula, value or order of labels, as after pm.do, "
+            "freeze_dims_and_data or an edit of the model."
+        )
 
     def require_same_evidence(self) -> None:
         if added := self.changes.added_evidence:
@@ -277,7 +287,9 @@ class Binding:
 
     @property
     def _unknown(self) -> dict[str, str]:
-        return unknown_variables(self.model, self.rewriting, self.changes, self._rescored)
+        return unknown_variables(
+            self.model, self.rewriting, self.changes, self._rescored, self._why_undone
+        )
 
     def new_inputs(self, now: Structure) -> list[Variable]:
         """Return the variables of `now` that are not as they were in the fit."""

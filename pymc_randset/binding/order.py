@@ -6,12 +6,15 @@ shown to be in it still.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_randset.binding.changes import Changes
 from pymc_randset.binding.record import Layout, Record
+from pymc_randset.common import Array
 from pymc_randset.inputs.labels import as_texts
 from pymc_randset.model.structure import flatten
 from pymc_randset.results.storage import POINT, StoredSets
@@ -27,6 +30,27 @@ def laid_out(posterior: xr.Dataset, layouts: Mapping[str, Layout]) -> xr.Dataset
                     posterior = posterior.isel({dim: [*map(own.index, labels)]})
                 posterior = posterior.drop_vars(str(dim))
     return posterior
+
+
+def in_present_order(
+    data: Mapping[str, Array], layouts: Mapping[str, Layout], model: pm.Model
+) -> dict[str, Array]:
+    """Return the data of a fit, with their labels in the order that `model` now gives them.
+
+    The `layouts` of the fit say which order they had. Data that cannot be matched stay as they are.
+    """
+    fitted = {
+        dim: labels
+        for layout in layouts.values()
+        for dim, labels in zip(layout.dims, layout.labels, strict=True)
+    }
+    reordered = dict(data)
+    for name, values in data.items():
+        present = Layout.of(model, name, values.shape)
+        then = replace(present, labels=[fitted.get(dim) for dim in present.dims])
+        if then.has_elements_of(present):
+            reordered[name] = np.take(values, then.places(present, name))
+    return reordered
 
 
 def moved_dimension(stored: StoredSets, record: Record, changes: Changes) -> str | None:

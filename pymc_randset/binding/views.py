@@ -44,12 +44,16 @@ def stand_in_for(
 
 
 def unknown_variables(
-    written: pm.Model, rewriting: Rewriting, changes: Changes, rescored: Sequence[str]
+    written: pm.Model,
+    rewriting: Rewriting,
+    changes: Changes,
+    rescored: Sequence[str],
+    why_undone: str | None,
 ) -> dict[str, str]:
     """Return the free variables that the sets say nothing about, each with the reason.
 
     `written` is the user's model. The `rescored` variables have set-valued parameters only in the
-    fit, or only in that model.
+    fit, or only in that model. `why_undone` says why that model no longer holds the fit, if so.
     """
     model = rewriting.model
     changed = [model[name] for name in changes.intervened if name in model.named_vars]
@@ -65,10 +69,14 @@ def unknown_variables(
                     f"The new data change the shape of the added '{name}'. Give it a fixed `shape`."
                 )
         elif name in changes.added:
+            remedy = (
+                f"{why_undone} Add '{name}' to the model that was sampled, and write the change as "
+                "a new Deterministic there."
+                if why_undone
+                else "Predict it with rs.sample_predictive_sets, and ask with group='predictive'."
+            )
             found[rv.name] = (
-                f"'{name}' was not in the fit, so the stored sets have no value for it. "
-                "Predict it with rs.sample_predictive_sets from the model that was sampled, "
-                "and ask with group='predictive'."
+                f"'{name}' was not in the fit, so the stored sets have no value for it. {remedy}"
             )
         elif causes or name in rescored:
             cause = causes[0].name if causes else next(iter(changes.intervened), name)

@@ -207,6 +207,12 @@ class Structure:
             *[[v for v in group if v in free] for group in (self.set_valued, self.precise)]
         )
 
+    def given(self, values: Mapping[Variable, Array]) -> "Structure":
+        """Return this structure with some of its free variables fixed at `values`."""
+        other = self.only([rv for rv in self.free if rv not in values])
+        other.givens = self.givens | dict(values)
+        return other
+
     def _lay_out(self) -> None:
         self.free = self.set_valued + self.precise
         self.shapes = [self.shape(rv) for rv in self.free]

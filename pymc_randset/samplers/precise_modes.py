@@ -13,6 +13,7 @@ from function values alone, so that kinks and whole numbers do not mislead it.
 from collections.abc import Callable
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import special
 
 from pymc_randset.common import Array
@@ -88,17 +89,29 @@ def log_volumes(problem: Problem, points: Array, axes: Array) -> Array:
 
 
 def _prior_draws(fit: Fit, origin: Array, rng: np.random.Generator) -> Array:
-    """Return copies of `origin` whose precise coordinates are drawn from their priors."""
-    structure, d = fit.structure, fit.problem.d
-    try:
-        precise = draw_precise(structure, _PRIOR_DRAWS, rng, mode="FAST_COMPILE")
-    except (ValueError, NotImplementedError):
-        # A prior is improper, or is known only by its density.
-        return origin[None]
-    values = unflatten(
-        np.hstack([np.tile(origin[:d], (len(precise), 1)), precise]), structure.shapes
+    """Return copies of `origin` whose precise coordinates are drawn from their priors.
+
+    A variable whose prior cannot be drawn keeps its value, and the others are drawn given that.
+    """
+    structure = fit.structure
+    own = [values[0] for values in fit.coordinates.values(origin[None])]
+    at_origin = dict(zip(structure.free, own, strict=True))
+
+    def draws_of(rvs: list[Variable], count: int) -> dict[Variable, Array]:
+        """Draw some variables given all the others; return none if they cannot be drawn."""
+        part = structure.given({rv: v for rv, v in at_origin.items() if rv not in rvs})
+        try:
+            table = draw_precise(part, count, rng, mode="FAST_COMPILE")
+        except (ValueError, NotImplementedError):
+            # A prior is improper, is known only by its density, or has too tight a constraint.
+            return {}
+        return dict(zip(rvs, unflatten(table, part.shapes), strict=True))
+
+    drawn = draws_of(structure.precise, _PRIOR_DRAWS) or draws_of(
+        [rv for rv in structure.precise if draws_of([rv], _PRIOR_DRAWS)], _PRIOR_DRAWS
     )
-    z = fit.coordinates.jittered(flatten(structure.unconstrained(values), len(precise)), rng)
+    values = [drawn.get(rv, np.repeat(v[None], _PRIOR_DRAWS, 0)) for rv, v in at_origin.items()]
+    z = fit.coordinates.jittered(flatten(structure.unconstrained(values), _PRIOR_DRAWS), rng)
     return np.vstack([origin, z[np.isfinite(z).all(1)]])
 
 

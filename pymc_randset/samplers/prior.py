@@ -165,8 +165,9 @@ def draw_precise(
 ) -> Array:
     """Draw the precise variables from their priors: (draws, their values in all).
 
-    An observed parent is fixed at its data. A transform that is not the default, such as an
-    ordering, restricts its variable to the values that it can reach. `mode` is PyTensor's.
+    A parent that is observed or given is fixed at its value. A transform that is not the default,
+    such as an ordering, restricts its variable to the values that it can reach. `mode` is
+    PyTensor's.
     """
     precise, transforms = structure.precise, structure.model.rvs_to_transforms
     if not precise:
@@ -174,7 +175,8 @@ def draw_precise(
     for rv in precise:
         if is_a(rv, pm.Flat) or is_a(rv, pm.HalfFlat):
             raise ValueError(f"'{rv.name}' has an improper prior. Give it one that can be drawn.")
-    parents = depends_on(precise, structure.observed, structure.observed)
+    fixed = structure.observed + [rv for rv in structure.model.free_RVs if rv in structure.givens]
+    parents = depends_on(precise, fixed, fixed)
     data = {
         rv: rv.type.filter_variable(pt.constant(structure.givens[rv], dtype=rv.dtype))
         for rv in parents

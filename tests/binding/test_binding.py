@@ -167,6 +167,35 @@ def test_variables_added_after_the_fit_follow_their_priors(idata):
         means(idata, lambda total: total, model=model)
 
 
+def test_a_variable_added_after_an_intervention_is_refused_with_that_cause(idata):
+    with pm.do(spring(), {"offset": 1.0}) as model:
+        pm.Normal("new", model["top"], 1)
+    with pytest.raises(ValueError, match=r"'new' was not in the fit.*'offset' is not what.*Add"):
+        predict(idata, model, "new")
+
+
+def weighted_sites(order):
+    with pm.Model(coords={"site": list(order)}) as model:
+        x = rs.RandomSetPrior("x", {"A": I(3, 6), "B": I(0, 2), "C": I(6, 9)}, dims="site")
+        weight = pm.Data("weight", [{"A": 1.0, "B": 2.0, "C": 3.0}[s] for s in order], dims="site")
+        mean = pm.Deterministic("mean", pm.Data("gain", 1.0) * weight * x, dims="site")
+        lower = pd.Series({"A": 4.0, "B": 2.0, "C": 21.0})
+        rs.IntervalCensored(
+            "y", pm.Normal.dist(mean, 0.5), lower=lower, upper=lower + 1, dims="site"
+        )
+    return model
+
+
+@pytest.mark.slow
+def test_new_data_and_a_new_variable_in_a_model_built_with_its_labels_in_another_order():
+    fitted = fit(weighted_sites("ABC"), draws=1000)
+    with weighted_sites("CAB") as model:
+        pm.set_data({"gain": 2.0})
+        pm.Deterministic("noisy", model["mean"] + pm.Normal("e", 0, 0.01), dims="site")
+    found = predict(fitted, model, "noisy")["predictive_sets"]["noisy"].sel(site=list("ABC"))
+    assert_same_mean(found.values, 2 * ends(fitted, "mean"))
+
+
 def test_a_joint_question_on_a_predicted_reading(idata):
     with spring() as model:
         found = predict(idata, model, "g", "top")

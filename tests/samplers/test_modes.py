@@ -84,6 +84,22 @@ def among_many(rng):
     return draws | {"others": rng.normal(size=(DRAWS, 30))}
 
 
+def beside_an_improper_prior(rng):
+    pm.Normal("gauge", pm.Flat("u"), 0.4, observed=0.0)
+    return mixture(rng) | {"u": rng.normal(0, 0.4, DRAWS)}
+
+
+def beside_a_density(rng):
+    pm.CustomDist("u", logp=lambda value: -(value**2) / 2)
+    return mixture(rng) | {"u": rng.normal(size=DRAWS)}
+
+
+def about_an_improper_prior(rng):
+    pm.Normal("gauge", centre := pm.Flat("u"), 0.01, observed=0.0)
+    bias = pm.NormalMixture("t", [0.9, 0.1], centre + np.array([0, 15]), [0.4, 0.02])
+    return biased(bias, rng) | {"u": rng.normal(0, 0.01, DRAWS)}
+
+
 def all_precise(rng):
     read(abs(pm.Normal("t", 0, 2)), 2.7, 3, 0.2)
     return {"t": rng.normal(2.82, 0.22, DRAWS)}
@@ -110,6 +126,20 @@ def test_a_missed_mode_warns(build, evidence):
     # Where many sets cross to the mode, it is the check of their mixing that fails.
     assert re.search("separate mode|several modes|sets mixed poorly", text)
     assert not rs.diagnose(idata).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build", [beside_an_improper_prior, beside_a_density, about_an_improper_prior]
+)
+def test_a_prior_that_cannot_be_drawn_hides_no_mode_of_the_others(build):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        pilot = as_idata(**build(rng))
+    fitted = Rewriting(model).fit(storage.groups_of(pilot), rng, "rows")
+    with np.errstate(all="ignore"):
+        modes = find_modes(fitted, rng)
+    assert modes.z[0, fitted.coordinates.names.index("t")] == pytest.approx(15, abs=0.1)
 
 
 @pytest.mark.slow

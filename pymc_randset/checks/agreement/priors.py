@@ -86,6 +86,12 @@ def _judged(fit: Fit, sample: Sample, trial: "Trial") -> Finding:
     tests = trial.pressing()
     if not tests:
         return Finding(True, "The readings lie well within the priors.")
+    if not any(map(trial.bartlett_factor, tests)):
+        return Finding(
+            True,
+            f"{NOT_CHECKED}: the readings are too few to test the priors while the scale of their "
+            "noise is also fitted. Compare the priors and the posterior with rs.plot_cdf_bounds.",
+        )
     likelihood = Likelihood(fit, sample, [key for key in trial.priors if not isinstance(key, int)])
     if not likelihood.usable:
         return Finding(
@@ -123,7 +129,13 @@ def _name(fit: Fit, place: int) -> str:
     rv = structure.free[number]
     name = getattr(rv.tag, "stands_for", rv.name)
     label = element_name(structure.model, name, structure.shapes[number], within)
-    return "the normal score of " * (name != rv.name) + f"'{label}'"
+    return f"'{label}'"
+
+
+def _is_score(fit: Fit, place: int) -> bool:
+    """Whether a coordinate holds a variable's normal score, and not the variable's own value."""
+    pairs = zip(fit.structure.free, fit.structure.places, strict=True)
+    return any(place in places and hasattr(rv.tag, "stands_for") for rv, places in pairs)
 
 
 def _describe(fit: Fit, conflict: Conflict) -> str:
@@ -134,10 +146,8 @@ def _describe(fit: Fit, conflict: Conflict) -> str:
         conflict.ruled_out and k < problem.d and problem.hull[0, k] < value < problem.hull[1, k]
     )
     where = f"{side} the nearest values that its prior supports" if in_gap else f"{side} its prior"
-    return (
-        f"The readings put {_name(fit, k)} near {value:.4g}, which is {conflict.score:.1f} "
-        f"standard errors {where}."
-    )
+    near = "" if _is_score(fit, k) else f" near {value:.4g}, which is"
+    return f"The readings put {_name(fit, k)}{near} {conflict.score:.1f} standard errors {where}."
 
 
 class Trial:
@@ -211,6 +221,14 @@ class Trial:
         directions[:, order] = np.vstack([root.T[:-1], np.eye(len(order))]) * self.sd[order]
         return directions
 
+    def bartlett_factor(self, places: Array) -> float:
+        """Return Bartlett's correction for the test of some coordinates.
+
+        With few rows, a fitted scale shrinks and inflates the likelihood ratio.
+        """
+        others = np.setdiff1d(np.flatnonzero(self.fitted), places)
+        return max(1 - len(others) / max(self.rows, 1), 0) if self.has_spread else 1
+
     def release(self, likelihood: Likelihood, places: Array, limit: float) -> Conflict:
         """Return the conflict between the readings and the prior of the coordinates `places`.
 
@@ -228,8 +246,7 @@ class Trial:
         free, free_value = powell_maximum(
             partial(self._log_density, likelihood, places), held, directions
         )
-        # Bartlett's correction: with few rows, a fitted scale shrinks and inflates the ratio.
-        factor = max(1 - len(others) / max(self.rows, 1), 0) if self.has_spread else 1
+        factor = self.bartlett_factor(places)
 
         def scores() -> Array:
             deviance = 2 * factor * np.nan_to_num(free_value - held_value, posinf=0.0).clip(0)
