@@ -188,7 +188,10 @@ def weighted_sites(order):
 
 @pytest.mark.slow
 def test_new_data_and_a_new_variable_in_a_model_built_with_its_labels_in_another_order():
-    fitted = fit(weighted_sites("ABC"), draws=1000)
+    model = weighted_sites("ABC")
+    draws = pilot_draws(model)["posterior"]["x"].rename(x_dim_0="site")
+    posterior = draws.assign_coords(site=list("ABC")).to_dataset()
+    fitted = fit(model, storage.container({"posterior": posterior}, None), draws=2000)
     with weighted_sites("CAB") as model:
         pm.set_data({"gain": 2.0})
         pm.Deterministic("noisy", model["mean"] + pm.Normal("e", 0, 0.01), dims="site")
