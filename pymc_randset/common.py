@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 #: The least positive normal number: a divisor that stands in for zero.
 TINY = float(np.finfo(float).tiny)
+#: The modules whose decorators wrap our public functions.
+_WRAPPERS = ("contextlib", "numpy._core._ufunc_config")
 
 
 class RandomSetWarning(UserWarning):
@@ -31,7 +33,11 @@ def warn(message: str) -> None:
     """Issue a `RandomSetWarning` that points at the user's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame: Any = sys._getframe()
-    level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    depth = level = 1
+    # The package's frames may have others between them, such as a decorator's.
+    while frame.f_back is not None:
+        is_ours = frame.f_code.co_filename.startswith(package)
+        is_wrapper = level == depth and frame.f_globals.get("__name__") in _WRAPPERS
+        frame, depth = frame.f_back, depth + 1
+        level = depth if is_ours or is_wrapper else level
     warnings.warn(message, RandomSetWarning, stacklevel=level)

@@ -127,10 +127,14 @@ def looseness(slack: Array, widths: Array) -> float:
     return float(np.minimum(np.nan_to_num(shares), 1).max(initial=0))
 
 
+#: The remedy for a doubtful search that remains once a function is smooth and can be enclosed.
+MANY_PEAKS = "If it sums many terms that each have a kink or a peak, bound those terms one by one."
+
+
 def too_wide(what: str, slack: float) -> str:
     """Return the warning for a proof that ran out of budget."""
     return (
-        f"The bounds of {what} hold, but they may be too wide by up to {slack:.0%} of their width: "
+        f"The bounds of {what} may be too wide by up to {slack:.0%} of their width: "
         "the proof ran out of budget before it could tighten them. Write the formula so that each "
         "variable appears once, or as seldom as it can, or split wide focal sets."
     )

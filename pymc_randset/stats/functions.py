@@ -20,7 +20,15 @@ import pytensor.tensor as pt
 from pymc_randset.common import Array, warn
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.proof import PROVED
-from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, Ranges, looseness, ranges, too_wide
+from pymc_randset.geometry.ranges import (
+    MANY_PEAKS,
+    MAX_DOUBTFUL,
+    Quality,
+    Ranges,
+    looseness,
+    ranges,
+    too_wide,
+)
 from pymc_randset.geometry.target import FEW, Target
 from pymc_randset.graph.intervals.spans import Span
 from pymc_randset.graph.precision import double_precision
@@ -75,7 +83,7 @@ class Answer(NamedTuple):
             warn(
                 f"The search for the extremes of {what} failed in {share:.0%} of the sets, so the "
                 "bounds may be too narrow. Write it with plain NumPy functions, which can be "
-                "enclosed, or make it smoother."
+                f"enclosed, or make it smoother. {MANY_PEAKS}"
             )
         with np.errstate(invalid="ignore"):
             slack = np.where(self.bounds == self.found, 0, np.abs(self.bounds - self.found))

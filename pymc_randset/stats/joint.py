@@ -18,7 +18,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_randset.common import Array, warn
-from pymc_randset.geometry.ranges import MAX_DOUBTFUL
+from pymc_randset.geometry.ranges import MANY_PEAKS, MAX_DOUBTFUL
 from pymc_randset.inputs.arguments import as_names, as_numbers
 from pymc_randset.inputs.labels import unused
 from pymc_randset.numerics import mixing
@@ -93,7 +93,8 @@ def event_probability(
     warn(
         f"The search for `event` failed in {answer.doubtful.sum():,} of the {hits[..., 0].size:,} "
         "sets, so the bounds may be too narrow, and no confidence limit holds. Return a smooth "
-        "margin that is at least 0 where the event holds, or use only plain NumPy functions."
+        "margin that is at least 0 where the event holds, or use only plain NumPy functions. "
+        + MANY_PEAKS
     )
     # The warning above replaces those about tails, and the confidence limits are made vacuous.
     result = chances(template, hits, known=True)

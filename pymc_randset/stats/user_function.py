@@ -272,8 +272,8 @@ class AtTable:
         if agrees_as(float) is False and not agrees_as(object):
             warn(
                 f"{self.function.argument} gives other values for the integers {integers} than "
-                "for the same numbers as floats. Integers overflow beyond 9e18, and the bounds are "
-                "then wrong. Convert them with .astype(float)."
+                "for the same numbers as floats. Integers overflow beyond 9e18, and an array of "
+                "them drops fractions, so the bounds may be wrong. Convert with .astype(float)."
             )
 
     def _choose_flags(self, table: Array) -> None:

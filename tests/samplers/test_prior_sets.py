@@ -115,7 +115,7 @@ def test_a_proof_that_runs_out_of_budget_gives_its_enclosure_and_says_so(monkeyp
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.Interval(0, 1), shape=8)
         pm.Deterministic("f", (x * (1 - x)).sum())
-    with pytest.warns(rs.RandomSetWarning, match="'f' hold, but they may be too wide"):
+    with pytest.warns(rs.RandomSetWarning, match="'f' may be too wide"):
         idata = prior_sets(model, draws=8)
     lower, upper = ends(idata, "f", "prior")[0, 0]
     assert lower == 0 and upper > 2.02

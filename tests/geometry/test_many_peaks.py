@@ -1,0 +1,65 @@
+"""Sums of kinked terms have many local maxima, and their ranges must be right or warn."""
+
+import itertools
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from support import as_idata, ends, fit
+
+import pymc_randset as rs
+
+pytestmark = pytest.mark.slow
+READINGS = np.array([0, 0.1, -0.1, 0.2, 0, -0.2, 0.1, 0, 0.1, -0.1, 0, 0.2])
+D = len(READINGS)
+
+
+@pytest.fixture(scope="module")
+def balls():
+    """Return a model, its fit, and the radius of each set, which is a ball about the readings."""
+    with pm.Model() as model:
+        pm.Normal("o", rs.RandomSetPrior("x", rs.Interval(-20, 20), shape=D), observed=READINGS)
+    pilot = as_idata(x=np.random.default_rng(0).normal(READINGS, 1, (4000, D)))
+    idata = fit(model, pilot, evidence="likelihood", draws=600)
+    return model, idata, np.ptp(ends(idata, "x"), axis=-1).mean(-1).ravel() / 2
+
+
+def greatest(forms, offsets, radii):
+    """Return the maximum over each ball of the greatest of some affine forms."""
+    return (forms @ READINGS + offsets + radii[:, None] * np.linalg.norm(forms, axis=1)).max(1)
+
+
+@pytest.mark.parametrize("limit", [0.6, 1.0])
+def test_a_sum_of_hinges_by_every_route(balls, limit):
+    model, idata, radii = balls
+    subsets = np.array(list(itertools.product([0.0, 1], repeat=D)))
+    exact = greatest(subsets, -limit * subsets.sum(1), radii)
+
+    def excess(x):
+        return np.maximum(x - limit, 0).sum(axis=1)
+
+    upper = rs.decide(idata, {"it": excess}, model=model)["upper"].iloc[0]
+    assert upper == pytest.approx(exact.mean(), rel=0.01)
+    found = rs.event_probability(idata, lambda x: excess(x) - 1.5, model=model)
+    assert found.values[1] == pytest.approx((exact >= 1.5).mean(), abs=2 / len(exact))
+    with model.copy() as other:
+        pm.Deterministic("excess", pt.maximum(other["x"] - limit, 0).sum())
+        options = {"progressbar": False, "extend_inferencedata": False}
+        predicted = rs.sample_predictive_sets(idata, "excess", **options)
+    upper = ends(predicted, "excess", "predictive")[..., 1].mean()
+    assert upper == pytest.approx(exact.mean(), rel=0.01)
+
+
+def test_a_sum_of_absolute_values_of_a_black_box_is_right_or_warns(balls):
+    model, idata, radii = balls
+    matrix = np.random.default_rng(3).normal(size=(D, D))
+    signs = np.array(list(itertools.product([-1.0, 1], repeat=D)))
+    exact = greatest(signs @ matrix.T, 0, radii).mean()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rs.RandomSetWarning)
+        table = rs.decide(idata, {"it": lambda x: abs(np.asarray(x) @ matrix).sum(1)}, model=model)
+    is_right = table["upper"].iloc[0] == pytest.approx(exact, rel=0.01)
+    assert is_right or any("too narrow" in str(warning.message) for warning in caught)
+    assert all(warning.filename == __file__ for warning in caught)
