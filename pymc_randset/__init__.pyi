@@ -1,3 +1,4 @@
+from .calibration import calibrate as calibrate
 from .checks.model_check import check_model as check_model
 from .common import RandomSetWarning as RandomSetWarning
 from .distributions.censored import IntervalCensored as IntervalCensored
@@ -10,6 +11,7 @@ from .plots.convergence import plot_convergence as plot_convergence
 from .plots.plane import plot_selection_expectation as plot_selection_expectation
 from .plots.plane import plot_sets as plot_sets
 from .plots.predictive import plot_predictive as plot_predictive
+from .plots.simulator import plot_simulator as plot_simulator
 from .propagation.propagate import propagate as propagate
 from .rare.probability import rare_event_probability as rare_event_probability
 from .readings import as_intervals as as_intervals
@@ -24,6 +26,8 @@ from .sets.mass import MassFunction as MassFunction
 from .sets.pbox import PBox as PBox
 from .sets.possibility import Possibility as Possibility
 from .sets.rules.combination import combine as combine
+from .simulators.runs import RunsNeeded as RunsNeeded
+from .simulators.simulator import Simulator as Simulator
 from .stats.decision import decide as decide
 from .stats.diagnosis import diagnose as diagnose
 from .stats.joint import event_probability as event_probability

@@ -2,10 +2,11 @@
 
 Each checks its arguments, reads the model, has the sets drawn within a `Runner`, and stores them as
 groups of the inference data. The algorithms are elsewhere: `samplers.plan` chooses one for the
-posterior, `samplers.prior` draws from the priors, and `prediction` makes the predictions.
+posterior, `samplers.prior` draws from the priors, and `prediction` makes the predictions. If
+the model has simulators, `refinement` makes the runs that each of these needs.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,15 +16,17 @@ import pymc as pm
 from pymc_randset.binding.binding import Binding
 from pymc_randset.binding.record import POINTS, Record
 from pymc_randset.checks.agreement.verdict import check_agreement
-from pymc_randset.common import Seed
+from pymc_randset.common import Array, Seed
 from pymc_randset.execution.runner import Runner
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.inputs.arguments import as_count
+from pymc_randset.inputs.arguments import as_count, require_executor
 from pymc_randset.model.rewriting import Rewriting
-from pymc_randset.model.scope import lost_atoms, require_own_labels
+from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
-from pymc_randset.prediction.predict import predicted
+from pymc_randset.prediction.predict import names_to_predict, predicted
+from pymc_randset.refinement import groups as refinement
+from pymc_randset.refinement.over_sets import Sets
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.plan import EVIDENCE, METHODS, draw_sets
@@ -34,9 +37,10 @@ from pymc_randset.samplers.prior import (
     members_of_priors,
 )
 from pymc_randset.samplers.reporting.store import dims_of, store_sets
+from pymc_randset.simulators.operation import calls_of, emulators_in
 
 #: Printed after a fit, since a user of PyMC would look for the answer in idata["posterior"].
-_WHERE_THE_ANSWER_IS = (
+WHERE_THE_ANSWER_IS = (
     'The answer is in idata["posterior_sets"]: see rs.summary(idata). '
     'The draws in idata["posterior"] only guided the search.'
 )
@@ -115,16 +119,37 @@ def sample_posterior_sets(
     >>> idata["posterior_sets"]["x"].dims
     ('chain', 'draw', 'bound')
     """
-    if method not in METHODS:
-        raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
+    require_evidence(evidence, method)
     model, entropy = read_run_arguments(model, random_seed, executor)
     draws = as_count(draws, "draws")
-    if evidence not in EVIDENCE:
-        raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
-    if evidence == "likelihood" and method != "auto":
-        raise ValueError(f"method={method!r} serves row evidence only. Leave `method` out.")
     require_own_labels(model, model.basic_RVs)
-    groups, rewriting = with_posterior(idata), Rewriting(model)
+    sets = posterior_sets(
+        idata, evidence, draws, method, model, var_names, entropy, progressbar, executor
+    )
+    refinement.check_fit(sets, entropy)
+    result = store_sets(idata, "posterior", *sets, extend_inferencedata)
+    if progressbar:
+        print(WHERE_THE_ANSWER_IS)
+    return result
+
+
+def posterior_sets(
+    idata: Any,
+    evidence: str,
+    draws: int,
+    method: str,
+    model: pm.Model,
+    var_names: str | Iterable[str] | None,
+    entropy: int,
+    progressbar: bool,
+    executor: Executor | None,
+) -> Sets:
+    """Draw and check the sets of `sample_posterior_sets`, but neither store them nor warn."""
+    groups = with_posterior(idata)
+    # The pilot draws belong to the emulators that ``pm.sample`` had, which it stored as data.
+    constant = groups.get("constant_data", {})
+    emulators = {name: v for name, v in emulators_in(constant, model).items() if name in constant}
+    rewriting = Rewriting(model, emulators)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         fit = rewriting.fit(groups, np.random.default_rng(entropy), evidence)
@@ -145,10 +170,7 @@ def sample_posterior_sets(
         drawn.faults |= lost_atoms(fit.structure)
         drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy
-    result = store_sets(idata, "posterior", drawn, variables, dims, extend_inferencedata)
-    if progressbar:
-        print(_WHERE_THE_ANSWER_IS)
-    return result
+    return Sets(drawn, variables, dims)
 
 
 def sample_prior_sets(
@@ -199,17 +221,26 @@ def sample_prior_sets(
         storage.groups_of(idata)
     require_own_labels(model, model.free_RVs)
     rewriting = Rewriting(model)
-    chosen = select(rewriting.variables, var_names)
-    with Runner(executor, progressbar) as runner, double_precision():
-        structure, graphs = rewriting.structure(), {v.name: v for v in chosen}
-        drawn, variables = draw_prior_sets(structure, graphs, draws, entropy, runner)
-        # The record by which the model is recognised later needs a few points that it allows.
-        rng = np.random.default_rng([entropy, *b"record"])
-        points = [members_of_priors(structure, POINTS, rng), draw_precise(structure, POINTS, rng)]
-        values = unflatten(np.hstack(points), structure.shapes)
-        drawn.model = Record.of(rewriting.written, structure, values).to_dataset()
-    drawn.faults |= ignored_potentials(model)
-    return store_sets(idata, "prior", drawn, variables, dims_of(variables), extend_inferencedata)
+    chosen = [variable.name for variable in select(rewriting.variables, var_names)]
+
+    def draw(emulators: Mapping[str, Array], names: Sequence[str], count: int, shown: bool) -> Sets:
+        with Runner(executor, shown) as runner, double_precision():
+            structure = read_model(rewriting.model, emulators)
+            graphs = {name: structure.model[name] for name in names}
+            drawn, variables = draw_prior_sets(structure, graphs, count, entropy, runner)
+            # The record by which the model is recognised later needs a few points that it allows.
+            rng = np.random.default_rng([entropy, *b"record"])
+            x, precise = (
+                members_of_priors(structure, POINTS, rng),
+                draw_precise(structure, POINTS, rng),
+            )
+            values = unflatten(np.hstack([x, precise]), structure.shapes)
+            drawn.model = Record.of(rewriting.written, structure, values).to_dataset()
+        drawn.faults |= ignored_potentials(model)
+        return Sets(drawn, variables, dims_of(variables))
+
+    sets = refinement.prior_sets(draw, rewriting, chosen, draws, entropy, progressbar)
+    return store_sets(idata, "prior", *sets, extend_inferencedata)
 
 
 def sample_predictive_sets(
@@ -268,11 +299,27 @@ def sample_predictive_sets(
     model, entropy = read_run_arguments(model, random_seed, executor)
     draws = as_count(count if draws is None else draws, "draws")
     entropy = int(stored.sets.attrs["seed"]) if random_seed is None else entropy
-    with Runner(executor, progressbar) as runner, double_precision():
-        drawn, variables, dims = predicted(
-            Binding(stored, model), var_names, draws, entropy, runner
-        )
-    return store_sets(idata, "predictive", drawn, variables, dims, extend_inferencedata)
+    binding = Binding(stored, model)
+
+    def draw(emulators: Mapping[str, Array], names: Sequence[str], count: int, shown: bool) -> Sets:
+        with Runner(executor, shown) as runner, double_precision():
+            return Sets(
+                *predicted(binding.with_emulators(emulators), names, count, entropy, runner)
+            )
+
+    chosen = names_to_predict(binding, var_names)
+    sets = refinement.predictive_sets(draw, binding, chosen, draws, entropy, progressbar)
+    return store_sets(idata, "predictive", *sets, extend_inferencedata)
+
+
+def require_evidence(evidence: str, method: str) -> None:
+    """Raise unless a kind of evidence and a method exist, and go together."""
+    if method not in METHODS:
+        raise ValueError(f"`method` must be one of {list(METHODS)}, not {method!r}.")
+    if evidence not in EVIDENCE:
+        raise ValueError(f"`evidence` must be one of {list(EVIDENCE)}, not {evidence!r}.")
+    if evidence == "likelihood" and method != "auto":
+        raise ValueError(f"method={method!r} serves row evidence only. Leave `method` out.")
 
 
 def read_run_arguments(
@@ -283,14 +330,15 @@ def read_run_arguments(
     It returns the model and the *entropy*: one integer, taken from `random_seed`, from which every
     random stream of the run is derived.
     """
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "For dask, pass client.get_executor()."
-        )
+    require_executor(executor)
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("There is no model here. Call this inside `with model:`, or pass `model=`.")
-    return pm.modelcontext(model), int(np.random.default_rng(random_seed).integers(2**62))
+    model = pm.modelcontext(model)
+    # A simulator with no function is asked again after each batch, and must find the same question.
+    waiting = [c.op.runs for c in calls_of(model) if c.op.runs and not c.op.runs.simulator.function]
+    if random_seed is None and waiting:
+        random_seed = waiting[0].store.seed
+    return model, int(np.random.default_rng(random_seed).integers(2**62))
 
 
 def with_posterior(idata: Any) -> dict:

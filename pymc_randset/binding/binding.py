@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_randset.binding.changes import Changes, changes_since, present_layouts
 from pymc_randset.binding.held import held_parents, held_places, held_priors, with_other_priors
@@ -40,6 +40,8 @@ from pymc_randset.model.rewriting import Rewriting, copied, with_replaced
 from pymc_randset.model.scope import lost_atoms, read_model
 from pymc_randset.model.structure import Structure, users_name
 from pymc_randset.results.storage import StoredSets
+from pymc_randset.simulators.emulator import Emulator
+from pymc_randset.simulators.operation import calls_in, emulators_in, is_emulator
 
 
 class Binding:
@@ -57,6 +59,10 @@ class Binding:
             self._try_present_labels()
         if self.changes.refusal:
             raise another_model(self.changes.refusal)
+        #: The emulators with which the model is evaluated now; by default those of the stored sets.
+        self.emulators = emulators_in(stored.own_data, model)
+        #: Whether they were refined for the model as it is now.
+        self._is_refined = False
         #: The variables that have set-valued parameters only in the fit, or only in the model.
         self._rescored = [
             users_name(rv)
@@ -87,7 +93,8 @@ class Binding:
             return
         fit_data = self.stored.fit_data
         reordered = in_present_order(fit_data, recorded, self.rewriting.model)
-        for data in (fit_data, reordered, Structure(self.model).data):
+        as_now = Structure(self.model, emulators_in(fit_data, self.model)).data
+        for data in (fit_data, reordered, as_now):
             rewriting, changes = self._compared(data, layouts)
             # With no densities to go by, the labels of the draws are taken at their word.
             is_tie = self.record.is_inferred and self._layouts != layouts
@@ -162,6 +169,44 @@ class Binding:
             other.rewriting = Rewriting(self.model, self._data, rare, self.record.names, added)
         return other
 
+    def with_emulators(self, emulators: Mapping[str, Array]) -> Self:
+        """Return a binding whose model is now evaluated with emulators that were refined for it."""
+        other = copy(self)
+        other.emulators, other._is_refined = self.emulators | dict(emulators), True  # noqa: SLF001
+        return other
+
+    def unchecked_calls(self, names: Sequence[str]) -> list[Apply]:
+        """Return the calls that some variables read, whose stored emulators may not serve them.
+
+        An emulator was checked only at the arguments that it got over the stored sets.
+        """
+        model, changes = self.rewriting.model, self.changes
+        if not (calls := calls_in(model[name] for name in names)):
+            return []
+        then = Structure(model, self.stored.own_data, names=self.rewriting.names)
+        known = [name for name in changes.intervened if name in model.named_vars]
+        others = [model[name] for name in [*known, *changes.relabelled, *changes.added]]
+        new = [*then.changed, *others]
+        # A variable that has other values may owe them to other arguments.
+        suspect = calls_in(model[name] for name in known)
+        return [
+            call
+            for call in calls
+            if self._is_altered_prediction
+            or call in suspect
+            or Emulator.unpacked(self.emulators[call.inputs[0].name]) is None
+            or depends_on(call.inputs[1:], new, model.free_RVs)
+        ]
+
+    def _require_checked(self, names: Sequence[str]) -> None:
+        if not self._is_refined and (calls := self.unchecked_calls(names)):
+            raise ValueError(
+                f"The simulator '{calls[0].op.name}' was not run for the arguments that "
+                f"{list(names)} give it now. Bound that quantity as a Deterministic, with "
+                f"rs.sample_{'prior' if self.stored.group == 'prior' else 'predictive'}_sets, "
+                "which makes the runs, and then ask about the stored result with no `model=`."
+            )
+
     def fit(self, rng: np.random.Generator, pinched: str | None = None) -> Fit:
         """Return the fit again, from the posterior draws and the data that it had."""
         groups = dict(self.stored.groups)
@@ -213,8 +258,9 @@ class Binding:
                 except ValueError as error:
                     unknown[name] = str(error)
         model = with_replaced(model, views)
-        now = read_model(model, None, pinched, rewriting.names)
+        now = read_model(model, self.emulators, pinched, rewriting.names)
         require_known(now, names, unknown)
+        self._require_checked(names)
         free = {rv.name: rv for rv in now.free if rv.name not in unknown} | stand_ins
         fitted = [rv.name for rv in rewriting.structure(pinched).free]
         order = dict.fromkeys([*layouts, *fitted] if over_stored else fitted)
@@ -270,7 +316,8 @@ class Binding:
         if name in changes.intervened and not depends_on([variable], model.free_RVs):
             return False
         then = Structure(model, self.stored.own_data, names=self.rewriting.names)
-        new = [v for v, own in then.shared.items() if not np.array_equal(v.get_value(), own, True)]
+        data = {v: own for v, own in then.shared.items() if not is_emulator(v)}
+        new = [v for v, own in data.items() if not np.array_equal(v.get_value(), own, True)]
         new += [rv for rv in then.observed if depends_on([model.rvs_to_values[rv]], new)]
         others = {*changes.intervened, *changes.relabelled} & set(model.named_vars) - {name}
         return not depends_on([variable], new + [model[other] for other in others], model.free_RVs)

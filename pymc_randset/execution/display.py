@@ -40,7 +40,10 @@ class Display:
 
     def __init__(self, calls: Callable[[], int], is_shown: bool) -> None:
         self._bar = progress.Progress(
-            "{task.description}", progress.BarColumn(), _Status(calls), disable=not is_shown
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            _Status(calls),
+            disable=not is_shown,
         )
         self.begin("Reading the model", None)
 
@@ -61,3 +64,8 @@ class Display:
     def advance(self) -> None:
         """Mark one task of the stage as finished."""
         self._bar.advance(self._task)
+
+    def say(self, text: str) -> None:
+        """Leave a line above the bar. Unlike the bar, it also shows in a log file."""
+        if not self._bar.disable:
+            self._bar.console.print(Text(text), soft_wrap=True)

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
@@ -24,16 +24,24 @@ def _libraries() -> ThreadpoolController:
 
 
 class Runner:
-    """A context that owns the threads and the progress bar, and counts the model's calls."""
+    """A context that owns the threads and the progress bar, and counts the model's calls.
 
-    def __init__(self, executor: futures.Executor | None, progressbar: bool) -> None:
+    The bar shows those calls, unless `calls` gives another number.
+    """
+
+    def __init__(
+        self,
+        executor: futures.Executor | None,
+        progressbar: bool,
+        calls: Callable[[], int] | None = None,
+    ) -> None:
         self._executor = executor
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._threads = futures.ThreadPoolExecutor(cores)
-        self._dispatcher = Dispatcher(executor, self._users_threads)
+        self._dispatcher = Dispatcher(executor, self.users_threads)
         #: All that was counted within the context.
         self.counts = Counter[str]()
-        self._display = Display(self._calls_so_far, progressbar)
+        self.display = Display(calls or self._calls_so_far, progressbar)
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -43,7 +51,7 @@ class Runner:
         self._limit = self._stack.enter_context(_libraries().limit(limits=1))
         self._stack.enter_context(self._dispatcher.installed())
         self.counts = self._stack.enter_context(counting())
-        self._stack.enter_context(self._display.shown())
+        self._stack.enter_context(self.display.shown())
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -59,15 +67,15 @@ class Runner:
         model's single calls, which are many more.
         """
         if traits.serial:
-            return BlockMap(shared, None, None, self._display)
-        return BlockMap(shared, self._executor, self._threads, self._display)
+            return BlockMap(shared, None, None, self.display)
+        return BlockMap(shared, self._executor, self._threads, self.display)
 
     def begin(self, stage: str) -> None:
         """Show a stage whose length is not known."""
-        self._display.begin(stage, None)
+        self.display.begin(stage, None)
 
     @contextmanager
-    def _users_threads(self) -> Iterator[None]:
+    def users_threads(self) -> Iterator[None]:
         """Give BLAS and OpenMP the threads that they had before the run, for the user's code."""
         self._limit.restore_original_limits()
         try:

@@ -36,3 +36,5 @@ class Traits:
 PLAIN = Traits()
 #: Of code that cannot be seen into, such as a user's solver, the worst is assumed.
 BLACK_BOX = Traits(expensive=True, noisy=True, serial=True, provable=False)
+#: An emulator is cheap and smooth, but what is true of it need not be true of its simulator.
+EMULATED = Traits(provable=False)

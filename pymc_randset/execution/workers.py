@@ -8,7 +8,7 @@ in this process, and `dispatch` gives up, because a black box may have caused th
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -44,13 +44,25 @@ def _is_lost(error: BaseException | None) -> bool:
 
 
 def finished(
-    executor: futures.Executor, function: Callable, shared: Any, tasks: Sequence[Any]
+    executor: futures.Executor,
+    function: Callable,
+    shared: Any,
+    tasks: Sequence[Any],
+    late: Callable[[int, Any], None] | None = None,
 ) -> Iterator[tuple[int, Any]]:
     """Run the tasks by `run_task`, and yield each one's number and result as it finishes.
 
     Tasks that are still lost after `_SUBMISSIONS` tries are left out. If a task raises, or the
-    caller stops early, those that have not started are cancelled.
+    caller stops early, those that have not started are cancelled. Those that have are then passed
+    to `late` when they finish, on whichever thread learns of it.
     """
+
+    def pass_on(k: int, future: futures.Future) -> None:
+        if late and not future.cancelled() and not future.exception():
+            late(k, future.result())
+
+    # Whoever wants late results wants each one as soon as it exists.
+    until = futures.FIRST_COMPLETED if late else futures.FIRST_EXCEPTION
     unfinished = set(range(len(tasks)))
     for _ in range(_SUBMISSIONS):
         pending: dict[futures.Future, int] = {}
@@ -58,7 +70,7 @@ def finished(
             for k in sorted(unfinished):
                 pending[executor.submit(run_task, function, shared, tasks[k])] = k
             while pending:
-                futures.wait(pending, _POLL, futures.FIRST_EXCEPTION)
+                futures.wait(pending, _POLL, until)
                 for future in [f for f in pending if f.done()]:
                     k = pending.pop(future)
                     if not (future.cancelled() or _is_lost(future.exception())):
@@ -67,5 +79,6 @@ def finished(
         except futures.BrokenExecutor:
             pass
         finally:
-            for future in pending:
-                future.cancel()
+            for future, k in pending.items():
+                if not future.cancel() and late:
+                    future.add_done_callback(partial(pass_on, k))

@@ -91,6 +91,8 @@ class BatchFunction:
         )
         #: Whether the graph runs code that is not ours at each point, such as a user's solver.
         self.has_black_box = translation.has_black_box
+        #: Whether part of it only stands for another function, as an emulator does.
+        self.is_approximate = translation.is_approximate
         #: Whether a point costs enough to be worth not computing twice.
         self.costly = translation.costly
         #: PyTensor's own evaluation at one point, given without the leading axis. It is slow.

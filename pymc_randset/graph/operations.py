@@ -32,6 +32,9 @@ class Unsupported(ValueError):
 class BatchedOp(Op):
     """An operation of this package, with one output, that brings its own rule for batches."""
 
+    #: Whether it only stands for another function, so that nothing can be proved from it.
+    is_approximate = False
+
     def batched(self, *inputs: Any) -> Any:
         """Return the output for inputs that all have a leading axis of one length."""
         raise NotImplementedError
@@ -74,6 +77,10 @@ def is_foreign(op: Op) -> bool:
     inner = core(op)
     loops = isinstance(inner, HasInnerGraph) and kind(op) != "Elemwise"
     return loops or kind(inner) in ("", "FromFunctionOp", "DifferentialEquation", "JAXOp")
+
+
+def is_approximate(op: Op) -> bool:
+    return isinstance(op, BatchedOp) and op.is_approximate
 
 
 def is_dense(variable_type: Any) -> bool:

@@ -17,7 +17,15 @@ from pymc_randset.common import Array
 from pymc_randset.graph import elementwise, rules
 from pymc_randset.graph.loops import loop_of
 from pymc_randset.graph.native import Operation, Reference, typed
-from pymc_randset.graph.operations import core, is_dense, is_foreign, is_shape, is_solve, kind
+from pymc_randset.graph.operations import (
+    core,
+    is_approximate,
+    is_dense,
+    is_foreign,
+    is_shape,
+    is_solve,
+    kind,
+)
 from pymc_randset.graph.program import PENDING, Program, Step, together
 from pymc_randset.graph.switches import lazily
 
@@ -49,6 +57,7 @@ class Translation:
         self.program = Program()
         self.values: list[Any] = []
         self.has_black_box = False
+        self.is_approximate = False
         self.costly = False
         self._doubles = doubles or any(v.type.dtype in _DOUBLE for v in inputs)
         self._givens = givens
@@ -141,6 +150,7 @@ class Translation:
         if (batched and function is None) or not self._uneven.isdisjoint(reads):
             self._uneven.update(writes)
         self.has_black_box |= batched and not loop and is_foreign(node.op)
+        self.is_approximate |= batched and is_approximate(node.op)
         self.costly |= (
             self.has_black_box or (batched and is_solve(node.op)) or bool(loop and loop.body.costly)
         )

@@ -1,6 +1,7 @@
 """Check the plain arguments of public functions, and say what to give instead."""
 
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,15 @@ def as_count(value: Any, argument: str) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{argument}` must be a positive whole number, not {value!r}.")
     return int(value)
+
+
+def require_executor(executor: Any) -> None:
+    """Raise unless `executor` is one, or is None."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"`executor` must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For dask, pass client.get_executor()."
+        )
 
 
 def as_names(names: str | Iterable[str]) -> list[str]:

@@ -23,7 +23,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.execution.counts import count
 from pymc_randset.execution.dispatch import dispatched
-from pymc_randset.execution.traits import BLACK_BOX, PLAIN, Traits
+from pymc_randset.execution.traits import BLACK_BOX, EMULATED, PLAIN, Traits
 from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.operations import Unsupported
 from pymc_randset.model.structure import Coordinates
@@ -39,7 +39,9 @@ _SPOT_CHECKS = 3
 
 def traits_of(*functions: BatchFunction) -> Traits:
     """Return the traits of work that calls all these functions."""
-    return BLACK_BOX if any(function.has_black_box for function in functions) else PLAIN
+    if any(function.has_black_box for function in functions):
+        return BLACK_BOX
+    return EMULATED if any(function.is_approximate for function in functions) else PLAIN
 
 
 @dataclass

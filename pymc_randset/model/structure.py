@@ -25,6 +25,7 @@ from pymc_randset.graph.batch import BatchFunction, depends_on, evaluate, shape_
 from pymc_randset.graph.operations import without_dims
 from pymc_randset.sets.base import RandomSet, law_of
 from pymc_randset.sets.mass import MassFunction, focal_of, is_joint
+from pymc_randset.simulators.operation import is_emulator
 from pymc_randset.sources.laws import IntervalLaw, Law
 from pymc_randset.sources.order import UNORDERED, Order
 
@@ -176,11 +177,14 @@ class Structure:
         }
         #: The values in use, by name: those of `data`, and otherwise the model's present ones.
         self.data = present | self.restored
-        #: The ``pm.Data`` whose present values are not those given.
+        #: The ``pm.Data`` whose present values are not those given. Another emulator is no change,
+        #: since it stands for the same simulator.
         self.changed = [
             v
             for v in model.data_vars
-            if v.name in present and not np.array_equal(present[v.name], self.data[v.name], True)
+            if v.name in present
+            and not is_emulator(v)
+            and not np.array_equal(present[v.name], self.data[v.name], True)
         ]
         #: The values of the ``pm.Data`` and of the dimensions' lengths.
         self.shared = {shared[name]: value for name, value in self.data.items()}
@@ -211,6 +215,13 @@ class Structure:
         """Return this structure with some of its free variables fixed at `values`."""
         other = self.only([rv for rv in self.free if rv not in values])
         other.givens = self.givens | dict(values)
+        return other
+
+    def with_emulators(self, emulators: Mapping[str, Array]) -> "Structure":
+        """Return this structure with other values for some of the model's emulators."""
+        other, shared = copy(self), {self.model[name]: v for name, v in emulators.items()}
+        other.data = self.data | dict(emulators)
+        other.shared, other.givens = self.shared | shared, self.givens | shared
         return other
 
     def _lay_out(self) -> None:

@@ -7,7 +7,7 @@ with the new variables as their outputs. This module chooses the route and assem
 
 import json
 from collections import ChainMap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from pymc_randset.samplers.reporting.store import dims_of
 
 def predicted(
     binding: Binding,
-    var_names: str | Iterable[str] | None,
+    names: Sequence[str],
     draws: int,
     entropy: int,
     runner: Runner,
@@ -34,7 +34,7 @@ def predicted(
     The stored sets are carried through the model if they suffice, or if an intervention leaves no
     choice. Otherwise they are drawn again.
     """
-    stored, names = binding.stored, _chosen(binding, var_names)
+    stored = binding.stored
     method = stored.sets.attrs["method"] if stored.evidence == "rows" else "auto"
     binding.require_same_evidence()
 
@@ -101,14 +101,14 @@ def predicted(
         drawn.attrs.pop("pinned", None)
     if changed := binding.changes.intervened:
         drawn.attrs["intervened"] = json.dumps(changed)
-    for check in (*storage.AGREEMENT, "approximation"):
+    for check in (*storage.AGREEMENT, "approximation", "simulator"):
         if finding := stored.finding(check):
             drawn.record(check, finding)
     drawn.faults |= binding.faults(names)
     return drawn, variables, dims
 
 
-def _chosen(binding: Binding, var_names: str | Iterable[str] | None) -> list[str]:
+def names_to_predict(binding: Binding, var_names: str | Iterable[str] | None) -> list[str]:
     """Return the names of the variables to predict.
 
     By default they are the Deterministics and the observed variables. A model that has neither

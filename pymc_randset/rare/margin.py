@@ -289,15 +289,17 @@ class Margin:
             (np.fmax if end else np.fmin).at(scores, owner, of_pieces)
         return scores
 
-    def members(self, sets: SetDistribution, state: Particles) -> tuple[Array, Array]:
+    def members(
+        self, sets: SetDistribution, state: Particles, signs: bool = True
+    ) -> tuple[Array, Array]:
         """Return some members of the sets, (members, coordinates), and the set of each.
 
         They are the particles' own points, and those at which the search of each piece found the
-        margin least and greatest.
+        margin least and greatest. With `signs`, a search may stop once it knows the sign.
         """
         points, owners = [state.z], [np.arange(len(state))]
         for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
-            where = self.over(regions, PLAUSIBILITY).where
+            where = self.over(regions, PLAUSIBILITY, signs).where
             piece = np.arange(len(owner)).repeat(where.shape[1])
             points.append(regions.rows(piece, where.reshape(len(piece), -1))[:, :-1])
             owners.append(owner[piece])

@@ -6,9 +6,10 @@ returns *faults*, which are the texts of warnings. None of them changes the esti
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,23 @@ from pymc_randset.common import Array, Seed, warn
 from pymc_randset.execution.runner import Runner
 from pymc_randset.geometry.outline import MAX_UNSETTLED
 from pymc_randset.geometry.proof import PROVED
-from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, too_wide
+from pymc_randset.geometry.ranges import MANY_PEAKS, MAX_DOUBTFUL, Quality, too_wide
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.rare import design, estimate
+from pymc_randset.rare.emulated import OfRareEvent, Outcome, of_evidence
 from pymc_randset.rare.estimate import Estimate
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
 from pymc_randset.rare.population import PopulationSampler
-from pymc_randset.rare.problem import RareEventProblem, of_posterior, of_priors
+from pymc_randset.rare.problem import RareEventProblem, Setting, of_posterior, of_priors
+from pymc_randset.refinement.search import refined
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import require_memory
 from pymc_randset.samplers.shortfall import MAX_SHORTFALL
 from pymc_randset.sampling import read_run_arguments
 from pymc_randset.sets.arguments import as_single
+from pymc_randset.simulators.operation import calls_of
 
 #: A run of n particles has a relative error of about the root of this over n, in few dimensions.
 _VARIANCE = 40
@@ -103,7 +107,9 @@ def rare_event_probability(
           a plausibility as this limit;
         - ``most_plausible``, a dict of the parameters' values at which the event is most
           plausible; empty if it was found nowhere;
-        - ``model_calls``, the calls of a black box, or else the points at which the model was run.
+        - ``model_calls``, the new runs of any `Simulator`, or the calls of a black box, or else the
+          points at which the model was run;
+        - ``simulator``, what the check of the emulators found, if the model has any.
 
     Warns
     -----
@@ -134,11 +140,48 @@ def rare_event_probability(
     model, entropy = read_run_arguments(model, random_seed, executor)
     if not 0 < (rtol := as_single(rtol, "rtol")) < 1:
         raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
-    with Runner(executor, progressbar) as runner, double_precision():
+    # Reading the model may run a black box, which belongs on the executor.
+    with Runner(executor, False) as reader, double_precision():
         if idata is None:
-            question = of_priors(event, model, entropy)
+            setting = of_priors(event, model, entropy)
         else:
-            question = of_posterior(event, model, idata, entropy, runner)
+            setting = of_posterior(event, model, idata, entropy)
+        estimated = partial(
+            _estimated, setting, rtol, entropy, executor, progressbar, reader.counts
+        )
+        if setting.has_simulator:
+            question = OfRareEvent(setting, estimated, rtol, np.random.default_rng(entropy))
+    simulators = {call.op.runs.simulator for call in calls_of(model) if call.op.runs}
+    before = sum(simulator.calls for simulator in simulators)
+    outcome, verdict = (
+        refined(question, "rare event", entropy, progressbar)
+        if setting.has_simulator
+        else (estimated({}), None)
+    )
+    with double_precision(), np.errstate(all="ignore"):
+        findings = [v.finding for v in (verdict, of_evidence(setting, outcome, entropy)) if v]
+    for fault in outcome.faults + [finding.text for finding in findings if not finding.passed]:
+        warn(fault)
+    if not findings:
+        return outcome.answer
+    return outcome.answer.assign_attrs(
+        model_calls=sum(simulator.calls for simulator in simulators) - before,
+        simulator=" ".join(finding.text for finding in findings),
+    )
+
+
+def _estimated(
+    setting: Setting,
+    rtol: float,
+    entropy: int,
+    executor: Executor | None,
+    progressbar: bool,
+    earlier: Counter[str],
+    emulators: Mapping[str, Array],
+) -> Outcome:
+    """Estimate both bounds and check them. `earlier` is what reading the model has counted."""
+    with Runner(executor, progressbar) as runner, double_precision():
+        question = setting.question(emulators, runner)
         sampler = PopulationSampler(question, runner, np.random.SeedSequence([entropy, *b"rare"]))
         estimates = _estimates(sampler, rtol)
         faults = [
@@ -151,7 +194,10 @@ def rare_event_probability(
             question, estimates[PLAUSIBILITY].hits, sampler.rng
         )
         is_impossible = (
-            design_point is None and not estimates[PLAUSIBILITY].value and _is_impossible(question)
+            design_point is None
+            and not estimates[PLAUSIBILITY].value
+            and not emulators
+            and _is_impossible(question)
         )
         point = {} if design_point is None else question.values_at(design_point.z)
 
@@ -160,16 +206,16 @@ def rare_event_probability(
         estimates = {end: replace(bound, limit=0.0) for end, bound in estimates.items()}
     elif not estimates[PLAUSIBILITY].value:
         faults.append(_unreached(question, estimates[PLAUSIBILITY].limit, design_point))
-    for fault in faults + design_faults:
-        warn(fault)
     # Report the calls that cost most: a black box's, else an untraced event's, else the graph's.
-    counts = runner.counts
+    counts = earlier + runner.counts
     calls = (
         counts["black_box"]
         or counts["event"] * question.margin.traits.expensive
         or counts["points"]
     )
-    return _labelled(estimates).assign_attrs(most_plausible=point, model_calls=calls)
+    answer = _labelled(estimates).assign_attrs(most_plausible=point, model_calls=calls)
+    hits = {end: bound.hits for end, bound in estimates.items()}
+    return Outcome(question, hits, answer, faults + design_faults)
 
 
 def _estimates(sampler: PopulationSampler, rtol: float) -> dict[int, Estimate]:
@@ -229,7 +275,7 @@ def _faults_of_ranges(counts: Counter[str]) -> list[str]:
             faults["doubtful"] = (
                 f"The search for `event` failed in {doubtful:,} sets, beside {passed:,} that "
                 "reached it, so the bounds may be too narrow. Return a smooth margin that is at "
-                "least 0 where the event holds, or use only plain NumPy functions."
+                "least 0 where the event holds, or use only plain NumPy functions. " + MANY_PEAKS
             )
         if loose > PROVED * max(passed, 1):
             faults["loose"] = too_wide("`event`", min(loose / max(passed, 1), 1))

@@ -1,10 +1,11 @@
 """Read the model, the inference data and the event into the `RareEventProblem` of one question.
 
-`of_priors` does so before any data, and `of_posterior` with the evidence that a fit recorded. The
-rest of the folder then treats the two alike.
+`of_priors` gives its `Setting` before any data, and `of_posterior` with the evidence that a fit
+recorded. The rest of the folder then treats the two alike.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from pymc_randset.execution.runner import Runner
 from pymc_randset.execution.traits import Traits
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.labels import labelled
+from pymc_randset.model.fit import Fit
 from pymc_randset.model.forward import traits_of
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
-from pymc_randset.model.structure import Coordinates, Structure
+from pymc_randset.model.structure import Coordinates, Structure, flatten
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
+from pymc_randset.refinement.calls import require_plain_priors
 from pymc_randset.results import storage
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.samplers.job import Job
@@ -33,6 +36,8 @@ from pymc_randset.samplers.tempered.choose import (
     posterior_distribution,
     prior_distribution,
 )
+from pymc_randset.simulators.operation import calls_in, calls_of
+from pymc_randset.sources.problem import Problem
 from pymc_randset.stats.user_function import Function, function_of
 
 
@@ -63,14 +68,51 @@ class RareEventProblem:
         return by_name
 
 
+@dataclass(frozen=True)
+class Setting:
+    """What is known of a question before its margin is evaluated, which may need new emulators."""
+
+    function: Function
+    #: The model as it is now, and how the sampler's points stand for its variables.
+    structure: Structure
+    coordinates: Coordinates
+    #: The sources, and some likely points.
+    problem: Problem
+    pilot: Array
+    #: None for the priors alone.
+    fit: Fit | None
+    #: Completes the question, given its margin.
+    complete: Callable[[Margin, Runner], RareEventProblem]
+
+    def points(self, z: Array) -> Array:
+        """Return the free variables at some of the sampler's points, each on its own scale."""
+        return flatten(self.coordinates.values(z), len(z))
+
+    @property
+    def has_simulator(self) -> bool:
+        """Whether the event reads a simulator."""
+        model = self.structure.model
+        return bool(calls_of(model) and calls_in(model[n] for n in self.function.names.values()))
+
+    def question(self, emulators: Mapping[str, Array], runner: Runner) -> RareEventProblem:
+        structure, pilot = (
+            self.structure.with_emulators(emulators),
+            self.problem.within_hull(self.pilot),
+        )
+        question = self.complete(
+            Margin.of(self.function, structure, self.coordinates, pilot), runner
+        )
+        return replace(question, structure=question.structure.with_emulators(emulators))
+
+
 def _read_event(event: Any, rewriting: Rewriting) -> Function:
     """Match the arguments of the user's function to the model's variables."""
     names = [variable.name for variable in rewriting.variables]
     return function_of(event, names, names, "`event`")
 
 
-def of_priors(event: Any, model: pm.Model, entropy: int) -> RareEventProblem:
-    """Return the problem for the priors alone, over only the variables that the event reads."""
+def of_priors(event: Any, model: pm.Model, entropy: int) -> Setting:
+    """Return the setting for the priors alone, over only the variables that the event reads."""
     require_own_labels(model, model.free_RVs)
     rewriting, rng = Rewriting(model, rare=True), np.random.default_rng(entropy)
     function, whole = _read_event(event, rewriting), read_model(rewriting.model)
@@ -79,17 +121,20 @@ def of_priors(event: Any, model: pm.Model, entropy: int) -> RareEventProblem:
     if not (read := depends_on(graphs, whole.free, whole.observed)):
         raise ValueError("`event` depends on no free variable of `model`. Name one that varies.")
     structure = whole.only(read)
+    if calls_of(model):
+        require_plain_priors(structure)
     sets, coordinates = prior_distribution(structure, rng)
-    margin = Margin.of(function, structure, coordinates, sets.problem.within_hull(sets.pilot))
-    traits = margin.traits | traits_of(*coordinates.densities)
-    faults = [*ignored_potentials(model).values(), *lost_atoms(structure).values()]
-    return RareEventProblem(sets, margin, structure, coordinates, traits, faults)
+
+    def complete(margin: Margin, runner: Runner) -> RareEventProblem:
+        traits = margin.traits | traits_of(*coordinates.densities)
+        faults = [*ignored_potentials(model).values(), *lost_atoms(structure).values()]
+        return RareEventProblem(sets, margin, structure, coordinates, traits, faults)
+
+    return Setting(function, structure, coordinates, sets.problem, sets.pilot, None, complete)
 
 
-def of_posterior(
-    event: Any, model: pm.Model, idata: Any, entropy: int, runner: Runner
-) -> RareEventProblem:
-    """Return the problem for the evidence that `idata` records.
+def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int) -> Setting:
+    """Return the setting for the evidence that `idata` records.
 
     The stored sets are too few to use, so the fit is rebuilt from the pilot draws and the data that
     it had. Variables that were added since, and that the event reads, join it with their priors.
@@ -108,26 +153,30 @@ def of_posterior(
     )
     function = _read_event(event, binding.rewriting)
     names = list(function.names.values())
-    binding = binding.including(binding.added_to(names), rare=True)
+    binding = binding.including(binding.added_to(names), rare=True).with_emulators({})
     now = binding.now(names, over_stored=False)
     fit = binding.fit(rng)
-    margin = Margin.of(function, now, fit.coordinates, fit.problem.within_hull(fit.pilot))
-    job = Job(fit, Variables(fit.structure, fit.coordinates, {}), PILOT_DRAWS, entropy, runner)
-    # Sets that the fit found to be points still are, unless a set-valued variable has been added.
-    are_points = (
-        stored.algorithm is Algorithm.WEIGHTED_POINTS
-        and job.variables.set_valued == stored.set_valued
-    )
-    sets, faults = posterior_distribution(job, are_points)
-    faults += binding.faults(names).values()
-    # `design` needs the variables' priors. If `now` has stand-ins for relabelled variables, which
-    # have none, it gets the structure of the fit.
-    structure = now if now.free == fit.structure.free else fit.structure
-    return RareEventProblem(
-        sets,
-        margin.tried_on(sets, rng),
-        structure,
-        fit.coordinates,
-        fit.traits | margin.traits,
-        faults,
-    )
+
+    def complete(margin: Margin, runner: Runner) -> RareEventProblem:
+        job = Job(fit, Variables(fit.structure, fit.coordinates, {}), PILOT_DRAWS, entropy, runner)
+        # Sets that the fit found to be points still are, unless a set-valued variable has been
+        # added.
+        are_points = (
+            stored.algorithm is Algorithm.WEIGHTED_POINTS
+            and job.variables.set_valued == stored.set_valued
+        )
+        sets, faults = posterior_distribution(job, are_points)
+        faults += binding.faults(names).values()
+        # `design` needs the variables' priors. If `now` has stand-ins for relabelled variables,
+        # which have none, it gets the structure of the fit.
+        structure = now if now.free == fit.structure.free else fit.structure
+        return RareEventProblem(
+            sets,
+            margin.tried_on(sets, rng),
+            structure,
+            fit.coordinates,
+            fit.traits | margin.traits,
+            faults,
+        )
+
+    return Setting(function, now, fit.coordinates, fit.problem, fit.pilot, fit, complete)

@@ -5,7 +5,7 @@ It also holds the check of the pilot draws (the draws of ``pm.sample``), since b
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from enum import Enum
+from enum import Enum, IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,15 @@ _APART = 1.2
 #: The text of a `Finding` begins with this if its check was not made. A stored file holds only the
 #: text, so the wording must stay as it is.
 NOT_CHECKED = "Not checked"
+
+
+class Role(IntEnum):
+    """What a simulator's run was to an emulator. The stored format fixes these values."""
+
+    FIRST = 0
+    SEARCH = 1
+    CHECK = 2
+    FAILED = 3
 
 
 class Algorithm(Enum):

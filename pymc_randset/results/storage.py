@@ -38,7 +38,7 @@ _ROUNDING = 5e-7
 #: It may move a value that cancels to nearly 0 by this much.
 _CANCELLED = 1e-12
 #: The endings of the names of one result's groups, in the order of the fields of `StoredSets`.
-_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model")
+_SUFFIXES = ("", "_points", "_runs", "_data", "_readings", "_pieces", "_model", "_simulators")
 #: What the group ``posterior`` says of itself once sets have been drawn from it.
 PILOT_NOTE = (
     "These draws only guide the search for the posterior random set. Where a prior is a random "
@@ -65,10 +65,14 @@ class DrawnSets:
     readings: dict[str, Array] = field(default_factory=dict)
     #: If some set has several runs, each one's own bounds: (runs, *shape, 2).
     pieces: dict[str, Array] = field(default_factory=dict)
+    #: For each variable that is constant over a set: (sets, *shape). These are not stored.
+    held: dict[str, Array] = field(default_factory=dict)
     #: Each variable's attributes.
     notes: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: The record of the model that the sets were drawn from.
     model: xr.Dataset = field(default_factory=xr.Dataset)
+    #: The runs behind each emulator, and its errors on them.
+    simulators: xr.Dataset = field(default_factory=xr.Dataset)
 
     def record(self, check: str, finding: Finding) -> None:
         """Keep the outcome of a check, as an attribute if it passed and as a fault if not."""
@@ -171,7 +175,8 @@ def to_groups(
     )
     readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
     pieces = dataset({name: ((RUN, *dims[name], "bound"), v) for name, v in drawn.pieces.items()})
-    groups = (sets, points, runs, kept, readings, pieces, drawn.model.assign_attrs(points.attrs))
+    records = [record.assign_attrs(points.attrs) for record in (drawn.model, drawn.simulators)]
+    groups = (sets, points, runs, kept, readings, pieces, *records)
     return {
         f"{group}_sets{suffix}": value
         for suffix, value in zip(_SUFFIXES, groups, strict=True)
@@ -233,6 +238,7 @@ class StoredSets:
     readings: xr.Dataset
     pieces: xr.Dataset
     model: xr.Dataset
+    simulators: xr.Dataset
     #: All the groups of the inference data that holds it.
     groups: Mapping[str, xr.Dataset]
 
@@ -328,7 +334,7 @@ def load(idata: Any, group: str, quiet: bool = False) -> StoredSets:
     groups = groups_of(idata)
     if f"{kind}_sets" not in groups:
         raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
-    sets, points, runs, data, readings, pieces, model = (
+    sets, points, runs, data, readings, pieces, *records = (
         groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
     )
     if sets.attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
@@ -344,7 +350,9 @@ def load(idata: Any, group: str, quiet: bool = False) -> StoredSets:
     # Users reorder and select labels, in all the groups or in this one alone.
     sets = in_order(sets.transpose("chain", "draw", ..., "bound"), {"bound": BOUND})
     points, readings, pieces = (_like(companion, sets) for companion in (points, readings, pieces))
-    stored = StoredSets(kind, sets, points, runs, data, readings, pieces, model, groups)
+    stored = StoredSets(
+        kind, sets, points, runs, data, readings, pieces, records[0], records[1], groups
+    )
     for fault in () if quiet else stored.faults.values():
         warn(fault)
     return stored

@@ -100,6 +100,8 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
             findings["conflict"] = (True, _conflict(attrs))
         if stored.pinned:
             findings["width"] = (True, _points(stored))
+    if simulator := stored.finding("simulator"):
+        findings["simulator"] = simulator
     if ranges := _ranges(stored):
         findings["ranges"] = (True, ranges)
     # A stored fault replaces whatever was said above under the same name.

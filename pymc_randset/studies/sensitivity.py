@@ -25,6 +25,7 @@ from pymc_randset.results import storage
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.plan import draw_sets
 from pymc_randset.samplers.prior import draw_prior_sets
+from pymc_randset.simulators.operation import calls_of, emulators_in
 
 
 def sensitivity(
@@ -85,7 +86,12 @@ def sensitivity(
             warn(fault)
     else:
         require_own_labels(model, model.free_RVs)
-    rewriting = binding.rewriting if binding else Rewriting(model)
+        if calls_of(model):
+            # This raises if the stored emulators were not made for this variable.
+            Binding(stored, model).now([var_name] if var_name in model.named_vars else [])
+    rewriting = (
+        binding.rewriting if binding else Rewriting(model, emulators_in(stored.own_data, model))
+    )
     (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:
         raise ValueError(

@@ -12,6 +12,7 @@ from scipy import stats
 from support import as_idata, assert_rare, fit, rare
 
 import pymc_randset as rs
+from pymc_randset.execution.runner import Runner
 from pymc_randset.model.forward import ForwardModel, everywhere
 from pymc_randset.model.scope import read_model
 from pymc_randset.rare import design, estimate, probability
@@ -21,7 +22,7 @@ from pymc_randset.samplers.tempered import vertex
 
 def log_plausibility(model, event):
     with np.errstate(all="ignore"):
-        return design.Plausibility(of_priors(event, model, 1))
+        return design.Plausibility(of_priors(event, model, 1).question({}, Runner(None, False)))
 
 
 def test_drift_while_the_law_is_restored_warns(monkeypatch):

@@ -227,7 +227,7 @@ class Trial:
         With few rows, a fitted scale shrinks and inflates the likelihood ratio.
         """
         others = np.setdiff1d(np.flatnonzero(self.fitted), places)
-        return max(1 - len(others) / max(self.rows, 1), 0) if self.has_spread else 1
+        return max(1 - len(others) / max(float(self.rows), 1), 0) if self.has_spread else 1
 
     def release(self, likelihood: Likelihood, places: Array, limit: float) -> Conflict:
         """Return the conflict between the readings and the prior of the coordinates `places`.

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry.outline import MAX_UNSETTLED
 from pymc_randset.geometry.proof import PROVED
-from pymc_randset.geometry.ranges import MAX_DOUBTFUL, Quality, looseness
+from pymc_randset.geometry.ranges import MANY_PEAKS, MAX_DOUBTFUL, Quality, looseness
 from pymc_randset.geometry.target import FEW
 from pymc_randset.model.variables import Variables
 from pymc_randset.numerics import mixing
@@ -56,7 +56,8 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
     runs: dict = {key: ("run", values[order]) for key, values in columns.items()}
 
     # A variable that is constant over a set is evaluated once, at the anchor of its first piece.
-    for name, values in variables.at(variables.pointwise, report.z[first]).items():
+    held = variables.at(variables.pointwise, report.z[first])
+    for name, values in held.items():
         bounds[name] = np.stack([values, values], axis=-1)
         if hasattr(variables.graphs[name].tag, "stands_for"):
             # A score is no variable of the user's, but joint questions need it.
@@ -88,6 +89,7 @@ def assemble(report: Report, variables: Variables, chains: int) -> DrawnSets:
 
     # Last come the faults, and each piece's own bounds if any set has several.
     drawn = DrawnSets(chains, {name: bounds[name] for name in variables.requested}, points, runs)
+    drawn.held = held
     if (share := 1 - report.settled.mean()) > MAX_UNSETTLED:
         drawn.faults["search"] = (
             f"The search for a set's extremes did not settle in {share:.0%} of the sets, so the "
@@ -143,7 +145,7 @@ def _judge_ranges(drawn: DrawnSets, report: Report, variables: Variables) -> Non
                 "range",
                 f"'{element}' is too rough or has too many steps for its range over each set to be "
                 "found reliably, so its bounds may be too narrow. Bound a smoother quantity (a "
-                "margin, and not whether it is exceeded), or split wide focal sets.",
+                "margin, and not whether it is exceeded), or split wide focal sets. " + MANY_PEAKS,
             )
 
 

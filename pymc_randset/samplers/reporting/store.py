@@ -24,6 +24,7 @@ from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables
 from pymc_randset.results import storage
 from pymc_randset.sets.mass import MassFunction
+from pymc_randset.simulators.operation import calls_in, calls_of
 
 
 def dims_of(variables: Variables) -> dict[str, tuple[str, ...]]:
@@ -65,6 +66,7 @@ def store_sets(
     for name, graph in variables.graphs.items():
         if not graph.dtype.startswith("float") and name in drawn.points:
             drawn.points[name] = np.rint(drawn.points[name]).astype(np.int64)
+    has_emulators = bool(calls_of(model))
     for name in drawn.bounds | drawn.points:
         notes = drawn.notes.setdefault(name, {})
         notes |= _notes(model.named_vars.get(name), structure) if name in model.named_vars else {}
@@ -74,6 +76,10 @@ def store_sets(
             notes["boolean"] = 1
         if name in variables.continuous and "reading" not in notes:
             notes["continuous"] = 1
+        if has_emulators and name in model.named_vars and calls_in([model[name]]):
+            # What is proved of an emulator need not hold for its simulator.
+            notes |= {"range": "searched"} if "range" in notes else {}
+            notes.pop("continuous", None)
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
 

@@ -1,0 +1,251 @@
+"""Learn one call of a simulator: its first runs, its Gaussian process, and the next runs to make.
+
+The first runs are a Latin hypercube over the priors (McKay, Beckman and Conover 1979). Each later
+batch is picked where the likely error is greatest beside the error that the question allows, and is
+compared with its prediction before the process is fitted again.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from pymc_randset.common import Array
+from pymc_randset.refinement.calls import Call
+from pymc_randset.refinement.ledger import Ledger
+from pymc_randset.refinement.region import Region, root_mean_square, worst
+from pymc_randset.refinement.trial import Trial, tried
+from pymc_randset.simulators.emulator import Emulator, Kernel
+from pymc_randset.simulators.gaussian_process import GaussianProcess, Training, chosen
+from pymc_randset.simulators.operation import SAME_INPUT
+from pymc_randset.simulators.store import Run
+
+#: A Gaussian process needs too many runs beyond this many varying inputs.
+MOST_INPUTS = 20
+#: The first design has this many runs for each input, and as many more.
+_RUNS_PER_INPUT = 4
+#: It takes at most this share of the budget.
+_DESIGN_SHARE = 2 / 3
+#: An earlier run stands in for a point of the design if it lies within this share of its cell.
+_NEAR = 0.5
+#: Earlier runs are used if they lie within this share of each input's range outside that range.
+_MARGIN = 0.25
+#: The process is fitted to at most this many runs, since its cost grows as their cube.
+_MOST_RUNS = 1500
+#: The likely error at a point is the root mean square of this many draws.
+_DRAWS = 3
+#: While the errors are large the region is not yet in its place. So nothing is asked to be more
+#: accurate than this share of the core's usual error.
+_PATIENT = 0.2
+#: The weight of the deviation alone, beside that of the errors.
+_TIE = 1e-12
+
+
+class Plan(NamedTuple):
+    """The indices of the points of a region to run next."""
+
+    points: Array
+    #: The root mean square of their likely errors, over those that are allowed.
+    excess: float
+
+
+class Learner:
+    """What is known of one `call`, from the runs that its `ledger` has at hand."""
+
+    def __init__(self, call: Call, ledger: Ledger, on_run: Callable[[], None]) -> None:
+        self.call, self.ledger, self._on_run = call, ledger, on_run
+        #: The batches of fresh runs so far, each with the errors of the emulator before it.
+        self.trials: list[Trial] = []
+        #: The `Plan.excess` that was left when the search last stopped.
+        self.doubt = 0.0
+        #: None while there are no runs, or if no input varies.
+        self.process: GaussianProcess | None = None
+        #: The varying inputs of the runs that succeeded, and of those that failed.
+        self.x = self.failed_x = np.empty((0, 0))
+        self.failures: list[Run] = []
+        self._focus: Array | None = None
+
+    def design(self, starts: Array, span: Array, rng: np.random.Generator) -> Array:
+        """Return the varying inputs of the first runs, from among the points `starts`.
+
+        The points `span` show which inputs vary, and how far.
+        """
+        call, arguments = self.call, self.call.arguments(span)
+        ends = np.hstack([_ends(values) for values in arguments], dtype=float)
+        if not np.isfinite(ends).all():
+            raise ValueError(
+                f"An argument of the simulator '{call.name}' is never finite under the priors. "
+                "Check its formula and its data."
+            )
+        varies = ends[0] < ends[1]
+        self.fixed, self._box = np.where(varies, np.nan, ends[0]), ends[:, varies]
+        if varies.sum() > MOST_INPUTS:
+            raise ValueError(
+                f"The simulator '{call.name}' has {varies.sum()} inputs that vary, and an emulator "
+                f"can learn at most {MOST_INPUTS}. Pass it fewer parameters, and compute the rest "
+                "from them inside its function."
+            )
+        require_same_arguments(call, self.ledger.known)
+        x = call.varying(starts, self.fixed)
+        return _design(x[np.isfinite(x).all(1)], self._usable()[0], rng)
+
+    def start(self, design: Array) -> None:
+        """Make as many of the first runs as the budget allows."""
+        affordable = max(int(_DESIGN_SHARE * self.ledger.left), min(self.ledger.left, 2))
+        inputs = self.call.inputs(design[:affordable], self.fixed)
+        self.ledger.runs_at(self.call, inputs, self._on_run)
+
+    @property
+    def runs(self) -> list[Run]:
+        """The runs at hand that serve this call."""
+        return self._usable()[1]
+
+    def _usable(self) -> tuple[Array, list[Run]]:
+        """Return the runs at hand that have this call's fixed inputs, and their varying ones."""
+        varies, (lower, upper) = np.isnan(self.fixed), self._box
+        asked = {run.id for trial in self.trials for run in trial.runs}
+        rows, runs = [], []
+        for run in self.ledger.known:
+            requested, used = map(self.call.flattened, (run.requested, run.inputs))
+            if requested is None or used is None:
+                continue
+            is_same = not (np.abs(requested - self.fixed) > SAME_INPUT * np.abs(self.fixed)).any()
+            outside = np.abs(used[varies] - np.clip(used[varies], lower, upper))
+            if is_same and (run.id in asked or (outside <= _MARGIN * (upper - lower)).all()):
+                rows.append(used[varies])
+                runs.append(run)
+        return np.reshape(rows, (len(rows), varies.sum())), runs
+
+    def fit(self, region: Region | None = None) -> None:
+        """Fit the emulator to all the usable runs, and most closely in the core of `region`."""
+        call, (x, runs) = self.call, self._usable()
+        worked = np.array([run.outputs is not None for run in runs], bool)
+        self.x, self.failed_x = x[worked], x[~worked]
+        self.failures = [run for run in runs if run.outputs is None]
+        if len(self.x) < 1 + bool(x.shape[1]):
+            raise _too_few_runs(call, len(runs), self.failures)
+        y = np.array([run.outputs.ravel() for run in runs if run.outputs is not None])
+        if not x.shape[1]:
+            call.emulator = _constant(self.fixed, y[-1])
+            return
+        kept = np.arange(len(y))[-_MOST_RUNS:]
+        if region and self.process:
+            core = call.varying(region.points[region.is_core], self.fixed)
+            outputs = call.emulator(core[np.isfinite(core).all(1)])
+            self._focus = np.array([outputs.min(0), outputs.max(0)])
+            if len(y) > _MOST_RUNS:
+                distances = cdist(self.process.unit(self.x), self.process.unit(core)).min(1)
+                kept = np.sort(np.argsort(distances, kind="stable")[:_MOST_RUNS])
+        training = Training(self.x[kept], y[kept], self._box, self._focus)
+        choice = chosen(training, self.process.choice if self.process else None)
+        self.process = GaussianProcess(training, choice, self.fixed)
+        call.emulator = self.process.emulator
+
+    def near_failures(self, x: Array) -> Array:
+        """Return which inputs lie nearer to a failed run than to any that succeeded."""
+        if not (len(self.failed_x) and self.process):
+            return np.zeros(len(x), bool)
+        u, unit = self.process.unit(x), self.process.unit
+        return cdist(u, unit(self.failed_x)).min(1) < cdist(u, unit(self.x)).min(1)
+
+    def _is_new(self, x: Array) -> Array:
+        """Return which inputs are worth a run: finite, not yet run, and away from the failures."""
+        seen = {row.tobytes() for row in np.vstack([self.x, self.failed_x])}
+        is_unseen = np.array([row.tobytes() not in seen for row in x], bool)
+        return is_unseen & np.isfinite(x).all(1) & ~self.near_failures(x)
+
+    def plan(self, region: Region, count: int, rng: np.random.Generator) -> Plan:
+        """Pick up to `count` points of a region, where the emulator is likely to fall shortest."""
+        x = self.call.varying(region.points, self.fixed)
+        if not self.process or not len(index := np.flatnonzero(self._is_new(x))):
+            return Plan(np.empty(0, int), 0.0)
+        x, process = x[index], self.process
+        deviations, emulated = process.deviations(x), process.emulator(x)
+        draws = [process.perturbed(x, deviations, rng) for _ in range(_DRAWS)]
+        errors = [worst(region.errors(self.call, index, emulated, draw)) for draw in draws]
+        likely, allowed = np.sqrt(np.mean(np.square(errors), axis=0)), region.allowed[index]
+        in_core = likely[region.is_core[index]]
+        floor = _PATIENT * np.median(in_core) if len(in_core) else 0.0
+        # Where no error seems to matter, the deviation alone breaks the tie.
+        weights = (likely / np.maximum(allowed, floor) + _TIE * deviations) / deviations
+        picks = process.most_uncertain(x, weights, count)
+        return Plan(index[picks], root_mean_square((likely / allowed)[picks]))
+
+    def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
+        """Pick points for the last check: half by `plan`, and half among the extremes at random.
+
+        The random half does not rest on the process's own idea of its error.
+        """
+        assert region.is_extreme is not None
+        x, planned = (
+            self.call.varying(region.points, self.fixed),
+            self.plan(region, count, rng).points,
+        )
+        at_random = rng.permutation(np.flatnonzero(region.is_extreme & self._is_new(x)))
+        index = np.concatenate([planned[: count // 2], at_random[: 4 * count], planned])
+        return index[np.sort(np.unique(x[index], axis=0, return_index=True)[1])][:count]
+
+    def test(self, region: Region, index: Array) -> Trial:
+        """Run some points of a region, and compare the emulator with them."""
+        self.trials.append(tried(self.call, self.ledger, region, index, self._on_run))
+        return self.trials[-1]
+
+
+def require_same_arguments(call: Call, runs: list[Run]) -> None:
+    """Raise if some stored runs have other arguments than a call has."""
+    if other := [run for run in runs if set(run.inputs) != set(call.shapes)]:
+        raise call.runs.store.of_another_solver(
+            f"they have the arguments {list(other[0].inputs)}, and the model passes "
+            f"{list(call.shapes)}"
+        )
+
+
+def _ends(values: Array) -> Array:
+    """Return the least and the greatest finite value of each column."""
+    finite = np.where(np.isfinite(values), values, np.nan)
+    return np.array([np.fmin.reduce(finite), np.fmax.reduce(finite)])
+
+
+def _design(x: Array, earlier: Array, rng: np.random.Generator) -> Array:
+    """Return the rows of `x` nearest to a Latin hypercube, but none near an `earlier` run.
+
+    Distances are measured between ranks, so the design follows the priors whatever their shapes.
+    """
+    if not (d := x.shape[1]):
+        return x[: 1 - min(len(earlier), 1)]
+    count = _RUNS_PER_INPUT * (d + 1)
+
+    def ranks(rows: Array) -> Array:
+        pairs = zip(np.sort(x, axis=0).T, rows.T, strict=True)
+        sums = [np.searchsorted(v, r) + np.searchsorted(v, r, "right") for v, r in pairs]
+        return np.transpose(sums) / (2 * len(x))
+
+    cube = stats.qmc.LatinHypercube(d, optimization="random-cd", rng=rng).random(count)
+    design = x[cdist(cube, ranks(x)).argmin(1)]
+    design = design[np.sort(np.unique(design, axis=0, return_index=True)[1])]
+    # Each earlier run stands in for at most one point.
+    distances, is_needed = cdist(ranks(design), ranks(earlier)), np.ones(len(design), bool)
+    while distances.size and distances.min() <= _NEAR * np.sqrt(d) * count ** (-1 / d):
+        point, run = np.unravel_index(distances.argmin(), distances.shape)
+        is_needed[point], distances[point], distances[:, run] = False, np.inf, np.inf
+    return design[is_needed]
+
+
+def _constant(fixed: Array, outputs: Array) -> Emulator:
+    """Return the emulator of a call in which nothing varies, which is its one run."""
+    no_runs = np.empty((4, 0)), np.empty((0, 0)), np.empty((0, len(outputs)))
+    return Emulator(Kernel.SQUARED_EXPONENTIAL, fixed, *no_runs, outputs[None], 0 * outputs)
+
+
+def _too_few_runs(call: Call, count: int, failures: list[Run]) -> ValueError:
+    if not failures:
+        return ValueError(
+            f"The simulator '{call.name}' has too few runs for an emulator. Raise its `max_calls`."
+        )
+    return ValueError(
+        f"The simulator '{call.name}' failed in {len(failures)} of its first {count} runs. The "
+        f"last error was: {failures[-1].error} Its `.runs` lists them all. Mend the solver or narrow "
+        "the priors, call its `.retry_failed()`, and ask again."
+    )

@@ -1,0 +1,135 @@
+"""The operation by which a graph evaluates a simulator's emulator.
+
+Its first input is the packed `Emulator`, which the model holds as data, and the others are the
+simulator's arguments. It never runs the simulator: graphs are pickled, and run where an error would
+pass for a value that the model rules out.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_randset.common import Array
+from pymc_randset.graph.operations import BatchedOp, Unsupported
+from pymc_randset.simulators.emulator import NO_EMULATOR, Emulator
+
+#: An input counts as the one that an emulator was fitted for if it is this near, as a share of its
+#: size. That allows for single precision.
+SAME_INPUT = 1e-6
+
+
+def is_emulator(variable: Variable) -> bool:
+    """Whether one of a model's data variables holds a packed emulator."""
+    return getattr(variable.tag, "is_emulator", False)
+
+
+def emulators_in(data: Mapping[Any, Any], model: pm.Model) -> dict[str, Array]:
+    """Return each of a model's emulators as some stored `data` have it, or else `NO_EMULATOR`."""
+    names = [variable.name for variable in model.data_vars if is_emulator(variable)]
+    return {name: np.asarray(data.get(name, NO_EMULATOR)) for name in names}
+
+
+def calls_in(graphs: Iterable[Variable]) -> list[Apply]:
+    """Return the calls of simulators that some graphs read, each after those that it reads."""
+    return [node for node in toposort(list(graphs)) if isinstance(node.op, Emulated)]
+
+
+def calls_of(model: pm.Model) -> list[Apply]:
+    """Return all the calls of simulators that a model's variables read."""
+    return calls_in(model.named_vars.values()) if any(map(is_emulator, model.data_vars)) else []
+
+
+def _read(name: str, packed: Array, arguments: Sequence[Array]) -> tuple[Emulator, Array]:
+    """Return the emulator and its varying inputs, from a batch of an operation's inputs."""
+    if (emulator := Emulator.unpacked(packed[0])) is None:
+        raise Unsupported(
+            f"The simulator '{name}' has no runs for this question, so it cannot be evaluated. Fit "
+            "the model with rs.calibrate() in place of pm.sample. After a fit, bound a new "
+            "quantity with rs.sample_predictive_sets; before one, with rs.sample_prior_sets."
+        )
+    tables = [argument.reshape(len(argument), -1) for argument in arguments]
+    is_same = sum(table.shape[1] for table in tables) == len(emulator.fixed)
+    varying, start = [], 0
+    for table in tables if is_same else ():
+        fixed = emulator.fixed[start : start + table.shape[1]]
+        start, varies = start + table.shape[1], np.isnan(fixed)
+        varying.append(table[:, varies])
+        if not varies.all():
+            # Data are one row that is broadcast over the batch.
+            rows = table if table.strides[0] else table[:1]
+            is_same &= not (np.abs(rows - fixed) > SAME_INPUT * np.abs(fixed)).any()
+    if not is_same:
+        raise Unsupported(
+            f"The simulator '{name}' was run for other values of the arguments that were fixed. "
+            "Predict at the new values with rs.sample_predictive_sets, or call rs.calibrate again."
+        )
+    return emulator, np.concatenate(varying, axis=1, dtype=float)
+
+
+class Emulated(BatchedOp):
+    """One call of the simulator that has these `runs`, whose arguments have these `names`.
+
+    The last of them are passed as keywords, and `positional` says how many are not.
+    """
+
+    is_approximate = True
+
+    def __init__(self, runs: Any, names: Sequence[str], positional: int) -> None:
+        self.runs, self.names, self.positional = runs, list(names), positional
+        self.name, self.shape = runs.simulator.name, runs.simulator.shape
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy in another process needs only the emulator, and could not hold an open store.
+        return vars(self) | {"runs": None}
+
+    def __str__(self) -> str:
+        return f"Simulator({self.name})"
+
+    def make_node(self, packed: Variable, *arguments: Variable) -> Apply:
+        return Apply(self, [packed, *arguments], [pt.tensor(dtype="float64", shape=self.shape)])
+
+    def batched(self, *inputs: Array) -> Array:
+        emulator, x = _read(self.name, inputs[0], inputs[1:])
+        return emulator(x).reshape(len(x), *self.shape)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]] + [[True]] * (node.nin - 1)
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        flat, start, gradients = _Gradient(self.name)(cotangents[0], *inputs), 0, []
+        for argument in inputs[1:]:
+            gradients.append(flat[start : start + argument.size].reshape(argument.shape))
+            start = start + argument.size
+        return [DisconnectedType()(), *gradients]
+
+    # PyTensor 2 knows it by this name.
+    L_op = pullback
+
+
+class _Gradient(BatchedOp):
+    """From a cotangent and the inputs of `Emulated`, to the gradient by its flattened arguments."""
+
+    is_approximate = True
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [pt.dvector()])
+
+    def batched(self, *inputs: Array) -> Array:
+        emulator, x = _read(self.name, inputs[1], inputs[2:])
+        gradient = np.zeros((len(x), len(emulator.fixed)))
+        gradient[:, np.isnan(emulator.fixed)] = emulator.gradient(x, inputs[0].reshape(len(x), -1))
+        return gradient
