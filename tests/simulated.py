@@ -4,16 +4,19 @@ Each response takes the module to compute with, so that one formula serves NumPy
 """
 
 from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import truss_model
-from support import error_of_mean
+from support import error_of_mean, fit, pilot_draws
 
 import pymc_randset as rs
+from pymc_randset import calibration
 
 I = rs.Interval  # noqa: E741
 
@@ -119,6 +122,51 @@ CASES = {
     "beam, 8": read(beam(8), [I(0.5, 1.5)] * 8, RIGIDITIES, 0.01, 700),
     "beam, 4, with 500 gauges": read(beam(4, 500), [I(0.5, 1.5)] * 4, RIGIDITIES[:4], 0.06, 100),
 }
+
+
+KINDS = ("smooth", "kinked", "stepped", "several modes", "wide priors")
+
+
+def seeded(kind, seed):
+    """Return a random problem of one of the `KINDS`, with two or three parameters and six rows."""
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    d = 2 + (seed % 4 > 1)
+    slopes, bends = rng.normal(size=(2, 6, d)) * [[[1.0]], [[1.2]]]
+    truth, phases, signs = rng.uniform(-0.6, 0.6, d), rng.uniform(0, 6, 6), rng.choice([-1, 1], 6)
+    # A kink or a step passes near the truth, where it matters.
+    normal, gap, height = rng.normal(size=d), rng.normal(0, 0.02), 10 ** rng.uniform(-1.7, -0.5)
+
+    def response(xp, x):
+        if kind == "wide priors":
+            x = xp.log(x)
+        if kind == "several modes":
+            # Only a faint slope tells the first parameter from its mirror image.
+            x = x + np.eye(d)[0] * (2 * x[0] ** 2 - 0.99 * x[0])
+        values = slopes @ x + 0.4 * xp.sin(bends @ x / (1 + 2 * (kind == "wide priors")) + phases)
+        across = (normal * (x - truth)).sum() - gap
+        if kind == "kinked":
+            return values + 0.5 * signs * xp.abs(across)
+        return values + height * signs * (across > 0) if kind == "stepped" else values
+
+    if kind == "wide priors":
+        return read(response, [I(1e-3, 1e3)] * d, np.exp(4 * truth), 0.05, 200, seed=seed)
+    return read(response, [I(-1, 1)] * d, truth, 0.05, 200, seed=seed)
+
+
+@contextmanager
+def quick_pilot():
+    """Let `calibrate` take its pilot draws from `pilot_draws`, which compiles nothing."""
+
+    def sample(model, starts, entropy, *_):
+        return pilot_draws(model, seed=entropy)
+
+    with mock.patch.object(calibration, "_sample", sample):
+        yield
+
+
+def exact_sets(case, **options):
+    model = case.model()
+    return fit(model, pilot_draws(model), **options)
 
 
 def four_branches(xp, a, b, c):

@@ -4,11 +4,13 @@ The truss has reference values of its own in `cases`, and `.ci/run` runs its scr
 """
 
 import importlib
+from functools import partial
 
 import numpy as np
 import oracles
+import pymc as pm
 import pytest
-from scipy import stats
+from scipy import interpolate, stats
 from support import assert_mean, assert_rare, assert_same_sets, ends
 
 pytestmark = pytest.mark.slow
@@ -17,9 +19,9 @@ TRIALS = 1_000_000
 
 @pytest.fixture
 def run(tmp_path, capsys):
-    def run(name):
+    def run(name, *arguments):
         script = importlib.import_module(name)
-        result = script.main(tmp_path)
+        result = script.main(tmp_path, *arguments)
         assert "plausibility" in capsys.readouterr().out
         assert (tmp_path / f"{name}.png").stat().st_size
         return script, result
@@ -75,3 +77,25 @@ def test_safety_case(run):
     assert_rare(answers["before the tests"], [risk.min(), risk.max()])
     least, greatest = np.where(inside, risk, 1).min(1), np.where(inside, risk, 0).max(1)
     assert_rare(answers["after the tests"], [least.mean(), greatest.mean()])
+
+
+def test_plate(run, monkeypatch):
+    """Each set is a level set of the likelihood, which a grid of direct solves gives too."""
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, draws=500, tune=300))
+    script, (idata, failure) = run("plate", 4)
+    solve, knots = importlib.import_module("plate_solver").solve, np.linspace(6.8, 9.9, 4)
+    logs = np.log([[solve([left, right], 4) for right in knots] for left in knots])
+    grid = np.stack(np.meshgrid(*[np.linspace(6.8, 9.9, 311)] * 2), axis=-1).reshape(-1, 2)
+    responses = np.exp(interpolate.interpn([np.log(knots)] * 2, logs, np.log(grid), "cubic"))
+    noise = stats.norm(script.TEST_PRESSURE * responses[:, :5], 0.05)
+    sags = np.array(script.SAGS)
+    likelihoods = (noise.cdf(sags + 0.05) - noise.cdf(sags - 0.05)).prod(1)
+    order = np.argsort(-likelihoods)
+    # The chance that a set's edge lies between one point and the next most likely.
+    chances = -np.diff(likelihoods[order] / likelihoods.max(), append=0)
+    values = np.column_stack([grid, responses[:, 5:].max(1)])[order]
+    exact = np.stack([end.accumulate(values) for end in (np.minimum, np.maximum)], axis=-1)
+    assert_mean(ends(idata, "thickness"), np.tensordot(chances, exact[:, :2], 1), 0.005)
+    assert_rare(
+        failure, chances @ stats.gumbel_r(0.03, 0.003).sf(script.YIELD_STRESS / exact[:, 2])
+    )

@@ -5,7 +5,7 @@ probabilities. The survey is a fixed pool of points, spread far beyond the usual
 find every way to fail. A point's margin may be wrong by a share of its distance from 0, and by more
 if the point is much less plausible than the event. The last check is then made on the sets that
 reach the event, at the members that decide whether they do. There the margin may be wrong only by
-as much as would move a share ``rtol / 2`` of those sets out of the event.
+as much as would move a small share of those sets out of the event.
 """
 
 from collections.abc import Callable, Mapping
@@ -40,7 +40,9 @@ _AS_PLAUSIBLE = 2.0
 #: A margin may be wrong by this share of its distance from 0, which leaves its sign sure.
 _SHARE_OF_MARGIN = 0.4
 #: In the pool, it may always be wrong by this share of its usual size.
-_LEAST_ERROR = 0.03
+_LEAST_ERROR = 0.015
+#: At the last check, its error may move this share of `rtol` of the sets out of the event.
+_MOVED = 0.25
 #: The core is where at most this many times the least error is allowed, and has at least so many
 #: points.
 _CORE = 3.0
@@ -142,7 +144,7 @@ class OfRareEvent:
         allowed, is_near = [], []
         for own in points:
             margins = np.abs(np.nan_to_num(self._margins(self._variables(own)), nan=np.inf))
-            least = max(np.quantile(margins, self._rtol / 2, method="higher"), TINY)
+            least = max(np.quantile(margins, _MOVED * self._rtol, method="higher"), TINY)
             allowed.append(np.maximum(least, _SHARE_OF_MARGIN * margins))
             is_near.append(allowed[-1] == least)
         everywhere = np.ones(sum(map(len, points)), bool)

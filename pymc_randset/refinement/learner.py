@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
@@ -24,7 +24,8 @@ from pymc_randset.simulators.store import Run
 
 #: A Gaussian process needs too many runs beyond this many varying inputs.
 MOST_INPUTS = 20
-#: The first design has this many runs for each input, and as many more.
+#: The first design has this many runs for each input, and as many more, rounded up to whole
+#: batches.
 _RUNS_PER_INPUT = 4
 #: It takes at most this share of the budget.
 _DESIGN_SHARE = 2 / 3
@@ -89,7 +90,9 @@ class Learner:
             )
         require_same_arguments(call, self.ledger.known)
         x = call.varying(starts, self.fixed)
-        return _design(x[np.isfinite(x).all(1)], self._usable()[0], rng)
+        size = self.ledger.simulator.batch_size
+        count = size * -(-_RUNS_PER_INPUT * (x.shape[1] + 1) // size)
+        return _design(x[np.isfinite(x).all(1)], count, self._usable()[0], rng)
 
     def start(self, design: Array) -> None:
         """Make as many of the first runs as the budget allows."""
@@ -208,14 +211,14 @@ def _ends(values: Array) -> Array:
     return np.array([np.fmin.reduce(finite), np.fmax.reduce(finite)])
 
 
-def _design(x: Array, earlier: Array, rng: np.random.Generator) -> Array:
-    """Return the rows of `x` nearest to a Latin hypercube, but none near an `earlier` run.
+def _design(x: Array, count: int, earlier: Array, rng: np.random.Generator) -> Array:
+    """Return `count` rows of `x` near a Latin hypercube, less those near an `earlier` run.
 
     Distances are measured between ranks, so the design follows the priors whatever their shapes.
     """
     if not (d := x.shape[1]):
         return x[: 1 - min(len(earlier), 1)]
-    count = _RUNS_PER_INPUT * (d + 1)
+    x = np.unique(x, axis=0)
 
     def ranks(rows: Array) -> Array:
         pairs = zip(np.sort(x, axis=0).T, rows.T, strict=True)
@@ -223,8 +226,7 @@ def _design(x: Array, earlier: Array, rng: np.random.Generator) -> Array:
         return np.transpose(sums) / (2 * len(x))
 
     cube = stats.qmc.LatinHypercube(d, optimization="random-cd", rng=rng).random(count)
-    design = x[cdist(cube, ranks(x)).argmin(1)]
-    design = design[np.sort(np.unique(design, axis=0, return_index=True)[1])]
+    design = x[optimize.linear_sum_assignment(cdist(cube, ranks(x)))[1]]
     # Each earlier run stands in for at most one point.
     distances, is_needed = cdist(ranks(design), ranks(earlier)), np.ones(len(design), bool)
     while distances.size and distances.min() <= _NEAR * np.sqrt(d) * count ** (-1 / d):
@@ -246,6 +248,6 @@ def _too_few_runs(call: Call, count: int, failures: list[Run]) -> ValueError:
         )
     return ValueError(
         f"The simulator '{call.name}' failed in {len(failures)} of its first {count} runs. The "
-        f"last error was: {failures[-1].error} Its `.runs` lists them all. Mend the solver or narrow "
-        "the priors, call its `.retry_failed()`, and ask again."
+        f"last error was {failures[-1].error!r}. Its `.runs` lists them all. Mend the solver or "
+        "narrow the priors, call its `.retry_failed()`, and ask again."
     )

@@ -34,8 +34,10 @@ _BATCH_SHARE = 1 / 8
 #: The search pauses for an answer once the likely errors are as allowed, provided that the last
 #: batch was within this factor of that. Its runs have improved the emulator since.
 _NEARLY = 2.0
-#: It also does if that batch's errors were this share of those allowed, and the likely errors are
-#: within that factor. With no batch to go by, the likely errors must be this share.
+#: After a failed check the batch must be within this, since each answer costs us much time.
+_WELL_WITHIN = 0.7
+#: The search also pauses if that batch's errors were this share of those allowed, and the likely
+#: errors are within `_NEARLY`. With no batch to go by, the likely errors must be this share.
 _SAFELY = 0.4
 
 Result = TypeVar("Result", covariant=True)
@@ -122,25 +124,24 @@ class _Search(Generic[Result]):
         question, rng = self._question, np.random.default_rng([self._entropy, *b"runs"])
         with self._working():
             self._start(rng)
-            self._explore(question.survey, rng)
-        for attempt in range(1, _MOST_ANSWERS + 1):
+            self._explore(question.survey, _NEARLY, rng)
+        answers = 0
+        while True:
             result, region = question.answer(rng)
+            answers += 1
             with self._working():
-                failing = [
-                    learner for learner in self._learners if not self._check(learner, region, rng)
-                ]
-                if (
-                    not failing
-                    or attempt == _MOST_ANSWERS
-                    or not all(map(self._can_go_on, failing))
-                ):
+                failing = [own for own in self._learners if not self._check(own, region, rng)]
+                if not (failing and answers < _MOST_ANSWERS and all(map(self._can_go_on, failing))):
                     self._confirm()
                     return result, of_learners(self._learners, region, question.where)
-                for learner in failing:
-                    learner.fit(region)
-                self._explore(lambda _, region=region: region, rng)  # type: ignore[misc]
-                self._explore(question.survey, rng)
-        raise AssertionError("The last attempt returns.")
+                self._improve(failing, region, rng)
+
+    def _improve(self, failing: list[Learner], region: Region, rng: np.random.Generator) -> None:
+        """Search on after a failed check: first in that check's own `region`, and then all over."""
+        for learner in failing:
+            learner.fit(region)
+        self._explore(lambda _: region, _WELL_WITHIN, rng)
+        self._explore(self._question.survey, _NEARLY, rng)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -185,8 +186,13 @@ class _Search(Generic[Result]):
         """Whether another answer could be checked properly."""
         return learner.ledger.left >= max(self._reserve(learner), len(learner.trials[-1].runs), 1)
 
-    def _explore(self, survey: Callable[..., Region], rng: np.random.Generator) -> None:
-        """Run batches in the region of a `survey`, while some emulator needs and can afford one."""
+    def _explore(
+        self, survey: Callable[..., Region], goal: float, rng: np.random.Generator
+    ) -> None:
+        """Run batches in the region of a `survey`, while some emulator needs and can afford one.
+
+        `goal` is as for `_is_ready`.
+        """
         is_busy = True
         while is_busy:
             self._runner.begin("Choosing runs")
@@ -194,14 +200,9 @@ class _Search(Generic[Result]):
             for learner in self._learners:
                 size = learner.ledger.simulator.batch_size
                 size *= max(int(_BATCH_SHARE * len(learner.x)) // size, 1)
-                plan = learner.plan(region, size, rng)
-                learner.doubt = plan.excess
-                index = plan.points[: learner.ledger.left - self._reserve(learner)]
-                if (
-                    len(index)
-                    and learner.ledger.left > self._reserve(learner)
-                    and not _is_ready(learner)
-                ):
+                index, learner.doubt = learner.plan(region, size, rng)
+                index = index[: max(learner.ledger.left - self._reserve(learner), 0)]
+                if len(index) and not _is_ready(learner, goal):
                     self._test(learner, region, index, "Searching")
                     self._runner.begin("Fitting the emulator")
                     learner.fit(region)
@@ -232,11 +233,9 @@ class _Search(Generic[Result]):
                     learner.call.runs.verify(learner.call.solver)
 
 
-def _is_ready(learner: Learner) -> bool:
-    """Whether an emulator is likely to pass a last check."""
+def _is_ready(learner: Learner, goal: float) -> bool:
+    """Whether an emulator is likely to pass a last check. Its last batch must be within `goal`."""
     if not learner.trials:
         return learner.doubt <= _SAFELY
     seen = learner.trials[-1].excess
-    return (learner.doubt <= 1 and seen <= _NEARLY) or (
-        learner.doubt <= _NEARLY and seen <= _SAFELY
-    )
+    return (learner.doubt <= 1 and seen <= goal) or (learner.doubt <= _NEARLY and seen <= _SAFELY)

@@ -23,8 +23,8 @@ _UNFINISHED = 3.0
 _CONSEQUENCE = "The bounds may be too narrow or misplaced."
 _MORE_RUNS = (
     "Raise its `max_calls` and ask again, which goes on from the stored runs. If the error does "
-    "not fall, the solver is noisy or jumps: tighten its tolerances, keep its mesh fixed, or return "
-    "smooth quantities and take any maximum in the model."
+    "not fall, the solver is noisy or jumps: tighten its tolerances, keep its mesh fixed, or "
+    "return smooth quantities and take any maximum in the model."
 )
 
 
@@ -66,7 +66,7 @@ def of_trials(calls: Sequence[Call], trials: Sequence[Trial], where: str, remedy
         failed = [run for run in trial.runs if run.outputs is None]
         text = f"The simulator '{call.name}' was emulated. {_errors(trial, where)}"
         if failed:
-            text += f" {len(failed)} of them failed, the last with: {failed[-1].error}"
+            text += f" {len(failed)} of them failed, the last with: {failed[-1].error!r}."
         passed = bool(trial.runs) and trial.excess <= 1 and not failed
         findings.append(Finding(passed, text if passed else f"{text} {_CONSEQUENCE} {remedy}"))
     return Verdict(findings)
@@ -81,16 +81,15 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
     core = learner.call.varying(region.points[region.is_core], learner.fixed)
     share = learner.near_failures(core).mean()
     # Every point that matters may have been run already, as when the inputs are few whole numbers.
-    if is_exhausted := not trial.runs and learner.ledger.left:
-        text += " They cover every point that could be checked."
-    else:
-        text += f" {_errors(trial, where)}"
+    is_exhausted = not trial.runs and learner.ledger.left and share <= _NEAR_FAILURES
+    text += " They cover every point that matters." if is_exhausted else f" {_errors(trial, where)}"
     if share > _NEAR_FAILURES or len(failures) > len(learner.failures):
         return Finding(
             False,
             f"{text} {len(failures)} runs failed, some of them where the answer is decided, so the "
-            f"emulator only guesses there. {_CONSEQUENCE} The last error was: {failures[-1].error} "
-            "Mend the solver or narrow the priors, call its `.retry_failed()`, and ask again.",
+            f"emulator only guesses there. {_CONSEQUENCE} The last error was "
+            f"{failures[-1].error!r}. Mend the solver or narrow the priors, call its "
+            "`.retry_failed()`, and ask again.",
         )
     if trial.excess > 1 or not (trial.runs or is_exhausted):
         return Finding(False, f"{text} {_CONSEQUENCE} {_MORE_RUNS}")

@@ -70,7 +70,7 @@ def from_logs(values: Array, signs: Array) -> Array:
     """Return the outputs themselves, where those with a sign of ±1 were modelled as logarithms."""
     if not signs.any():
         return values
-    return np.where(signs == 0, values, signs * np.exp(np.minimum(values, _LARGEST_LOG)))
+    return np.where(signs, signs * np.exp(np.minimum(values, _LARGEST_LOG)), values)
 
 
 @dataclass(frozen=True)
@@ -105,10 +105,9 @@ class Emulator:
         """Return the outputs at `x`, as (points, outputs)."""
         return from_logs(self.modelled(x), self.signs)
 
-    def gradient(self, x: Array, cotangents: Array) -> Array:
-        """Return the gradient at each point of the outputs' sum, weighted by its `cotangents`."""
-        if self.signs.any():
-            cotangents = cotangents * np.where(self.signs == 0, 1.0, self(x))
+    def gradient(self, x: Array, outputs: Array, cotangents: Array) -> Array:
+        """Return the gradient at each point of its `outputs`' sum, weighted by its `cotangents`."""
+        cotangents = cotangents * np.where(self.signs, outputs, 1.0)
         u = warped(x, self.warp)
         derivatives = self.kernel.derivatives(cdist(u, self.centres, "sqeuclidean"))
         pulls = 2 * derivatives * (cotangents @ self.weights.T)

@@ -40,7 +40,7 @@ def _outcome(solver: Solver, inputs: Inputs) -> Array | str:
             return f"It returned {'None' if outputs is None else 'complex numbers'}."
         outputs = np.array(outputs, float)
     except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {str(error)[-_LONGEST_MESSAGE:]}"
+        return f"{type(error).__name__}: {str(error).strip()[-_LONGEST_MESSAGE:]}"
     return outputs if np.isfinite(outputs).all() else "It returned a value that is not finite."
 
 

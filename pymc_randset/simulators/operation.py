@@ -45,31 +45,51 @@ def calls_of(model: pm.Model) -> list[Apply]:
     return calls_in(model.named_vars.values()) if any(map(is_emulator, model.data_vars)) else []
 
 
-def _read(name: str, packed: Array, arguments: Sequence[Array]) -> tuple[Emulator, Array]:
-    """Return the emulator and its varying inputs, from a batch of an operation's inputs."""
-    if (emulator := Emulator.unpacked(packed[0])) is None:
-        raise Unsupported(
-            f"The simulator '{name}' has no runs for this question, so it cannot be evaluated. Fit "
-            "the model with rs.calibrate() in place of pm.sample. After a fit, bound a new "
-            "quantity with rs.sample_predictive_sets; before one, with rs.sample_prior_sets."
+class _Reader:
+    """Finds the emulator and its varying inputs, in a batch of the inputs of an operation.
+
+    ``pm.sample`` asks at one point after another, so the last emulator is kept unpacked.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._last: tuple[Array, Emulator, Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
+
+    def __call__(self, packed: Array, arguments: Sequence[Array]) -> tuple[Emulator, Array]:
+        last, vector = self._last, packed[0]
+        if last is None or len(last[0]) != len(vector) or last[0].ctypes.data != vector.ctypes.data:
+            if (emulator := Emulator.unpacked(vector)) is None:
+                raise Unsupported(
+                    f"The simulator '{self._name}' has no runs for this question, so it cannot be "
+                    "evaluated. Fit the model with rs.calibrate() in place of pm.sample. After a "
+                    "fit, bound a new quantity with rs.sample_predictive_sets; before one, with "
+                    "rs.sample_prior_sets."
+                )
+            last = self._last = vector, emulator, np.isnan(emulator.fixed)
+        _, emulator, varies = last
+        tables = [argument.reshape(len(argument), -1) for argument in arguments]
+        if sum(table.shape[1] for table in tables) != len(varies):
+            raise self._other_arguments()
+        if emulator.warp.shape[1] < len(varies):
+            starts = np.cumsum([0] + [table.shape[1] for table in tables])
+            for k, table in enumerate(tables):
+                own = slice(starts[k], starts[k + 1])
+                # Data are one row that is broadcast over the batch.
+                rows, fixed = table if table.strides[0] else table[:1], emulator.fixed[own]
+                if (np.abs(rows - fixed) > SAME_INPUT * np.abs(fixed)).any():
+                    raise self._other_arguments()
+                tables[k] = table[:, varies[own]]
+        return emulator, np.concatenate(tables, axis=1, dtype=float)
+
+    def _other_arguments(self) -> Unsupported:
+        return Unsupported(
+            f"The simulator '{self._name}' was run for other values of the arguments that were "
+            "fixed. Predict at the new values with rs.sample_predictive_sets, or call rs.calibrate "
+            "again."
         )
-    tables = [argument.reshape(len(argument), -1) for argument in arguments]
-    is_same = sum(table.shape[1] for table in tables) == len(emulator.fixed)
-    varying, start = [], 0
-    for table in tables if is_same else ():
-        fixed = emulator.fixed[start : start + table.shape[1]]
-        start, varies = start + table.shape[1], np.isnan(fixed)
-        varying.append(table[:, varies])
-        if not varies.all():
-            # Data are one row that is broadcast over the batch.
-            rows = table if table.strides[0] else table[:1]
-            is_same &= not (np.abs(rows - fixed) > SAME_INPUT * np.abs(fixed)).any()
-    if not is_same:
-        raise Unsupported(
-            f"The simulator '{name}' was run for other values of the arguments that were fixed. "
-            "Predict at the new values with rs.sample_predictive_sets, or call rs.calibrate again."
-        )
-    return emulator, np.concatenate(varying, axis=1, dtype=float)
 
 
 class Emulated(BatchedOp):
@@ -83,6 +103,7 @@ class Emulated(BatchedOp):
     def __init__(self, runs: Any, names: Sequence[str], positional: int) -> None:
         self.runs, self.names, self.positional = runs, list(names), positional
         self.name, self.shape = runs.simulator.name, runs.simulator.shape
+        self._read = _Reader(self.name)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy in another process needs only the emulator, and could not hold an open store.
@@ -95,7 +116,7 @@ class Emulated(BatchedOp):
         return Apply(self, [packed, *arguments], [pt.tensor(dtype="float64", shape=self.shape)])
 
     def batched(self, *inputs: Array) -> Array:
-        emulator, x = _read(self.name, inputs[0], inputs[1:])
+        emulator, x = self._read(inputs[0], inputs[1:])
         return emulator(x).reshape(len(x), *self.shape)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -107,7 +128,7 @@ class Emulated(BatchedOp):
         outputs: Sequence[Variable],
         cotangents: Sequence[Variable],
     ) -> list[Variable]:
-        flat, start, gradients = _Gradient(self.name)(cotangents[0], *inputs), 0, []
+        flat, start, gradients = _Gradient(self._read)(outputs[0], cotangents[0], *inputs), 0, []
         for argument in inputs[1:]:
             gradients.append(flat[start : start + argument.size].reshape(argument.shape))
             start = start + argument.size
@@ -118,18 +139,22 @@ class Emulated(BatchedOp):
 
 
 class _Gradient(BatchedOp):
-    """From a cotangent and the inputs of `Emulated`, to the gradient by its flattened arguments."""
+    """The gradient of `Emulated` by its flattened arguments.
+
+    It takes that operation's output, a cotangent, and then its inputs.
+    """
 
     is_approximate = True
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, read: _Reader) -> None:
+        self._read = read
 
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [pt.dvector()])
 
     def batched(self, *inputs: Array) -> Array:
-        emulator, x = _read(self.name, inputs[1], inputs[2:])
+        emulator, x = self._read(inputs[2], inputs[3:])
+        outputs, cotangents = (values.reshape(len(x), -1) for values in inputs[:2])
         gradient = np.zeros((len(x), len(emulator.fixed)))
-        gradient[:, np.isnan(emulator.fixed)] = emulator.gradient(x, inputs[0].reshape(len(x), -1))
+        gradient[:, np.isnan(emulator.fixed)] = emulator.gradient(x, outputs, cotangents)
         return gradient

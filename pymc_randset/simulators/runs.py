@@ -131,7 +131,7 @@ class Runs:
             if run.outputs is None:
                 raise ValueError(
                     f"The simulator '{self.simulator.name}' now fails where it once worked, so its "
-                    f"stored runs cannot be confirmed. The error was: {run.error} Mend that and "
+                    f"stored runs cannot be confirmed. The error was {run.error!r}. Mend that and "
                     "ask again, or name a new `store` if the solver has changed."
                 )
             if run.outputs.shape != self.simulator.shape:

@@ -57,8 +57,8 @@ def _arrays(table: pd.DataFrame) -> dict[str, Array]:
         if (is_text := numbers.isna() & cells.notna()).any():
             raise ValueError(
                 f"`table` has {cells[is_text].iloc[0]!r} in the column {column!r}, row "
-                f"{cells.index[is_text][0]!r}. Give numbers, and drop columns that are neither "
-                f"arguments nor outputs. A failure's message goes in the column '{ERROR}'."
+                f"{cells.index[is_text].tolist()[0]!r}. Give numbers, and drop columns that are "
+                f"neither arguments nor outputs. A failure's message goes in the column '{ERROR}'."
             )
         match = _ELEMENT.fullmatch(str(column).strip())
         name, index = match.groups() if match else (str(column), None)
@@ -98,7 +98,7 @@ def runs_of(table: Any, shape: tuple[int, ...], pending: Sequence[Inputs]) -> li
             "in the simulator's `.runs`."
         )
     runs = []
-    for row, (label, error) in enumerate(zip(table.index, errors, strict=True)):
+    for row, (label, error) in enumerate(zip(table.index.tolist(), errors, strict=True)):
         inputs = {name: np.asarray(values[row]) for name, values in arrays.items()}
         if missing := [name for name, values in inputs.items() if not np.isfinite(values).all()]:
             raise ValueError(

@@ -1,0 +1,136 @@
+"""Questions after a fit, or before one, rest only on emulators that were checked for them."""
+
+from functools import partial
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import simulated
+from simulated import I, quick_pilot
+from support import assert_rare, assert_same_sets, ends, fit, pilot_draws, prior_sets, rare
+
+import pymc_randset as rs
+from pymc_randset.simulators.operation import calls_of
+
+pytestmark = pytest.mark.slow
+QUIET = {"progressbar": False, "extend_inferencedata": False}
+
+
+def stretch(xp, k, load):
+    """A softening spring. Near the fit it is all but linear, and far from there it is not."""
+    return load / k + xp.tanh(4 * (load / k - 3))
+
+
+def simulator():
+    return rs.Simulator(partial(stretch, np), name="spring")
+
+
+def spring(solver=None):
+    with pm.Model() as model:
+        k, load = rs.RandomSetPrior("k", I(0.2, 3)), pm.Data("load", 1.0)
+        y = pm.Deterministic("y", (solver or partial(stretch, pt))(k, load))
+        rs.IntervalCensored("g", pm.Normal.dist(y, 0.1), lower=[-0.1, 0], upper=[0.1, 0.2])
+    return model
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    with quick_pilot():
+        model = spring(simulator())
+        return model, rs.calibrate(model=model, sets=1000, random_seed=1, progressbar=False)
+
+
+def assert_exact(bounds, k, function):
+    """Assert the ranges of a falling function of k, to 1% of their mean width."""
+    exact = function(k[..., ::-1])
+    assert np.abs(bounds - exact).mean() < 0.01 * np.diff(exact).mean()
+
+
+@pytest.fixture(params=["as fitted", "reloaded", "copied"])
+def resumed(request, fitted, tmp_path):
+    model, idata = fitted
+    if request.param == "reloaded":
+        idata.to_netcdf(str(tmp_path / "fit.nc"))
+        return spring(simulator()), az.from_netcdf(str(tmp_path / "fit.nc"))
+    return model.copy() if request.param == "copied" else model, idata
+
+
+def calls(model):
+    return calls_of(model)[0].op.runs.simulator.calls
+
+
+def test_questions_at_the_fitted_arguments_need_no_run(resumed):
+    model, idata = resumed
+    before, k = calls(model), ends(idata, "k")
+    means = rs.decide(idata, {"it": lambda y, k: y - k}, model=model).loc["it", ["lower", "upper"]]
+    exact = (stretch(np, k, 1) - k)[..., ::-1].mean((0, 1))
+    assert means.tolist() == pytest.approx(exact, abs=0.01 * np.ptp(exact))
+    found = rs.sample_predictive_sets(idata, model=model, **QUIET)
+    assert_exact(ends(found, "y", "predictive"), k, lambda k: stretch(np, k, 1))
+    assert rs.diagnose(found, group="predictive").findings["simulator"][0]
+    assert calls(model) == before and len(rs.plot_simulator(idata)) == 2
+
+
+def test_a_prediction_at_a_new_load_makes_its_own_runs(resumed):
+    model, idata = resumed
+    changed = pm.do(model, {"load": 3.0})
+    with pytest.raises(ValueError, match=r"'spring' was not run for.*sample_predictive_sets"):
+        rs.decide(idata, {"it": lambda y: y}, model=changed)
+    found = rs.sample_predictive_sets(idata, ["y", "k"], model=changed, **QUIET)
+    k = ends(found, "k", "predictive")
+    assert_exact(ends(found, "y", "predictive"), k, lambda k: stretch(np, k, 3))
+    # The fit keeps its own emulator.
+    again = rs.sample_predictive_sets(found, "y", model=model, **QUIET)
+    assert_exact(ends(again, "y", "predictive"), ends(idata, "k"), lambda k: stretch(np, k, 1))
+
+
+def test_a_call_that_is_added_after_the_fit(fitted):
+    results = []
+    for solver in (simulator(), None):
+        with spring(solver) as model:
+            load = pm.Normal("next", 3, 0.2) + rs.RandomSetPrior("extra", I(0, 0.2))
+            pm.Deterministic("new", (solver or partial(stretch, pt))(model["k"], load))
+        idata = fitted[1] if solver else fit(spring(), draws=1000)
+        results.append(
+            ends(rs.sample_predictive_sets(idata, "new", model=model, **QUIET), "new", "predictive")
+        )
+    assert_same_sets(*results)
+
+
+def test_prior_sets_do_not_rest_on_the_fits_runs(fitted):
+    model = fitted[0]
+    idata = prior_sets(model, draws=20, idata=fitted[1], extend_inferencedata=False)
+    exact = stretch(np, np.array([3, 0.2]), 1)
+    assert ends(idata, "y", "prior")[0, 0] == pytest.approx(exact, abs=0.01 * np.ptp(exact))
+    # A joint question uses its own group's emulator, though the model holds the fit's.
+    means = rs.decide(idata, {"it": lambda y, k: y - k}, group="prior", model=model)
+    assert means.loc["it", ["lower", "upper"]].tolist() == pytest.approx(exact - [3, 0.2], abs=0.07)
+    assert idata["prior_sets"]["y"].attrs["range"] == "searched"
+
+
+def test_sets_from_the_users_own_draws_are_checked(fitted):
+    model = fitted[0].copy()
+    assert rs.diagnose(fit(model, draws=1000, evidence="likelihood")).findings["simulator"][0]
+    # An emulator that is off by half of the noise.
+    other = spring(rs.Simulator(lambda k, load: stretch(np, k, load) + 0.05, name="spring"))
+    other["spring_emulator"].set_value(model["spring_emulator"].get_value())
+    with pytest.warns(rs.RandomSetWarning) as caught:
+        fit(other, pilot_draws(other), draws=400, evidence="likelihood")
+    assert any("rs.calibrate" in str(warning.message) for warning in caught)
+
+
+def test_four_branches():
+    solver = rs.Simulator(partial(simulated.four_branches, np))
+    found = rare(simulated.four_branch_model(solver), lambda margin: margin)
+    assert_rare(found, simulated.FOUR_BRANCHES)
+    assert found.model_calls == solver.calls <= 300
+
+
+def test_an_emulator_proves_nothing_impossible_and_needs_a_margin():
+    model = spring(simulator())
+    with pytest.warns(rs.RandomSetWarning, match="No set reached"):
+        assert rare(model, lambda y: y - 100).values[1] > 0
+    with pytest.raises(ValueError, match="Return a margin"):
+        rare(model, lambda y: y > 3)
