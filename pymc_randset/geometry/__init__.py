@@ -55,6 +55,7 @@ To see how a range is found:
 - `ranges`: the entry point, which chooses among the methods.
 - `proof`: interval branch and bound.
 - `search`: multistart search, over the local methods `bundle` and `frank_wolfe`.
+- `audit`: a thorough search of a sample of the pieces, with `evolution` in many dimensions.
 - `surrogate` and `edges`: fits for targets with many values, and limits at a prior's edge.
 
 The subfolder `level_sets` describes the sets of likelihood evidence, which are level sets of the

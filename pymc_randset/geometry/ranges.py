@@ -12,9 +12,9 @@ a list of points, and its bounds are simply the extremes over those.
 - A target with no enclosure is only searched.
 
 Every target that is not affine is surveyed first, and the survey sets the effort. A value is
-*rough* if it strays far from its tangent plane, and then it gets a multistart search. It is *steep*
-if its enclosed gradient may vary far more than the survey showed, so that it may hide a narrow
-peak. A target with many values is fitted where it can be (`surrogate`).
+*rough* if it strays far from its tangent plane, and then it gets a multistart search and an
+`audit`. It is *steep* if its enclosed gradient may vary far more than the survey showed, so that it
+may hide a narrow peak. A target with many values is fitted where it can be (`surrogate`).
 
 Each range says by its `Quality` which way it may err: a proved or enclosed one only outward, and a
 searched one inward if the search missed a basin. The modules named above cite their methods.
@@ -28,6 +28,7 @@ from enum import IntEnum
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.geometry.audit import audit
 from pymc_randset.geometry.edges import reach_edges
 from pymc_randset.geometry.extremes import SIGNS, Extremes, Planes
 from pymc_randset.geometry.outline import LISTED
@@ -311,7 +312,8 @@ def _over_boxes(extremes: Extremes, proof: Proof, budget: float) -> tuple[Array,
     quality = np.where(proof.open(), Quality.ENCLOSED, Quality.PROVED)
     # Beside a removable singularity the enclosure stays infinite, and only a search can answer.
     end = np.flatnonzero(hopeless := proof.hopeless())
-    quality[end] = np.where(search_rough(extremes, end), Quality.DOUBTFUL, Quality.SEARCHED)
+    doubtful = search_rough(extremes, end) | audit(extremes, end)
+    quality[end] = np.where(doubtful, Quality.DOUBTFUL, Quality.SEARCHED)
     return np.where(hopeless, extremes.least, proof.bounds), quality
 
 
@@ -446,6 +448,10 @@ def _search(
     rough[end] = _met_a_peak(extremes, planes, end, before)
     end = np.flatnonzero(wanted & ~fitted & rough & _undecided(extremes))
     doubtful[end] = search_rough(extremes, end)
+    # A value that is rough in one piece may hide a peak in any other.
+    has_peaks = rough.reshape(len(regions), -1, 2).any((0, 2))
+    end = np.flatnonzero(wanted & ~fitted & _for_ends(extremes, has_peaks) & _undecided(extremes))
+    doubtful[end] |= audit(extremes, end)
     if many and extremes.together > 1:
         doubtful |= _share_best_points(extremes, wanted, wanted & ~fitted)
     return rough, doubtful | hidden

@@ -6,10 +6,10 @@ in the `Extremes` that they are given.
 
 A local search stops a little short of its minimum, and its floor allows for that. But it may be in
 the wrong basin altogether, and then the range is too narrow. An end is *in doubt* if there is a
-sign of that. For a multistart search the sign is that its best value
-was reached only once, since the share of such single finds estimates the chance that another start
-would find something new (Good 1953). In many dimensions that sign fails, so a sample of the ends is
-also audited by another kind of search. See "Search" in docs/explanation/ranges.md.
+sign of that. For a multistart search the sign is that its best value was reached only once, since
+the share of such single finds estimates the chance that another start would find something new
+(Good 1953). That sign can fail, so `audit` checks a sample of the ends. See "Search" in
+docs/explanation/ranges.md.
 """
 
 import numpy as np
@@ -17,17 +17,15 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.bundle import Minima, minimise
-from pymc_randset.geometry.evolution import evolved, first_directions
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.frank_wolfe import frank_wolfe
 from pymc_randset.geometry.linear import Status
 from pymc_randset.geometry.regions import Curved, Regions
-from pymc_randset.geometry.target import FEW
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.halton import halton_points
 
 #: Two searches agree if they end within this share of the range.
-_AGREE = 0.01
+AGREE = 0.01
 #: A sweep along an axis tries both ends of the chord through the piece, and this many points
 #: between.
 _SWEEP = 9
@@ -46,18 +44,7 @@ _MOST_STARTS = 64
 #: An expensive function gets this many times fewer starts and probes than a cheap one.
 _ECONOMY = 8
 #: Beyond this dimension, probes see too few of the corners to call a function constant.
-_FEW_CORNERS = 3
-#: There, an audit samples one in this many ends, within these limits for each value and side.
-_ONE_IN = 16
-_FEWEST_AUDITED = 3
-_MOST_AUDITED = 16
-#: It breeds directions for this many generations, and the other ends then for this many.
-_GENERATIONS = 8
-_SHARED_GENERATIONS = 2
-#: Those start from up to this many of the directions that it found.
-_SHARED_DIRECTIONS = 24
-#: An end is in doubt if the last of this many audits still finds better values.
-_AUDITS = 3
+FEW_CORNERS = 3
 
 
 def economy(traits: Traits) -> int:
@@ -65,7 +52,7 @@ def economy(traits: Traits) -> int:
     return _ECONOMY if traits.expensive else 1
 
 
-def _descend(extremes: Extremes, end: Array, start: Array) -> Minima:
+def descend(extremes: Extremes, end: Array, start: Array) -> Minima:
     """Run one local search for each end, from its `start`, by the method that suits the regions.
 
     On level sets the conditional gradient method goes first, and the bundle method takes over the
@@ -87,73 +74,17 @@ def search_smooth(extremes: Extremes, end: Array) -> Array:
     """Descend once from each end's best point so far; return which did not settle."""
     if not len(end):
         return np.zeros(0, bool)
-    return _descend(extremes, end, extremes.where[end]).status != Status.SETTLED
+    return descend(extremes, end, extremes.where[end]).status != Status.SETTLED
 
 
 def search_rough(extremes: Extremes, end: Array) -> Array:
     """Search each of the ends `end` from several starts; return which are in doubt.
 
-    An end is in doubt if its best value was reached from only one start, if the function seemed
-    constant in so many dimensions that the probes could have missed where it is not, or if an audit
-    keeps finding better values.
+    An end is in doubt if its best value was reached from only one start, or if the function seemed
+    constant in so many dimensions that the probes could have missed where it is not.
     """
     if not len(end):
         return np.zeros(0, bool)
-    doubtful = _multistart(extremes, end)
-    if len(extremes.free) > _FEW_CORNERS:
-        doubtful |= _audit(extremes, end)
-    return doubtful
-
-
-def _audit(extremes: Extremes, end: Array) -> Array:
-    """Search a sample of the ends by `evolution`, and improve the rest by what that finds.
-
-    Ends of one value and side form a group; so do those of one side, if the values are many. A
-    group in which the sample was beaten is searched from the sample's best directions, and then
-    audited on a fresh sample. It returns which ends belong to a group that was beaten every time.
-    """
-    group = end % (2 * extremes.size if extremes.size <= FEW else 2)
-    is_suspect = np.ones(len(end), bool)
-    for number in range(_AUDITS):
-        rng = np.random.default_rng(number)
-        is_suspect &= extremes.least[end] > extremes.goal[end]
-        samples = [
-            _sample(extremes, end, np.flatnonzero(is_suspect & (group == own)), rng)
-            for own in np.unique(group[is_suspect])
-        ]
-        if not samples:
-            break
-        sample = np.concatenate(samples)
-        audited, before = end[sample], extremes.least[end[sample]]
-        first = first_directions(extremes, len(audited), rng)
-        directions = evolved(extremes, audited, first, _GENERATIONS, rng).directions
-        is_beaten = extremes.least[audited] < before - _AGREE * extremes.spans[audited]
-        is_suspect &= np.isin(group, group[sample[is_beaten]])
-        for own in np.unique(group[is_suspect]):
-            rest = end[is_suspect & (group == own)]
-            # The best direction of each audited end comes first, then the second best.
-            pool = directions[group[sample] == own].swapaxes(0, 1).reshape(-1, first.shape[2])
-            shared = np.tile(pool[:_SHARED_DIRECTIONS], (len(rest), 1, 1))
-            evolved(extremes, rest, shared, _SHARED_GENERATIONS, rng)
-            _descend(extremes, rest, extremes.where[rest])
-    return is_suspect & (extremes.least[end] > extremes.goal[end])
-
-
-def _sample(extremes: Extremes, end: Array, among: Array, rng: np.random.Generator) -> Array:
-    """Return a sample of the indices `among`, spread from the least values found to the greatest.
-
-    The large pieces, which have the most room for a better optimum, are thus always in it.
-    """
-    count = len(among) // (_ONE_IN * economy(extremes.target.traits))
-    count = min(int(np.clip(count, _FEWEST_AUDITED, _MOST_AUDITED)), len(among))
-    ranked = among[np.argsort(extremes.least[end[among]], kind="stable")]
-    # The squares put half of the sample in the quarter that reaches furthest.
-    shares = ((np.arange(count) + rng.random(count)) / count) ** 2
-    return np.unique(ranked[(shares * len(among)).astype(int)])
-
-
-def _multistart(extremes: Extremes, end: Array) -> Array:
-    """Run the starts of `search_rough`, and return which ends they leave in doubt."""
     shared = _SHARED_STARTS // (len(end) * economy(extremes.target.traits))
     starts = int(np.clip(shared, _FEWEST_STARTS, _MOST_STARTS))
     values = np.full((len(end), starts + _MORE_STARTS), np.inf)
@@ -167,7 +98,7 @@ def _multistart(extremes: Extremes, end: Array) -> Array:
         spans = extremes.spans
         mean_span = np.nan_to_num(spans, posinf=0).reshape(-1, 2 * extremes.size).mean(0)
         mean_span = mean_span[end % len(mean_span)]
-        hits = (values <= (best + _AGREE * (spans[end] + mean_span))[:, None]).sum(1)
+        hits = (values <= (best + AGREE * (spans[end] + mean_span))[:, None]).sum(1)
         is_single_find = (hits < 2) & (extremes.least[end] > extremes.goal[end])
         return is_single_find, (spans[end] == 0) & (mean_span > 0)
 
@@ -179,12 +110,12 @@ def _multistart(extremes: Extremes, end: Array) -> Array:
         # so the best start is set aside and the others are judged among themselves.
         places = extremes.regions.points.shape[1]
         corners = extremes.surveyed[extremes.piece(end), :places, end // 2 % extremes.size]
-        is_corner = (corners * SIGNS[end % 2, None]).min(1) <= best + _AGREE * extremes.spans[end]
+        is_corner = (corners * SIGNS[end % 2, None]).min(1) <= best + AGREE * extremes.spans[end]
         is_corner &= doubts(best)[0]
         values[is_corner, values[is_corner].argmin(1)] = np.inf
         best = np.where(is_corner, values.min(1), best)
     # On a plateau a search has no gradient to follow, so agreement there shows nothing.
-    return doubts(best)[0] | ((extremes.spans[end] == 0) & (len(extremes.free) > _FEW_CORNERS))
+    return doubts(best)[0] | ((extremes.spans[end] == 0) & (len(extremes.free) > FEW_CORNERS))
 
 
 def _from_starts(extremes: Extremes, end: Array, starts: range) -> Array:
@@ -212,7 +143,7 @@ def _from_starts(extremes: Extremes, end: Array, starts: range) -> Array:
     live = (extremes.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
     if live.any():
         swept = _sweep(extremes, ends[live], x[live], numbers[live])
-        values[live] = _descend(extremes, ends[live], swept).values
+        values[live] = descend(extremes, ends[live], swept).values
     return values.reshape(len(end), -1)
 
 

@@ -63,3 +63,32 @@ def test_a_sum_of_absolute_values_of_a_black_box_is_right_or_warns(balls):
     is_right = table["upper"].iloc[0] == pytest.approx(exact, rel=0.01)
     assert is_right or any("too narrow" in str(warning.message) for warning in caught)
     assert all(warning.filename == __file__ for warning in caught)
+
+
+def pulses(xp, k, c):
+    """The wider basin belongs to the lower peak, and the higher one lies on a curved edge."""
+    return xp.exp(-(((4.872 - 4 * k) / 0.5) ** 2)) * c + xp.exp(-(((4.872 - 6 * k) / 0.5) ** 2)) / c
+
+
+def ringing(xp, k, c):
+    times = np.linspace(5, 9, 36)
+    return xp.exp(-0.1 * c * times) * xp.cos(3 * k * times)
+
+
+@pytest.mark.parametrize("curve", [pulses, ringing])
+def test_sets_that_are_alike_do_not_all_settle_on_the_wrong_peak(curve):
+    with pm.Model() as model:
+        k = rs.RandomSetPrior("k", rs.Interval(0.5, 1.5))
+        c = rs.RandomSetPrior("c", rs.Interval(0.5, 2))
+        noise = rs.Interval(-0.1, 0.1).shift(pt.stack([k * c, k / c]))
+        rs.IntervalCensored("y", noise, lower=[0.9, 0.6], upper=[1.3, 1.2])
+        pm.Deterministic("u", curve(pt, k, c))
+    product, ratio = np.meshgrid(np.linspace(0.8, 1.4, 200), np.linspace(0.5, 1.3, 200))
+    members = np.sqrt([product * ratio, product / ratio]).reshape(2, -1, 1)
+    exact = curve(np, *members)
+    with warnings.catch_warnings():
+        # All the sets are the same, which few draws cannot tell from poor mixing.
+        warnings.filterwarnings("ignore", ".*mixed poorly")
+        found = ends(fit(model, draws=100), "u").reshape(100, -1, 2)
+    shortfalls = np.maximum(found[..., 0] - exact.min(0), exact.max(0) - found[..., 1])
+    assert (shortfalls.mean(0) < 0.01 * np.ptp(exact, axis=0)).all()
