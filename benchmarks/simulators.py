@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import problems  # noqa: F401  (It puts the tests' models on the path.)
 import simulated
-from timing import QUIET, begin, measure, sample, show
+from timing import QUIET, begin, measure, show
 
 import pymc_randset as rs
 
@@ -37,14 +37,12 @@ def warnings_of(idata):
     )
 
 
-def fitted(name, evidence, pilot):
+def fitted(name, evidence):
     case = simulated.CASES[name]
     solver = case.simulator()
     options = {"evidence": evidence, **QUIET}
     idata, seconds, _ = measure(lambda: rs.calibrate(model=case.model(solver), cores=2, **options))
-    exact = rs.sample_posterior_sets(
-        pilot, model=case.model(), extend_inferencedata=False, **options
-    )
+    exact = simulated.exact_sets(case, **options)
     ends, widths, _ = compared(idata, exact)
     return {
         "Case": name,
@@ -108,9 +106,8 @@ def main(names):
         return show("Seeded problems", many())
     rows = []
     for name in [name for name in names or simulated.CASES if name != "four branches"]:
-        pilot = sample(simulated.CASES[name].model())
         for evidence in ("rows", "likelihood"):
-            rows.append(fitted(name, evidence, pilot))
+            rows.append(fitted(name, evidence))
             print(rows[-1], file=sys.stderr, flush=True)
     if rows:
         show("Fits", rows)

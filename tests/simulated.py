@@ -13,10 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import truss_model
+from pytensor.graph.basic import Apply
 from support import error_of_mean, fit, pilot_draws
 
 import pymc_randset as rs
 from pymc_randset import calibration
+from pymc_randset.graph.operations import BatchedOp
 
 I = rs.Interval  # noqa: E741
 
@@ -102,9 +104,20 @@ def beam(segments, gauges=12):
     return response
 
 
+class Eigenvalues(BatchedOp):
+    """PyTensor's own operation would be run on one matrix at a time."""
+
+    def make_node(self, matrix):
+        return Apply(self, [matrix], [pt.tensor(dtype="float64", shape=matrix.type.shape[:1])])
+
+    def batched(self, matrices):
+        return np.linalg.eigvalsh(matrices)
+
+
 def shear_building(xp, x, storeys=4):
     drifts = np.eye(storeys) - np.eye(storeys, k=-1)
-    return xp.sqrt(xp.linalg.eigh(drifts.T @ (x[:, None] * drifts))[0])
+    eigenvalues = np.linalg.eigvalsh if xp is np else Eigenvalues()
+    return xp.sqrt(eigenvalues(drifts.T @ (x[:, None] * drifts)))
 
 
 RIGIDITIES = [1.1, 0.8, 1.0, 0.9, 1.2, 0.7, 1.0, 1.1]

@@ -30,6 +30,7 @@ from pymc_randset.model.scope import read_model
 from pymc_randset.model.structure import Structure, unflatten
 from pymc_randset.numerics.differences import finite_differences
 from pymc_randset.samplers.plan import EVIDENCE
+from pymc_randset.simulators.operation import calls_of
 
 #: The Jacobian is taken where the unconstrained precise coordinates are about this far from 0,
 #: since a group effect of 0 hides its scale.
@@ -150,10 +151,14 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
         refusals["likelihood"].append(reason)
         if structure.precise:
             refusals["rows"] += refusals["likelihood"]
-    points = [] if refusals["rows"] else _pinned(structure, readings)
+    # Which parameters are pinned depends on a simulator's gradients, and it has no runs yet.
+    has_simulator, notes = bool(calls_of(structure.model)), rewriting.notes
+    points = [] if refusals["rows"] or has_simulator else _pinned(structure, readings)
+    if has_simulator:
+        notes = [*notes, "Fit it with rs.calibrate. Under rows, exact readings may leave no width."]
     exact_rows = sum(int(r.counts[r.exact].sum()) for r in readings)
     rows = sum(int(r.counts.sum()) for r in readings)
-    return ModelCheck(set_valued, precise, refusals, points, rewriting.notes, exact_rows, rows)
+    return ModelCheck(set_valued, precise, refusals, points, notes, exact_rows, rows)
 
 
 def _pinned(structure: Structure, readings: list[Readings]) -> list[str]:
