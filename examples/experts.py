@@ -13,7 +13,8 @@ import pymc_randset as rs
 
 NEEDED = 235.0  # MPa
 
-# Each (invented) expert gives a likely range and a safe range, with the chance of each.
+# Each (invented) expert gives a likely range, with how sure they are of it. The rest of their mass
+# goes to a range that they are certain of.
 EXPERTS = [
     rs.MassFunction([(200, 230), (180, 260)], [0.7, 0.3]),
     rs.MassFunction([(240, 280), (210, 300)], [0.8, 0.2]),

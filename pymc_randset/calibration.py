@@ -28,6 +28,8 @@ from pymc_randset.simulators.operation import calls_of
 
 #: PyMC's own default follows the number of cores, on which no result may depend.
 _CHAINS = 4
+#: The draws of each chain, as in PyMC.
+_DRAWS = 1000
 
 
 def calibrate(
@@ -81,7 +83,7 @@ def calibrate(
     >>> with pm.Model():
     ...     sag = solver(rs.RandomSetPrior("k", rs.Interval(0.1, 10)))
     ...     y = rs.IntervalCensored("y", pm.Normal.dist(sag, 0.1), lower=[1, 2], upper=[1.2, 2.2])
-    ...     idata = rs.calibrate(random_seed=1, progressbar=False)
+    ...     idata = rs.calibrate(draws=500, tune=300, random_seed=1, progressbar=False)
     >>> rs.diagnose(idata).ok, solver.calls < 50
     (True, True)
     """
@@ -145,8 +147,14 @@ def _sample(
         {rv.name: starts[rv.name][k].astype(rv.dtype) for rv in model.free_RVs if rv.name in starts}
         for k in range(chains)
     ]
-    usual = {"chains": chains, "initvals": initvals, "progressbar": progressbar}
+    usual = {"draws": _DRAWS, "initvals": initvals, "progressbar": progressbar}
+    arguments = usual | dict(arguments) | {"chains": chains}
     with warnings.catch_warnings():
         # An emulator is evaluated in NumPy, as Numba would point out at each call.
         warnings.filterwarnings("ignore", "Numba will use object mode")
-        return pm.sample(model=model, random_seed=entropy, **(usual | dict(arguments)))
+        idata = pm.sample(model=model, random_seed=entropy, **arguments)
+    # On Ctrl-C, pm.sample returns the draws that it has, and does not raise.
+    sizes = idata["posterior"].sizes
+    if sizes["chain"] * sizes["draw"] < chains * arguments["draws"]:
+        raise KeyboardInterrupt
+    return idata

@@ -19,6 +19,7 @@ from scipy import stats
 from support import SIGMAS, ends, error_of_mean, fit, pilot_draws, prior_sets, rare
 
 import pymc_randset as rs
+from pymc_randset.distributions.prior import labels_of
 
 DRAWS = 1000
 #: Over the same sets, two proved ranges may each be off by 1% of their width.
@@ -164,6 +165,22 @@ def test_a_reloaded_result(fitted, tmp_path):
         assert_agree(jointly(idata, case.function, case.level), fitted, is_tight=False)
     model = with_quantity(case.model(reordered=True), case)
     assert_agree(predicted(idata, model, case)[1], fitted)
+
+
+@pytest.mark.slow
+def test_a_prediction_through_a_simulator(fitted):
+    case, model = fitted.case, fitted.case.model()
+    names = inspect.signature(case.function).parameters
+    if any(labels_of(model[name]) for name in names):
+        pytest.skip("a simulator gets numbers, and not labels")
+    solver = rs.Simulator(
+        lambda **values: case.function(**{n: v[None] for n, v in values.items()})[0]
+    )
+    with model:
+        pm.Deterministic("later", solver(**{name: model[name] for name in names}))
+    # An emulator cannot tell on which side of the level an atom that lies on it falls.
+    is_tight = case is not CASES["atoms"]
+    assert_agree(predicted(fitted.idata, model, case)[1], fitted, is_tight)
 
 
 def test_a_rare_event_at_a_moderate_level(fitted):

@@ -133,13 +133,14 @@ class OfRareEvent:
         # The rest of the pool is sampled, since a poor emulator may be wrong by any amount.
         kept = np.union1d(kept, rng.permutation(len(allowed))[: _KEPT // 2])
         edge = max(_CORE * least, np.sort(allowed)[:_LEAST_CORE].max())
-        return Region(self._pool[kept], allowed[kept], allowed[kept] <= edge, self)
+        # A solver may well fail just where the structure does.
+        at_stake = self._pool[self._log_densities >= level]
+        return Region(self._pool[kept], allowed[kept], allowed[kept] <= edge, self, None, at_stake)
 
     def answer(self, rng: np.random.Generator) -> tuple[Outcome, Region]:
-        outcome = self._estimate(self.calls.emulators)
+        outcome, survey = self._estimate(self.calls.emulators), self.survey(rng)
         if not (members := deciding_members(outcome, rng)):
-            region = self.survey(rng)
-            return outcome, replace(region, is_extreme=region.is_core)
+            return outcome, replace(survey, is_extreme=survey.is_core)
         points = [self._setting.points(z) for z in members.values()]
         allowed, is_near = [], []
         for own in points:
@@ -149,7 +150,7 @@ class OfRareEvent:
             is_near.append(allowed[-1] == least)
         everywhere = np.ones(sum(map(len, points)), bool)
         region = Region(np.vstack(points), np.hstack(allowed), everywhere, self, np.hstack(is_near))
-        return outcome, region
+        return outcome, replace(region, at_stake=survey.at_stake)
 
 
 def _pool(setting: Setting, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -35,6 +35,9 @@ class Region:
     measure: Measure
     #: The points that decide a bound, such as the extremes of drawn sets, if those are known.
     is_extreme: Array | None = None
+    #: Further points at which an unknown result could change the answer, whatever the emulator
+    #: says.
+    at_stake: Array | None = None
 
     def errors(self, call: Call, index: Array, emulated: Array, others: Array) -> Array:
         """Return the errors that count at the points `index`, as for `Measure.errors`."""

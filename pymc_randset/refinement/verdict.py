@@ -79,11 +79,13 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
     text = f"The simulator '{name}' was emulated from {len(learner.x)} runs."
     failures = learner.failures + [run for run in trial.runs if run.outputs is None]
     core = learner.call.varying(region.points[region.is_core], learner.fixed)
-    share = learner.near_failures(core).mean()
+    bears = learner.near_failures(core).mean() > _NEAR_FAILURES
+    if region.at_stake is not None:
+        bears |= learner.near_failures(learner.call.varying(region.at_stake, learner.fixed)).any()
     # Every point that matters may have been run already, as when the inputs are few whole numbers.
-    is_exhausted = not trial.runs and learner.ledger.left and share <= _NEAR_FAILURES
+    is_exhausted = not trial.runs and learner.ledger.left and not bears
     text += " They cover every point that matters." if is_exhausted else f" {_errors(trial, where)}"
-    if share > _NEAR_FAILURES or len(failures) > len(learner.failures):
+    if bears or len(failures) > len(learner.failures):
         return Finding(
             False,
             f"{text} {len(failures)} runs failed, some of them where the answer is decided, so the "

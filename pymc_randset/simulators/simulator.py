@@ -60,11 +60,11 @@ class Simulator:
     >>> import numpy as np, pymc as pm, pymc_randset as rs
     >>> solver = rs.Simulator(lambda k: np.array([1, 2]) / k, shape=2)
     >>> with pm.Model():
-    ...     sag = pm.Deterministic("sag", solver(rs.RandomSetPrior("k", rs.Interval(1, 4))))
+    ...     sag = pm.Deterministic("sag", solver(rs.RandomSetPrior("k", rs.Interval(1, 2))))
     ...     idata = rs.sample_prior_sets(100, random_seed=1, progressbar=False)
-    >>> idata["prior_sets"]["sag"].values[0, 0].round(2)
-    array([[0.25, 1.  ],
-           [0.5 , 2.  ]])
+    >>> idata["prior_sets"]["sag"].values[0, 0].round(1)
+    array([[0.5, 1. ],
+           [1. , 2. ]])
     >>> list(solver.runs.columns)
     ['k', 'output[0]', 'output[1]', 'error']
     """

@@ -207,6 +207,11 @@ def _with_model(
         space.fit = cache(partial(binding.fit, rng))
     for fault in () if quiet else binding.faults(present).values():
         warn(fault)
+    if not (quiet or keeps_meaning) and (unseen := binding.changes.added_evidence):
+        warn(
+            f"The sets were drawn without the evidence of '{unseen[0]}', which `model` now has. So "
+            "the bounds are those from before it, and may be misplaced. Fit that model again."
+        )
     return space
 
 

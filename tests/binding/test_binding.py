@@ -167,6 +167,13 @@ def test_variables_added_after_the_fit_follow_their_priors(idata):
         means(idata, lambda total: total, model=model)
 
 
+def test_a_joint_question_warns_of_readings_that_its_sets_have_not_seen(idata):
+    with spring() as model:
+        pm.Normal("more", model["slope"], 0.1, observed=2.5)
+    with pytest.warns(rs.RandomSetWarning, match="without the evidence of 'more'"):
+        means(idata, lambda top, slope: top - slope, model=model)
+
+
 def test_a_variable_added_after_an_intervention_is_refused_with_that_cause(idata):
     with pm.do(spring(), {"offset": 1.0}) as model:
         pm.Normal("new", model["top"], 1)
@@ -400,6 +407,7 @@ def test_what_was_given_by_label_is_not_drawn_for_moved_labels(by_site):
             ask()
 
 
+@pytest.mark.slow
 def test_moved_elements_beside_values_that_go_by_position_warn():
     with pm.Model(coords={"site": ["A", "B"]}) as model:
         x = rs.RandomSetPrior("x", I(-5, 15), dims="site")
@@ -460,6 +468,7 @@ def test_changes_that_show_only_in_a_tail_or_through_another_variable():
             predict(found, None, "loss")
 
 
+@pytest.mark.slow
 def test_newer_variables_beside_moved_labels(by_site):
     with sites() as model:
         pm.Deterministic("first", model["effect"][0])
@@ -495,6 +504,7 @@ def test_a_precise_prior_with_point_masses_warns(idata, name):
     assert predicted(idata, model, "top").mean((0, 1)) == near(line(idata, 3))
 
 
+@pytest.mark.slow
 def test_point_masses_warn_in_a_fit_and_a_rare_event_and_a_clipped_deterministic_is_right(idata):
     with spring() as model:
         WITH_ATOMS["censored"]()

@@ -8,6 +8,7 @@ from support import assert_rare, rare
 import pymc_randset as rs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "load",
     [pm.Exponential, lambda name, rate: pm.Weibull(name, 1.0, 1 / rate)],

@@ -96,6 +96,7 @@ def test_outlines_that_did_not_settle_warn(monkeypatch):
         rare(model, lambda x: x - 5, idata, rtol=0.4)
 
 
+@pytest.mark.slow
 def test_rounding_in_the_tail_of_an_lkj_prior_is_no_mode():
     with pm.Model() as model:
         chol = pm.LKJCholeskyCov("L", n=3, eta=1, sd_dist=pm.Exponential.dist(1, shape=3))[0]

@@ -146,3 +146,10 @@ def test_what_the_sets_would_refuse_costs_no_run():
         with pytest.raises(TypeError, match="`executor` is an argument of rs"):
             rs.calibrate(evidence="likelihood", executor=None)
     assert solver.calls == 0
+
+
+def test_an_interrupt_that_pm_sample_swallows_is_passed_on(monkeypatch):
+    case = CASES["decay"]
+    monkeypatch.setattr(pm, "sample", lambda model, **_: pilot_draws(model, draws=400))
+    with pytest.raises(KeyboardInterrupt):
+        rs.calibrate(model=case.model(case.simulator()), progressbar=False)

@@ -134,3 +134,12 @@ def test_an_emulator_proves_nothing_impossible_and_needs_a_margin():
         assert rare(model, lambda y: y - 100).values[1] > 0
     with pytest.raises(ValueError, match="Return a margin"):
         rare(model, lambda y: y > 3)
+
+
+def test_a_solver_that_fails_where_the_structure_may_warns():
+    """It breaks down on one side, where the emulator would take all to be safe."""
+    solver = rs.Simulator(lambda load: load if load > -2 else np.nan)
+    with pm.Model() as model:
+        pm.Deterministic("stress", solver(pm.Normal("load")))
+    with pytest.warns(rs.RandomSetWarning, match="where the answer is decided"):
+        rare(model, lambda stress: stress - 3)

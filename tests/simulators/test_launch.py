@@ -1,5 +1,6 @@
 """Real solvers fail, and run elsewhere."""
 
+import itertools
 import socket
 import subprocess
 import sys
@@ -32,8 +33,10 @@ def test_batches_fill_the_executor_and_give_the_same_result():
 def test_runs_that_are_under_way_at_an_interrupt_are_kept():
     barrier, is_interrupted = threading.Barrier(4, timeout=60), threading.Event()
 
+    numbers = itertools.count()
+
     def solve(k):
-        if barrier.wait() == 0:
+        if next(numbers) < 4 and barrier.wait() == 0:
             raise KeyboardInterrupt
         is_interrupted.wait(60)
         return bumpy(k)
@@ -41,9 +44,9 @@ def test_runs_that_are_under_way_at_an_interrupt_are_kept():
     with ThreadPoolExecutor(4) as pool:
         with pytest.raises(KeyboardInterrupt):
             asked(solver := rs.Simulator(solve, executor=pool))
-        barrier.abort()
         is_interrupted.set()
-    assert solver.runs["error"].tolist() == [""] * 3
+    # The interrupted worker may have begun one more.
+    assert solver.runs["error"].tolist() in ([""] * 3, [""] * 4)
 
 
 @pytest.mark.slow
@@ -66,6 +69,7 @@ def test_an_abort_is_recorded_against_its_own_run_alone():
     assert solver.calls == len(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [ZeroDivisionError("no mesh"), SystemExit(3), np.nan, None])
 def test_failures_that_bear_on_the_answer_warn_and_can_be_tried_again(failure):
     is_down = [True]

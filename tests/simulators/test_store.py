@@ -53,6 +53,7 @@ def test_an_interrupted_script_goes_on_to_the_same_result(whole, stop_at, tmp_pa
     assert second.points[0] == first.points[-1] and third.points == second.points[-1:]
 
 
+@pytest.mark.slow
 def test_another_seed_goes_on_from_all_the_runs(whole, tmp_path):
     asked(rs.Simulator(bumpy, store=tmp_path / "runs.db"))
     again = rs.Simulator(bumpy, store=tmp_path / "runs.db")
@@ -108,6 +109,7 @@ def test_a_changed_solver_is_refused_and_its_store_left_alone(tmp_path):
     assert solver.runs.equals(before)
 
 
+@pytest.mark.slow
 def test_a_noisy_solver_is_not_taken_for_a_changed_one(tmp_path):
     rng = np.random.default_rng(0)
     for seed in range(3):
@@ -145,6 +147,7 @@ def through_a_file(table, **options):
     return pd.read_csv(io.StringIO(table.to_csv(**options)))
 
 
+@pytest.mark.slow
 def test_an_exported_table_spares_most_runs_whatever_its_order(whole):
     asked(first := rs.Simulator(bumpy))
     table = through_a_file(first.runs).iloc[::-1, ::-1]
@@ -154,6 +157,7 @@ def test_an_exported_table_spares_most_runs_whatever_its_order(whole):
     assert second.calls < 0.6 * first.calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [None, "%.4g"])
 def test_with_no_function_the_user_makes_the_runs(whole, digits, tmp_path):
     for _ in range(10):

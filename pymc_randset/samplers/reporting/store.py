@@ -77,9 +77,7 @@ def store_sets(
         if name in variables.continuous and "reading" not in notes:
             notes["continuous"] = 1
         if has_emulators and name in model.named_vars and calls_in([model[name]]):
-            # What is proved of an emulator need not hold for its simulator.
-            notes |= {"range": "searched"} if "range" in notes else {}
-            notes.pop("continuous", None)
+            _allow_for_emulator(drawn, name, model[name].dtype.startswith("float"))
         if group == "prior":
             notes["rarest"] = _rarest(model[name], structure)
 
@@ -103,6 +101,23 @@ def store_sets(
         if (slack := drawn.notes[name].get("range_slack", 0)) > PROVED:
             warn(too_wide(f"'{name}'", slack))
     return storage.attach(idata, groups, in_place)
+
+
+def _allow_for_emulator(drawn: storage.DrawnSets, name: str, is_real: bool) -> None:
+    """Widen a variable's bounds as a proved range may be, and withdraw what was proved of it.
+
+    Many sets may end at the very level that is asked about. The least error of an emulator would
+    then move them all out of the event.
+    """
+    notes = drawn.notes[name]
+    notes.pop("continuous", None)
+    if "range" in notes:
+        notes["range"] = "searched"
+    if is_real and name in drawn.bounds:
+        widths = np.nan_to_num(np.diff(drawn.bounds[name]), posinf=0).mean(0)
+        for ends in (drawn.bounds, drawn.pieces):
+            if name in ends:
+                ends[name] = ends[name] + PROVED / 2 * widths * [-1, 1]
 
 
 def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
