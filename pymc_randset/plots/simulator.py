@@ -68,7 +68,7 @@ def plot_simulator(
     for key, pair in zip(keys, axes.reshape(-1, 2), strict=True):
         shown = inputs if inputs and {*inputs} <= {*names[key]} else names[key][:2]
         _draw(record, key, {name: names[key].index(name) for name in shown}, *pair)
-    return style.finish(axes)
+    return style.finish(axes, aside=True)
 
 
 def _draw(record: xr.Dataset, key: str, columns: dict[str, int], places: Any, errors: Any) -> None:

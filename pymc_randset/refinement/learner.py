@@ -67,6 +67,8 @@ class Learner:
         self.x = self.failed_x = np.empty((0, 0))
         self.failures: list[Run] = []
         self._focus: Array | None = None
+        #: The varying inputs that have been asked for, which the user may have rounded since.
+        self._seen: set[bytes] = set()
 
     def design(self, starts: Array, span: Array, rng: np.random.Generator) -> Array:
         """Return the varying inputs of the first runs, from among the points `starts`.
@@ -127,6 +129,8 @@ class Learner:
         worked = np.array([run.outputs is not None for run in runs], bool)
         self.x, self.failed_x = x[worked], x[~worked]
         self.failures = [run for run in runs if run.outputs is None]
+        requests = [call.flattened(run.requested) for run in runs]
+        self._seen = {row[np.isnan(self.fixed)].tobytes() for row in requests if row is not None}
         if len(self.x) < 1 + bool(x.shape[1]):
             raise _too_few_runs(call, len(runs), self.failures)
         y = np.array([run.outputs.ravel() for run in runs if run.outputs is not None])
@@ -155,8 +159,7 @@ class Learner:
 
     def _is_new(self, x: Array) -> Array:
         """Return which inputs are worth a run: finite, not yet run, and away from the failures."""
-        seen = {row.tobytes() for row in np.vstack([self.x, self.failed_x])}
-        is_unseen = np.array([row.tobytes() not in seen for row in x], bool)
+        is_unseen = np.array([row.tobytes() not in self._seen for row in x + 0.0], bool)
         return is_unseen & np.isfinite(x).all(1) & ~self.near_failures(x)
 
     def plan(self, region: Region, count: int, rng: np.random.Generator) -> Plan:

@@ -20,6 +20,8 @@ _NEAR_FAILURES = 0.02
 #: A search that ran out of budget is unfinished if its likely errors were this many times too
 #: large.
 _UNFINISHED = 3.0
+#: A check that the budget has cut to fewer runs than this could pass by luck.
+_FEWEST_CHECKED = 4
 _CONSEQUENCE = "The bounds may be too narrow or misplaced."
 _MORE_RUNS = (
     "Raise its `max_calls` and ask again, which goes on from the stored runs. If the error does "
@@ -93,7 +95,8 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
             f"{failures[-1].error!r}. Mend the solver or narrow the priors, call its "
             "`.retry_failed()`, and ask again.",
         )
-    if trial.excess > 1 or not (trial.runs or is_exhausted):
+    is_cut_short = len(trial.runs) < _FEWEST_CHECKED and not learner.ledger.left
+    if trial.excess > 1 or is_cut_short:
         return Finding(False, f"{text} {_CONSEQUENCE} {_MORE_RUNS}")
     if learner.doubt > _UNFINISHED:
         return Finding(

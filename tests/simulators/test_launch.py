@@ -90,6 +90,18 @@ def test_failures_that_bear_on_the_answer_warn_and_can_be_tried_again(failure):
     assert (solver.runs["error"] == "").all() and asked(solver) == near
 
 
+@pytest.mark.parametrize("budget", [3, 5, 9, 14])
+def test_a_small_budget_is_kept_and_warns(budget):
+    with pytest.warns(rs.RandomSetWarning, match=r"'bumpy'.*max_calls"):
+        asked(solver := rs.Simulator(bumpy, max_calls=budget))
+    assert solver.calls <= budget
+
+
+def test_a_model_can_be_checked_before_any_run():
+    model = model_of(solver := rs.Simulator(bumpy))
+    assert "rs.calibrate" in rs.check_model(model).notes[-1] and solver.calls == 0
+
+
 def test_early_errors():
     with pytest.raises(ValueError, match=r"shape \(2,\), but `shape` is \(\)"):
         asked(solver := rs.Simulator(lambda k: k))

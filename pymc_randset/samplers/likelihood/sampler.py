@@ -123,12 +123,13 @@ def _faults_of_audit(job: Job, checked: LevelSetAudit, report: Report, modes: Mo
         where = ""
         if line < d and checked.shortfall > MAX_SHORTFALL:
             where = f" in '{job.variables.coordinate_name(line)}'"
+        gain = round(checked.missed.mean(), 2)
+        higher = f", and maxima of the log-likelihood that are higher by {gain}" if gain else ""
         faults.append(
             "A second search (the audit) found members outside the reported sets "
-            f"({checked.shortfall:.0%} of their width{where} on average), and maxima of the "
-            f"log-likelihood that are higher by {checked.missed.mean():.2f}, so the bounds may be "
-            "too narrow. The likelihood has many local maxima, or is too rough to search. Narrow "
-            "the priors to one maximum at a time, or make the model smoother."
+            f"({checked.shortfall:.0%} of their width{where} on average){higher}, so the bounds "
+            "may be too narrow. The likelihood has many local maxima, or is too rough to "
+            "search. Narrow the priors to one maximum at a time, or make the model smoother."
         )
     bounds, first = per_set(report)
     if is_unvisited(modes, report.bounds[:, :d], report.z[:, d:]) or is_underweight(
