@@ -6,9 +6,9 @@ alike, so they then all go wrong together. A thorough search of a few of them sh
 cost, and the places and directions that it finds lead to the better peak in the rest.
 
 The thorough search descends from the best of many scattered members, and from the best that is far
-from the known optimum. In many dimensions, where scattered members show little, it also breeds
-gradients (`evolution`). The scheme is the package's own: see "Many peaks" in
-docs/explanation/ranges.md.
+from the known optimum. It then sweeps that optimum finely along each axis. In many dimensions,
+where scattered members show little, it also breeds gradients (`evolution`). The scheme is the
+package's own: see "Many peaks" in docs/explanation/ranges.md.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_randset.common import Array
 from pymc_randset.geometry.evolution import evolved, first_directions
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.regions import Curved, Regions
-from pymc_randset.geometry.search import AGREE, FEW_CORNERS, descend, economy
+from pymc_randset.geometry.search import AGREE, FEW_CORNERS, descend, economy, sweep
 from pymc_randset.geometry.target import FEW
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 
@@ -28,6 +28,11 @@ _FEWEST, _MOST = 3, 20
 _SCATTERED = 400
 #: A point is far from another if it differs by this share of the piece's width in some coordinate.
 _FAR = 0.15
+#: It descends from this many of them at random, too.
+_AT_RANDOM = 2
+#: It sweeps each axis with this many points, up to this many times.
+_SWEPT = 64
+_SWEEPS = 3
 #: It breeds directions for up to this many ends, for this many generations.
 _MOST_BRED = 40
 _GENERATIONS = 8
@@ -58,6 +63,7 @@ def audit(extremes: Extremes, end: Array) -> Array:
         sample = _sample(extremes, end[is_suspect], rng)
         before = extremes.least[sample]
         _from_scattered(extremes, sample, rng)
+        _by_sweeps(extremes, sample, rng)
         bred, directions = _by_breeding(extremes, sample, rng)
         gains = (before - extremes.least[sample]) / extremes.spans[sample]
         beaten = sample[np.argsort(-gains, kind="stable")][: (gains > AGREE).sum()]
@@ -99,19 +105,21 @@ def _onto(regions: Regions, piece: Array, x: Array) -> Array:
     return flat.reshape(x.shape)
 
 
-def _is_far(extremes: Extremes, end: Array, x: Array) -> Array:
+def _is_far(extremes: Extremes, end: Array, x: Array, share: float = _FAR) -> Array:
     """Return which points, (ends, places, d), are far from their ends' best so far."""
     unit = extremes.regions.unit(extremes.piece(end))[:, None]
-    return (np.abs(x - extremes.where[end, None]) > _FAR * unit).any(-1)
+    return (np.abs(x - extremes.where[end, None]) > share * unit).any(-1)
 
 
 def _from_scattered(extremes: Extremes, end: Array, rng: np.random.Generator) -> None:
-    """Descend from each end's best scattered member, and from its best one that is far away."""
+    """Descend from each end's best scattered member, its best far one, and some at random."""
     regions = extremes.regions
     pieces, entry = np.unique(extremes.piece(end), return_inverse=True)
     lower, upper = regions.lower[pieces, None], regions.upper[pieces, None]
     count = _SCATTERED // economy(extremes.target.traits | regions.traits)
-    x = _onto(regions, pieces, lower + rng.random((count, lower.shape[2])) * (upper - lower))
+    x = _onto(
+        regions, pieces, lower + rng.random((len(pieces), count, lower.shape[2])) * (upper - lower)
+    )
     starts = np.empty((len(end), 2, x.shape[2]))
     for k, piece in enumerate(pieces):
         own = end[entry == k]
@@ -123,8 +131,23 @@ def _from_scattered(extremes: Extremes, end: Array, rng: np.random.Generator) ->
     # The best member needs no descent if it only leads back to what is known.
     is_new = _is_far(extremes, end, starts) & [False, True]
     is_new[:, 0] = extremes.values(end, starts[:, :1])[:, 0] < extremes.least[end]
-    if is_new.any():
-        descend(extremes, end[np.nonzero(is_new)[0]], starts[is_new])
+    at_random = x[entry[:, None], rng.integers(count, size=(len(end), _AT_RANDOM))]
+    ends = np.append(end[np.nonzero(is_new)[0]], end.repeat(_AT_RANDOM))
+    descend(extremes, ends, np.vstack([starts[is_new], *at_random]))
+
+
+def _by_sweeps(extremes: Extremes, end: Array, rng: np.random.Generator) -> None:
+    """Move each end's best point along the axes, on a fine grid, for as long as that gains.
+
+    A sum of terms that each have several peaks has a local optimum for every choice among those.
+    """
+    count = _SWEPT // economy(extremes.regions.traits)
+    for _ in range(_SWEEPS):
+        x = sweep(extremes, end, start := extremes.where[end], rng.random(start.shape), count)
+        has_moved = _is_far(extremes, end, x[:, None], 1 / count)[:, 0]
+        if not len(end := end[has_moved]):
+            break
+        descend(extremes, end, x[has_moved])
 
 
 def _by_breeding(extremes: Extremes, end: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -142,7 +142,9 @@ def _from_starts(extremes: Extremes, end: Array, starts: range) -> Array:
     # Where the function still seems constant, the later starts have nothing to descend.
     live = (extremes.spans[ends] > 0) | (numbers < _FEWEST_STARTS)
     if live.any():
-        swept = _sweep(extremes, ends[live], x[live], numbers[live])
+        # The grid is shifted by the start's number, so that different starts try different points.
+        offsets = halton_points(_MOST_STARTS + _MORE_STARTS, x.shape[1])[numbers[live]]
+        swept = sweep(extremes, ends[live], x[live], offsets)
         values[live] = descend(extremes, ends[live], swept).values
     return values.reshape(len(end), -1)
 
@@ -167,22 +169,21 @@ def _probes(regions: Regions, piece: Array, skip: int) -> Array:
     return x
 
 
-def _sweep(extremes: Extremes, end: Array, x: Array, number: Array) -> Array:
+def sweep(extremes: Extremes, end: Array, x: Array, offsets: Array, count: int = _SWEEP) -> Array:
     """Return better starts than `x`, by a grid search right across each coordinate in turn.
 
-    This can cross a ridge, which a descent cannot. The grid is shifted by an amount that depends on
-    the start's `number`, so that different starts try different points.
+    This can cross a ridge, which a descent cannot. Each grid has `count` points between its ends,
+    and is shifted by `offsets`, (ends, d), of their spacing.
     """
     regions = extremes.regions
     piece = extremes.piece(end)
-    offsets = halton_points(_MOST_STARTS + _MORE_STARTS, x.shape[1])[number]
     for k in extremes.free:
         chord = np.repeat(x[:, None], 2, axis=1)
         chord[..., k] = np.column_stack([regions.lower[piece, k], regions.upper[piece, k]])
         chord = regions.toward(piece, x, chord)[..., k]
-        shares = (np.arange(_SWEEP) + offsets[:, k, None]) / _SWEEP
+        shares = (np.arange(count) + offsets[:, k, None]) / count
         between = chord[:, :1] + shares * np.diff(chord)
-        line = np.repeat(x[:, None], 1 + 2 + _SWEEP, axis=1)
+        line = np.repeat(x[:, None], 1 + 2 + count, axis=1)
         line[:, 1:, k] = np.hstack([between, chord])
         line = regions.members_or(piece, line, x)
         x = line[np.arange(len(x)), extremes.values(end, line).argmin(1)]

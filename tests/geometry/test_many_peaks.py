@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from support import as_idata, ends, fit
+from support import SIGMAS, as_idata, ends, fit
 
 import pymc_randset as rs
 
@@ -92,3 +92,21 @@ def test_sets_that_are_alike_do_not_all_settle_on_the_wrong_peak(curve):
         found = ends(fit(model, draws=100), "u").reshape(100, -1, 2)
     shortfalls = np.maximum(found[..., 0] - exact.min(0), exact.max(0) - found[..., 1])
     assert (shortfalls.mean(0) < 0.01 * np.ptp(exact, axis=0)).all()
+
+
+def test_a_sum_of_terms_that_each_have_several_resonances():
+    """Its maximum has every term at its highest peak, a point that nearly every set holds."""
+
+    def response(x):
+        peaks = [(0.75, 0.5), (0.9, 1), (1.2, 0.6)]
+        return sum(
+            a * 0.04 / np.sqrt((1 - (w / x) ** 2) ** 2 + (0.04 * w / x) ** 2) for w, a in peaks
+        )
+
+    with pm.Model() as model:
+        pm.Normal("y", rs.RandomSetPrior("x", rs.Interval(0.7, 1.3), shape=6), observed=np.ones(6))
+    pilot = as_idata(x=np.random.default_rng(0).uniform(0.7, 1.3, (4000, 6)))
+    idata = fit(model, pilot, evidence="likelihood", draws=300)
+    found = rs.event_probability(idata, lambda x: response(x).sum(1) - 6.3, model=model)
+    assert 6 * response(0.9) > 6.3
+    assert found.values[1] > np.exp(-6 * 0.1**2 / 2) - SIGMAS * found.mcse.values[1]
