@@ -65,7 +65,7 @@ def audit(extremes: Extremes, end: Array) -> Array:
         _from_scattered(extremes, sample, rng)
         _by_sweeps(extremes, sample, rng)
         bred, directions = _by_breeding(extremes, sample, rng)
-        gains = (before - extremes.least[sample]) / extremes.spans[sample]
+        gains = (before - extremes.least[sample]) / _usual_spans(extremes)[sample]
         beaten = sample[np.argsort(-gains, kind="stable")][: (gains > AGREE).sum()]
         # A sample may hold none of the pieces that went wrong, but still shows them where to look.
         if not number and extremes.size <= FEW:
@@ -77,6 +77,15 @@ def audit(extremes: Extremes, end: Array) -> Array:
             _share_places(extremes, end[is_suspect], beaten, np.inf)
             _share_directions(extremes, end[is_suspect], bred, directions, rng)
     return is_suspect & (extremes.least[end] > extremes.goal[end])
+
+
+def _usual_spans(extremes: Extremes) -> Array:
+    """Return each end's range, or the mean of its value's ranges if that is wider.
+
+    On a piece that is all but a point, the tolerance of membership alone exceeds its own range.
+    """
+    spans = extremes.spans.reshape(-1, 2 * extremes.size)
+    return np.maximum(spans, np.nan_to_num(spans, posinf=0).mean(0)).ravel()
 
 
 def _sample(extremes: Extremes, end: Array, rng: np.random.Generator) -> Array:
