@@ -90,7 +90,8 @@ def unknown_variables(
 
 def constant_like(variable: Variable, value: Array) -> Variable:
     """Return a constant that can take a variable's place in a graph."""
-    return without_dims(variable).type.filter_variable(pt.constant(value, dtype=variable.dtype))
+    constant = pt.constant(value, variable.name, dtype=variable.dtype)
+    return without_dims(variable).type.filter_variable(constant)
 
 
 def view_by_labels(rv: Variable, stand_in: Variable, fitted: Layout, present: Layout) -> Variable:

@@ -43,13 +43,24 @@ def prior_sets(
 def predictive_sets(
     draw: Draw, binding: Binding, names: list[str], draws: int, entropy: int, progressbar: bool
 ) -> Sets:
-    """Return predictive sets. A call whose arguments are as in the fit keeps its emulator."""
+    """Return predictive sets. A call keeps its emulator if the fit's check holds for them.
+
+    That check was made at the fit's arguments, and for the Deterministics that the fit stored. Any
+    other formula may magnify the emulator's error.
+    """
     model = binding.rewriting.model
     if not binding.emulators:
         return draw({}, names, draws, progressbar)
-    stale = {call.inputs[0].name for call in binding.unchecked_calls(list(model.named_vars))}
+    formulas = [
+        model[name]
+        for name in names
+        if model[name] in model.deterministics
+        and not (name in binding.stored.sets and binding.is_as_stored(name))
+    ]
+    unchecked = binding.unchecked_calls(list(model.named_vars)) + calls_in(formulas)
+    stale = {call.inputs[0].name for call in unchecked}
     emulators = binding.emulators | dict.fromkeys(stale, NO_EMULATOR)
-    if not binding.unchecked_calls(names):
+    if not (binding.unchecked_calls(names) or calls_in(formulas)):
         return draw(emulators, names, draws, progressbar)
     free = binding.model.free_RVs
     read = depends_on([binding.model[name] for name in names], free) or free[:1]

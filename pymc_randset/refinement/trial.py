@@ -24,6 +24,8 @@ class Trial(NamedTuple):
     errors: Array
     units: list[str]
     allowed: Array
+    #: (2, runs that succeeded, outputs): the emulated outputs, and the true ones.
+    outputs: Array
 
     @property
     def ratios(self) -> Array:
@@ -48,7 +50,9 @@ def tried(
         runs = ledger.runs_at(call, call.inputs(x, emulator.fixed), on_run)
     worked = np.array([run.outputs is not None for run in runs], bool)
     errors = np.empty((0, len(region.measure.units)))
+    outputs = np.empty((2, 0, len(emulator.signs)))
     if worked.any():
-        outputs = np.array([run.outputs.ravel() for run in runs if run.outputs is not None])
-        errors = region.errors(call, index[worked], emulator(x[worked]), outputs)
-    return Trial(runs, errors, region.measure.units, region.allowed[index[worked]])
+        true = [run.outputs.ravel() for run in runs if run.outputs is not None]
+        outputs = np.array([emulator(x[worked]), true])
+        errors = region.errors(call, index[worked], *outputs)
+    return Trial(runs, errors, region.measure.units, region.allowed[index[worked]], outputs)

@@ -13,6 +13,7 @@ from pymc_randset.refinement.region import Region, root_mean_square
 from pymc_randset.refinement.trial import Trial
 from pymc_randset.results.findings import Finding, Role
 from pymc_randset.results.storage import DrawnSets
+from pymc_randset.simulators.operation import stored_key
 from pymc_randset.simulators.tables import columns_of
 
 #: Failed runs bear on the answer if they are the nearest runs to over this share of its region.
@@ -71,7 +72,7 @@ def of_trials(calls: Sequence[Call], trials: Sequence[Trial], where: str, remedy
             text += f" {len(failed)} of them failed, the last with: {failed[-1].error!r}."
         passed = bool(trial.runs) and trial.excess <= 1 and not failed
         findings.append(Finding(passed, text if passed else f"{text} {_CONSEQUENCE} {remedy}"))
-    return Verdict(findings)
+    return Verdict(findings, xr.merge(map(_check_record, calls, trials)))
 
 
 def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
@@ -123,6 +124,14 @@ def _errors(trial: Trial, where: str) -> str:
     )
 
 
+def _check_record(call: Call, trial: Trial) -> xr.Dataset:
+    """Return the emulated and the true outputs of a last check, by which later questions go."""
+    key = stored_key(call.key)
+    dims = f"{key}_source", f"{key}_checked", f"{key}_output"
+    # A file cannot hold an axis of no length.
+    return xr.Dataset({f"{key}_check": (dims, trial.outputs)} if trial.outputs.size else {})
+
+
 def _record(learner: Learner) -> xr.Dataset:
     """Return a call's runs in the order in which they were made, with their roles and errors."""
     call, varies = learner.call, np.isnan(learner.fixed)
@@ -133,9 +142,9 @@ def _record(learner: Learner) -> xr.Dataset:
         roles |= dict.fromkeys(worked, Role.CHECK if trial is learner.trials[-1] else Role.SEARCH)
     roles |= {own.id: Role.FAILED for own in runs if own.outputs is None}
     columns = [column for name, shape in call.shapes.items() for column in columns_of(name, shape)]
-    key = call.key.replace("/", "%2F")
+    key = stored_key(call.key)
     run, along = f"{key}_run", f"{key}_input"
-    return xr.Dataset(
+    return _check_record(call, learner.trials[-1]).assign(
         {
             f"{key}_inputs": (
                 (run, along),

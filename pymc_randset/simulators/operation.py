@@ -29,6 +29,11 @@ def is_emulator(variable: Variable) -> bool:
     return getattr(variable.tag, "is_emulator", False)
 
 
+def stored_key(name: str) -> str:
+    """Return the name of an emulator in a form that a file can hold."""
+    return name.replace("/", "%2F")
+
+
 def emulators_in(data: Mapping[Any, Any], model: pm.Model) -> dict[str, Array]:
     """Return each of a model's emulators as some stored `data` have it, or else `NO_EMULATOR`."""
     names = [variable.name for variable in model.data_vars if is_emulator(variable)]

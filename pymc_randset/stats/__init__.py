@@ -12,6 +12,7 @@ ends. Read the modules in this order:
 - `lookup` decides whether such a question needs the model, and `space` turns the stored sets into
   regions to search. `true_sets`, `readings` and `resolution` handle three special cases: curved
   sets, predicted readings, and sets that are lists of pilot draws (the draws of ``pm.sample``).
+  `emulated` checks a function of a simulator's outputs.
 - `user_function` calls a user's function, with the guards in `pointwise`, `comparisons` and
   `flags`.
 - `diagnosis` reports the stored checks, `sequential` turns a result into a new prior, and `table`

@@ -36,6 +36,7 @@ from pymc_randset.graph.tracing import trace
 from pymc_randset.model.targets import Targets
 from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.results.storage import StoredSets
+from pymc_randset.stats.emulated import warn_if_magnified
 from pymc_randset.stats.lookup import known_names, space_of
 from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.space import Space
@@ -119,6 +120,7 @@ def function_ranges(
     at_members = at_table.first(table)[:, None]
     is_margin = is_event and at_table.gave_margin(table, at_members)
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
+    warn_if_magnified(space, at_table, function.argument)
     if not space.has_size:
         return _over_sets(space, None, at_members)
     # The sets are more than their members. Prefer a graph of the function, and otherwise search it.

@@ -23,6 +23,7 @@ from pymc_randset.inputs.arguments import as_names, as_numbers
 from pymc_randset.inputs.labels import unused
 from pymc_randset.numerics import mixing
 from pymc_randset.results import storage
+from pymc_randset.stats.emulated import warn_if_magnified
 from pymc_randset.stats.functions import function_ranges, read_function, sum_ranges
 from pymc_randset.stats.lookup import as_asked, space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
@@ -175,7 +176,8 @@ def selection_expectation(
     # Two components also get a polygon, which needs the default directions whatever else was asked.
     is_plane = len(scalars) == 2
     extra = fan if is_plane and directions is not None else fan[:0]
-    everything = support(stored, asked, scalars, coords, np.vstack([given, extra]), model)
+    own = 0 if directions is None else len(given)
+    everything = support(stored, asked, scalars, coords, np.vstack([given, extra]), model, own=own)
     reach = everything[..., : len(given)]
     variables = {
         "support": ("direction", reach.mean((0, 1))),
@@ -210,11 +212,13 @@ def support(
     directions: Array,
     model: pm.Model | None,
     runs: Array | None = None,
+    own: int = 0,
 ) -> Array:
     """Return the support function of each set, or of each of `runs`: (chain, draw, directions).
 
     That is the greatest value of ``direction @ components`` over the set. The `scalars` are those
-    components, taken from `asked`, which comes from `as_asked`.
+    components, taken from `asked`, which comes from `as_asked`. The first `own` directions are the
+    user's, so each of them must be right by itself, however thin the sets are along it.
     """
     names = list(dict.fromkeys(str(bounds.name) for bounds in scalars.values()))
     # Each chosen component's place among all the values of these variables.
@@ -227,7 +231,10 @@ def support(
     # One range gives the reach in two opposite directions.
     signs = np.sign(directions[np.arange(len(directions)), (directions != 0).argmax(1)])
     lines, line = np.unique(directions * signs[:, None] + 0.0, axis=0, return_inverse=True)
-    answer = sum_ranges(space_of(stored, names, model), lines @ np.eye(size)[places], runs)
+    space, picks = space_of(stored, names, model), np.eye(size)[places]
+    if own:
+        warn_if_magnified(space, lambda table: table @ (directions[:own] @ picks).T, "`directions`")
+    answer = sum_ranges(space, lines @ picks, runs)
     answer.check(f"the sums of {names}")
     return answer.bounds[:, :, line.ravel(), (signs > 0).astype(int)] * signs
 

@@ -63,7 +63,14 @@ class Function:
         flags = {
             k: as_flags(v, self.flags_as_integers) for k, v in given.items() if type(v) is Flags
         }
-        return self.call(**given | flags)
+        try:
+            return self.call(**given | flags)
+        except KeyError as error:
+            error.add_note(
+                f"{self.argument} was given the variables {list(given)}. To get any other, make it "
+                "an argument of its own."
+            )
+            raise
 
     def checked(self, values: Mapping[str, Array], count: int, may_be_nan: bool = False) -> Array:
         """Call the function on `count` points, and return one real value or boolean for each.
@@ -358,7 +365,7 @@ def function_of(call: Any, known: Sequence[str], usual: Sequence[str], argument:
         ]
         raise ValueError(
             f"The arguments of {argument} must be named after variables, from "
-            f"{', '.join(choices)}; it has {names and unknown}. Any variable can also be read "
+            f"{', '.join(choices)}; it has {names and unknown}. A stored one can also be read "
             "as in lambda **v: v['name']."
         )
     return Function(call, {name: spellings[name] for name in names}, argument, is_users=True)

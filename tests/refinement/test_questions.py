@@ -143,3 +143,27 @@ def test_a_solver_that_fails_where_the_structure_may_warns():
         pm.Deterministic("stress", solver(pm.Normal("load")))
     with pytest.warns(rs.RandomSetWarning, match="where the answer is decided"):
         rare(model, lambda stress: stress - 3)
+
+
+def test_a_formula_that_magnifies_the_error_warns_or_gets_its_own_runs():
+    def ripple(k):
+        return 1e-3 * np.sin(25 * k)
+
+    solver = rs.Simulator(lambda k: np.array([k, k + ripple(k)]), shape=2)
+    with pm.Model() as model:
+        y = pm.Deterministic("y", solver(rs.RandomSetPrior("k", I(-3, 3))))
+        rs.IntervalCensored("g", pm.Normal.dist(y[0], 0.3), lower=0, upper=0.5)
+        with quick_pilot():
+            idata = rs.calibrate(sets=400, random_seed=1, progressbar=False)
+        rs.decide(idata, {"sum": lambda y: y[:, 1] + y[:, 0]})
+        rs.event_probability(idata, lambda y, k: y[:, 1] + k > 0.5)
+        with pytest.warns(rs.RandomSetWarning, match="magnifies"):
+            rs.decide(idata, {"gap": lambda y: y[:, 1] - y[:, 0]})
+        with pytest.warns(rs.RandomSetWarning, match="magnifies"):
+            rs.event_probability(idata, lambda y: y[:, 1] - y[:, 0] > 5e-4)
+        with pytest.warns(rs.RandomSetWarning, match="`directions` magnifies"):
+            rs.selection_expectation(idata, "y", [[-1, 1]])
+        pm.Deterministic("gap", y[1] - y[0])
+    found = rs.sample_predictive_sets(idata, "gap", model=model, random_seed=1, **QUIET)
+    # Each set is wider than a wave of the ripple.
+    assert np.abs(ends(found, "gap", "predictive") / [-1e-3, 1e-3] - 1).mean() < 0.05
