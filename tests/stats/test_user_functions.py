@@ -142,6 +142,11 @@ def test_a_default_that_hides_a_variable_warns_and_a_partial_is_kept(loads):
         assert utility(loads[1], partial(function, r=1.0))["lower"] == 1
 
 
+def test_a_missing_keyword_says_which_variables_were_given(loads):
+    with pytest.raises(KeyError, match=r"was given the variables .*'x'"):
+        utility(loads[1], lambda **v: v["nowhere"])
+
+
 def test_integers_stay_integers(loads):
     found = utility(loads[1], lambda k: np.arange(100.0)[k])
     assert abs(found["lower"] - 3) < 4 * found["mcse_lower"]
