@@ -147,7 +147,7 @@ def _sample(
         {rv.name: starts[rv.name][k].astype(rv.dtype) for rv in model.free_RVs if rv.name in starts}
         for k in range(chains)
     ]
-    usual = {"draws": _DRAWS, "initvals": initvals, "progressbar": progressbar}
+    usual: dict[str, Any] = {"draws": _DRAWS, "initvals": initvals, "progressbar": progressbar}
     arguments = usual | dict(arguments) | {"chains": chains}
     with warnings.catch_warnings():
         # An emulator is evaluated in NumPy, as Numba would point out at each call.

@@ -84,4 +84,4 @@ def _is_moved(before: Array, after: Array) -> bool:
         spread = np.ma.maximum(of_ends, _LEAST_SPREAD * spread)
     error = np.ma.sqrt(((others - values) ** 2).mean((0, 1)))
     allowed = _MOST_ERROR * spread + rounding(abs(values).mean((0, 1)).filled(0.0))
-    return bool((error > allowed).filled(False).any())
+    return bool(np.ma.filled(error > allowed, False).any())
