@@ -83,5 +83,5 @@ def _is_moved(before: Array, after: Array) -> bool:
         of_ends = np.ma.minimum(values.min(1).std(0), values.max(1).std(0))
         spread = np.ma.maximum(of_ends, _LEAST_SPREAD * spread)
     error = np.ma.sqrt(((others - values) ** 2).mean((0, 1)))
-    allowed = _MOST_ERROR * spread + rounding(abs(values).mean((0, 1)).filled(0.0))
+    allowed = _MOST_ERROR * spread + rounding(np.ma.filled(abs(values).mean((0, 1)), 0.0))
     return bool(np.ma.filled(error > allowed, False).any())
