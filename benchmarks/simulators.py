@@ -19,6 +19,8 @@ import pymc_randset as rs
 ENDS, WIDTHS = 0.1, 0.05
 #: A difference counts as a miss if it exceeds that by this many Monte Carlo errors.
 BEYOND = 2
+#: The seeded problems draw this many sets, which keeps all 40 within half an hour.
+FEWER_SETS = 2000
 
 
 def compared(idata, exact):
@@ -78,10 +80,11 @@ def many():
     for kind in simulated.KINDS:
         for seed in range(8):
             case, evidence = simulated.seeded(kind, seed), ("rows", "likelihood")[seed % 2]
-            solver, options = case.simulator(), {"evidence": evidence, "progressbar": False}
+            solver = case.simulator()
+            options = {"evidence": evidence, "random_seed": seed, "progressbar": False}
             with simulated.quick_pilot():
-                idata = rs.calibrate(model=case.model(solver), random_seed=seed, **options)
-            exact = simulated.exact_sets(case, random_seed=seed, **options)
+                idata = rs.calibrate(model=case.model(solver), sets=FEWER_SETS, **options)
+            exact = simulated.exact_sets(case, draws=FEWER_SETS, **options)
             ends, widths, is_miss = compared(idata, exact)
             rows.append(
                 {
