@@ -33,7 +33,7 @@ from pymc_randset.samplers.reporting.assemble import assemble
 from pymc_randset.samplers.reporting.report import Report, of_regions
 from pymc_randset.stats.lookup import space_over
 from pymc_randset.stats.members import Members, spans
-from pymc_randset.stats.resolution import quarters_of, too_coarse
+from pymc_randset.stats.resolution import hidden, quarters_of, too_coarse
 from pymc_randset.stats.space import UNSPANNED, Space
 
 #: The pieces are split into at least this many tasks, for the workers to share.
@@ -128,14 +128,14 @@ def carry(
     # But a fault of a range concerns a variable of the fit, and not the new ones.
     drawn.faults |= {check: text for check, text in stored.faults.items() if check != "range"}
     if not members.are_pieces:
-        _check_resolution(drawn, variables, report, members, quarters_of(members)[point])
+        _check_resolution(drawn, variables, report, space, quarters_of(members)[point])
     if space.is_unspanned and not is_affine:
         drawn.faults["range"] = UNSPANNED
     return drawn
 
 
 def _check_resolution(
-    drawn: DrawnSets, variables: Variables, report: Report, members: Members, quarters: Array
+    drawn: DrawnSets, variables: Variables, report: Report, space: Space, quarters: Array
 ) -> None:
     """Add a fault to `drawn` if discrete sets have too few pilot draws to bound the new variables.
 
@@ -146,7 +146,10 @@ def _check_resolution(
     runs, d = Runs(owner, start, start + count), report.facets.shape[1] - 1
     drawn.runs["point_quarter"] = ("run_point", quarters)
     name_of = partial(variables.column_name, variables.varying)
-    if fault := too_coarse(members, report.bounds[:, d:, 0], runs, quarters, name_of):
+    fault = hidden(space.members, variables.outputs.targets, space.x, space.held)
+    if fault := fault or too_coarse(
+        space.members, report.bounds[:, d:, 0], runs, quarters, name_of
+    ):
         drawn.faults["resolution"] = f"{drawn.faults.get('resolution', '')} {fault}".strip()
 
 

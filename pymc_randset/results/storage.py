@@ -263,6 +263,17 @@ class StoredSets:
         return Algorithm.of(self.sets.attrs, self.group)
 
     @property
+    def is_sampled_coarsely(self) -> bool:
+        """Whether each set is a list of pilot draws, which leaves out what lies between them."""
+        return self.algorithm is Algorithm.DISCRETE and not self.sets.attrs.get("exhaustive")
+
+    @property
+    def tail_attrs(self) -> dict[str, float]:
+        """What `stats.tails` must know of these sets, to say how far into a tail they can see."""
+        min_ess = self.sets.attrs.get("min_ess", np.inf)
+        return {"min_ess": min_ess} | ({"coarse": 1} if self.is_sampled_coarsely else {})
+
+    @property
     def evidence(self) -> str:
         return self.sets.attrs.get("evidence", "rows")
 
@@ -293,7 +304,7 @@ class StoredSets:
         return {str(name): values.values for name, values in self.data.items()}
 
     def bounds(self, var_name: str) -> xr.DataArray:
-        """Return a variable's bounds, (chain, draw, ..., bound), with the chains' ``min_ess``.
+        """Return a variable's bounds, (chain, draw, ..., bound), with the `tail_attrs`.
 
         It raises if the variable was not stored, or if an edit has reversed its bounds.
         """
@@ -310,7 +321,7 @@ class StoredSets:
                 "after arithmetic on the group that holds them. Make the new quantity a "
                 "pm.Deterministic, or give it as a function to rs.event_probability or rs.decide."
             )
-        return self.sets[var_name].assign_attrs(min_ess=self.sets.attrs.get("min_ess", np.inf))
+        return self.sets[var_name].assign_attrs(self.tail_attrs)
 
 
 def rounding(values: Array) -> Array:

@@ -38,7 +38,7 @@ from pymc_randset.numerics.arrays import agree, chunks
 from pymc_randset.results.storage import StoredSets
 from pymc_randset.stats.emulated import warn_if_magnified
 from pymc_randset.stats.lookup import known_names, space_of
-from pymc_randset.stats.resolution import warn_if_coarse
+from pymc_randset.stats.resolution import hidden, warn_if_coarse
 from pymc_randset.stats.space import Space
 from pymc_randset.stats.user_function import AtTable, Function, function_of
 
@@ -121,13 +121,23 @@ def function_ranges(
     is_margin = is_event and at_table.gave_margin(table, at_members)
     at_members = (at_members >= 0 if is_margin else at_members).astype(float)
     warn_if_magnified(space, at_table, function.argument)
+    target = replace(variables, function=at_rows)
+
+    def as_graph() -> Target | None:
+        traced = trace(function, space.graphs, space.labels)
+        if (graph := confirmed(traced, space.targets, target, _rows_to_compare(space))) is None:
+            return None
+        return space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
+
     if not space.has_size:
+        is_coarse = stored.is_sampled_coarsely and np.isfinite(space.x).all()
+        known = as_graph() if is_coarse and not variables.traits.expensive else None
+        if known and (fault := hidden(space.members, [known], space.x, space.held)):
+            warn(fault)
         return _over_sets(space, None, at_members)
     # The sets are more than their members. Prefer a graph of the function, and otherwise search it.
-    target = replace(variables, function=at_rows)
-    traced = trace(function, space.graphs, space.labels)
-    if (graph := confirmed(traced, space.targets, target, _rows_to_compare(space))) is not None:
-        target = space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
+    if known := as_graph():
+        target = known
     elif is_margin:
         target = sign_of(target)
     elif not least_span:

@@ -84,7 +84,7 @@ def event_probability(
     # Each variable's sets may all have been seen, and yet not every combination of them.
     notes = [stored.points[n].attrs if n in stored.points else {} for n in function.names.values()]
     rarest = math.prod(attrs.get("rarest", 0.0) for attrs in notes)
-    template.attrs = {"min_ess": stored.sets.attrs.get("min_ess", np.inf), "rarest": rarest}
+    template.attrs = stored.tail_attrs | {"rarest": rarest}
     # Errors are weighed against the number of sets in the smaller tail, and not against all the
     # sets, since that tail may be the whole point of the question.
     tail = max(int(min(hits[..., 1].sum(), (~hits[..., 0]).sum())), 1)

@@ -24,6 +24,7 @@ from pymc_randset.numerics import mixing
 from pymc_randset.results import storage
 from pymc_randset.stats import tails
 from pymc_randset.stats.members import Members, chosen
+from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.table import Table
 
 #: A cdf's default grid cuts the range into 200 steps.
@@ -38,6 +39,9 @@ _GAP_SPACINGS = 10
 #: A gap is also real if the pilot draws as a whole leave over this share of their range empty
 #: there.
 _VACANT_SHARE = 0.2
+#: Such sets may lose this share of the gap between a belief and a plausibility. A fit passes with a
+#: fifth of that, but an event's edge usually magnifies it a little.
+_MOST_MISSING = 0.05
 
 
 def like(bounds: xr.DataArray, values: Array, error: Array, **leading: Array) -> xr.DataArray:
@@ -260,6 +264,11 @@ def probability(
         members = Members(stored, [var_name], for_ranges=True)
         meets &= has_member(members, low.ravel(), high.ravel()).reshape(meets.shape)
     hits = np.stack([(least >= low) & (greatest <= high), meets], axis=-1)
+    # Where many sets end near the event's edge, a small loss of width is a large one of chance.
+    if var_name in stored.points and stored.is_sampled_coarsely:
+        members = Members(stored, [var_name])
+        is_in = (members.table >= low.ravel()) & (members.table <= high.ravel())
+        warn_if_coarse(members, is_in.astype(float), _MOST_MISSING)
     return chances(bounds, hits, tails.decided(bounds, low, high))
 
 

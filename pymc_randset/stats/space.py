@@ -251,13 +251,15 @@ def without_model(members: Members) -> Space:
     stored = members.stored
     names = np.array(members.column_names, object)
     ends = members.run_ranges()
-    varies = (ends[..., 0] < ends[..., 1]).any(0) & members.are_pieces
+    # The points of a list may differ in every column, even if each run holds just one of them.
+    varies = (ends[..., 0] < ends[..., 1]).any(0) | (not members.are_pieces)
     # If only one column varies, its own range says everything, and no coordinates are needed.
-    x = members.coordinates() if varies.sum() > 1 else members.table[:, :0]
+    is_joint = members.are_pieces and varies.sum() > 1
+    x = members.coordinates() if is_joint else members.table[:, :0]
     lift, known = _affine_columns(members, x)
     lift[:, ~varies] = 0
     free_columns = np.flatnonzero(varies & ~known)
-    if not np.isfinite(ends[:, free_columns]).all():
+    if members.are_pieces and not np.isfinite(ends[:, free_columns]).all():
         infinite = free_columns[np.isinf(ends[:, free_columns]).any((0, 2))]
         raise ValueError(
             f"'{names[infinite[0]]}' is infinite in some sets, so "
@@ -300,7 +302,7 @@ def without_model(members: Members) -> Space:
         cut=int(used.sum()) * is_cut,
         box=box,
         inside=np.outer([-np.inf, np.inf], np.ones(x.shape[1])),
-        apart=list(dict.fromkeys(names[free_columns])) if varies.sum() > 1 else [],
+        apart=list(dict.fromkeys(names[free_columns])) if is_joint else [],
     )
 
 

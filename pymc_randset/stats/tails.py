@@ -11,7 +11,8 @@ of the number of trials, since the sets of a chain are correlated.
 
 Throughout, `bounds` is a variable's stored bounds, (chain, draw, ..., bound). Its attributes give
 the chains' least effective size (``min_ess``), the values that the priors allow (``limits``) and
-the chance of its rarest set (``rarest``).
+the chance of its rarest set (``rarest``). They are ``coarse`` if the sets are lists of pilot draws.
+Then an empty tail may only lack points, which no number of sets would mend, so no limit holds.
 """
 
 import math
@@ -87,6 +88,9 @@ def confidence_limits(bounds: xr.DataArray, share: Array, error: Array) -> Array
         hits, misses = size * share, size * (1 - share)
         below = np.where(share > 0, special.betaincinv(hits, misses + 1, 1 - _CONFIDENCE), 0.0)
         above = np.where(share < 1, special.betaincinv(hits + 1, misses, _CONFIDENCE), 1.0)
+    if bounds.attrs.get("coarse"):
+        above = np.where(_too_few(bounds, share), 1.0, above)
+        below = np.where(_too_few(bounds, 1 - share), 0.0, below)
     return np.stack([below[..., 0], above[..., 1]], axis=-1)
 
 
@@ -104,10 +108,16 @@ def check_chances(
             # The variable's own axes come last. An event in several variables has none to name.
             place = int(np.where(unseen, rare, np.inf).argmin()) % math.prod(bounds.shape[2:-1])
             whose = "" if bounds.name == "event" else f" for '{stored_element_name(bounds, place)}'"
+            verdict = (
+                "the sets of method='discrete' are lists of draws of pm.sample, which may just "
+                "have missed it, so no confidence limit holds. Use method='vertex' if you can."
+                if bounds.attrs.get("coarse")
+                else f"with {_CONFIDENCE:.0%} confidence that is below {limit[unseen].max():.2g}. "
+                + remedy
+            )
             warn(
                 f"{f'Only {hits}' if hits else 'None'} of the {count:,} sets reached {what}, too "
-                f"few to measure {claim}{whose}: with {_CONFIDENCE:.0%} confidence that is below "
-                f"{limit[unseen].max():.2g}. {remedy} To measure it, use "
+                f"few to measure {claim}{whose}: {verdict} To measure it, use "
                 "rs.rare_event_probability."
             )
 

@@ -23,6 +23,7 @@ from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
 from pymc_randset.samplers.capacity import settled_pilot
 from pymc_randset.samplers.discrete import karp_luby, widths
+from pymc_randset.samplers.discrete.between import HIDDEN, hides_extremes
 from pymc_randset.samplers.discrete.narrow import in_narrow_parts
 from pymc_randset.samplers.job import Job, require_memory
 from pymc_randset.samplers.modes import Modes, around_modes
@@ -166,7 +167,12 @@ def run(job: Job, modes: Modes | None, has_alternative: bool = True) -> Subsets 
                 f"pm.sample until it converges{or_vertex}."
             )
     misses_regions = bool(faults)
-    if loss := _loss(variables, missing, places, singletons):
+    loss = _loss(variables, missing, places, singletons)
+    x, held = points[members.order], np.zeros((len(spans.owner), variables.outputs.noise))
+    targets = variables.outputs.targets
+    if any(hides_extremes(target, x, held, ~problem.frozen, spans) for target in targets):
+        loss, misses_regions = HIDDEN, True
+    if loss:
         faults.append(
             f"The sets of method='discrete' are lists of draws of pm.sample, and {len(points):,} "
             f"points are too few: {loss}. Take many more draws in pm.sample{or_vertex}."
