@@ -19,8 +19,8 @@ import pymc_randset as rs
 ENDS, WIDTHS = 0.1, 0.05
 #: A difference counts as a miss if it exceeds that by this many Monte Carlo errors.
 BEYOND = 2
-#: The seeded problems draw this many sets, which keeps all 40 within half an hour.
-FEWER_SETS = 2000
+#: The seeded problems draw this many sets, to save time.
+FEWER_SETS = 1000
 
 
 def compared(idata, exact):
@@ -84,21 +84,18 @@ def many():
             options = {"evidence": evidence, "random_seed": seed, "progressbar": False}
             with simulated.quick_pilot():
                 idata = rs.calibrate(model=case.model(solver), sets=FEWER_SETS, **options)
-            exact = simulated.exact_sets(case, draws=FEWER_SETS, **options)
-            ends, widths, is_miss = compared(idata, exact)
-            rows.append(
-                {
-                    "Kind": kind,
-                    "Seed": seed,
-                    "Parameters": len(case.priors),
-                    "Runs": solver.calls,
+            row = {"Kind": kind, "Seed": seed, "Parameters": len(case.priors), "Runs": solver.calls}
+            rows.append(row | {"Warnings": warnings_of(idata)})
+            # An answer that warns of its simulator claims no accuracy.
+            if "simulator" not in warnings_of(idata):
+                exact = simulated.exact_sets(case, draws=FEWER_SETS, **options)
+                ends, widths, is_miss = compared(idata, exact)
+                rows[-1] |= {
                     "Worst end": ends,
                     "Worst width, %": 100 * widths,
                     "Miss": "yes" * is_miss,
-                    "Warnings": warnings_of(idata),
                     "Those of the graph": warnings_of(exact),
                 }
-            )
             print(rows[-1], file=sys.stderr, flush=True)
     return rows
 

@@ -33,6 +33,8 @@ from pymc_randset.stats.user_function import AtTable
 #: The pool has this many points at each of these multiples of the usual distance from the centre.
 _PER_SPREAD = 1500
 _SPREADS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0)
+#: It also has points along each axis, at these numbers of deviations from the centre.
+_ALONG_AXES = np.geomspace(2, 40, 48)
 #: The first runs reach this many logs below the usual density: five deviations of a normal.
 _FIRST_DEPTH = 12.0
 #: A point matters in full down to this many logs below the event's most plausible one.
@@ -133,9 +135,12 @@ class OfRareEvent:
         # The rest of the pool is sampled, since a poor emulator may be wrong by any amount.
         kept = np.union1d(kept, rng.permutation(len(allowed))[: _KEPT // 2])
         edge = max(_CORE * least, np.sort(allowed)[:_LEAST_CORE].max())
-        # A solver may well fail just where the structure does.
-        at_stake = self._pool[self._log_densities >= level]
-        return Region(self._pool[kept], allowed[kept], allowed[kept] <= edge, self, None, at_stake)
+        # Any point that is as plausible as the event could hide another way to fail. And a solver
+        # may well fail just where the structure does.
+        is_at_stake = self._log_densities >= level
+        kept = np.union1d(kept, np.flatnonzero(is_at_stake))
+        region = Region(self._pool[kept], allowed[kept], allowed[kept] <= edge, self)
+        return replace(region, at_stake=self._pool[is_at_stake], is_to_span=is_at_stake[kept])
 
     def answer(self, rng: np.random.Generator) -> tuple[Outcome, Region]:
         outcome, survey = self._estimate(self.calls.emulators), self.survey(rng)
@@ -167,7 +172,11 @@ def _pool(setting: Setting, rng: np.random.Generator) -> tuple[Array, Array]:
             # Rare focal sets may lie anywhere within the priors.
             anywhere = z[:: len(_SPREADS), : problem.d]
             anywhere[:] = rng.uniform(problem.bulk[0], problem.bulk[1], anywhere.shape)
-        parts.append(problem.nearest_allowed(problem.within_hull(z), rng))
+        parts.append(z)
+    # In many dimensions random points are never far out along one axis alone.
+    steps = np.outer([-1, 1], _ALONG_AXES).reshape(-1, 1, 1) * np.diag(pilot.std(0))
+    parts.append(centre + steps.reshape(-1, len(centre)))
+    parts = [problem.nearest_allowed(problem.within_hull(z), rng) for z in parts]
     with setting.fit.forgiving() if setting.fit else nullcontext():
         log_densities = problem.log_capacity(z := np.concatenate(parts))
     log_densities -= np.median(log_densities[:_PER_SPREAD])

@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
 from pymc_randset.refinement.calls import Call
+from pymc_randset.refinement.frontier import unspanned
 from pymc_randset.refinement.ledger import Ledger
 from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
@@ -40,6 +41,8 @@ _DRAWS = 3
 #: While the errors are large the region is not yet in its place. So nothing is asked to be more
 #: accurate than this share of the core's usual error.
 _PATIENT = 0.2
+#: A question spends at most this many runs for each input, and as many more, on a region's corners.
+_DIAGONALS_PER_INPUT = 3
 #: The weight of the deviation alone, beside that of the errors.
 _TIE = 1e-12
 
@@ -67,6 +70,8 @@ class Learner:
         self.x = self.failed_x = np.empty((0, 0))
         self.failures: list[Run] = []
         self._focus: Array | None = None
+        #: How many runs `frontier` has asked for along diagonals.
+        self._diagonals = 0
         #: The varying inputs that have been asked for, which the user may have rounded since.
         self._seen: set[bytes] = set()
 
@@ -178,6 +183,17 @@ class Learner:
         weights = (likely / np.maximum(allowed, floor) + _TIE * deviations) / deviations
         picks = process.most_uncertain(x, weights, count)
         return Plan(index[picks], root_mean_square((likely / allowed)[picks]))
+
+    def frontier(self, region: Region) -> Array:
+        """Return the points of a region to run, so that the runs span all that matters of it."""
+        x = self.call.varying(region.points, self.fixed)
+        matters = region.is_core if region.is_to_span is None else region.is_to_span
+        if not self.process or not len(index := np.flatnonzero(matters & self._is_new(x))):
+            return np.empty(0, int)
+        allowance = _DIAGONALS_PER_INPUT * (x.shape[1] + 1) - self._diagonals
+        of_axes, of_diagonals = unspanned(x[index], np.vstack([self.x, self.failed_x]), allowance)
+        self._diagonals += len(of_diagonals)
+        return index[of_axes + of_diagonals]
 
     def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
         """Pick points for the last check: half by `plan`, and half among the extremes at random.

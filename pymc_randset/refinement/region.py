@@ -38,6 +38,8 @@ class Region:
     #: Further points at which an unknown result could change the answer, whatever the emulator
     #: says.
     at_stake: Array | None = None
+    #: The points that the runs must span, if those are more than the core.
+    is_to_span: Array | None = None
 
     def errors(self, call: Call, index: Array, emulated: Array, others: Array) -> Array:
         """Return the errors that count at the points `index`, as for `Measure.errors`."""

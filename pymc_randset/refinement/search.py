@@ -198,15 +198,28 @@ class _Search(Generic[Result]):
             self._runner.begin("Choosing runs")
             region, is_busy = survey(rng), False
             for learner in self._learners:
-                size = learner.ledger.simulator.batch_size
-                size *= max(int(_BATCH_SHARE * len(learner.x)) // size, 1)
-                index, learner.doubt = learner.plan(region, size, rng)
-                index = index[: max(learner.ledger.left - self._reserve(learner), 0)]
-                if len(index) and not _is_ready(learner, goal):
+                if len(index := self._next_batch(learner, region, goal, rng)):
                     self._test(learner, region, index, "Searching")
                     self._runner.begin("Fitting the emulator")
                     learner.fit(region)
                     is_busy = True
+
+    def _next_batch(
+        self, learner: Learner, region: Region, goal: float, rng: np.random.Generator
+    ) -> Array:
+        """Return the points of a region that an emulator needs next and can afford, if any."""
+        batch = learner.ledger.simulator.batch_size
+        affordable = max(learner.ledger.left - self._reserve(learner), 0)
+        size = batch * max(int(_BATCH_SHARE * len(learner.x)) // batch, 1)
+        planned, learner.doubt = learner.plan(region, size, rng)
+        if not _is_ready(learner, goal):
+            return planned[:affordable]
+        # It is sure of itself, but that counts only where it does not extrapolate.
+        frontier = learner.frontier(region)
+        if len(frontier) and not affordable:
+            learner.doubt = np.inf
+        index = np.concatenate([frontier, planned[~np.isin(planned, frontier)]])
+        return index[: min(batch * -(-len(frontier) // batch), affordable)]
 
     def _check(self, learner: Learner, region: Region, rng: np.random.Generator) -> bool:
         """Return whether an emulator passes its last check."""

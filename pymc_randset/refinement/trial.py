@@ -53,6 +53,8 @@ def tried(
     outputs = np.empty((2, 0, len(emulator.signs)))
     if worked.any():
         true = [run.outputs.ravel() for run in runs if run.outputs is not None]
-        outputs = np.array([emulator(x[worked]), true])
+        # A run that was made elsewhere may have had its inputs rounded.
+        used = np.array([call.flattened(run.inputs) for run in runs])[:, np.isnan(emulator.fixed)]
+        outputs = np.array([emulator(used[worked]), true])
         errors = region.errors(call, index[worked], *outputs)
     return Trial(runs, errors, region.measure.units, region.allowed[index[worked]], outputs)

@@ -69,11 +69,16 @@ class Runs:
         if missing and solver:
             self.make(solver, missing, on_run)
         elif missing:
+            # A row that was rounded too coarsely is not recognised, and its request stays open.
+            hint = (
+                " Some that were asked for earlier are still open. If you did return those, keep "
+                "more digits of their inputs, so that they can be recognised."
+            ) * bool(self.store.pending())
             self.store.request(missing)
             raise RunsNeeded(
                 f"The simulator '{self.simulator.name}' needs {len(missing)} more runs. Run the "
                 "rows of its `.pending`, pass them with their outputs to its `.add_runs`, and ask "
-                "again.",
+                f"again.{hint}",
                 self.simulator,
             )
         return [run for run in map(self.store.find, points) if run]

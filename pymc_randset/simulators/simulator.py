@@ -185,7 +185,8 @@ class Simulator:
         >>> len(solver.runs), solver.calls
         (2, 0)
         """
-        runs, known = tables.runs_of(table, self.shape, self._store.pending()), self._store.runs()
+        known = self._store.runs()
+        runs = tables.runs_of(table, self.shape, self._store.pending(), known)
         expected = [run.inputs for run in known[:1]] + self._store.pending()[:1]
         names = list(expected[0]) if expected else self._solver and list(self._solver.dtypes)
         if runs and names and set(names) != set(runs[0].inputs):

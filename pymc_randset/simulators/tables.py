@@ -12,13 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_randset.common import Array
-from pymc_randset.simulators.store import Inputs, Run
+from pymc_randset.common import TINY, Array
+from pymc_randset.simulators.store import Inputs, Run, key_of
 
 OUTPUT, ERROR = "output", "error"
 _ELEMENT = re.compile(r"(.+?)\s*(?:\[([\d,\s]+)\])?")
-#: A row answers a request if each input is within this share of it, as when it has four digits.
-_ROUNDED = 1e-3
+#: A row answers a request if each input is within such a share of it, by its significant digits.
+_THREE_DIGITS, _FOUR_DIGITS = 5e-3, 5e-4
+#: So it does if it is within this share of the range that the input has over all the requests, as
+#: with a fixed number of decimals.
+_OF_RANGE = 0.02
+#: An exit code of 0 in the column of errors means that the run succeeded.
+_NO_ERROR = {"0": "", "0.0": ""}
 
 
 def columns_of(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -79,14 +84,28 @@ def _arrays(table: pd.DataFrame) -> dict[str, Array]:
     return arrays
 
 
-def runs_of(table: Any, shape: tuple[int, ...], pending: Sequence[Inputs]) -> list[Run]:
-    """Return the runs in a user's table. Those at `pending` inputs are marked as requested."""
+def runs_of(
+    table: Any, shape: tuple[int, ...], pending: Sequence[Inputs], known: Sequence[Run]
+) -> list[Run]:
+    """Return the runs in a user's table. Those at `pending` inputs are marked as requested.
+
+    `known` are the runs that are stored already.
+    """
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"`table` must be a pandas DataFrame, not {type(table).__name__}. Read a file with "
             "pd.read_csv first."
         )
-    errors = table[ERROR].fillna("").astype(str) if ERROR in table else [""] * len(table)
+    if len(table.columns) == 1 and ";" in str(table.columns[0]):
+        raise ValueError(
+            f"`table` has the one column {table.columns[0]!r}. Read its file with sep=';', and "
+            "with decimal=',' if it has decimal commas."
+        )
+    # A spreadsheet often saves rows of nothing at its end.
+    table = table.dropna(how="all")
+    errors = [""] * len(table)
+    if ERROR in table:
+        errors = table[ERROR].fillna("").astype(str).replace(_NO_ERROR).tolist()
     # pandas saves its index by default, and reads it back under this name.
     arrays = _arrays(table.drop(columns=[ERROR, "Unnamed: 0"], errors="ignore"))
     outputs = arrays.pop(OUTPUT, None)
@@ -107,23 +126,31 @@ def runs_of(table: Any, shape: tuple[int, ...], pending: Sequence[Inputs]) -> li
             )
         if not np.isfinite(outputs[row]).all():
             error = error.strip() or "It has an output that is missing or not finite."
-        requested = _request_of(inputs, pending)
-        source = "requested" if requested else "added"
         values = None if error.strip() else np.asarray(outputs[row])
-        runs.append(Run(requested or inputs, inputs, values, error.strip(), source))
+        runs.append(Run(inputs, inputs, values, error.strip(), "added"))
+    for row, request in _answered([run.inputs for run in runs], pending, known).items():
+        runs[row] = runs[row]._replace(requested=request, source="requested")
     return runs
 
 
-def _request_of(inputs: Inputs, pending: Sequence[Inputs]) -> Inputs | None:
-    """Return the pending inputs that some given ones are a rounding of, if any."""
-    given = _cells(inputs)
+def _answered(
+    rows: Sequence[Inputs], pending: Sequence[Inputs], known: Sequence[Run]
+) -> dict[int, Inputs]:
+    """Return the request that each row is a rounding of, by the row's number, where there is one.
 
-    def distance(request: Inputs) -> float:
-        if (asked := _cells(request)).keys() != given.keys():
-            return np.inf
-        return max(
-            abs(given[column] - value) / (abs(value) or 1) for column, value in asked.items()
-        )
-
-    nearest = min(pending, key=distance, default=None)
-    return nearest if nearest and distance(nearest) <= _ROUNDED else None
+    The nearest pairs are matched first, and no row or request twice.
+    """
+    if not (rows and pending and _cells(rows[0]).keys() == _cells(pending[0]).keys()):
+        return {}
+    table = table_of_inputs(pending)
+    asked, given = table.to_numpy(float), table_of_inputs(rows)[table.columns].to_numpy(float)
+    # A row that was handed back before is no fresh run, unless the very same was asked for again.
+    stored = {key_of(run.inputs) for run in known}
+    is_new = np.array([key_of(row) not in stored for row in rows])[:, None, None]
+    coarse = np.maximum(_THREE_DIGITS * np.abs(asked), _OF_RANGE * np.ptp(asked, axis=0))
+    allowed = np.maximum(np.where(is_new, coarse, _FOUR_DIGITS * np.abs(asked)), TINY)
+    distances, found = (np.abs(given[:, None] - asked) / allowed).max(-1), {}
+    while distances.min() <= 1:
+        row, request = np.unravel_index(distances.argmin(), distances.shape)
+        found[int(row)], distances[row], distances[:, request] = pending[request], np.inf, np.inf
+    return found

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import simulated
+from scipy import stats
 from simulated import I, quick_pilot
 from support import assert_rare, assert_same_sets, ends, fit, pilot_draws, prior_sets, rare
 
@@ -167,3 +168,29 @@ def test_a_formula_that_magnifies_the_error_warns_or_gets_its_own_runs():
     found = rs.sample_predictive_sets(idata, "gap", model=model, random_seed=1, **QUIET)
     # Each set is wider than a wave of the ripple.
     assert np.abs(ends(found, "gap", "predictive") / [-1e-3, 1e-3] - 1).mean() < 0.05
+
+
+@pytest.mark.parametrize("inputs", [2, 6])
+def test_a_way_to_fail_that_begins_beyond_the_first_runs(inputs):
+    """Near the usual loads only the first one counts, and it fails five deviations out."""
+    solver = rs.Simulator(lambda q: np.array([q[0] / 5, 2 * max(q[-1] - 3.5, 0)]), shape=2)
+    with pm.Model() as model:
+        pm.Deterministic("y", solver(pm.Normal("q", shape=inputs)))
+    assert_rare(rare(model, lambda y: y.max(axis=1) - 1), [stats.norm.sf([4, 5]).sum()] * 2)
+
+
+@pytest.mark.filterwarnings("ignore:The simulator")
+def test_a_gap_that_closes_in_one_corner_of_the_priors():
+    solver = rs.Simulator(lambda x: x[0] - x[1] + 20 * max(x.sum() - 2.7, 0) ** 2, max_calls=100)
+    with pm.Model() as model:
+        pm.Deterministic("y", solver(rs.RandomSetPrior("x", I(0, 1), shape=3)))
+    assert ends(prior_sets(model, draws=20), "y", "prior")[0, 0, 1] == pytest.approx(1.8, abs=0.1)
+
+
+def test_a_narrow_set_is_not_widened_by_the_width_of_others():
+    with pm.Model() as model:
+        k = rs.RandomSetPrior("k", rs.MassFunction([(1e-3, 1), (1, 1e3)], [0.1, 0.9]))
+        pm.Deterministic("y", rs.Simulator(lambda k: 1 / k)(k))
+    idata = prior_sets(model, draws=200)
+    exact = 1 / ends(idata, "k", "prior")[..., ::-1]
+    assert (np.abs(ends(idata, "y", "prior") - exact) < 0.01 * np.diff(exact)).all()

@@ -158,7 +158,7 @@ def test_an_exported_table_spares_most_runs_whatever_its_order(whole):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("digits", [None, "%.4g"])
+@pytest.mark.parametrize("digits", [None, "%.4g", "%.2E", "%.2f"])
 def test_with_no_function_the_user_makes_the_runs(whole, digits, tmp_path):
     for _ in range(10):
         solver = rs.Simulator(None, store=tmp_path / "runs.db")
@@ -180,6 +180,7 @@ def test_with_no_function_the_user_makes_the_runs(whole, digits, tmp_path):
         ({"k": [1, None], "output": [1, 2]}, r"argument 'k' in row 1"),
         ({"k": [1, 2], "sag": [1, 2]}, "the column 'output'"),
         ({"k[1]": [1, 2], "output": [1, 2]}, r"some element of 'k'"),
+        ({"k;output": ["1;2"]}, "sep=';'"),
         ({"stiffness": [1, 2], "output": [1, 2]}, r"\['stiffness'\].*\['k'\]"),
     ],
 )
@@ -188,3 +189,19 @@ def test_a_bad_table_adds_nothing(table, message):
     with pytest.raises(ValueError, match=message):
         solver.add_runs(pd.DataFrame(table))
     assert len(solver.runs) == 1
+
+
+def test_exit_codes_and_blank_rows_as_a_spreadsheet_saves_them():
+    (solver := rs.Simulator(None)).add_runs(
+        pd.read_csv(io.StringIO("k,output,error\n1,2,0\n3,4,137\n,,\n"))
+    )
+    assert solver.runs["output"].isna().tolist() == [False, True]
+
+
+def test_rows_that_are_not_recognised_are_pointed_out():
+    solver = rs.Simulator(None)
+    with pytest.raises(rs.RunsNeeded):
+        asked(solver)
+    solver.add_runs(solver.pending.round().assign(output=1.0))
+    with pytest.raises(rs.RunsNeeded, match="keep more digits"):
+        asked(solver)

@@ -114,9 +114,9 @@ def _allow_for_emulator(drawn: storage.DrawnSets, name: str, is_real: bool) -> N
     if "range" in notes:
         notes["range"] = "searched"
     if is_real and name in drawn.bounds:
-        widths = np.nan_to_num(np.diff(drawn.bounds[name]), posinf=0).mean(0)
         for ends in (drawn.bounds, drawn.pieces):
             if name in ends:
+                widths = np.nan_to_num(np.diff(ends[name]), posinf=0)
                 ends[name] = ends[name] + PROVED / 2 * widths * [-1, 1]
 
 
