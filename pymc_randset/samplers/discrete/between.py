@@ -46,7 +46,8 @@ def hides_extremes(target: Target, x: Array, held: Array, is_free: Array, runs: 
         return False
     lower, upper = (np.array([end(own, axis=0) for own in sets]) for end in (np.min, np.max))
     found = ranges(target, Regions.boxes(lower[:, :d], upper[:, :d], lower[:, d:])).where
-    return np.mean([_has_missed(target, *pair) for pair in zip(sets, found, strict=True)]) > _MISSED
+    missed = sum(_has_missed(target, *pair) for pair in zip(sets, found, strict=True))
+    return missed > _MISSED * len(sets)
 
 
 def _points(x: Array, held: Array, is_free: Array, runs: Runs, owner: int) -> Array:
