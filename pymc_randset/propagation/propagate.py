@@ -167,9 +167,12 @@ def _may_fill_gaps(formula: Formula, sets: Sequence[RandomSet], result: RandomSe
     """Whether the result may hold values that the function does not take over the focal sets."""
     if isinstance(result, MassFunction) and are_points(result):
         return False
+
+    def is_bounded(random_set: RandomSet) -> bool:
+        return bool(np.isfinite(random_set.quantile_bounds([0, 1])).all())
+
     # If bounded inputs give an unbounded result, the function has a pole.
-    *inputs, is_bounded = (np.isfinite(s.quantile_bounds([0, 1])).all() for s in (*sets, result))
-    has_pole = all(inputs) and not is_bounded
+    has_pole = not is_bounded(result) and all(map(is_bounded, sets))
     return has_pole or any(map(has_gaps, sets)) or not formula.is_continuous
 
 
