@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from pytensor.graph.basic import Apply
 
 from pymc_randset.common import TINY, Array
 from pymc_randset.model.structure import flatten
@@ -183,14 +184,19 @@ def _pool(setting: Setting, rng: np.random.Generator) -> tuple[Array, Array]:
     return z[log_densities > -DEPTH], log_densities[log_densities > -DEPTH]
 
 
+def calls_of_evidence(setting: Setting) -> list[Apply]:
+    """Return the calls of simulators that the readings of a fit depend on."""
+    if not (setting.fit and calls_of((structure := setting.fit.structure).model)):
+        return []
+    return calls_in(structure.observed + structure.model.potentials)
+
+
 def of_evidence(setting: Setting, outcome: Outcome, entropy: int) -> Verdict | None:
     """Check the emulators of a fit where its rare event lies, which may be far from its sets."""
-    if not (fit := setting.fit):
+    if not (setting.fit and (nodes := calls_of_evidence(setting))):
         return None
-    structure = fit.structure
+    structure = setting.fit.structure
     terms = structure.observed + structure.model.potentials
-    if not (calls_of(structure.model) and (nodes := calls_in(terms))):
-        return None
     if not (members := deciding_members(outcome, np.random.default_rng(entropy))):
         return None
     calls, points = Calls(structure, nodes), setting.points(np.vstack([*members.values()]))
@@ -203,4 +209,4 @@ def of_evidence(setting: Setting, outcome: Outcome, entropy: int) -> Verdict | N
         "This is the emulator of the fit, which weighs the event by the readings. Call "
         "rs.calibrate again with another seed, which uses the runs that were made here."
     )
-    return checked(calls.each, region, _WHERE, remedy, entropy)
+    return checked(calls.each, region, f"for the readings, {_WHERE}", remedy, entropy)

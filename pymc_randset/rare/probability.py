@@ -26,7 +26,7 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.rare import design, estimate
-from pymc_randset.rare.emulated import OfRareEvent, Outcome, of_evidence
+from pymc_randset.rare.emulated import OfRareEvent, Outcome, calls_of_evidence, of_evidence
 from pymc_randset.rare.estimate import Estimate
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
 from pymc_randset.rare.population import PopulationSampler
@@ -154,7 +154,7 @@ def rare_event_probability(
     simulators = {call.op.runs.simulator for call in calls_of(model) if call.op.runs}
     before = sum(simulator.calls for simulator in simulators)
     outcome, verdict = (
-        refined(question, "rare event", entropy, progressbar)
+        refined(question, "rare event", entropy, progressbar, calls_of_evidence(setting))
         if setting.has_simulator
         else (estimated({}), None)
     )

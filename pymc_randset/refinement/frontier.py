@@ -1,19 +1,23 @@
-"""Find where a region reaches beyond all the runs, so that an emulator would extrapolate there.
+"""Find the parts of a region that no run has seen, however sure an emulator is of them.
 
 A Gaussian process that has seen only a plane is sure of that plane everywhere. But a solver may do
-something new in a tail, as when a gap closes or a brace buckles, and only a run there can show it.
-So the runs must span the region along each input, and along some diagonals, whatever the process's
-variance says. The rule is the package's own.
+something new in a tail, as when a gap closes, or in a band, as at a resonance, and only a run there
+can show it. So the runs must span the region along each input and along some diagonals, and leave
+no wide gap along any one input. The rules are the package's own.
 """
 
 import numpy as np
 
-from pymc_randset.common import Array
+from pymc_randset.common import TINY, Array
 
 #: The runs may fall short of the region by this share of its breadth, in any direction tried.
 _SHORT = 0.05
 #: Beyond this many inputs there are too many corners to try, so the diagonals are drawn at random.
 _ALL_CORNERS = 5
+#: Along each input, every point should lie within this share of the range from some run.
+_NEAR = 1 / 32
+#: A positive input whose values span this factor is measured on a logarithmic scale as well.
+_FACTOR = 10.0
 
 
 def _diagonals(d: int) -> Array:
@@ -48,4 +52,24 @@ def _furthest(u: Array, known: Array, directions: Array, most: int) -> list[int]
             break
         picks.append(k := int(along[:, gaps.argmax()].argmax()))
         reached = np.maximum(reached, along[k])
+    return picks
+
+
+def in_gaps(x: Array, runs: Array) -> list[int]:
+    """Return which of the points `x` to run, so that each input's values all lie near a run's.
+
+    One run serves all the inputs, so their number matters little.
+    """
+    lower, upper = x.min(0), x.max(0)
+    is_logged = (lower > 0) & (upper > _FACTOR * lower)
+    u, known = (np.hstack([v, np.log(v[:, is_logged].clip(TINY))]) for v in (x, runs))
+    width = np.ptp(u, axis=0)
+    u, known = (own[:, width > 0] / width[width > 0] for own in (u, known))
+    distances, picks = np.full(u.shape, np.inf), list[int]()
+    for run in known:
+        distances = np.minimum(distances, np.abs(u - run))
+    while (is_far := distances > _NEAR).any():
+        # A point at twice that distance from the last run closes the gap between them.
+        picks.append(k := int((is_far * np.minimum(distances, 2 * _NEAR)).sum(1).argmax()))
+        distances = np.minimum(distances, np.abs(u - u[k]))
     return picks

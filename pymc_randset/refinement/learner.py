@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
 from pymc_randset.refinement.calls import Call
-from pymc_randset.refinement.frontier import unspanned
+from pymc_randset.refinement.frontier import in_gaps, unspanned
 from pymc_randset.refinement.ledger import Ledger
 from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
@@ -72,6 +72,7 @@ class Learner:
         self._focus: Array | None = None
         #: How many runs `frontier` has asked for along diagonals.
         self._diagonals = 0
+        self._is_filled = False
         #: The varying inputs that have been asked for, which the user may have rounded since.
         self._seen: set[bytes] = set()
 
@@ -194,6 +195,18 @@ class Learner:
         of_axes, of_diagonals = unspanned(x[index], np.vstack([self.x, self.failed_x]), allowance)
         self._diagonals += len(of_diagonals)
         return index[of_axes + of_diagonals]
+
+    def gaps(self, region: Region, planned: Array) -> Array:
+        """Return the points of a region that fill the gaps between the runs and those `planned`.
+
+        That is done once, since each survey brings new points.
+        """
+        x = self.call.varying(region.points, self.fixed)
+        matters = self._is_new(x) & (True if region.is_to_span is None else region.is_to_span)
+        if self._is_filled or not self.process or not len(index := np.flatnonzero(matters)):
+            return np.empty(0, int)
+        self._is_filled = True
+        return index[in_gaps(x[index], np.vstack([self.x, self.failed_x, x[planned]]))]
 
     def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
         """Pick points for the last check: half by `plan`, and half among the extremes at random.

@@ -35,6 +35,8 @@ class Ledger:
         self.known: list[Run] = []
         self._unused: set[str] = set()
         self._asked = 0
+        #: The runs of the budget that are kept for another part of the same call.
+        self.reserved = 0
 
     def begin(self) -> None:
         """Start the search: from the next start that the store has noted, or else from all runs."""
@@ -56,7 +58,7 @@ class Ledger:
         """How many more runs the question may ask for."""
         # With no function, each new call of the question follows the runs of the earlier ones.
         spent = self._asked if self.simulator.function is None else self.made
-        return max(self.simulator.max_calls - spent, 0)
+        return max(self.simulator.max_calls - self.reserved - spent, 0)
 
     def runs_at(
         self, call: Call, points: Sequence[Inputs], on_run: Callable[[], None]

@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from pytensor.graph.basic import Apply
 
 from pymc_randset.common import Array
 from pymc_randset.execution.runner import Runner
@@ -62,13 +63,22 @@ class Question(Protocol[Result]):
 
 
 def refined(
-    question: Question[Result], name: str, entropy: int, progressbar: bool
+    question: Question[Result],
+    name: str,
+    entropy: int,
+    progressbar: bool,
+    checked_later: Sequence[Apply] = (),
 ) -> tuple[Result, Verdict]:
     """Return a question's answer and the verdict on its emulators.
 
-    The `name` and the `entropy` tell the question from others in a store.
+    The `name` and the `entropy` tell the question from others in a store. It leaves enough of each
+    budget for the calls that will be `checked_later`.
     """
-    search = _Search(question, _ledgers(question.calls.each, name, entropy), entropy, progressbar)
+    ledgers = _ledgers(question.calls.each, name, entropy)
+    for ledger in set(ledgers.values()):
+        later = [node for node in checked_later if node.op.runs.simulator is ledger.simulator]
+        ledger.reserved = len(later) * _check_size(ledger)
+    search = _Search(question, ledgers, entropy, progressbar)
     while True:
         with suppress(Diverged):
             return search.run()
@@ -214,12 +224,13 @@ class _Search(Generic[Result]):
         planned, learner.doubt = learner.plan(region, size, rng)
         if not _is_ready(learner, goal):
             return planned[:affordable]
-        # It is sure of itself, but that counts only where it does not extrapolate.
+        # It is sure of itself, but that counts only near the runs.
         frontier = learner.frontier(region)
         if len(frontier) and not affordable:
             learner.doubt = np.inf
-        index = np.concatenate([frontier, planned[~np.isin(planned, frontier)]])
-        return index[: min(batch * -(-len(frontier) // batch), affordable)]
+        needed = np.concatenate([frontier, learner.gaps(region, frontier)])
+        index = np.concatenate([needed, planned[~np.isin(planned, needed)]])
+        return index[: min(batch * -(-len(needed) // batch), affordable)]
 
     def _check(self, learner: Learner, region: Region, rng: np.random.Generator) -> bool:
         """Return whether an emulator passes its last check."""

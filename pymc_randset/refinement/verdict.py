@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_randset.refinement.calls import Call
 from pymc_randset.refinement.learner import Learner
-from pymc_randset.refinement.region import Region, root_mean_square
+from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial
 from pymc_randset.results.findings import Finding, Role
 from pymc_randset.results.storage import DrawnSets
@@ -116,7 +116,8 @@ def _errors(trial: Trial, where: str) -> str:
     kinds = [
         f"{root_mean_square(errors):.2g} (at worst {errors.max():.2g}) {unit}"
         for errors, unit in zip(trial.errors.T, trial.units, strict=True)
-        if not np.isnan(errors).any()
+        # A kind is NaN if it does not apply, and 0 throughout if it was not judged.
+        if not np.isnan(errors).any() and (errors.any() or not worst(trial.errors).any())
     ]
     return (
         f"On {len(trial.errors)} fresh runs {where}, its error was {' and '.join(kinds)}. That is "

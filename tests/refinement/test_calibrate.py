@@ -153,3 +153,15 @@ def test_an_interrupt_that_pm_sample_swallows_is_passed_on(monkeypatch):
     monkeypatch.setattr(pm, "sample", lambda model, **_: pilot_draws(model, draws=400))
     with pytest.raises(KeyboardInterrupt):
         rs.calibrate(model=case.model(case.simulator()), progressbar=False)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_second_mode_in_a_narrow_band_of_a_wide_prior(seed):
+    """A stiff member gives the reading, and so does a soft one at about 0.75."""
+    solver = rs.Simulator(lambda k: (1 - 0.85 * np.exp(-((np.log(k / 0.75) / 0.15) ** 2))) / k)
+    with pm.Model(), quick_pilot():
+        pm.Normal("y", solver(rs.RandomSetPrior("k", rs.Interval(0.5, 10))), 0.01, observed=0.2)
+        idata = rs.calibrate(evidence="likelihood", sets=400, random_seed=seed, progressbar=False)
+    # From the level sets of the likelihood on a fine grid.
+    means = idata["posterior_sets"]["k"].mean(("chain", "draw")).values
+    assert means == pytest.approx([0.740, 5.341], abs=0.05)

@@ -194,3 +194,31 @@ def test_a_narrow_set_is_not_widened_by_the_width_of_others():
     idata = prior_sets(model, draws=200)
     exact = 1 / ends(idata, "k", "prior")[..., ::-1]
     assert (np.abs(ends(idata, "y", "prior") - exact) < 0.01 * np.diff(exact)).all()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_resonance_at_a_wind_speed_below_that_of_the_obvious_failure(seed):
+    def margin(c, speed):
+        return c * ((speed / 34) ** 2 + 0.8 * np.exp(-((speed - 24) ** 2))) - 1
+
+    with pm.Model() as model:
+        inputs = rs.RandomSetPrior("c", I(0.9, 1)), pm.Weibull("speed", 2, 8)
+        pm.Deterministic("y", rs.Simulator(margin)(*inputs))
+    grid, step = np.linspace(0, 80, 80_001, retstep=True)
+    masses = stats.weibull_min(2, scale=8).pdf(grid) * step
+    exact = [masses @ (margin(c, grid) >= 0) for c in (0.9, 1)]
+    assert_rare(rare(model, lambda y: y, random_seed=seed), exact)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_randset.RandomSetWarning")
+def test_a_rare_event_after_a_fit_keeps_to_the_budget():
+    solver = rs.Simulator(lambda k, load: np.abs(load / k - 1.5) + load, max_calls=24)
+    with spring(solver) as model, quick_pilot():
+        idata = rs.calibrate(evidence="likelihood", sets=400, random_seed=1, progressbar=False)
+        pm.Deterministic("new", solver(model["k"], pm.Gumbel("next", 1, 0.2)))
+    before = solver.calls
+    found = rs.rare_event_probability(
+        idata, lambda new: new - 3, model=model, random_seed=1, progressbar=False
+    )
+    assert found.model_calls == solver.calls - before <= 24
+    assert "for the readings" in found.simulator
