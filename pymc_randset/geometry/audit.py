@@ -18,7 +18,6 @@ from pymc_randset.geometry.evolution import evolved, first_directions
 from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.geometry.search import AGREE, FEW_CORNERS, descend, economy, sweep
-from pymc_randset.geometry.target import FEW
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 
 #: An audit samples one in this many pieces, within these limits.
@@ -68,7 +67,7 @@ def audit(extremes: Extremes, end: Array) -> Array:
         gains = (before - extremes.least[sample]) / _usual_spans(extremes)[sample]
         beaten = sample[np.argsort(-gains, kind="stable")][: (gains > AGREE).sum()]
         # A sample may hold none of the pieces that went wrong, but still shows them where to look.
-        if not number and extremes.size <= FEW:
+        if not number:
             served = is_suspect & np.isin(group, sample % (2 * extremes.size))
             others = np.setdiff1d(end[served], sample)
             _share_places(extremes, others, rng.permutation(sample), _PROMISING)

@@ -43,7 +43,7 @@ from pymc_randset.model.targets import Targets
 from pymc_randset.numerics.differences import finite_differences, stepped
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.samplers.tempered.base import SetDistribution
-from pymc_randset.sources.problem import Problem
+from pymc_randset.sources.problem import Problem, with_x
 from pymc_randset.stats.functions import confirmed, sign_of
 from pymc_randset.stats.space import as_argument
 from pymc_randset.stats.user_function import AtTable, Function
@@ -180,19 +180,21 @@ class Margin:
         """Return the margin at points, with NaN where it is undefined."""
         if not len(z):
             return np.empty(0)
-        z = problem.within_hull(z) if self.sign.avoids_edge else z
+        if self.sign.avoids_edge:
+            z = with_x(z, np.clip(z[:, : problem.d], *problem.inside_or_atom))
         return self.plain.function(np.pad(z, ((0, 0), (0, 1))))[:, 0]
 
     def _at_members(self, sets: SetDistribution, state: Particles, end: int) -> Array:
         """Return the margin at each particle's own point, which is one member of its set."""
         return _filled(partial(self.at, sets.problem), end, state.z)
 
-    def over(self, regions: Regions, end: int, signs: bool = True) -> Ranges:
+    def over(self, problem: Problem, regions: Regions, end: int, signs: bool = True) -> Ranges:
         """Return the range of `sign` over each region, or without `signs` that of `value`.
 
         An undefined margin is filled in for the given `end`, so only that end should be read.
         """
         target = self.sign if signs else self.value
+        regions = replace(regions, inside=problem.inside_or_atom)
         return ranges(replace(target, function=partial(_filled, target.function, end)), regions)
 
     def _at_support_points(
@@ -213,7 +215,7 @@ class Margin:
         x, owner, settled = sets.support_points(state, directions)
         # Pass the points through `ranges`, which applies any outer part.
         boxes = Regions.boxes(x.min(1), x.max(1), rows[owner, d:])
-        support_points = replace(boxes, points=x, inside=problem.inside).as_polytopes()
+        support_points = replace(boxes, points=x, inside=problem.inside_or_atom).as_polytopes()
         of_pieces = ranges(replace(target, affine=True), support_points).bounds[:, 0, end]
         reached = self._at_members(sets, state, end)
         (np.fmax if end else np.fmin).at(reached, owner, of_pieces)
@@ -258,7 +260,7 @@ class Margin:
         is_overturned, unsure, loose = np.zeros((3, len(undecided)), bool)
         if len(undecided):
             for regions, owner in sets.regions(state[undecided], np.array([event.threshold])):
-                of_pieces = self.over(regions, event.end)
+                of_pieces = self.over(sets.problem, regions, event.end)
                 by_bounds, by_members = (
                     (v[:, 0, event.end] > 0) == event.end
                     for v in (of_pieces.bounds, of_pieces.found)
@@ -285,7 +287,7 @@ class Margin:
             return self._at_support_points(sets, state, end)[0]
         scores = self._at_members(sets, state, end)
         for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
-            of_pieces = self.over(regions, end, signs=False).bounds[:, 0, end]
+            of_pieces = self.over(sets.problem, regions, end, signs=False).bounds[:, 0, end]
             (np.fmax if end else np.fmin).at(scores, owner, of_pieces)
         return scores
 
@@ -299,7 +301,7 @@ class Margin:
         """
         points, owners = [state.z], [np.arange(len(state))]
         for regions, owner in sets.regions(state, np.zeros(1)) if sets.has_size else ():
-            where = self.over(regions, PLAUSIBILITY, signs).where
+            where = self.over(sets.problem, regions, PLAUSIBILITY, signs).where
             piece = np.arange(len(owner)).repeat(where.shape[1])
             points.append(regions.rows(piece, where.reshape(len(piece), -1))[:, :-1])
             owners.append(owner[piece])

@@ -387,8 +387,8 @@ def _is_impossible(question: RareEventProblem) -> bool:
     if not d or uses[d:].any() or (uses & is_whole).any():
         return False
     held = np.append(question.sets.pilot[0, d:], 0.0)[None]
-    hull = replace(Regions.boxes(problem.hull[:1], problem.hull[1:], held), inside=problem.inside)
-    truth = question.margin.over(hull, PLAUSIBILITY)
+    hull = Regions.boxes(problem.hull[:1], problem.hull[1:], held)
+    truth = question.margin.over(problem, hull, PLAUSIBILITY)
     return bool(truth.bounds.max() <= 0 and truth.quality.max() <= Quality.ENCLOSED)
 
 

@@ -222,6 +222,18 @@ class Problem:
         weighted.log_precise = lambda z: self.log_precise(z) + log_weight(z)
         return weighted
 
+    @cached_property
+    def inside_or_atom(self) -> Array:
+        """Like `inside`, but it reaches each end of a prior that is a focal set by itself."""
+        limits = self.inside.copy()
+        for group in self.priors:
+            if group.law.is_finite and group.law.is_random:
+                for axis, k in enumerate(group.sources):
+                    lower, upper = group.mass_function.parts[:, axis * group.joint].T
+                    is_atom = np.isin(self.hull[:, k], lower[lower == upper])
+                    limits[is_atom, k] = self.hull[is_atom, k]
+        return limits
+
     def isolated_values(self) -> dict[int, Array]:
         """Return the values that each frozen coordinate can take."""
         values = {}

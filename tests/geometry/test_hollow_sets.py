@@ -38,3 +38,20 @@ def test_narrow_peaks_of_a_long_deterministic_on_a_saddle():
         rs.IntervalCensored("y", pm.Normal.dist(saddle, 0.02), lower=0.4, upper=0.6)
     # For each centre c, the point (c, 1.5, 1.5, c - 1/3) is a member.
     assert (ends(fit(model, draws=400), "peaks")[..., 1] >= 1.5 - 0.01 * 3).all()
+
+
+# The two are compared set by set, so it does not matter how well those mix.
+@pytest.mark.filterwarnings("ignore:.*mixed poorly")
+def test_an_element_of_a_long_deterministic_is_as_wide_as_the_same_scalar():
+    """The sets of a creep curve are bent, and a damped wave has several peaks along them."""
+    times, later = np.arange(1.0, 5), np.linspace(13.4, 30, 34)
+    with pm.Model() as model:
+        a = rs.RandomSetPrior("a", rs.Interval(1, 15))
+        tau = rs.RandomSetPrior("tau", rs.Interval(0.5, 20))
+        pm.Normal("y", a * (1 - pt.exp(-times / tau)), 0.3, observed=[0.9, 1.9, 2.3, 3.1])
+        for name, t in (("curve", later), ("one", later[21])):
+            pm.Deterministic(name, a * pt.exp(-t / tau) * pt.sin(t * tau / 20))
+    idata = fit(model, draws=200, evidence="likelihood")
+    element, scalar = ends(idata, "curve")[..., 21, :], ends(idata, "one")
+    shortfalls = ((element - scalar) * [1, -1] / np.diff(scalar)).max(-1)
+    assert (shortfalls > 0.02).mean() <= 0.01

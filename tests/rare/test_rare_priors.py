@@ -308,3 +308,13 @@ def test_the_warnings_of_tails_point_here():
 def test_bad_arguments(event, options, error, message):
     with pytest.raises(error, match=message):
         rare(loaded(pt.mul), event, **options)
+
+
+@pytest.mark.parametrize("atom", [0.0, 2.0])
+def test_an_atom_at_the_end_of_a_prior_keeps_its_value(atom):
+    with pm.Model() as model:
+        Prior("gap", rs.MassFunction([atom, (0.1, 0.9)], [0.6, 0.4]))
+        pm.Normal("z")
+    assert_rare(rare(model, lambda gap: gap == atom), [0.6, 0.6])
+    found = rare(model, lambda gap, z: z - np.where(gap == atom, 3, 5))
+    assert_rare(found, [0.6 * sf(3) + 0.4 * sf(5)] * 2)
