@@ -130,7 +130,7 @@ def function_ranges(
         return space.targets.analysed({function.argument: graph >= 0 if is_margin else graph})
 
     if not space.has_size:
-        is_coarse = stored.is_sampled_coarsely and np.isfinite(space.x).all()
+        is_coarse = stored.is_sampled_coarsely and space.x.size and np.isfinite(space.x).all()
         known = as_graph() if is_coarse and not variables.traits.expensive else None
         if known and (fault := hidden(space.members, [known], space.x, space.held)):
             warn(fault)

@@ -160,8 +160,10 @@ def test_a_formula_that_magnifies_the_error_warns_or_gets_its_own_runs():
         rs.event_probability(idata, lambda y, k: y[:, 1] + k > 0.5)
         with pytest.warns(rs.RandomSetWarning, match="magnifies"):
             rs.decide(idata, {"gap": lambda y: y[:, 1] - y[:, 0]})
-        with pytest.warns(rs.RandomSetWarning, match="magnifies"):
+        # If the emulator has missed the ripple, it also warns that no set reached the event.
+        with pytest.warns(rs.RandomSetWarning) as caught:
             rs.event_probability(idata, lambda y: y[:, 1] - y[:, 0] > 5e-4)
+        assert any("magnifies" in str(warning.message) for warning in caught)
         with pytest.warns(rs.RandomSetWarning, match="`directions` magnifies"):
             rs.selection_expectation(idata, "y", [[-1, 1]])
         pm.Deterministic("gap", y[1] - y[0])
