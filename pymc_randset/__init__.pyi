@@ -3,11 +3,13 @@ from .checks.model_check import check_model as check_model
 from .common import RandomSetWarning as RandomSetWarning
 from .distributions.censored import IntervalCensored as IntervalCensored
 from .distributions.prior import RandomSetPrior as RandomSetPrior
+from .failure.probability import failure_probability as failure_probability
 from .plots.bounds import plot_capacity as plot_capacity
 from .plots.bounds import plot_cdf_bounds as plot_cdf_bounds
 from .plots.bounds import plot_forest as plot_forest
 from .plots.bounds import plot_random_set as plot_random_set
 from .plots.convergence import plot_convergence as plot_convergence
+from .plots.failure import plot_failure_probability as plot_failure_probability
 from .plots.plane import plot_selection_expectation as plot_selection_expectation
 from .plots.plane import plot_sets as plot_sets
 from .plots.predictive import plot_predictive as plot_predictive

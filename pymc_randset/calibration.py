@@ -100,7 +100,8 @@ def calibrate(
             "pm.sample and rs.sample_posterior_sets."
         )
     # What the set step would refuse must be known before any run is paid for.
-    refusals = read_terms(structure.set_valued_terms, structure)[1]
+    for_sets = Rewriting(model, evidence=evidence).structure()
+    refusals = read_terms(for_sets.set_valued_terms, for_sets)[1]
     if refusals and evidence == "rows":
         raise ValueError(next(iter(refusals.values())))
 

@@ -149,7 +149,7 @@ def posterior_sets(
     # The pilot draws belong to the emulators that ``pm.sample`` had, which it stored as data.
     constant = groups.get("constant_data", {})
     emulators = {name: v for name, v in emulators_in(constant, model).items() if name in constant}
-    rewriting = Rewriting(model, emulators)
+    rewriting = Rewriting(model, emulators, evidence=evidence)
     chosen = select(rewriting.variables, var_names)
     with Runner(executor, progressbar) as runner, double_precision():
         fit = rewriting.fit(groups, np.random.default_rng(entropy), evidence)

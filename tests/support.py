@@ -88,6 +88,11 @@ def rare(model, event, idata=None, **options):
     return rs.rare_event_probability(idata, event, model=model, **options)
 
 
+def failure(model, event, over, idata=None, **options):
+    options = {"random_seed": 1, "progressbar": False, **options}
+    return rs.failure_probability(idata, event, over=over, model=model, **options)
+
+
 def assert_rare(found, expected, rtol=0.2):
     """Assert each bound within its own error, and that within `rtol`; 0 needs a small limit."""
     for value, error, limit, truth in zip(

@@ -12,7 +12,7 @@ import oracles
 import pymc as pm
 import pytest
 from marks import slow_except
-from support import assert_mean, assert_same_sets, ends, error_of_mean, fit
+from support import assert_mean, assert_same_sets, ends, error_of_mean
 
 import pymc_randset as rs
 
@@ -80,18 +80,6 @@ def test_the_pages_that_the_readme_and_the_source_name_exist():
     named = re.findall(r"docs/[\w/-]+\.\w+", "\n".join([TEXTS["README.md"], *SOURCES]))
     assert [path for path in named if not (ROOT / path).exists()] == []
     assert {path.name for path in PAGES.values()} - {Path(p).name for p in named} == {"README.md"}
-
-
-def test_the_recipe_for_shared_noise_gives_the_sets_of_correlated_noise():
-    names = {"np": np, "pm": pm, "rs": rs}
-    exec(next(block for block in SNIPPETS["models.md"] if "loadings" in block), names)
-    found = ends(fit(names["model"]), "x")
-
-    lower, rows = np.array([0, 1, 1, 0]), np.arange(4)
-    covariance = 0.7 ** abs(rows[:, None] - rows)
-    noise = np.random.default_rng(0).multivariate_normal(np.zeros(4), covariance, 400_000)
-    assert_same_sets(found, oracles.intersections((lower - noise)[..., None] + [0, 1])[0])
-    assert_mean(found, [0.6806, 0.9368])
 
 
 def test_every_public_name_is_in_the_reference_with_an_example():

@@ -16,7 +16,7 @@ import pytest
 from awkward import CASES, I, M
 from marks import slow_except
 from scipy import stats
-from support import SIGMAS, ends, error_of_mean, fit, pilot_draws, prior_sets, rare
+from support import SIGMAS, ends, error_of_mean, failure, fit, pilot_draws, prior_sets, rare
 
 import pymc_randset as rs
 from pymc_randset.distributions.prior import labels_of
@@ -191,6 +191,19 @@ def test_a_rare_event_at_a_moderate_level(fitted):
     found = rare(model, margin, fitted.idata, rtol=0.5)
     unasked = [np.nan, np.nan]
     assert_agree(Answer(np.r_[unasked, found.values], np.r_[0, 0, found.mcse.values]), fitted)
+
+
+def test_the_reliability_index_of_the_quantity_plus_a_normal_load(fitted):
+    """That index is the quantity's distance from the level, in deviations of the load."""
+    case, model = fitted.case, with_quantity(fitted.case.model(reordered=True), fitted.case)
+    sd = np.abs(ends(fitted.idata, "q") - case.level).max() / 3
+    with model:
+        pm.Normal("gust", 0, sd)
+    found = failure(model, lambda later, gust: later + gust - case.level, "gust", fitted.idata)
+    answer = of_bounds(case.level - sd * ends(found, "beta")[..., ::-1], case.level)
+    # An atom may lie on the level itself, where an estimate falls on either side.
+    answer.values[2:] = np.nan if case is CASES["atoms"] else answer.values[2:]
+    assert_agree(answer, fitted)
 
 
 SETS = {

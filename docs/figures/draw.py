@@ -1,10 +1,11 @@
-"""Draw the diagrams of the explanation pages, beside this file.
+"""Draw the diagrams of the manual, beside this file.
 
 Usage: python docs/figures/draw.py
 
 The one other figure, cdf_bounds.png, comes from examples/truss.py.
 """
 
+import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -149,6 +150,13 @@ def tempering():
     return figure
 
 
+def failure():
+    """Run the manual's own example."""
+    page = Path(__file__).parent.parent / "how-to" / "failure-probability.md"
+    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+    return plt.gcf()
+
+
 if __name__ == "__main__":
-    for draw in (belief, corner, curved, level_set, enclosure, tempering):
+    for draw in (belief, corner, curved, level_set, enclosure, tempering, failure):
         draw().savefig(Path(__file__).with_name(f"{draw.__name__}.png"), dpi=110)

@@ -49,8 +49,14 @@ class Binding:
 
     @double_precision()
     def __init__(self, stored: StoredSets, model: pm.Model) -> None:
+        if stored.is_of_failure:
+            raise ValueError(
+                "This is a result of rs.failure_probability, which holds no parameters for a "
+                "model to be evaluated at. Leave `model` out, or use the `idata` of the fit."
+            )
         self.stored, self.model = stored, model
         self.record = Record.read(stored, model)
+        self._evidence = stored.evidence if self.record.has_evidence else None
         #: The data and the layouts with which the model gives the fit.
         self._data, self._layouts = stored.fit_data, self.record.layouts
         self.rewriting, self.changes = self._compared(self._data, self._layouts)
@@ -73,7 +79,7 @@ class Binding:
     def _compared(
         self, data: Mapping[str, Array], layouts: Mapping[str, Layout]
     ) -> tuple[Rewriting, Changes]:
-        rewriting = Rewriting(self.model, data, names=self.record.names)
+        rewriting = Rewriting(self.model, data, names=self.record.names, evidence=self._evidence)
         return rewriting, changes_since(self.record, rewriting, layouts, self.stored.fit_data)
 
     def _try_present_labels(self) -> None:
@@ -162,11 +168,18 @@ class Binding:
         added = [self.model[name] for name in self.changes.added]
         return [rv.name for rv in depends_on([self.model[name] for name in names], added)]
 
-    def including(self, added: Sequence[str], rare: bool = False) -> Self:
-        """Return a binding whose fit also has some added variables, which follow their priors."""
-        other = copy(self)
-        if added or rare:
-            other.rewriting = Rewriting(self.model, self._data, rare, self.record.names, added)
+    def including(
+        self, added: Sequence[str], rare: bool = False, aleatory: Sequence[str] = ()
+    ) -> Self:
+        """Return a binding whose fit also has some added variables, which follow their priors.
+
+        `rare` and `aleatory` are as for `Rewriting`.
+        """
+        other, names = copy(self), self.record.names
+        if added or rare or aleatory:
+            other.rewriting = Rewriting(
+                self.model, self._data, rare, names, added, aleatory, self._evidence
+            )
         return other
 
     def with_emulators(self, emulators: Mapping[str, Array]) -> Self:

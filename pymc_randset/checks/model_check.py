@@ -139,7 +139,7 @@ def check_model(model: pm.Model | None = None) -> ModelCheck:
     precise = [rv.name for rv in model.free_RVs if not sets_of(rv)]
     try:
         # What cannot be read at all is refused under every kind of evidence.
-        rewriting = Rewriting(model)
+        rewriting = Rewriting(model, evidence="rows")
         structure = read_model(rewriting.model)
         terms = structure.set_valued_terms
         structure.function(log_densities(structure, terms))

@@ -1,9 +1,10 @@
 """Readings known only to lie in an interval.
 
-`IntervalCensored` checks the rows and builds one of two operations: `IntervalCensoredRV` if the
-noise is a PyMC distribution, and `ImpreciseNoiseRV` if it is a random set. The last three inputs of
-both are the rows' counts, lower ends and upper ends. The logp reads those, and ignores the
-"observed" value that PyMC requires, which is only a stand-in.
+`IntervalCensored` checks the rows and builds one of three operations: `IntervalCensoredRV` if the
+noise is a univariate distribution, `CorrelatedRV` if it is a multivariate normal, and
+`ImpreciseNoiseRV` if it is a random set. The last three inputs of all are the rows' counts, lower
+ends and upper ends. The logp reads those, and ignores the "observed" value that PyMC requires,
+which is only a stand-in.
 """
 
 from collections.abc import Sequence
@@ -30,9 +31,11 @@ from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_randset.common import Array
+from pymc_randset.distributions.correlated import check_covariance, log_probability
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior, labels_along
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
+from pymc_randset.graph.families import is_a
 from pymc_randset.graph.named import aligned, plain_distribution
 from pymc_randset.graph.operations import has_dims, kind
 from pymc_randset.graph.probability import (
@@ -61,6 +64,22 @@ class IntervalCensoredRV(SymbolicRandomVariable):
         return cls(inputs=inner, outputs=[inner[0].copy()])(*inputs)
 
 
+class CorrelatedRV(IntervalCensoredRV):
+    """The values behind readings with correlated noise. The last axis has one probability."""
+
+    extended_signature = "(n),(),(m),(k)->(n)"
+
+
+class GivenSharedRV(IntervalCensoredRV):
+    """Correlated readings as row evidence takes them: see `model.shared_noise`.
+
+    The second input is each row's own distribution, given the part of the noise that they share.
+    New readings share none of that, and follow the first input.
+    """
+
+    extended_signature = "(),(),(),(),()->()"
+
+
 class ImpreciseNoiseRV(SymbolicRandomVariable):
     """A prediction plus a draw from the capacity density of a random set."""
 
@@ -85,7 +104,8 @@ class IntervalCensored(Distribution):
     name : str
         The variable's name.
     dist : unnamed distribution, or ``noise.shift(mu)``
-        A univariate PyMC ``.dist()`` with a cdf; or a random set as noise around a prediction.
+        A univariate PyMC ``.dist()`` with a cdf; ``pm.MvNormal.dist``, for noise that is correlated
+        along the last axis of the rows; or a random set as noise around a prediction.
     lower, upper : scalar, array_like, pandas, xarray or ``pm.Data``
         The ends, both included. An open end is ±inf, NaN or None; in a ``pm.Data`` it is ±inf.
         Where they are equal the reading is exact. Labels are matched with the coordinates of
@@ -147,7 +167,7 @@ class IntervalCensored(Distribution):
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
                 shape = tuple(model.dim_lengths[dim] for dim in dims)
             rv = cls.dist(dist, lower=low, upper=high, counts=counts, shape=shape)
-            if not isinstance(dist, Shifted):
+            if type(rv.owner.op) is IntervalCensoredRV:
                 _check_support(evaluate(where_counted(counts, low, high)), dist)
             if dims and len(dims) != rv.type.ndim:
                 raise ValueError(
@@ -222,7 +242,20 @@ class IntervalCensored(Distribution):
             return ImpreciseNoiseRV.rv_op(
                 RandomSetPrior.dist(dist.noise), centre, counts, low, high, size=shape
             )
+        if is_a(centre, pm.MvNormal):
+            return _correlated(centre, counts, low, high, shape)
         return IntervalCensoredRV.rv_op(centre, counts, low, high, size=shape)
+
+
+def _correlated(dist: Tensor, counts: Tensor, low: Tensor, high: Tensor, shape: Any) -> Tensor:
+    """Return rows of this `shape` whose noise is a multivariate normal."""
+    if not _is_one(counts):
+        raise ValueError(
+            "`counts` cannot go with correlated noise. Give each reading a row of its own, and a "
+            "row and column of the covariance."
+        )
+    low, high = (pt.atleast_1d(end) for end in (low, high))
+    return CorrelatedRV.rv_op(dist, pt.constant(1.0), low, high, size=tuple(shape)[:-1])
 
 
 def stand_in_for(low: Tensor, high: Tensor) -> Tensor:
@@ -260,6 +293,9 @@ def _checked(dist: Any) -> Tensor:
             f"`dist` must be a distribution such as pm.Normal.dist(mu, sigma), not {dist!r}."
         )
     check_dist_not_registered(dist)
+    if is_a(dist, pm.MvNormal):
+        check_covariance(dist)
+        return dist
     # Ask for the cdf with the model's variables held fixed. Otherwise PyMC takes one of them plus
     # noise for a sum of two random variables, which has no cdf.
     model = pm.Model.get_context(error_if_none=False)
@@ -271,7 +307,7 @@ def _checked(dist: Any) -> Tensor:
         name = getattr(dist.owner.op, "_print_name", [dist.owner.op])[0]
         raise ValueError(
             f"`dist`, {name}, is multivariate or has no cdf. Use a univariate distribution with a "
-            "`logcdf`."
+            "`logcdf`, or pm.MvNormal."
         ) from None
     return dist
 
@@ -437,6 +473,27 @@ def _logp(
     return logp if _is_one(counts) else counts * logp
 
 
+@_logprob.register(CorrelatedRV)
+def _joint_logp(
+    op: Any, values: Sequence[Tensor], dist: Tensor, *rows: Tensor, **kwargs: Any
+) -> Tensor:
+    lower, upper, _ = pt.broadcast_arrays(*rows[-2:], values[0])
+    return log_probability(dist, lower, upper)
+
+
+@_logprob.register(GivenSharedRV)
+def _logp_given_shared(
+    op: Any, values: Sequence[Tensor], whole: Tensor, *inputs: Tensor, **kwargs: Any
+) -> Tensor:
+    return _logp(op, values, *inputs)
+
+
+@_change_dist_size.register(CorrelatedRV)
+def _resize_groups(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
+    groups = tuple(rv.shape)[:-1] if expand else ()
+    return op.rv_op(*rv.owner.inputs, size=(*new_size, *groups))
+
+
 @_change_dist_size.register(IntervalCensoredRV)
 @_change_dist_size.register(ImpreciseNoiseRV)
 def _resize(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
@@ -447,5 +504,5 @@ def _resize(op: Any, rv: Tensor, new_size: Any, expand: bool = False) -> Tensor:
 @_support_point.register(ImpreciseNoiseRV)
 def _typical(op: Any, rv: Tensor, dist: Tensor, *inputs: Tensor) -> Tensor:
     """Return the support point of the distribution, moved into each row's interval."""
-    *mu, _, lower, upper = inputs
+    *mu, _, lower, upper = inputs[isinstance(op, GivenSharedRV) :]
     return pt.clip(sum(mu, support_point(dist)), lower, upper)

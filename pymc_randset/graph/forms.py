@@ -86,6 +86,11 @@ def split(output: Variable, varying: Sequence[Variable]) -> Split:
     return Split(margin, test, True, degrees([margin], varying)[0] <= AFFINE)
 
 
+def margin_of(test: Variable, varying: Sequence[Variable]) -> Variable:
+    """Return a number that is at least 0 just where a test of some `varying` inputs holds."""
+    return _margin(test, _degrees(test, varying))
+
+
 def _margin(test: Variable, degree: dict[Variable, int]) -> Variable:
     """Return a number that is at least 0 just where a test holds."""
     name = made_by(test)

@@ -151,6 +151,11 @@ def quantile(
     if cdf is None:
         mean, covariance = parameters_of(dist)
         return mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
+    if is_a(dist, pm.Bernoulli):
+        # Parts that fail by chance come in numbers, and bisection would take 60 steps for each.
+        (chance,) = parameters_of(dist)
+        is_one = pt.erfc(score * np.sqrt(0.5)) / 2 < chance
+        return pt.switch((chance >= 0) & (chance <= 1), 1.0 * is_one, np.nan).astype("float64")
     try:
         return closed_quantile(dist, score, icdf)
     except NotImplementedError:

@@ -3,10 +3,12 @@
 The samplers need the precise variables' priors to be independent of the set-valued variables. So a
 precise variable with set-valued parameters, ``theta ~ F(x)``, becomes the quantile of ``F(x)`` at a
 precise standard normal *score*: that is what writing it non-centred does. Missing rows drop out
-(see `model.missing`).
+(see `model.missing`). For row evidence, correlated rows get scores for the noise that they share
+(see `model.shared_noise`).
 
-The first is a change of variables, and the second integrates a variable out. Neither changes the
-law of the pilot draws, so ``pm.sample`` does not run again: each draw's scores follow from the cdf.
+The first is a change of variables, the second integrates a variable out, and the third adds one.
+None changes the law of the pilot draws, so ``pm.sample`` does not run again: each draw's scores
+follow from the cdf, or are drawn given it.
 See "Evidence as random constraints" in docs/explanation/method.md.
 """
 
@@ -39,6 +41,7 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
 from pymc_randset.model.missing import imputed_variables
 from pymc_randset.model.scope import check_placement, read_model
+from pymc_randset.model.shared_noise import SharedNoise
 from pymc_randset.model.structure import Structure, users_name
 from pymc_randset.results.findings import divergences
 
@@ -55,6 +58,9 @@ class Rewriting:
     changed: as a function of a score, it follows them. The other is that its density may have
     separate modes, with a gap that no kernel would cross. In that case a variable that cannot
     be given a score is left as it is.
+
+    The `aleatory` variables always get scores, with quantiles that stay exact in the far tails.
+    `evidence` is that of the fit, if there is one.
     """
 
     @double_precision()
@@ -65,8 +71,10 @@ class Rewriting:
         rare: bool = False,
         names: Sequence[str] | None = None,
         added: Sequence[str] = (),
+        aleatory: Sequence[str] = (),
+        evidence: str | None = None,
     ) -> None:
-        self.added = list(added)
+        self.added, self._aleatory = list(added), list(aleatory)
         self.names = None if names is None else [*names, *added]
         self.written = written = Structure(model, data, names=self.names)
         self.model = model
@@ -76,7 +84,14 @@ class Rewriting:
         #: What was changed, in words.
         self.notes: list[str] = []
         self._is_rare = rare
-        if any(self._causes(rv, rv) or self._may_be_multimodal(rv) for rv in written.precise):
+        #: By the name of its score, each observed variable whose rows share noise.
+        self._shared = {
+            unused(f"{own.rv.name}_score", model.named_vars): own
+            for own in (SharedNoise.all_in(written) if evidence == "rows" else ())
+            if names is None or own.rv.name in names
+        }
+        scored = [self._causes(rv, rv) or self._may_be_multimodal(rv) for rv in written.precise]
+        if any(scored) or self._shared:
             check_placement(written)
             self._rewrite()
 
@@ -87,6 +102,8 @@ class Rewriting:
         where a parent that has been rewritten leads on to that parent's own parameters.
         """
         written, blockers = self.written, self.model.basic_RVs
+        if rv.name in self._aleatory:
+            return [rv]
         causes = depends_on(copy.owner.inputs, written.set_valued, blockers)
         if rv.name in self.added:
             causes += depends_on(copy.owner.inputs, written.changed, blockers)
@@ -139,6 +156,10 @@ class Rewriting:
                         name, dist, lower=incomplete.lower, upper=incomplete.upper, dims=dims
                     )
                 continue
+            for score_name, shared in self._shared.items():
+                if variable is shared.rv:
+                    score = self._score(score_name, variable, shared.shape)
+                    copies[variable] = copied(shared.given(score), copies)
             copy = copied(variable, copies)
             scored = None
             if variable in self.written.precise:
@@ -159,6 +180,13 @@ class Rewriting:
             copy.name = name
             model.add_named_variable(copy, dims)
 
+    def _score(self, name: str, rv: Variable, shape: tuple[int, ...]) -> Variable:
+        """Add to the model a standard normal variable that stands for `rv`."""
+        with self.model:
+            score = pm.Normal(name, shape=shape)
+        score.tag.stands_for = rv.name
+        return score
+
     def _non_centred(
         self, rv: Variable, cause: Variable, copies: dict[Variable, Variable]
     ) -> Variable:
@@ -168,9 +196,9 @@ class Rewriting:
         """
         written = self.written.model
         shape = shape_of(rv) if rv.name in self.added else self.written.shape(rv)
-        refuse = partial(
-            _refuse, rv, f"the {'set-valued' if cause.owner else 'changed'} '{cause.name}'"
-        )
+        is_aleatory = rv.name in self._aleatory
+        parent = f"the {'set-valued' if cause.owner else 'changed'} '{cause.name}'"
+        refuse = partial(_refuse_aleatory, rv) if is_aleatory else partial(_refuse, rv, parent)
         if kind(rv.owner.op) == "PartialObservedRV":
             refuse("stands for NaN in multivariate data", "Leave those rows out")
         if not has_default_transform(rv, written.rvs_to_transforms[rv]):
@@ -187,17 +215,15 @@ class Rewriting:
         except NotImplementedError:
             refuse("is multivariate or has no cdf")
         # The score takes the variable's place among the free variables, with its shape and dims.
-        with self.model:
-            name = unused(f"{rv.name}_score", written.named_vars)
-            score = pm.Normal(name, shape=shape)
-        score.tag.stands_for = rv.name
+        name = unused(f"{rv.name}_score", written.named_vars)
+        score = self._score(name, rv, shape)
         if dims := written.named_vars_to_dims.get(rv.name):
             self.model.named_vars_to_dims[name] = dims
         self._scores[name] = rv, cdf
         # The variable becomes a quantile, of its original type so that its children still fit.
         parameters = [copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
         far = partial(far_icdf, shape, self.model.basic_RVs + data)
-        icdf = far if self._is_rare else plain_icdf
+        icdf = far if self._is_rare or is_aleatory else plain_icdf
         values = quantile(copied(dist, copies), score, cdf, parameters, icdf)
         values = pt.round(values) if is_discrete(rv) else values
         values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
@@ -247,6 +273,11 @@ class Rewriting:
                 scores = np.linalg.solve(cholesky, (draws - mean)[..., None])[..., 0]
             template = posterior[rv.name].transpose("chain", "draw", ...)
             score_draws[name] = template.copy(data=scores.reshape(template.shape))
+        for name, shared in self._shared.items():
+            axes = [f"{name}_axis_{k}" for k in range(len(shared.shape))]
+            shape = posterior.sizes["chain"], posterior.sizes["draw"], *shared.shape
+            draws = shared.draws(written, values, rng).reshape(shape)
+            score_draws[name] = ("chain", "draw", *axes), draws
         return posterior.assign(score_draws)
 
 
@@ -262,6 +293,13 @@ def _refuse(
 ) -> NoReturn:
     raise _NoScore(
         f"The prior of '{rv.name}' depends on {parent} and {reason}. {remedy}."
+    ) from None
+
+
+def _refuse_aleatory(rv: Variable, reason: str, remedy: str = "") -> NoReturn:
+    raise _NoScore(
+        f"`over` names '{rv.name}', which {reason}. Write it as a Deterministic of variables that "
+        "are univariate or pm.MvNormal, and name those in `over`."
     ) from None
 
 

@@ -29,6 +29,8 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.censored import (
+    CorrelatedRV,
+    GivenSharedRV,
     ImpreciseNoiseRV,
     IntervalCensoredRV,
     check_counts,
@@ -277,7 +279,7 @@ def read_noise(dist: Variable, name: str, shape: tuple[int, ...], structure: Str
         raise NoRows(
             f"The observed variable '{name}' depends on a set-valued variable but is multivariate "
             "or has no cdf, so row evidence cannot use it. Use independent rows of a distribution "
-            "with a `logcdf`."
+            "with a `logcdf`, or for correlated rows rs.IntervalCensored with pm.MvNormal.dist."
         ) from None
 
 
@@ -427,8 +429,15 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
             f"'{rv.name}' has a `total_size`, and row evidence cannot use rows that stand for "
             "others. Give all the rows, and leave `total_size` out."
         )
+    if isinstance(rv.owner.op, CorrelatedRV):
+        raise NoRows(
+            f"The correlations of the noise of '{rv.name}' depend on a set-valued variable, which "
+            "row evidence cannot use. Give that variable an ordinary prior; the deviations may "
+            "stay set-valued."
+        )
     # Find the rows' ends and counts, and the shape that they share with the distribution.
     dist, lower, upper = split_observed(rv, structure)
+    dist = rv.owner.inputs[1] if isinstance(rv.owner.op, GivenSharedRV) else dist
     counts = pt.ones(())
     if isinstance(rv.owner.op, IntervalCensoredRV | ImpreciseNoiseRV):
         counts = rv.owner.inputs[-3]

@@ -69,7 +69,7 @@ class Stretch:
         return np.logaddexp(position / _LINEAR, -position / _LINEAR).sum(1)
 
 
-def _shrunk(pool: Array, size: float, usual: GaussianApproximation) -> GaussianApproximation:
+def shrunk(pool: Array, size: float, usual: GaussianApproximation) -> GaussianApproximation:
     """Fit a Gaussian to positions that are worth `size` independent ones.
 
     In many dimensions the plain estimates are mostly noise. So the mean is shrunk toward the
@@ -108,7 +108,7 @@ class AdaptiveProposal:
     @classmethod
     def fit(cls, pool: Array, size: float, usual: GaussianApproximation) -> "AdaptiveProposal":
         """Fit positions that are worth `size` independent ones; `usual` is their untempered law."""
-        gaussian = _shrunk(pool, size, usual)
+        gaussian = shrunk(pool, size, usual)
         return cls(pool, gaussian, Stretch.of(pool, gaussian.sd))
 
     def of_kinds(self, kinds: Array) -> "AdaptiveProposal":

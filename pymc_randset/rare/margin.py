@@ -54,7 +54,7 @@ BELIEF, PLAUSIBILITY = 0, 1
 #: see, whereas one far from them only makes the margin undefined.
 _TRIED = 64
 #: Stands for a margin that is not a number, with the sign that widens the bounds.
-_UNDEFINED = 1e100
+UNDEFINED = 1e100
 #: Support points are compared with the full range on this many sets.
 _COMPARED = 48
 #: They stand for whole sets if none falls short by over this share of its set's range.
@@ -86,7 +86,7 @@ def _over_threshold(function: Callable[[Array], Array], offset: float, rows: Arr
 def _filled(function: Callable[[Array], Array], end: int, rows: Array) -> Array:
     """Return a function's values, with NaN as very high for the upper end, or else very low."""
     values = function(rows)
-    return np.where(np.isnan(values), _UNDEFINED if end else -_UNDEFINED, values)
+    return np.where(np.isnan(values), UNDEFINED if end else -UNDEFINED, values)
 
 
 def _gradients(target: Target, problem: Problem, rows: Array) -> Array:
@@ -101,6 +101,48 @@ def _gradients(target: Target, problem: Problem, rows: Array) -> Array:
     )
     gradients = np.nan_to_num(differences, posinf=0, neginf=0)
     return np.where(gradients.any(1, keepdims=True), gradients, 1.0)
+
+
+class ReadEvent(NamedTuple):
+    """The user's function, tried and traced. A row is a point, and then a `threshold`."""
+
+    targets: Targets
+    threshold: Variable
+    #: Calls the function itself.
+    target: Target
+    #: Its graph, or None if it could not be traced.
+    graph: Variable | None
+    is_boolean: bool
+
+
+def read_event(
+    function: Function, structure: Structure, coordinates: Coordinates, pilot: Array
+) -> ReadEvent:
+    """Check the user's `function` at some of the `pilot` draws, and trace it if possible."""
+    graphs, labels = variables_of(function, structure)
+    structure.require_exact(list(graphs.values()))
+    threshold = pt.dscalar()
+    inputs = [*structure.free, threshold]
+    targets = Targets(inputs, coordinates, structure.givens, [()], everywhere)
+    named = {f"'{name}'": graph for name, graph in graphs.items()}
+    variables = targets.plain(named)
+
+    # Try the function itself. It may fail later, far out, where the model may make no sense.
+    at_table = AtTable(function, graphs, labels, may_fail=True)
+    rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
+    table = variables.function(rows)
+    values = at_table.first(table)
+    if np.isnan(values).all():
+        # It is undefined at every draw. Run the model and then the function strictly, so that
+        # the one at fault raises with the cause.
+        table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
+        at_table.strictly(table)
+    is_boolean = not at_table.gave_margin(table, values)
+
+    # A traced graph is used only if it agrees with the function wherever that is not NaN.
+    target = replace(variables, function=partial(_called, at_table, variables))
+    graph = confirmed(trace(function, graphs, labels), targets, target, rows[values == values])
+    return ReadEvent(targets, threshold, target, graph, is_boolean)
 
 
 @dataclass(frozen=True)
@@ -136,29 +178,9 @@ class Margin:
         The function is traced to a graph if possible, so that its ranges can be proved and its
         failure modes listed. Otherwise it is called as a black box.
         """
-        graphs, labels = variables_of(function, structure)
-        structure.require_exact(list(graphs.values()))
-        threshold = pt.dscalar()
-        inputs = [*structure.free, threshold]
-        targets = Targets(inputs, coordinates, structure.givens, [()], everywhere)
-        named = {f"'{name}'": graph for name, graph in graphs.items()}
-        variables = targets.plain(named)
-
-        # Try the function itself. It may fail later, far out, where the model may make no sense.
-        at_table = AtTable(function, graphs, labels, may_fail=True)
-        rows = np.pad(pilot[:: -(-len(pilot) // _TRIED)], ((0, 0), (0, 1)))
-        table = variables.function(rows)
-        values = at_table.first(table)
-        if np.isnan(values).all():
-            # It is undefined at every draw. Run the model and then the function strictly, so that
-            # the one at fault raises with the cause.
-            table = Targets(inputs, coordinates, structure.givens, [()]).plain(named).function(rows)
-            at_table.strictly(table)
-        is_boolean = not at_table.gave_margin(table, values)
-
-        # A traced graph is used only if it agrees with the function wherever that is not NaN.
-        target = replace(variables, function=partial(_called, at_table, variables))
-        graph = confirmed(trace(function, graphs, labels), targets, target, rows[values == values])
+        targets, threshold, target, graph, is_boolean = read_event(
+            function, structure, coordinates, pilot
+        )
         if graph is None:
             uses = np.append(target.uses[:-1], True)
             over_threshold = partial(_over_threshold, target.function, is_boolean / 2)
@@ -171,10 +193,10 @@ class Margin:
         plain = targets.plain(margin)
         value = plain if is_boolean else targets.analysed(margin)
         choices = []
-        if variables.traits.provable:
+        if target.traits.provable:
             choices = failure_modes(graph, structure.free, _within_quantiles(structure))
         by_choice = tuple(targets.plain({function.argument: choice}) for choice in choices)
-        return cls(value, sign, plain, is_boolean, variables.traits, failure_modes=by_choice)
+        return cls(value, sign, plain, is_boolean, target.traits, failure_modes=by_choice)
 
     def at(self, problem: Problem, z: Array) -> Array:
         """Return the margin at points, with NaN where it is undefined."""

@@ -26,7 +26,7 @@ from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.precision import double_precision
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.rare import design, estimate
-from pymc_randset.rare.emulated import OfRareEvent, Outcome, calls_of_evidence, of_evidence
+from pymc_randset.rare.emulated import Outcome, calls_of_evidence, of_evidence, of_rare_event
 from pymc_randset.rare.estimate import Estimate
 from pymc_randset.rare.margin import BELIEF, PLAUSIBILITY
 from pymc_randset.rare.population import PopulationSampler
@@ -135,11 +135,8 @@ def rare_event_probability(
     >>> {name: round(value, 1) for name, value in failure.most_plausible.items()}
     {'strength': 5.2, 'load': 5.2}
     """
-    if callable(idata) and not hasattr(idata, "attrs"):
-        raise TypeError("The first argument is `idata`. Pass None there to ask the priors alone.")
+    rtol = read_question(idata, rtol)
     model, entropy = read_run_arguments(model, random_seed, executor)
-    if not 0 < (rtol := as_single(rtol, "rtol")) < 1:
-        raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
     # Reading the model may run a black box, which belongs on the executor.
     with Runner(executor, False) as reader, double_precision():
         if idata is None:
@@ -150,7 +147,7 @@ def rare_event_probability(
             _estimated, setting, rtol, entropy, executor, progressbar, reader.counts
         )
         if setting.has_simulator:
-            question = OfRareEvent(setting, estimated, rtol, np.random.default_rng(entropy))
+            question = of_rare_event(setting, estimated, rtol, np.random.default_rng(entropy))
     simulators = {call.op.runs.simulator for call in calls_of(model) if call.op.runs}
     before = sum(simulator.calls for simulator in simulators)
     outcome, verdict = (
@@ -168,6 +165,20 @@ def rare_event_probability(
         model_calls=sum(simulator.calls for simulator in simulators) - before,
         simulator=" ".join(finding.text for finding in findings),
     )
+
+
+def read_question(idata: Any, rtol: float) -> float:
+    """Check the arguments that every question about a small probability has, and return `rtol`."""
+    if callable(idata) and not hasattr(idata, "attrs"):
+        raise TypeError("The first argument is `idata`. Pass None there to ask the priors alone.")
+    if not 0 < (rtol := as_single(rtol, "rtol")) < 1:
+        raise ValueError(f"`rtol` must lie between 0 and 1, not {rtol:g}. For 10%, give 0.1.")
+    if idata is not None and "posterior_sets" not in storage.groups_of(idata):
+        raise ValueError(
+            "`idata` has no 'posterior_sets' group. Run rs.sample_posterior_sets first, which "
+            "records the evidence; or pass idata=None to ask the priors alone."
+        )
+    return rtol
 
 
 def _estimated(

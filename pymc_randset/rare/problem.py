@@ -22,7 +22,7 @@ from pymc_randset.model.fit import Fit
 from pymc_randset.model.forward import traits_of
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
-from pymc_randset.model.structure import Coordinates, Structure, flatten
+from pymc_randset.model.structure import Coordinates, Structure, flatten, users_name
 from pymc_randset.model.variables import Variables
 from pymc_randset.rare.margin import Margin
 from pymc_randset.refinement.calls import require_plain_priors
@@ -59,7 +59,8 @@ class RareEventProblem:
         """Return the parameters at a point, by the names and labels that the user gave them."""
         structure, by_name = self.structure, {}
         # A variable that is sampled as a normal score is reported as the one that it stands for.
-        rvs = [structure.model[getattr(rv.tag, "stands_for", rv.name)] for rv in structure.free]
+        rvs = [structure.model[users_name(rv)] for rv in structure.free]
+        rvs = [rv for rv in rvs if rv not in structure.observed]
         values = structure.function(rvs)(*self.coordinates.values(z[None]))
         for rv, (value,) in zip(rvs, values, strict=True):
             value = value if rv.dtype.startswith("float") else np.rint(value).astype(int)
@@ -140,11 +141,6 @@ def of_posterior(event: Any, model: pm.Model, idata: Any, entropy: int) -> Setti
     it had. Variables that were added since, and that the event reads, join it with their priors.
     The margin is evaluated with the model's present data.
     """
-    if "posterior_sets" not in storage.groups_of(idata):
-        raise ValueError(
-            "`idata` has no 'posterior_sets' group. Run rs.sample_posterior_sets first, which "
-            "records the evidence; or pass idata=None to ask the priors alone."
-        )
     stored, rng = storage.load(idata, "posterior"), np.random.default_rng(entropy)
     binding = Binding(stored, model)
     binding.require_fit(

@@ -263,6 +263,11 @@ class StoredSets:
         return Algorithm.of(self.sets.attrs, self.group)
 
     @property
+    def is_of_failure(self) -> bool:
+        """Whether these are the ranges of a failure probability, and no sets of parameters."""
+        return "aleatory" in self.sets.attrs
+
+    @property
     def is_sampled_coarsely(self) -> bool:
         """Whether each set is a list of pilot draws, which leaves out what lies between them."""
         return self.algorithm is Algorithm.DISCRETE and not self.sets.attrs.get("exhaustive")
@@ -343,6 +348,9 @@ def load(idata: Any, group: str, quiet: bool = False) -> StoredSets:
     if kind not in GROUPS:
         raise ValueError(f"`group` must be one of {list(GROUPS)}, not {group!r}.")
     groups = groups_of(idata)
+    # The result of a failure probability has just one kind of sets, so none need be named.
+    if kind == "posterior" and "aleatory" in groups.get("prior_sets", xr.Dataset()).attrs:
+        kind = kind if "posterior_sets" in groups else "prior"
     if f"{kind}_sets" not in groups:
         raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
     sets, points, runs, data, readings, pieces, *records = (

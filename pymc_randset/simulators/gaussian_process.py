@@ -305,6 +305,11 @@ class GaussianProcess:
         errors = deviations[:, None] * (shares @ left_out)
         return from_logs(self.emulator.modelled(x) + errors, self.emulator.signs)
 
+    def likely_errors(self, x: Array) -> Array:
+        """Return the root mean square of the errors that `perturbed` adds: (points, outputs)."""
+        errors = self.deviations(x)[:, None] * np.sqrt((self._left_out**2).mean(0))
+        return errors * np.where(self.emulator.signs, np.abs(self.emulator(x)), 1)
+
     def most_uncertain(self, x: Array, weights: Array, count: int) -> list[int]:
         """Pick up to `count` points in turn, each by the weighted deviation that is still left.
 

@@ -83,7 +83,7 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
     """
     stored, groups = storage.load(idata, group, quiet=True), storage.groups_of(idata)
     attrs = stored.sets.attrs
-    if group.startswith("prior"):
+    if stored.group == "prior":
         findings: dict[str, tuple[bool, str]] = {
             "method": (True, "Independent draws of the priors.")
         }
@@ -94,14 +94,16 @@ def diagnose(idata: Any, *, group: str = "posterior") -> Diagnosis:
         }
         if weights := stored.finding("weights"):
             findings["weights"] = weights
-        findings |= {check: (True, text) for check, text in _sampler(stored).items()}
+        if not stored.is_of_failure:
+            findings |= {check: (True, text) for check, text in _sampler(stored).items()}
         findings |= {check: stored.finding(check) or _NOT_RUN for check in storage.AGREEMENT}
         if stored.evidence == "rows":
             findings["conflict"] = (True, _conflict(attrs))
         if stored.pinned:
             findings["width"] = (True, _points(stored))
-    if simulator := stored.finding("simulator"):
-        findings["simulator"] = simulator
+    for check in ("failure", "simulator"):
+        if finding := stored.finding(check):
+            findings[check] = finding
     if ranges := _ranges(stored):
         findings["ranges"] = (True, ranges)
     # A stored fault replaces whatever was said above under the same name.

@@ -174,6 +174,13 @@ class AtTable:
             self._compare(table, values, pointwise.LATER)
         return values
 
+    def shape(self, table: Array) -> tuple[int, ...]:
+        """Return the shape of the function's value at one point, for a caller that takes arrays."""
+        count(event=len(table))
+        with np.errstate(all="ignore"):
+            shape = np.shape(self.function(self._arguments(table)))
+        return shape[1:] if shape[:1] == (len(table),) else ()
+
     def strictly(self, table: Array, may_be_nan: bool = False) -> Array:
         """Return the values at the rows, and let any exception through."""
         return self.function.checked(self._arguments(table), len(table), may_be_nan)

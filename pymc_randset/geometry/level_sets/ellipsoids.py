@@ -162,6 +162,12 @@ class EllipsoidRegions(Regions):
         shares = np.fmin((rise + np.sqrt(rise**2 + 2 * curvature * value[:, None])) / curvature, 1)
         return start[:, None] + shares[..., None] * shifts
 
+    def select(self, piece: Array) -> Regions:
+        names = ("centre", "precision", "level_sets", "loose")
+        own = {name: getattr(self, name) for name in names}
+        own = {name: value[piece] for name, value in own.items() if value is not None}
+        return Regions.select(replace(self, **own), piece)
+
 
 @dataclass
 class OuterApproximation:

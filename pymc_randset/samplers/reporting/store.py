@@ -79,7 +79,7 @@ def store_sets(
         if has_emulators and name in model.named_vars and calls_in([model[name]]):
             _allow_for_emulator(drawn, name, model[name].dtype.startswith("float"))
         if group == "prior":
-            notes["rarest"] = _rarest(model[name], structure)
+            notes["rarest"] = rarest(model[name], structure)
 
     # Record what the stored sets must remember of the model as a whole.
     drawn.pieces = {name: ends for name, ends in drawn.pieces.items() if name in drawn.points}
@@ -134,7 +134,7 @@ def _notes(variable: Variable, structure: Structure) -> dict[str, Any]:
     return {}
 
 
-def _rarest(variable: Variable, structure: Structure) -> float:
+def rarest(variable: Variable, structure: Structure) -> float:
     """Return a lower bound on the chance of any one prior set of a variable; 0 if they are endless.
 
     Later questions use it to tell whether the draws must have met every set.

@@ -1,0 +1,255 @@
+"""Find the least and greatest reliability index over each piece, and check them.
+
+The `surface` says where the ends lie and what they are. Two checks follow. Fresh estimates at some
+of the ends must agree with it. And with the scores held at a design point, the margin itself shows
+where in a piece failure is easiest and hardest. That costs little, so it can be searched far more
+finely than the index, and it finds a narrow peak that no estimate fell on. If the checks keep
+failing, every end is estimated directly, at the best of the places that the two searches give.
+
+Last, some ends are estimated thoroughly and with fresh numbers, since the best of several estimates
+is biased. If the ends are few, that is all of them. If those estimates contradict the quick ones,
+the whole search is repeated with thorough estimates.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_randset.common import Array
+from pymc_randset.failure.estimate import BEYOND, Estimate, estimate
+from pymc_randset.failure.limit_state import LimitState
+from pymc_randset.failure.pieces import Pieces
+from pymc_randset.failure.surface import Surface, slack, tolerance
+from pymc_randset.geometry.extremes import SIGNS
+from pymc_randset.numerics.arrays import distinct
+
+#: The standard errors of a quick estimate and of a final one, as shares of `rtol`.
+_QUICK, _FINAL = 1 / 4, 1 / 5
+#: Up to this many distinct ends all get a final estimate.
+_FEW = 16
+#: Up to this many pieces that are single points need no surface.
+_FEW_POINTS = 24
+#: The surface gets this many chances to pass its checks, each with fresh estimates at so many ends.
+_CHANCES = 4
+_CHECKED = 10
+#: The margin is searched with up to this many held scores, over this many pieces for all of them.
+_HELD, _SEARCHED = 8, 32
+#: A point rivals an end if its margin is better by this share of the margin's range.
+_BETTER = 1e-3
+#: Design points and the places that they lead to are sought in turn at most this often.
+_ALTERNATIONS = 4
+#: An end whose standard error is too large is moved outward by this many of them.
+_OUTWARD = 2.0
+
+
+@dataclass
+class Ends:
+    """The range of the index over each piece. Along the second axis the least comes first."""
+
+    #: (pieces, 2) and (pieces, 2, columns): the ends, and where they lie.
+    beta: Array
+    x: Array
+    #: The ends that were estimated directly, by their piece and side.
+    estimates: dict[tuple[int, int], Estimate] = field(default_factory=dict)
+    #: The share of the pieces whose extremes may have been missed.
+    doubtful: float = 0.0
+    #: All the estimates that were made on the way.
+    made: list[Estimate] = field(default_factory=list)
+    #: For each side, the piece that has the median end. Those ends are among the `estimates`.
+    middle: list[int] = field(default_factory=list)
+
+    def put(self, piece: int, side: int, found: Estimate) -> None:
+        self.beta[piece, side], self.estimates[piece, side] = found.beta, found
+
+    def offer(self, piece: Array, side: Array, x: Array, estimates: Sequence[Estimate]) -> Array:
+        """Take those estimates that pass the present ends, and return which they are."""
+        is_better = np.zeros(len(x), bool)
+        for k, end in enumerate(zip(piece.tolist(), side.tolist(), strict=True)):
+            if SIGNS[end[1]] * (self.beta[end] - estimates[k].beta) > 0:
+                self.put(*end, estimates[k])
+                self.x[end], is_better[k] = x[k], True
+        return is_better
+
+    def outward(self, rtol: float) -> Array:
+        """Return the ends to report, widened wherever they are not known to `rtol`."""
+        beta = self.beta - 2 * SIGNS * slack(self.beta)
+        # Where an outcome may be impossible, the surface cannot tell that from very rare.
+        if any(own.is_limit for own in self.made):
+            beta = np.where(-SIGNS * self.beta > BEYOND - 1, -SIGNS * np.inf, beta)
+        for (piece, side), own in self.estimates.items():
+            is_rough = own.error > tolerance(np.array(own.beta), rtol) / _OUTWARD
+            is_rough |= abs(own.beta) > BEYOND
+            beta[piece, side] = own.beta - SIGNS[side] * _OUTWARD * own.error * is_rough
+            if own.is_limit and own.beta * SIGNS[side] < 0:
+                beta[piece, side] = -SIGNS[side] * np.inf
+        return np.sort(beta, axis=1)
+
+
+def ends_of(limit: LimitState, pieces: Pieces, rtol: float, rng: np.random.Generator) -> Ends:
+    """Return the range of one limit state's index over each of the pieces."""
+    for thorough in (False, True):
+        search = _Search(limit, pieces, rtol, rng, thorough)
+        ends = search.ends()
+        if search.confirm(ends):
+            break
+    return ends
+
+
+@dataclass
+class _Search:
+    """One attempt of `ends_of`."""
+
+    limit: LimitState
+    pieces: Pieces
+    rtol: float
+    rng: np.random.Generator
+    thorough: bool
+    made: list[Estimate] = field(default_factory=list)
+
+    def _estimate(self, x: Array, is_final: bool = False) -> Estimate:
+        error = self.rtol * (_FINAL if is_final else _QUICK)
+        self.made.append(estimate(self.limit, x, error, self.rng, self.thorough or is_final))
+        return self.made[-1]
+
+    def _each(self, x: Array, is_final: bool = False) -> list[Estimate]:
+        """Return an estimate at each point. Those that are equal for the event share one."""
+        first, back = distinct(x[:, self.pieces.varying] + 0.0)
+        estimates = [self._estimate(point, is_final) for point in x[first]]
+        return [estimates[k] for k in back]
+
+    def _allowed(self, beta: Array, estimates: list[Estimate]) -> Array:
+        """Return by how much some estimates may differ from the values `beta`."""
+        return tolerance(beta, self.rtol) + [own.error for own in estimates]
+
+    def ends(self) -> Ends:
+        """Return the ends as the surface gives them, or else by direct estimates."""
+        pieces = self.pieces
+        if not pieces.has_size and len(pieces) <= _FEW_POINTS:
+            x = pieces.pool[:, None].repeat(2, axis=1)
+            return Ends(np.full((len(pieces), 2), np.nan), x, made=self.made)
+        surface = Surface(pieces, self._estimate, self.rtol)
+        for _ in range(_CHANCES):
+            is_learnt = surface.learn()
+            x = surface.extremes()
+            surface.consider(x)
+            ends = Ends(surface(x.reshape(2 * len(x), -1)).reshape(-1, 2), x, made=self.made)
+            passes = self._fits(surface, ends) & self._is_unrivalled(surface, ends)
+            if not is_learnt or any(own.is_limit and own.is_blind for own in self.made):
+                break
+            if passes:
+                return ends
+        return self._directly(surface, ends)
+
+    def _fits(self, surface: Surface, ends: Ends) -> bool:
+        """Whether fresh estimates agree with the surface, at the outermost ends and at others."""
+        beta, x = ends.beta.ravel(), ends.x.reshape(ends.beta.size, -1)
+        index = np.r_[beta.argmin(), beta.argmax(), self.rng.permutation(len(beta))]
+        index = index[distinct(x[index] + 0.0)[0]][:_CHECKED]
+        new = surface.add(x[index], index // 2)
+        errors = np.abs(surface.betas[-len(new) :] - beta[index])
+        return bool((errors <= self._allowed(beta[index], new)).all())
+
+    def _is_unrivalled(self, surface: Surface, ends: Ends) -> bool:
+        """Whether the ends stand against the points at which the margin itself is extreme."""
+        if not self.pieces.has_size:
+            return True
+        x, piece, side = self._rivals(self._held_scores(surface), ends)
+        if len(piece):
+            new = surface.add(x, piece)
+            gains = SIGNS[side] * (ends.beta[piece, side] - surface.betas[-len(new) :])
+            return bool((gains <= self._allowed(ends.beta[piece, side], new)).all())
+        return True
+
+    def _held_scores(self, surface: Surface) -> Array:
+        """Return the origin, and design points of the least, the middle and the greatest index."""
+        order = [k for k in np.argsort(surface.betas) if not surface.estimates[k].is_limit]
+        chosen = [order[k] for k in (0, len(order) // 2, -1)] if order else []
+        points = [surface.estimates[k].design_points[: _HELD // 2] for k in chosen]
+        u = np.vstack([np.zeros((1, self.limit.size)), *points])
+        return u[distinct(u + 0.0)[0]][:_HELD]
+
+    def _rivals(self, scores: Array, ends: Ends) -> tuple[Array, Array, Array]:
+        """Return the points that most outdo an end by their margin, with their pieces and sides."""
+        pieces, limit, rivals = self.pieces, self.limit, []
+        some = self.rng.permutation(len(pieces))[: _SEARCHED // len(scores)]
+        found = self._by_margin(np.tile(some, len(scores)), scores.repeat(len(some), axis=0))
+        piece = np.append(pieces.pool_piece, some.repeat(2))
+        for u, own in zip(scores, np.split(found, len(scores)), strict=True):
+            x = np.vstack([pieces.pool, *own, *ends.x])
+            margins = limit.at(x, np.broadcast_to(u, (len(x), len(u))))
+            margins, at_ends = margins[: len(piece)], margins[len(piece) :].reshape(-1, 2)
+            gains = np.nan_to_num((margins[:, None] - at_ends[piece]) * SIGNS)
+            least = _BETTER * np.nan_to_num(np.fmax.reduce(margins) - np.fmin.reduce(margins))
+            best = enumerate(gains.argmax(0))
+            rivals += [[*x[k], piece[k], side] for side, k in best if gains[k, side] > least]
+        table = np.reshape(rivals, (-1, pieces.pool.shape[1] + 2))
+        table = table[distinct(table + 0.0)[0]]
+        return table[:, :-2], table[:, -2].astype(int), table[:, -1].astype(int)
+
+    def _by_margin(self, piece: Array, u: Array) -> Array:
+        """Return where the margin is greatest and least in some pieces, each with its scores."""
+        more = self.limit.rows(np.empty(0), u)
+        return self.pieces.extremes(self.limit.analysed, piece, more)[:, ::-1]
+
+    def _directly(self, surface: Surface, fitted: Ends) -> Ends:
+        """Estimate every end where the surface puts it, and then where the margin does.
+
+        The surface has failed its checks. So an end is in doubt unless the margin leads to it, or
+        the surface was right about it.
+        """
+        count = len(fitted.x)
+        piece, side = np.divmod(np.arange(2 * count), 2)
+        x, predicted = fitted.x.reshape(2 * count, -1), fitted.beta.ravel()
+        ends = Ends(np.tile(SIGNS * np.inf, (count, 1)), fitted.x.copy(), made=self.made)
+        ends.offer(piece, side, x, self._each(x))
+        # If the pieces are single points, a choice among repeated estimates would only add bias.
+        if not self.pieces.has_size:
+            return ends
+        for own in (0, 1):
+            ends.offer(surface.piece, np.full(len(surface.x), own), surface.x, surface.estimates)
+        is_sure, index = np.zeros(2 * count, bool), np.arange(2 * count)
+        fallback = self._held_scores(surface)[-1:]
+        for _ in range(_ALTERNATIONS):
+            best = [ends.estimates[divmod(k, 2)] for k in index.tolist()]
+            u = np.array([np.vstack([own.design_points, fallback])[0] for own in best])
+            rivals = self._by_margin(piece[index], u)[np.arange(len(index)), side[index]]
+            is_new = (rivals != ends.x[piece[index], side[index]])[:, self.pieces.varying].any(1)
+            new = iter(self._each(rivals[is_new]))
+            found = [next(new) if k else own for k, own in zip(is_new, best, strict=True)]
+            is_sure[index] = self._agree(ends.beta.ravel()[index], found)
+            is_better = ends.offer(piece[index], side[index], rivals, found)
+            if not len(index := index[is_better & ~is_sure[index]]):
+                break
+        is_sure |= self._agree(predicted, [ends.estimates[divmod(k, 2)] for k in range(2 * count)])
+        ends.doubtful = float(1 - is_sure.reshape(-1, 2).all(1)[self.pieces.back].mean())
+        return ends
+
+    def _agree(self, beta: Array, estimates: list[Estimate]) -> Array:
+        """Return which estimates have some values, as far as probabilities above the floor go."""
+        beta, found = (np.clip(b, -BEYOND, BEYOND) for b in (beta, [e.beta for e in estimates]))
+        return np.abs(found - beta) <= self._allowed(beta, estimates)
+
+    def confirm(self, ends: Ends) -> bool:
+        """Give some ends their final estimates, and return whether those bear the others out."""
+        x = ends.x.reshape(ends.beta.size, -1)
+        index = np.arange(len(x))
+        is_unknown = np.isnan(ends.beta).any()
+        if not is_unknown and len(distinct(x[:, self.pieces.varying] + 0.0)[0]) > _FEW:
+            ends.middle = self._middle(ends)
+            middle = 2 * np.array(ends.middle) + [0, 1]
+            index = np.unique([ends.beta.argmin(), ends.beta.argmax(), *middle])
+        before, finals = ends.beta.ravel()[index], self._each(x[index], is_final=True)
+        for k, final in zip(index.tolist(), finals, strict=True):
+            ends.put(*divmod(k, 2), final)
+        ends.middle = ends.middle or self._middle(ends)
+        before, after = (np.clip(b, -BEYOND, BEYOND) for b in (before, ends.beta.ravel()[index]))
+        misfits = np.abs(after - before) / self._allowed(after, finals)
+        # With thorough estimates there is nothing left to try, so a clear misfit is a doubt.
+        if self.thorough and len(index) < len(x) and (misfits > 2).any():
+            ends.doubtful = 1.0
+        return not (misfits > 1).any()
+
+    def _middle(self, ends: Ends) -> list[int]:
+        back = self.pieces.back
+        return back[np.argsort(ends.beta[back], axis=0, kind="stable")[len(back) // 2]].tolist()

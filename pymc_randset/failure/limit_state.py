@@ -1,0 +1,126 @@
+"""The user's event as a limit state: a margin of the held variables and of the aleatory scores.
+
+An event that returns an array, such as a margin for each year, is one limit state for each element.
+Each is traced to a graph if possible. A comparison such as ``load >= strength`` then gets its
+margin back, and interval arithmetic can show that an outcome is impossible.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_randset.common import Array
+from pymc_randset.execution.traits import BLACK_BOX, Traits
+from pymc_randset.geometry.target import Target
+from pymc_randset.graph.forms import margin_of
+from pymc_randset.model.forward import everywhere
+from pymc_randset.model.structure import Coordinates, Structure, users_name
+from pymc_randset.model.targets import Targets
+from pymc_randset.rare.margin import read_event, variables_of
+from pymc_randset.stats.user_function import AtTable, Function
+
+#: The event's shape is read at this many points, which is unlikely to be the length of an axis.
+_PROBED = 13
+
+
+@dataclass(frozen=True)
+class LimitState:
+    """One margin. Its targets take rows that hold x, then the scores, and then a 0."""
+
+    #: The margin at single points, and the same with all that helps to find its range over x.
+    plain: Target
+    analysed: Target
+    #: The number of scores.
+    size: int
+    traits: Traits
+    #: The values of the aleatory variables.
+    aleatory: Target
+    #: Encloses the margin, given the ends of those values and then x; None if its graph cannot.
+    enclose: Callable | None = None
+
+    def rows(self, x: Array, u: Array) -> Array:
+        """Return the rows for some scores, at one x or at one for each."""
+        rows = np.zeros((len(u), x.shape[-1] + self.size + 1))
+        rows[:, : x.shape[-1]], rows[:, x.shape[-1] : -1] = x, u
+        return rows
+
+    def at(self, x: Array, u: Array) -> Array:
+        """Return the margin, with NaN where it is undefined."""
+        return self.plain.function(self.rows(x, u))[:, 0] if len(u) else np.empty(0)
+
+    def is_decided(self, x: Array, u: Array) -> bool:
+        """Whether the margin is proved to keep one sign, as far out as the scores `u` reach."""
+        if not self.enclose:
+            return False
+        values = self.aleatory.function(self.rows(x, u))
+        lower, upper = (np.append(end, x)[None] for end in (values.min(0), values.max(0)))
+        span = self.enclose(lower, upper, None).values
+        return bool(span.upper.max() < 0 or span.lower.min() >= 0)
+
+
+def shape_of_event(
+    function: Function, structure: Structure, points: Array | None
+) -> tuple[int, ...]:
+    """Return the shape of what the user's function gives at one of some `points`.
+
+    With None it is given made-up values, as it must be until a simulator has an emulator.
+    """
+    graphs, labels = variables_of(function, structure)
+    structure.require_exact(list(graphs.values()))
+    if points is None:
+        width = sum(math.prod(graph.type.shape) for graph in graphs.values())
+        table = np.random.default_rng(0).uniform(0, 1 / 2, (_PROBED, width))
+    else:
+        inputs = structure.free, structure.coordinates(), structure.givens
+        named = {f"'{name}'": graph for name, graph in graphs.items()}
+        table = Targets(*inputs, negligible=everywhere).plain(named).function(points[:_PROBED])
+    return AtTable(function, graphs, labels).shape(table)
+
+
+def elements_of(function: Function, shape: tuple[int, ...]) -> list[Function]:
+    """Return one function for each element of an event."""
+    if not shape:
+        return [function]
+    return [replace(function, call=partial(_element, function.call, k)) for k in np.ndindex(shape)]
+
+
+def _element(call: Callable, index: tuple[int, ...], /, **variables: Any) -> Any:
+    return call(**variables)[(slice(None), *index)]
+
+
+def _less(function: Callable[[Array], Array], offset: float, rows: Array) -> Array:
+    return function(rows) - offset
+
+
+def limit_state(
+    function: Function, structure: Structure, scores: Sequence[Variable], points: Array
+) -> LimitState:
+    """Build the limit state of a scalar event, and check the user's function at some `points`.
+
+    The `scores` are the last of the structure's free variables.
+    """
+    coordinates, count = structure.coordinates(), len(structure.free) - len(scores)
+    targets, _, called, graph, is_boolean = read_event(function, structure, coordinates, points)
+    variables = [structure.model[users_name(score)] for score in scores]
+    aleatory = targets.plain({f"'{variable.name}'": variable for variable in variables})
+    size = sum(coordinates.sizes[count:])
+    if graph is None:
+        plain = replace(called, function=partial(_less, called.function, is_boolean / 2))
+        return LimitState(plain, plain, size, BLACK_BOX, aleatory)
+    margin = {function.argument: margin_of(graph, structure.free) if is_boolean else graph}
+    # For the enclosure the aleatory variables themselves are inputs, so quantiles need none.
+    inputs, shapes = [*variables, *structure.free[:count]], structure.shapes
+    layout = Coordinates(
+        [variable.name for variable in inputs],
+        shapes[count:] + shapes[:count],
+        [False] * len(scores) + coordinates.whole[:count],
+        len(scores),
+    )
+    enclose = Targets(inputs, layout, structure.givens).enclosure(margin)
+    plain, analysed = targets.plain(margin), targets.analysed(margin)
+    return LimitState(plain, analysed, size, plain.traits, aleatory, enclose)

@@ -1,0 +1,167 @@
+"""The range of a failure probability against closed forms, before data and after."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+import reliability
+from marks import slow_except
+from reliability import CASES, built, within
+from scipy import special, stats
+from support import SIGMAS, ends, error_of_mean, failure, fit, prior_sets
+
+import pymc_randset as rs
+
+RTOL = 0.1
+
+
+@pytest.mark.parametrize("name", slow_except(CASES, "two tails", "gumbel load", "corrosion"))
+def test_each_end_is_right_to_rtol(name):
+    model, (event, over, answer) = built(CASES[name])
+    result = failure(model, event, over)
+    pf, beta = (ends(result, key, "prior") for key in ("pf", "beta"))
+    np.testing.assert_allclose(pf[0, 0], answer, RTOL)
+    assert (pf == pf[0, 0]).all()
+    np.testing.assert_allclose(special.ndtr(-beta[..., ::-1]), pf)
+
+
+def test_a_smaller_rtol_is_met():
+    model, (event, over, answer) = built(reliability.gumbel_load)
+    found = ends(failure(model, event, over, rtol=0.02), "pf", "prior")
+    np.testing.assert_allclose(found[0, 0], answer, 0.02)
+
+
+def test_the_extremes_the_design_point_and_the_importance_factors():
+    with pm.Model(coords={"part": ["b", "a"]}) as model:
+        pm.Normal("load", within("mean", 0, 1), [3.0, 4.0], dims="part")
+    result = failure(model, lambda load: load.sum(1) - 22, "load")
+    np.testing.assert_allclose(result["extremes"]["mean"], [0, 1], atol=1e-6)
+    shares = np.array([9, 16]) / 25
+    point = result["design_point"]["load"].sel(part=["b", "a"])
+    np.testing.assert_allclose(point, [22 * shares, 1 + 20 * shares], 1e-3)
+    np.testing.assert_allclose(result["importance"]["load"].sel(bound="upper"), shares, 1e-3)
+
+
+def test_the_importance_of_correlated_loads_does_not_depend_on_their_order():
+    with pm.Model() as model:
+        pm.MvNormal("load", within("mean", 0, 1) * np.ones(2), [[1, 0.8], [0.8, 1]])
+    result = failure(model, lambda load: load.sum(1) - 9, "load")
+    np.testing.assert_allclose(result["importance"]["load"], 0.5, 1e-3)
+
+
+def index_of(mean):
+    """The index of a strength N(mean, 1) against a load N(4, 0.5)."""
+    return (mean - 4) / np.hypot(1, 0.5)
+
+
+def assert_each_set(result, expected, group="posterior"):
+    np.testing.assert_allclose(ends(result, "pf", group), stats.norm.sf(expected[..., ::-1]), RTOL)
+
+
+@pytest.fixture(scope="module")
+def tested():
+    with pm.Model() as model:
+        pm.Normal("tests", within("x", 0, 20), 1, observed=[9, 10, 11, 9.5, 10.5])
+    idata = fit(model, evidence="likelihood", draws=2000)
+    with model:
+        pm.Normal("strength", model["x"], 1), pm.Normal("load", 4, 0.5)
+    return model, idata
+
+
+def overloaded(strength, load):
+    return load - strength
+
+
+def test_every_posterior_set_and_the_published_quantiles(tested):
+    model, idata = tested
+    result = failure(model, overloaded, ["strength", "load"], idata, draws=2000)
+    assert_each_set(result, index_of(ends(idata, "x")))
+    found = rs.quantile_bounds(result, "pf", [0.5, 0.95])
+    expected = np.array([[2.649e-9, 4.900e-7], [1.957e-8, 5.734e-6]])
+    assert (abs(found.values - expected) <= RTOL * expected + SIGMAS * found.mcse.values).all()
+    assert "pf" not in idata["posterior_sets"]
+
+
+@pytest.mark.slow
+def test_a_set_valued_and_a_precise_variable_that_were_added_after_the_fit(tested):
+    model, idata = tested[0].copy(), tested[1]
+    with model:
+        within("extra", 0, 0.5), pm.Normal("bias", 0, 0.3)
+
+    def event(strength, load, extra, bias):
+        return load + extra + bias - strength
+
+    beta = ends(failure(model, event, ["strength", "load"], idata), "beta")
+    reference = index_of(ends(idata, "x") - [0.5, 0])
+    errors = np.hypot(error_of_mean(beta), error_of_mean(reference))
+    assert (abs(beta.mean((0, 1)) - reference.mean((0, 1))) < SIGMAS * errors).all()
+    # The bias is held, so it spreads the sets and does not enter each one's probability.
+    variance = reference.var((0, 1)) + 0.3**2 / 1.25
+    np.testing.assert_allclose(beta.var((0, 1)), variance, SIGMAS * np.sqrt(2 / 500))
+
+
+@pytest.mark.slow
+def test_an_aleatory_variable_of_the_fit_follows_new_data_and_interventions():
+    with pm.Model() as model:
+        x = within("x", 0, 20)
+        rs.IntervalCensored("tests", pm.Normal.dist(x, 1), lower=[7, 8], upper=[9, 10])
+        pm.Normal("strength", x, 1), pm.Normal("load", pm.Data("level", 1.0), 0.5)
+    idata, over = fit(model, draws=1000), ["strength", "load"]
+    expected = index_of(ends(idata, "x"))
+    assert_each_set(failure(pm.do(model, {"level": 4.0}), overloaded, over, idata), expected)
+    pm.set_data({"level": 4.0}, model=model)
+    assert_each_set(failure(model, overloaded, over, idata), expected)
+
+
+@pytest.mark.parametrize("seed", slow_except(range(6), 0))
+def test_the_mean_bounds_lie_within_the_belief_and_plausibility(seed):
+    rng = np.random.default_rng(seed)
+    centres, level = rng.normal(0, 0.5, 3), rng.uniform(0.5, 2)
+    intervals = np.column_stack([centres, centres + rng.uniform(0.1, 1, 3)])
+    with pm.Model() as model:
+        mean = rs.RandomSetPrior("mean", rs.MassFunction(intervals, rng.dirichlet([3, 3, 3])))
+        family = (pm.Normal, pm.Gumbel, pm.Logistic)[seed % 3]
+        pm.Deterministic("size", abs(family("X", mean, within("scale", 0.5, 0.8))))
+    pf = ends(failure(model, lambda size: size - level, "X", draws=4000), "pf", "prior")
+    chances = rs.probability(prior_sets(model), "size", lower=level, group="prior")
+    outward = (pf.mean((0, 1)) - chances.values) * [-1, 1]
+    errors = np.hypot(error_of_mean(pf), chances.mcse.values)
+    assert (outward <= SIGMAS * errors + RTOL * pf.mean((0, 1))).all()
+
+
+def test_a_curve_has_its_labels_and_any_executor_gives_the_same():
+    years = np.array([30, 0, 20])
+    with pm.Model(coords={"year": years}) as model:
+        rate = pm.Normal("rate", within("r", 0.08, 0.12), 0.03)
+        pm.Deterministic("depth", rate * years, dims="year")
+    result = failure(model, lambda depth: depth - 6, "rate")
+    pf = result["prior_sets"]["pf"].isel(chain=0, draw=0)
+    np.testing.assert_allclose(pf.sel(year=30), stats.norm.sf([4, 8 / 3]), RTOL)
+    np.testing.assert_allclose(pf.sel(year=0), [0, 1e-16])
+    np.testing.assert_allclose(result["design_point"]["rate"].sel(year=20), 0.3, 1e-3)
+    with ThreadPoolExecutor(3) as pool:
+        again = failure(model, lambda depth: depth - 6, "rate", executor=pool)
+    np.testing.assert_array_equal(ends(again, "pf", "prior"), ends(result, "pf", "prior"))
+
+
+@pytest.mark.slow
+def test_a_simulator_within_its_budget():
+    solver = rs.Simulator(reliability.four_margins, max_calls=300)
+    model, (_, over, answer) = built(reliability.four_branches)
+    with model:
+        pm.Deterministic("margin", solver(model["x"], model["k"]))
+    result = failure(model, lambda margin: margin, over)
+    np.testing.assert_allclose(ends(result, "pf", "prior")[0, 0], answer, RTOL)
+    assert solver.calls <= 300 and rs.diagnose(result).findings["simulator"][0]
+
+
+@pytest.mark.slow
+def test_a_curve_from_a_simulator_after_a_fit(tested):
+    model, idata = tested[0].copy(), tested[1]
+    solver = rs.Simulator(lambda s, q: np.exp((q - s + np.array([0, 2])) / 5), shape=2)
+    with model:
+        pm.Deterministic("use", solver(model["strength"], model["load"]))
+    result = failure(model, lambda use: use - 1, ["strength", "load"], idata, draws=2000)
+    assert_each_set(result, index_of(ends(idata, "x")[:, :, None] - [[0], [2]]))
+    assert solver.calls < 150
