@@ -19,14 +19,20 @@ import pymc_randset as rs
 
 #: The particles at each level of subset sampling.
 PARTICLES = 20_000
-#: From OpenTURNS' parameters to a variable. The problems use no shifts.
-FAMILIES = {
-    "Normal": pm.Normal,
-    "Uniform": pm.Uniform,
-    "LogNormal": lambda name, mu, sigma, _: pm.LogNormal(name, mu, sigma),
-    "Gumbel": lambda name, scale, location: pm.Gumbel(name, location, scale),
-    "Exponential": lambda name, rate, _: pm.Exponential(name, rate),
-}
+
+
+def variable(name, marginal):
+    """Add one of OpenTURNS' distributions to the open model, by its family and its moments."""
+    mean, sd = marginal.getMean()[0], marginal.getStandardDeviation()[0]
+    spread, scale = np.sqrt(np.log1p((sd / (mean or 1)) ** 2)), sd * np.sqrt(6) / np.pi
+    families = {
+        "LogNormal": lambda: pm.LogNormal(name, np.log(mean) - spread**2 / 2, spread),
+        "Normal": lambda: pm.Normal(name, mean, sd),
+        "Uniform": lambda: pm.Uniform(name, mean - np.sqrt(3) * sd, mean + np.sqrt(3) * sd),
+        "Gumbel": lambda: pm.Gumbel(name, mean - np.euler_gamma * scale, scale),
+        "Exponential": lambda: pm.Exponential(name, 1 / mean),
+    }
+    return next(add for family, add in families.items() if family in repr(marginal))()
 
 
 def ours(event, seed):
@@ -42,8 +48,7 @@ def ours(event, seed):
     with pm.Model(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rs.RandomSetWarning)
         for k, name in enumerate(names):
-            marginal = law.getMarginal(k).getImplementation()
-            FAMILIES[marginal.getClassName()](name, *marginal.getParameter())
+            variable(name, law.getMarginal(k))
         result = rs.failure_probability(
             None, margin, over=names, random_seed=seed, progressbar=False
         )

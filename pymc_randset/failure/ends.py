@@ -12,7 +12,7 @@ the whole search is repeated with thorough estimates.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -137,6 +137,9 @@ class _Search:
             passes = self._fits(surface, ends) & self._is_unrivalled(surface, ends)
             if not is_learnt or any(own.is_limit and own.is_blind for own in self.made):
                 break
+            # A few ends can afford to be placed more exactly than the surface does it.
+            if passes and ends.beta.size <= _FEW:
+                return replace(self._directly(surface, ends), doubtful=0.0)
             if passes:
                 return ends
         return self._directly(surface, ends)
@@ -195,8 +198,7 @@ class _Search:
     def _directly(self, surface: Surface, fitted: Ends) -> Ends:
         """Estimate every end where the surface puts it, and then where the margin does.
 
-        The surface has failed its checks. So an end is in doubt unless the margin leads to it, or
-        the surface was right about it.
+        An end is in doubt unless the margin leads to it, or the surface was right about it.
         """
         count = len(fitted.x)
         piece, side = np.divmod(np.arange(2 * count), 2)
