@@ -26,7 +26,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
-from pymc_randset.common import Array
+from pymc_randset.common import Array, warn
 from pymc_randset.execution.counts import count
 from pymc_randset.execution.traits import BLACK_BOX
 from pymc_randset.geometry.extremes import SIGNS
@@ -93,6 +93,43 @@ def _at_points(function: Callable, rows: Array) -> Array:
 def _at_once(function: Callable, rows: Array) -> Array:
     """Return the same from a single call, with an array for each argument."""
     return _as_column(function(*rows.T.copy()), len(rows))
+
+
+def _at_rows(function: Callable, on_numbers: Callable, rows: Array) -> tuple[Callable, str | None]:
+    """Return the best way to call a function on rows, and a warning if its meaning is in doubt.
+
+    It gets whole arrays only if that agrees with calling it point by point. But Python's numbers
+    differ from NumPy's: for them ``~True`` is -2, and ``True + True`` is 2. Where that matters, a
+    function that takes arrays keeps NumPy's meaning, as it does in every other question.
+    """
+    one_by_one, at_once = partial(_at_points, on_numbers), partial(_at_once, function)
+    try:
+        vectorised = at_once(rows)[:, 0]
+    except Exception:
+        vectorised = np.full(len(rows), np.nan)
+    checked = pointwise.telling_points(rows, vectorised, pointwise.FIRST)
+    expected = one_by_one(rows := rows[checked])[:, 0]
+    allowed = pointwise.tolerance(expected)
+    pointwise.require_repeatable(expected, one_by_one(rows)[:, 0], allowed, "`function`")
+
+    def are_same(first: Array, second: Array, allowed: float = 0.0) -> bool:
+        return bool((agree(first, second) | ~(np.abs(first - second) > allowed)).all())
+
+    takes_arrays, vectorised = (vectorised == vectorised).any(), vectorised[checked]
+    if takes_arrays and (agree(vectorised, expected) | np.isnan(expected)).all():
+        return at_once, None
+    with suppress(Exception):
+        as_numpy = partial(_on_arrays, function) if takes_arrays else on_numbers
+        values = _as_column([as_numpy(*row) for row in rows], len(rows))[:, 0]
+        if not are_same(values, expected, allowed):
+            is_numpy = takes_arrays and are_same(vectorised, values)
+            return at_once if is_numpy else one_by_one, (
+                "`function` gives other values for NumPy's numbers than for Python's, as it does "
+                "if it adds comparisons or applies ~ to one. The bounds are those for "
+                f"{'NumPy' if is_numpy else 'Python'}, and are wrong if you meant the other. Write "
+                "np.logical_not(a) for ~a, and 1 * a + b to count."
+            )
+    return one_by_one, None
 
 
 def _as_column(values: Any, size: int) -> Array:
@@ -184,25 +221,15 @@ class Formula:
             ) from error
         if isinstance(first, Variable):
             return cls.of_graph(inputs, function(*inputs))
-        # Call it on whole arrays only if that agrees with calling it point by point.
-        values = partial(_at_points, on_numbers)
-        try:
-            vectorised = _at_once(function, rows)[:, 0]
-        except Exception:
-            vectorised = np.full(len(rows), np.nan)
-        checked = pointwise.telling_points(rows, vectorised, pointwise.FIRST)
-        expected = values(rows[checked])[:, 0]
-        allowed = pointwise.tolerance(expected)
-        pointwise.require_repeatable(expected, values(rows[checked])[:, 0], allowed, "`function`")
-        agrees = (agree(vectorised[checked], expected) | np.isnan(expected)).all()
-        if agrees and (vectorised == vectorised).any():
-            values = partial(_at_once, function)
+        values, doubt = _at_rows(function, on_numbers, rows)
         # Trace it, and trust the graph only if that gives the function's own values.
         target = Target(values, np.ones(len(inputs), bool), traits=BLACK_BOX)
         named = {str(variable): variable for variable in inputs}
         defined = rows[~np.isnan(values(rows)[:, 0])]
         traced = trace(lambda v: function(*v.values()), named, dict.fromkeys(named))
         if (graph := confirmed(traced, _targets(inputs), target, defined)) is None:
+            if doubt:
+                warn(doubt)
             return cls(inputs, None, values, target)
         return cls.of_graph(inputs, graph)
 

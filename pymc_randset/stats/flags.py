@@ -32,10 +32,20 @@ class Flags(np.ndarray):
             options["out"] = tuple(map(_plain, options["out"]))
         result = getattr(ufunc, method)(*operands, **options)
         is_logic = is_logic and isinstance(result, np.ndarray) and result.dtype == bool
-        return as_flags(result, self.dtype != bool) if is_logic else result
+        if is_logic:
+            return as_flags(result, self.dtype != bool)
+        is_count = isinstance(result, np.ndarray) and result.dtype.kind == "i"
+        return result.view(_Count) if is_count else result
 
     def astype(self, *args: Any, **kwargs: Any) -> Any:
         return _plain(self).astype(*args, **kwargs)
+
+
+class _Count(np.ndarray):
+    """Integers that were computed from flags, so that ``~(a + b)`` still means "neither"."""
+
+    def __invert__(self) -> Any:
+        return np.asarray(self) == 0
 
 
 def as_flags(values: Array, as_integers: bool = False) -> Flags:

@@ -374,3 +374,13 @@ def _capped(a, b):
 def test_a_function_that_takes_only_arrays(function, ends):
     result = rs.propagate(function, rs.Interval(0, 2), rs.Interval(1, 3), dependence="independent")
     assert result.mean_bounds() == pytest.approx(ends)
+
+
+@pytest.mark.filterwarnings("ignore:Bitwise inversion")
+def test_comparisons_have_the_meaning_that_numpy_gives_them():
+    gap, load = rs.MassFunction([(-2, -1), (1, 2)], [0.3, 0.7]), rs.Interval(4, 6)
+    for function in (lambda g, q: ~(g > 0) * q, lambda g, q: np.where(~(g > 0), q, 0.0)):
+        result = rs.propagate(function, gap, load, dependence="independent")
+        assert (result.belief(lower=3), result.plausibility(lower=3)) == pytest.approx((0.3, 0.3))
+    with pytest.warns(rs.RandomSetWarning, match="The bounds are those for Python"):
+        rs.propagate(lambda g, q: q if ~(g > 0) else 0.0, gap, load, dependence="independent")

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from support import prior_sets
+from support import ends, prior_sets
 
 import pymc_randset as rs
 
@@ -44,3 +44,12 @@ def test_not_on_a_prior_of_true_and_false_warns():
         idata = rs.sample_prior_sets(400, random_seed=0, progressbar=False)
     with pytest.warns(rs.RandomSetWarning, match="Write failed == 0"):
         rs.event_probability(idata, lambda failed, x: np.where(~failed, x, -1), group="prior")
+
+
+def test_not_of_a_sum_of_flags_means_neither():
+    with pm.Model() as model:
+        pm.Deterministic("a", pm.Normal("x") > 0), pm.Deterministic("b", pm.Normal("y") > 0)
+    idata = prior_sets(model)
+    neither = ~(ends(idata, "a", "prior") + ends(idata, "b", "prior")).astype(bool)
+    found = rs.event_probability(idata, lambda a, b: np.where(~(a + b), 1.0, -1.0), group="prior")
+    np.testing.assert_allclose(found, neither.mean((0, 1)))
