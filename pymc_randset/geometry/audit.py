@@ -19,6 +19,7 @@ from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.regions import Curved, Regions
 from pymc_randset.geometry.search import AGREE, FEW_CORNERS, descend, economy, sweep
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
+from pymc_randset.numerics.halton import halton_points, in_box
 
 #: An audit samples one in this many pieces, within these limits.
 _ONE_IN = 16
@@ -126,7 +127,11 @@ def _from_scattered(extremes: Extremes, end: Array, rng: np.random.Generator) ->
     lower, upper = regions.lower[pieces, None], regions.upper[pieces, None]
     count = _SCATTERED // economy(extremes.target.traits | regions.traits)
     x = _onto(
-        regions, pieces, lower + rng.random((len(pieces), count, lower.shape[2])) * (upper - lower)
+        regions,
+        pieces,
+        in_box(
+            lower, upper, rng.random((len(pieces), count, lower.shape[2])), halton_points(count, 1)
+        ),
     )
     starts = np.empty((len(end), 2, x.shape[2]))
     for k, piece in enumerate(pieces):

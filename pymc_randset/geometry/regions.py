@@ -21,7 +21,7 @@ from pymc_randset.geometry.linear import Linearised
 from pymc_randset.geometry.outer import Outer, own_points
 from pymc_randset.geometry.outline import FLAT, Outline
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
-from pymc_randset.numerics.halton import halton_points
+from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.numerics.simplex import lowest_points
 from pymc_randset.sources.problem import Problem, with_x
 
@@ -188,7 +188,7 @@ class Regions:
         d = self.points.shape[2]
         shares = halton_points(skip + count, d + 2 * _MIXED)[skip:]
         lower, upper = self.lower[piece, None], self.upper[piece, None]
-        x = lower + shares[:, :d] * (upper - lower)
+        x = in_box(lower, upper, shares[:, :d], shares[:, d : d + 1])
         if self.are_boxes:
             return x
         # Points of the box are pulled toward the middle until the facets allow them. That misses

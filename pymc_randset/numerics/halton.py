@@ -2,9 +2,14 @@
 
 from functools import cache
 
+import numpy as np
 from scipy.stats import qmc
 
 from pymc_randset.common import Array
+
+#: If a coordinate spans over this many decades, this share of the points follow its logarithm.
+_DECADES = 1.3
+_LOGGED = 0.4
 
 
 @cache
@@ -14,3 +19,20 @@ def halton_points(count: int, d: int) -> Array:
     The result is (count, d). It is cached, so callers must not write to it.
     """
     return qmc.Halton(d, rng=0).random(count)
+
+
+def in_box(lower: Array, upper: Array, shares: Array, chances: Array) -> Array:
+    """Return the points that lie at some `shares` of the way through a box, along each coordinate.
+
+    A coordinate that spans decades may hide a peak in its first hundredth, where evenly spread
+    points never fall. So the points whose uniform `chances` are lowest are spread over its
+    logarithm instead. All the arguments broadcast against each other.
+    """
+    even = lower + shares * (upper - lower)
+    with np.errstate(all="ignore"):
+        ratio = upper / lower
+        spans_decades = np.isfinite(ratio) & (ratio > 0) & (np.abs(np.log10(ratio)) > _DECADES)
+        if not spans_decades.any():
+            return even
+        logged = np.clip(lower * ratio**shares, lower, upper)
+    return np.where(spans_decades & (chances < _LOGGED), logged, even)

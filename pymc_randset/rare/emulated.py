@@ -13,6 +13,7 @@ import xarray as xr
 from pytensor.graph.basic import Apply
 
 from pymc_randset.common import Array
+from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.particles.tempering import Particles
 from pymc_randset.rare.margin import BELIEF
 from pymc_randset.rare.of_margin import PER_SPREAD, SPREADS, OfMargin, Pool
@@ -85,7 +86,8 @@ def _pool(setting: Setting, rng: np.random.Generator) -> tuple[Array, Array]:
             z = centre + spread * (z - centre)
             # Rare focal sets may lie anywhere within the priors.
             anywhere = z[:: len(SPREADS), : problem.d]
-            anywhere[:] = rng.uniform(problem.bulk[0], problem.bulk[1], anywhere.shape)
+            shares, chances = rng.random(anywhere.shape), halton_points(len(anywhere), 1)
+            anywhere[:] = in_box(problem.bulk[0], problem.bulk[1], shares, chances)
         parts.append(z)
     # In many dimensions random points are never far out along one axis alone.
     steps = np.outer([-1, 1], _ALONG_AXES).reshape(-1, 1, 1) * np.diag(pilot.std(0))

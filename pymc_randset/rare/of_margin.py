@@ -65,6 +65,7 @@ class OfMargin(Generic[Result]):
     """
 
     where = "where the event is decided"
+    is_strict = True
 
     def __init__(
         self,

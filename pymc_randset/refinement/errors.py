@@ -38,6 +38,10 @@ _NOISE_UNIT = 0.3
 #: A bound that hardly varies, as at the edge of a prior, is judged by this share of the deviation
 #: of all the members. For a plain interval the tolerance is then under 1% of its width.
 _LEAST_SPREAD = 0.2
+#: A set may be thin beside the scatter between sets. Its values are then judged by this share of
+#: the mean width, which keeps that right to 5%, but by no less than this share of their scatter.
+_OF_WIDTH = 0.25
+_THINNEST = 0.01
 #: Until the sets are drawn, their ends are taken to vary by this share of that deviation.
 _USUAL_SPREAD = 0.6
 #: A variable that varies by less than this share of its size is constant but for rounding.
@@ -98,9 +102,17 @@ class SetErrors:
 
 
 class SetMeasure:
-    """The `Measure` for sets that have these `members`. `owner` is each one's set, if known."""
+    """The `Measure` for sets that have these `members`. `owner` is each one's set, if known.
 
-    def __init__(self, errors: SetErrors, members: Array, owner: Array | None) -> None:
+    In a posterior of set-valued variables alone, the sets scatter along the very directions in
+    which they have their width, so what is right for the one is right for the other. Otherwise an
+    emulator may learn the scatter and miss the width, and the measure must go `by_width` too.
+    """
+
+    def __init__(
+        self, errors: SetErrors, members: Array, owner: Array | None, by_width: bool = False
+    ) -> None:
+        self._by_width = by_width
         self.units = ["in units of the noise", "in units of the bounds' own deviation"]
         self._errors, self._members, self._owner = errors, members, owner
 
@@ -122,6 +134,9 @@ class SetMeasure:
             ends = [end.reduceat(values.data, starts) for end in (np.fmin, np.fmax)]
             of_ends = np.ma.masked_invalid(ends).std(1).min(0)
             spread = np.ma.maximum(of_ends, _LEAST_SPREAD * values.std(0))
+            if self._by_width:
+                widths = np.ma.masked_invalid(ends[1] - ends[0]).mean(0)
+                spread = np.ma.clip(_OF_WIDTH * widths, _THINNEST * spread, spread)
         return np.ma.maximum(spread, _CONSTANT / TOLERANCE * abs(values).mean(0)).filled(0.0)
 
 

@@ -55,10 +55,11 @@ def _furthest(u: Array, known: Array, directions: Array, most: int) -> list[int]
     return picks
 
 
-def in_gaps(x: Array, runs: Array) -> list[int]:
+def in_gaps(x: Array, runs: Array, is_preferred: Array) -> list[int]:
     """Return which of the points `x` to run, so that each input's values all lie near a run's.
 
-    One run serves all the inputs, so their number matters little.
+    One run serves all the inputs, so their number matters little. Points that are preferred fill
+    whatever gaps they can.
     """
     lower, upper = x.min(0), x.max(0)
     is_logged = (lower > 0) & (upper > _FACTOR * lower)
@@ -69,6 +70,7 @@ def in_gaps(x: Array, runs: Array) -> list[int]:
     for run in known:
         distances = np.minimum(distances, np.abs(u - run))
     while (is_far := distances > _NEAR).any():
+        is_far = is_far & is_preferred[:, None] if is_far[is_preferred].any() else is_far
         # A point at twice that distance from the last run closes the gap between them.
         picks.append(k := int((is_far * np.minimum(distances, 2 * _NEAR)).sum(1).argmax()))
         distances = np.minimum(distances, np.abs(u - u[k]))

@@ -56,10 +56,15 @@ class Plan(NamedTuple):
 
 
 class Learner:
-    """What is known of one `call`, from the runs that its `ledger` has at hand."""
+    """What is known of one `call`, from the runs that its `ledger` has at hand.
 
-    def __init__(self, call: Call, ledger: Ledger, on_run: Callable[[], None]) -> None:
-        self.call, self.ledger, self._on_run = call, ledger, on_run
+    `is_strict` is as for `Question`.
+    """
+
+    def __init__(
+        self, call: Call, ledger: Ledger, on_run: Callable[[], None], is_strict: bool
+    ) -> None:
+        self.call, self.ledger, self._on_run, self._is_strict = call, ledger, on_run, is_strict
         #: The batches of fresh runs so far, each with the errors of the emulator before it.
         self.trials: list[Trial] = []
         #: The `Plan.excess` that was left when the search last stopped.
@@ -151,7 +156,7 @@ class Learner:
             if len(y) > _MOST_RUNS:
                 distances = cdist(self.process.unit(self.x), self.process.unit(core)).min(1)
                 kept = np.sort(np.argsort(distances, kind="stable")[:_MOST_RUNS])
-        training = Training(self.x[kept], y[kept], self._box, self._focus)
+        training = Training(self.x[kept], y[kept], self._box, self._focus, self._is_strict)
         choice = chosen(training, self.process.choice if self.process else None)
         self.process = GaussianProcess(training, choice, self.fixed)
         call.emulator = self.process.emulator
@@ -199,14 +204,16 @@ class Learner:
     def gaps(self, region: Region, planned: Array) -> Array:
         """Return the points of a region that fill the gaps between the runs and those `planned`.
 
-        That is done once, since each survey brings new points.
+        That is done once, since each survey brings new points. The core goes first, because a run
+        outside it may be fitted only loosely.
         """
         x = self.call.varying(region.points, self.fixed)
         matters = self._is_new(x) & (True if region.is_to_span is None else region.is_to_span)
         if self._is_filled or not self.process or not len(index := np.flatnonzero(matters)):
             return np.empty(0, int)
         self._is_filled = True
-        return index[in_gaps(x[index], np.vstack([self.x, self.failed_x, x[planned]]))]
+        runs = np.vstack([self.x, self.failed_x, x[planned]])
+        return index[in_gaps(x[index], runs, region.is_core[index])]
 
     def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
         """Pick points for the last check: half by `plan`, and half among the extremes at random.

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_randset.common import Array
 from pymc_randset.model.structure import Structure, flatten
 from pymc_randset.model.variables import Variables
+from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.refinement.calls import Calls
 from pymc_randset.refinement.errors import TOLERANCE, SetErrors, SetMeasure
 from pymc_randset.refinement.region import Region
@@ -60,10 +61,10 @@ def _between(members: Array, piece: Array, are_boxes: bool, rng: np.random.Gener
     k = rng.integers(len(starts), size=_BETWEEN)
     if are_boxes:
         first, second = (end.reduceat(members, starts)[k] for end in (np.minimum, np.maximum))
-    else:
-        lengths = np.diff(starts, append=len(piece))
-        first, second = members[starts[k] + rng.integers(lengths[k], size=(2, _BETWEEN))]
-    return first + rng.random(first.shape if are_boxes else (_BETWEEN, 1)) * (second - first)
+        return in_box(first, second, rng.random(first.shape), halton_points(_BETWEEN, 1))
+    lengths = np.diff(starts, append=len(piece))
+    first, second = members[starts[k] + rng.integers(lengths[k], size=(2, _BETWEEN))]
+    return first + rng.random((_BETWEEN, 1)) * (second - first)
 
 
 def region_of(sets: Sets, errors: SetErrors, rng: np.random.Generator) -> Region:
@@ -76,7 +77,9 @@ def region_of(sets: Sets, errors: SetErrors, rng: np.random.Generator) -> Region
         are_boxes = algorithm is Algorithm.PRIOR_DRAWS and not len(structure.order)
         points = np.vstack([members, _between(members, piece, are_boxes, rng)])
     everywhere = np.ones(len(points), bool)
-    measure = SetMeasure(errors, members, drawn.runs["run_set"][1][piece])
+    has_width = len(members) > len(np.unique(piece))
+    by_width = has_width and (bool(structure.precise) or algorithm is Algorithm.PRIOR_DRAWS)
+    measure = SetMeasure(errors, members, drawn.runs["run_set"][1][piece], by_width)
     is_extreme = np.arange(len(points)) < len(members)
     return Region(points, TOLERANCE * everywhere, everywhere, measure, is_extreme)
 
@@ -89,6 +92,7 @@ class OverKnownSets:
     """
 
     where = "at the extremes of the sets"
+    is_strict = True
 
     def __init__(
         self,

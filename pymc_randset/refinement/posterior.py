@@ -61,6 +61,7 @@ class OfPosterior:
     """
 
     where = "at the extremes of the sets"
+    is_strict = False
 
     def __init__(
         self,

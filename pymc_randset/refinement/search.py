@@ -54,6 +54,9 @@ class Question(Protocol[Result]):
     span: Array
     #: Where the last check is made, in the words of a message.
     where: str
+    #: Whether an emulator must match all its runs. Otherwise it may take a peak that one run has
+    #: met for noise. Only a fit can afford that, since its readings show which runs are far off.
+    is_strict: bool
 
     def survey(self, rng: np.random.Generator) -> Region:
         """Return roughly where the answer is decided, at little cost."""
@@ -176,7 +179,7 @@ class _Search(Generic[Result]):
         for ledger in set(self._ledgers.values()):
             ledger.begin()
         self._learners = [
-            Learner(call, self._ledgers[call.key], lambda: self._runner.display.advance())
+            Learner(call, self._ledgers[call.key], self._advance, question.is_strict)
             for call in question.calls.each
         ]
         for learner in self._learners:
@@ -185,6 +188,9 @@ class _Search(Generic[Result]):
                 learner.call.runs.verify(learner.call.solver)
                 learner.start(design)
             learner.fit()
+
+    def _advance(self) -> None:
+        self._runner.display.advance()
 
     def _reserve(self, learner: Learner) -> int:
         """Return the runs that must be left for the last checks of a simulator's calls."""

@@ -87,7 +87,7 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
         bears |= learner.near_failures(learner.call.varying(region.at_stake, learner.fixed)).any()
     # Every point that matters may have been run already, as when the inputs are few whole numbers.
     is_exhausted = not trial.runs and learner.ledger.left and not bears
-    text += " They cover every point that matters." if is_exhausted else f" {_errors(trial, where)}"
+    errors = "They cover every point that matters." if is_exhausted else _errors(trial, where)
     if bears or len(failures) > len(learner.failures):
         return Finding(
             False,
@@ -98,7 +98,7 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
         )
     is_cut_short = len(trial.runs) < _FEWEST_CHECKED and not learner.ledger.left
     if trial.excess > 1 or is_cut_short:
-        return Finding(False, f"{text} {_CONSEQUENCE} {_MORE_RUNS}")
+        return Finding(False, f"{text} {errors} {_CONSEQUENCE} {_MORE_RUNS}")
     if learner.doubt > _UNFINISHED:
         return Finding(
             False,
@@ -106,7 +106,7 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
             f"{_CONSEQUENCE} {_MORE_RUNS}",
         )
     far = f" {len(failures)} more runs failed, away from the answer." if failures else ""
-    return Finding(True, text + far)
+    return Finding(True, f"{text} {errors}{far}")
 
 
 def _errors(trial: Trial, where: str) -> str:

@@ -25,6 +25,7 @@ from pymc_randset.common import Array
 from pymc_randset.model.fit import Fit
 from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks
 from pymc_randset.numerics.differences import finite_differences, stepped
+from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.particles.metropolis import MetropolisKernel
 from pymc_randset.particles.tempering import Tempering
 from pymc_randset.samplers.capacity import at_points
@@ -249,7 +250,7 @@ def _spread_starts(
     # Fill a pool with random points of the priors' focal sets.
     pool = pilot[rng.integers(len(pilot), size=_POOL * count)]
     lower, upper = problem.box(problem.draw(pool, rng, problem.priors).thresholds)
-    pool[:, :d] = lower + rng.random(lower.shape) * (upper - lower)
+    pool[:, :d] = in_box(lower, upper, rng.random(lower.shape), halton_points(len(pool), 1))
     some = int(_MIRRORED * count)
     # A model may be symmetric in a sign. Points of a wide prior would seldom come near such a
     # mirror image, so some starts are pilot draws with random signs.

@@ -45,6 +45,8 @@ _SIGNAL = (1e-5, 100.0)
 _PLANE = (0.01, 10.0)
 _NOISE = (1e-7, 1.0)
 _FAR_NOISE = (1e-7, 0.05)
+#: Under a strict fit both kinds of noise stay below this, which still allows for rounded outputs.
+_STRICT_NOISE = 1e-3
 #: A weak prior keeps the lengths' logarithms within about this of 0 while the runs are few.
 _LENGTH_PRIOR = 1.5
 #: The searches start from a warp that is nearly linear, and from one that is nearly logarithmic.
@@ -80,6 +82,8 @@ class Training:
     box: Array
     #: (2, outputs): the range of the outputs where the answer is decided; None if not yet known.
     focus: Array | None = None
+    #: Whether every run must be matched closely, so that none can be put down to noise.
+    is_strict: bool = False
 
     def signs(self, takes_logs: bool) -> Array:
         signs = np.sign(self.y)
@@ -205,6 +209,8 @@ def _optimised(training: Training, choice: Choice, iterations: int) -> tuple[flo
 
     size = max(y.size, 1)
     limits = np.log([*[_LENGTHS] * d, *[_SHIFTS] * d, _SIGNAL, _PLANE, _NOISE, _FAR_NOISE])
+    if training.is_strict:
+        limits[-2:, 1] = np.log(_STRICT_NOISE)
     options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxls": 8}
     found = optimize.minimize(
         cost, choice.parameters, jac=True, method="L-BFGS-B", bounds=limits, options=options

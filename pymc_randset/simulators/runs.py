@@ -16,6 +16,10 @@ from pymc_randset.simulators.store import Inputs, Run, Store, key_of
 
 #: A solver may repeat its own outputs only to this share of their size, as on another machine.
 _REPEATABLE = 1e-6
+#: But an output with a large offset must also repeat to this share of its range over the runs,
+#: unless that range is so small a share of its size as to be rounding.
+_OF_RANGE = 1e-3
+_ROUNDING = 1e-12
 #: A solver has changed, and is not merely noisy, if it differs from a stored run by this many times
 #: as much as from itself.
 _BEYOND_NOISE = 20
@@ -117,9 +121,11 @@ class Runs:
                 return
             (outputs,) = self._repeated(solver, inputs, 1)
             # Each output is judged by its own size, since they may have different units.
-            sizes = np.median(np.abs([values for _, values in own]), axis=0) + np.abs(stored)
+            earlier = np.array([values for _, values in own])
+            sizes, spans = np.median(np.abs(earlier), axis=0) + np.abs(stored), np.ptp(earlier, 0)
+            by_range = np.where(spans > _ROUNDING * sizes, _OF_RANGE * spans, np.inf)
             differences = np.abs(outputs - stored)
-            if (differs := differences > _REPEATABLE * sizes).any():
+            if (differs := differences > np.minimum(_REPEATABLE * sizes, by_range)).any():
                 noise = np.ptp([outputs, *self._repeated(solver, inputs, 2)], axis=0)
                 if (differences > _BEYOND_NOISE * noise)[differs].mean() > 1 / 2:
                     raise self.store.of_another_solver(

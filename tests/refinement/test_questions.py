@@ -224,3 +224,34 @@ def test_a_rare_event_after_a_fit_keeps_to_the_budget():
     )
     assert found.model_calls == solver.calls - before <= 24
     assert "for the readings" in found.simulator
+
+
+def hump(k):
+    """Two thirds of a decade wide, and within the first hundredth of a prior over five decades."""
+    return np.exp(-((np.log10(k / 0.01) / 0.4) ** 2))
+
+
+def test_a_peak_that_only_runs_far_from_failure_have_met():
+    solver = rs.Simulator(lambda k, load: load + 1.5 * hump(k))
+    with pm.Model() as model:
+        pm.Deterministic("y", solver(rs.RandomSetPrior("k", I(1e-4, 10)), pm.Normal("load")))
+    assert_rare(rare(model, lambda y: y - 6), stats.norm.sf([6, 4.5]))
+
+
+def test_a_mode_in_the_lowest_decades_of_a_prior():
+    solver = rs.Simulator(lambda k: 0.1 * k + hump(k))
+    with pm.Model(), quick_pilot():
+        y = solver(rs.RandomSetPrior("k", I(1e-4, 10)))
+        rs.IntervalCensored("g", pm.Normal.dist(y, 0.05), lower=[0.55, 0.6], upper=[0.65, 0.7])
+        idata = rs.calibrate(evidence="likelihood", sets=400, random_seed=1, progressbar=False)
+    # Both flanks of the hump fit the readings perfectly, as does k = 6.25.
+    lower, upper = ends(idata, "k").reshape(-1, 2).T
+    assert lower.max() < 0.0054 and upper.min() > 6.2
+
+
+def test_sets_that_are_thin_beside_their_scatter_keep_their_width():
+    solver = rs.Simulator(lambda q, k: 5 * np.sin(q) + q**2 + 0.05 * np.sin(6 * k))
+    with pm.Model() as model:
+        pm.Deterministic("y", solver(pm.Normal("q"), rs.RandomSetPrior("k", I(0, 1))))
+    widths = np.diff(ends(prior_sets(model, draws=400), "y", "prior"))
+    assert widths.mean() == pytest.approx(0.1, rel=0.05)

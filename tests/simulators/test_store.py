@@ -109,6 +109,12 @@ def test_a_changed_solver_is_refused_and_its_store_left_alone(tmp_path):
     assert solver.runs.equals(before)
 
 
+def test_a_change_is_noticed_beside_a_large_offset(tmp_path):
+    asked(rs.Simulator(lambda k: 1e7 + bumpy(k), store=tmp_path / "runs.db"))
+    with pytest.raises(ValueError, match="another solver"):
+        asked(rs.Simulator(lambda k: 1e7 + 2 * bumpy(k), store=tmp_path / "runs.db"))
+
+
 @pytest.mark.slow
 def test_a_noisy_solver_is_not_taken_for_a_changed_one(tmp_path):
     rng = np.random.default_rng(0)

@@ -20,6 +20,7 @@ from pymc_randset.common import TINY, Array
 from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.level_sets import boundary
 from pymc_randset.geometry.level_sets.ellipsoids import outer_approximation
+from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.samplers.likelihood.profile import (
     FocalDraws,
     LevelDraws,
@@ -143,4 +144,5 @@ def _starts(profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Genera
     x = pilot[rng.integers(len(pilot), size=(count, plain + mirrored)), :d]
     x[:, plain:] *= rng.choice([-1, 1], (count, mirrored, d))
     lower, upper = (ends[:, None] for ends in profile.problem.box(draws.thresholds))
-    return np.hstack([x, lower + rng.random((count, scattered, d)) * (upper - lower)])
+    shares = rng.random((count, scattered, d))
+    return np.hstack([x, in_box(lower, upper, shares, halton_points(scattered, 1))])
