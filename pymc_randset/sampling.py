@@ -22,6 +22,7 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.inputs.arguments import as_count, require_executor
 from pymc_randset.model.rewriting import Rewriting
 from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
+from pymc_randset.model.shared_noise import rough_likelihoods
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.prediction.predict import names_to_predict, predicted
@@ -167,7 +168,7 @@ def posterior_sets(
         # Store the checks with the sets, and a record by which to recognise the model later.
         for check, finding in check_agreement(fit, job.rng("agreement")).items():
             drawn.record(check, finding)
-        drawn.faults |= lost_atoms(fit.structure)
+        drawn.faults |= lost_atoms(fit.structure) | rough_likelihoods(fit.structure, fit.values)
         drawn.model = Record.of_fit(rewriting.written, fit).to_dataset()
     drawn.attrs["seed"] = entropy
     return Sets(drawn, variables, dims)

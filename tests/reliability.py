@@ -148,6 +148,39 @@ def only_true_or_false():
     return Case(lambda Z: np.abs(np.asarray(Z)).max(1) > 5, ["Z"], answer)
 
 
+def a_redundant_way():
+    """The two margins have other units, so the first hides the second nearly everywhere."""
+    pm.Normal("sag", 0.02, within("s", 0.0019, 0.002)), pm.Normal("bolts", 400, 40, shape=8)
+
+    def margin(sag, bolts):
+        return np.maximum(sag - 0.032, 352 - bolts.max(1))
+
+    answer = stats.norm.sf(0.012 / np.array([0.0019, 0.002])) + stats.norm.sf(1.2) ** 8
+    return Case(margin, ["sag", "bolts"], answer)
+
+
+def a_way_in_one_corner():
+    a = within("a", -1, 1, shape=6)
+    pm.Normal("x", 0.3 * a.mean()), pm.Normal("y", 0, np.exp(-1.5 * (a * ([1, -1] * 3)).mean()))
+    answer = stats.norm.sf([4.8, 4.5]) + stats.norm.sf([np.inf, 3.3])
+    return Case(lambda x, y: np.maximum(x - 4.5, y - 3.3 * np.exp(1.5)), ["x", "y"], answer)
+
+
+def a_resonance_beside_an_overload():
+    within("w", 0.5, 2), pm.Normal("S", within("m", 0, 0.5)), pm.Normal("F")
+
+    def margin(S, F, w):
+        return np.maximum(np.asarray(S) - 5, F / np.hypot(1 - w**2, 0.1 * w) - 30)
+
+    answer = stats.norm.sf([5, 4.5]) + stats.norm.sf([np.inf, 3 * np.sqrt(1 - 0.05**2)])
+    return Case(margin, ["S", "F"], answer)
+
+
+def a_truncated_load():
+    pm.TruncatedNormal("T", within("m", 0, 1), 1, lower=0)
+    return Case(lambda T: T - 6, ["T"], stats.norm.sf([6, 5]) / stats.norm.sf([0, -1]))
+
+
 def from_safe_to_sure():
     pm.Normal("Z", within("m", -3, 7))
     return Case(lambda Z: Z - 2, ["Z"], stats.norm.sf([5, -5]))
@@ -164,6 +197,7 @@ CASES = {
         *(two_tails, the_middle, gumbel_load, resonance, four_branches, thirty_loads),
         *(thirty_exponentials, corrosion, a_sphere, sixty_ways, all_ten_parts, a_hidden_way),
         *(a_narrow_peak, correlated_loads, bounded_loads, a_count, two_of_three_parts),
+        *(a_redundant_way, a_way_in_one_corner, a_resonance_beside_an_overload, a_truncated_load),
         *(three_of_ten_parts, only_true_or_false, from_safe_to_sure, no_parameters),
     )
 }

@@ -30,7 +30,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
-from pymc_randset.common import Array
+from pymc_randset.common import Array, warn
 from pymc_randset.distributions.correlated import check_covariance, log_probability
 from pymc_randset.distributions.noise import log_plausibility
 from pymc_randset.distributions.prior import RandomSetPrior, labels_along
@@ -159,6 +159,7 @@ class IntervalCensored(Distribution):
             named = dims or _dims_of(dist.mu if isinstance(dist, Shifted) else dist, model)
             axes = [Axis.of_dimension(dim, model.coords.get(dim)) for dim in named]
             is_labelled = any(axes_of(v, "lower") for v in (lower, upper, counts))
+            given = lower, upper
             dist, lower, upper, counts = _by_labels(
                 axes, dist, lower=lower, upper=upper, counts=counts
             )
@@ -167,6 +168,8 @@ class IntervalCensored(Distribution):
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
                 shape = tuple(model.dim_lengths[dim] for dim in dims)
             rv = cls.dist(dist, lower=low, upper=high, counts=counts, shape=shape)
+            if isinstance(rv.owner.op, CorrelatedRV) and is_labelled:
+                _warn_if_reordered(name, given, (low, high))
             if type(rv.owner.op) is IntervalCensoredRV:
                 _check_support(evaluate(where_counted(counts, low, high)), dist)
             if dims and len(dims) != rv.type.ndim:
@@ -256,6 +259,19 @@ def _correlated(dist: Tensor, counts: Tensor, low: Tensor, high: Tensor, shape: 
         )
     low, high = (pt.atleast_1d(end) for end in (low, high))
     return CorrelatedRV.rv_op(dist, pt.constant(1.0), low, high, size=tuple(shape)[:-1])
+
+
+def _warn_if_reordered(name: str, given: Sequence[Any], ends: Sequence[Tensor]) -> None:
+    """Warn if correlated rows have followed their labels, which their covariance cannot do."""
+    for before, after, argument in zip(given, ends, ("lower", "upper"), strict=True):
+        if axes_of(before, argument):
+            first, second = evaluate([_read_end(np.asarray(before), argument), after])
+            if not np.array_equal(first, second):
+                return warn(
+                    f"'{name}': the readings were put in the order of the model's coordinates. "
+                    "But pm.MvNormal drops the labels of its mean and covariance, so the bounds "
+                    "are wrong unless those are in that order already. Give the readings in it too."
+                )
 
 
 def stand_in_for(low: Tensor, high: Tensor) -> Tensor:

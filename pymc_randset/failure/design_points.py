@@ -9,6 +9,7 @@ planes so come to cover the event, which is what importance sampling about their
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,32 +52,43 @@ _PARTS = 12
 _NEGLIGIBLE = 9.0
 
 
-def scatter(size: int, rng: np.random.Generator) -> Array:
+def axes_of(blocks: Array) -> Array:
+    """Return unit directions: along each score, each variable's diagonal, and that of them all.
+
+    `blocks` marks the scores of each variable. Like members of a redundant system fail together,
+    which is along a diagonal.
+    """
+    axes = np.unique(np.vstack([np.eye(blocks.shape[1]), blocks, blocks.sum(0)]), axis=0)
+    axes /= _radii(axes)[:, None]
+    return np.vstack([axes, -axes])
+
+
+def scatter(blocks: Array, rng: np.random.Generator) -> Array:
     """Return scores that reach far into the tails, in every direction."""
-    spreads = np.repeat(_SPREADS, _PER_SPREAD)[:, None]
+    spreads, size = np.repeat(_SPREADS, _PER_SPREAD)[:, None], blocks.shape[1]
     wide = np.clip(spreads * rng.standard_normal((len(spreads), size)), -_CUT, _CUT)
-    along = np.outer([-1, 1], _ALONG_AXES).reshape(-1, 1, 1) * np.eye(size)
-    return np.vstack([wide, along.reshape(-1, size)])
+    return np.vstack([wide, *np.multiply.outer(_ALONG_AXES, axes_of(blocks))])
 
 
-def design_points(margin: Margin, failing: Array, step: float) -> Array:
+def design_points(margin: Margin, failing: Array, step: float, known: Array) -> Array:
     """Return the design points that matter, nearest first, given some `failing` points.
 
     Where the margin has no slope to follow, a point at which a ray enters the event stands in.
-    `step` is that of the finite differences.
+    `step` is that of the finite differences, and some points may be `known` already.
     """
     size, barren = failing.shape[1], 0
-    points = _distinct(searched(margin, np.zeros((1, size)), step), np.empty((0, size)))
+    nearest = searched(margin, np.zeros((1, size)), step).points
+    points = _distinct(np.vstack([nearest, known]), np.empty((0, size)))
     failing = failing[np.argsort(_radii(failing), kind="stable")]
     while barren < _BARREN and len(points) < _MOST_POINTS:
         starts, failing = _spread_out(failing[~_is_covered(failing, points)])
         if not len(starts):
             break
-        entries, known = _entries(margin, starts), len(points)
-        points = _distinct(searched(margin, entries, step), points)
+        entries, before = _entries(margin, starts), len(points)
+        points = _distinct(searched(margin, entries, step).points, points)
         entries = entries[~_is_covered(entries, points)]
         points = _distinct(entries[_matters(entries, np.vstack([points, entries]))], points)
-        barren = 0 if len(points) > known else barren + 1
+        barren = 0 if len(points) > before else barren + 1
     points = points[_matters(points, points)]
     return points[np.argsort(_radii(points), kind="stable")]
 
@@ -122,14 +134,21 @@ def _entries(margin: Margin, failing: Array) -> Array:
     return reach[:, None] * failing
 
 
-def searched(margin: Margin, starts: Array, step: float) -> Array:
-    """Return the points at which searches from some starts end, if they reach the event.
+class Searched(NamedTuple):
+    """The ends of those searches that reached the event, and whether all of them converged."""
+
+    points: Array
+    has_converged: bool
+
+
+def searched(margin: Margin, starts: Array, step: float) -> Searched:
+    """Search for a design point from each of some starts.
 
     Each step aims at the nearest point of the margin's tangent plane. It is shortened until it
     lowers a merit, which adds the distance from that plane to the squared distance from the origin.
     """
     u, size = starts.copy(), starts.shape[1]
-    has_reached, active = np.zeros(len(u), bool), np.arange(len(u))
+    (has_reached, has_converged), active = np.zeros((2, len(u)), bool), np.arange(len(u))
     for _ in range(_STEPS):
         here = u[active]
         values, gradients = finite_differences(
@@ -139,6 +158,7 @@ def searched(margin: Margin, starts: Array, step: float) -> Array:
         has_reached[active] = (values >= 0) | (-values < _NEAR * slopes)
         normals, gaps = gradients / slopes[:, None], -values / slopes
         moves = normals * ((normals * here).sum(1) + gaps)[:, None] - here
+        has_converged[active] = _radii(moves) < _NEAR
         goes_on = (_radii(moves) > _CONVERGED) & (_radii(moves) < np.inf)
         if not len(active := active[goes_on]):
             break
@@ -154,4 +174,4 @@ def searched(margin: Margin, starts: Array, step: float) -> Array:
         u[active[is_better]] = tried[is_better, merits.argmin(1)[is_better]]
         if not len(active := active[is_better]):
             break
-    return u[has_reached]
+    return Searched(u[has_reached], bool(has_converged.all()))

@@ -1,10 +1,9 @@
 """Find the least and greatest reliability index over each piece, and check them.
 
 The `surface` says where the ends lie and what they are. Two checks follow. Fresh estimates at some
-of the ends must agree with it. And with the scores held at a design point, the margin itself shows
-where in a piece failure is easiest and hardest. That costs little, so it can be searched far more
-finely than the index, and it finds a narrow peak that no estimate fell on. If the checks keep
-failing, every end is estimated directly, at the best of the places that the two searches give.
+of the ends must agree with it, and so must estimates at the `rivals` that the margin itself points
+to. If the checks keep failing, every end is estimated directly, at the best of the places that the
+surface and the margin give.
 
 Last, some ends are estimated thoroughly and with fresh numbers, since the best of several estimates
 is biased. If the ends are few, that is all of them. If those estimates contradict the quick ones,
@@ -20,6 +19,7 @@ from pymc_randset.common import Array
 from pymc_randset.failure.estimate import BEYOND, Estimate, estimate
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.pieces import Pieces
+from pymc_randset.failure.rivals import by_margin, held_scores, rivals_of
 from pymc_randset.failure.surface import Surface, slack, tolerance
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.numerics.arrays import distinct
@@ -33,10 +33,6 @@ _FEW_POINTS = 24
 #: The surface gets this many chances to pass its checks, each with fresh estimates at so many ends.
 _CHANCES = 4
 _CHECKED = 10
-#: The margin is searched with up to this many held scores, over this many pieces for all of them.
-_HELD, _SEARCHED = 8, 32
-#: A point rivals an end if its margin is better by this share of the margin's range.
-_BETTER = 1e-3
 #: Design points and the places that they lead to are sought in turn at most this often.
 _ALTERNATIONS = 4
 #: An end whose standard error is too large is moved outward by this many of them.
@@ -142,7 +138,12 @@ class _Search:
                 return replace(self._directly(surface, ends), doubtful=0.0)
             if passes:
                 return ends
-        return self._directly(surface, ends)
+        # If a rival beats one of many direct estimates, others that were not tried would too.
+        for _ in range(_CHANCES if ends.beta.size <= _FEW else 1):
+            direct = self._directly(surface, ends)
+            if self._is_unrivalled(surface, direct):
+                return direct
+        return replace(direct, doubtful=1.0)
 
     def _fits(self, surface: Surface, ends: Ends) -> bool:
         """Whether fresh estimates agree with the surface, at the outermost ends and at others."""
@@ -157,43 +158,12 @@ class _Search:
         """Whether the ends stand against the points at which the margin itself is extreme."""
         if not self.pieces.has_size:
             return True
-        x, piece, side = self._rivals(self._held_scores(surface), ends)
-        if len(piece):
-            new = surface.add(x, piece)
-            gains = SIGNS[side] * (ends.beta[piece, side] - surface.betas[-len(new) :])
-            return bool((gains <= self._allowed(ends.beta[piece, side], new)).all())
-        return True
-
-    def _held_scores(self, surface: Surface) -> Array:
-        """Return the origin, and design points of the least, the middle and the greatest index."""
-        order = [k for k in np.argsort(surface.betas) if not surface.estimates[k].is_limit]
-        chosen = [order[k] for k in (0, len(order) // 2, -1)] if order else []
-        points = [surface.estimates[k].design_points[: _HELD // 2] for k in chosen]
-        u = np.vstack([np.zeros((1, self.limit.size)), *points])
-        return u[distinct(u + 0.0)[0]][:_HELD]
-
-    def _rivals(self, scores: Array, ends: Ends) -> tuple[Array, Array, Array]:
-        """Return the points that most outdo an end by their margin, with their pieces and sides."""
-        pieces, limit, rivals = self.pieces, self.limit, []
-        some = self.rng.permutation(len(pieces))[: _SEARCHED // len(scores)]
-        found = self._by_margin(np.tile(some, len(scores)), scores.repeat(len(some), axis=0))
-        piece = np.append(pieces.pool_piece, some.repeat(2))
-        for u, own in zip(scores, np.split(found, len(scores)), strict=True):
-            x = np.vstack([pieces.pool, *own, *ends.x])
-            margins = limit.at(x, np.broadcast_to(u, (len(x), len(u))))
-            margins, at_ends = margins[: len(piece)], margins[len(piece) :].reshape(-1, 2)
-            gains = np.nan_to_num((margins[:, None] - at_ends[piece]) * SIGNS)
-            least = _BETTER * np.nan_to_num(np.fmax.reduce(margins) - np.fmin.reduce(margins))
-            best = enumerate(gains.argmax(0))
-            rivals += [[*x[k], piece[k], side] for side, k in best if gains[k, side] > least]
-        table = np.reshape(rivals, (-1, pieces.pool.shape[1] + 2))
-        table = table[distinct(table + 0.0)[0]]
-        return table[:, :-2], table[:, -2].astype(int), table[:, -1].astype(int)
-
-    def _by_margin(self, piece: Array, u: Array) -> Array:
-        """Return where the margin is greatest and least in some pieces, each with its scores."""
-        more = self.limit.rows(np.empty(0), u)
-        return self.pieces.extremes(self.limit.analysed, piece, more)[:, ::-1]
+        x, piece, side = rivals_of(self.limit, self.pieces, surface, ends.x, ends.beta, self.rng)
+        if not len(piece):
+            return True
+        new, beta = surface.add(x, piece), ends.beta[piece, side]
+        gains = SIGNS[side] * (beta - surface.betas[-len(new) :])
+        return bool(((gains <= 0) | self._agree(beta, new)).all())
 
     def _directly(self, surface: Surface, fitted: Ends) -> Ends:
         """Estimate every end where the surface puts it, and then where the margin does.
@@ -211,11 +181,12 @@ class _Search:
         for own in (0, 1):
             ends.offer(surface.piece, np.full(len(surface.x), own), surface.x, surface.estimates)
         is_sure, index = np.zeros(2 * count, bool), np.arange(2 * count)
-        fallback = self._held_scores(surface)[-1:]
+        fallback = held_scores(self.limit, surface)[-1:]
         for _ in range(_ALTERNATIONS):
             best = [ends.estimates[divmod(k, 2)] for k in index.tolist()]
             u = np.array([np.vstack([own.design_points, fallback])[0] for own in best])
-            rivals = self._by_margin(piece[index], u)[np.arange(len(index)), side[index]]
+            rivals = by_margin(self.limit, self.pieces, piece[index], u)
+            rivals = rivals[np.arange(len(index)), side[index]]
             is_new = (rivals != ends.x[piece[index], side[index]])[:, self.pieces.varying].any(1)
             new = iter(self._each(rivals[is_new]))
             found = [next(new) if k else own for k, own in zip(is_new, best, strict=True)]

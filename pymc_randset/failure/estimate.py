@@ -11,13 +11,14 @@ index is accurate on both sides of 0.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from pymc_randset.common import TINY, Array
-from pymc_randset.failure.design_points import Margin, design_points, scatter
+from pymc_randset.failure.design_points import Margin, design_points, scatter, searched
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.mixture import Mixture
 from pymc_randset.failure.subset import FLOOR, Subset, subset_simulation
@@ -50,6 +51,8 @@ _EXPLORERS, _MEASURERS = 1000, 3000
 _RUNS = (6, 40)
 #: Its particles have few ancestors, so only about one in this many says anything new.
 _THINNED = 4
+#: The normals that are fitted to one run take at least this share of the proposal.
+_LEAST_SHARE = 0.15
 #: Importance sampling is not believed if an exploring run finds this many times more.
 _CONFLICT = 10.0
 #: An estimate keeps this many typical points of the event.
@@ -66,6 +69,8 @@ class Estimate:
     #: (points, scores): the design points, nearest first, and typical points of the rarer outcome.
     design_points: Array
     typical: Array
+    #: A point of each way to fail that the graph shows, however unlikely that is here.
+    leads: Array
     #: The share of the failure probability at which the margin is undefined.
     undefined: float = 0.0
     #: Whether subset simulation was tried, and found no slope that led it to the event.
@@ -122,54 +127,90 @@ def estimate(
     limit: LimitState, x: Array, error: float, rng: np.random.Generator, thorough: bool = False
 ) -> Estimate:
     """Return the reliability index at `x`, with about this relative `error` in its probability."""
-    plain, wide = rng.standard_normal((_PLAIN, limit.size)), scatter(limit.size, rng)
+    plain, wide = rng.standard_normal((_PLAIN, limit.size)), scatter(limit.blocks, rng)
     u = np.vstack([plain, wide])
     fails = ~(limit.at(x, u) < 0)
     sign = -1 if fails[:_PLAIN].mean() > 1 / 2 else 1
+    margin, step = partial(_signed, partial(limit.at, x), sign), relative_step(limit.traits.noisy)
 
-    def margin(u: Array) -> Array:
-        values = np.nan_to_num(limit.at(x, u), nan=UNDEFINED, posinf=UNDEFINED, neginf=-UNDEFINED)
-        return values if sign > 0 else -values - TINY
-
-    none, step = u[:0], relative_step(limit.traits.noisy)
-    inside = u[fails == (sign > 0)]
-    points = design_points(margin, inside, step)
+    # Find where the rarer outcome lies: way by way, then from the scatter, and last by particles.
+    none, inside = u[:0], u[fails == (sign > 0)]
+    leads, runs = _ways(limit, x, rng) if sign > 0 else (none, [])
+    points = design_points(margin, inside, step, leads)
     if not len(points) and limit.is_decided(x, wide):
-        return Estimate(sign * BEYOND, 0.0, none, none)
+        return Estimate(sign * BEYOND, 0.0, none, none, leads)
     explored = None
     if thorough or not len(points):
         explored = subset_simulation(margin, limit.size, _EXPLORERS, rng)
         if len(explored.points):
-            points = design_points(margin, np.vstack([inside, explored.points]), step)
-    chance = _by_importance(margin, points, explored, error, rng) if len(points) else None
-    if not (chance and _is_trusted(chance, explored, error)):
+            points = design_points(margin, np.vstack([inside, explored.points]), step, leads)
+            runs.append(explored)
+
+    # Estimate its chance, by subset simulation if importance sampling cannot be trusted.
+    chance = _by_importance(margin, points, runs, error, rng) if len(points) else None
+    if not (chance and _is_trusted(chance, runs, error)):
         explored = explored or subset_simulation(margin, limit.size, _EXPLORERS, rng)
         if len(explored.points):
-            other = _by_subsets(margin, limit.size, error, rng)
-            chance = _better(chance, other)
+            chance = _better(chance, _by_subsets(margin, limit.size, error, rng))
+        # Both may have missed a way to fail that was found by itself. Its rough chance then stands.
+        if chance and _is_contradicted(chance, runs):
+            likeliest = max(runs, key=lambda run: run.log_chance)
+            chance = _Chance(likeliest.log_chance, 1.0, likeliest.points[:_TYPICAL])
     is_blind = bool(explored and not len(explored.points) and explored.log_chance > np.log(FLOOR))
     if not (chance and len(chance.typical)):
         assert explored
         beta = -sign * special.ndtri_exp(explored.log_chance)
-        return Estimate(beta, 0.0, none, none, is_blind=is_blind)
+        return Estimate(beta, 0.0, none, none, leads, is_blind=is_blind)
     beta = -special.ndtri_exp(min(chance.log_chance, np.log1p(-FLOOR)))
     undefined = np.isnan(limit.at(x, chance.typical if sign > 0 else plain)).mean()
     in_index = chance.relative_error / hazard(max(beta, 0))
-    return Estimate(sign * beta, float(in_index), points, chance.typical, undefined, is_blind)
+    typical = chance.typical
+    return Estimate(sign * beta, float(in_index), points, typical, leads, undefined, is_blind)
+
+
+def _signed(margin: Margin, sign: int, u: Array) -> Array:
+    """Return a finite margin of failure, or with a `sign` of -1 one of survival."""
+    values = np.nan_to_num(margin(u), nan=UNDEFINED, posinf=UNDEFINED, neginf=-UNDEFINED)
+    return values if sign > 0 else -values - TINY
+
+
+def _ways(limit: LimitState, x: Array, rng: np.random.Generator) -> tuple[Array, list[Subset]]:
+    """Return a point of each way to fail, and the particles of those that have no smooth one.
+
+    Such a way is most often a redundant system, whose design point is a corner.
+    """
+    points, runs = [np.empty((0, limit.size))], list[Subset]()
+    for way in limit.ways:
+        margin = partial(_signed, partial(limit.of_way, way, x), 1)
+        found = searched(margin, np.zeros((1, limit.size)), relative_step(limit.traits.noisy))
+        points.append(found.points)
+        if found.has_converged:
+            continue
+        if len((run := subset_simulation(margin, limit.size, _EXPLORERS // 2, rng)).points):
+            points.append(run.points[[(run.points**2).sum(1).argmin()]])
+            runs.append(run)
+    return np.vstack(points), runs
 
 
 def _by_importance(
-    margin: Margin, points: Array, explored: Subset | None, error: float, rng: np.random.Generator
+    margin: Margin, points: Array, runs: list[Subset], error: float, rng: np.random.Generator
 ) -> _Chance:
     """Estimate a chance by importance sampling, with a proposal that is fitted if need be."""
     needed = (1 + _VARIANCE_PER_INDEX * _DEEPEST) / error**2
     count = int(min(needed, _MOST_NUMBERS // points.shape[1]))
     first = mixture = Mixture.about(points)
-    if explored and len(explored.points):
-        pool = explored.points[::_THINNED]
-        mixture = first.with_fitted(pool, np.zeros(len(pool)), rng)
+    radius = np.linalg.norm(points[0])
+    # Each run gets normals of its own, with a share that follows its chance.
+    log_chances = np.array([run.log_chance for run in runs])
+    shares = np.exp(log_chances - log_chances.max(initial=-np.inf))
+    for run, share in zip(runs, shares, strict=True):
+        if share > error**2:
+            pool = run.points[::_THINNED]
+            mixture = mixture.with_fitted(pool, np.zeros(len(pool)), rng, _LEAST_SHARE + share / 3)
+    # What the runs have found stays in the proposal, unless there was only one.
+    first = mixture if len(runs) > 1 else first
     sample = _Sample.of(margin, mixture, count, rng)
-    flat = count / (1 + _VARIANCE_PER_INDEX * np.linalg.norm(points[0]))
+    flat = count / (1 + _VARIANCE_PER_INDEX * radius)
     for _ in range(_MOST_FITS):
         if sample.size >= _EVEN_ENOUGH * flat or len(sample.u) < 2:
             break
@@ -189,10 +230,13 @@ def _by_importance(
     return _Chance(sample.log_chance, sample.relative_error, sample.u[kept])
 
 
-def _is_trusted(chance: _Chance, explored: Subset | None, error: float) -> bool:
+def _is_contradicted(chance: _Chance, runs: list[Subset]) -> bool:
+    return any(run.log_chance > chance.log_chance + np.log(_CONFLICT) for run in runs)
+
+
+def _is_trusted(chance: _Chance, runs: list[Subset], error: float) -> bool:
     """Whether importance sampling met its error, and subset simulation does not contradict it."""
-    least = explored.log_chance if explored and len(explored.points) else -np.inf
-    if chance.log_chance < least - np.log(_CONFLICT):
+    if _is_contradicted(chance, runs):
         return False
     return chance.relative_error <= _ROUGHER * error or -np.inf < chance.log_chance < np.log(FLOOR)
 
@@ -210,8 +254,11 @@ def _by_subsets(margin: Margin, size: int, error: float, rng: np.random.Generato
 
 
 def _better(by_importance: _Chance | None, by_subsets: _Chance) -> _Chance:
-    """Choose between two estimates. Uneven weights err low, and understate their own error."""
-    if by_importance is None or by_importance.relative_error > by_subsets.relative_error:
+    """Choose between two estimates. Each errs low when it fails, so a clearly higher one wins."""
+    if by_importance is None:
         return by_subsets
-    shortfall = by_subsets.log_chance - by_importance.log_chance
-    return by_subsets if shortfall > 2 * by_subsets.relative_error else by_importance
+    excess = by_subsets.log_chance - by_importance.log_chance
+    if excess < -2 * np.hypot(by_importance.relative_error, by_subsets.relative_error):
+        return by_importance
+    is_better = by_subsets.relative_error < by_importance.relative_error
+    return by_subsets if is_better or excess > 2 * by_subsets.relative_error else by_importance

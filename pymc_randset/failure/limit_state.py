@@ -2,7 +2,8 @@
 
 An event that returns an array, such as a margin for each year, is one limit state for each element.
 Each is traced to a graph if possible. A comparison such as ``load >= strength`` then gets its
-margin back, and interval arithmetic can show that an outcome is impossible.
+margin back, interval arithmetic can show that an outcome is impossible, and a maximum shows the
+separate ways to fail. Those matter because the greatest of several margins hides all the others.
 """
 
 import math
@@ -16,12 +17,14 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.execution.traits import BLACK_BOX, Traits
+from pymc_randset.failure.design_points import scatter
 from pymc_randset.geometry.target import Target
+from pymc_randset.graph.failure_modes import failure_modes
 from pymc_randset.graph.forms import margin_of
 from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure, users_name
 from pymc_randset.model.targets import Targets
-from pymc_randset.rare.margin import read_event, variables_of
+from pymc_randset.rare.margin import read_event, variables_of, within_quantiles
 from pymc_randset.stats.user_function import AtTable, Function
 
 #: The event's shape is read at this many points, which is unlikely to be the length of an axis.
@@ -40,6 +43,11 @@ class LimitState:
     traits: Traits
     #: The values of the aleatory variables.
     aleatory: Target
+    #: The scores of each aleatory variable, as a row of 1s and 0s.
+    blocks: Array
+    #: The margin of each way to fail that the graph shows, and which of its values those are.
+    of_ways: Target | None = None
+    ways: Sequence[int] = ()
     #: Encloses the margin, given the ends of those values and then x; None if its graph cannot.
     enclose: Callable | None = None
 
@@ -52,6 +60,11 @@ class LimitState:
     def at(self, x: Array, u: Array) -> Array:
         """Return the margin, with NaN where it is undefined."""
         return self.plain.function(self.rows(x, u))[:, 0] if len(u) else np.empty(0)
+
+    def of_way(self, way: int, x: Array, u: Array) -> Array:
+        """Return the margin of one of the `ways` alone."""
+        assert self.of_ways
+        return self.of_ways.function(self.rows(x, u))[:, way]
 
     def is_decided(self, x: Array, u: Array) -> bool:
         """Whether the margin is proved to keep one sign, as far out as the scores `u` reach."""
@@ -108,10 +121,11 @@ def limit_state(
     targets, _, called, graph, is_boolean = read_event(function, structure, coordinates, points)
     variables = [structure.model[users_name(score)] for score in scores]
     aleatory = targets.plain({f"'{variable.name}'": variable for variable in variables})
-    size = sum(coordinates.sizes[count:])
+    sizes = coordinates.sizes[count:]
+    size, blocks = sum(sizes), np.eye(len(sizes)).repeat(sizes, axis=1)
     if graph is None:
         plain = replace(called, function=partial(_less, called.function, is_boolean / 2))
-        return LimitState(plain, plain, size, BLACK_BOX, aleatory)
+        return LimitState(plain, plain, size, BLACK_BOX, aleatory, blocks)
     margin = {function.argument: margin_of(graph, structure.free) if is_boolean else graph}
     # For the enclosure the aleatory variables themselves are inputs, so quantiles need none.
     inputs, shapes = [*variables, *structure.free[:count]], structure.shapes
@@ -123,4 +137,22 @@ def limit_state(
     )
     enclose = Targets(inputs, layout, structure.givens).enclosure(margin)
     plain, analysed = targets.plain(margin), targets.analysed(margin)
-    return LimitState(plain, analysed, size, plain.traits, aleatory, enclose)
+    choices = failure_modes(margin[function.argument], structure.free, within_quantiles(structure))
+    limit = LimitState(plain, analysed, size, plain.traits, aleatory, blocks, enclose=enclose)
+    if not choices:
+        return limit
+    of_ways = targets.plain({f"{function.argument}, {k}": own for k, own in enumerate(choices)})
+    return replace(limit, of_ways=of_ways, ways=_true_ways(limit, of_ways, points))
+
+
+def _true_ways(limit: LimitState, of_ways: Target, points: Array) -> list[int]:
+    """Return which options of the graph's choices are ways to fail, judging at wide scores.
+
+    The margin of a way never exceeds the event's. That of a condition which must hold does.
+    """
+    rng, width = np.random.default_rng(0), points.shape[1] - limit.size
+    u = scatter(limit.blocks, rng)
+    rows = limit.rows(points[rng.integers(len(points), size=len(u)), :width], u)
+    whole, options = limit.plain.function(rows), of_ways.function(rows)
+    is_same = np.isclose(options, whole, equal_nan=True)
+    return np.flatnonzero((is_same | ~(options > whole)).all(0) & ~is_same.all(0)).tolist()

@@ -74,8 +74,13 @@ class Mixture:
         terms = np.column_stack([self._log_ratios(u), *ratios]) + np.log(self.shares)
         return -np.logaddexp.reduce(terms, axis=1)
 
-    def with_fitted(self, u: Array, log_weights: Array, rng: np.random.Generator) -> "Mixture":
-        """Return this mixture with normals that are fitted to weighted points of the event."""
+    def with_fitted(
+        self, u: Array, log_weights: Array, rng: np.random.Generator, taken: float = _FITTED
+    ) -> "Mixture":
+        """Return this mixture with normals that are fitted to weighted points of the event.
+
+        They get the share `taken` of it.
+        """
         log_weights, size = _flattened(log_weights), u.shape[1]
         groups = self._log_ratios(u).argmax(1)
         for group in np.unique(groups):
@@ -90,7 +95,7 @@ class Mixture:
                 sd = fit.sd * (1 + 1 / (size + 1))
                 normals.append(GaussianApproximation.of(fit.mean, sd, fit.correlation))
                 shares.append(share)
-        all_shares = np.append((1 - _FITTED) * self.shares, _FITTED * np.array(shares))
+        all_shares = np.append((1 - taken) * self.shares, taken * np.array(shares))
         return Mixture(self.centres, self.others + normals, all_shares / all_shares.sum())
 
 

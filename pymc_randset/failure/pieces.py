@@ -67,7 +67,13 @@ class Pieces:
         for start, own in zip(self._starts, self._batches, strict=False):
             every = np.arange(len(own))
             members = own.points[:, :: -(-own.points.shape[1] // _MEMBERS)]
-            x = np.hstack([members, own.probes(every, max(_PROBES // len(self), _FEWEST_PROBES))])
+            probes = own.probes(every, max(_PROBES // len(self), _FEWEST_PROBES))
+            if own.are_boxes:
+                # Extremes lie at corners as often as not, and probes never do.
+                lower, upper = own.lower[:, None], own.upper[:, None]
+                corners = np.where(probes > lower / 2 + upper / 2, upper, lower)
+                members = np.hstack([members, corners])
+            x = np.hstack([members, probes])
             piece = every.repeat(x.shape[1])
             points.append(own.rows(piece, x.reshape(len(piece), -1)))
             pieces.append(start + piece)
@@ -75,21 +81,27 @@ class Pieces:
         first = distinct(np.column_stack([x, piece]))[0]
         return x[first], piece[first]
 
-    def extremes(self, target: Target, piece: Array, more: Array | None = None) -> Array:
+    def extremes(
+        self, target: Target, piece: Array, more: Array | None = None, guide: Target | None = None
+    ) -> Array:
         """Return the points at which a target is least and greatest: (pieces, 2, columns).
 
-        The target's rows may end in `more` columns, which are given for each of the pieces.
+        The target's rows may end in `more` columns, which are given for each of the pieces. The
+        extremes of each value of a `guide` are tried too.
         """
         if not self.has_size:
             return self.pool[piece, None].repeat(2, axis=1)
         more = np.empty((len(piece), 0)) if more is None else more
-        target = replace(target, function=partial(_defined, target.function))
+        target, *guides = (
+            replace(own, function=partial(_defined, own.function)) for own in (target, guide) if own
+        )
         found = np.empty((len(piece), 2, self.pool.shape[1]))
         for start, batch in zip(self._starts, self._batches, strict=False):
             if len(at := np.flatnonzero((piece >= start) & (piece < start + len(batch)))):
                 own = batch.select(piece[at] - start)
                 own = replace(own, held=np.hstack([own.held, more[at]]))
-                where = self._inside(ranges(target, own, effort=_EFFORT).where)
+                where = np.hstack([ranges(t, own, effort=_EFFORT).where for t in (target, *guides)])
+                where = self._inside(where)
                 entry = np.arange(len(at)).repeat(where.shape[1])
                 rows = own.rows(entry, where.reshape(len(entry), -1))
                 values = target.at_points(rows).reshape(len(at), -1)

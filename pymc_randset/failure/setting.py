@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.binding.binding import Binding
 from pymc_randset.common import Array
-from pymc_randset.distributions.prior import RandomSetRV
+from pymc_randset.distributions.prior import RandomSetRV, sets_of
 from pymc_randset.execution.runner import Runner
 from pymc_randset.failure.pieces import Pieces
 from pymc_randset.geometry.regions import Regions
@@ -30,12 +30,16 @@ from pymc_randset.results import storage
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.samplers.prior import draw_prior_sets, ignored_potentials
 from pymc_randset.samplers.reporting.store import dims_of, rarest, store_sets
+from pymc_randset.sets.mass import MassFunction
 from pymc_randset.simulators.operation import calls_of
 from pymc_randset.stats.lookup import space_over
 from pymc_randset.stats.members import spans
 from pymc_randset.stats.space import UNSPANNED, Space
+from pymc_randset.stats.tails import FEWEST
 from pymc_randset.stats.user_function import Function, function_of
 
+#: A focal set should be drawn about this often, for its share of a mean to be known to a fifth.
+_SEEN = 25
 _LISTS = (
     "The sets of method='discrete' are lists of draws of pm.sample, so the range of `pf` over each "
     "may be too narrow. Draw them with method='vertex' or evidence='likelihood'."
@@ -147,7 +151,7 @@ def of_priors(
     else:
         drawn = storage.DrawnSets(1, {}, {}, {}, Algorithm.PRIOR_DRAWS.attrs)
         batches, owner = [Regions.boxes(*np.empty((2, draws, 0)))], np.arange(draws)
-    drawn.faults |= ignored_potentials(model)
+    drawn.faults |= ignored_potentials(model) | _undrawn(plain, draws)
     notes = {"rarest": float(np.prod([rarest(rv, plain) for rv in plain.free]))}
     laid_out = _laid_out(function, now, plain, aleatory, batches, owner)
     return Setting(function, *laid_out, "prior", drawn, notes)
@@ -171,13 +175,30 @@ def of_posterior(
         rng = np.random.default_rng(entropy)
         space.fit = lambda: binding.including(binding.added_to(wanted)).fit(rng)
     batches, owner = _regions(space)
-    drawn.faults |= scored.faults(names)
+    drawn.faults |= scored.faults(names) | _undrawn(variables.structure, draws)
     if space.members.stored.is_sampled_coarsely:
         drawn.faults["resolution"] = _LISTS
     if space.is_unspanned:
         drawn.faults["range"] = UNSPANNED
     laid_out = _laid_out(function, now, variables.structure, aleatory, batches, owner)
     return Setting(function, *laid_out, "posterior", drawn, {})
+
+
+def _undrawn(structure: Structure, draws: int) -> dict[str, str]:
+    """Return a fault if a prior has focal sets that are too rare to be drawn.
+
+    A failure probability spans decades, so such a set may well decide its mean.
+    """
+    for rv in structure.set_valued:
+        for prior in sets_of(rv) if rv.owner else ():
+            masses = prior.masses if isinstance(prior, MassFunction) else np.ones(1)
+            if 0 < (mass := masses[masses * draws < FEWEST].sum()) < FEWEST / draws:
+                return {
+                    "draws": f"The prior of '{rv.name}' has focal sets with a mass of {mass:.2g}, "
+                    f"which {draws:,} sets may well miss. The mean of 'pf' and its high quantiles "
+                    f"may then be far too low. Raise `draws` to about {_SEEN / mass:,.0f}."
+                }
+    return {}
 
 
 def _space(drawn: storage.DrawnSets, variables: Variables, group: str) -> Space:

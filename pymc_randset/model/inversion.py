@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
-from scipy import special
+from scipy import interpolate, special
 
 from pymc_randset.common import Array
 from pymc_randset.graph.batch import BatchFunction
@@ -36,6 +36,11 @@ _SCALED = (*_LOCATED, pm.LogNormal)
 #: PyMC's quantile functions take a probability, and some subtract it from 1, which rounds a far
 #: tail away. Up to a score of this size the tail's probability keeps four digits.
 _ROUNDED = 7.0
+#: Quantiles are tabulated at these scores, and must then give their score back this closely. The
+#: tables of so many earlier parameters are kept.
+_GRID = np.linspace(-12, 12, 769)
+_TABLE_ERROR = 1e-6
+_TABLES = 8
 
 #: A function from a distribution and scores to its quantiles. It may raise NotImplementedError.
 Icdf = Callable[[Variable, Variable], Variable]
@@ -120,6 +125,49 @@ class Inverse(BatchedOp):
         return np.where(np.isnan(logit(quantiles)), np.nan, quantiles)
 
 
+class TabulatedInverse(Inverse):
+    """An `Inverse` for many batches in which all the points have the same parameters.
+
+    It bisects a grid of scores once, and interpolates that by a cubic spline. The cdf checks each
+    value, and a point that fails, as beside a jump, is bisected after all.
+    """
+
+    def __init__(self, tails: BatchFunction) -> None:
+        super().__init__(tails)
+        self._tables: dict[bytes, Array] = {}
+
+    def batched(self, *inputs: Array) -> Array:
+        score, *parameters = inputs
+        if any((values != values[:1]).any() for values in parameters):
+            return super().batched(*inputs)
+        table = self._table(score.shape[1:], [values[:1] for values in parameters])
+        flat = score.reshape(len(score), -1)
+        cell = np.clip(np.searchsorted(_GRID, flat) - 1, 0, len(_GRID) - 2)
+        start, *slopes = table[:, cell, np.arange(flat.shape[1])]
+        offset, is_flat = flat - _GRID[cell], ~np.any(slopes, axis=0)
+        quantiles = start + offset * (slopes[0] + offset * (slopes[1] + offset * slopes[2]))
+        quantiles = quantiles.reshape(score.shape)
+        errors = np.abs(probit_from_tails(*self.tails(quantiles, *parameters)) - score)
+        is_right = (errors.reshape(flat.shape) < _TABLE_ERROR) | (is_flat & (abs(flat) < _GRID[-1]))
+        if (is_wrong := ~is_right.all(1)).any():
+            quantiles[is_wrong] = self._bisected(*[values[is_wrong] for values in inputs])
+        return quantiles
+
+    def _table(self, shape: tuple[int, ...], parameters: list[Array]) -> Array:
+        """Return the coefficients of each cubic, the constant first: (4, cells, elements)."""
+        key = b"".join(values.tobytes() for values in parameters)
+        if (table := self._tables.get(key)) is None:
+            grid = np.multiply.outer(_GRID, np.ones(shape))
+            repeated = [values.repeat(len(grid), axis=0) for values in parameters]
+            values = self._bisected(grid, *repeated).reshape(len(grid), -1)
+            table = interpolate.CubicSpline(_GRID, np.where(np.isfinite(values), values, 0)).c[::-1]
+            # A cell whose two ends are equal lies within an atom. One with no finite ends gets NaN.
+            rises = np.diff(values, axis=0)
+            table[1:] *= (rises != 0) + 0 * rises
+            self._tables = dict([*self._tables.items()][-_TABLES:]) | {key: table}
+        return table
+
+
 def plain_icdf(dist: Variable, score: Variable) -> Variable:
     """Return PyMC's quantiles at the levels ``Phi(score)``."""
     return pm.icdf(dist, pt.erfc(-score * np.sqrt(0.5)) / 2, warn_rvs=False)
@@ -142,10 +190,11 @@ def quantile(
     cdf: Cdf | None,
     parameters: Sequence[Variable],
     icdf: Icdf = plain_icdf,
+    inverse: type[Inverse] = Inverse,
 ) -> Variable:
     """Return the graph of a distribution's values at these scores.
 
-    `parameters` are the graphs to put in for those of `cdf` if it has to be bisected. With no `cdf`
+    `parameters` are the graphs to put in for those of `cdf` if it needs an `inverse`. With no `cdf`
     the distribution must be a multivariate normal, whose scores are its whitened coordinates.
     """
     if cdf is None:
@@ -159,7 +208,7 @@ def quantile(
     try:
         return closed_quantile(dist, score, icdf)
     except NotImplementedError:
-        return Inverse(cdf.tails)(score, *parameters)
+        return inverse(cdf.tails)(score, *parameters)
 
 
 def scale_of(dist: Variable) -> list[Variable]:

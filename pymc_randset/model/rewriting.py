@@ -38,7 +38,14 @@ from pymc_randset.inputs.labels import unused
 from pymc_randset.model.added import with_added
 from pymc_randset.model.draws import as_in_model, checked_draws
 from pymc_randset.model.fit import Fit
-from pymc_randset.model.inversion import Cdf, far_icdf, plain_icdf, quantile
+from pymc_randset.model.inversion import (
+    Cdf,
+    Inverse,
+    TabulatedInverse,
+    far_icdf,
+    plain_icdf,
+    quantile,
+)
 from pymc_randset.model.missing import imputed_variables
 from pymc_randset.model.scope import check_placement, read_model
 from pymc_randset.model.shared_noise import SharedNoise
@@ -224,7 +231,8 @@ class Rewriting:
         parameters = [copied(parameter, copies) for parameter in cdf.parameters] if cdf else []
         far = partial(far_icdf, shape, self.model.basic_RVs + data)
         icdf = far if self._is_rare or is_aleatory else plain_icdf
-        values = quantile(copied(dist, copies), score, cdf, parameters, icdf)
+        inverse = TabulatedInverse if is_aleatory else Inverse
+        values = quantile(copied(dist, copies), score, cdf, parameters, icdf, inverse)
         values = pt.round(values) if is_discrete(rv) else values
         values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
         return with_dims_of(rv, values.copy())
@@ -297,7 +305,7 @@ def _refuse(
 
 
 def _refuse_aleatory(rv: Variable, reason: str, remedy: str = "") -> NoReturn:
-    raise _NoScore(
+    raise ValueError(
         f"`over` names '{rv.name}', which {reason}. Write it as a Deterministic of variables that "
         "are univariate or pm.MvNormal, and name those in `over`."
     ) from None

@@ -6,7 +6,8 @@ is standard normal. With w as one more precise variable, the rows are independen
 parameters that one draw of the whole noise allows, so it does not depend on how R was split.
 
 Likelihood evidence must not use this. Its sets would be the level sets given w, which are narrower
-than those of the readings' own likelihood.
+than those of the readings' own likelihood. That likelihood is approximate, and `rough_likelihoods`
+says when it is not good enough.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from pymc_randset.graph.batch import typical_values
 from pymc_randset.graph.families import parameters_of
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import chunks
-from pymc_randset.numerics.rectangles import rectangle_derivatives
+from pymc_randset.numerics.rectangles import likely_error, rectangle_derivatives
 from pymc_randset.sources.laws import NORMAL
 
 #: The rows keep this share of a bound on the least eigenvalue, so that the rest has a factor.
@@ -36,6 +37,9 @@ _NUDGE = 0.05
 _SAME = 1e-6
 #: Draws of the shared part start from its normal approximation, and take this many Gibbs sweeps.
 _SWEEPS = 20
+#: The likelihood's error is compared between this many draws, and may differ by this much.
+_COMPARED = 100
+_MOST_ERROR = 0.05
 
 
 def _scaled(covariance: Variable) -> tuple[Variable, Variable]:
@@ -122,6 +126,31 @@ class SharedNoise:
             raise ValueError(
                 f"'{self.rv.name}': in some draws {error} Or pass evidence='likelihood'."
             ) from None
+
+
+def rough_likelihoods(structure: Structure, values: Sequence[Array]) -> dict[str, str]:
+    """Return a fault if correlated rows that were not rewritten have too rough a likelihood.
+
+    Only ratios of it matter, so its likely error is compared between draws of the free variables.
+    """
+    some = [own[:: -(-len(own) // _COMPARED)] for own in values]
+    for rv in structure.observed:
+        if not isinstance(rv.owner.op, CorrelatedRV):
+            continue
+        mean, covariance = parameters_of(rv.owner.inputs[0])
+        graphs = [covariance, *[end - mean for end in rv.owner.inputs[-2:]]]
+        matrices, *ends = structure.function(graphs)(*some)
+        shape = (len(some[0]), *structure.shape(rv))
+        inputs = _flat(matrices, (*shape, shape[-1]), 2), *[_flat(end, shape, 1) for end in ends]
+        errors = np.reshape([*map(likely_error, *inputs)], (shape[0], -1)).sum(1)
+        if (spread := np.nanmax(errors) - np.nanmin(errors)) > _MOST_ERROR:
+            return {
+                "correlation": f"The rows of '{rv.name}' are so wide and so strongly correlated "
+                f"that ratios of their likelihood may be off by {spread:.0%} or more, and the "
+                "bounds may be too narrow. Keep one of each group of rows that say nearly the "
+                "same, or use row evidence with set-valued parameters, which is exact."
+            }
+    return {}
 
 
 def _flat(values: Array, shape: tuple[int, ...], core: int) -> Array:

@@ -13,6 +13,7 @@ a Gaussian process. That stays accurate whether a site's variance is 0 or huge.
 import math
 
 import numpy as np
+from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.jit import compiled
@@ -27,6 +28,8 @@ _MOST_SWEEPS = 100
 _NARROW = 1e-2
 #: Beyond this many deviations, Mills' ratio comes from this many terms of its continued fraction.
 _FAR, _TERMS = 5.0, 30
+#: Higher moments come from this many nodes, which reach until twice the log-density has fallen so.
+_NODES, _DEPTH = 200, 30.0
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
@@ -119,17 +122,26 @@ def _sweep(
 
 
 @compiled
-def _standard(correlation: Array, low: Array, high: Array, inverse: Array, slopes: Array) -> float:
-    """Return the log-probability for unit variances and a mean of 0, and write its derivatives."""
+def _sites(
+    correlation: Array, low: Array, high: Array, inverse: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """Return the sites' values and variances once they have settled, for unit variances."""
     is_finite = np.isfinite(high - low)
     values = np.where(is_finite, low / 2 + high / 2, 0.0)
     noises = np.where(is_finite, np.minimum((high - low) ** 2 / 12, _WIDEST), _WIDEST)
     if np.isnan(_inverted(correlation, noises, inverse)):
-        return np.nan
+        return values, noises + np.nan
     slopes[:] = (inverse * values).sum(1)
     for _ in range(_MOST_SWEEPS):
         if not _sweep(low, high, values, noises, inverse, slopes) > _SETTLED:
             break
+    return values, noises
+
+
+@compiled
+def _standard(correlation: Array, low: Array, high: Array, inverse: Array, slopes: Array) -> float:
+    """Return the log-probability for unit variances and a mean of 0, and write its derivatives."""
+    values, noises = _sites(correlation, low, high, inverse, slopes)
     # A fresh inverse is free of the rounding that the updates have gathered.
     total = -_inverted(correlation, noises, inverse) / 2
     slopes[:] = (inverse * values).sum(1)
@@ -182,3 +194,30 @@ def _rectangles(
         slopes[k] /= sd
         inverse /= scales
     return logs, slopes
+
+
+def likely_error(covariance: Array, lower: Array, upper: Array) -> float:
+    """Return about by how much the log-probability of one rectangle around a mean of 0 is too low.
+
+    This is the leading term of the correction of Opper, Paquet and Winther (2013). It is large if
+    many rows have skewed laws, as one-sided ones do, and are still strongly correlated given all.
+    """
+    sd = np.sqrt(np.diag(covariance))
+    correlation, low, high = covariance / np.outer(sd, sd), lower / sd, upper / sd
+    inverse, slopes = np.empty(correlation.shape), np.empty(len(sd))
+    values, noises = _sites(correlation, low, high, inverse, slopes)
+    precisions = np.diag(inverse)
+    means, spreads = values - slopes / precisions, np.sqrt(1 / precisions - noises)
+    # The moments of each row within its interval, by the midpoint rule over where its mass lies.
+    low, high = (low - means) / spreads, (high - means) / spreads
+    peak = np.clip(0, low, high)
+    reach = np.sqrt(peak**2 + _DEPTH) - np.abs(peak)
+    low, high = np.maximum(low, peak - reach), np.minimum(high, peak + reach)
+    shares = (np.arange(_NODES)[:, None] + 1 / 2) / _NODES
+    weights = special.softmax(-((low + shares * (high - low)) ** 2) / 2, axis=0)
+    offsets = shares - (weights * shares).sum(0)
+    second, third, fourth = ((weights * offsets**power).sum(0) for power in (2, 3, 4))
+    skews, kurtoses = third / second**1.5, fourth / second**2 - 3
+    scales = noises / np.maximum(np.sqrt(second) * (high - low) * spreads, _NARROW**3)
+    left = np.triu(-inverse * np.outer(scales, scales), 1).clip(-1, 1)
+    return float(skews @ left**3 @ skews / 6 + kurtoses @ left**4 @ kurtoses / 24)

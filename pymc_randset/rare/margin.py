@@ -194,7 +194,7 @@ class Margin:
         value = plain if is_boolean else targets.analysed(margin)
         choices = []
         if target.traits.provable:
-            choices = failure_modes(graph, structure.free, _within_quantiles(structure))
+            choices = failure_modes(graph, structure.free, within_quantiles(structure))
         by_choice = tuple(targets.plain({function.argument: choice}) for choice in choices)
         return cls(value, sign, plain, is_boolean, target.traits, failure_modes=by_choice)
 
@@ -330,7 +330,7 @@ class Margin:
         return np.concatenate(points), np.concatenate(owners)
 
 
-def _within_quantiles(structure: Structure) -> set[Variable]:
+def within_quantiles(structure: Structure) -> set[Variable]:
     """Return the steps that turn normal scores into variables.
 
     They choose between formulas for the two tails, which are no failure modes of the user's.

@@ -405,6 +405,8 @@ def summary(
     stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
     rows, scalars = {}, components(stored, var_names, coords)
     tails.check_interval(list(scalars.values()), prob)
+    if stored.is_of_failure:
+        tails.check_mean(scalars)
     for label, bounds in scalars.items():
         ends = bounds.values
         ess, r_hat = mixing.of_bounds(ends)

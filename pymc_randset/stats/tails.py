@@ -33,6 +33,9 @@ _CONFIDENCE = 0.95
 #: A prior set that should be drawn this often is missed once in 5e8 runs. If even the rarest is,
 #: the draws have shown every set that there is.
 _SURELY_SEEN = 20
+#: A mean is doubted if fewer sets than this carry it, unless all its terms are below the second.
+_FEWEST_TERMS = 10
+_NEGLIGIBLE = 1e-15
 
 
 def _count(bounds: xr.DataArray) -> int:
@@ -152,3 +155,19 @@ def check_interval(components: list[xr.DataArray], prob: float) -> None:
         for level in ((1 - prob) / 2, (1 + prob) / 2):
             if unresolved(bounds, level).any():
                 return warn_of_quantile(bounds, level, "prob")
+
+
+def check_mean(components: dict[str, xr.DataArray]) -> None:
+    """Warn once if the upper mean of a failure probability rests on a few of the sets."""
+    for label, bounds in components.items():
+        upper = bounds.values[..., 1]
+        if bounds.name != "pf" or upper.max() < _NEGLIGIBLE:
+            continue
+        # This is Kish's effective number of the terms of the mean.
+        size = upper.sum() ** 2 / (upper**2).sum()
+        if size < min(_FEWEST_TERMS, _count(bounds) / _FEWEST_TERMS):
+            return warn(
+                f"The upper mean of '{label}' rests on about {size:.0f} of the {_count(bounds):,} "
+                "sets, so it and its error may be far too low. Raise `draws`, or quote a quantile. "
+                "The plausibility from rs.rare_event_probability is a bound on that mean."
+            )

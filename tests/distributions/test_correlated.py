@@ -2,6 +2,7 @@
 
 import numpy as np
 import oracles
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -169,3 +170,19 @@ def test_a_set_valued_correlation_needs_likelihood_evidence():
             rs.IntervalCensored("y", dist, lower=[0, 1], upper=[1, 2], counts=[1, 2])
         rs.IntervalCensored("y", dist, lower=[0, 1], upper=[1, 2])
     assert rs.check_model(model).evidence == ["likelihood"]
+
+
+def test_readings_that_follow_their_labels_warn_of_the_covariance():
+    with pm.Model(coords={"gauge": ["a", "b", "c"]}):
+        lower = pd.Series([0.0, 1, 2], ["a", "b", "c"])
+        dist = pm.MvNormal.dist(np.zeros(3), decaying(3))
+        rs.IntervalCensored("in order", dist, lower=lower, dims="gauge")
+        with pytest.warns(rs.RandomSetWarning, match="drops the labels"):
+            rs.IntervalCensored("y", dist, lower=lower[["c", "a", "b"]], dims="gauge")
+
+
+def test_a_likelihood_that_is_too_rough_warns():
+    covariance = 0.99 + 0.01 * np.eye(8)
+    model = model_of(np.full(8, -np.inf), np.zeros(8), covariance)
+    with pytest.warns(rs.RandomSetWarning, match="so strongly correlated"):
+        fit(model, evidence="likelihood", draws=400)

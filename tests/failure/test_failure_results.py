@@ -106,3 +106,16 @@ def test_the_plot_draws_the_bounds_on_a_logarithmic_axis(curve):
     model, (event, over, _) = built(reliability.two_tails)
     bars = rs.plot_failure_probability(single := failure(model, event, over)).collections[0]
     np.testing.assert_allclose(bars.get_segments()[0][:, 1], ends(single, "pf", "prior")[0, 0])
+
+
+def test_a_mean_that_rests_on_rare_sets_warns():
+    def ask(prior):
+        with pm.Model() as model:
+            pm.Normal("load", rs.RandomSetPrior("mean", prior))
+        return failure(model, lambda load: load - 6, "load")
+
+    with pytest.warns(rs.RandomSetWarning, match="may well miss"):
+        ask(rs.MassFunction([(0, 1), (3, 4)], [0.9997, 0.0003]))
+    result = ask(rs.PBox(stats.norm(-1, 1), stats.norm(0, 1)))
+    with pytest.warns(rs.RandomSetWarning, match="rests on about"):
+        rs.summary(result)
