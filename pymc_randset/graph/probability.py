@@ -88,16 +88,23 @@ def is_discrete(dist: Tensor) -> bool:
     )
 
 
-def uncensored(dist: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Any, Any]:
-    """Restate an interval for a ``pm.Censored`` variable as one for the variable under it."""
+def uncensored(
+    dist: Tensor, lower: Any, upper: Any, open_below: bool = False
+) -> tuple[Tensor, Any, Any]:
+    """Restate an interval for a ``pm.Censored`` variable as one for the variable under it.
+
+    With `open_below`, the interval leaves out its lower end, and so any atom that lies there.
+    """
     if not is_a(dist, pm.Censored):
         return dist, lower, upper
     inner, floor, ceiling = dist.owner.inputs
     # An interval that reaches a limit takes in all beyond it. One that lies wholly outside the
     # limits becomes [inf, inf], which has no probability.
-    outside = (upper < floor) | (lower > ceiling)
-    lower = pt.switch(outside, np.inf, pt.switch(lower <= floor, -np.inf, lower))
-    return uncensored(inner, lower, pt.switch(outside | (upper >= ceiling), np.inf, upper))
+    reaches = pt.lt if open_below else pt.le
+    outside = (upper < floor) | ~reaches(lower, ceiling)
+    lower = pt.switch(outside, np.inf, pt.switch(reaches(lower, floor), -np.inf, lower))
+    upper = pt.switch(outside | (upper >= ceiling), np.inf, upper)
+    return uncensored(inner, lower, upper, open_below)
 
 
 @double_precision()
@@ -222,10 +229,7 @@ def truncation(dist: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _composite_between(dist: Tensor, lower: Tensor, upper: Tensor, open_below: bool) -> Tensor:
     """Return `log_between` for a censored, mixed or truncated distribution, from its parts."""
     if is_a(dist, pm.Censored):
-        return log_between(
-            *uncensored(dist, _just_above(lower) if open_below else lower, upper),
-            open_below=open_below,
-        )
+        return log_between(*uncensored(dist, lower, upper, open_below), open_below=open_below)
     if kind(dist.owner.op) == "MixtureRV":
         _, weights, *components = dist.owner.inputs
         if len(components) == 1:
@@ -265,11 +269,6 @@ def log_difference(low: Tails, high: Tails) -> Tensor:
     larger, gap = _larger_and_gap(low, high)
     empty = pt.isneginf(larger) | (gap >= 0)
     return pt.switch(empty, -np.inf, larger + pt.log1mexp(pt.switch(empty, -1.0, gap)))
-
-
-def _just_above(x: Tensor) -> Tensor:
-    """Return a number just above `x`, by the step that `just_below` takes downward."""
-    return pt.switch(pt.isinf(x), x, x + abs(x) * 2.3e-16 + 1e-300)
 
 
 @double_precision()

@@ -122,3 +122,10 @@ def test_a_discrete_law_with_a_float_dtype_is_discrete(name):
             rs.IntervalCensored("y", dist(p), lower=lower, upper=lower + np.arange(6) % 2)
         found.append(ends(fit(model, draws=500), "p"))
     assert_same_sets(*found)
+
+
+def test_the_atom_at_the_upper_limit_of_a_censored_distribution():
+    box = rs.PBox(*[pm.Censored.dist(pm.Normal.dist(m, 1), None, 100) for m in (99, 99.5)])
+    found = box.belief(lower=100), box.plausibility(lower=100)
+    np.testing.assert_allclose(found, stats.norm.sf([1, 0.5]))
+    assert box.quantile_bounds(0.9).tolist() == [100, 100]

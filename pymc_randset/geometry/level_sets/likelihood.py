@@ -33,6 +33,8 @@ _WIDEST = 0.25
 _SAG = 0.005
 #: Precisions are kept invertible by this share of their diagonal.
 _RIDGE = 1e-12
+#: A step's rounding may move a point by this share of its size.
+_ROUNDED = 1e-13
 
 
 @dataclass
@@ -123,9 +125,16 @@ class LogLikelihood:
         return values.reshape(x.shape[:-1])
 
     def within(self, iterates: Iterates, x: Array) -> Array:
-        """Clip `x`, (sets, d) or (sets, places, d), to the boxes, and then put it in order."""
+        """Clip `x`, (sets, d) or (sets, places, d), to the boxes, and then put it in order.
+
+        A step to the end of a box may round to just inside it, and is put on that end. Many sets
+        end there, so the last digit would decide an event that includes it.
+        """
         lower, upper = (v[:, None] if x.ndim == 3 else v for v in (iterates.lower, iterates.upper))
-        return self.order.raised(np.clip(x, lower, upper))
+        x = np.clip(x, lower, upper)
+        for end in (lower, upper):
+            x = np.where(np.abs(x - end) < _ROUNDED * np.abs(x), end, x)
+        return self.order.raised(x)
 
     def room(self, iterates: Iterates) -> Polytope:
         """Return the polytopes of steps from the iterates that stay in their boxes and in order."""

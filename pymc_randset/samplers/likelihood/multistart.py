@@ -41,7 +41,9 @@ def profile_of(job: Job, modes: Modes, deepest: float = DEEPEST) -> ProfileLikel
     for turn in range(_ROUNDS):
         some = rng.integers(len(fit.pilot), size=audited_count(profile, job.traits))
         draws = profile.draws_at(fit.pilot[some], rng)
-        if (z := find_pole(profile, draws[:_POLE_TRIALS])) is not None:
+        # A probability is at most 1, so only a density can have a pole.
+        may_have_pole = fit.has_density or fit.densities
+        if may_have_pole and (z := find_pole(profile, draws[:_POLE_TRIALS])) is not None:
             raise ValueError(
                 f"The likelihood grows without bound near {fit.coordinates.describe(z)}, so it has "
                 "no maximum, and likelihood evidence needs one. Keep the priors away from there (a "

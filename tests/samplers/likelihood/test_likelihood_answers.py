@@ -175,3 +175,14 @@ def test_a_bare_density_cannot_be_predicted():
     assert_mean(ends(idata, "x"), [-RADIUS, RADIUS])
     with pytest.raises(ValueError, match=r"'y' has no cdf.*`var_names`"):
         rs.sample_predictive_sets(idata, model=model, progressbar=False)
+
+
+@pytest.mark.parametrize("size", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_set_that_reaches_the_end_of_a_focal_set_includes_it(size):
+    with pm.Model() as model:
+        prior = rs.MassFunction([(0.1, 0.7), (0.3, 1.1)], [0.5, 0.5])
+        mean = rs.RandomSetPrior("a", prior, shape=size).mean()
+        rs.IntervalCensored("y", pm.Normal.dist(mean, 0.3), lower=[0, 0.2], upper=[0.7, 0.9])
+    lower = fit(model, evidence="likelihood", draws=400)["posterior_sets"]["a"].values[..., 0]
+    at_end = lower[np.abs(lower - 0.1) < 1e-9]
+    assert len(at_end) > 20 and (at_end <= 0.1).all()
