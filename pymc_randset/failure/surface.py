@@ -84,7 +84,7 @@ class Surface:
     def _fit(self) -> None:
         inputs = self._inputs(np.vstack([self._pieces.pool, self.x]))
         box = np.array([inputs.min(0), inputs.max(0)])
-        training = Training(self._inputs(self.x), self.betas[:, None], box)
+        training = Training(self._inputs(self.x), self.betas[:, None], box, is_noisy=True)
         self._choice = chosen(training, self._choice)
         self._process = GaussianProcess(training, self._choice, np.full(box.shape[1], np.nan))
 

@@ -217,6 +217,9 @@ def _estimated(
         estimates = {end: replace(bound, limit=0.0) for end, bound in estimates.items()}
     elif not estimates[PLAUSIBILITY].value:
         faults.append(_unreached(question, estimates[PLAUSIBILITY].limit, design_point))
+    # An emulator is checked only where sets reach the event, so it cannot limit a belief of 0.
+    if emulators and estimates[PLAUSIBILITY].value and not estimates[BELIEF].value:
+        estimates[BELIEF] = replace(estimates[BELIEF], limit=estimates[PLAUSIBILITY].value)
     # Report the calls that cost most: a black box's, else an untraced event's, else the graph's.
     counts = earlier + runner.counts
     calls = (

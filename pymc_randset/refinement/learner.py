@@ -156,7 +156,9 @@ class Learner:
             if len(y) > _MOST_RUNS:
                 distances = cdist(self.process.unit(self.x), self.process.unit(core)).min(1)
                 kept = np.sort(np.argsort(distances, kind="stable")[:_MOST_RUNS])
-        training = Training(self.x[kept], y[kept], self._box, self._focus, self._is_strict)
+        training = Training(
+            self.x[kept], y[kept], self._box, None if self._is_strict else self._focus
+        )
         choice = chosen(training, self.process.choice if self.process else None)
         self.process = GaussianProcess(training, choice, self.fixed)
         call.emulator = self.process.emulator

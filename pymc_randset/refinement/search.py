@@ -54,8 +54,8 @@ class Question(Protocol[Result]):
     span: Array
     #: Where the last check is made, in the words of a message.
     where: str
-    #: Whether an emulator must match all its runs. Otherwise it may take a peak that one run has
-    #: met for noise. Only a fit can afford that, since its readings show which runs are far off.
+    #: Whether an emulator must match even its remote runs closely. Only a fit can do without that,
+    #: since its readings show that those runs are far off.
     is_strict: bool
 
     def survey(self, rng: np.random.Generator) -> Region:

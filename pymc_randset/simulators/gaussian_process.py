@@ -45,8 +45,8 @@ _SIGNAL = (1e-5, 100.0)
 _PLANE = (0.01, 10.0)
 _NOISE = (1e-7, 1.0)
 _FAR_NOISE = (1e-7, 0.05)
-#: Under a strict fit both kinds of noise stay below this, which still allows for rounded outputs.
-_STRICT_NOISE = 1e-3
+#: A solver's noise stays below this, which still allows for rounded outputs.
+_SOLVER_NOISE = (1e-7, 1e-3)
 #: A weak prior keeps the lengths' logarithms within about this of 0 while the runs are few.
 _LENGTH_PRIOR = 1.5
 #: The searches start from a warp that is nearly linear, and from one that is nearly logarithmic.
@@ -82,8 +82,9 @@ class Training:
     box: Array
     #: (2, outputs): the range of the outputs where the answer is decided; None if not yet known.
     focus: Array | None = None
-    #: Whether every run must be matched closely, so that none can be put down to noise.
-    is_strict: bool = False
+    #: Whether the outputs are Monte Carlo estimates. A solver's runs are matched closely instead,
+    #: since a peak that one of them has met would otherwise be put down to noise.
+    is_noisy: bool = False
 
     def signs(self, takes_logs: bool) -> Array:
         signs = np.sign(self.y)
@@ -207,10 +208,8 @@ def _optimised(training: Training, choice: Choice, iterations: int) -> tuple[flo
         # Per value, so that the optimiser's first step has a sensible size.
         return (value + (logs[:d] ** 2).sum() / _LENGTH_PRIOR**2 / 2) / size, gradient / size
 
-    size = max(y.size, 1)
-    limits = np.log([*[_LENGTHS] * d, *[_SHIFTS] * d, _SIGNAL, _PLANE, _NOISE, _FAR_NOISE])
-    if training.is_strict:
-        limits[-2:, 1] = np.log(_STRICT_NOISE)
+    size, noise = max(y.size, 1), _NOISE if training.is_noisy else _SOLVER_NOISE
+    limits = np.log([*[_LENGTHS] * d, *[_SHIFTS] * d, _SIGNAL, _PLANE, noise, _FAR_NOISE])
     options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxls": 8}
     found = optimize.minimize(
         cost, choice.parameters, jac=True, method="L-BFGS-B", bounds=limits, options=options
