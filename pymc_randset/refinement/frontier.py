@@ -7,6 +7,7 @@ no wide gap along any one input. The rules are the package's own.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_randset.common import TINY, Array
 
@@ -18,6 +19,11 @@ _ALL_CORNERS = 5
 _NEAR = 1 / 32
 #: A positive input whose values span this factor is measured on a logarithmic scale as well.
 _FACTOR = 10.0
+#: A local minimum is sought among this many of the lowest points. It is clear if it is below this
+#: share of the values within one length, and a run is beside it if within this share of a length.
+_LOWEST = 1500
+_CLEAR = 0.6
+_BESIDE = 0.05
 
 
 def _diagonals(d: int) -> Array:
@@ -75,3 +81,19 @@ def in_gaps(x: Array, runs: Array, is_preferred: Array) -> list[int]:
         picks.append(k := int((is_far * np.minimum(distances, 2 * _NEAR)).sum(1).argmax()))
         distances = np.minimum(distances, np.abs(u - u[k]))
     return picks
+
+
+def unrun_minimum(u: Array, runs: Array, values: Array, is_candidate: Array) -> list[int]:
+    """Return the candidate, if any, at the lowest clear local minimum that has no run beside it.
+
+    The points `u` and the `runs` are in units of the process's lengths. A minimum is clear if the
+    values around it are mostly much higher.
+    """
+    index = np.flatnonzero(is_candidate)
+    index = index[np.argsort(values[index], kind="stable")[:_LOWEST]]
+    index = index[cdist(u[index], runs).min(1, initial=np.inf) > _BESIDE]
+    for k, distances in zip(index, cdist(u[index], u), strict=True):
+        around = values[distances < 1]
+        if values[k] <= around.min() and values[k] < _CLEAR * np.median(around):
+            return [int(k)]
+    return []

@@ -14,11 +14,11 @@ from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
 from pymc_randset.refinement.calls import Call
-from pymc_randset.refinement.frontier import in_gaps, unspanned
+from pymc_randset.refinement.frontier import in_gaps, unrun_minimum, unspanned
 from pymc_randset.refinement.ledger import Ledger
 from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
-from pymc_randset.simulators.emulator import Emulator, Kernel
+from pymc_randset.simulators.emulator import Emulator, Kernel, warped
 from pymc_randset.simulators.gaussian_process import GaussianProcess, Training, chosen
 from pymc_randset.simulators.operation import SAME_INPUT
 from pymc_randset.simulators.store import Run
@@ -43,6 +43,8 @@ _DRAWS = 3
 _PATIENT = 0.2
 #: A question spends at most this many runs for each input, and as many more, on a region's corners.
 _DIAGONALS_PER_INPUT = 3
+#: It follows up at most this many near misses.
+_MOST_NEAR_MISSES = 4
 #: The weight of the deviation alone, beside that of the errors.
 _TIE = 1e-12
 
@@ -77,6 +79,7 @@ class Learner:
         self._focus: Array | None = None
         #: How many runs `frontier` has asked for along diagonals.
         self._diagonals = 0
+        self._near_misses = 0
         self._is_filled = False
         #: The varying inputs that have been asked for, which the user may have rounded since.
         self._seen: set[bytes] = set()
@@ -202,6 +205,19 @@ class Learner:
         of_axes, of_diagonals = unspanned(x[index], np.vstack([self.x, self.failed_x]), allowance)
         self._diagonals += len(of_diagonals)
         return index[of_axes + of_diagonals]
+
+    def near_misses(self, region: Region) -> Array:
+        """Return the point to run, if any, where the emulator all but matters and turns back.
+
+        A run on the flank of a peak shows a bump, whose height the process then understates.
+        """
+        x = self.call.varying(region.points, self.fixed)
+        if not self.process or self._near_misses >= _MOST_NEAR_MISSES:
+            return np.empty(0, int)
+        u, runs = (warped(own, self.process.emulator.warp) for own in (x, self.x))
+        found = unrun_minimum(u, runs, region.allowed, ~region.is_core & self._is_new(x))
+        self._near_misses += len(found)
+        return np.array(found, int)
 
     def gaps(self, region: Region, planned: Array) -> Array:
         """Return the points of a region that fill the gaps between the runs and those `planned`.

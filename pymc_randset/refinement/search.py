@@ -231,7 +231,7 @@ class _Search(Generic[Result]):
         if not _is_ready(learner, goal):
             return planned[:affordable]
         # It is sure of itself, but that counts only near the runs.
-        frontier = learner.frontier(region)
+        frontier = np.append(learner.frontier(region), learner.near_misses(region))
         if len(frontier) and not affordable:
             learner.doubt = np.inf
         needed = np.concatenate([frontier, learner.gaps(region, frontier)])

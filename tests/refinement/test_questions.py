@@ -255,3 +255,12 @@ def test_sets_that_are_thin_beside_their_scatter_keep_their_width():
         pm.Deterministic("y", solver(pm.Normal("q"), rs.RandomSetPrior("k", I(0, 1))))
     widths = np.diff(ends(prior_sets(model, draws=400), "y", "prior"))
     assert widths.mean() == pytest.approx(0.1, rel=0.05)
+
+
+def test_a_run_that_falls_on_the_flank_of_another_mode_is_followed_up():
+    solver = rs.Simulator(lambda k: k / 2 - 3.1 * np.exp(-(((k - 8.1) / 0.4) ** 2)))
+    with pm.Model(), quick_pilot():
+        y = solver(rs.RandomSetPrior("k", I(0.1, 10)))
+        rs.IntervalCensored("g", pm.Normal.dist(y, 0.01), lower=[1.0], upper=[1.05])
+        idata = rs.calibrate(evidence="likelihood", sets=400, random_seed=3, progressbar=False)
+    assert ends(idata, "k")[..., 1].mean() == pytest.approx(8.16, abs=0.01)
