@@ -181,6 +181,18 @@ def a_truncated_load():
     return Case(lambda T: T - 6, ["T"], stats.norm.sf([6, 5]) / stats.norm.sf([0, -1]))
 
 
+def an_inverse_gamma():
+    pm.InverseGamma("X", 3, within("b", 1, 2))
+    return Case(lambda X: X - 100, ["X"], stats.invgamma.sf(100, 3, scale=[1, 2]))
+
+
+def classes_of_load():
+    chance = within("p", 0.001, 0.01)
+    pm.Categorical("kind", [0.9 - chance, 0.1, chance]), pm.Normal("Z")
+    answer = [stats.norm.sf([6, 5, 4]) @ [0.9 - p, 0.1, p] for p in (0.001, 0.01)]
+    return Case(lambda kind, Z: kind + Z - 6, ["kind", "Z"], answer)
+
+
 def from_safe_to_sure():
     pm.Normal("Z", within("m", -3, 7))
     return Case(lambda Z: Z - 2, ["Z"], stats.norm.sf([5, -5]))
@@ -198,6 +210,7 @@ CASES = {
         *(thirty_exponentials, corrosion, a_sphere, sixty_ways, all_ten_parts, a_hidden_way),
         *(a_narrow_peak, correlated_loads, bounded_loads, a_count, two_of_three_parts),
         *(a_redundant_way, a_way_in_one_corner, a_resonance_beside_an_overload, a_truncated_load),
+        *(an_inverse_gamma, classes_of_load),
         *(three_of_ten_parts, only_true_or_false, from_safe_to_sure, no_parameters),
     )
 }

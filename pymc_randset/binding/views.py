@@ -78,7 +78,8 @@ def unknown_variables(
             found[rv.name] = (
                 f"'{name}' was not in the fit, so the stored sets have no value for it. {remedy}"
             )
-        elif causes or name in rescored:
+        # The draws of an aleatory variable are never used.
+        elif (causes or name in rescored) and name not in rewriting.aleatory:
             cause = causes[0].name if causes else next(iter(changes.intervened), name)
             found[rv.name] = (
                 f"The intervention on '{cause}' changes the prior of the fitted '{name}', so "

@@ -168,7 +168,7 @@ def of_posterior(
     scored = binding.including(binding.added_to(names), aleatory=aleatory)
     now = scored.now(names, over_stored=False)
     # A prediction needs some variable, even if the event reads none of the fit.
-    wanted = held or [name for name in binding.record.names if model.named_vars.get(name)][:1]
+    wanted = held or [name for name in binding.record.names if name in model.named_vars][:1]
     drawn, variables, _ = predicted(binding, wanted, draws, entropy, runner)
     space = _space(drawn, variables, "predictive")
     if not binding.undone:
@@ -239,8 +239,9 @@ def _laid_out(
     precise = [rv for rv in plain.precise if rv.name in read and users_name(rv) not in aleatory]
     places = [plain.places[plain.free.index(rv)] - plain.d for rv in precise]
     columns = np.concatenate([np.empty(0, int), *places])
+    # After an intervention, the sets keep a coordinate that the model no longer has.
     structure = now.over(
-        [by_name[rv.name] for rv in plain.set_valued],
+        [by_name.get(rv.name, rv) for rv in plain.set_valued],
         [by_name[rv.name] for rv in precise] + scores,
     )
     held = structure.free[: -len(scores)]

@@ -17,7 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy import interpolate, special
 
@@ -26,7 +26,13 @@ from pymc_randset.graph.batch import BatchFunction
 from pymc_randset.graph.families import family_of, is_a, parameters_of, with_parameters
 from pymc_randset.graph.operations import BatchedOp
 from pymc_randset.graph.precision import double_precision
-from pymc_randset.graph.probability import is_discrete, is_distribution, just_below, log_tails
+from pymc_randset.graph.probability import (
+    is_discrete,
+    is_distribution,
+    is_random,
+    just_below,
+    log_tails,
+)
 from pymc_randset.sources.curve import invert, probit_from_tails
 
 #: The last two parameters of these shift and scale them, so their quantiles are affine in both.
@@ -41,6 +47,8 @@ _ROUNDED = 7.0
 _GRID = np.linspace(-12, 12, 769)
 _TABLE_ERROR = 1e-6
 _TABLES = 8
+#: The chances of some categories may miss a sum of 1 by this much, as in single precision.
+_SUM_ERROR = 1e-5
 
 #: A function from a distribution and scores to its quantiles. It may raise NotImplementedError.
 Icdf = Callable[[Variable, Variable], Variable]
@@ -169,8 +177,19 @@ class TabulatedInverse(Inverse):
 
 
 def plain_icdf(dist: Variable, score: Variable) -> Variable:
-    """Return PyMC's quantiles at the levels ``Phi(score)``."""
-    return pm.icdf(dist, pt.erfc(-score * np.sqrt(0.5)) / 2, warn_rvs=False)
+    """Return PyMC's quantiles at the levels ``Phi(score)``.
+
+    For some families PyMC would copy the random variables in the parameters, so it is shown none.
+    """
+    node = dist.owner
+    stand_ins = {
+        v: v.type() for v in node.inputs if isinstance(v, pt.TensorVariable) and is_random(v)
+    }
+    detached = node.clone_with_new_inputs([stand_ins.get(v, v) for v in node.inputs])
+    level = pt.erfc(-score * np.sqrt(0.5)) / 2
+    stand_ins[level] = level.type()
+    graph = pm.icdf(detached.outputs[dist.index], stand_ins[level], warn_rvs=False)
+    return graph_replace(graph, {new: old for old, new in stand_ins.items()}, strict=False)
 
 
 def far_icdf(
@@ -200,15 +219,23 @@ def quantile(
     if cdf is None:
         mean, covariance = parameters_of(dist)
         return mean + (pt.linalg.cholesky(covariance) @ score[..., None])[..., 0]
-    if is_a(dist, pm.Bernoulli):
-        # Parts that fail by chance come in numbers, and bisection would take 60 steps for each.
-        (chance,) = parameters_of(dist)
-        is_one = pt.erfc(score * np.sqrt(0.5)) / 2 < chance
-        return pt.switch((chance >= 0) & (chance <= 1), 1.0 * is_one, np.nan).astype("float64")
+    if is_a(dist, pm.Bernoulli) or is_a(dist, pm.Categorical):
+        return _category(dist, score)
     try:
         return closed_quantile(dist, score, icdf)
     except NotImplementedError:
         return inverse(cdf.tails)(score, *parameters)
+
+
+def _category(dist: Variable, score: Variable) -> Variable:
+    """Return the values of a Bernoulli or a categorical variable, by counting its upper tails."""
+    (chances,) = parameters_of(dist)
+    if is_a(dist, pm.Bernoulli):
+        chances = pt.stack([1 - chances, chances], axis=-1)
+    tails = pt.cumsum(chances[..., :0:-1], axis=-1)
+    values = (pt.erfc(score * np.sqrt(0.5))[..., None] / 2 < tails).sum(-1).astype("float64")
+    is_valid = (chances >= 0).all(-1) & (abs(chances.sum(-1) - 1) < _SUM_ERROR)
+    return pt.switch(is_valid, values, np.nan)
 
 
 def scale_of(dist: Variable) -> list[Variable]:

@@ -81,7 +81,7 @@ class Rewriting:
         aleatory: Sequence[str] = (),
         evidence: str | None = None,
     ) -> None:
-        self.added, self._aleatory = list(added), list(aleatory)
+        self.added, self.aleatory = list(added), list(aleatory)
         self.names = None if names is None else [*names, *added]
         self.written = written = Structure(model, data, names=self.names)
         self.model = model
@@ -109,7 +109,7 @@ class Rewriting:
         where a parent that has been rewritten leads on to that parent's own parameters.
         """
         written, blockers = self.written, self.model.basic_RVs
-        if rv.name in self._aleatory:
+        if rv.name in self.aleatory:
             return [rv]
         causes = depends_on(copy.owner.inputs, written.set_valued, blockers)
         if rv.name in self.added:
@@ -203,7 +203,7 @@ class Rewriting:
         """
         written = self.written.model
         shape = shape_of(rv) if rv.name in self.added else self.written.shape(rv)
-        is_aleatory = rv.name in self._aleatory
+        is_aleatory = rv.name in self.aleatory
         parent = f"the {'set-valued' if cause.owner else 'changed'} '{cause.name}'"
         refuse = partial(_refuse_aleatory, rv) if is_aleatory else partial(_refuse, rv, parent)
         if kind(rv.owner.op) == "PartialObservedRV":

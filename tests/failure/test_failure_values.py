@@ -110,6 +110,8 @@ def test_an_aleatory_variable_of_the_fit_follows_new_data_and_interventions():
     idata, over = fit(model, draws=1000), ["strength", "load"]
     expected = index_of(ends(idata, "x"))
     assert_each_set(failure(pm.do(model, {"level": 4.0}), overloaded, over, idata), expected)
+    fixed = failure(pm.do(model, {"x": 9.0, "level": 4.0}), overloaded, over, idata)
+    assert_each_set(fixed, index_of(np.full(expected.shape, 9.0)))
     pm.set_data({"level": 4.0}, model=model)
     assert_each_set(failure(model, overloaded, over, idata), expected)
 
