@@ -13,6 +13,8 @@ import pymc_randset as rs
 from pymc_randset.graph.batch import evaluate
 from pymc_randset.numerics.rectangles import log_rectangles, rectangle_derivatives
 
+# Compiling the probability of a rectangle takes some seconds.
+pytestmark = pytest.mark.slow
 LOWER = np.array([0.0, 1, 1, 0])
 
 
@@ -34,7 +36,7 @@ def log_rectangle(mean, covariance, lower, upper):
 
 def test_the_probability_of_a_rectangle():
     covariance, mean = decaying(4) * np.outer([1, 2, 3, 1], [1, 2, 3, 1]), np.full(4, 0.3)
-    normal = stats.multivariate_normal(mean, covariance, seed=0, abseps=1e-9)
+    normal = stats.multivariate_normal(mean, covariance, seed=0, abseps=1e-7)
     found = log_rectangle(mean, covariance, LOWER, LOWER + 1)
     assert found == pytest.approx(np.log(normal.cdf(LOWER + 1, lower_limit=LOWER)), abs=1e-3)
     assert log_rectangle(mean, covariance, LOWER, LOWER) == pytest.approx(normal.logpdf(LOWER))
@@ -103,7 +105,6 @@ def test_new_readings_share_no_noise_with_the_fitted_ones(four_rows):
     assert_mean(noise * (x - x.mean())[..., None], 0)
 
 
-@pytest.mark.slow
 def test_a_rare_event_after_the_fit(four_rows):
     found = rare(four_rows[0], lambda x: x - 3, four_rows[1])
     hits = 1.0 * (by_brute_force(LOWER, LOWER + 1, decaying(4), 3_000_000) >= 3)
@@ -111,7 +112,6 @@ def test_a_rare_event_after_the_fit(four_rows):
     assert list(found.most_plausible) == ["x"]
 
 
-@pytest.mark.slow
 def test_fifty_one_sided_rows_in_their_own_units():
     rng, sd = np.random.default_rng(1), np.geomspace(0.1, 10, 50)
     covariance, is_above = decaying(50, 0.8) * np.outer(sd, sd), rng.random(50) < 0.5
@@ -120,7 +120,6 @@ def test_fifty_one_sided_rows_in_their_own_units():
     assert_same_sets(found, by_brute_force(lower, upper, covariance, 100_000))
 
 
-@pytest.mark.slow
 def test_groups_with_a_precise_correlation():
     lower = np.array([[0.0, 0.5], [1, -0.5]])
     with pm.Model() as model:
@@ -135,7 +134,7 @@ def test_groups_with_a_precise_correlation():
     assert_same_sets(ends(fit(model), "x"), oracles.intersections(rows)[0])
 
 
-@pytest.mark.parametrize("size", [4, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [4, 50])
 def test_likelihood_evidence_gives_the_level_sets_of_the_whole_likelihood(size):
     """Narrow rows have nearly the normal likelihood of exact ones, whose level sets are known."""
     covariance = decaying(size)

@@ -36,6 +36,7 @@ def test_what_cannot_be_integrated_out_is_refused(over, message):
         failure(model, lambda total: total - 5, over)
 
 
+@pytest.mark.slow
 def test_an_event_with_no_slope_warns_and_gives_a_limit():
     with pm.Model() as model:
         pm.Normal("Z", within("mean", 0, 0.1), shape=3)
@@ -108,6 +109,7 @@ def test_the_plot_draws_the_bounds_on_a_logarithmic_axis(curve):
     np.testing.assert_allclose(bars.get_segments()[0][:, 1], ends(single, "pf", "prior")[0, 0])
 
 
+@pytest.mark.slow
 def test_a_mean_that_rests_on_rare_sets_warns():
     def ask(prior):
         with pm.Model() as model:

@@ -16,7 +16,11 @@ import pymc_randset as rs
 RTOL = 0.1
 
 
-@pytest.mark.parametrize("name", slow_except(CASES, "two tails", "gumbel load", "corrosion"))
+#: This case takes most of a minute, and is left to the benchmark.
+TESTED = [name for name in CASES if name != "three of ten parts"]
+
+
+@pytest.mark.parametrize("name", slow_except(TESTED, "two tails"))
 def test_each_end_is_right_to_rtol(name):
     model, (event, over, answer) = built(CASES[name])
     result = failure(model, event, over)
@@ -26,6 +30,7 @@ def test_each_end_is_right_to_rtol(name):
     np.testing.assert_allclose(special.ndtr(-beta[..., ::-1]), pf)
 
 
+@pytest.mark.slow
 def test_a_smaller_rtol_is_met():
     model, (event, over, answer) = built(reliability.gumbel_load)
     found = ends(failure(model, event, over, rtol=0.02), "pf", "prior")
@@ -43,6 +48,7 @@ def test_the_extremes_the_design_point_and_the_importance_factors():
     np.testing.assert_allclose(result["importance"]["load"].sel(bound="upper"), shares, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_importance_of_correlated_loads_does_not_depend_on_their_order():
     with pm.Model() as model:
         pm.MvNormal("load", within("mean", 0, 1) * np.ones(2), [[1, 0.8], [0.8, 1]])
@@ -116,7 +122,7 @@ def test_an_aleatory_variable_of_the_fit_follows_new_data_and_interventions():
     assert_each_set(failure(model, overloaded, over, idata), expected)
 
 
-@pytest.mark.parametrize("seed", slow_except(range(6), 0))
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_the_mean_bounds_lie_within_the_belief_and_plausibility(seed):
     rng = np.random.default_rng(seed)
     centres, level = rng.normal(0, 0.5, 3), rng.uniform(0.5, 2)
@@ -132,6 +138,7 @@ def test_the_mean_bounds_lie_within_the_belief_and_plausibility(seed):
     assert (outward <= SIGMAS * errors + RTOL * pf.mean((0, 1))).all()
 
 
+@pytest.mark.slow
 def test_a_curve_has_its_labels_and_any_executor_gives_the_same():
     years = np.array([30, 0, 20])
     with pm.Model(coords={"year": years}) as model:

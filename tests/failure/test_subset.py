@@ -25,6 +25,7 @@ def test_the_kernel_keeps_its_target_and_no_other(power, is_kept):
     assert (np.abs(change.mean(0)) < SIGMAS * stats.sem(change)).all() == is_kept
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [np.positive, np.sign], ids=["slope", "plateau"])
 def test_the_chance_has_no_bias(shape):
     def margin(u):
