@@ -22,7 +22,7 @@ _FACTOR = 10.0
 #: A local minimum is sought among this many of the lowest points. It is clear if it is below this
 #: share of the values within one length, and a run is beside it if within this share of a length.
 _LOWEST = 1500
-_CLEAR = 0.6
+_CLEAR = 0.8
 _BESIDE = 0.05
 
 
