@@ -73,7 +73,9 @@ def along_line(extremes: Extremes, wanted: Array) -> Array:
         ends = np.stack([values.min(1), -values.max(1)], axis=-1)
         allowed = ROUNDING * np.abs(ends[..., 0]) - _SMOOTH * ends.sum(-1)
         third = np.abs(np.diff(curvatures, axis=1)).max(1)
-        smooth = (third <= allowed) & ~resolved[piece]
+        # Between grid points, a parabola leaves its chord by an eighth of its second difference.
+        is_between = _off_grid(extremes, piece, values) <= allowed + np.abs(curvatures).max(1) / 8
+        smooth = (third <= allowed) & is_between & ~resolved[piece]
         # An extreme between grid points shows as three neighbours whose parabola has its vertex
         # between them. That improves the lower end if it opens upward, and otherwise the upper.
         at, place, value = np.nonzero(np.abs(rises[:, 1:] + rises[:, :-1]) < 2 * np.abs(curvatures))
@@ -86,6 +88,20 @@ def along_line(extremes: Extremes, wanted: Array) -> Array:
         resolved[piece] |= smooth
     extremes.estimate(floor.ravel())
     return wanted & resolved.ravel().repeat(2)
+
+
+def _off_grid(extremes: Extremes, piece: Array, values: Array) -> Array:
+    """Return how far the survey strays from the chords between the `values` on a grid.
+
+    An oscillation in step with the grid looks smooth on it, but not at the survey's scattered points.
+    """
+    regions, (axis,), cells = extremes.regions, extremes.free, values.shape[1] - 1
+    lower, upper = regions.lower[piece, axis, None], regions.upper[piece, axis, None]
+    place = cells * np.nan_to_num((extremes.points[piece, :, axis] - lower) / (upper - lower))
+    cell = place.astype(int).clip(0, cells - 1)[..., None]
+    left, right = (np.take_along_axis(values, cell + k, axis=1) for k in (0, 1))
+    chords = left + (place[..., None] - cell) * (right - left)
+    return np.abs(extremes.surveyed[piece] - chords).max(1)
 
 
 def by_fits(
@@ -154,11 +170,10 @@ def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array, Arra
     edge = lowest(special.ndtri(halton_points(_POINTS * (1 + d + len(first)), d))[None])
     chords = (edge[:, :-1] + edge[:, 1:]) / 2
     x = np.hstack([middle, edge, chords[:, ::2], (edge[:, ::_INNER] + middle) / 2])
-    values = extremes.all_values(piece, x)
-    if not extremes.target.enclose:
-        # With no bound on the gradients, any point of the survey may be the one to show a peak.
-        x = np.hstack([x, extremes.points[piece]])
-        values = np.hstack([values, extremes.surveyed[piece]])
+    # Those points are evenly spaced, so an oscillation could pass for a quadratic at them. The
+    # survey's points are scattered, and any of them may be the one to show that, or a peak.
+    values = np.hstack([extremes.all_values(piece, x), extremes.surveyed[piece]])
+    x = np.hstack([x, extremes.points[piece]])
     y = (x - middle) / unit @ white
     design = np.concatenate([np.ones_like(y[..., :1]), y, y[..., first] * y[..., second]], axis=-1)
     gram = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(design.shape[-1])

@@ -127,3 +127,15 @@ def test_a_fit_and_a_prediction_keep_the_peaks():
         box = np.stack([sets["w"].values, damping * sets["c"].values], axis=-1).reshape(-1, 2, 2)
         exact = resonance_range(box[:, 0], box[:, 1])
         assert shortfall(sets[name].values.reshape(exact.shape), exact) < PROVED
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_an_oscillation_in_step_with_the_trial_points_keeps_its_peaks(d):
+    # Over [1, 2] these have 2 to 6.4 periods, and exactly 6 are in step with the coarsest grid.
+    t = np.append(np.linspace(12.6, 40, 239), 12 * np.pi)
+    lower, upper = np.array([[1.0, 1.0]])[:, :d], np.array([[2.0, 3.0]])[:, :d]
+    points = np.where(list(np.ndindex((2,) * d)), upper[:, None], lower[:, None])
+    regions = replace(Regions.boxes(lower, upper), points=points).as_polytopes()
+    wave = target(lambda x: pt.exp(-0.05 * x[1:].sum() * t) * pt.cos(x[0] * t + 1.5 * (d == 1)), d)
+    exact = np.outer(np.exp(-0.05 * t * (d - 1)), [-1, 1])
+    assert shortfall(ranges(wave, regions).bounds, exact) < PROVED
