@@ -9,6 +9,7 @@ planes so come to cover the event, which is what importance sampling about their
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ _SPREADS = (1.7, 3.0, 4.5)
 _CUT = 6.9
 #: It also has points along each axis at these distances, which random ones miss in many dimensions.
 _ALONG_AXES = (2.0, 4.0, 6.0, 8.5)
+#: Corners are tried with every score at these distances from 0. They are all those of up to this
+#: many scores, and as many random ones of more.
+_CORNERS_AT = (2.0, 4.0)
+CORNERED = 13
 #: No search goes further out than this, where a probability is about the least float.
 _FARTHEST = 37.0
 #: A search takes at most this many steps, each at most this long, and tries these shares of each.
@@ -70,10 +75,23 @@ def scatter(blocks: Array, rng: np.random.Generator) -> Array:
     return np.vstack([wide, *np.multiply.outer(_ALONG_AXES, axes_of(blocks))])
 
 
+def corners(size: int, rng: np.random.Generator) -> Array:
+    """Return corners of some cubes about the origin.
+
+    A redundant system fails only if many conditions hold at once, which the scatter hardly ever
+    meets. But if each condition asks for a high or a low score, some corner meets them all.
+    """
+    if size <= CORNERED:
+        signs = np.array(list(product((-1.0, 1.0), repeat=size)))
+    else:
+        signs = rng.choice([-1.0, 1.0], (2**CORNERED, size))
+    return np.multiply.outer(_CORNERS_AT, signs).reshape(-1, size)
+
+
 def design_points(margin: Margin, failing: Array, step: float, known: Array) -> Array:
     """Return the design points that matter, nearest first, given some `failing` points.
 
-    Where the margin has no slope to follow, a point at which a ray enters the event stands in.
+    Where the margin has no slope to follow, a near point of the event's boundary stands in.
     `step` is that of the finite differences, and some points may be `known` already.
     """
     size, barren = failing.shape[1], 0
@@ -84,8 +102,9 @@ def design_points(margin: Margin, failing: Array, step: float, known: Array) -> 
         starts, failing = _spread_out(failing[~_is_covered(failing, points)])
         if not len(starts):
             break
-        entries, before = _entries(margin, starts), len(points)
+        entries, before = _entries(margin, starts, 0 * starts), len(points)
         points = _distinct(searched(margin, entries, step).points, points)
+        entries = _drawn_in(margin, entries[~_is_covered(entries, points)])
         entries = entries[~_is_covered(entries, points)]
         points = _distinct(entries[_matters(entries, np.vstack([points, entries]))], points)
         barren = 0 if len(points) > before else barren + 1
@@ -122,16 +141,26 @@ def _spread_out(failing: Array) -> tuple[Array, Array]:
     return starts, failing
 
 
-def _entries(margin: Margin, failing: Array) -> Array:
-    """Return where the rays from the origin to some failing points first enter the event."""
-    reach, span = np.ones(len(failing)), 1.0
+def _entries(margin: Margin, failing: Array, origins: Array) -> Array:
+    """Return where the rays from some `origins` to some failing ones first enter the event."""
+    reach, span, rays = np.ones(len(failing)), 1.0, failing - origins
     for _ in range(2):
-        shares = reach[:, None] - span * np.arange(_PARTS)[::-1] / _PARTS
-        points = shares[..., None] * failing[:, None]
+        shares = reach[:, None] - span * np.arange(_PARTS + 1)[::-1] / _PARTS
+        points = origins[:, None] + shares.clip(0)[..., None] * rays[:, None]
         fails = margin(points.reshape(-1, failing.shape[1])).reshape(shares.shape) >= 0
         fails[:, -1] = True
-        reach, span = shares[np.arange(len(shares)), fails.argmax(1)], span / _PARTS
-    return reach[:, None] * failing
+        reach, span = shares[np.arange(len(shares)), fails.argmax(1)].clip(0), span / _PARTS
+    return origins + reach[:, None] * rays
+
+
+def _drawn_in(margin: Margin, failing: Array) -> Array:
+    """Move each score of some failing points in turn as near to 0 as the event allows.
+
+    That needs no slope, and it leads to the design point of a redundant system.
+    """
+    for is_moved in np.eye(failing.shape[1], dtype=bool) if len(failing) else ():
+        failing = _entries(margin, failing, np.where(is_moved, 0.0, failing))
+    return failing
 
 
 class Searched(NamedTuple):

@@ -19,7 +19,6 @@ from pymc_randset.graph.precision import double_precision
 from pymc_randset.rare.of_margin import PER_SPREAD, SPREADS, OfMargin, Pool
 from pymc_randset.refinement.search import refined
 from pymc_randset.samplers.tempered.base import DEPTH
-from pymc_randset.simulators.operation import calls_in, calls_of
 
 #: The pool has this many members of the sets, which lie far apart.
 _MEMBERS = 16
@@ -27,12 +26,6 @@ _MEMBERS = 16
 _ALONG_AXES = np.linspace(2, 9, 8)
 #: The last check chooses among the failures of at most this many ends, which include the outermost.
 _CHECKED_ENDS = 16
-
-
-def has_simulator(setting: Setting) -> bool:
-    """Whether the event reads a simulator."""
-    model = setting.structure.model
-    return bool(calls_of(model) and calls_in(model[n] for n in setting.function.names.values()))
 
 
 def with_simulators(

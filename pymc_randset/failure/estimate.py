@@ -3,8 +3,8 @@
 The estimate is by importance sampling about the design points. If the weights are less even than a
 flat limit state would give, the proposal is fitted to them and tried again. A *thorough* estimate
 first runs subset simulation, whose particles may show a way to fail that the design points miss,
-and shape the proposal too. Where no proposal gives even weights, subset simulation gives the
-answer.
+and shape the proposal too. It also tries corners, where a redundant system fails. Where no proposal
+gives even weights, subset simulation gives the answer.
 
 If failure is the likelier outcome, the chance of survival is estimated instead. So the reliability
 index is accurate on both sides of 0.
@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_randset.common import TINY, Array
-from pymc_randset.failure.design_points import Margin, design_points, scatter, searched
+from pymc_randset.failure.design_points import Margin, corners, design_points, scatter, searched
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.mixture import Mixture
 from pymc_randset.failure.subset import FLOOR, Subset, subset_simulation
@@ -133,7 +133,7 @@ def estimate(
     sign = -1 if fails[:_PLAIN].mean() > 1 / 2 else 1
     margin, step = partial(_signed, partial(limit.at, x), sign), relative_step(limit.traits.noisy)
 
-    # Find where the rarer outcome lies: way by way, then from the scatter, and last by particles.
+    # Find where the rarer outcome lies: way by way, and from the scatter, particles and corners.
     none, inside = u[:0], u[fails == (sign > 0)]
     leads, runs = _ways(limit, x, rng) if sign > 0 else (none, [])
     points = design_points(margin, inside, step, leads)
@@ -145,6 +145,8 @@ def estimate(
         if len(explored.points):
             points = design_points(margin, np.vstack([inside, explored.points]), step, leads)
             runs.append(explored)
+        far = corners(limit.size, rng)
+        points = design_points(margin, far[margin(far) >= 0], step, points)
 
     # Estimate its chance, by subset simulation if importance sampling cannot be trusted.
     chance = _by_importance(margin, points, runs, error, rng) if len(points) else None

@@ -19,12 +19,13 @@ from pymc_randset.common import Array
 from pymc_randset.execution.traits import BLACK_BOX, Traits
 from pymc_randset.failure.design_points import scatter
 from pymc_randset.geometry.target import Target
-from pymc_randset.graph.failure_modes import failure_modes
+from pymc_randset.graph.failure_modes import LOOKED_AT, failure_modes
 from pymc_randset.graph.forms import margin_of
 from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure, users_name
 from pymc_randset.model.targets import Targets
 from pymc_randset.rare.margin import read_event, variables_of, within_quantiles
+from pymc_randset.simulators.operation import calls_in, calls_of
 from pymc_randset.stats.user_function import AtTable, Function
 
 #: The event's shape is read at this many points, which is unlikely to be the length of an axis.
@@ -50,6 +51,9 @@ class LimitState:
     ways: Sequence[int] = ()
     #: Encloses the margin, given the ends of those values and then x; None if its graph cannot.
     enclose: Callable | None = None
+    #: Whether there can be no way to fail besides those, and whether a simulator stands behind it.
+    shows_all_ways: bool = False
+    is_emulated: bool = False
 
     def rows(self, x: Array, u: Array) -> Array:
         """Return the rows for some scores, at one x or at one for each."""
@@ -74,6 +78,12 @@ class LimitState:
         lower, upper = (np.append(end, x)[None] for end in (values.min(0), values.max(0)))
         span = self.enclose(lower, upper, None).values
         return bool(span.upper.max() < 0 or span.lower.min() >= 0)
+
+
+def reads_simulator(function: Function, structure: Structure) -> bool:
+    """Whether an event reads a simulator."""
+    model = structure.model
+    return bool(calls_of(model) and calls_in(model[name] for name in function.names.values()))
 
 
 def shape_of_event(
@@ -123,9 +133,10 @@ def limit_state(
     aleatory = targets.plain({f"'{variable.name}'": variable for variable in variables})
     sizes = coordinates.sizes[count:]
     size, blocks = sum(sizes), np.eye(len(sizes)).repeat(sizes, axis=1)
+    is_emulated = reads_simulator(function, structure)
     if graph is None:
         plain = replace(called, function=partial(_less, called.function, is_boolean / 2))
-        return LimitState(plain, plain, size, BLACK_BOX, aleatory, blocks)
+        return LimitState(plain, plain, size, BLACK_BOX, aleatory, blocks, is_emulated=is_emulated)
     margin = {function.argument: margin_of(graph, structure.free) if is_boolean else graph}
     # For the enclosure the aleatory variables themselves are inputs, so quantiles need none.
     inputs, shapes = [*variables, *structure.free[:count]], structure.shapes
@@ -139,6 +150,8 @@ def limit_state(
     plain, analysed = targets.plain(margin), targets.analysed(margin)
     choices = failure_modes(margin[function.argument], structure.free, within_quantiles(structure))
     limit = LimitState(plain, analysed, size, plain.traits, aleatory, blocks, enclose=enclose)
+    shows_all_ways = plain.traits.provable and len(choices) < LOOKED_AT
+    limit = replace(limit, shows_all_ways=shows_all_ways, is_emulated=is_emulated)
     if not choices:
         return limit
     of_ways = targets.plain({f"{function.argument}, {k}": own for k, own in enumerate(choices)})

@@ -16,9 +16,15 @@ import pymc as pm
 
 from pymc_randset.common import Array, Seed, warn
 from pymc_randset.execution.runner import Runner
-from pymc_randset.failure.emulated import has_simulator, with_simulators
+from pymc_randset.failure.emulated import with_simulators
 from pymc_randset.failure.ends import Ends, ends_of
-from pymc_randset.failure.limit_state import LimitState, elements_of, limit_state, shape_of_event
+from pymc_randset.failure.limit_state import (
+    LimitState,
+    elements_of,
+    limit_state,
+    reads_simulator,
+    shape_of_event,
+)
 from pymc_randset.failure.pieces import Pieces
 from pymc_randset.failure.result import Outcome, design_groups, dims_of_event, drawn_sets
 from pymc_randset.failure.setting import Setting, of_posterior, of_priors
@@ -110,7 +116,7 @@ def failure_probability(
         else:
             setting = of_posterior(event, over, model, idata, draws, entropy, runner)
     answer = partial(_answered, setting, rtol, entropy, executor, progressbar)
-    if has_simulator(setting):
+    if reads_simulator(setting.function, setting.structure):
         outcome = with_simulators(setting, answer, rtol, entropy, progressbar)
     else:
         outcome = answer({})

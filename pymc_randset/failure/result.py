@@ -14,6 +14,7 @@ from scipy import special
 
 from pymc_randset.common import Array
 from pymc_randset.distributions.prior import labels_of
+from pymc_randset.failure.design_points import CORNERED
 from pymc_randset.failure.ends import Ends
 from pymc_randset.failure.estimate import BEYOND, hazard
 from pymc_randset.failure.limit_state import LimitState
@@ -32,6 +33,10 @@ _MOST_UNDEFINED = 0.02
 _UNAIDED = 2.5
 #: With up to this many scores, the scatter alone finds every way to fail.
 _FEW_SCORES = 2
+#: A score plays no part at a design point if it is at most this share of that point's distance.
+_IDLE = 1e-3
+#: A simulator's runs reach the corners of about this many inputs.
+_CORNERED_BY_RUNS = 4
 
 
 class Outcome(NamedTuple):
@@ -49,7 +54,7 @@ def dims_of_event(setting: Setting, shape: tuple[int, ...]) -> tuple[str, ...]:
     """Return the model's dimension for each axis of the event, where that is beyond doubt.
 
     It is the one of that length among the dimensions of the event's arguments. If they have none,
-    it is the one among those that no variable uses.
+    it is the one among those that no random variable uses.
     """
     model, dims = setting.structure.model, list[str]()
     of_variables = model.named_vars_to_dims
@@ -95,6 +100,13 @@ def faults_of(ends: Ends, limit: LimitState, rtol: float, name: str) -> dict[str
             "`event` has no slope that leads to failure, so a way to fail may have been missed, "
             f"and both bounds of {name} may be too low. {smooth}."
         )
+    if (idle := _idle_scores(ends, limit)) > (_CORNERED_BY_RUNS if limit.is_emulated else CORNERED):
+        faults["hidden"] = (
+            f"{idle} of the aleatory values play no part in the ways to fail that were found, and "
+            "`event` does not show all its ways. One that needs many of those values at once may "
+            f"have been missed, and both bounds of {name} may be too low. If there is such a way, "
+            "ask about it by itself. If not, give `event` only the values that it needs."
+        )
     if (share := max(own.undefined for own in ends.made)) > _MOST_UNDEFINED:
         faults["undefined"] = (
             f"The model or `event` is undefined in up to {share:.0%} of the outcomes that make up "
@@ -103,6 +115,14 @@ def faults_of(ends: Ends, limit: LimitState, rtol: float, name: str) -> dict[str
             "domain, such as a lognormal for a strength."
         )
     return faults
+
+
+def _idle_scores(ends: Ends, limit: LimitState) -> int:
+    """Count the scores that no known way to fail involves, unless the graph shows all the ways."""
+    u = np.vstack([points for own in ends.made for points in (own.design_points, own.leads)])
+    if limit.shows_all_ways or not len(u):
+        return 0
+    return int((np.abs(u) <= _IDLE * np.linalg.norm(u, axis=1, keepdims=True)).all(0).sum())
 
 
 def drawn_sets(

@@ -21,7 +21,7 @@ from pymc_randset.graph.operations import made_by
 #: The operations that choose among options; an absolute value does so between ``x`` and ``-x``.
 _CHOICES = ("Maximum", "Minimum", "Max", "Min", "Abs")
 #: This many choices are looked at, from the last step of the graph backward.
-_LOOKED_AT = 4
+LOOKED_AT = 4
 
 
 def failure_modes(
@@ -44,7 +44,7 @@ def failure_modes(
         if made_by(v) in _CHOICES and set(v.type.shape) <= {1} and v not in ignored
     ]
     ways = []
-    for choice in choices[:_LOOKED_AT]:
+    for choice in choices[:LOOKED_AT]:
         options = pt.concatenate([choice.ravel(), *_options(choice)])
         with suppress(NotImplementedError):
             ways.append(vectorize_graph(event, {choice: options.dimshuffle(0, *"x" * choice.ndim)}))

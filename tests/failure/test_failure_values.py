@@ -154,6 +154,36 @@ def test_a_curve_has_its_labels_and_any_executor_gives_the_same():
     np.testing.assert_array_equal(ends(again, "pf", "prior"), ends(result, "pf", "prior"))
 
 
+def hidden_system(limits):
+    """A deflection in metres, whose margin hides that of a redundant system in other units."""
+    with pm.Model() as model:
+        pm.Normal("d", 0.02, within("s", 0.0019, 0.002)), pm.Normal("R", 0, 40, shape=len(limits))
+    signs = np.resize([1, -1, -1], len(limits))
+    return model, lambda d, R: np.maximum(np.asarray(d) - 0.032, (R * signs - limits).min(-1))
+
+
+@pytest.mark.slow
+def test_a_redundant_system_within_a_black_box_is_found():
+    limits = np.linspace(20, 90, 8)
+    answer = stats.norm.sf(0.012 / np.array([0.0019, 0.002])) + stats.norm.sf(limits / 40).prod()
+    result = failure(*hidden_system(limits), ["d", "R"])
+    np.testing.assert_allclose(ends(result, "pf", "prior")[0, 0], answer, RTOL)
+
+
+def test_values_that_could_hide_a_larger_system_warn():
+    with pytest.warns(rs.RandomSetWarning, match="24 of the aleatory values play no part"):
+        failure(*hidden_system(np.full(24, 5.0)), ["d", "R"])
+
+
+@pytest.mark.slow
+def test_values_that_could_hide_a_system_in_a_simulator_warn():
+    model, margin = hidden_system(np.full(8, 45.0))
+    with model:
+        pm.Deterministic("g", rs.Simulator(margin)(model["d"], model["R"]))
+    with pytest.warns(rs.RandomSetWarning, match="8 of the aleatory values play no part"):
+        failure(model, lambda g: g, ["d", "R"])
+
+
 @pytest.mark.slow
 def test_a_simulator_within_its_budget():
     solver = rs.Simulator(reliability.four_margins, max_calls=300)
