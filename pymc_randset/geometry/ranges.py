@@ -66,6 +66,10 @@ _ALL_OVER = 64
 #: Of a target's affine forms, this many that reach highest and as many that reach lowest add their
 #: extreme points to the survey.
 _LEADS = 8
+#: The survey crosses the range of a black box's argument with this many points. That range gets
+#: this share of a proof's budget, since only the places of its ends are wanted.
+_ACROSS = 24
+_FOR_ARGUMENTS = 0.05
 #: A value is rough if it strays from a plane by this share of its range: it may have several peaks.
 _ROUGH = 0.1
 #: A value is steep if its gradient may vary by this many times what was seen. At 6, a resonance
@@ -170,6 +174,28 @@ def ranges(
         return result
 
 
+def across(argument: Target, regions: Regions, count: int) -> Array:
+    """Return members at which a black box's argument takes its whole range: (pieces, points, d).
+
+    A sum or a product of several coordinates nears its ends only in corners that scattered points
+    miss. So for each of its values, `count` points lie on the line between its two extremes.
+    """
+    first = regions.points[:, 0]
+    if argument.function(regions.rows(np.arange(1), first[:1])).shape[1] > FEW:
+        return first[:, None]
+    where = ranges(argument, regions, effort=_FOR_ARGUMENTS).where[:, :, None]
+    least, greatest = where[:, ::2], where[:, 1::2]
+    x = least + np.linspace(0, 1, count)[:, None] * (greatest - least)
+    x = x.reshape(len(regions), -1, x.shape[-1]).clip(
+        regions.lower[:, None], regions.upper[:, None]
+    )
+    every = np.arange(len(regions))
+    if regions.are_boxes:
+        # The coordinates that the argument does not read are free to be scattered.
+        return np.where(argument.uses[: x.shape[-1]], x, regions.probes(every, x.shape[1]))
+    return regions.members_or(every, x, first)
+
+
 def _solve(target: Target, regions: Regions, least_span: float, budget: float) -> Ranges:
     """Find all the ends by the method that suits the target, and assemble them into ranges.
 
@@ -258,6 +284,8 @@ def _not_affine(extremes: Extremes, least_span: float, budget: float) -> tuple[A
     probes = _FEW_PROBES if is_brief else max(_PROBES, shared)
     extremes.survey(regions.probes(np.arange(len(regions)), probes))
     floor = _from_forms(extremes) if target.forms and few else np.full(len(extremes.least), -np.inf)
+    for argument in target.arguments:
+        extremes.survey(across(argument, regions, _ACROSS // economy(target.traits)))
     if not target.enclose:
         wanted = _undecided(extremes)
         _, doubtful = _search(extremes, wanted, _tangents(extremes, extremes.points[:, -1]))

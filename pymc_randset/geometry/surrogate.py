@@ -93,7 +93,7 @@ def along_line(extremes: Extremes, wanted: Array) -> Array:
 def _off_grid(extremes: Extremes, piece: Array, values: Array) -> Array:
     """Return how far the survey strays from the chords between the `values` on a grid.
 
-    An oscillation in step with the grid looks smooth on it, but not at the survey's scattered points.
+    An oscillation in step with the grid looks smooth on it, but not at those scattered points.
     """
     regions, (axis,), cells = extremes.regions, extremes.free, values.shape[1] - 1
     lower, upper = regions.lower[piece, axis, None], regions.upper[piece, axis, None]

@@ -60,6 +60,8 @@ class Target:
     #: Computes any one of many values without the others. Its rows have one more column, the index
     #: of that value.
     element: "Target | None" = None
+    #: The arguments of its black boxes and emulators that are computed from several coordinates.
+    arguments: "tuple[Target, ...]" = ()
 
     def at_points(self, rows: Array) -> Array:
         """Return the values that are wanted, in sets that are single points."""

@@ -25,6 +25,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
 from pymc_randset.geometry.target import FEW, Enclosed, Target
+from pymc_randset.graph.arguments import mixed_arguments
 from pymc_randset.graph.batch import BatchFunction, depends_on
 from pymc_randset.graph.continuity import is_continuous
 from pymc_randset.graph.elements import element
@@ -169,8 +170,17 @@ class Targets:
 
     def analysed(self, graphs: Mapping[str, Variable]) -> Target:
         """Return graphs of one kind as a target, with all that can be proved of them."""
-        names = list(graphs)
-        outputs = stabilised(list(graphs.values()), self.cuts)
+        target = self._analysed(list(graphs), stabilised(list(graphs.values()), self.cuts))
+        if target.traits.provable:
+            return target
+        return replace(target, arguments=self.arguments(graphs))
+
+    def arguments(self, graphs: Mapping[str, Variable]) -> tuple[Target, ...]:
+        """Return the `Target.arguments` of some graphs."""
+        mixed = mixed_arguments(stabilised(list(graphs.values()), self.cuts), self.varying)
+        return tuple(self._analysed(list(graphs)[:1], [argument]) for argument in mixed)
+
+    def _analysed(self, names: list[str], outputs: list[Variable]) -> Target:
         parts = [split(output, self.varying) for output in outputs]
         inner = [part.inner for part in parts]
         cuts = [part.cut for part in parts]

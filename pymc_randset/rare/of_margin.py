@@ -84,7 +84,8 @@ class OfMargin(Generic[Result]):
         self._variables = self.calls.function([*graphs.values()])
         self._given = {c.key: self.calls.function([*graphs.values()], c) for c in self.calls.each}
         self._pool, self._log_densities, self._groups = pool
-        self.starts = self.span = self._pool[self._log_densities > -_FIRST_DEPTH]
+        self.starts = self._pool[self._log_densities > -_FIRST_DEPTH]
+        self.spans = [self.starts, self._pool]
 
     def _margins(self, points: Array, variables: list[Array] | None = None) -> Array:
         """Return the margins at some points, given the `variables` there if those are special."""

@@ -36,7 +36,8 @@ def prior_sets(
         require_plain_priors(rewriting.structure())
     if not (none and calls_in(model[name] for name in names)):
         return draw(none, names, draws, progressbar)
-    plain = draw(none, [], _PLAIN_SETS, False)
+    # Without the simulators, prior sets cost so little that even the rarest can be surveyed.
+    plain = draw(none, [], max(draws, _PLAIN_SETS), False)
     return _over(plain, None, draw, none, names, draws, "prior", entropy, progressbar)
 
 

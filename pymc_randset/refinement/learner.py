@@ -20,7 +20,7 @@ from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
 from pymc_randset.simulators.emulator import Emulator, Kernel, warped
 from pymc_randset.simulators.gaussian_process import GaussianProcess, Training, chosen
-from pymc_randset.simulators.operation import SAME_INPUT
+from pymc_randset.simulators.operation import is_as_fixed
 from pymc_randset.simulators.store import Run
 
 #: A Gaussian process needs too many runs beyond this many varying inputs.
@@ -84,13 +84,15 @@ class Learner:
         #: The varying inputs that have been asked for, which the user may have rounded since.
         self._seen: set[bytes] = set()
 
-    def design(self, starts: Array, span: Array, rng: np.random.Generator) -> Array:
+    def design(self, starts: Array, spans: list[Array], rng: np.random.Generator) -> Array:
         """Return the varying inputs of the first runs, from among the points `starts`.
 
-        The points `span` show which inputs vary, and how far.
+        The points `spans` show which inputs vary, and how far, as for `Question`.
         """
-        call, arguments = self.call, self.call.arguments(span)
-        ends = np.hstack([_ends(values) for values in arguments], dtype=float)
+        call = self.call
+        ends, *wider = (np.hstack([*map(_ends, call.arguments(own))], dtype=float) for own in spans)
+        for other in wider:
+            ends = np.where(ends[0] < ends[1], ends, other)
         if not np.isfinite(ends).all():
             raise ValueError(
                 f"An argument of the simulator '{call.name}' is never finite under the priors. "
@@ -130,7 +132,10 @@ class Learner:
             requested, used = map(self.call.flattened, (run.requested, run.inputs))
             if requested is None or used is None:
                 continue
-            is_same = not (np.abs(requested - self.fixed) > SAME_INPUT * np.abs(self.fixed)).any()
+            # A table of earlier runs may hold in full what the model holds in single precision.
+            is_same = (
+                is_as_fixed(requested, self.fixed) | (np.single(requested) == self.fixed)
+            ).all()
             outside = np.abs(used[varies] - np.clip(used[varies], lower, upper))
             if is_same and (run.id in asked or (outside <= _MARGIN * (upper - lower)).all()):
                 rows.append(used[varies])

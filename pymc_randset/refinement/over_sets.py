@@ -5,13 +5,18 @@ start, from sets that are drawn for the free variables alone.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_randset.common import Array
+from pymc_randset.geometry.ranges import across
+from pymc_randset.geometry.regions import Regions
+from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Structure, flatten
+from pymc_randset.model.targets import Targets
 from pymc_randset.model.variables import Variables
 from pymc_randset.numerics.halton import halton_points, in_box
 from pymc_randset.refinement.calls import Calls
@@ -19,6 +24,7 @@ from pymc_randset.refinement.errors import TOLERANCE, SetErrors, SetMeasure
 from pymc_randset.refinement.region import Region
 from pymc_randset.results.findings import Algorithm
 from pymc_randset.results.storage import DrawnSets
+from pymc_randset.stats.members import spans
 
 #: A region is made from about this many sets, and from about this many of their members, but from
 #: at least so many of each piece that has them.
@@ -27,6 +33,8 @@ _MEMBERS = 2400
 _LEAST_MEMBERS = 4
 #: It also gets this many points between the members of a set.
 _BETWEEN = 1000
+#: As many cross the range of an argument that mixes coordinates, and at least so many in each box.
+_LEAST_ACROSS = 100
 
 
 class Sets(NamedTuple):
@@ -46,13 +54,44 @@ def _members(
     most = max(_MEMBERS // len(pieces), _LEAST_MEMBERS)
     chosen = [start[k] + rng.permutation(stop[k] - start[k])[:most] for k in pieces]
     member, piece = np.concatenate(chosen), pieces.repeat([*map(len, chosen)])
+    return _points(drawn, structure, member, piece), piece
+
+
+def _points(drawn: DrawnSets, structure: Structure, member: Array, piece: Array) -> Array:
+    """Return some members of some pieces as points."""
+    owner = drawn.runs["run_set"][1]
     columns = [
         drawn.points[rv.name][member]
         if rv.name in drawn.points
         else drawn.held[rv.name][owner[piece]]
         for rv in structure.free
     ]
-    return flatten(columns, len(member)), piece
+    return flatten(columns, len(member))
+
+
+def _outermost(sets: Sets, nodes: Sequence[Apply]) -> list[Array]:
+    """Return points of the prior boxes that reach furthest along each coordinate, however rare.
+
+    First come their members. Then, for each argument of some calls that mixes coordinates, come
+    points at which it takes its whole range.
+    """
+    drawn, structure = sets.drawn, sets.variables.structure
+    start, stop = (drawn.runs[f"run_{key}"][1] for key in ("start", "stop"))
+    member, piece = spans(start, stop)
+    points, starts = (
+        _points(drawn, structure, member, piece),
+        np.cumsum(stop - start) - stop + start,
+    )
+    lower, upper = (end.reduceat(points, starts) for end in (np.minimum, np.maximum))
+    chosen, d = np.unique([lower.argmin(0), upper.argmax(0)]), structure.d
+    found = [points[np.isin(piece, chosen)]]
+    boxes = Regions.boxes(lower[chosen, :d], upper[chosen, :d], lower[chosen, d:])
+    targets = Targets(structure.free, structure.coordinates(), structure.givens, (), everywhere)
+    for node in nodes if d and not len(structure.order) else ():
+        for argument in targets.arguments({f"'{node.op.name}'": node.outputs[0]}):
+            x = across(argument, boxes, max(_BETWEEN // len(boxes), _LEAST_ACROSS))
+            found.append(np.hstack([np.vstack(x), boxes.held.repeat(x.shape[1], axis=0)]))
+    return found
 
 
 def _between(members: Array, piece: Array, are_boxes: bool, rng: np.random.Generator) -> Array:
@@ -67,8 +106,10 @@ def _between(members: Array, piece: Array, are_boxes: bool, rng: np.random.Gener
     return first + rng.random((_BETWEEN, 1)) * (second - first)
 
 
-def region_of(sets: Sets, errors: SetErrors, rng: np.random.Generator) -> Region:
-    """Return the region that some drawn sets cover: their extremes, and points between those."""
+def region_of(
+    sets: Sets, errors: SetErrors, rng: np.random.Generator, more: Sequence[Array] = ()
+) -> Region:
+    """Return the region that some drawn sets cover: their extremes, points between, and `more`."""
     drawn, structure = sets.drawn, sets.variables.structure
     members, piece = _members(drawn, structure, rng)
     points = members
@@ -76,12 +117,13 @@ def region_of(sets: Sets, errors: SetErrors, rng: np.random.Generator) -> Region
     if (algorithm := Algorithm.of(drawn.attrs, "posterior")) is not Algorithm.DISCRETE:
         are_boxes = algorithm is Algorithm.PRIOR_DRAWS and not len(structure.order)
         points = np.vstack([members, _between(members, piece, are_boxes, rng)])
-    everywhere = np.ones(len(points), bool)
+    points = np.vstack([points, *more])
+    is_core = np.ones(len(points), bool)
     has_width = len(members) > len(np.unique(piece))
     by_width = has_width and (bool(structure.precise) or algorithm is Algorithm.PRIOR_DRAWS)
     measure = SetMeasure(errors, members, drawn.runs["run_set"][1][piece], by_width)
     is_extreme = np.arange(len(points)) < len(members)
-    return Region(points, TOLERANCE * everywhere, everywhere, measure, is_extreme)
+    return Region(points, TOLERANCE * is_core, is_core, measure, is_extreme)
 
 
 class OverKnownSets:
@@ -107,8 +149,14 @@ class OverKnownSets:
         # A predicted reading has no graph of its own, but the outputs behind it are always judged.
         derived = [graph for graph in graphs if graph not in structure.observed]
         self._errors = SetErrors(self.calls, [], derived)
-        self._region = region_of(plain, self._errors, rng)
-        self.starts = self.span = self._region.points
+        is_prior = Algorithm.of(plain.drawn.attrs, "posterior") is Algorithm.PRIOR_DRAWS
+        more = _outermost(plain, nodes) if is_prior else []
+        self._region = region_of(plain, self._errors, rng, more)
+        if len(more) > 1:
+            # The members miss the ends of such an argument, so they do not show the sets' widths.
+            measure = SetMeasure(self._errors, self._region.points, None)
+            self._region = replace(self._region, measure=measure)
+        self.starts, self.spans = self._region.points, [self._region.points]
 
     def survey(self, rng: np.random.Generator) -> Region:
         return self._region

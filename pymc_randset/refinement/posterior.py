@@ -78,7 +78,7 @@ class OfPosterior:
         self._terms = self.calls.function([term.sum() for term in log_densities(structure, terms)])
         self._priors, self._coordinates = prior_distribution(structure, rng)
         self.starts = self._points(self._priors.pilot)
-        self.span = np.vstack([self.starts, self._points(corners(self._priors, rng))])
+        self.spans = [np.vstack([self.starts, self._points(corners(self._priors, rng))])]
         #: The last stage of the latest survey.
         self._likely = self.starts
 

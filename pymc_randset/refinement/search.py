@@ -49,9 +49,9 @@ class Question(Protocol[Result]):
 
     calls: Calls
     #: Points over which to spread the first runs, and points that show how far the inputs can
-    #: range.
+    #: range. An input that is constant in one of the `spans` is looked at in the next.
     starts: Array
-    span: Array
+    spans: list[Array]
     #: Where the last check is made, in the words of a message.
     where: str
     #: Whether an emulator must match even its remote runs closely. Only a fit can do without that,
@@ -183,7 +183,7 @@ class _Search(Generic[Result]):
             for call in question.calls.each
         ]
         for learner in self._learners:
-            design = learner.design(question.starts, question.span, rng)
+            design = learner.design(question.starts, question.spans, rng)
             with self._running(learner, len(design)):
                 learner.call.runs.verify(learner.call.solver)
                 learner.start(design)

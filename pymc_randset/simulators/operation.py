@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor import config
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
@@ -20,8 +21,14 @@ from pymc_randset.graph.operations import BatchedOp, Unsupported
 from pymc_randset.simulators.emulator import NO_EMULATOR, Emulator
 
 #: An input counts as the one that an emulator was fitted for if it is this near, as a share of its
-#: size. That allows for single precision.
-SAME_INPUT = 1e-6
+#: size, in double and in single precision. Map coordinates and dates differ only in late digits.
+_SAME_DOUBLE, _SAME_SINGLE = 1e-12, 1e-6
+
+
+def is_as_fixed(inputs: Array, fixed: Array) -> Array:
+    """Return which inputs have their `fixed` values, to rounding, or have none."""
+    is_single = "float32" in (inputs.dtype.name, config.floatX)
+    return ~(np.abs(inputs - fixed) > (_SAME_SINGLE if is_single else _SAME_DOUBLE) * np.abs(fixed))
 
 
 def is_emulator(variable: Variable) -> bool:
@@ -84,7 +91,7 @@ class _Reader:
                 own = slice(starts[k], starts[k + 1])
                 # Data are one row that is broadcast over the batch.
                 rows, fixed = table if table.strides[0] else table[:1], emulator.fixed[own]
-                if (np.abs(rows - fixed) > SAME_INPUT * np.abs(fixed)).any():
+                if not is_as_fixed(rows, fixed).all():
                     raise self._other_arguments()
                 tables[k] = table[:, varies[own]]
         return emulator, np.concatenate(tables, axis=1, dtype=float)
@@ -93,7 +100,8 @@ class _Reader:
         return Unsupported(
             f"The simulator '{self._name}' was run for other values of the arguments that were "
             "fixed. Predict at the new values with rs.sample_predictive_sets, or call rs.calibrate "
-            "again."
+            "again. If no data have changed, an argument is constant nearly everywhere. Pass the "
+            "variables that it is computed from instead, and compute it in the function."
         )
 
 

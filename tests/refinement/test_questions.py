@@ -264,3 +264,34 @@ def test_a_run_that_falls_on_the_flank_of_another_mode_is_followed_up():
         rs.IntervalCensored("g", pm.Normal.dist(y, 0.01), lower=[1.0], upper=[1.05])
         idata = rs.calibrate(evidence="likelihood", sets=400, random_seed=3, progressbar=False)
     assert ends(idata, "k")[..., 1].mean() == pytest.approx(8.16, abs=0.01)
+
+
+def stack_up(xp, k, overlap):
+    return k * (1 + 10 * overlap)
+
+
+def two_peaks(xp, k, product):
+    return xp.exp(-(((product - 4) / 3) ** 2)) + k * xp.exp(-((product - 15) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore:'y' is too rough")
+@pytest.mark.parametrize(
+    ("solver", "argument", "greatest"),
+    [
+        (stack_up, lambda parts: pt.maximum(parts.sum() - 7.8, 0), 6),
+        (two_peaks, lambda parts: parts.prod(), 2),
+    ],
+)
+def test_an_argument_that_nears_its_end_only_in_a_corner(solver, argument, greatest):
+    with pm.Model() as model:
+        k, parts = (rs.RandomSetPrior(n, I(1, 2), shape=s) for n, s in [("k", ()), ("parts", 4)])
+        pm.Deterministic("y", rs.Simulator(partial(solver, np))(k, argument(parts)))
+    assert ends(prior_sets(model), "y", "prior")[..., 1] == pytest.approx(greatest, rel=0.02)
+
+
+def test_fixed_arguments_that_differ_only_in_late_digits_share_no_runs():
+    solver = rs.Simulator(lambda northing: northing - 5_400_000)
+    with pm.Model() as model:
+        k = rs.RandomSetPrior("k", I(1, 2))
+        pm.Deterministic("y", k * (solver(5_400_014.0) - solver(5_400_010.0)))
+    np.testing.assert_allclose(ends(prior_sets(model), "y", "prior")[0, 0], [4, 8], 0.01)
