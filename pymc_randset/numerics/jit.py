@@ -10,9 +10,10 @@ def compiled(function: Callable) -> Callable:
 
     Numba's ``fastmath`` is left off on purpose. It lets the compiler reorder sums, and two
     compilations of one function then differ in their last digits, so that one seed would not give
-    one result.
+    one result. It also assumes that no number is infinite. It must be turned off by name, or a
+    function would inherit it from a caller that PyTensor compiled.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": False}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:

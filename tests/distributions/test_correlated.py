@@ -46,6 +46,15 @@ def test_the_probability_of_a_rectangle():
     assert log_rectangle(np.zeros(4), np.eye(4), lower, upper) == pytest.approx(expected)
 
 
+def test_the_compiled_model_takes_one_sided_rows():
+    """Under PyMC 6 a caller compiled with fastmath would pass that on, and lose the infinities."""
+    assert log_rectangles.targetoptions["fastmath"] is False
+    logp = model_of([0, -np.inf], [1, 2], decaying(2)).compile_logp(sum=False)
+    law = stats.multivariate_normal([0, 0], decaying(2))
+    expected = np.log(law.cdf([1, 2], lower_limit=[0, -np.inf]))
+    assert logp({"x_interval__": 0.0})[1] == pytest.approx(expected, abs=0.01)
+
+
 def test_likelihood_ratios_of_one_sided_rows_with_strong_correlation():
     covariance, lower, upper = decaying(6, 0.9), np.zeros(6), np.full(6, np.inf)
     errors = [
