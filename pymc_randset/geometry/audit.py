@@ -5,10 +5,11 @@ one with a wide basin, or one of very many that are equally high. The pieces of 
 alike, so they then all go wrong together. A thorough search of a few of them shows that at little
 cost, and the places and directions that it finds lead to the better peak in the rest.
 
-The thorough search descends from the best of many scattered members, and from the best that is far
-from the known optimum. It then sweeps that optimum finely along each axis. In many dimensions,
-where scattered members show little, it also breeds gradients (`evolution`). The scheme is the
-package's own: see "Many peaks" in docs/explanation/ranges.md.
+The thorough search descends from the best of many scattered members, from the best that is far from
+the known optimum, and from the one that stands out most from a plane. It then sweeps that optimum
+finely along each axis. In many dimensions, where scattered members show little, it also breeds
+gradients (`evolution`). The scheme is the package's own: see "Many peaks" in
+docs/explanation/ranges.md.
 """
 
 import numpy as np
@@ -121,7 +122,7 @@ def _is_far(extremes: Extremes, end: Array, x: Array, share: float = _FAR) -> Ar
 
 
 def _from_scattered(extremes: Extremes, end: Array, rng: np.random.Generator) -> None:
-    """Descend from each end's best scattered member, its best far one, and some at random."""
+    """Descend from each end's best scattered member, its best far one, a bump, and some others."""
     regions = extremes.regions
     pieces, entry = np.unique(extremes.piece(end), return_inverse=True)
     lower, upper = regions.lower[pieces, None], regions.upper[pieces, None]
@@ -133,16 +134,20 @@ def _from_scattered(extremes: Extremes, end: Array, rng: np.random.Generator) ->
             lower, upper, rng.random((len(pieces), count, lower.shape[2])), halton_points(count, 1)
         ),
     )
-    starts = np.empty((len(end), 2, x.shape[2]))
+    starts = np.empty((len(end), 3, x.shape[2]))
     for k, piece in enumerate(pieces):
         own = end[entry == k]
         values = extremes.all_values(piece[None], x[[k]])[0][:, own // 2 % extremes.size]
         values = np.nan_to_num(values.T * SIGNS[own % 2, None], nan=np.inf)
         is_far = _is_far(extremes, own, x[[k]])
-        best = np.column_stack([values.argmin(1), np.where(is_far, values, np.inf).argmin(1)])
-        starts[entry == k] = x[k][best]
+        # A trend along other axes can hide a bump, which still shows against the fitted plane.
+        design = np.column_stack([np.ones(count), (x[k] - lower[k]) / regions.unit(piece[None])])
+        finite = np.where(np.isfinite(values), values, 0.0)
+        off_plane = values - (design @ np.linalg.lstsq(design, finite.T)[0]).T
+        best = [own.argmin(1) for own in (values, np.where(is_far, values, np.inf), off_plane)]
+        starts[entry == k] = x[k][np.transpose(best)]
     # The best member needs no descent if it only leads back to what is known.
-    is_new = _is_far(extremes, end, starts) & [False, True]
+    is_new = _is_far(extremes, end, starts) & [False, True, True]
     is_new[:, 0] = extremes.values(end, starts[:, :1])[:, 0] < extremes.least[end]
     at_random = x[entry[:, None], rng.integers(count, size=(len(end), _AT_RANDOM))]
     ends = np.append(end[np.nonzero(is_new)[0]], end.repeat(_AT_RANDOM))

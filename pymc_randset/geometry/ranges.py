@@ -313,7 +313,7 @@ def _not_affine(extremes: Extremes, least_span: float, budget: float) -> tuple[A
     proof.run(_GUIDE * budget)
     is_open = proof.open() | ~guarded
     wanted = _undecided(extremes) & (is_open | (few and not target.sign_only))
-    rough, doubtful = _search(extremes, wanted, planes, is_open, ~guarded)
+    rough, doubtful = _search(extremes, wanted, planes, is_open, ~guarded, steep)
     closed = proof.bounds
     np.maximum(extremes.enclosed, closed, out=extremes.enclosed, where=guarded)
     # A search is blind to a jump or a pole, so the boxes that may hold one have the last word.
@@ -439,12 +439,14 @@ def _search(
     planes: Planes,
     may_be_rough: Array | bool = True,
     may_fit: Array | bool = True,
+    steep: Array | bool = False,
 ) -> tuple[Array, Array]:
     """Search the `wanted` ends, each with an effort that suits how far from linear it is.
 
     All arguments but `planes` and `extremes` are flags for the ends. Only those that `may_be_rough`
     get a multistart search from the outset, and only those that `may_fit` can be settled by a
-    surrogate. Returns which ends are rough, and which are in doubt.
+    surrogate. Those that are `steep` are audited, however smooth they seem. Returns which ends are
+    rough, and which are in doubt.
     """
     regions, many = extremes.regions, extremes.size > FEW
     departure, rough = _departures(extremes, planes)
@@ -477,7 +479,7 @@ def _search(
     end = np.flatnonzero(wanted & ~fitted & rough & _undecided(extremes))
     doubtful[end] = search_rough(extremes, end)
     # A value that is rough in one piece may hide a peak in any other.
-    has_peaks = rough.reshape(len(regions), -1, 2).any((0, 2))
+    has_peaks = (rough | steep).reshape(len(regions), -1, 2).any((0, 2))
     end = np.flatnonzero(wanted & ~fitted & _for_ends(extremes, has_peaks) & _undecided(extremes))
     doubtful[end] |= audit(extremes, end)
     if many and extremes.together > 1:

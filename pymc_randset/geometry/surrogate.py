@@ -172,8 +172,10 @@ def _by_quadratics(extremes: Extremes, piece: Array) -> tuple[Array, Array, Arra
     x = np.hstack([middle, edge, chords[:, ::2], (edge[:, ::_INNER] + middle) / 2])
     # Those points are evenly spaced, so an oscillation could pass for a quadratic at them. The
     # survey's points are scattered, and any of them may be the one to show that, or a peak.
-    values = np.hstack([extremes.all_values(piece, x), extremes.surveyed[piece]])
-    x = np.hstack([x, extremes.points[piece]])
+    # With an enclosure to guard against peaks, the survey's probes are enough.
+    known = regions.points.shape[1] if extremes.target.enclose else 0
+    values = np.hstack([extremes.all_values(piece, x), extremes.surveyed[piece, known:]])
+    x = np.hstack([x, extremes.points[piece, known:]])
     y = (x - middle) / unit @ white
     design = np.concatenate([np.ones_like(y[..., :1]), y, y[..., first] * y[..., second]], axis=-1)
     gram = design.swapaxes(1, 2) @ design + _RIDGE * np.eye(design.shape[-1])

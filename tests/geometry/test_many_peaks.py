@@ -110,3 +110,26 @@ def test_a_sum_of_terms_that_each_have_several_resonances():
     found = rs.event_probability(idata, lambda x: response(x).sum(1) - 6.3, model=model)
     assert 6 * response(0.9) > 6.3
     assert found.values[1] > np.exp(-6 * 0.1**2 / 2) - SIGMAS * found.mcse.values[1]
+
+
+def test_a_bump_along_an_axis_that_no_reading_bears_on():
+    with pm.Model() as model:
+        g, p, _ = (
+            rs.RandomSetPrior(n, rs.Interval(0, e)) for n, e in zip("gps", [3, 3, 10], strict=True)
+        )
+        noise = pm.Normal.dist(pt.stack([g, g + p]), 0.2)
+        rs.IntervalCensored("y", noise, lower=[1, 1.5], upper=[2, 3])
+    idata = fit(model, evidence="likelihood", draws=600)
+    right = rs.decide(idata, {"loss": lambda g, p: g + p}, model=model)["upper"].item()
+    pit = {"loss": lambda g, p, s: g + p * np.maximum(0, 1 - abs(s - 3))}
+    np.testing.assert_allclose(rs.decide(idata, pit, model=model)["upper"], right, 0.01)
+
+
+def test_bumps_that_a_trend_along_another_axis_hides():
+    t = np.linspace(0, 1, 8)
+    with pm.Model() as model:
+        a, b, c, d = (rs.RandomSetPrior(name, rs.Interval(0, 1)) for name in "abcd")
+        rs.IntervalCensored("y", rs.Interval(-0.3, 0.3).shift(a + b + c - d), lower=[1], upper=[1])
+        pm.Deterministic("hat", a * pt.maximum(0, 0.1 - abs(t - b)) + 0.1 * c)
+    upper = ends(fit(model, draws=400), "hat")[..., 1]
+    assert (upper > 0.099 + 0.1 * np.minimum(1, 1.3 - t)).all()
