@@ -384,3 +384,14 @@ def test_comparisons_have_the_meaning_that_numpy_gives_them():
         assert (result.belief(lower=3), result.plausibility(lower=3)) == pytest.approx((0.3, 0.3))
     with pytest.warns(rs.RandomSetWarning, match="The bounds are those for Python"):
         rs.propagate(lambda g, q: q if ~(g > 0) else 0.0, gap, load, dependence="independent")
+
+
+def test_the_branch_that_a_comparison_with_nan_picks():
+    def outcome(v, d):
+        return np.where(np.sqrt(v * v - 12 * d) < 30, v, d)
+
+    found = rs.propagate(
+        outcome, rs.Interval(15, 25), rs.Interval(20, 40), dependence="independent"
+    )
+    lower, upper = found.mean_bounds()
+    assert 15 <= lower <= np.sqrt(240) and upper == 40

@@ -8,7 +8,8 @@ matrix products are here.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymc_randset.common import Array
 from pymc_randset.graph import rules
 from pymc_randset.graph.affine import degrees
 from pymc_randset.graph.batch import BatchFunction
-from pymc_randset.graph.intervals import jets
+from pymc_randset.graph.intervals import jets, undefined
 from pymc_randset.graph.intervals.jets import Jet
 from pymc_randset.graph.intervals.spans import ZERO, Span
 from pymc_randset.graph.operations import (
@@ -93,6 +94,10 @@ class Enclosure:
             (_in_dtype(node, _rule(node, uniform)), [slots[v] for v in node.inputs])
             for node in nodes
         ]
+        # The name of each step that is a comparison or leads to one, since only there NaN matters.
+        tests = [node.outputs[0] for node in nodes if kind(core(node.op)) in undefined.OF_NAN]
+        tested = set(toposort(tests, blockers=list(varying)))
+        self._tested = [kind(core(node.op)) if node in tested else None for node in nodes]
         self._outputs = [slots[output] for output in outputs]
         self._fixed = BatchFunction(inputs, fixed, givens, doubles=True)
         if self._fixed.has_black_box:
@@ -106,8 +111,18 @@ class Enclosure:
         """
         with np.errstate(all="ignore"):
             values: list[Any] = [*self._fixed(*point), *varying]
-            for function, reads in self._steps:
-                value, gradients = function(*[values[slot] for slot in reads])
+            may_be_nan: dict[int, Array | bool] = {}
+            for (function, reads), name in zip(self._steps, self._tested, strict=True):
+                operands = [values[slot] for slot in reads]
+                value, gradients = function(*operands)
+                if name is not None:
+                    flags = undefined.leaves_domain(name, operands)
+                    flags = reduce(or_, [may_be_nan.get(slot, False) for slot in reads], flags)
+                    if name not in undefined.OF_NAN:
+                        may_be_nan[len(values)] = flags
+                    elif np.any(flags):
+                        test = Jet(value, gradients)
+                        value, gradients = undefined.with_nan(name, test, np.asarray(flags))
                 values.append(Jet(value.unrounded(), gradients))
         size = sum(v.value.lower[0].size for v in values if isinstance(v, Jet))
         return EnclosedOutputs([_as_jet(values[slot]) for slot in self._outputs], size)
