@@ -21,8 +21,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "an .xlsx or .ods workbook, or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an .xls workbook",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF": "a PDF",
 }

@@ -1,6 +1,7 @@
-"""A CSV or TSV file as a table of text."""
+"""A CSV or TSV file, or a sheet of a workbook, as a table of text."""
 
 import io
+import math
 import numbers
 import os
 import re
@@ -11,6 +12,7 @@ import pandas as pd
 from pymc_randset.readings._encodings import decode
 from pymc_randset.readings._layout import find_header, find_separator, without_footer
 from pymc_randset.readings._records import FileRow, split
+from pymc_randset.readings._workbook import is_workbook, rows_of_sheet
 
 # Every cell becomes a Python string, so a file takes up to about 40 times its size in memory.
 _MAX_MEGABYTES = 20
@@ -26,8 +28,9 @@ def read_table(
     sep: str | None = None,
     header_line: int | None = None,
     last_line: int | None = None,
+    sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV or TSV file, as labs and spreadsheets save it, with every cell as text.
+    """Read a CSV file, a TSV file or a workbook, as labs save it, with every cell as text.
 
     The encoding, the separator and the header are detected. Titles, comments, empty rows,
     unnamed empty columns and closing remarks are left out. Pass an option when an error asks
@@ -36,7 +39,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
-        A text file of at most 20 MB.
+        A text file, or an .xlsx, .xls or .ods workbook, of at most 20 MB.
     encoding : str, optional
         A Python codec, such as ``"cp1250"``. By default UTF-8, UTF-16, UTF-32 and the usual
         code pages are detected.
@@ -46,7 +49,9 @@ def read_table(
         The line that holds the names, counted from 1 as an editor does. With 0 there is no
         header, and the columns are named ``"column 1"``, ``"column 2"`` and so on.
     last_line : int, optional
-        The last line of the table.
+        The last line of the table. In a workbook, the lines are the sheet's rows.
+    sheet : str or int, optional
+        A workbook's sheet, by its name or its place from 0. It is needed if several have data.
 
     Returns
     -------
@@ -57,8 +62,8 @@ def read_table(
     Raises
     ------
     ValueError
-        If the file is too large, not text, malformed or ambiguous. The message names the cause,
-        the line and the remedy.
+        If the file is too large, of another kind, malformed or ambiguous. The message names the
+        cause, the line and the remedy.
 
     Notes
     -----
@@ -77,6 +82,8 @@ def read_table(
     {'Well': ['A', 'B'], 'Lead': ['≤0,5', 'NA']}
     """
     _check_options(path, encoding, sep, header_line, last_line)
+    if isinstance(sheet, bool) or not isinstance(sheet, str | numbers.Integral | None):
+        raise ValueError(f"sheet must be one sheet's name, or its place from 0, not {sheet!r}.")
     with open(os.path.expanduser(path), "rb") as file:
         data = file.read(_MAX_BYTES + 1)
     try:
@@ -85,7 +92,14 @@ def read_table(
                 f"it is larger than the limit of {_MAX_MEGABYTES} MB. Split it, or use "
                 "pandas.read_csv with dtype=str and keep_default_na=False"
             )
-        return _parse(decode(data, encoding), sep, header_line, last_line)
+        if is_workbook(data):
+            rows, last = rows_of_sheet(data, sheet), last_line or math.inf
+            records = [row for row in rows if (header_line or 1) <= row.line <= last]
+        elif sheet is not None:
+            raise ValueError("it is a text file, which has no sheets. Leave out sheet=")
+        else:
+            records = _records(decode(data, encoding), sep, header_line, last_line)
+        return _table(records, header_line, last_line)
     except ValueError as error:
         raise ValueError(f"Cannot read {os.fspath(path)!r}: {error}.") from None
 
@@ -106,10 +120,10 @@ def _check_options(
             raise ValueError(f"{name} must be a line number, counted from 1, not {line!r}.")
 
 
-def _parse(
+def _records(
     text: str, sep: str | None, header_line: int | None, last_line: int | None
-) -> pd.DataFrame:
-    """Return the table in a text, detecting whatever the options leave open."""
+) -> list[FileRow]:
+    """Return the rows of a text between those lines, detecting the separator if need be."""
     # Unlike str.splitlines, this ends lines only where an editor does.
     lines = io.StringIO(text, newline=None).readlines()[:last_line]
     if lines and (stated := _SEP_LINE.fullmatch(lines[0])):
@@ -118,7 +132,11 @@ def _parse(
     first_line = header_line or 1
     lines = lines[first_line - 1 :]
     sep = sep or find_separator(lines, first_line, header_line)
-    records = list(split(lines, first_line, sep))
+    return list(split(lines, first_line, sep))
+
+
+def _table(records: list[FileRow], header_line: int | None, last_line: int | None) -> pd.DataFrame:
+    """Return the table among some rows, detecting whatever the options leave open."""
     if header_line and not (records and records[0].line == header_line):
         raise ValueError(
             f"header_line={header_line} is empty, or beyond the table's end. Count lines from 1"

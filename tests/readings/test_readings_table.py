@@ -188,7 +188,7 @@ def test_tables(read, text, options, rows):
         ("", "no table"),
         (",,\n\n", "no table"),
         ("a,b\nA,≤1\n".encode() + b"Caf\xe9,2\n", "line 3 is not valid utf-8"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "xls workbook"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "damaged workbook"),
         (b"a,b\nA\0,1\nB,2\nC,3\nD,4\nE,5\nF,6\nG,7\nH,8\n", "line 2 holds the control"),
         (np.random.default_rng(0).bytes(5000), "binary"),
     ],
@@ -215,11 +215,11 @@ def test_refused_option(read, options, why):
         read("a,b\nA,≤1\n", **options)
 
 
-def test_a_workbook_is_named(read):
+def test_an_archive_that_is_no_workbook(read):
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w") as archive:
         archive.writestr("xl/workbook.xml", "<workbook/>")
-    with pytest.raises(ValueError, match=r"xlsx.*Save the table"):
+    with pytest.raises(ValueError, match="another kind of archive"):
         read(out.getvalue())
 
 

@@ -1,0 +1,123 @@
+"""The rows of a workbook's sheet, as the text that its CSV export would hold.
+
+python-calamine reads the cells. It gives their stored values and not their display, and it holds a
+sheet as one dense array, so `_packed` first refuses a file in which either would mislead.
+"""
+
+import datetime
+import io
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import python_calamine as calamine
+
+from pymc_randset.readings._cells import CellError, Reader
+from pymc_randset.readings._packed import check_packed, require_few_cells
+from pymc_randset.readings._records import FileRow
+
+# An .xlsx or .ods file is a zip archive, and an .xls file is an OLE2 container.
+_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Spreadsheets show and export this many digits, which hides the rounding of their arithmetic.
+_DIGITS = 15
+# Under a decimal comma, a number like this would be read as a thousand times more.
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(_STARTS)
+
+
+def rows_of_sheet(data: bytes, sheet: str | int | None) -> list[FileRow]:
+    """Return the rows of one sheet that are not empty. Their lines are the sheet's row numbers."""
+    check_packed(data)
+    try:
+        with calamine.load_workbook(io.BytesIO(data)) as book:
+            chosen = _chosen(book, sheet)
+            cells = chosen.to_python(skip_empty_area=False, preserve_errors=True)
+    except calamine.PasswordError:
+        raise ValueError("it is protected by a password. Save a copy without one") from None
+    except calamine.CalamineError as error:
+        raise ValueError(
+            f"it is a damaged workbook, or another kind of archive ({error}). Open it in a "
+            "spreadsheet program, and save it as .xlsx or as 'CSV UTF-8'"
+        ) from None
+    return list(_records(cells))
+
+
+def _chosen(book: Any, sheet: str | int | None) -> Any:
+    """Return the sheet that was asked for, or else the only visible one with data."""
+    sheets = [own for own in book.sheets_metadata if own.typ == calamine.SheetTypeEnum.WorkSheet]
+    names = [own.name for own in sheets]
+    if sheet is None:
+        visible = [own.name for own in sheets if own.visible == calamine.SheetVisibleEnum.Visible]
+        filled = [name for name in visible or names if _has_data(_loaded(book, name))]
+        if len(filled) > 1:
+            raise ValueError(f"it has data in the sheets {filled}. Name one of them as sheet=")
+        sheet = filled[0] if filled else 0
+    if isinstance(sheet, numbers.Integral) and -len(names) <= int(sheet) < len(names):
+        sheet = names[sheet]
+    if sheet not in names:
+        raise ValueError(
+            f"it has no sheet {sheet!r}. Pass one of {names} as sheet=, or its place from 0"
+        )
+    return _loaded(book, sheet)
+
+
+def _loaded(book: Any, name: object) -> Any:
+    sheet = book.get_sheet_by_name(name)
+    last_row, last_column = sheet.end or (0, 0)
+    require_few_cells(last_row + 1, last_column + 1)
+    return sheet
+
+
+def _has_data(sheet: Any) -> bool:
+    return bool(sheet.end) and any(str(cell).strip() for row in sheet.to_python() for cell in row)
+
+
+def _records(cells: list[list[Any]]) -> Iterator[FileRow]:
+    marks, apart = _marks({cell for row in cells for cell in row if isinstance(cell, str)}), False
+    for line, row in enumerate(cells, 1):
+        texts = [_text(cell, marks) for cell in row]
+        if any(texts):
+            yield FileRow(line, texts, apart, bad_quote=False)
+        apart = not any(texts)
+
+
+def _marks(texts: set[str]) -> list[str]:
+    """Return the decimal marks that the sheet's typed readings, such as '<0,5', leave possible.
+
+    A workbook stores numbers with no mark, and its export writes them with that of its author. If
+    no reading has a comma, or the readings disagree, the point is taken.
+    """
+    possible, has_comma = {".", ","}, False
+    for text in filter(re.compile(r"\d[.,]\d").search, texts):
+        if fitting := {mark for mark in ".," if _is_read(text, mark)}:
+            possible, has_comma = possible & fitting, has_comma or "," in text
+    return sorted(possible or ".,", reverse=True) if has_comma else ["."]
+
+
+def _is_read(text: str, mark: str) -> bool:
+    try:
+        Reader(mark).read(text)
+    except CellError:
+        return False
+    return True
+
+
+def _text(cell: Any, marks: list[str]) -> str:
+    """Return a cell as text. A number has the first of the possible decimal `marks`."""
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, int | float):
+        text = f"{cell + 0:.{_DIGITS}g}"
+        # With one more digit, the other mark gives an error instead of a wrong number.
+        is_in_doubt = len(marks) > 1 and _LIKE_THOUSANDS.fullmatch(text)
+        return text + "0" if is_in_doubt else text.replace(".", marks[0])
+    if isinstance(cell, calamine.CellError):
+        return cell.value
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return str(cell.date())
+    return unicodedata.normalize("NFC", re.sub("\r\n?", "\n", str(cell))).strip()

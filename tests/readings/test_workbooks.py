@@ -1,0 +1,146 @@
+"""A workbook gives what its CSV export gives, or a clear error."""
+
+import csv
+import datetime
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xlwt
+from odf import opendocument, table, text
+
+import pymc_randset as rs
+
+KINDS = pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+REPORT = [
+    ["Lead in the wells of the north field", None, None],
+    [None, None, None],
+    ["Well", "Lead", "Depth"],
+    ["A", "<0.5", 12],
+    [None, None, None],
+    ["B", 0.1 + 0.2, 7.25],
+    ["Gdańsk", "3 to 5", None],
+    ["D", 1.234, 1e-7],
+]
+
+
+def write_xlsx(path, sheets, style):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+        if rows is REPORT:
+            sheet.merge_cells("A1:C1")
+        if style:
+            sheet["A2"].number_format = f'"{style}"0.0'
+    book.save(path)
+
+
+def write_xls(path, sheets, style):
+    book = xlwt.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.add_sheet(name, cell_overwrite_ok=True)
+        for (row, column), cell in np.ndenumerate(np.array(rows, object, ndmin=2)):
+            code = f'"{style}"0.0' if style else "D-MMM" if isinstance(cell, datetime.date) else ""
+            if cell is not None:
+                sheet.write(row, column, cell, xlwt.easyxf(num_format_str=code or "General"))
+        if rows is REPORT:
+            sheet.write_merge(0, 0, 0, 2, rows[0][0])
+    book.save(path)
+
+
+def write_ods(path, sheets, style):
+    book = opendocument.OpenDocumentSpreadsheet()
+    for name, rows in sheets.items():
+        book.spreadsheet.addElement(sheet := table.Table(name=name))
+        for cells in rows:
+            sheet.addElement(row := table.TableRow())
+            for cell in cells:
+                options = {"valuetype": "string"} if cell is not None else {}
+                if isinstance(cell, int | float):
+                    options, cell = {"valuetype": "float", "value": cell}, f"{style}{cell}"
+                elif isinstance(cell, datetime.date):
+                    options = {"valuetype": "date", "datevalue": cell.isoformat()}
+                elif cell == REPORT[0][0]:
+                    options["numbercolumnsspanned"] = 3
+                row.addElement(element := table.TableCell(**options))
+                element.addElement(text.P(text="" if cell is None else str(cell)))
+    book.save(str(path))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(kind, style="", **sheets):
+        path = tmp_path / f"lab.{kind}"
+        {"xlsx": write_xlsx, "xls": write_xls, "ods": write_ods}[kind](path, sheets, style)
+        return path
+
+    return save
+
+
+@KINDS
+@pytest.mark.parametrize("options", [{}, {"header_line": 3, "last_line": 6}])
+def test_a_report_is_its_export(kind, options, saved, tmp_path):
+    with open(tmp_path / "lab.csv", "w", newline="", encoding="utf-8") as file:
+        shown = [[f"{v:g}" if isinstance(v, float) else v for v in row] for row in REPORT]
+        csv.writer(file).writerows(shown)
+    found = rs.read_table(saved(kind, empty=[], results=REPORT), **options)
+    pd.testing.assert_frame_equal(found, rs.read_table(tmp_path / "lab.csv", **options))
+    assert found["Lead"].tolist()[:2] == ["<0.5", "0.3"]
+
+
+@KINDS
+def test_several_sheets_need_a_name(kind, saved):
+    path = saved(kind, results=REPORT, blanks=[["Lead"], [0.5]])
+    with pytest.raises(ValueError, match=r"\['results', 'blanks'\].*sheet="):
+        rs.read_table(path)
+    for sheet in ("blanks", 1):
+        assert rs.read_table(path, sheet=sheet).to_dict("list") == {"Lead": ["0.5"]}
+    with pytest.raises(ValueError, match="no sheet 'Blanks'"):
+        rs.read_table(path, sheet="Blanks")
+
+
+@KINDS
+def test_a_range_that_became_a_date_is_refused(kind, saved):
+    lead = rs.read_table(saved(kind, a=[["Lead"], [2], [datetime.date(2024, 3, 5)]]))["Lead"]
+    with pytest.raises(ValueError, match=r"position 1.*looks like a date"):
+        rs.as_intervals(lead)
+
+
+@KINDS
+def test_a_format_that_shows_a_limit_is_refused(kind, saved):
+    with pytest.raises(ValueError, match="a limit would be read as an exact value"):
+        rs.read_table(saved(kind, "<", a=[["Lead"], [0.5]]))
+
+
+def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
+    lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<0,5"], [1.234]]))["Lead"]
+    assert rs.as_intervals(lead, decimal=",")[1].tolist() == [0.5, 1.234]
+    lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<1,500"], [1.234]]))["Lead"]
+    assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1500, 1.234]
+    with pytest.raises(ValueError, match="does not fit decimal"):
+        rs.as_intervals(lead, decimal=",")
+
+
+def test_a_workbook_that_is_huge_once_unpacked_is_refused(saved):
+    with zipfile.ZipFile(path := saved("xlsx", a=REPORT), "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings2.xml", bytes(101 * 10**6), compresslevel=1)
+    with pytest.raises(ValueError, match="unpacks to over"):
+        rs.read_table(path)
+
+
+def test_cells_that_lie_far_apart_are_refused(saved, tmp_path):
+    book = openpyxl.load_workbook(path := saved("xlsx", a=REPORT))
+    book.active["XFD1048576"] = 1
+    book.save(path)
+    book = opendocument.load(repeated := saved("ods", a=[["Lead"], [1]]))
+    book.getElementsByType(table.TableRow)[1].setAttribute("numberrowsrepeated", 10**6)
+    book.getElementsByType(table.TableCell)[1].setAttribute("numbercolumnsrepeated", 10**4)
+    book.save(str(repeated))
+    for own in (path, repeated):
+        with pytest.raises(ValueError, match="over the limit of 10,000,000 cells"):
+            rs.read_table(own)
