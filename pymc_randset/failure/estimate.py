@@ -55,6 +55,9 @@ _THINNED = 4
 _LEAST_SHARE = 0.15
 #: Importance sampling is not believed if an exploring run finds this many times more.
 _CONFLICT = 10.0
+#: A condition is followed by itself if under this share of the scatter meets it, but only so many.
+_SELDOM = 0.01
+_MOST_CONDITIONS = 8
 #: An estimate keeps this many typical points of the event.
 _TYPICAL = 200
 
@@ -145,6 +148,9 @@ def estimate(
         if len(explored.points):
             points = design_points(margin, np.vstack([inside, explored.points]), step, leads)
             runs.append(explored)
+        if sign > 0 and (banded := _under_rare_conditions(limit, x, u, rng)):
+            runs += banded
+            points = np.vstack([points, *map(_nearest, banded)])
         far = corners(limit.size, rng)
         points = design_points(margin, far[margin(far) >= 0], step, points)
 
@@ -189,9 +195,40 @@ def _ways(limit: LimitState, x: Array, rng: np.random.Generator) -> tuple[Array,
         if found.has_converged:
             continue
         if len((run := subset_simulation(margin, limit.size, _EXPLORERS // 2, rng)).points):
-            points.append(run.points[[(run.points**2).sum(1).argmin()]])
+            points.append(_nearest(run))
             runs.append(run)
     return np.vstack(points), runs
+
+
+def _nearest(run: Subset) -> Array:
+    return run.points[[(run.points**2).sum(1).argmin()]]
+
+
+def _under_rare_conditions(
+    limit: LimitState, x: Array, u: Array, rng: np.random.Generator
+) -> list[Subset]:
+    """Return particles that fail under the graph's conditions that the scores `u` seldom meet.
+
+    The margin is flat outside such a condition, as when a flaw matters only on a weld. So the
+    particles first follow the condition's own margin, and then that of the event.
+    """
+    if not (of_conditions := limit.of_conditions):
+        return []
+
+    def margin(column: int, sign: int, at: Array) -> Array:
+        own = _signed(lambda v: of_conditions.function(limit.rows(x, v))[:, column], sign, at)
+        values = _signed(partial(limit.at, x), 1, at)
+        return np.where(own < 0, own - 1, values / (1 + np.abs(values)))
+
+    shares = (of_conditions.function(limit.rows(x, u)) >= 0).mean(0)
+    rare = np.flatnonzero(np.minimum(shares, 1 - shares) < _SELDOM)[:_MOST_CONDITIONS]
+    runs = [
+        subset_simulation(
+            partial(margin, k, 1 if shares[k] < 1 / 2 else -1), limit.size, _EXPLORERS, rng
+        )
+        for k in rare
+    ]
+    return [run for run in runs if len(run.points)]
 
 
 def _by_importance(

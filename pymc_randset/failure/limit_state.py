@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from pymc_randset.common import Array
 from pymc_randset.execution.traits import BLACK_BOX, Traits
 from pymc_randset.failure.design_points import scatter
 from pymc_randset.geometry.target import Target
-from pymc_randset.graph.failure_modes import LOOKED_AT, failure_modes
+from pymc_randset.graph.failure_modes import LOOKED_AT, conditions, failure_modes
 from pymc_randset.graph.forms import margin_of
+from pymc_randset.graph.operations import is_approximate, is_foreign
 from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Coordinates, Structure, users_name
 from pymc_randset.model.targets import Targets
@@ -54,6 +56,8 @@ class LimitState:
     #: Whether there can be no way to fail besides those, and whether a simulator stands behind it.
     shows_all_ways: bool = False
     is_emulated: bool = False
+    #: The margins of the conditions in its graph, such as that of an ``np.where``.
+    of_conditions: Target | None = None
 
     def rows(self, x: Array, u: Array) -> Array:
         """Return the rows for some scores, at one x or at one for each."""
@@ -84,6 +88,12 @@ def reads_simulator(function: Function, structure: Structure) -> bool:
     """Whether an event reads a simulator."""
     model = structure.model
     return bool(calls_of(model) and calls_in(model[name] for name in function.names.values()))
+
+
+def reads_solver(function: Function, structure: Structure) -> bool:
+    """Whether the variables of an event come from a simulator or from a black box."""
+    nodes = toposort([structure.model[name] for name in function.names.values()], structure.free)
+    return any(is_foreign(node.op) or is_approximate(node.op) for node in nodes)
 
 
 def shape_of_event(
@@ -148,10 +158,14 @@ def limit_state(
     )
     enclose = Targets(inputs, layout, structure.givens).enclosure(margin)
     plain, analysed = targets.plain(margin), targets.analysed(margin)
-    choices = failure_modes(margin[function.argument], structure.free, within_quantiles(structure))
+    ignored = within_quantiles(structure)
+    choices = failure_modes(margin[function.argument], structure.free, ignored)
     limit = LimitState(plain, analysed, size, plain.traits, aleatory, blocks, enclose=enclose)
     shows_all_ways = plain.traits.provable and len(choices) < LOOKED_AT
     limit = replace(limit, shows_all_ways=shows_all_ways, is_emulated=is_emulated)
+    if tests := conditions(margin[function.argument], structure.free, scores, ignored):
+        named = {f"{function.argument}, condition {k}": own for k, own in enumerate(tests)}
+        limit = replace(limit, of_conditions=targets.plain(named))
     if not choices:
         return limit
     of_ways = targets.plain({f"{function.argument}, {k}": own for k, own in enumerate(choices)})

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from pymc_randset.common import Array
+from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.geometry.ranges import ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
@@ -29,6 +30,7 @@ class Pieces:
     """Batches of regions. `owner` gives the set of each, and `is_read` the columns that matter."""
 
     def __init__(self, batches: Sequence[Regions], owner: Array, is_read: Array) -> None:
+        self._given = batches, owner, is_read
         self.owner, self.d = owner, batches[0].lower.shape[1]
         lower, upper = (
             np.vstack([np.hstack([getattr(own, end), own.held]) for own in batches])
@@ -56,6 +58,21 @@ class Pieces:
 
     def __len__(self) -> int:
         return int(self._starts[-1])
+
+    def with_edges(self, is_defined: Callable[[Array], bool]) -> "Pieces":
+        """Return the pieces out to those edges of the priors at which some points are defined.
+
+        A margin in the logarithm or a root of a parameter still changes over the last digits.
+        """
+        batches, owner, is_read = self._given
+        inside = batches[0].inside.copy()
+        corners = np.vstack([ends for own in batches for ends in (own.lower, own.upper)])
+        edges = np.array([corners.min(0), corners.max(0)])
+        for side, k in np.argwhere((SIGNS[:, None] * (inside - edges) > 0) & is_read[: self.d]):
+            x = self.pool[np.argsort(SIGNS[side] * self.pool[:, k], kind="stable")[:_MEMBERS]]
+            x[:, k] = edges[side, k]
+            inside[side, k] = edges[side, k] if is_defined(x) else inside[side, k]
+        return Pieces([replace(own, inside=inside) for own in batches], owner, is_read)
 
     def _inside(self, x: Array) -> Array:
         """Move points off the very edge of a prior, where the model may be undefined."""

@@ -23,6 +23,7 @@ from pymc_randset.failure.limit_state import (
     elements_of,
     limit_state,
     reads_simulator,
+    reads_solver,
     shape_of_event,
 )
 from pymc_randset.failure.pieces import Pieces
@@ -144,6 +145,10 @@ def _answered(
         shape = shape_of_event(function, structure, points)
         functions = elements_of(function, shape)
         limits = [limit_state(own, structure, setting.scores, points) for own in functions]
+        # A solver is never run on the edge of a prior, since it might crash there.
+        if not reads_solver(function, structure):
+            is_defined = partial(_is_defined, limits, points[:, -setting.size :])
+            setting = replace(setting, pieces=setting.pieces.with_edges(is_defined))
         traits = reduce(or_, [limit.traits for limit in limits], setting.pieces.traits)
         blocks = runner.block_map((limits, setting.pieces, rtol), traits)
         seed = np.random.SeedSequence([entropy, *b"failure"])
@@ -151,6 +156,16 @@ def _answered(
         drawn = drawn_sets(setting, limits, all_ends, shape, rtol)
         groups = design_groups(setting, limits, all_ends, shape)
     return Outcome(drawn, dims_of_event(setting, shape), groups, all_ends)
+
+
+def _is_defined(limits: list[LimitState], u: Array, x: Array) -> bool:
+    """Whether every margin is finite at the points `x`, each with some of the scores `u`."""
+    try:
+        with np.errstate(all="ignore"):
+            return all(np.isfinite(limit.at(x, u[: len(x)])).all() for limit in limits)
+    except Exception:
+        # The user's code need not be defined on an edge, whatever it raises there.
+        return False
 
 
 def _ends(

@@ -15,11 +15,14 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_randset.graph.forms import split
+from pymc_randset.graph.batch import depends_on
+from pymc_randset.graph.forms import margin_of, split
 from pymc_randset.graph.operations import made_by
 
 #: The operations that choose among options; an absolute value does so between ``x`` and ``-x``.
 _CHOICES = ("Maximum", "Minimum", "Max", "Min", "Abs")
+#: The operations that make a condition, such as that of a switch.
+_TESTS = ("LT", "LE", "GT", "GE", "AND", "OR", "All", "Any")
 #: This many choices are looked at, from the last step of the graph backward.
 LOOKED_AT = 4
 
@@ -49,6 +52,18 @@ def failure_modes(
         with suppress(NotImplementedError):
             ways.append(vectorize_graph(event, {choice: options.dimshuffle(0, *"x" * choice.ndim)}))
     return ways
+
+
+def conditions(
+    margin: Variable, free: Sequence[Variable], random: Sequence[Variable], ignored: Container
+) -> list[Variable]:
+    """Return the margins of the tests within a margin's graph that read the `random` variables."""
+    return [
+        margin_of(v, free)
+        for v in ancestors([margin], free)
+        if made_by(v) in _TESTS and v.dtype == "bool" and v not in ignored
+        if depends_on([v], random, free)
+    ]
 
 
 def _options(choice: Variable) -> list[Variable]:

@@ -227,6 +227,23 @@ def quantile(
         return inverse(cdf.tails)(score, *parameters)
 
 
+def rare_categories_last(dist: Variable, score: Variable) -> Variable:
+    """Return a categorical variable's values, with the rarer categories at the higher scores.
+
+    In its own place, a rare category between common ones has so thin a slice of the scores that no
+    search finds it. The values follow the same distribution, but are not its quantiles.
+    """
+    (chances,) = parameters_of(dist)
+    ahead = chances[..., None, :] > chances[..., None]
+    numbers = pt.arange(chances.shape[-1])
+    ahead |= pt.eq(chances[..., None, :], chances[..., None]) & (numbers < numbers[:, None])
+    # The chance of each category and all that come after it, and the last that the score reaches.
+    tails = (chances[..., None, :] * ~ahead).sum(-1)
+    is_reached = (pt.erfc(score * np.sqrt(0.5))[..., None] / 2 < tails) | ~ahead.any(-1)
+    values = pt.argmax(is_reached * (1 + ahead.sum(-1)), axis=-1)
+    return _if_valid(chances, values.astype("float64"))
+
+
 def _category(dist: Variable, score: Variable) -> Variable:
     """Return the values of a Bernoulli or a categorical variable, by counting its upper tails."""
     (chances,) = parameters_of(dist)
@@ -234,6 +251,10 @@ def _category(dist: Variable, score: Variable) -> Variable:
         chances = pt.stack([1 - chances, chances], axis=-1)
     tails = pt.cumsum(chances[..., :0:-1], axis=-1)
     values = (pt.erfc(score * np.sqrt(0.5))[..., None] / 2 < tails).sum(-1).astype("float64")
+    return _if_valid(chances, values)
+
+
+def _if_valid(chances: Variable, values: Variable) -> Variable:
     is_valid = (chances >= 0).all(-1) & (abs(chances.sum(-1) - 1) < _SUM_ERROR)
     return pt.switch(is_valid, values, np.nan)
 

@@ -45,6 +45,7 @@ from pymc_randset.model.inversion import (
     far_icdf,
     plain_icdf,
     quantile,
+    rare_categories_last,
 )
 from pymc_randset.model.missing import imputed_variables
 from pymc_randset.model.scope import check_placement, read_model
@@ -232,7 +233,10 @@ class Rewriting:
         far = partial(far_icdf, shape, self.model.basic_RVs + data)
         icdf = far if self._is_rare or is_aleatory else plain_icdf
         inverse = TabulatedInverse if is_aleatory else Inverse
-        values = quantile(copied(dist, copies), score, cdf, parameters, icdf, inverse)
+        if is_aleatory and is_a(dist, pm.Categorical):
+            values = rare_categories_last(copied(dist, copies), score)
+        else:
+            values = quantile(copied(dist, copies), score, cdf, parameters, icdf, inverse)
         values = pt.round(values) if is_discrete(rv) else values
         values = without_dims(rv).type.filter_variable(values.astype(rv.dtype))
         return with_dims_of(rv, values.copy())

@@ -154,6 +154,37 @@ def test_a_curve_has_its_labels_and_any_executor_gives_the_same():
     np.testing.assert_array_equal(ends(again, "pf", "prior"), ends(result, "pf", "prior"))
 
 
+@pytest.mark.slow
+def test_a_rare_category_between_common_ones():
+    with pm.Model() as model:
+        scenario = pm.Categorical("scenario", [0.9 - 1e-6, 1e-6, 0.1])
+        pm.Normal("load", within("mean", 0, 1) + 5 * pm.math.eq(scenario, 1), 1)
+    found = ends(failure(model, lambda load: load - 6, ["scenario", "load"]), "pf", "prior")
+    np.testing.assert_allclose(found[0, 0], [1, 1e-6] @ stats.norm.sf([[6, 5], [1, 0]]), RTOL)
+
+
+def test_a_narrow_band_that_a_comparison_makes_is_met():
+    with pm.Model() as model:
+        pm.Uniform("x", 0, 1000), pm.Normal("S")
+    found = failure(model, lambda x, S: S - np.where(abs(x - 370) < 1e-3, 2, 6), ["x", "S"])
+    answer = 2e-6 * stats.norm.sf(2) + stats.norm.sf(6)
+    np.testing.assert_allclose(ends(found, "pf", "prior")[0, 0], answer, RTOL)
+
+
+def test_a_margin_that_still_changes_at_the_very_end_of_an_interval():
+    with pm.Model() as model:
+        within("age", 0, 50), pm.Normal("load")
+    found = ends(failure(model, lambda load, age: load - 3 - 2 * age**0.1, "load"), "pf", "prior")
+    np.testing.assert_allclose(found[0, 0], stats.norm.sf([3 + 2 * 50**0.1, 3]), RTOL)
+
+
+def test_like_members_of_a_parallel_system_are_equally_important():
+    with pm.Model() as model:
+        pm.Normal("a"), pm.Normal("b")
+    result = failure(model, lambda a, b: np.minimum(a - 3, 1000 * (b - 3)), ["a", "b"])
+    np.testing.assert_allclose(result["importance"]["a"], 0.5, atol=0.02)
+
+
 def hidden_system(limits):
     """A deflection in metres, whose margin hides that of a redundant system in other units."""
     with pm.Model() as model:
