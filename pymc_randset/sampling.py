@@ -25,7 +25,7 @@ from pymc_randset.model.scope import lost_atoms, read_model, require_own_labels
 from pymc_randset.model.shared_noise import rough_likelihoods
 from pymc_randset.model.structure import unflatten
 from pymc_randset.model.variables import Variables, select
-from pymc_randset.prediction.predict import names_to_predict, predicted
+from pymc_randset.prediction.predict import names_to_predict, predicted, predicted_by_priors
 from pymc_randset.refinement import groups as refinement
 from pymc_randset.refinement.over_sets import Sets
 from pymc_randset.results import storage
@@ -33,7 +33,6 @@ from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.plan import EVIDENCE, METHODS, draw_sets
 from pymc_randset.samplers.prior import (
     draw_precise,
-    draw_prior_sets,
     ignored_potentials,
     members_of_priors,
 )
@@ -195,7 +194,10 @@ def sample_prior_sets(
         How many independent sets.
     idata : InferenceData or DataTree, optional
         Inference data to add the sets to.
-    model, var_names, random_seed, progressbar, extend_inferencedata, executor
+    var_names : str or list of str, optional
+        Which variables; by default the parameters and Deterministics. Name an observed variable
+        to bound its readings with their noise, for a prior predictive check.
+    model, random_seed, progressbar, extend_inferencedata, executor
         As for `sample_posterior_sets`.
 
     Returns
@@ -222,13 +224,13 @@ def sample_prior_sets(
         storage.groups_of(idata)
     require_own_labels(model, model.free_RVs)
     rewriting = Rewriting(model)
-    chosen = [variable.name for variable in select(rewriting.variables, var_names)]
+    observed = [] if var_names is None else rewriting.model.observed_RVs
+    chosen = [variable.name for variable in select(rewriting.variables + observed, var_names)]
 
     def draw(emulators: Mapping[str, Array], names: Sequence[str], count: int, shown: bool) -> Sets:
         with Runner(executor, shown) as runner, double_precision():
             structure = read_model(rewriting.model, emulators)
-            graphs = {name: structure.model[name] for name in names}
-            drawn, variables = draw_prior_sets(structure, graphs, count, entropy, runner)
+            drawn, variables = predicted_by_priors(structure, names, count, entropy, runner)
             # The record by which the model is recognised later needs a few points that it allows.
             rng = np.random.default_rng([entropy, *b"record"])
             x, precise = (

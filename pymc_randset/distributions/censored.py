@@ -522,3 +522,9 @@ def _typical(op: Any, rv: Tensor, dist: Tensor, *inputs: Tensor) -> Tensor:
     """Return the support point of the distribution, moved into each row's interval."""
     *mu, _, lower, upper = inputs[isinstance(op, GivenSharedRV) :]
     return pt.clip(sum(mu, support_point(dist)), lower, upper)
+
+
+def counts_of(term: Variable) -> Variable:
+    """Return how many readings each row of an observed variable stands for."""
+    has_counts = isinstance(term.owner.op, IntervalCensoredRV | ImpreciseNoiseRV)
+    return term.owner.inputs[-3] if has_counts else pt.constant(1.0)

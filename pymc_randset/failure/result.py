@@ -33,6 +33,8 @@ _MOST_UNDEFINED = 0.02
 _UNAIDED = 2.5
 #: With up to this many scores, the scatter alone finds every way to fail.
 _FEW_SCORES = 2
+#: At a smooth design point, the cosine between it and the slope there is at least this.
+_ALIGNED = 0.98
 #: A score plays no part at a design point if it is at most this share of that point's distance.
 _IDLE = 1e-3
 #: A simulator's runs reach the corners of about this many inputs.
@@ -161,6 +163,7 @@ def drawn_sets(
         attrs,
         dict(plain.faults),
         notes={"pf": notes | {"limits": [0.0, 1.0]}, "beta": dict(notes)},
+        whole=plain.whole,
     )
     faults, dims = dict[str, str](), dims_of_event(setting, shape)
     coords = setting.structure.model.coords
@@ -230,7 +233,10 @@ def _importance(limit: LimitState, x: Array, u: Array) -> Array:
     spreads = np.linalg.norm(slopes[:, 1:], axis=0)
     # A discrete variable has no slope, and the direction of the design point then stands in.
     is_smooth = np.isfinite(slopes).all() and spreads.all() and slopes[:, 0].any()
-    if is_smooth:
+    # It does so too at a corner, as of a parallel system, where the slope points elsewhere.
+    if is_smooth and abs(slopes[:, 0] @ u) >= _ALIGNED * np.linalg.norm(
+        slopes[:, 0]
+    ) * np.linalg.norm(u):
         u = np.linalg.lstsq(slopes[:, 1:] / spreads, slopes[:, 0])[0]
     return u**2 / (u**2).sum()
 

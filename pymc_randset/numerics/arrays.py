@@ -93,3 +93,8 @@ def agree(first: Array, second: Array) -> Array:
     """Return which values differ by rounding only, also where they cancel to nearly 0."""
     sizes = np.append(np.abs(first[np.isfinite(first)]), 0)
     return np.isclose(first, second, _AGREE, _AGREE * np.median(sizes) + _CANCELLED * sizes.max())
+
+
+def counts_up_to(values: Array, x: Array, weights: Array | None = None) -> Array:
+    """Return how many of some flat `values` are at most each of the ascending points `x`."""
+    return np.cumsum(np.bincount(np.searchsorted(x, values), weights, len(x) + 1))[:-1]

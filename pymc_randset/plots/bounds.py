@@ -1,22 +1,39 @@
 """Plots of one variable at a time."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from pymc_randset.inputs.arguments import as_names, as_probabilities
+from pymc_randset.common import Array
+from pymc_randset.inputs.arguments import as_probabilities
+from pymc_randset.numerics.arrays import counts_up_to
 from pymc_randset.plots import style
 from pymc_randset.results import storage
 from pymc_randset.sets.base import RandomSet
 from pymc_randset.sets.mass import MassFunction, focal_of
-from pymc_randset.stats import tails
-from pymc_randset.stats.marginal import central_interval, components, finite_range
+from pymc_randset.stats import robust, tails
+from pymc_randset.stats.marginal import central_interval, components_of, finite_range
 
 Names = str | Iterable[str] | None
 
 #: An axis leaves out this much of each tail, which would squeeze all the rest.
 _TAIL = 0.002
+
+
+class Layer(NamedTuple):
+    """One scalar component in one of the layers of `style`."""
+
+    label: str
+    look: dict[str, Any]
+    stored: storage.StoredSets
+    bounds: xr.DataArray
+
+    @property
+    def ends(self) -> Array:
+        """The bounds as (sets, 2)."""
+        return self.bounds.values.reshape(-1, 2)
 
 
 def by_component(
@@ -25,28 +42,20 @@ def by_component(
     var_names: Names,
     coords: Mapping[str, Any] | None,
     prob: float | None = None,
-) -> dict[str, list[tuple]]:
-    """Return, for each scalar component, the label, look and bounds of every layer that has it.
+) -> dict[str, list[Layer]]:
+    """Return, for each scalar component, every layer that has it.
 
-    Layers and looks are those of `style`, and the bounds are (sets, 2). With `prob`, warn if the
-    draws cannot resolve a central interval of that belief.
+    With `prob`, warn if the draws cannot resolve a central interval of that belief.
     """
     layers = style.layers(idata, group)
     stores = [storage.load(fit, name) for *_, fit, name in layers]
-    names = None if var_names is None else as_names(var_names)
-    found: dict[str, list[tuple]] = {}
-    for name in names or ():
-        if not any(name.removeprefix("~") in stored.sets for stored in stores):
-            # No layer has this variable. Asking for it raises the usual error.
-            stores[-1].bounds(name)
-    for (label, look, *_), stored in zip(layers, stores, strict=True):
-        present = names and [name for name in names if name.removeprefix("~") in stored.sets]
-        if present or all(name.startswith("~") for name in names or ()):
-            scalars = components(stored, present, coords)
-            if prob is not None:
-                tails.check_interval(list(scalars.values()), prob)
-            for component, bounds in scalars.items():
-                found.setdefault(component, []).append((label, look, bounds.values.reshape(-1, 2)))
+    found: dict[str, list[Layer]] = {}
+    of_each = components_of(stores, var_names, coords)
+    for (label, look, *_), stored, scalars in zip(layers, stores, of_each, strict=True):
+        if prob is not None:
+            tails.check_interval(list(scalars.values()), prob)
+        for component, bounds in scalars.items():
+            found.setdefault(component, []).append(Layer(label, look, stored, bounds))
     return found
 
 
@@ -129,6 +138,7 @@ def plot_cdf_bounds(
     *,
     coords: Mapping[str, Any] | None = None,
     group: Names = None,
+    rule: str = "dempster",
     ax: Any = None,
 ) -> Any:
     """Draw the lower and upper cdf of each variable.
@@ -143,6 +153,8 @@ def plot_cdf_bounds(
         Which labels of a dimension to keep.
     group : str or list of str, optional
         By default the posterior, and the prior if it has been drawn.
+    rule : {"dempster", "robust"}
+        As for `cdf_bounds`.
     ax : matplotlib axes or an array of them, optional
         One for each panel.
 
@@ -159,15 +171,21 @@ def plot_cdf_bounds(
     >>> ax = rs.plot_cdf_bounds(idata)
     """
     found = by_component(idata, group, var_names, coords)
+    # A fit that the rule cannot serve is refused before any figure is made.
+    for stored in style.stores(idata, group):
+        robust.whole_sets(stored, rule)
     axes = style.panels(ax, len(found))
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
-        limits = np.array([finite_range(ends, _TAIL) for *_, ends in layers])
+        limits = np.array([finite_range(layer.ends, _TAIL) for layer in layers])
         x = np.unique([style.grid(*pair) for pair in [*limits, (limits.min(), limits.max())]])
-        for label, look, ends in layers:
-            cdfs = [
-                np.searchsorted(np.sort(end), x, side="right") / len(end) for end in ends.T[::-1]
-            ]
-            style.band(panel, x, np.column_stack(cdfs), label, look)
+        for layer in layers:
+            whole = robust.whole_sets(layer.stored, rule)
+            cdfs = (
+                np.column_stack([counts_up_to(end, x) / len(end) for end in layer.ends.T[::-1]])
+                if whole is None
+                else robust.cdfs(layer.bounds, whole, x)
+            )
+            style.band(panel, x, cdfs, layer.label, layer.look)
         panel.set_xlabel(style.plain(component))
     style.note_points(axes, style.stores(idata, group))
     return style.finish(axes)
@@ -203,7 +221,8 @@ def plot_capacity(
     found = by_component(idata, group, var_names, coords)
     axes = style.panels(ax, len(found))
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
-        for label, look, ends in layers:
+        for layer in layers:
+            label, look, ends = layer.label, layer.look, layer.ends
             low, high = finite_range(ends, _TAIL)
             # Sets much narrower than their spread cover few grid points, so each is spread over a
             # bin.
@@ -260,10 +279,11 @@ def plot_forest(
     if ax is None:
         axes[0].figure.set_size_inches(7, min(1.4 + 0.3 * sum(map(len, found.values())), 30))
     # An infinite end is drawn out to the edge, with an arrow.
-    every = np.concatenate([ends for layers in found.values() for *_, ends in layers])
+    every = np.concatenate([layer.ends for layers in found.values() for layer in layers])
     edges = style.grid(*finite_range(every))[[0, -1]]
     for row, layers in enumerate(found.values()):
-        for k, (label, look, ends) in enumerate(layers):
+        for k, layer in enumerate(layers):
+            label, look, ends = layer.label, layer.look, layer.ends
             y = [row + 0.7 * (k - (len(layers) - 1) / 2) / len(layers)] * 2
             line = np.clip(central_interval(ends, prob), *edges)
             axes[0].plot(line, y, label=label, linewidth=1.4, **look)

@@ -66,7 +66,7 @@ def plot_failure_probability(
     prob = float(as_probabilities(prob, "prob"))
     if target is not None and not 0 < (target := float(as_probabilities(target, "target"))) < 1:
         raise ValueError("`target` must be a failure probability between 0 and 1, such as 1e-4.")
-    curves = {label: _curve(fit, coords, prob) for label, fit in style.fits(result).items()}
+    curves = {label: _curve(fit, coords, prob) for label, fit in storage.fits(result).items()}
     axes, shown = style.panels(ax, 1), []
     ax = axes[0]
     for number, (label, curve) in enumerate(curves.items()):

@@ -1,8 +1,6 @@
 """Predictive bands against the readings."""
 
-import math
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,10 @@ from matplotlib import colors, dates
 from matplotlib.lines import Line2D
 
 from pymc_randset.common import Array
-from pymc_randset.inputs.alignment import align, axes_of
 from pymc_randset.inputs.arguments import as_probabilities
 from pymc_randset.plots import style
+from pymc_randset.plots.pooled import plot_pooled
+from pymc_randset.plots.rows import Readings, one_for_each, rows_of
 from pymc_randset.results import storage
 from pymc_randset.stats import tails
 from pymc_randset.stats.marginal import axes_of_variable, central_interval, components, selected
@@ -43,9 +42,11 @@ def plot_predictive(
     idata: Any,
     var_name: str,
     *,
+    kind: str = "rows",
     x: Any = None,
     lower: Any = None,
     upper: Any = None,
+    counts: Any = None,
     observed: bool = True,
     coords: Mapping[str, Any] | None = None,
     group: str = "predictive",
@@ -56,10 +57,13 @@ def plot_predictive(
 
     Parameters
     ----------
-    idata, coords, group, ax
-        As for `plot_cdf_bounds`, for one fit and one group.
+    idata, coords, ax
+        As for `plot_cdf_bounds`. Several fits can be overlaid only with ``kind="cdf"``.
     var_name : str
         A predicted observed variable or Deterministic.
+    kind : {"rows", "cdf"}
+        A band for each row; or the cdf bounds of all the rows together, with the readings' own
+        empirical bounds. For a logarithmic axis, call ``set_xscale("log")`` on the result.
     x : str or array_like, optional
         Each row's input, a number or a date, to draw continuous bands along; or the name of a
         dimension or a ``pm.Data``. By default the rows stand side by side. Over 40 of them are
@@ -67,8 +71,12 @@ def plot_predictive(
     lower, upper : array_like, optional
         The readings' ends, one for each row. An open end is drawn as an arrow. By default they
         are the fitted rows, if the prediction was made at the fitted inputs.
+    counts : array_like, optional
+        For ``kind="cdf"``, how many readings each row stands for; by default as in the model.
     observed : bool
         Whether to draw those default readings.
+    group : {"predictive", "prior"}
+        The predictions after a fit, or those of `sample_prior_sets`.
     prob : float
         The belief that the outer band has at least.
 
@@ -85,27 +93,38 @@ def plot_predictive(
     ...     idata = rs.sample_posterior_sets(pm.sample(progressbar=False), progressbar=False)
     ...     idata = rs.sample_predictive_sets(idata, progressbar=False)
     >>> ax = rs.plot_predictive(idata, "y")
+    >>> ax = rs.plot_predictive(idata, "y", kind="cdf")
     """
-    stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
+    prob = float(as_probabilities(prob, "prob"))
+    if kind not in ("rows", "cdf"):
+        raise ValueError(f"`kind` must be 'rows' or 'cdf', not {kind!r}.")
+    if kind == "cdf" and x is not None:
+        raise ValueError("`x` places the rows, which kind='cdf' pools. Leave it out.")
+    if kind == "cdf":
+        given = Readings(lower, upper, counts)
+        return plot_pooled(idata, var_name, given, observed, coords, group, prob, ax)
+    if isinstance(idata, dict | list | tuple) or counts is not None:
+        raise ValueError(
+            "Several fits, and `counts`, can be drawn only with kind='cdf'. Pass that."
+        )
+    stored = storage.load(idata, group)
     bounds = selected(stored, var_name, coords)
     tails.check_interval([bounds], prob)
     ends = bounds.values.reshape(bounds.sizes["chain"] * bounds.sizes["draw"], -1, 2)
     if np.isinf(ends).any():
         raise ValueError(
-            f"'{var_name}' is infinite in some sets, so it has no band. Use plot_forest, or "
+            f"'{var_name}' is infinite in some sets, so it has no band. Use kind='cdf', or "
             "leave those rows out with `coords`."
         )
     count, means = ends.shape[1], ends.mean(0).T
-    low, high = _one_for_each(lower, "lower", bounds), _one_for_each(upper, "upper", bounds)
-    if observed and lower is None and upper is None and var_name in stored.readings:
-        low, high = chosen(stored.readings[var_name], coords).values.reshape(-1, 2).T
+    low, high, _ = rows_of(stored, bounds, Readings(lower, upper, None), observed, coords)
     # Place the rows along the horizontal axis.
     bars = x is None and count <= _BARS
     if x is None and not bars:
         x = _rising_dimension(bounds)
     if x is not None:
         along = x if isinstance(x, str) else getattr(x, "name", None) or "x"
-        positions = _one_for_each(_named(x, stored, var_name, coords), "x", bounds)
+        positions = one_for_each(_named(x, stored, var_name, coords), "x", bounds)
     else:
         positions = np.arange(count) if bars else _places_by_prediction(ends.mean(-1))
         dims = [
@@ -178,30 +197,6 @@ def _named(
             f"'{var_name}' are {[*rows.dims, *fitting]}. Name one of those, or give the values."
         )
     return chosen(rows.copy(data=values), coords).values
-
-
-def _one_for_each(values: Any, argument: str, bounds: xr.DataArray) -> Array:
-    """Return an argument as a number or a date for each row, matching any labels that it has."""
-    shape = bounds.shape[2:-1]
-    if values is None:
-        return np.full(shape, np.nan).ravel()
-    is_labelled = bool(axes_of(values, argument))
-    values = np.asarray(align(values, argument, axes_of_variable(bounds)))
-    if is_labelled and values.size < math.prod(shape):
-        with suppress(ValueError):
-            values = np.broadcast_to(values, shape)
-    if values.size != math.prod(shape):
-        raise ValueError(
-            f"`{argument}` has {values.size} values, but '{bounds.name}' has {math.prod(shape)} "
-            "rows. Give one for each."
-        )
-    try:
-        return values.ravel() if values.dtype.kind == "M" else values.astype(float).ravel()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{argument}` holds {values.ravel().tolist()[0]!r}. Give numbers, or for `x` dates; "
-            "without `x`, the rows stand side by side under their labels."
-        ) from None
 
 
 def _places_by_prediction(middles: Array) -> Array:

@@ -30,23 +30,12 @@ def plain(text: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def fits(idata: Any) -> dict[str, Any]:
-    """Return one fit, or a dict or list of them, by label."""
-    if isinstance(idata, dict):
-        return {str(label): fit for label, fit in idata.items()}
-    return (
-        {f"fit {k + 1}": fit for k, fit in enumerate(idata)}
-        if isinstance(idata, list | tuple)
-        else {"": idata}
-    )
-
-
 def layers(
     idata: Any, group: str | Iterable[str] | None
 ) -> list[tuple[str, dict[str, Any], Any, str]]:
     """Return the label, look, fit and group of each layer; by default prior and posterior."""
     found: list[tuple[str, dict[str, Any], Any, str]] = []
-    named = fits(idata)
+    named = storage.fits(idata)
     for label, fit in named.items():
         present = [g for g in ("prior", "posterior") if f"{g}_sets" in storage.groups_of(fit)] or [
             "posterior"

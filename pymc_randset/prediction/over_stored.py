@@ -123,6 +123,8 @@ def carry(
     drawn = assemble(report, variables, chains)
     attrs = stored.sets.attrs
     drawn.attrs = {key: value for key, value in attrs.items() if not key.startswith("warning_")}
+    if "set_whole" in stored.runs:
+        drawn.whole = stored.runs["set_whole"].values.reshape(chains, -1)[:, :length].ravel()
     if "min_ess" in attrs:
         drawn.attrs["min_ess"] *= length / stored_length
     # But a fault of a range concerns a variable of the fit, and not the new ones.

@@ -6,19 +6,26 @@ with the new variables as their outputs. This module chooses the route and assem
 """
 
 import json
-from collections import ChainMap
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pymc_randset.binding.binding import Binding
 from pymc_randset.execution.runner import Runner
+from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.prediction.over_stored import can_carry, carry
-from pymc_randset.prediction.readings import fitted_readings, predict
+from pymc_randset.prediction.readings import (
+    Predictions,
+    fitted_readings,
+    predict,
+    predict_over_boxes,
+)
 from pymc_randset.results import storage
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.plan import draw_sets
+from pymc_randset.samplers.prior import draw_prior_sets
 from pymc_randset.samplers.reporting.store import dims_of
 
 
@@ -49,15 +56,8 @@ def predicted(
         fit = binding.fit(np.random.default_rng(entropy))
     now = binding.now(names, over_stored=may_carry)
     chosen = [now.model[name] for name in names]
-
-    # A new reading is bounded by way of other graphs, such as its distribution's parameters. These
-    # parts are bounded along with the other variables, under names of their own.
-    readings = {v.name: predict(v, now, method != "discrete") for v in chosen if v in now.observed}
-    parts = {
-        name: {f"{name}, parameter {k}": graph for k, graph in enumerate(reading.graphs)}
-        for name, reading in readings.items()
-    }
-    graphs = {v.name: v for v in chosen if v.name not in readings} | dict(ChainMap(*parts.values()))
+    predictions = Predictions(chosen, now, partial(predict, searchable=method != "discrete"))
+    graphs = predictions.graphs
 
     # Bound all the graphs, over the stored sets or over new ones.
     is_affine = bool(fit and fit.problem.affine and stored.evidence == "rows")
@@ -70,9 +70,9 @@ def predicted(
         to_redraw.coordinates if to_redraw else now.coordinates(),
         graphs,
         to_redraw.negligible if to_redraw else None,
-        {draw: shape for reading in readings.values() for draw, shape in reading.noise.items()},
+        predictions.noise,
     )
-    variables.shapes |= {name: reading.shape for name, reading in readings.items()}
+    variables.shapes |= predictions.shapes
     dims, rng = dims_of(variables), np.random.default_rng([entropy, *b"readings"])
     if to_redraw:
         drawn = draw_sets(Job(to_redraw, variables, draws, entropy, runner), method)
@@ -83,16 +83,7 @@ def predicted(
     else:
         drawn = carry(stored, variables, draws, is_affine, rng, runner, fit)
         drawn.model = stored.model
-
-    # Turn the parts' bounds into the readings', and leave the parts out of the result.
-    count = len(next(iter(drawn.bounds.values())))
-    for name, reading in readings.items():
-        of_parts = [drawn.bounds[part] for part in parts[name]]
-        drawn.bounds[name] = reading.bounds(of_parts, count, rng)
-        drawn.notes[name] = {"range": "searched", "reading": 1}
-    drawn.bounds = {name: drawn.bounds[name] for name in names}
-    hidden = {*readings, *ChainMap(*parts.values())}
-    drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
+    predictions.finish(drawn, rng)
 
     # Record how the prediction relates to the fit, whose checks of agreement still apply.
     if fit:
@@ -106,6 +97,22 @@ def predicted(
             drawn.record(check, finding)
     drawn.faults |= binding.faults(names)
     return drawn, variables, dims
+
+
+def predicted_by_priors(
+    structure: Structure, names: Sequence[str], draws: int, entropy: int, runner: Runner
+) -> tuple[storage.DrawnSets, Variables]:
+    """Return prior sets of some variables, with new readings for those that are observed."""
+    chosen = [structure.model[name] for name in names]
+    predictions = Predictions(chosen, structure, predict_over_boxes)
+    drawn, variables = draw_prior_sets(
+        structure, predictions.graphs, draws, entropy, runner, predictions.noise
+    )
+    if predictions.shapes:
+        variables.shapes |= predictions.shapes
+        predictions.finish(drawn, np.random.default_rng([entropy, *b"readings"]))
+        drawn.readings = fitted_readings(chosen, structure, structure, [])
+    return drawn, variables
 
 
 def names_to_predict(binding: Binding, var_names: str | Iterable[str] | None) -> list[str]:

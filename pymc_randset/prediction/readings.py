@@ -13,6 +13,7 @@ several, where it applies. Censored, categorical and mixture distributions have 
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -28,7 +29,7 @@ from scipy import special
 
 from pymc_randset.binding.held import changed_inputs
 from pymc_randset.common import Array
-from pymc_randset.distributions.censored import ImpreciseNoiseRV
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, counts_of
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.families import is_a, parameters_of, with_parameters
@@ -41,6 +42,7 @@ from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.prediction.generation import ReparameterisedDraw, marginal
 from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges
+from pymc_randset.results.storage import DrawnSets, FittedRows
 from pymc_randset.sources.laws import Latent
 
 #: From the graphs' ranges, each (sets, *its shape, 2), to the readings' bounds, (sets, *shape, 2).
@@ -64,6 +66,43 @@ class Prediction:
         return self.finish(ranges, rng.standard_normal((count, *self.shape)), rng)
 
 
+class Predictions:
+    """Some `chosen` variables to bound, of which the observed ones stand for new readings.
+
+    A new reading is bounded by way of other graphs, such as its distribution's parameters. These
+    parts are among the `graphs`, under names of their own. `way` says how to bound one.
+    """
+
+    def __init__(
+        self,
+        chosen: Sequence[Variable],
+        structure: Structure,
+        way: Callable[[Variable, Structure], Prediction],
+    ) -> None:
+        self._names = [v.name for v in chosen]
+        self._readings = {v.name: way(v, structure) for v in chosen if v in structure.observed}
+        self._parts = {
+            name: {f"{name}, parameter {k}": graph for k, graph in enumerate(reading.graphs)}
+            for name, reading in self._readings.items()
+        }
+        self.graphs = {v.name: v for v in chosen if v.name not in self._readings}
+        self.graphs |= ChainMap(*self._parts.values())
+        #: The standard normal inputs of the graphs, and the shapes of the readings.
+        self.noise = dict(ChainMap(*[own.noise for own in self._readings.values()][::-1]))
+        self.shapes = {name: reading.shape for name, reading in self._readings.items()}
+
+    def finish(self, drawn: DrawnSets, rng: np.random.Generator) -> None:
+        """Turn the parts' bounds into the readings', in place, and leave the parts out."""
+        count = len(next(iter(drawn.bounds.values())))
+        for name, reading in self._readings.items():
+            of_parts = [drawn.bounds[part] for part in self._parts[name]]
+            drawn.bounds[name] = reading.bounds(of_parts, count, rng)
+            drawn.notes[name] = {"range": "searched", "reading": 1}
+        drawn.bounds = {name: drawn.bounds[name] for name in self._names}
+        hidden = {*self._readings, *ChainMap(*self._parts.values())}
+        drawn.points = {name: values for name, values in drawn.points.items() if name not in hidden}
+
+
 def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
     """Return how to bound the new readings of an observed variable.
 
@@ -77,6 +116,20 @@ def predict(rv: Variable, structure: Structure, searchable: bool) -> Prediction:
         if not _broadcasts(structure.shape(free_size), shape):
             dist, shape = free_size, structure.shape(free_size)
     return _predict(marginal(dist), rv.name, shape, structure, searchable)
+
+
+def predict_over_boxes(rv: Variable, structure: Structure) -> Prediction:
+    """Return how to bound new readings over prior sets.
+
+    Over a box, parameters that share no variable range independently. The box of their ranges then
+    loses nothing, and equal sets share their work.
+    """
+    with suppress(ValueError):
+        prediction = predict(rv, structure, searchable=False)
+        read = [v for graph in prediction.graphs for v in _set_valued_in(graph, structure)]
+        if len(read) == len(set(read)):
+            return prediction
+    return predict(rv, structure, searchable=True)
 
 
 def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
@@ -99,13 +152,13 @@ def _predict(
     if is_a(dist, pm.Categorical):
         return Prediction(shape, [_cumulative(parameters_of(dist)[0])], _category)
     is_mixture = kind(dist.owner.op) in MIXTURES
-    if is_mixture and _varies(dist.owner.inputs[1], structure):
+    if is_mixture and _set_valued_in(dist.owner.inputs[1], structure):
         return _mixture(dist, name, shape, structure)
     try:
         noise = read_noise(dist, name, shape, structure)
     except NoRows:
         return _generated(dist, name, shape, structure, searchable)
-    varying = [parameter for parameter in noise.parameters if _varies(parameter, structure)]
+    varying = [parameter for parameter in noise.parameters if _set_valued_in(parameter, structure)]
     if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
         return _mixture(dist, name, shape, structure)
     # The box of several parameters is wider than the set, so bound the reading itself if possible.
@@ -130,9 +183,9 @@ def _predict(
     return Prediction(shape, noise.parameters or structure.free[:1], finish)
 
 
-def _varies(graph: Variable, structure: Structure) -> bool:
-    """Whether a graph can vary over a set."""
-    return bool(depends_on([graph], structure.set_valued, structure.observed))
+def _set_valued_in(graph: Variable, structure: Structure) -> list[Variable]:
+    """Return the variables by which a graph can vary over a set."""
+    return depends_on([graph], structure.set_valued, structure.observed)
 
 
 def _as_bounded(name: str, bounds: list[Array], *_: Any) -> Array:
@@ -227,12 +280,11 @@ def _readings(name: str, box: Box, levels: Array) -> Array:
 
 def fitted_readings(
     chosen: Sequence[Variable], fitted: Structure, now: Structure, new: Sequence[Variable]
-) -> dict[str, Array]:
+) -> dict[str, FittedRows]:
     """Return the fitted data of the observed variables whose inputs have not changed.
 
-    Only these can be compared with their predictions. Each is given as the ends of its rows,
-    (*shape, 2). `fitted` and `now` are the model's structure with the fit's data and with the
-    present data, and `new` are the inputs that differ.
+    Only these can be compared with their predictions. `fitted` and `now` are the model's structure
+    with the fit's data and with the present data, and `new` are the inputs that differ.
     """
     readings = {}
     for rv in chosen:
@@ -240,7 +292,7 @@ def fitted_readings(
             shape = now.shape(rv)
             ends = uncensored(*split_observed(rv, fitted))[1:]
             if shape == fitted.shape(rv) and not any(map(is_random, ends)):
-                readings[rv.name] = np.stack(
-                    [np.broadcast_to(end, shape) for end in evaluate(ends, fitted.givens)], axis=-1
-                )
+                values = evaluate([*ends, counts_of(rv)], fitted.givens)
+                lower, upper, counts = (np.broadcast_to(own, shape) for own in values)
+                readings[rv.name] = FittedRows(np.stack([lower, upper], axis=-1), counts)
     return readings

@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_randset.common import Array
-from pymc_randset.distributions.censored import ImpreciseNoiseRV, IntervalCensoredRV
+from pymc_randset.distributions.censored import ImpreciseNoiseRV, counts_of
 from pymc_randset.distributions.prior import sets_of
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.graph.probability import just_below, log_tails
@@ -165,8 +165,7 @@ def _graphs(
     tails, shifts, others = [], [], []
     terms = [term for term in terms if reads_call(term.owner.inputs)]
     for term in terms:
-        has_counts = isinstance(term.owner.op, IntervalCensoredRV | ImpreciseNoiseRV)
-        counts = term.owner.inputs[-3] if has_counts else pt.constant(1.0)
+        counts = counts_of(term)
         if term in structure.model.potentials:
             others.append(term)
         elif isinstance(term.owner.op, ImpreciseNoiseRV):

@@ -90,7 +90,7 @@ def _outermost(sets: Sets, nodes: Sequence[Apply]) -> list[Array]:
     for node in nodes if d and not len(structure.order) else ():
         for argument in targets.arguments({f"'{node.op.name}'": node.outputs[0]}):
             x = across(argument, boxes, max(_BETWEEN // len(boxes), _LEAST_ACROSS))
-            found.append(np.hstack([np.vstack(x), boxes.held.repeat(x.shape[1], axis=0)]))
+            found.append(np.hstack([x.reshape(-1, d), boxes.held.repeat(x.shape[1], axis=0)]))
     return found
 
 

@@ -12,7 +12,7 @@ still load, so most attributes are read with a default.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -47,6 +47,18 @@ PILOT_NOTE = (
 )
 
 
+class FittedRows(NamedTuple):
+    """The ends of an observed variable's rows, (*shape, 2), and the readings in each row."""
+
+    ends: Array
+    counts: Array
+
+
+def counts_name(name: str) -> str:
+    """Return the name under which a group of readings holds a variable's counts."""
+    return f"{name}, counts"
+
+
 @dataclass
 class DrawnSets:
     """Sampled sets as arrays. Set ``chain * draws + draw`` is the union of its runs of points."""
@@ -61,8 +73,8 @@ class DrawnSets:
     attrs: dict[str, Any] = field(default_factory=dict)
     #: Why the result should not be trusted, each with its remedy, under the name of the check.
     faults: dict[str, str] = field(default_factory=dict)
-    #: For predicted observed variables, the ends of the fitted rows: (*shape, 2).
-    readings: dict[str, Array] = field(default_factory=dict)
+    #: For predicted observed variables, the rows that the model has as its data.
+    readings: dict[str, FittedRows] = field(default_factory=dict)
     #: If some set has several runs, each one's own bounds: (runs, *shape, 2).
     pieces: dict[str, Array] = field(default_factory=dict)
     #: For each variable that is constant over a set: (sets, *shape). These are not stored.
@@ -73,6 +85,8 @@ class DrawnSets:
     model: xr.Dataset = field(default_factory=xr.Dataset)
     #: The runs behind each emulator, and its errors on them.
     simulators: xr.Dataset = field(default_factory=xr.Dataset)
+    #: Under likelihood evidence, whether each set is all of its prior focal set.
+    whole: Array | None = None
 
     def record(self, check: str, finding: Finding) -> None:
         """Keep the outcome of a check, as an attribute if it passed and as a fault if not."""
@@ -92,6 +106,15 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
         f"`idata` must be the inference data that pm.sample returns, not {type(idata).__name__}. "
         "A random set by itself has methods instead, such as `belief` and `quantile_bounds`."
     )
+
+
+def fits(idata: Any) -> dict[str, Any]:
+    """Return one fit, or a dict or list of them, by label."""
+    if isinstance(idata, dict):
+        return {str(label): fit for label, fit in idata.items()}
+    if isinstance(idata, list | tuple):
+        return {f"fit {k + 1}": fit for k, fit in enumerate(idata)}
+    return {"": idata}
 
 
 def makes_trees() -> bool:
@@ -169,11 +192,16 @@ def to_groups(
         }
     )
     runs = xr.Dataset(drawn.runs, attrs=points.attrs)
+    if drawn.whole is not None:
+        runs["set_whole"] = ("set", drawn.whole.astype(np.int8))
     kept = xr.Dataset(
         {name: ([f"{name}_axis_{k}" for k in range(v.ndim)], v) for name, v in data.items()},
         attrs=points.attrs,
     )
-    readings = dataset({name: ((*dims[name], "bound"), v) for name, v in drawn.readings.items()})
+    readings = dataset(
+        {name: ((*dims[name], "bound"), rows.ends) for name, rows in drawn.readings.items()}
+        | {counts_name(name): (dims[name], rows.counts) for name, rows in drawn.readings.items()}
+    )
     pieces = dataset({name: ((RUN, *dims[name], "bound"), v) for name, v in drawn.pieces.items()})
     records = [record.assign_attrs(points.attrs) for record in (drawn.model, drawn.simulators)]
     groups = (sets, points, runs, kept, readings, pieces, *records)
@@ -307,6 +335,19 @@ class StoredSets:
     def own_data(self) -> dict[str, Array]:
         """Like `fit_data`, but from when these sets were bounded; a prediction has its own."""
         return {str(name): values.values for name, values in self.data.items()}
+
+    def require_unsliced(self) -> None:
+        """Raise if some chains or draws were selected, so that the runs describe other sets."""
+        chains, draws = self.sets.sizes["chain"], self.sets.sizes["draw"]
+        if not (
+            np.array_equal(self.sets["chain"], np.arange(chains))
+            and np.array_equal(self.sets["draw"], np.arange(draws))
+            and self.runs["run_set"][-1] == chains * draws - 1
+        ):
+            raise ValueError(
+                "The stored sets were sliced, and no longer match their members. Use the whole "
+                "`idata`."
+            )
 
     def bounds(self, var_name: str) -> xr.DataArray:
         """Return a variable's bounds, (chain, draw, ..., bound), with the `tail_attrs`.

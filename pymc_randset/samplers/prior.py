@@ -46,11 +46,19 @@ _FINITE_TASK = 4000
 
 
 def draw_prior_sets(
-    structure: Structure, graphs: Mapping[str, Variable], draws: int, entropy: int, runner: Runner
+    structure: Structure,
+    graphs: Mapping[str, Variable],
+    draws: int,
+    entropy: int,
+    runner: Runner,
+    noise: Mapping[Variable, tuple[int, ...]] | None = None,
 ) -> tuple[DrawnSets, Variables]:
-    """Return `draws` prior sets with the bounds of `graphs`, and the variables that they name."""
+    """Return `draws` prior sets with the bounds of `graphs`, and the variables that they name.
+
+    `noise` is as for `Variables`.
+    """
     rng, coordinates = np.random.default_rng(entropy), structure.coordinates()
-    variables = Variables(structure, coordinates, graphs)
+    variables = Variables(structure, coordinates, graphs, noise=noise)
     require_room(variables, draws)
     priors, d = structure.priors(), structure.d
     x = members_of_priors(structure, _SCALE_POINTS, rng)

@@ -28,6 +28,7 @@ from pymc_randset.stats.functions import function_ranges, read_function, sum_ran
 from pymc_randset.stats.lookup import as_asked, space_of
 from pymc_randset.stats.marginal import chances, components, in_component_order
 from pymc_randset.stats.members import Members, chosen, spans
+from pymc_randset.stats.robust import whole_sets
 
 #: In two dimensions the support is taken both ways along this many lines, 5 degrees apart. The
 #: polygon around a circle is then 0.1% too wide.
@@ -40,12 +41,13 @@ def event_probability(
     *,
     group: str = "posterior",
     model: pm.Model | None = None,
+    rule: str = "dempster",
 ) -> xr.DataArray:
     """Return the belief and plausibility of an event in several variables.
 
     Parameters
     ----------
-    idata, group
+    idata, group, rule
         As for `cdf_bounds`.
     event : callable
         Its arguments are named after variables, and get arrays with many points along the first
@@ -75,7 +77,7 @@ def event_probability(
     array([0., 1.])
     """
     stored = storage.load(idata, group)
-    function = read_function(event, stored, model, "`event`")
+    function, whole = read_function(event, stored, model, "`event`"), whole_sets(stored, rule)
     answer = function_ranges(function, stored, model, is_event=True)
     hits = answer.bounds[:, :, 0] > 0
     template = xr.DataArray(
@@ -90,7 +92,7 @@ def event_probability(
     tail = max(int(min(hits[..., 1].sum(), (~hits[..., 0]).sum())), 1)
     answer.warn_if_wide("`event`", min((answer.bounds != answer.found).sum() / tail, 1))
     if answer.doubtful.sum() <= MAX_DOUBTFUL * tail:
-        return chances(template, hits)
+        return chances(template, hits, whole=whole)
     warn(
         f"The search for `event` failed in {answer.doubtful.sum():,} of the {hits[..., 0].size:,} "
         "sets, so the bounds may be too narrow, and no confidence limit holds. Return a smooth "
@@ -98,7 +100,7 @@ def event_probability(
         + MANY_PEAKS
     )
     # The warning above replaces those about tails, and the confidence limits are made vacuous.
-    result = chances(template, hits, known=True)
+    result = chances(template, hits, known=whole is None, whole=whole)
     return result.assign_coords(confidence_limit=("bound", [0.0, 1.0]))
 
 

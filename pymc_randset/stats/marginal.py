@@ -9,7 +9,7 @@ have a gap there. `has_member` looks for such gaps; where it cannot tell, the se
 the interval, which errs outward. The errors and warnings for far tails are in `tails`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pymc_randset.inputs.arguments import as_event, as_names, as_numbers, as_pro
 from pymc_randset.inputs.labels import unused
 from pymc_randset.numerics import mixing
 from pymc_randset.results import storage
-from pymc_randset.stats import tails
+from pymc_randset.stats import robust, tails
 from pymc_randset.stats.members import Members, chosen
 from pymc_randset.stats.resolution import warn_if_coarse
 from pymc_randset.stats.table import Table
@@ -90,7 +90,7 @@ def _along(values: Any, argument: str) -> Array:
 
 
 def cdf_bounds(
-    idata: Any, var_name: str, at: Any = None, *, group: str = "posterior"
+    idata: Any, var_name: str, at: Any = None, *, group: str = "posterior", rule: str = "dempster"
 ) -> xr.DataArray:
     """Return the lower and upper cdf: the belief and plausibility of ``variable <= at``.
 
@@ -104,6 +104,9 @@ def cdf_bounds(
         Where to bound the cdf; by default at 201 values across the sets.
     group : {"posterior", "prior", "predictive"}
         Which sets.
+    rule : {"dempster", "robust"}
+        With ``"robust"``, the bounds are those of Bayes' rule over every prior that the random
+        sets allow. They are wider, and need a fit with ``evidence="likelihood"``.
 
     Returns
     -------
@@ -125,13 +128,24 @@ def cdf_bounds(
     array([[0., 1.],
            [1., 1.]])
     """
-    bounds = storage.load(idata, group).bounds(var_name)
+    stored = storage.load(idata, group)
+    bounds, whole = stored.bounds(var_name), robust.whole_sets(stored, rule)
     ends, asked = bounds.values[..., ::-1], at is not None
     if not asked:
         least, greatest = finite_range(ends)
         at = np.linspace(np.nextafter(least, -np.inf), greatest, _GRID)
     at = _along(as_numbers(at, "at"), "at")
     known = tails.decided(bounds, -np.inf, at)
+    if whole is not None:
+        hits = (ends <= value for value in at.flat)
+        found = [
+            robust.shares(bounds, own, whole, sure)
+            for own, sure in zip(hits, known.flat, strict=True)
+        ]
+        figures = np.moveaxis(np.reshape(found, (*at.shape, 3, *ends.shape[2:])), at.ndim, 0)
+        if asked:
+            robust.check(bounds, figures[0], figures[2])
+        return _with_limits(like(bounds, *figures[:2], at=at), figures[2])
     answers = [
         tails.shares(bounds, ends <= value, sure)
         for value, sure in zip(at.flat, known.flat, strict=True)
@@ -207,13 +221,19 @@ def quantile_bounds(
 
 
 def probability(
-    idata: Any, var_name: str, lower: Any = None, upper: Any = None, *, group: str = "posterior"
+    idata: Any,
+    var_name: str,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    group: str = "posterior",
+    rule: str = "dempster",
 ) -> xr.DataArray:
     """Return the belief and plausibility of ``lower <= variable <= upper``.
 
     Parameters
     ----------
-    idata, var_name, group
+    idata, var_name, group, rule
         As for `cdf_bounds`.
     lower, upper : array_like, optional
         The event's ends, for all components or for each, in order or by label. None is an open end.
@@ -235,7 +255,7 @@ def probability(
     array([0., 1.])
     """
     stored = storage.load(idata, group)
-    bounds = stored.bounds(var_name)
+    bounds, whole = stored.bounds(var_name), robust.whole_sets(stored, rule)
     if lower is None and upper is None:
         raise ValueError("Give `lower`, `upper` or both, to say what the event is.")
     limits = align_together({"lower": lower, "upper": upper}, axes_of_variable(bounds))
@@ -269,7 +289,7 @@ def probability(
         members = Members(stored, [var_name])
         is_in = (members.table >= low.ravel()) & (members.table <= high.ravel())
         warn_if_coarse(members, is_in.astype(float), _MOST_MISSING)
-    return chances(bounds, hits, tails.decided(bounds, low, high))
+    return chances(bounds, hits, tails.decided(bounds, low, high), whole)
 
 
 def has_member(members: Members, low: Array, high: Array) -> Array:
@@ -301,16 +321,26 @@ def has_member(members: Members, low: Array, high: Array) -> Array:
     return has_point | (is_narrow & (vacant <= _VACANT_SHARE * np.ptp(table, axis=0)))
 
 
-def chances(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> xr.DataArray:
+def chances(
+    bounds: xr.DataArray, hits: Array, known: Array | bool = False, whole: Array | None = None
+) -> xr.DataArray:
     """Return belief and plausibility with their errors and limits, and warn of unresolved tails.
 
     `hits` is (chain, draw, ..., 2): whether each set lies within the event, and whether it meets
-    it. `known` marks the answers that need no such warning.
+    it. `known` marks the answers that need no such warning. With the flags `whole`, the bounds are
+    those of robust Bayes.
     """
+    if whole is not None:
+        share, error, limits = robust.shares(bounds, hits, whole, known)
+        robust.check(bounds, share, limits)
+        return _with_limits(like(bounds, share, error), limits)
     share, error = tails.shares(bounds, hits, np.asarray(known)[..., None])
     remedy = "Quote `.confidence_limit`, and raise `draws` for a closer limit."
     tails.check_chances(bounds, share, error, known, remedy)
-    result, limits = like(bounds, share, error), tails.confidence_limits(bounds, share, error)
+    return _with_limits(like(bounds, share, error), tails.confidence_limits(bounds, share, error))
+
+
+def _with_limits(result: xr.DataArray, limits: Array) -> xr.DataArray:
     return result.assign_coords({unused("confidence_limit", result.coords): (result.dims, limits)})
 
 
@@ -354,6 +384,28 @@ def components(
     return scalars
 
 
+def components_of(
+    stores: Sequence[storage.StoredSets],
+    var_names: str | Iterable[str] | None,
+    coords: Mapping[str, Any] | None,
+) -> list[dict[str, xr.DataArray]]:
+    """Return the `components` of several fits. Each variable and dimension must be in some fit."""
+    names = [] if var_names is None else as_names(var_names)
+
+    def has(stored: storage.StoredSets, name: str) -> bool:
+        return name in stored.sets or name.removeprefix("~") in stored.sets
+
+    # What no fit has is asked of every one, which raises the usual error.
+    unknown = [name for name in names if not any(has(stored, name) for stored in stores)]
+    dims, found = {dim for stored in stores for dim in stored.sets.dims}, []
+    for stored in stores:
+        own = [name for name in names if has(stored, name) or name in unknown]
+        labels = {k: v for k, v in (coords or {}).items() if k in stored.sets.dims or k not in dims}
+        is_wanted = own or all(name.startswith("~") for name in names)
+        found.append(components(stored, own or None, labels) if is_wanted else {})
+    return found
+
+
 def central_interval(ends: Array, prob: float) -> Array:
     """Return an interval that holds at least `prob` of the sets along the first axis."""
     return np.stack(
@@ -377,7 +429,10 @@ def summary(
 
     Parameters
     ----------
-    idata, group
+    idata : inference data, or a dict of them
+        A dict gives one table, with its keys as the outer level of the index. Each fit shows
+        those of `var_names` that it has.
+    group : str
         As for `cdf_bounds`.
     var_names : str or list of str, optional
         Which variables; all by default. A leading ``~`` leaves one out.
@@ -402,8 +457,20 @@ def summary(
        ci_lower  ci_upper
     x       0.0       4.0
     """
-    stored, prob = storage.load(idata, group), float(as_probabilities(prob, "prob"))
-    rows, scalars = {}, components(stored, var_names, coords)
+    if not (named := storage.fits(idata)):
+        raise ValueError("`idata` holds no fit. Pass one, or a dict of them.")
+    stores = [storage.load(fit, group) for fit in named.values()]
+    prob, of_each = float(as_probabilities(prob, "prob")), components_of(stores, var_names, coords)
+    tables = [_table(stored, own, prob) for stored, own in zip(stores, of_each, strict=True)]
+    if not isinstance(idata, dict | list | tuple):
+        return tables[0]
+    filled = {label: table for label, table in zip(named, tables, strict=True) if len(table)}
+    return Table(pd.concat(filled or {"": tables[0]}, names=["fit", "variable"]))
+
+
+def _table(stored: storage.StoredSets, scalars: dict[str, xr.DataArray], prob: float) -> Table:
+    """Return the summary of some components of one fit."""
+    rows = {}
     tails.check_interval(list(scalars.values()), prob)
     if stored.is_of_failure:
         tails.check_mean(scalars)

@@ -97,15 +97,7 @@ class Members:
         sizes = [chosen(stored.points[name], coords)[0].size for name in self.names]
         self.column_names = np.repeat(np.array(self.names, object), sizes)
         self.shape = (stored.sets.sizes["chain"], stored.sets.sizes["draw"])
-        if not (
-            np.array_equal(stored.sets["chain"], np.arange(self.shape[0]))
-            and np.array_equal(stored.sets["draw"], np.arange(self.shape[1]))
-            and stored.runs["run_set"][-1] == np.prod(self.shape) - 1
-        ):
-            raise ValueError(
-                "The stored sets were sliced, and no longer match their members. Use the whole "
-                "`idata`."
-            )
+        stored.require_unsliced()
         self.owner, self.start, self.stop = (
             stored.runs[f"run_{key}"].values for key in ("set", "start", "stop")
         )

@@ -20,8 +20,8 @@ from pymc_randset.results.storage import POINT, StoredSets
 
 
 def is_reading(stored: StoredSets, name: str, model: pm.Model | None) -> bool:
-    """Whether a name is that of an observed variable in a stored prediction."""
-    if name not in stored.sets or stored.group != "predictive":
+    """Whether a name is that of an observed variable in stored prior sets or a prediction."""
+    if name not in stored.sets or stored.group == "posterior":
         return False
     is_observed = model is not None and model.named_vars.get(name) in model.observed_RVs
     return is_observed or "reading" in stored.sets[name].attrs

@@ -51,7 +51,7 @@ def _limits(bounds: xr.DataArray) -> Array:
     return np.asarray(bounds.attrs.get("limits", [-np.inf, np.inf]))
 
 
-def _too_few(bounds: xr.DataArray, share: Array) -> Array:
+def too_few(bounds: xr.DataArray, share: Array) -> Array:
     """Whether a share of the sets is too small to measure, and unseen sets may add to it."""
     all_seen = bounds.attrs.get("rarest", 0.0) * _count(bounds) >= _SURELY_SEEN
     return (share * _effective(bounds) < FEWEST) & (not all_seen)
@@ -65,9 +65,7 @@ def shares(bounds: xr.DataArray, hits: Array, known: Array | bool = False) -> tu
     """
     share, size = hits.mean((0, 1)), _effective(bounds)
     rare = np.minimum(share, 1 - share)
-    floor = np.where(
-        _too_few(bounds, rare) & ~np.asarray(known), np.sqrt(rare * size + 1) / size, 0
-    )
+    floor = np.where(too_few(bounds, rare) & ~np.asarray(known), np.sqrt(rare * size + 1) / size, 0)
     return share, np.maximum(mixing.standard_error(hits), floor)
 
 
@@ -86,14 +84,14 @@ def confidence_limits(bounds: xr.DataArray, share: Array, error: Array) -> Array
     with np.errstate(all="ignore"):
         # The number of trials is that which would give a binomial share this error. With too few
         # hits to measure the error, the chains' least effective size stands in.
-        measured = (error > 0) & ~_too_few(bounds, np.minimum(share, 1 - share))
+        measured = (error > 0) & ~too_few(bounds, np.minimum(share, 1 - share))
         size = np.where(measured, share * (1 - share) / error**2, _effective(bounds))
         hits, misses = size * share, size * (1 - share)
         below = np.where(share > 0, special.betaincinv(hits, misses + 1, 1 - _CONFIDENCE), 0.0)
         above = np.where(share < 1, special.betaincinv(hits + 1, misses, _CONFIDENCE), 1.0)
     if bounds.attrs.get("coarse"):
-        above = np.where(_too_few(bounds, share), 1.0, above)
-        below = np.where(_too_few(bounds, 1 - share), 0.0, below)
+        above = np.where(too_few(bounds, share), 1.0, above)
+        below = np.where(too_few(bounds, 1 - share), 0.0, below)
     return np.stack([below[..., 0], above[..., 1]], axis=-1)
 
 
@@ -106,7 +104,7 @@ def check_chances(
         (share[..., 1], limits[..., 1], "the event", "its plausibility"),
         (1 - share[..., 0], 1 - limits[..., 0], "outside the event", "1 minus its belief"),
     ):
-        if (unseen := _too_few(bounds, rare) & ~np.asarray(known)).any():
+        if (unseen := too_few(bounds, rare) & ~np.asarray(known)).any():
             hits = round(float(rare[unseen].min()) * count)
             # The variable's own axes come last. An event in several variables has none to name.
             place = int(np.where(unseen, rare, np.inf).argmin()) % math.prod(bounds.shape[2:-1])
@@ -129,8 +127,8 @@ def unresolved(bounds: xr.DataArray, level: float) -> Array:
     """Return, for each component, whether a quantile lies beyond what the draws can resolve."""
     end = int(level > 0.5)
     # Where enough sets end on the very limit of the variable's values, nothing is beyond them.
-    pinned = ~_too_few(bounds, (bounds.values[..., end] == _limits(bounds)[end]).mean((0, 1)))
-    return _too_few(bounds, np.array(min(level, 1 - level))) & ~pinned
+    pinned = ~too_few(bounds, (bounds.values[..., end] == _limits(bounds)[end]).mean((0, 1)))
+    return too_few(bounds, np.array(min(level, 1 - level))) & ~pinned
 
 
 def warn_of_quantile(bounds: xr.DataArray, level: float, argument: str) -> None:

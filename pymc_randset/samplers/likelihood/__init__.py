@@ -6,5 +6,5 @@ within an Exp(1) draw of that supremum. ``docs/explanation/method.md`` derives t
 
 Read `sampler` for the whole run and `profile` for the supremum. `population` draws the first stage,
 by `weights` and a `kernel`, and `outlines` does the second. `multistart`, `poles` and `audit` guard
-against a likelihood that has several maxima, or none.
+against a likelihood that has several maxima, or none. `whole` finds what robust Bayes needs.
 """

@@ -18,6 +18,7 @@ from pymc_randset.samplers.likelihood.multistart import profile_of
 from pymc_randset.samplers.likelihood.outlines import described
 from pymc_randset.samplers.likelihood.population import Posterior, block_size, draw_focal_sets
 from pymc_randset.samplers.likelihood.profile import LevelDraws
+from pymc_randset.samplers.likelihood.whole import are_whole
 from pymc_randset.samplers.modes import (
     UNVISITED,
     Modes,
@@ -55,6 +56,8 @@ def run(job: Job) -> DrawnSets | None:
     blocks, seed = job.block_map((profile, job.variables.outputs)), job.seed("outlines")
     report = Report.join(blocks.map("Bounding the sets", described, sets, block_size(count), seed))
     drawn = assemble(report, job.variables, chains)
+    seed = job.seed("whole sets")
+    (drawn.whole,) = job.block_map(profile).map("Finding whole sets", are_whole, sets, count, seed)
 
     bounds, first = per_set(report)
     quality = chain_quality(bounds[:, : problem.d], report.z[first, problem.d :], chains)

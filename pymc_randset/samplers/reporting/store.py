@@ -78,7 +78,7 @@ def store_sets(
             notes["continuous"] = 1
         if has_emulators and name in model.named_vars and calls_in([model[name]]):
             _allow_for_emulator(drawn, name, model[name].dtype.startswith("float"))
-        if group == "prior":
+        if group == "prior" and name in model.named_vars and "reading" not in notes:
             notes["rarest"] = rarest(model[name], structure)
 
     # Record what the stored sets must remember of the model as a whole.
