@@ -1,4 +1,4 @@
-"""Estimate a high percentile of lead in groundwater, from a lab's file with non-detects.
+"""Estimate a high percentile of lead in groundwater, from a lab's workbook with non-detects.
 
 Usage: python examples/censored_lab_data.py [folder for the figure]
 """
@@ -6,6 +6,7 @@ Usage: python examples/censored_lab_data.py [folder for the figure]
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pymc as pm
 from scipy import stats
 
@@ -15,9 +16,9 @@ LIMIT = 10.0  # µg/L, which at most one well in twenty may exceed
 
 
 def main(folder):
-    # The file has titles, decimal commas, "ND", "<1" and a lost sample. Each becomes an interval.
-    table = rs.read_table(Path(__file__).with_name("lab_report.csv"))
-    lower, upper = rs.as_intervals(table["Lead"], resolution=0.1, detection_limit=0.5, decimal=",")
+    # The sheet has titles, numbers, "ND", "<1" and a lost sample. Each reading becomes an interval.
+    table = rs.read_table(Path(__file__).with_name("lab_report.xlsx"), sheet="Results")
+    lower, upper = rs.as_intervals(table["Lead"], resolution=0.1, detection_limit=0.5)
 
     with pm.Model(coords={"well": table["Well"]}):
         # Lead is lognormal across the wells. Of its parameters we know only wide ranges.
@@ -29,6 +30,7 @@ def main(folder):
 
         idata = pm.sample(chains=4, random_seed=1)
         rs.sample_posterior_sets(idata, evidence="likelihood", random_seed=1)
+        rs.sample_predictive_sets(idata, "lead", random_seed=1)
 
     low, high = rs.summary(idata).loc["percentile_95", ["ci_lower", "ci_upper"]]
     belief, plausibility = rs.probability(idata, "percentile_95", lower=LIMIT).values
@@ -40,7 +42,10 @@ def main(folder):
         "leave one open.\nTo show compliance, the plausibility must be small."
     )
 
-    ax = rs.plot_cdf_bounds(idata, "percentile_95")
+    _, (left, ax) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    rs.plot_predictive(idata, "lead", kind="cdf", ax=left)
+    left.set(xscale="log", xlabel="lead in a well (µg/L)")
+    rs.plot_cdf_bounds(idata, "percentile_95", ax=ax)
     ax.axvline(LIMIT, color="black", linestyle=":")
     ax.set(xlim=(0, 25), xlabel="95th percentile of lead (µg/L)")
     folder.mkdir(parents=True, exist_ok=True)
