@@ -7,7 +7,7 @@ set. docs/explanation/failure.md describes the method. Read in this order:
 
 - `probability`: the public function;
 - `setting` and `limit_state`: the sets, and the user's event as a function of x and u;
-- `estimate`: pf at one x, with the help of `design_points`, `mixture` and `subset`;
+- `estimate`: pf at one x, with `design_points`, `conditions`, `mixture` and `subset`;
 - `ends`: the range over each of the `pieces`, by way of a Gaussian process, the `surface`, and of
   the `rivals` that challenge it;
 - `result`: the stored groups.

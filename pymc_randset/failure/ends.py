@@ -35,6 +35,9 @@ _CHANCES = 4
 _CHECKED = 10
 #: Design points and the places that they lead to are sought in turn at most this often.
 _ALTERNATIONS = 4
+#: An end climbs at most this many steps, while each gains this share of its tolerance.
+_CLIMBS = 8
+_GAIN = 0.5
 #: An end whose standard error is too large is moved outward by this many of them.
 _OUTWARD = 2.0
 
@@ -135,14 +138,14 @@ class _Search:
                 break
             # A few ends can afford to be placed more exactly than the surface does it.
             if passes and ends.beta.size <= _FEW:
-                return replace(self._directly(surface, ends), doubtful=0.0)
+                return self._climbed(replace(self._directly(surface, ends), doubtful=0.0))
             if passes:
                 return ends
         # If a rival beats one of many direct estimates, others that were not tried would too.
         for _ in range(_CHANCES if ends.beta.size <= _FEW else 1):
             direct = self._directly(surface, ends)
             if self._is_unrivalled(surface, direct):
-                return direct
+                return self._climbed(direct) if ends.beta.size <= _FEW else direct
         return replace(direct, doubtful=1.0)
 
     def _fits(self, surface: Surface, ends: Ends) -> bool:
@@ -196,6 +199,23 @@ class _Search:
                 break
         is_sure |= self._agree(predicted, [ends.estimates[divmod(k, 2)] for k in range(2 * count)])
         ends.doubtful = float(1 - is_sure.reshape(-1, 2).all(1)[self.pieces.back].mean())
+        return ends
+
+    def _climbed(self, ends: Ends) -> Ends:
+        """Move each end that lies inside a box to a better neighbour, for as long as there is one.
+
+        This compass search finishes a peak that the surface has cut short and that the margin does
+        not show, such as one in the chance of a scenario.
+        """
+        for end in np.ndindex(ends.beta.shape):
+            for _ in range(_CLIMBS):
+                before, x = ends.beta[end], self.pieces.neighbours(ends.x[end], end[0])
+                if len(x):
+                    ends.offer(np.full(len(x), end[0]), np.full(len(x), end[1]), x, self._each(x))
+                if abs(ends.beta[end] - before) <= _GAIN * tolerance(before, self.rtol):
+                    break
+            else:
+                ends.doubtful = 1.0
         return ends
 
     def _agree(self, beta: Array, estimates: list[Estimate]) -> Array:

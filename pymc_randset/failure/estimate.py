@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_randset.common import TINY, Array
+from pymc_randset.failure.conditions import under_rare_conditions
 from pymc_randset.failure.design_points import Margin, corners, design_points, scatter, searched
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.mixture import Mixture
@@ -55,9 +56,6 @@ _THINNED = 4
 _LEAST_SHARE = 0.15
 #: Importance sampling is not believed if an exploring run finds this many times more.
 _CONFLICT = 10.0
-#: A condition is followed by itself if under this share of the scatter meets it, but only so many.
-_SELDOM = 0.01
-_MOST_CONDITIONS = 8
 #: An estimate keeps this many typical points of the event.
 _TYPICAL = 200
 
@@ -78,6 +76,8 @@ class Estimate:
     undefined: float = 0.0
     #: Whether subset simulation was tried, and found no slope that led it to the event.
     is_blind: bool = False
+    #: Whether a part that matters lies under a rare condition, where the estimate is rough.
+    is_banded: bool = False
 
     @property
     def is_limit(self) -> bool:
@@ -142,23 +142,27 @@ def estimate(
     points = design_points(margin, inside, step, leads)
     if not len(points) and limit.is_decided(x, wide):
         return Estimate(sign * BEYOND, 0.0, none, none, leads)
+    banded = []
+    if sign > 0 and limit.of_conditions:
+        banded = under_rare_conditions(margin, partial(limit.conditions, x), u, rng)
     explored = None
     if thorough or not len(points):
         explored = subset_simulation(margin, limit.size, _EXPLORERS, rng)
         if len(explored.points):
             points = design_points(margin, np.vstack([inside, explored.points]), step, leads)
             runs.append(explored)
-        if sign > 0 and (banded := _under_rare_conditions(limit, x, u, rng)):
-            runs += banded
-            points = np.vstack([points, *map(_nearest, banded)])
         far = corners(limit.size, rng)
         points = design_points(margin, far[margin(far) >= 0], step, points)
+    points, runs = np.vstack([points, *map(_nearest, banded)]), runs + banded
 
     # Estimate its chance, by subset simulation if importance sampling cannot be trusted.
     chance = _by_importance(margin, points, runs, error, rng) if len(points) else None
+    in_bands = np.logaddexp.reduce([-np.inf, *[run.log_chance for run in banded]])
+    is_banded = bool(chance and in_bands > chance.log_chance + np.log(error))
     if not (chance and _is_trusted(chance, runs, error)):
         explored = explored or subset_simulation(margin, limit.size, _EXPLORERS, rng)
-        if len(explored.points):
+        # Subset simulation on the margin alone would not find the bands again.
+        if len(explored.points) and not is_banded:
             chance = _better(chance, _by_subsets(margin, limit.size, error, rng))
         # Both may have missed a way to fail that was found by itself. Its rough chance then stands.
         if chance and _is_contradicted(chance, runs):
@@ -172,8 +176,8 @@ def estimate(
     beta = -special.ndtri_exp(min(chance.log_chance, np.log1p(-FLOOR)))
     undefined = np.isnan(limit.at(x, chance.typical if sign > 0 else plain)).mean()
     in_index = chance.relative_error / hazard(max(beta, 0))
-    typical = chance.typical
-    return Estimate(sign * beta, float(in_index), points, typical, leads, undefined, is_blind)
+    found = sign * beta, float(in_index), points, chance.typical, leads, undefined
+    return Estimate(*found, is_blind, is_banded)
 
 
 def _signed(margin: Margin, sign: int, u: Array) -> Array:
@@ -202,33 +206,6 @@ def _ways(limit: LimitState, x: Array, rng: np.random.Generator) -> tuple[Array,
 
 def _nearest(run: Subset) -> Array:
     return run.points[[(run.points**2).sum(1).argmin()]]
-
-
-def _under_rare_conditions(
-    limit: LimitState, x: Array, u: Array, rng: np.random.Generator
-) -> list[Subset]:
-    """Return particles that fail under the graph's conditions that the scores `u` seldom meet.
-
-    The margin is flat outside such a condition, as when a flaw matters only on a weld. So the
-    particles first follow the condition's own margin, and then that of the event.
-    """
-    if not (of_conditions := limit.of_conditions):
-        return []
-
-    def margin(column: int, sign: int, at: Array) -> Array:
-        own = _signed(lambda v: of_conditions.function(limit.rows(x, v))[:, column], sign, at)
-        values = _signed(partial(limit.at, x), 1, at)
-        return np.where(own < 0, own - 1, values / (1 + np.abs(values)))
-
-    shares = (of_conditions.function(limit.rows(x, u)) >= 0).mean(0)
-    rare = np.flatnonzero(np.minimum(shares, 1 - shares) < _SELDOM)[:_MOST_CONDITIONS]
-    runs = [
-        subset_simulation(
-            partial(margin, k, 1 if shares[k] < 1 / 2 else -1), limit.size, _EXPLORERS, rng
-        )
-        for k in rare
-    ]
-    return [run for run in runs if len(run.points)]
 
 
 def _by_importance(

@@ -74,6 +74,11 @@ class LimitState:
         assert self.of_ways
         return self.of_ways.function(self.rows(x, u))[:, way]
 
+    def conditions(self, x: Array, u: Array) -> Array:
+        """Return the margins of the conditions, as (points, conditions)."""
+        assert self.of_conditions
+        return self.of_conditions.function(self.rows(x, u))
+
     def is_decided(self, x: Array, u: Array) -> bool:
         """Whether the margin is proved to keep one sign, as far out as the scores `u` reach."""
         if not self.enclose:

@@ -24,6 +24,8 @@ _PROBES, _FEWEST_PROBES = 2048, 6
 _MEMBERS = 24
 #: A proof only guides the search here, so it gets this share of its usual budget.
 _EFFORT = 0.03
+#: The neighbours of a point lie this share of the box away.
+_STEP = 0.03
 
 
 class Pieces:
@@ -73,6 +75,17 @@ class Pieces:
             x[:, k] = edges[side, k]
             inside[side, k] = edges[side, k] if is_defined(x) else inside[side, k]
         return Pieces([replace(own, inside=inside) for own in batches], owner, is_read)
+
+    def neighbours(self, x: Array, piece: int) -> Array:
+        """Return a point on each side of `x`, along every axis in which it is inside a box."""
+        if not self._batches[0].are_boxes or len(self._batches) > 1:
+            return np.empty((0, len(x)))
+        lower, upper = self._batches[0].lower[piece], self._batches[0].upper[piece]
+        steps = _STEP * (upper - lower)
+        is_inside = (x[: self.d] > lower + steps) & (x[: self.d] < upper - steps)
+        is_inside &= np.isin(np.arange(self.d), self.varying)
+        moves = (np.eye(self.d, len(x)) * steps[:, None])[is_inside]
+        return x + np.vstack([moves, -moves])
 
     def _inside(self, x: Array) -> Array:
         """Move points off the very edge of a prior, where the model may be undefined."""

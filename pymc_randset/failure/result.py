@@ -102,6 +102,12 @@ def faults_of(ends: Ends, limit: LimitState, rtol: float, name: str) -> dict[str
             "`event` has no slope that leads to failure, so a way to fail may have been missed, "
             f"and both bounds of {name} may be too low. {smooth}."
         )
+    if any(own.is_banded for own in ends.made):
+        faults["band"] = (
+            f"Part of {name} comes from a condition in `event` or the model that seldom holds, and "
+            "is only roughly estimated, so the bounds may be too narrow. Ask about that case by "
+            "itself, with its variables drawn given the condition, and multiply by its chance."
+        )
     if (idle := _idle_scores(ends, limit)) > (_CORNERED_BY_RUNS if limit.is_emulated else CORNERED):
         faults["hidden"] = (
             f"{idle} of the aleatory values play no part in the ways to fail that were found, and "

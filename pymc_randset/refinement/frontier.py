@@ -46,15 +46,33 @@ def unspanned(x: Array, runs: Array, diagonals: int) -> tuple[list[int], list[in
     return of_axes, _furthest(u, np.vstack([known, u[of_axes]]), _diagonals(u.shape[1]), diagonals)
 
 
-def _furthest(u: Array, known: Array, directions: Array, most: int) -> list[int]:
+def furthest_beyond(x: Array, runs: Array, count: int) -> list[int]:
+    """Return up to `count` of the points `x` that lie beyond the `runs`, the furthest first.
+
+    Only the runs among the points count, since a remote one shows nothing of their corners.
+    """
+    width = np.ptp(x, axis=0)
+    runs = runs[(np.abs(runs - runs.clip(x.min(0), x.max(0))) <= _SHORT * width).all(1)]
+    u, known = (own[:, width > 0] / width[width > 0] for own in (x, runs))
+    axes = np.eye(u.shape[1])
+    return _furthest(u, known, np.vstack([axes, -axes, _diagonals(len(axes))]), count, 0.0)
+
+
+def _furthest(
+    u: Array, known: Array, directions: Array, most: int, short: float = _SHORT
+) -> list[int]:
     """Pick up to `most` points in turn, each in the direction where the runs fall shortest."""
     if not u.shape[1]:
         return []
-    along, reached, picks = u @ directions.T, (known @ directions.T).max(0), list[int]()
+    along, reached, picks = (
+        u @ directions.T,
+        (known @ directions.T).max(0, initial=-np.inf),
+        list[int](),
+    )
     breadth = np.ptp(along, axis=0)
     while len(picks) < most:
         gaps = (along.max(0) - reached) / np.where(breadth > 0, breadth, np.inf)
-        if gaps.max() <= _SHORT:
+        if gaps.max() <= short:
             break
         picks.append(k := int(along[:, gaps.argmax()].argmax()))
         reached = np.maximum(reached, along[k])

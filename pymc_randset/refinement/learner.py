@@ -5,6 +5,7 @@ batch is picked where the likely error is greatest beside the error that the que
 compared with its prediction before the process is fitted again.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
 from pymc_randset.refinement.calls import Call
-from pymc_randset.refinement.frontier import in_gaps, unrun_minimum, unspanned
+from pymc_randset.refinement.frontier import furthest_beyond, in_gaps, unrun_minimum, unspanned
 from pymc_randset.refinement.ledger import Ledger
 from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
@@ -45,6 +46,8 @@ _PATIENT = 0.2
 _DIAGONALS_PER_INPUT = 3
 #: It follows up at most this many near misses.
 _MOST_NEAR_MISSES = 4
+#: Up to this share of a fit's last check goes to the extremes that lie beyond all runs.
+_BEYOND_SHARE = 0.75
 #: The weight of the deviation alone, beside that of the errors.
 _TIE = 1e-12
 
@@ -132,15 +135,20 @@ class Learner:
             requested, used = map(self.call.flattened, (run.requested, run.inputs))
             if requested is None or used is None:
                 continue
-            # A table of earlier runs may hold in full what the model holds in single precision.
-            is_same = (
-                is_as_fixed(requested, self.fixed) | (np.single(requested) == self.fixed)
-            ).all()
+            is_same = _is_same(requested, self.fixed).all()
             outside = np.abs(used[varies] - np.clip(used[varies], lower, upper))
             if is_same and (run.id in asked or (outside <= _MARGIN * (upper - lower)).all()):
                 rows.append(used[varies])
                 runs.append(run)
         return np.reshape(rows, (len(rows), varies.sum())), runs
+
+    @property
+    def moved_inputs(self) -> list[str]:
+        """The arguments that are fixed, but that some run came back with another value of."""
+        rows = [self.call.flattened(run.inputs) for run in self.runs]
+        is_moved = ~np.all([_is_same(row, self.fixed) for row in rows if row is not None], axis=0)
+        names = np.repeat(list(self.call.shapes), [*map(math.prod, self.call.shapes.values())])
+        return list(dict.fromkeys(names[is_moved].tolist()))
 
     def fit(self, region: Region | None = None) -> None:
         """Fit the emulator to all the usable runs, and most closely in the core of `region`."""
@@ -241,7 +249,8 @@ class Learner:
     def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
         """Pick points for the last check: half by `plan`, and half among the extremes at random.
 
-        The random half does not rest on the process's own idea of its error.
+        The random half does not rest on the process's own idea of its error. A fit's sets may reach
+        further than its surveys did, so there the extremes that lie beyond all runs come first.
         """
         assert region.is_extreme is not None
         x, planned = (
@@ -250,6 +259,9 @@ class Learner:
         )
         at_random = rng.permutation(np.flatnonzero(region.is_extreme & self._is_new(x)))
         index = np.concatenate([planned[: count // 2], at_random[: 4 * count], planned])
+        if len(at_random) and not self._is_strict:
+            runs, most = np.vstack([self.x, self.failed_x]), int(_BEYOND_SHARE * count)
+            index = np.append(at_random[furthest_beyond(x[at_random], runs, most)], index)
         return index[np.sort(np.unique(x[index], axis=0, return_index=True)[1])][:count]
 
     def test(self, region: Region, index: Array) -> Trial:
@@ -265,6 +277,11 @@ def require_same_arguments(call: Call, runs: list[Run]) -> None:
             f"they have the arguments {list(other[0].inputs)}, and the model passes "
             f"{list(call.shapes)}"
         )
+
+
+def _is_same(inputs: Array, fixed: Array) -> Array:
+    """Return which inputs are as `fixed`. A table may hold in full what a model holds as single."""
+    return is_as_fixed(inputs, fixed) | (np.single(inputs) == fixed)
 
 
 def _ends(values: Array) -> Array:

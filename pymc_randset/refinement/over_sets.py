@@ -52,7 +52,14 @@ def _members(
     owner, start, stop = (drawn.runs[f"run_{key}"][1] for key in ("set", "start", "stop"))
     pieces = np.flatnonzero(np.isin(owner, rng.permutation(owner.max() + 1)[:_SETS]))
     most = max(_MEMBERS // len(pieces), _LEAST_MEMBERS)
-    chosen = [start[k] + rng.permutation(stop[k] - start[k])[:most] for k in pieces]
+    # The pieces that reach furthest along some coordinate keep all their members, corners too.
+    member, run = spans(start[pieces], stop[pieces])
+    points = _points(drawn, structure, member, pieces[run])[:, : structure.d]
+    outermost = pieces[run[np.append(points.argmin(0), points.argmax(0))]]
+    chosen = [
+        start[k] + rng.permutation(stop[k] - start[k])[: None if k in outermost else most]
+        for k in pieces
+    ]
     member, piece = np.concatenate(chosen), pieces.repeat([*map(len, chosen)])
     return _points(drawn, structure, member, piece), piece
 

@@ -77,6 +77,13 @@ def of_trials(calls: Sequence[Call], trials: Sequence[Trial], where: str, remedy
 
 def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
     name, trial = learner.call.name, learner.trials[-1]
+    if moved := learner.moved_inputs:
+        return Finding(
+            False,
+            f"Runs of the simulator '{name}' came back with other values of {moved} than the fixed "
+            f"ones that were asked for. {_CONSEQUENCE} Round those values in the model too, or "
+            "keep all their digits and start a new `store`.",
+        )
     if not learner.process:
         return Finding(True, f"The simulator '{name}' was run at its fixed arguments.")
     text = f"The simulator '{name}' was emulated from {len(learner.x)} runs."

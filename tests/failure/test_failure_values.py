@@ -163,12 +163,24 @@ def test_a_rare_category_between_common_ones():
     np.testing.assert_allclose(found[0, 0], [1, 1e-6] @ stats.norm.sf([[6, 5], [1, 0]]), RTOL)
 
 
-def test_a_narrow_band_that_a_comparison_makes_is_met():
+@pytest.mark.slow
+def test_a_narrow_band_that_a_comparison_makes_is_met_and_warns():
     with pm.Model() as model:
         pm.Uniform("x", 0, 1000), pm.Normal("S")
-    found = failure(model, lambda x, S: S - np.where(abs(x - 370) < 1e-3, 2, 6), ["x", "S"])
-    answer = 2e-6 * stats.norm.sf(2) + stats.norm.sf(6)
-    np.testing.assert_allclose(ends(found, "pf", "prior")[0, 0], answer, RTOL)
+    with pytest.warns(rs.RandomSetWarning, match="seldom holds"):
+        found = failure(model, lambda x, S: S - np.where(abs(x - 370) < 1e-3, 2, 6), ["x", "S"])
+    assert ends(found, "pf", "prior")[0, 0, 1] > (1 - RTOL) * 2e-6 * stats.norm.sf(2)
+
+
+@pytest.mark.slow
+def test_a_peak_in_the_chance_of_a_scenario_is_climbed():
+    with pm.Model() as model:
+        place = rs.RandomSetPrior("place", rs.Interval(0, 1), shape=2)
+        peak = pm.math.exp(-((place - np.array([0.3, 0.6])) ** 2).sum() / 0.1**2)
+        pm.Bernoulli("storm", 1e-6 + 1e-2 * peak), pm.Normal("load")
+    result = failure(model, lambda storm, load: load + 5 * storm - 6, ["storm", "load"])
+    answer = (1e-6 + np.array([0, 1e-2])) * stats.norm.sf(1) + stats.norm.sf(6)
+    np.testing.assert_allclose(ends(result, "pf", "prior")[0, 0], answer, RTOL)
 
 
 def test_a_margin_that_still_changes_at_the_very_end_of_an_interval():

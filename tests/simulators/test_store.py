@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from solvers import RANGE, asked, bumpy
 
@@ -195,6 +196,16 @@ def test_a_bad_table_adds_nothing(table, message):
     with pytest.raises(ValueError, match=message):
         solver.add_runs(pd.DataFrame(table))
     assert len(solver.runs) == 1
+
+
+def test_a_fixed_input_that_comes_back_rounded_warns():
+    solver = rs.Simulator(None)
+    with pm.Model(), pytest.warns(rs.RandomSetWarning, match=r"other values of \['kelvin'\]"):
+        pm.Deterministic("y", rs.RandomSetPrior("k", rs.Interval(1, 2)) * solver(kelvin=293.14))
+        with pytest.raises(rs.RunsNeeded):
+            rs.sample_prior_sets(10, random_seed=1, progressbar=False)
+        solver.add_runs(solver.pending.round(1).assign(output=0.1))
+        rs.sample_prior_sets(10, random_seed=1, progressbar=False)
 
 
 def test_exit_codes_and_blank_rows_as_a_spreadsheet_saves_them():

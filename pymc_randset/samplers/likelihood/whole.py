@@ -2,7 +2,8 @@
 
 Robust Bayes needs just that of each set (see `stats.robust`). A set is *whole* if the least
 log-likelihood over its focal set reaches its level. To call a set whole in error would narrow those
-bounds, so a set counts only if every corner, every scattered point and a search all agree.
+bounds, so a set counts only if its corners and many other points all agree. Wherever those show a
+dip, it is searched.
 """
 
 from functools import partial
@@ -12,14 +13,19 @@ import numpy as np
 from pymc_randset.common import Array
 from pymc_randset.geometry import pieces
 from pymc_randset.geometry.level_sets.likelihood import LogLikelihood
+from pymc_randset.geometry.proof import ROUNDING
 from pymc_randset.geometry.ranges import Quality, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.numerics.arrays import distinct
+from pymc_randset.numerics.halton import halton_points
 from pymc_randset.samplers.likelihood.profile import DEEPEST, LevelDraws, ProfileLikelihood
 
 #: All the corners of a box are tried along up to this many axes, and that many corners beyond.
 _ALL_CORNERS = 8
+#: A dip is looked for at this many scattered points, and at this many on each of some edges.
+_SCATTERED = 24
+_ON_EDGE = 7
 
 
 def are_whole(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Array:
@@ -37,9 +43,9 @@ def are_whole(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Gener
         np.split(table[is_possible][first], [d, 2 * d], 1),
     )
 
-    # Each test is dearer than the last, and is spent only on the boxes of sets that may be whole.
+    # The second test is far dearer, and is spent only on the boxes of sets that may be whole.
     is_whole = np.ones(len(sets), bool)
-    for least_of in (_at_two_corners, partial(_at_corners, rng), _searched):
+    for least_of in (_at_two_corners, partial(_all_over, rng)):
         least, box = np.full(len(first), -np.inf), np.unique(back[is_whole[owner]])
         if len(box):
             least[box] = least_of(likelihood, lower[box], upper[box], held[box])
@@ -52,10 +58,10 @@ def _at_two_corners(likelihood: LogLikelihood, lower: Array, upper: Array, held:
     return np.where(np.isfinite(upper - lower).all(1), least, -np.inf)
 
 
-def _at_corners(
+def _worst_corners(
     rng: np.random.Generator, likelihood: LogLikelihood, lower: Array, upper: Array, held: Array
-) -> Array:
-    """Return the least log-likelihood at each box's corners, where a concave one is least."""
+) -> tuple[Array, Array]:
+    """Return each box's worst corner and its log-likelihood. A concave one is least there."""
     axes = np.flatnonzero((upper > lower).any(0))
     is_upper = np.zeros((2 ** min(len(axes), _ALL_CORNERS), lower.shape[1]), bool)
     is_upper[:, axes] = (
@@ -64,7 +70,27 @@ def _at_corners(
         else rng.random((len(is_upper), len(axes))) < 1 / 2
     )
     values = [likelihood.at(held, np.where(corner, upper, lower)) for corner in is_upper]
-    return np.min(values, axis=0)
+    return np.where(is_upper[np.argmin(values, axis=0)], upper, lower), np.min(values, axis=0)
+
+
+def _all_over(
+    rng: np.random.Generator, likelihood: LogLikelihood, lower: Array, upper: Array, held: Array
+) -> Array:
+    """Return the least log-likelihood in each box.
+
+    That is the worst corner's, unless a scattered point or one on an edge from there is lower.
+    """
+    (corner, least), d = _worst_corners(rng, likelihood, lower, upper, held), lower.shape[1]
+    lowest = least.copy()
+    for shares in halton_points(_SCATTERED, d):
+        lowest = np.minimum(lowest, likelihood.at(held, lower + shares * (upper - lower)))
+    for is_moved in np.eye(d, dtype=bool)[(upper > lower).any(0)]:
+        for share in halton_points(_ON_EDGE, 1):
+            x = np.where(is_moved, lower + share * (upper - lower), corner)
+            lowest = np.minimum(lowest, likelihood.at(held, x))
+    if (dips := lowest < least - ROUNDING * (1 + np.abs(least))).any():
+        least[dips] = _searched(likelihood, lower[dips], upper[dips], held[dips])
+    return np.minimum(least, lowest)
 
 
 def _searched(likelihood: LogLikelihood, lower: Array, upper: Array, held: Array) -> Array:
