@@ -38,7 +38,7 @@ from .stats.joint import selection_expectation as selection_expectation
 from .stats.marginal import cdf_bounds as cdf_bounds
 from .stats.marginal import probability as probability
 from .stats.marginal import quantile_bounds as quantile_bounds
-from .stats.marginal import summary as summary
+from .stats.overview import summary as summary
 from .stats.sequential import to_random_set as to_random_set
 from .studies.convergence import convergence_study as convergence_study
 from .studies.sensitivity import sensitivity as sensitivity

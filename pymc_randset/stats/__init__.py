@@ -5,7 +5,8 @@ event, plausibility the share that meet it, and the bounds of a mean are the mea
 ends. Read the modules in this order:
 
 - `marginal` answers for one variable from its stored bounds, and `tails` says when too few sets
-  reach a tail for such an answer to hold.
+  reach a tail for such an answer to hold. `robust` gives the same by robust Bayes, and `overview`
+  is the summary table.
 - `members` reads the stored points of each set, and defines the words *member* and *run*.
 - `joint` and `decision` answer for several variables. That takes the range of a function over each
   set, which `functions` computes.
