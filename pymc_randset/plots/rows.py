@@ -39,11 +39,11 @@ def rows_of(
     is_own = given.lower is not None or given.upper is not None
     if observed and not is_own and name in readings:
         lower, upper = chosen(readings[name], coords).values.reshape(-1, 2).T
-    if given.counts is None and (is_own or name not in readings):
-        counts = np.ones(len(lower))
-    elif given.counts is None and storage.counts_name(name) in readings:
+    if given.counts is None and storage.counts_name(name) in readings:
         of_model = chosen(readings[storage.counts_name(name)], coords)
         counts = of_model.transpose(*bounds.dims[2:-1]).values.ravel()
+    elif given.counts is None and name not in readings:
+        counts = np.ones(len(lower))
     return Readings(lower, upper, counts)
 
 

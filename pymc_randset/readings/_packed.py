@@ -11,7 +11,10 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from xml.parsers import expat
+
+from pymc_randset.readings._cells import CellError, Reader
 
 # A sheet's XML takes about 40 bytes for a cell, so this is about as many cells as a CSV file of
 # the greatest size has.
@@ -23,9 +26,14 @@ _SMALLER = "Copy just the table to a new workbook, or save it as 'CSV UTF-8'"
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>(?!</)""")
 # An .xls record that defines a format: its type, size and number, the length and width of its text.
 _FORMAT_RECORD = re.compile(rb"\x1e\x04(?=(..)..(..)([\x00\x01]))", re.S)
-# What a format shows of a limit. Square brackets hold conditions and colours, which do not show.
-_LIMIT = re.compile(r"[<>≤≥＜＞]|\b(?:N\.?D|BDL|LO[DQ]|U)\b")
-_UNSHOWN = re.compile(r"\[[^\]]*\]")
+# An .xlsx formula with no stored result. One whose result is an empty text has the type "str".
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
+# The parts of a format: literal text; conditions, colours and padding; the digits; a section's end.
+_FORMAT_PART = re.compile(
+    r'"([^"]*)"|\\(.)|(\[[^\]]*\]|[_*].)|([0#?][0#?.,]*|General)|(;)|(.)', re.I
+)
 
 
 def require_few_cells(rows: int, columns: int) -> None:
@@ -64,6 +72,11 @@ def _check_part(name: str, content: bytes) -> None:
     elif name.endswith("xl/styles.xml"):
         _require_no_limits(_xlsx_formats(content))
     elif name.endswith(".xml") and (cells := _CELL.findall(content)):
+        if formula := _UNCOMPUTED.search(content):
+            raise ValueError(
+                f"the formula in cell {formula[1].decode()} has no stored result. Open the "
+                "workbook in a spreadsheet program, and save it again"
+            )
         last = max({letters for letters, _ in cells}, key=lambda own: (len(own), own))
         # The letters are digits in base 26, in which A is 1.
         columns = sum((code - ord("A") + 1) * 26**k for k, code in enumerate(last[::-1]))
@@ -71,29 +84,45 @@ def _check_part(name: str, content: bytes) -> None:
 
 
 def _require_no_limits(formats: Iterable[str]) -> None:
+    """Raise if any section of these formats would show a number as something else."""
     for code in formats:
-        if _LIMIT.search(_UNSHOWN.sub("", code)):
-            raise ValueError(
-                f"it formats a number as {code!r}, so a limit would be read as an exact "
-                "value. Save the sheet as 'CSV UTF-8', which keeps what the cells show"
-            )
+        sections = [""]
+        for quoted, escaped, _, digits, end, plain in _FORMAT_PART.findall(code):
+            sections[-1] += quoted + escaped + plain + "5" * bool(digits)
+            sections += [""] * bool(end)
+        for shown in sections:
+            _require_number(shown, f"it has the number format {code!r}")
+
+
+def _require_number(shown: str, where: str) -> None:
+    """Raise if a number is shown as a limit, or as a word for a missing reading."""
+    is_limit = bool(re.search("[<>≤≥]", shown))
+    with suppress(CellError):
+        reading = Reader(None).read(shown)
+        is_limit |= reading.lower != reading.upper and bool(re.search(r"\w", shown))
+    if is_limit:
+        raise ValueError(
+            f"{where}, so a limit would be read as an exact value. Save the sheet as 'CSV UTF-8', "
+            "which keeps what the cells show"
+        )
 
 
 def _xlsx_formats(styles: bytes) -> list[str]:
-    """Return the formats of an .xlsx file that some style of cells uses."""
-    codes, used = dict[str, str](), set[str]()
+    """Return the formats of an .xlsx file that some style of cells, or some condition, uses."""
+    codes, used = list[tuple[str, str]](), set[str]()
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         number = attributes.get("numFmtId", "")
         if tag.endswith("numFmt"):
-            codes[number] = attributes.get("formatCode", "")
-        else:
+            codes.append((number, attributes.get("formatCode", "")))
+        # The conditional formats come after the styles, and each defines its own.
+        if used or tag.endswith("xf"):
             used.add(number)
 
     parser = expat.ParserCreate()
     parser.StartElementHandler = start
     parser.Parse(styles, True)
-    return [code for number, code in codes.items() if number in used]
+    return [code for number, code in codes if number in used]
 
 
 def _xls_formats(data: bytes) -> Iterator[str]:
@@ -143,5 +172,8 @@ class _Ods:
         if tag == "office:annotation":
             self._shown = self._outer
         elif tag == "table:table-cell" and self._shown:
-            _require_no_limits(["".join(self._shown)])
+            shown = "".join(self._shown).strip()
+            if re.match("#[A-Z]|Err:", shown):
+                raise ValueError(f"row {self._row} shows the error {shown!r}. Correct or clear it")
+            _require_number(shown, f"row {self._row} shows a number as {shown!r}")
             self._shown = None

@@ -78,16 +78,20 @@ def _has_data(sheet: Any) -> bool:
 
 
 def _records(cells: list[list[Any]]) -> Iterator[FileRow]:
-    marks, apart = _marks({cell for row in cells for cell in row if isinstance(cell, str)}), False
+    columns = [{c for c in own if isinstance(c, str)} for own in zip(*cells, strict=True)]
+    marks, apart = [_marks(column) for column in columns], False
+    # A comma elsewhere on the sheet may be a label's, so it only puts a column's mark in doubt.
+    if any("," in own for own in marks):
+        marks = [[".", ","] if own == ["."] else own for own in marks]
     for line, row in enumerate(cells, 1):
-        texts = [_text(cell, marks) for cell in row]
+        texts = [_text(cell, own) for cell, own in zip(row, marks, strict=True)]
         if any(texts):
             yield FileRow(line, texts, apart, bad_quote=False)
         apart = not any(texts)
 
 
 def _marks(texts: set[str]) -> list[str]:
-    """Return the decimal marks that the sheet's typed readings, such as '<0,5', leave possible.
+    """Return the decimal marks that a column's typed readings, such as '<0,5', leave possible.
 
     A workbook stores numbers with no mark, and its export writes them with that of its author. If
     no reading has a comma, or the readings disagree, the point is taken.

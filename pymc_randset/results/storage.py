@@ -111,6 +111,8 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 def fits(idata: Any) -> dict[str, Any]:
     """Return one fit, or a dict or list of them, by label."""
     if isinstance(idata, dict):
+        if len(set(map(str, idata))) < len(idata):
+            raise ValueError(f"Two of the labels {list(idata)} read the same. Rename one.")
         return {str(label): fit for label, fit in idata.items()}
     if isinstance(idata, list | tuple):
         return {f"fit {k + 1}": fit for k, fit in enumerate(idata)}
@@ -355,11 +357,16 @@ class StoredSets:
         It raises if the variable was not stored, or if an edit has reversed its bounds.
         """
         if not isinstance(var_name, str) or var_name not in self.sets:
+            remedy = (
+                "the `var_names` of rs.sample_prior_sets"
+                if self.group == "prior"
+                else "rs.sample_predictive_sets, which replaces earlier predictions, and pass "
+                "group='predictive'"
+            )
             raise ValueError(
                 f"`var_name` {var_name!r} is not among the stored variables, "
                 f"{list(self.sets.data_vars)}. To bound a reading or a new Deterministic, name it "
-                "in rs.sample_predictive_sets, which replaces earlier predictions, and pass "
-                "group='predictive'."
+                f"in {remedy}."
             )
         if _are_reversed(self.sets[var_name].values):
             raise ValueError(

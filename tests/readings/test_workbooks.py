@@ -3,6 +3,7 @@
 import csv
 import datetime
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -112,9 +113,10 @@ def test_a_range_that_became_a_date_is_refused(kind, saved):
 
 
 @KINDS
-def test_a_format_that_shows_a_limit_is_refused(kind, saved):
+@pytest.mark.parametrize("style", ["<", "less than ", "≦"])
+def test_a_format_that_shows_a_limit_is_refused(kind, style, saved):
     with pytest.raises(ValueError, match="a limit would be read as an exact value"):
-        rs.read_table(saved(kind, "<", a=[["Lead"], [0.5]]))
+        rs.read_table(saved(kind, style, a=[["Lead"], [0.5]]))
 
 
 def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
@@ -124,6 +126,36 @@ def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
     assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1500, 1.234]
     with pytest.raises(ValueError, match="does not fit decimal"):
         rs.as_intervals(lead, decimal=",")
+
+
+def test_a_label_with_a_comma_changes_no_number(saved):
+    lead = rs.read_table(saved("xlsx", a=[["Wells", "Lead"], ["1,2", 1.125]]))["Lead"]
+    assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1.125]
+    with pytest.raises(ValueError, match="does not fit decimal"):
+        rs.as_intervals(lead, decimal=",")
+
+
+@pytest.mark.parametrize(
+    ("code", "is_plain"),
+    [
+        ('0.0" U/L"', True),
+        ('_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)', True),
+        ("[<1]0.00;0.0E+00", True),
+        ('0.0;-0.0;"n.d."', False),
+        ('0"+"', False),
+    ],
+)
+def test_only_formats_that_change_a_reading_are_refused(code, is_plain, saved):
+    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [2]]))
+    book.active["A2"].number_format = code
+    book.save(path)
+    with nullcontext() if is_plain else pytest.raises(ValueError, match="number format"):
+        assert rs.read_table(path)["Lead"].tolist() == ["2"]
+
+
+def test_a_formula_with_no_result_is_refused(saved):
+    with pytest.raises(ValueError, match="cell A3 has no stored result"):
+        rs.read_table(saved("xlsx", a=[["Lead"], [1], ["=A2*10"]]))
 
 
 def test_a_workbook_that_is_huge_once_unpacked_is_refused(saved):

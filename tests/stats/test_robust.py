@@ -90,6 +90,18 @@ def test_a_dip_inside_a_focal_set_and_a_union():
     assert_robust(rs.probability(idata, "x", lower=1.2, rule="robust"), expected)
 
 
+@pytest.mark.slow
+def test_a_bowl_of_the_likelihood_whose_sides_lie_above_the_corners():
+    with pm.Model() as model:
+        a = rs.RandomSetPrior("a", rs.MassFunction([(-1, 1.6), (1.7, 1.8)], [0.7, 0.3]))
+        b = rs.RandomSetPrior("b", rs.Interval(-1, 1.6))
+        pm.Normal("y", pm.math.sqrt(a**2 + b**2), 0.6, observed=1.2)
+    found = rs.probability(fit(model, evidence="likelihood"), "a", upper=1.65, rule="robust")
+    # The least favourable prior puts its masses at (0, 0) and (1.7, 0).
+    weights = [0.7, 0.3] * stats.norm.pdf(1.2, [0, 1.7], 0.6)
+    assert_robust(found, [weights[0] / weights.sum(), found.values[1]])
+
+
 def test_readings_that_say_nothing_leave_the_prior():
     with pm.Model() as model:
         x = rs.RandomSetPrior("x", rs.MassFunction(FOCAL, MASSES))

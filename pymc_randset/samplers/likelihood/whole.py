@@ -23,9 +23,11 @@ from pymc_randset.samplers.likelihood.profile import DEEPEST, LevelDraws, Profil
 
 #: All the corners of a box are tried along up to this many axes, and that many corners beyond.
 _ALL_CORNERS = 8
-#: A dip is looked for at this many scattered points, and at this many on each of some edges.
-_SCATTERED = 24
+#: A dip is looked for from this many scattered points, and at this many on each of some edges.
+_SCATTERED = 12
 _ON_EDGE = 7
+#: It shows where the log-likelihood sags below a chord by this share of its range over the box.
+_SAG = 0.01
 
 
 def are_whole(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Array:
@@ -78,18 +80,32 @@ def _all_over(
 ) -> Array:
     """Return the least log-likelihood in each box.
 
-    That is the worst corner's, unless a scattered point or one on an edge from there is lower.
+    That is the worst corner's if it is concave. A box is searched if some of its chords, or a point
+    on an edge from that corner, show otherwise.
     """
     (corner, least), d = _worst_corners(rng, likelihood, lower, upper, held), lower.shape[1]
-    lowest = least.copy()
-    for shares in halton_points(_SCATTERED, d):
-        lowest = np.minimum(lowest, likelihood.at(held, lower + shares * (upper - lower)))
+
+    def at(shares: Array) -> Array:
+        return np.array([likelihood.at(held, lower + own * (upper - lower)) for own in shares])
+
+    # Each scattered point is joined to the next, and to its mirror image through the centre.
+    shares = halton_points(_SCATTERED, d)
+    ends, mirrored, centre = at(shares), at(1 - shares), at(np.full((1, d), 1 / 2))
+    middles = at((shares + np.roll(shares, 1, axis=0)) / 2)
+    sags = np.vstack(
+        [(ends + mirrored) / 2 - centre, (ends + np.roll(ends, 1, axis=0)) / 2 - middles]
+    )
+    values = np.vstack([ends, mirrored, centre, middles])
+    lowest = values.min(0)
     for is_moved in np.eye(d, dtype=bool)[(upper > lower).any(0)]:
         for share in halton_points(_ON_EDGE, 1):
             x = np.where(is_moved, lower + share * (upper - lower), corner)
             lowest = np.minimum(lowest, likelihood.at(held, x))
-    if (dips := lowest < least - ROUNDING * (1 + np.abs(least))).any():
-        least[dips] = _searched(likelihood, lower[dips], upper[dips], held[dips])
+    rounding = ROUNDING * (1 + np.abs(least))
+    is_concave = sags.max(0) <= _SAG * np.ptp(values, axis=0) + rounding
+    if (dips := ~(is_concave & (lowest >= least - rounding)) & (lowest > -np.inf)).any():
+        searched = _searched(likelihood, lower[dips], upper[dips], held[dips])
+        lowest[dips] = np.minimum(lowest[dips], searched)
     return np.minimum(least, lowest)
 
 
