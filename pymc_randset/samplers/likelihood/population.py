@@ -32,6 +32,10 @@ _STEPS_SO_FAR = np.cumsum(_STEPS).tolist()
 _EXPENSIVE_ROUNDS = 3
 #: The moves go on until the effective size is this share of the draws.
 _TARGET_ESS = 0.15
+#: A focal set is narrow below this share of the others' widths and of the pilot draws' deviation.
+_NARROW = 0.05
+#: About one step in four that picks its prior can enter it, so this many fill 95% of its share.
+_STEPS_PER_PRIOR = 12
 #: The widths of focal sets are compared in logs, down to this share of the pilot draws' deviation.
 _NARROWEST = 1e-3
 
@@ -81,7 +85,11 @@ def draw_focal_sets(job: Job, profile: ProfileLikelihood, chains: int) -> Poster
         )
         return FocalDraws.join(blocks.map("Mixing the sets", work, draws, size, seed))
 
-    def is_enough(draws: FocalDraws, _: int) -> bool:
+    fewest = _fewest_steps(profile)
+
+    def is_enough(draws: FocalDraws, turn: int) -> bool:
+        if _STEPS_SO_FAR[turn] < fewest:
+            return False
         table = _statistics(profile, draws).reshape(chains, count // chains, -1)
         return not mixing.ess(table, LOG_DENSITY_ERROR).min() < _TARGET_ESS * count
 
@@ -95,8 +103,24 @@ def draw_focal_sets(job: Job, profile: ProfileLikelihood, chains: int) -> Poster
         effective_size(log_weights),
         pareto_k(weights),
         _STEPS_SO_FAR[settled.rounds - 1],
-        settled.drifting,
+        settled.drifting or _STEPS_SO_FAR[settled.rounds - 1] < fewest,
     )
+
+
+def _fewest_steps(profile: ProfileLikelihood) -> int:
+    """Return the steps that it takes to fill the focal sets which the pilot draws all but miss.
+
+    Those are the points and the narrow ones, in a prior that also has wide ones. Only the moves
+    fill them, and among many priors that is too slow to show as a drift.
+    """
+    sources = varied_sources(profile.problem)
+    for group, at in sources:
+        if group.law.is_finite:
+            widths = np.diff(group.mass_function.parts)[..., 0]
+            usual = np.minimum(widths.max(0), profile.problem.gaussian.sd[at])
+            if (widths < _NARROW * usual).any():
+                return _STEPS_PER_PRIOR * len(sources)
+    return 0
 
 
 def _weighed(

@@ -219,3 +219,13 @@ def test_a_deterministic_ranges_over_a_bent_set_and_not_its_hull():
         pm.Normal("y", pm.Deterministic("product", a * b), 0.5, observed=Y)
     found = ends(likely(model, draws=400), "product")
     assert_mean(found, Y.mean() + np.array([-1, 1]) * RADIUS * 0.5 / np.sqrt(len(Y)))
+
+
+@pytest.mark.slow
+def test_a_point_mass_keeps_its_share_beside_many_other_priors():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.MassFunction([0.0, (0.1, 9)], [0.5, 0.5]))
+        z = rs.RandomSetPrior("z", rs.MassFunction([(-3, 1), (0, 3)], [0.5, 0.5]), shape=9)
+        pm.Normal("y", x, 1, observed=3), pm.Normal("others", z, 1, observed=np.full(9, 0.5))
+    at_zero = ends(fit(model, evidence="likelihood", draws=2000), "x")[..., 1] == 0
+    assert_mean(1.0 * at_zero, 1 / (1 + np.exp(3**2 / 2)))
