@@ -22,6 +22,8 @@ from pymc_randset.stats.marginal import central_interval, selected
 #: A band is drawn at these quantiles of its own ends, which suit a linear axis and a logarithmic
 #: one alike. The far tails are left out, since they would squeeze all the rest.
 _LEVELS = np.linspace(0.01, 0.99, 400)
+#: These quantiles are added as far out as the readings reach, or a step would be held out to there.
+_TAILS = np.concatenate([[0, 1], np.linspace(0.0002, 0.01, 50), np.linspace(0.99, 0.9998, 50)])
 #: The readings add their own ends, or this many quantiles of those if they are more.
 _MOST_STEPS = 1000
 #: The quantiles are found among about this many ends.
@@ -97,11 +99,12 @@ def _checked(rows: Readings, name: str) -> Readings:
 
 def _grid(fits: list[_Fit]) -> Array:
     """Return the points at which to draw the steps. Each is a value that some end takes."""
-    parts = []
+    parts, far = [], [np.empty(0)]
     for fit in fits:
         predicted = fit.ends[:: max(fit.ends.size // _SAMPLED, 1), fit.rows.counts > 0]
         if (predicted := predicted[np.isfinite(predicted)]).size:
             parts.append(np.quantile(predicted, _LEVELS, method="nearest"))
+            far.append(np.quantile(predicted, _TAILS, method="nearest"))
         read = np.array(fit.rows[:2])[:, fit.rows.counts > 0]
         read = np.unique(read[np.isfinite(read)])
         places = np.linspace(0, len(read) - 1, min(len(read), _MOST_STEPS))
@@ -109,6 +112,7 @@ def _grid(fits: list[_Fit]) -> Array:
     x = np.unique(np.concatenate(parts))
     if not len(x):
         return np.array([-1.0, 1.0])
+    x = np.union1d(x, np.concatenate(far).clip(x[0], x[-1]))
     # One more point at each side shows the first and the last step, also on a logarithmic axis.
     room = np.ptp(x) / 50 or 0.5
     return np.concatenate(

@@ -239,7 +239,8 @@ def _draw_readings(ax: Any, positions: Array, low: Array, high: Array) -> None:
     # Marks shrink and fade as they multiply, so that about as much of the bands shows through.
     look = {"color": "k", "alpha": max(crowd**-0.2, 0.3), "rasterized": len(positions) > _LINES}
     size = max(_MARK * crowd**-0.3, 1.2)
-    closed, middle = np.isfinite(low) & np.isfinite(high), low / 2 + high / 2
+    closed = np.isfinite(low) & np.isfinite(high)
+    middle = np.where(closed, low, np.nan) / 2 + high / 2
     lines = closed & (low < high) & (len(positions) <= _LINES)
     if lines.any():
         ax.errorbar(

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_randset.binding.binding import Binding
 from pymc_randset.execution.runner import Runner
+from pymc_randset.graph.batch import depends_on
 from pymc_randset.model.structure import Structure
 from pymc_randset.model.variables import Variables, select
 from pymc_randset.prediction.over_stored import can_carry, carry
@@ -112,6 +113,14 @@ def predicted_by_priors(
         variables.shapes |= predictions.shapes
         predictions.finish(drawn, np.random.default_rng([entropy, *b"readings"]))
         drawn.readings = fitted_readings(chosen, structure, structure, [])
+    for rv in chosen:
+        is_reading = rv in structure.observed
+        if is_reading and (parents := depends_on(rv.owner.inputs, structure.observed)):
+            drawn.faults["given"] = (
+                f"'{rv.name}' depends on the observed '{parents[0].name}', which is held at its "
+                "data, so these are not the bounds under the priors alone. For those, ask a copy "
+                f"of the model in which '{parents[0].name}' is not observed."
+            )
     return drawn, variables
 
 

@@ -33,6 +33,10 @@ class Reading(NamedTuple):
 
 EMPTY = Reading(-math.inf, math.inf, False, False)
 
+# Under a decimal comma, a workbook's number like this would be read as a thousand times more. So a
+# table from a workbook has this key in its `attrs`, which pandas passes on to its columns.
+LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+FROM_WORKBOOK = "from_workbook"
 # Loose about separators on purpose: `Reader._number` can say what is wrong with them.
 _NUMBER = r"((?:[-+] ?)?(?:inf|[.,]?[0-9]+(?:[.,' ][0-9]+)*\.?(?:e[-+]?[0-9]+)?))"
 # 3-5, and the half-open bins 3-<5 and >3 to 5.

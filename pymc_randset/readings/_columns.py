@@ -8,7 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_randset.readings._cells import EMPTY, CellError, Reader, Reading
+from pymc_randset.readings._cells import (
+    EMPTY,
+    FROM_WORKBOOK,
+    LIKE_THOUSANDS,
+    CellError,
+    Reader,
+    Reading,
+)
 from pymc_randset.readings._words import clean
 
 # The fields of `Reading` as a record dtype. The other modules call an array of these `read`, and
@@ -26,6 +33,7 @@ class Column:
         if isinstance(data, Mapping | set | Iterator):
             raise TypeError(f"{name} is a {type(data).__name__}. Pass a list, array or Series.")
         self.name = name
+        self._is_from_workbook = FROM_WORKBOOK in getattr(data, "attrs", ())
         self.labels = data.index if isinstance(data, pd.Series) else None
         if isinstance(data, xr.DataArray) and data.ndim == 1:
             self.labels = data.indexes.get(data.dims[0])
@@ -89,6 +97,11 @@ class Column:
             out["lower"] = out["upper"] = self.cells
             out[np.isnan(self.cells)] = EMPTY
         else:
+            if decimal == "," and self._is_from_workbook:
+                self.refuse(
+                    np.array([bool(LIKE_THOUSANDS.fullmatch(str(c))) for c in self.cells], bool),
+                    "a workbook's numbers come with a decimal point. Leave out decimal=','",
+                )
             reader = Reader(decimal)
             out[:] = self._parse(reader, words)
             if reader.comma_seen:

@@ -96,7 +96,7 @@ def _require_no_limits(formats: Iterable[str]) -> None:
 
 def _require_number(shown: str, where: str) -> None:
     """Raise if a number is shown as a limit, or as a word for a missing reading."""
-    is_limit = bool(re.search("[<>≤≥]", shown))
+    is_limit = bool(re.search(r"[<>≤≥]|\b(?:UJ|TNTC|max|n\.n)\b", shown))
     with suppress(CellError):
         reading = Reader(None).read(shown)
         is_limit |= reading.lower != reading.upper and bool(re.search(r"\w", shown))

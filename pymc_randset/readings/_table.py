@@ -9,6 +9,7 @@ from collections import Counter
 
 import pandas as pd
 
+from pymc_randset.readings._cells import FROM_WORKBOOK
 from pymc_randset.readings._encodings import decode
 from pymc_randset.readings._layout import find_header, find_separator, without_footer
 from pymc_randset.readings._records import FileRow, split
@@ -99,7 +100,9 @@ def read_table(
             raise ValueError("it is a text file, which has no sheets. Leave out sheet=")
         else:
             records = _records(decode(data, encoding), sep, header_line, last_line)
-        return _table(records, header_line, last_line)
+        table = _table(records, header_line, last_line)
+        table.attrs |= {FROM_WORKBOOK: True} if is_workbook(data) else {}
+        return table
     except ValueError as error:
         raise ValueError(f"Cannot read {os.fspath(path)!r}: {error}.") from None
 

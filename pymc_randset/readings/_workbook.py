@@ -14,7 +14,7 @@ from typing import Any
 
 import python_calamine as calamine
 
-from pymc_randset.readings._cells import CellError, Reader
+from pymc_randset.readings._cells import LIKE_THOUSANDS, CellError, Reader
 from pymc_randset.readings._packed import check_packed, require_few_cells
 from pymc_randset.readings._records import FileRow
 
@@ -22,8 +22,6 @@ from pymc_randset.readings._records import FileRow
 _STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Spreadsheets show and export this many digits, which hides the rounding of their arithmetic.
 _DIGITS = 15
-# Under a decimal comma, a number like this would be read as a thousand times more.
-_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -118,7 +116,7 @@ def _text(cell: Any, marks: list[str]) -> str:
     if isinstance(cell, int | float):
         text = f"{cell + 0:.{_DIGITS}g}"
         # With one more digit, the other mark gives an error instead of a wrong number.
-        is_in_doubt = len(marks) > 1 and _LIKE_THOUSANDS.fullmatch(text)
+        is_in_doubt = len(marks) > 1 and LIKE_THOUSANDS.fullmatch(text)
         return text + "0" if is_in_doubt else text.replace(".", marks[0])
     if isinstance(cell, calamine.CellError):
         return cell.value

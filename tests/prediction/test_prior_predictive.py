@@ -77,6 +77,22 @@ def test_the_cdf_of_exact_one_sided_and_counted_rows():
     np.testing.assert_allclose(heights(ax.lines[-2:], [2.9, 3, 4]), [[0, 0.5, 1]] * 2)
 
 
+def test_the_tails_of_the_cdf_do_not_reach_out_to_an_outlier():
+    far = {"lower": [-20, 1, 30], "upper": [-20, 1, 30]}
+    idata = prior_sets(model_of(lambda m, s: pm.Normal.dist(m, 1), **far), var_names="y")
+    lines = rs.plot_predictive(idata, "y", kind="cdf", group="prior").lines[:2]
+    at = np.array([-1.4, 20])
+    np.testing.assert_allclose(heights(lines, at), stats.norm.cdf(at - [[2], [1]]), atol=0.004)
+
+
+def test_a_reading_that_depends_on_other_data_warns():
+    with pm.Model() as model:
+        z = pm.Normal("z", rs.RandomSetPrior("x", rs.Interval(0, 1)), observed=5.0)
+        pm.Normal("y", z, observed=1.0)
+    with pytest.warns(rs.RandomSetWarning, match="'z', which is held at its data"):
+        prior_sets(model, var_names="y")
+
+
 def test_one_summary_of_several_fits():
     model = model_of(NOISES["independent"][0])
     fits = {"all": prior_sets(model), "one": prior_sets(model, var_names="s")}

@@ -128,6 +128,12 @@ def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
         rs.as_intervals(lead, decimal=",")
 
 
+def test_a_stored_number_is_never_read_as_thousands(saved):
+    lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<1"], [2.125]]))["Lead"]
+    with pytest.raises(ValueError, match=r"position 1.*Leave out decimal"):
+        rs.as_intervals(lead, decimal=",")
+
+
 def test_a_label_with_a_comma_changes_no_number(saved):
     lead = rs.read_table(saved("xlsx", a=[["Wells", "Lead"], ["1,2", 1.125]]))["Lead"]
     assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1.125]
@@ -143,6 +149,7 @@ def test_a_label_with_a_comma_changes_no_number(saved):
         ("[<1]0.00;0.0E+00", True),
         ('0.0;-0.0;"n.d."', False),
         ('0"+"', False),
+        ('0.0" UJ"', False),
     ],
 )
 def test_only_formats_that_change_a_reading_are_refused(code, is_plain, saved):
