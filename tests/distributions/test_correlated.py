@@ -49,10 +49,11 @@ def test_the_probability_of_a_rectangle():
 def test_the_compiled_model_takes_one_sided_rows():
     """Under PyMC 6 a caller compiled with fastmath would pass that on, and lose the infinities."""
     assert log_rectangles.targetoptions["fastmath"] is False
-    logp = model_of([0, -np.inf], [1, 2], decaying(2)).compile_logp(sum=False)
+    model = model_of([0, -np.inf], [1, 2], decaying(2))
+    logp = model.compile_logp(model["y"])
     law = stats.multivariate_normal([0, 0], decaying(2))
     expected = np.log(law.cdf([1, 2], lower_limit=[0, -np.inf]))
-    assert logp({"x_interval__": 0.0})[1] == pytest.approx(expected, abs=0.01)
+    assert logp({model.value_vars[0].name: 0.0}) == pytest.approx(expected, abs=0.01)
 
 
 def test_likelihood_ratios_of_one_sided_rows_with_strong_correlation():
