@@ -78,6 +78,7 @@ def test_a_prediction_and_a_failure_probability_keep_what_it_needs(fitted):
     assert_robust(rs.probability(result, "beta", lower=2.5, rule="robust"), expected_up_to(1.5))
 
 
+@pytest.mark.slow
 def test_a_dip_inside_a_focal_set_and_a_union():
     prior = rs.MassFunction([(-1, 1), {(-2, -1.5), (1, 1.5)}], [0.5, 0.5])
     with pm.Model() as model:
