@@ -167,6 +167,22 @@ def test_a_reloaded_result(fitted, tmp_path):
     assert_agree(predicted(idata, model, case)[1], fitted)
 
 
+def test_a_summary_of_several_fits(fitted):
+    row = rs.summary({"it": fitted.idata}, "q").loc[("it", "q"), ["mean_lower", "mean_upper"]]
+    assert_agree(Answer(np.r_[row.values, np.nan, np.nan]), fitted)
+
+
+def test_robust_bayes_by_name_and_by_function(fitted):
+    case, idata = fitted.case, fitted.idata
+    if case.options.get("evidence") != "likelihood":
+        pytest.skip("it needs likelihood evidence")
+    by_name = rs.probability(idata, "q", lower=case.level, rule="robust")
+    margin = margin_of(case.function, case.level)
+    by_function = rs.event_probability(idata, margin, model=case.model(), rule="robust")
+    np.testing.assert_allclose(by_function, by_name, atol=PROVED)
+    assert_agree(Answer(np.r_[np.nan, np.nan, by_name.values]), fitted, is_tight=False)
+
+
 @pytest.mark.slow
 def test_a_prediction_through_a_simulator(fitted):
     case, model = fitted.case, fitted.case.model()

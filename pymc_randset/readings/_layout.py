@@ -155,6 +155,16 @@ def find_header(records: list[FileRow]) -> int:
             f"header_line={header.line} if it holds the names, the header's line if that is "
             "another, or header_line=0 if there is no header"
         )
+    # A first row of words, such as 'A, TNTC, diluted', looks like the header if it has more cells.
+    if at and numeric and not header.apart and _is_names(above := sample[at - 1]):
+        names_all = all(i < above.extent and above.cells[i] for i in numeric)
+        is_as_wide = 1 < max(row.extent for row in body) <= above.extent < header.extent
+        if names_all and is_as_wide and not _is_note(above):
+            raise ValueError(
+                f"line {above.line} or line {header.line} may be the header, since the second "
+                f"names columns that are empty: {header.filled}. Pass the header's line as "
+                "header_line="
+            )
     if numeric and not (body[0].has_value or body[0].bad_quote):
         words = [cell for i, cell in enumerate(body[0].cells) if i in numeric]
         if not all(map(is_stand_in, words)):

@@ -20,6 +20,8 @@ _MAX_MEGABYTES = 20
 _MAX_BYTES = _MAX_MEGABYTES * 10**6
 # Excel's way to state the separator. Saving the file again may quote or pad it.
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n?', re.I)
+# Many programs export a web page, and name it .xls.
+_MARKUP = re.compile(r"\s*<(?:!doctype|\?xml|html|head|meta|style|table)\b", re.I)
 
 
 def read_table(
@@ -127,6 +129,11 @@ def _records(
     text: str, sep: str | None, header_line: int | None, last_line: int | None
 ) -> list[FileRow]:
     """Return the rows of a text between those lines, detecting the separator if need be."""
+    if _MARKUP.match(text):
+        raise ValueError(
+            "it is a web page or an XML file. Open it in a spreadsheet program, and save it as "
+            ".xlsx or as 'CSV UTF-8'"
+        )
     # Unlike str.splitlines, this ends lines only where an editor does.
     lines = io.StringIO(text, newline=None).readlines()[:last_line]
     if lines and (stated := _SEP_LINE.fullmatch(lines[0])):

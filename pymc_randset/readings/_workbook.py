@@ -30,10 +30,12 @@ def is_workbook(data: bytes) -> bool:
 
 def rows_of_sheet(data: bytes, sheet: str | int | None) -> list[FileRow]:
     """Return the rows of one sheet that are not empty. Their lines are the sheet's row numbers."""
-    check_packed(data)
+    faults = check_packed(data)
     try:
         with calamine.load_workbook(io.BytesIO(data)) as book:
             chosen = _chosen(book, sheet)
+            if chosen.name in faults:
+                raise ValueError(f"on the sheet {chosen.name!r}, {faults[chosen.name]}")
             cells = chosen.to_python(skip_empty_area=False, preserve_errors=True)
     except calamine.PasswordError:
         raise ValueError("it is protected by a password. Save a copy without one") from None
@@ -65,7 +67,7 @@ def _chosen(book: Any, sheet: str | int | None) -> Any:
 
 
 def _loaded(book: Any, name: object) -> Any:
-    sheet = book.get_sheet_by_name(name)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     last_row, last_column = sheet.end or (0, 0)
     require_few_cells(last_row + 1, last_column + 1)
     return sheet

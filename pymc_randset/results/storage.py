@@ -119,6 +119,16 @@ def fits(idata: Any) -> dict[str, Any]:
     return {"": idata}
 
 
+def load_named(label: str, idata: Any, group: str) -> "StoredSets":
+    """`load` one of several `fits`. An error then says which one it is about."""
+    try:
+        return load(idata, group)
+    except (TypeError, ValueError) as error:
+        if label:
+            error.args = (f"In the fit {label!r}: {error}",)
+        raise
+
+
 def makes_trees() -> bool:
     """Whether new results are a ``DataTree``, as from ArviZ 1 on."""
     import arviz as az

@@ -14,6 +14,7 @@ A *member* is a stored point of a set. The members of all the sets are the rows 
 Users may slice or edit the stored groups. `Members` refuses groups that it finds no longer match.
 """
 
+import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,9 +43,15 @@ _EDITED, _OFF = 0.25, 0.01
 
 def chosen(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
     """Keep the given labels of whichever dimensions the array has."""
-    return values.sel(
-        {dim: np.atleast_1d(labels) for dim, labels in (coords or {}).items() if dim in values.dims}
-    )
+    own = {dim: np.atleast_1d(at) for dim, at in (coords or {}).items() if dim in values.dims}
+    try:
+        return values.sel(own)
+    except KeyError:
+        held = {dim: values[dim].values.tolist() for dim in own}
+        asked = {dim: labels.tolist() for dim, labels in own.items()}
+        raise KeyError(
+            f"`coords` asks for {asked}, but '{values.name}' has only {reprlib.repr(held)}."
+        ) from None
 
 
 def spans(starts: Array, stops: Array) -> tuple[Array, Array]:

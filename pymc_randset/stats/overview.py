@@ -58,7 +58,7 @@ def summary(
     """
     if not (named := storage.fits(idata)):
         raise ValueError("`idata` holds no fit. Pass one, or a dict of them.")
-    stores = [storage.load(fit, group) for fit in named.values()]
+    stores = [storage.load_named(label, fit, group) for label, fit in named.items()]
     prob, of_each = float(as_probabilities(prob, "prob")), components_of(stores, var_names, coords)
     tables = [_table(stored, own, prob) for stored, own in zip(stores, of_each, strict=True)]
     if not isinstance(idata, dict | list | tuple):

@@ -102,3 +102,5 @@ def test_one_summary_of_several_fits():
     assert rs.summary(fits, "m", group="prior").index.tolist() == [("all", "m")]
     with pytest.raises(ValueError, match="'k' is not among the stored"):
         rs.summary(fits, ["m", "k"], group="prior")
+    with pytest.raises(ValueError, match=r"In the fit 'all'.*no 'posterior_sets'"):
+        rs.summary(fits)

@@ -169,6 +169,8 @@ def test_tables(read, text, options, rows):
         ('a,b\n"x\ny",1\nB\nC,2\n', "line 4 has 1 cell"),
         ('a,b\nA,"1\nB,2\n', "line 2 has a quote"),
         ('a,b,c\nA,1,x\nB,2,"\nC,3,"\n', "line 3 has a quote"),
+        ("well,lead,\nA,TNTC,diluted\nB,2,\nC,3,\n", "line 1 or line 2 may be the header"),
+        ("<html><table><tr><td>1</td></tr></table></html>", "it is a web page"),
         ("A,1\nB,2\n", "line 1 may be the header or data.*header_line=0"),
         ("A,ND\nB,2\n", "line 1 may be the header or data"),
         ("ND\n2\n", "line 1 may be the header or data"),

@@ -150,6 +150,8 @@ def test_a_label_with_a_comma_changes_no_number(saved):
         ('0.0;-0.0;"n.d."', False),
         ('0"+"', False),
         ('0.0" UJ"', False),
+        ('0.0" J"', False),
+        ('0.0" J/kg"', True),
     ],
 )
 def test_only_formats_that_change_a_reading_are_refused(code, is_plain, saved):
@@ -160,9 +162,24 @@ def test_only_formats_that_change_a_reading_are_refused(code, is_plain, saved):
         assert rs.read_table(path)["Lead"].tolist() == ["2"]
 
 
-def test_a_formula_with_no_result_is_refused(saved):
-    with pytest.raises(ValueError, match="cell A3 has no stored result"):
-        rs.read_table(saved("xlsx", a=[["Lead"], [1], ["=A2*10"]]))
+def test_a_fault_refuses_only_its_own_sheet(saved):
+    sheets = {name: [["Lead"], [1], [2]] for name in ("plain", "limit", "formula", "error")}
+    book = openpyxl.load_workbook(xlsx := saved("xlsx", **sheets))
+    book["limit"]["A3"].number_format = book["plain"]["A1"].number_format = '"<"0.0'
+    book["formula"]["A3"] = "=A2*10"
+    book.save(xlsx)
+    book = opendocument.load(ods := saved("ods", **sheets))
+    _, limit, formula, error = book.getElementsByType(table.TableCell)[2::3]
+    limit.firstChild.firstChild.data, error.firstChild.firstChild.data = "<2", "#DIV/0!"
+    formula.parentNode.insertBefore(table.TableCell(formula="of:=[.A2]*10"), formula)
+    book.save(str(ods))
+    for path in (xlsx, ods):
+        assert rs.read_table(path, sheet="plain")["Lead"].tolist() == ["1", "2"]
+        for sheet, why in [("limit", "as an exact value"), ("formula", "no stored result")]:
+            with pytest.raises(ValueError, match=f"sheet '{sheet}'.*3 .*{why}"):
+                rs.read_table(path, sheet=sheet)
+    with pytest.raises(ValueError, match="row 3 shows the error '#DIV/0!'"):
+        rs.read_table(ods, sheet="error")
 
 
 def test_a_workbook_that_is_huge_once_unpacked_is_refused(saved):
