@@ -7,6 +7,7 @@ scores that the condition does not read, with the others taken from the first ru
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,19 +24,27 @@ _PARTICLES = 500
 _PROBED = 8
 
 
+class Bands(NamedTuple):
+    """The particles that fail under each rare condition, and whether any was not followed."""
+
+    runs: list[Subset]
+    has_more: bool = False
+
+
 def under_rare_conditions(
     margin: Margin, conditions: Callable[[Array], Array], u: Array, rng: np.random.Generator
-) -> list[Subset]:
+) -> Bands:
     """Return particles that fail where a condition has the outcome that the scores `u` seldom give.
 
     `conditions` maps scores to the margins of all the conditions, (points, conditions).
     """
     shares, runs = (conditions(u) >= 0).mean(0), []
-    for k in np.flatnonzero(np.minimum(shares, 1 - shares) < _SELDOM)[:_MOST_CONDITIONS]:
+    rare = np.flatnonzero(np.minimum(shares, 1 - shares) < _SELDOM)
+    for k in rare[:_MOST_CONDITIONS]:
         outcome = partial(_outcome, conditions, k, shares[k] < 1 / 2)
         if len((band := subset_simulation(outcome, u.shape[1], _PARTICLES, rng)).points):
             runs.append(_within(margin, outcome, band, rng))
-    return [run for run in runs if len(run.points)]
+    return Bands([run for run in runs if len(run.points)], len(rare) > _MOST_CONDITIONS)
 
 
 def _outcome(conditions: Callable[[Array], Array], column: int, holds: bool, u: Array) -> Array:

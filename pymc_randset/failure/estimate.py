@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_randset.common import TINY, Array
-from pymc_randset.failure.conditions import under_rare_conditions
+from pymc_randset.failure.conditions import Bands, under_rare_conditions
 from pymc_randset.failure.design_points import Margin, corners, design_points, scatter, searched
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.mixture import Mixture
@@ -76,7 +76,7 @@ class Estimate:
     undefined: float = 0.0
     #: Whether subset simulation was tried, and found no slope that led it to the event.
     is_blind: bool = False
-    #: Whether a part that matters lies under a rare condition, where the estimate is rough.
+    #: Whether a part that matters may lie under a rare condition, where the estimate is rough.
     is_banded: bool = False
 
     @property
@@ -142,9 +142,9 @@ def estimate(
     points = design_points(margin, inside, step, leads)
     if not len(points) and limit.is_decided(x, wide):
         return Estimate(sign * BEYOND, 0.0, none, none, leads)
-    banded = []
+    banded, has_more = Bands([])
     if sign > 0 and limit.of_conditions:
-        banded = under_rare_conditions(margin, partial(limit.conditions, x), u, rng)
+        banded, has_more = under_rare_conditions(margin, partial(limit.conditions, x), u, rng)
     explored = None
     if thorough or not len(points):
         explored = subset_simulation(margin, limit.size, _EXPLORERS, rng)
@@ -172,12 +172,12 @@ def estimate(
     if not (chance and len(chance.typical)):
         assert explored
         beta = -sign * special.ndtri_exp(explored.log_chance)
-        return Estimate(beta, 0.0, none, none, leads, is_blind=is_blind)
+        return Estimate(beta, 0.0, none, none, leads, is_blind=is_blind, is_banded=has_more)
     beta = -special.ndtri_exp(min(chance.log_chance, np.log1p(-FLOOR)))
     undefined = np.isnan(limit.at(x, chance.typical if sign > 0 else plain)).mean()
     in_index = chance.relative_error / hazard(max(beta, 0))
     found = sign * beta, float(in_index), points, chance.typical, leads, undefined
-    return Estimate(*found, is_blind, is_banded)
+    return Estimate(*found, is_blind, is_banded or has_more)
 
 
 def _signed(margin: Margin, sign: int, u: Array) -> Array:

@@ -104,9 +104,9 @@ def faults_of(ends: Ends, limit: LimitState, rtol: float, name: str) -> dict[str
         )
     if any(own.is_banded for own in ends.made):
         faults["band"] = (
-            f"Part of {name} comes from a condition in `event` or the model that seldom holds, and "
-            "is only roughly estimated, so the bounds may be too narrow. Ask about that case by "
-            "itself, with its variables drawn given the condition, and multiply by its chance."
+            f"Part of {name} may come from a condition in `event` or the model that seldom holds, "
+            "and is only roughly estimated, so the bounds may be too narrow. Ask about that case "
+            "by itself, with its variables drawn given the condition, and multiply by its chance."
         )
     if (idle := _idle_scores(ends, limit)) > (_CORNERED_BY_RUNS if limit.is_emulated else CORNERED):
         faults["hidden"] = (

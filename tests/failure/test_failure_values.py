@@ -172,6 +172,18 @@ def test_a_narrow_band_that_a_comparison_makes_is_met_and_warns():
     assert ends(found, "pf", "prior")[0, 0, 1] > (1 - RTOL) * 2e-6 * stats.norm.sf(2)
 
 
+def test_more_rare_conditions_than_are_followed_warn():
+    with pm.Model() as model:
+        pm.Normal("x"), pm.Normal("S")
+    places = np.linspace(-1, 1, 9)
+
+    def margin(x, S):
+        return S - 3 + (abs(x[..., None] - places) < -1e-9).sum(-1)
+
+    with pytest.warns(rs.RandomSetWarning, match="seldom holds"):
+        failure(model, margin, ["x", "S"])
+
+
 @pytest.mark.slow
 def test_a_peak_in_the_chance_of_a_scenario_is_climbed():
     with pm.Model() as model:
