@@ -9,13 +9,13 @@ planes so come to cover the event, which is what importance sampling about their
 """
 
 from collections.abc import Callable
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.numerics.differences import finite_differences
+from pymc_randset.numerics.halton import corners_of_cube
 
 #: Maps scores, (points, scores), to numbers that are at least 0 in the event.
 Margin = Callable[[Array], Array]
@@ -75,16 +75,13 @@ def scatter(blocks: Array, rng: np.random.Generator) -> Array:
     return np.vstack([wide, *np.multiply.outer(_ALONG_AXES, axes_of(blocks))])
 
 
-def corners(size: int, rng: np.random.Generator) -> Array:
+def corners(size: int) -> Array:
     """Return corners of some cubes about the origin.
 
     A redundant system fails only if many conditions hold at once, which the scatter hardly ever
     meets. But if each condition asks for a high or a low score, some corner meets them all.
     """
-    if size <= CORNERED:
-        signs = np.array(list(product((-1.0, 1.0), repeat=size)))
-    else:
-        signs = rng.choice([-1.0, 1.0], (2**CORNERED, size))
+    signs = 2.0 * corners_of_cube(size, CORNERED) - 1
     return np.multiply.outer(_CORNERS_AT, signs).reshape(-1, size)
 
 

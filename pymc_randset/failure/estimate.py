@@ -151,7 +151,7 @@ def estimate(
         if len(explored.points):
             points = design_points(margin, np.vstack([inside, explored.points]), step, leads)
             runs.append(explored)
-        far = corners(limit.size, rng)
+        far = corners(limit.size)
         points = design_points(margin, far[margin(far) >= 0], step, points)
     points, runs = np.vstack([points, *map(_nearest, banded)]), runs + banded
 

@@ -21,6 +21,21 @@ def halton_points(count: int, d: int) -> Array:
     return qmc.Halton(d, rng=0).random(count)
 
 
+@cache
+def corners_of_cube(d: int, most_axes: int) -> Array:
+    """Return corners of the unit cube, as (corners, d) flags for the upper end.
+
+    They are all of them if `d` is at most `most_axes`. Otherwise they are as many as that would
+    give, in opposite pairs: the main diagonal, and a fixed random choice of the others. The result
+    is cached, so callers must not write to it.
+    """
+    if d <= most_axes:
+        return np.array(list(np.ndindex((2,) * d)), bool)
+    half = np.random.default_rng(d).random((2 ** (most_axes - 1), d)) < 1 / 2
+    half[0] = False
+    return np.vstack([half, ~half])
+
+
 def in_box(lower: Array, upper: Array, shares: Array, chances: Array) -> Array:
     """Return the points that lie at some `shares` of the way through a box, along each coordinate.
 

@@ -20,7 +20,7 @@ from pymc_randset.common import TINY, Array
 from pymc_randset.execution.traits import Traits
 from pymc_randset.geometry.level_sets import boundary
 from pymc_randset.geometry.level_sets.ellipsoids import outer_approximation
-from pymc_randset.numerics.halton import halton_points, in_box
+from pymc_randset.numerics.halton import corners_of_cube, halton_points, in_box
 from pymc_randset.samplers.likelihood.profile import (
     FocalDraws,
     LevelDraws,
@@ -29,9 +29,12 @@ from pymc_randset.samplers.likelihood.profile import (
 )
 from pymc_randset.samplers.shortfall import Shortfalls
 
-#: Each set is maximised again from this many starts of three kinds: pilot draws, pilot draws with
-#: random signs, and uniform points of its box.
-_STARTS = (10, 4, 10)
+#: Each set is maximised again from this many starts of four kinds: pilot draws, pilot draws with
+#: random signs, uniform points of its box, and corners of that. Only a corner may show what happens
+#: when several parameters are extreme at once, as when tolerances add up.
+_STARTS = (8, 4, 8, 6)
+#: The corners are picked from all of them along up to this many axes.
+_ALL_CORNERS = 6
 #: Widths are measured along the axes and along this many random lines.
 _LINES = 2
 #: Up to this dimension, the extremes along the last line are refined by pattern search, which needs
@@ -91,8 +94,13 @@ def _search_twice(
     return _Comparison(reported, thorough, draws.log_likelihood)
 
 
-def missed_maxima(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Array:
-    """Return the local maxima, (maxima, d), that the usual search misses, the highest first."""
+def missed_maxima(
+    floor: float, profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator
+) -> Array:
+    """Return the local maxima, (maxima, d), that the usual search misses, the highest first.
+
+    Only those count whose log-likelihood is above the `floor`.
+    """
     (reported, reported_owner), (level_sets, owner), supremum = _search_twice(profile, sets, rng)
     x, ends = level_sets.maxima.x, boundary.along_axes(reported).x
     lower, upper = ends.min(1), ends.max(1)
@@ -101,7 +109,7 @@ def missed_maxima(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.G
     # A maximum is known if it lies in the box of a reported piece of its own set.
     known = (inside.all(-1) & (owner[:, None] == reported_owner)).any(1)
     higher = level_sets.maxima.value - supremum[owner]
-    missed = np.flatnonzero(~known | (higher > _HIGHER))
+    missed = np.flatnonzero((~known | (higher > _HIGHER)) & (level_sets.maxima.value > floor))
     return x[missed[np.argsort(-higher[missed], kind="stable")]]
 
 
@@ -140,9 +148,13 @@ def audit(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator
 def _starts(profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator) -> Array:
     """Return the further starts of each set, (sets, starts, d); see `_STARTS`."""
     d, count, pilot = profile.problem.d, len(draws), profile.pilot
-    plain, mirrored, scattered = _STARTS
+    plain, mirrored, scattered, cornered = _STARTS
     x = pilot[rng.integers(len(pilot), size=(count, plain + mirrored)), :d]
     x[:, plain:] *= rng.choice([-1, 1], (count, mirrored, d))
     lower, upper = (ends[:, None] for ends in profile.problem.box(draws.thresholds))
     shares = rng.random((count, scattered, d))
-    return np.hstack([x, in_box(lower, upper, shares, halton_points(scattered, 1))])
+    # The sets take the corners in turn, so that between them they try as many as they can.
+    corners = np.resize(rng.permutation(corners_of_cube(d, _ALL_CORNERS)), (count, cornered, d))
+    inside = in_box(lower, upper, shares, halton_points(scattered, 1))
+    ends = np.where(corners, upper, lower)
+    return np.hstack([x, inside, np.where(np.isfinite(ends), ends, x[:, :cornered])])

@@ -34,13 +34,13 @@ class FocalSetKernel:
 
     def step(self, state: FocalDraws, rng: np.random.Generator) -> None:
         if varied_sources(self.profile.problem):
-            self._accept(state, *self._redrawn(state, rng), rng)
+            self._accept(state, *self.redrawn(state, rng), rng)
         if self.gaussian:
             d, proposal = self.profile.problem.d, state.copy()
             proposal.z[:, d:], log_hastings = untuned_proposal(self.gaussian, state.z[:, d:], rng)
             self._accept(state, proposal, log_hastings, rng)
 
-    def _redrawn(self, state: FocalDraws, rng: np.random.Generator) -> tuple[FocalDraws, Array]:
+    def redrawn(self, state: FocalDraws, rng: np.random.Generator) -> tuple[FocalDraws, Array]:
         """Propose another focal set for one prior of each state, with the log Hastings ratios.
 
         It is drawn by its mass among those that meet a window, so the masses cancel. The move is

@@ -8,15 +8,23 @@ comparison on fresh sets afterwards.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood.audit import audited_count, missed_maxima
+from pymc_randset.samplers.likelihood.kernel import FocalSetKernel
 from pymc_randset.samplers.likelihood.poles import find_pole
 from pymc_randset.samplers.likelihood.population import block_size
-from pymc_randset.samplers.likelihood.profile import DEEPEST, LevelDraws, ProfileLikelihood
+from pymc_randset.samplers.likelihood.profile import (
+    DEEPEST,
+    FocalDraws,
+    LevelDraws,
+    ProfileLikelihood,
+    varied_sources,
+)
 from pymc_randset.samplers.modes import Modes
 
 #: The search is repeated up to this many times, while it finds new maxima.
@@ -51,13 +59,17 @@ def profile_of(job: Job, modes: Modes, deepest: float = DEEPEST) -> ProfileLikel
                 "rounded to."
             )
         profile.maximise(draws, warm=False)
-        if not (count := len(draws := draws[draws.log_likelihood > -np.inf])):
+        if not len(draws := draws[draws.log_likelihood > -np.inf]):
             break
+        floor = draws.log_likelihood.min() - deepest
+        draws = _with_proposals(profile, draws, job.rng(f"proposed scouts {turn}"))
+        count = len(draws)
 
         # The levels are spread evenly, so that deep sets, which have more pieces, are tried too.
         sets = LevelDraws.of(draws, deepest * (np.arange(count) + rng.random()) / count)
         blocks, seed = job.block_map(profile), job.seed(f"peaks {turn}")
-        found = blocks.map("Seeking other maxima", missed_maxima, sets, block_size(count), seed)
+        work = partial(missed_maxima, floor)
+        found = blocks.map("Seeking other maxima", work, sets, block_size(count), seed)
         missed = np.concatenate(found)
         # With one focal set a single search stands for all, and may miss the pilot draws' maximum.
         if profile.is_fixed and len(missed):
@@ -67,6 +79,21 @@ def profile_of(job: Job, modes: Modes, deepest: float = DEEPEST) -> ProfileLikel
             break
         profile = replace(profile, extra_starts=starts)
     return profile
+
+
+def _with_proposals(
+    profile: ProfileLikelihood, draws: FocalDraws, rng: np.random.Generator
+) -> FocalDraws:
+    """Add the focal sets that a Metropolis move might propose from these draws.
+
+    Such a set is searched from the maximum of another, which may lie in the wrong basin. It would
+    then seem poor and be rejected, so that no audit of the result could meet it.
+    """
+    if not varied_sources(profile.problem):
+        return draws
+    proposals, _ = FocalSetKernel(profile, None).redrawn(draws.copy(), rng)
+    profile.maximise(proposals, warm=True)
+    return FocalDraws.join([draws, proposals[proposals.log_likelihood > -np.inf]])
 
 
 def _extended(starts: Array, maxima: Array, scale: Array) -> Array:

@@ -6,8 +6,6 @@ bounds, so a set counts only if its corners and many other points all agree. Whe
 dip, it is searched.
 """
 
-from functools import partial
-
 import numpy as np
 
 from pymc_randset.common import Array
@@ -18,7 +16,7 @@ from pymc_randset.geometry.ranges import Quality, ranges
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.target import Target
 from pymc_randset.numerics.arrays import distinct
-from pymc_randset.numerics.halton import halton_points
+from pymc_randset.numerics.halton import corners_of_cube, halton_points
 from pymc_randset.samplers.likelihood.profile import DEEPEST, LevelDraws, ProfileLikelihood
 
 #: All the corners of a box are tried along up to this many axes, and that many corners beyond.
@@ -30,7 +28,7 @@ _ON_EDGE = 7
 _SAG = 0.01
 
 
-def are_whole(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Generator) -> Array:
+def are_whole(profile: ProfileLikelihood, sets: LevelDraws, _: np.random.Generator) -> Array:
     """Return whether each set is all of its focal set, or under an order of the box around it."""
     problem, likelihood, d = profile.problem, profile.likelihood, profile.problem.d
     if not d:
@@ -47,7 +45,7 @@ def are_whole(profile: ProfileLikelihood, sets: LevelDraws, rng: np.random.Gener
 
     # The second test is far dearer, and is spent only on the boxes of sets that may be whole.
     is_whole = np.ones(len(sets), bool)
-    for least_of in (_at_two_corners, partial(_all_over, rng)):
+    for least_of in (_at_two_corners, _all_over):
         least, box = np.full(len(first), -np.inf), np.unique(back[is_whole[owner]])
         if len(box):
             least[box] = least_of(likelihood, lower[box], upper[box], held[box])
@@ -61,29 +59,24 @@ def _at_two_corners(likelihood: LogLikelihood, lower: Array, upper: Array, held:
 
 
 def _worst_corners(
-    rng: np.random.Generator, likelihood: LogLikelihood, lower: Array, upper: Array, held: Array
+    likelihood: LogLikelihood, lower: Array, upper: Array, held: Array
 ) -> tuple[Array, Array]:
     """Return each box's worst corner and its log-likelihood. A concave one is least there."""
     axes = np.flatnonzero((upper > lower).any(0))
-    is_upper = np.zeros((2 ** min(len(axes), _ALL_CORNERS), lower.shape[1]), bool)
-    is_upper[:, axes] = (
-        list(np.ndindex((2,) * len(axes)))
-        if len(axes) <= _ALL_CORNERS
-        else rng.random((len(is_upper), len(axes))) < 1 / 2
-    )
+    corners = corners_of_cube(len(axes), _ALL_CORNERS)
+    is_upper = np.zeros((len(corners), lower.shape[1]), bool)
+    is_upper[:, axes] = corners
     values = [likelihood.at(held, np.where(corner, upper, lower)) for corner in is_upper]
     return np.where(is_upper[np.argmin(values, axis=0)], upper, lower), np.min(values, axis=0)
 
 
-def _all_over(
-    rng: np.random.Generator, likelihood: LogLikelihood, lower: Array, upper: Array, held: Array
-) -> Array:
+def _all_over(likelihood: LogLikelihood, lower: Array, upper: Array, held: Array) -> Array:
     """Return the least log-likelihood in each box.
 
     That is the worst corner's if it is concave. A box is searched if some of its chords, or a point
     on an edge from that corner, show otherwise.
     """
-    (corner, least), d = _worst_corners(rng, likelihood, lower, upper, held), lower.shape[1]
+    (corner, least), d = _worst_corners(likelihood, lower, upper, held), lower.shape[1]
 
     def at(shares: Array) -> Array:
         return np.array([likelihood.at(held, lower + own * (upper - lower)) for own in shares])

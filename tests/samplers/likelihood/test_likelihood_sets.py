@@ -1,5 +1,7 @@
 """Likelihood evidence against closed forms, reference values and brute force on a grid."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +10,8 @@ from scipy import special, stats
 from support import as_idata, assert_mean, ends, fit, moments
 
 import pymc_randset as rs
+from pymc_randset.samplers.likelihood import sampler
+from pymc_randset.samplers.likelihood.multistart import profile_of
 
 pytestmark = pytest.mark.slow
 
@@ -34,6 +38,37 @@ def test_three_successes_in_ten():
     with pm.Model() as model:
         pm.Binomial("y", 10, rs.RandomSetPrior("p", rs.Interval(0, 1)), observed=3)
     assert_mean(1.0 * (ends(likely(model), "p") >= 0.6), [0, 0.15916])
+
+
+def test_focal_sets_whose_maxima_are_at_their_upper_ends(monkeypatch):
+    """A search that comes from a focal set below them stops at their lower ends."""
+    # The search for modes often finds those ends too, but cannot be relied on.
+    no_modes = SimpleNamespace(z=np.empty((0, 1)))
+    monkeypatch.setattr(sampler, "profile_of", lambda job, _: profile_of(job, no_modes))
+    focal = [(0, 4 * np.pi)] + [(13 + k * np.pi, 14 + k * np.pi) for k in range(4)]
+    masses = np.array([0.6, 0.1, 0.1, 0.1, 0.1])
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.MassFunction(focal, masses))
+        pm.Normal("y", pt.cos(4 * x), 0.5, observed=1.0)
+    grids = np.linspace(*np.transpose(focal), 4001)
+    density = stats.norm.pdf(np.cos(4 * grids), 1, 0.5)
+    # The pilot draws have visited only the first focal set.
+    chances = density[:, 0] / density[:, 0].sum()
+    start = as_idata(x=np.random.default_rng(0).choice(grids[:, 0], 4000, p=chances))
+    weights = masses * density.max(0)
+    lower = ends(likely(model, start), "x")[..., 0]
+    assert_mean(1.0 * (lower >= 13), weights[1:].sum() / weights.sum())
+
+
+def test_an_arm_of_the_sets_that_only_a_corner_shows():
+    """Where the parts' tolerances add up, a stiffness of 0.5 fits the reading as well as any."""
+    with pm.Model() as model:
+        k = rs.RandomSetPrior("k", rs.Interval(0.5, 2))
+        parts = rs.RandomSetPrior("parts", rs.Interval(0, 1), shape=3)
+        pm.Normal("y", k * (1 + 30 * pt.maximum(parts.sum() - 2.9, 0)), 0.05, observed=1.55)
+    rng = np.random.default_rng(0)
+    start = as_idata(k=rng.normal(1.55, 0.05, 400), parts=rng.uniform(0, 0.95, (400, 3)))
+    assert ends(likely(model, start, draws=400), "k")[..., 0].mean() < 0.52
 
 
 def gap():
