@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_randset.common import TINY, Array
+from pymc_randset.numerics.halton import corners_of_cube
 
 #: The runs may fall short of the region by this share of its breadth, in any direction tried.
 _SHORT = 0.05
@@ -28,10 +29,13 @@ _BESIDE = 0.05
 
 def _diagonals(d: int) -> Array:
     """Return directions toward the corners of a box, with a sign for each of `d` inputs."""
-    if d <= _ALL_CORNERS:
-        return 2.0 * np.array([*np.ndindex(*[2] * d)]) - 1
-    signs = np.random.default_rng(d).choice([-1.0, 1.0], (2 ** (_ALL_CORNERS - 1), d))
-    return np.vstack([signs, -signs])
+    return 2.0 * corners_of_cube(d, _ALL_CORNERS) - 1
+
+
+def _scaled(x: Array, runs: Array) -> tuple[Array, Array]:
+    """Return points and runs in units of the points' range, without the inputs that have none."""
+    width = np.ptp(x, axis=0)
+    return x[:, width > 0] / width[width > 0], runs[:, width > 0] / width[width > 0]
 
 
 def unspanned(x: Array, runs: Array, diagonals: int) -> tuple[list[int], list[int]]:
@@ -39,8 +43,7 @@ def unspanned(x: Array, runs: Array, diagonals: int) -> tuple[list[int], list[in
 
     The first list serves the axes, and the second has up to `diagonals` more for the corners.
     """
-    width = np.ptp(x, axis=0)
-    u, known = (own[:, width > 0] / width[width > 0] for own in (x, runs))
+    u, known = _scaled(x, runs)
     axes = np.vstack([np.eye(u.shape[1]), -np.eye(u.shape[1])])
     of_axes = _furthest(u, known, axes, len(axes))
     return of_axes, _furthest(u, np.vstack([known, u[of_axes]]), _diagonals(u.shape[1]), diagonals)
@@ -53,7 +56,7 @@ def furthest_beyond(x: Array, runs: Array, count: int) -> list[int]:
     """
     width = np.ptp(x, axis=0)
     runs = runs[(np.abs(runs - runs.clip(x.min(0), x.max(0))) <= _SHORT * width).all(1)]
-    u, known = (own[:, width > 0] / width[width > 0] for own in (x, runs))
+    u, known = _scaled(x, runs)
     axes = np.eye(u.shape[1])
     return _furthest(u, known, np.vstack([axes, -axes, _diagonals(len(axes))]), count, 0.0)
 
@@ -87,9 +90,7 @@ def in_gaps(x: Array, runs: Array, is_preferred: Array) -> list[int]:
     """
     lower, upper = x.min(0), x.max(0)
     is_logged = (lower > 0) & (upper > _FACTOR * lower)
-    u, known = (np.hstack([v, np.log(v[:, is_logged].clip(TINY))]) for v in (x, runs))
-    width = np.ptp(u, axis=0)
-    u, known = (own[:, width > 0] / width[width > 0] for own in (u, known))
+    u, known = _scaled(*(np.hstack([v, np.log(v[:, is_logged].clip(TINY))]) for v in (x, runs)))
     distances, picks = np.full(u.shape, np.inf), list[int]()
     for run in known:
         distances = np.minimum(distances, np.abs(u - run))

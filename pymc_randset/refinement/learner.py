@@ -46,8 +46,8 @@ _PATIENT = 0.2
 _DIAGONALS_PER_INPUT = 3
 #: It follows up at most this many near misses.
 _MOST_NEAR_MISSES = 4
-#: Up to this share of a fit's last check goes to the extremes that lie beyond all runs.
-_BEYOND_SHARE = 0.75
+#: Beside the extremes that lie beyond all runs, a fit's last check has at least so many others.
+_OTHER_CHECKS = 2
 #: The weight of the deviation alone, beside that of the errors.
 _TIE = 1e-12
 
@@ -246,11 +246,12 @@ class Learner:
         runs = np.vstack([self.x, self.failed_x, x[planned]])
         return index[in_gaps(x[index], runs, region.is_core[index])]
 
-    def extremes(self, region: Region, count: int, rng: np.random.Generator) -> Array:
-        """Pick points for the last check: half by `plan`, and half among the extremes at random.
+    def extremes(self, region: Region, count: int, most: int, rng: np.random.Generator) -> Array:
+        """Pick `count` points for the last check: half by `plan`, and half among the extremes.
 
-        The random half does not rest on the process's own idea of its error. A fit's sets may reach
+        The second half does not rest on the process's own idea of its error. A fit's sets may reach
         further than its surveys did, so there the extremes that lie beyond all runs come first.
+        The check grows to hold them, up to `most` points.
         """
         assert region.is_extreme is not None
         x, planned = (
@@ -260,8 +261,10 @@ class Learner:
         at_random = rng.permutation(np.flatnonzero(region.is_extreme & self._is_new(x)))
         index = np.concatenate([planned[: count // 2], at_random[: 4 * count], planned])
         if len(at_random) and not self._is_strict:
-            runs, most = np.vstack([self.x, self.failed_x]), int(_BEYOND_SHARE * count)
-            index = np.append(at_random[furthest_beyond(x[at_random], runs, most)], index)
+            runs, batch = np.vstack([self.x, self.failed_x]), self.ledger.simulator.batch_size
+            beyond = furthest_beyond(x[at_random], runs, most - _OTHER_CHECKS)
+            index = np.append(at_random[beyond], index)
+            count = np.clip(batch * -(-(len(beyond) + _OTHER_CHECKS) // batch), count, most)
         return index[np.sort(np.unique(x[index], axis=0, return_index=True)[1])][:count]
 
     def test(self, region: Region, index: Array) -> Trial:

@@ -240,7 +240,8 @@ class _Search(Generic[Result]):
 
     def _check(self, learner: Learner, region: Region, rng: np.random.Generator) -> bool:
         """Return whether an emulator passes its last check."""
-        index = learner.extremes(region, _check_size(learner.ledger), rng)
+        count, spare = _check_size(learner.ledger), learner.ledger.left - self._reserve(learner)
+        index = learner.extremes(region, count, count + max(spare, 0), rng)
         return self._test(learner, region, index, "Checking").excess <= 1
 
     def _test(self, learner: Learner, region: Region, index: Array, purpose: str) -> Trial:

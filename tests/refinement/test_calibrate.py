@@ -167,18 +167,19 @@ def test_a_second_mode_in_a_narrow_band_of_a_wide_prior(seed):
     assert means == pytest.approx([0.740, 5.341], abs=0.05)
 
 
-def test_contact_that_only_a_corner_of_the_outermost_sets_reaches():
+@pytest.mark.parametrize("seed", range(4))
+def test_contact_that_only_a_corner_of_the_outermost_sets_reaches(seed):
     """The spring meets its stop if 1 / k exceeds the gap, which 4% of the sets allow."""
 
-    def spring(k, gap):
-        if 1 / k > gap:
+    def spring(k, gap, shim):
+        if 1 / k > gap + shim:
             raise KeyboardInterrupt("a run is in contact")
         return 1 / k
 
     with pm.Model(), pytest.raises(KeyboardInterrupt, match="in contact"):
-        k, gap = (
-            rs.RandomSetPrior(n, rs.Interval(*e)) for n, e in [("k", (0.5, 3)), ("gap", (1, 5))]
-        )
-        noise = pm.Normal.dist(rs.Simulator(spring)(k, gap), 0.05)
+        ranges = {"k": (0.5, 3), "gap": (1, 5), "shim": (0, 1)}
+        inputs = [rs.RandomSetPrior(name, rs.Interval(*ends)) for name, ends in ranges.items()]
+        noise = pm.Normal.dist(rs.Simulator(spring)(*inputs), 0.05)
         rs.IntervalCensored("y", noise, lower=[0.89, 0.91], upper=[0.91, 0.93])
-        rs.calibrate(evidence="likelihood", random_seed=1, progressbar=False)
+        with quick_pilot():
+            rs.calibrate(evidence="likelihood", sets=1000, random_seed=seed, progressbar=False)
