@@ -7,7 +7,7 @@ entry points, each best read first:
   spellings in `_words`. `_flags`, `_limits` and `_scales` then apply the options.
 - `_table` holds `read_table`. `_encodings` decodes the file, `_records` splits it into rows, and
   `_layout` finds the separator, the header and the end. `_workbook` gives the rows of a sheet, once
-  `_packed` has found it safe to read, and `_formats` that it shows what it stores.
+  `_packed` has found it safe to read, and `_formats` has applied its number formats.
 """
 
 from pymc_randset.readings._intervals import as_intervals

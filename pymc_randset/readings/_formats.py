@@ -1,76 +1,126 @@
-"""Tell the number formats that change what a cell of a workbook says.
+"""Apply a workbook's number formats, as far as they change what a cell says.
 
-A format such as ``"<"0.0`` shows the number 0.5 as the limit <0.5, but the stored value would pass
-for an exact reading.
+The format ``"<"0.0`` shows the number 0.5 as the limit <0.5, and ``0,`` shows 2000 as 2. The stored
+value alone would pass for an exact reading, or for one in other units than the typed limits beside
+it. So a format's words, signs and scale are applied. Its rounding is not. The rules are those of
+ECMA-376, part 1, section 18.8.31.
 """
 
+import operator
 import re
-import struct
-from collections.abc import Iterator
-from contextlib import suppress
-from xml.parsers import expat
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-from pymc_randset.readings._cells import CellError, Reader
-
-#: The end of every message about such a format.
-MISLEADS = (
-    "so an estimate or a limit would be read as an exact value. Save the sheet as 'CSV UTF-8', "
-    "which keeps what the cells show"
+# The parts of a format, in the order of their groups: quoted text, an escaped letter, a currency's
+# symbol, a condition's sign and number, colours and padding, the value, and any other letter.
+_PART = re.compile(
+    r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[([<>=]+) ?([-+]?\d*\.?\d+(?:e[-+]?\d+)?)\]'
+    r"|(\[[^\]]*\]|[_*].)|(\.?[0#?][0#?.,]*(?:e[-+][0#]+)?(?: ?[0#?]*/[\d#?]+)?|General|@)|(.)",
+    re.I,
 )
-# An .xls record that defines a format: its type, size and number, the length and width of its text.
-_FORMAT_RECORD = re.compile(rb"\x1e\x04(?=(..)..(..)([\x00\x01]))", re.S)
-# The parts of a format: literal text; conditions, colours and padding; the digits; a section's end.
-_FORMAT_PART = re.compile(
-    r'"([^"]*)"|\\(.)|(\[[^\]]*\]|[_*].)|([0#?][0#?.,]*|General)|(;)|(.)', re.I
-)
-# The signs and qualifiers that labs add, other than those that a cell may hold.
-_QUALIFIER = re.compile(r"[<>≤≥]|\b(?:UJ|TNTC|max|n\.n)\b|\d ?J[-+]?$")
+_COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "=": operator.eq,
+    "<>": operator.ne,
+}
+#: What may change a reading's meaning, unlike the brackets, dashes and currency signs of accounts.
+MEANINGFUL = re.compile(r"[^\s\d.,'()\-$€£¥]")
 
 
-def is_qualified(shown: str) -> bool:
-    """Return whether a number is shown as a limit, an estimate or a word for a missing reading."""
-    with suppress(CellError):
-        reading = Reader(None).read(shown)
-        if reading.lower != reading.upper and re.search(r"\w", shown):
-            return True
-    return bool(_QUALIFIER.search(shown))
+class Shown(NamedTuple):
+    """A number with the text that its format puts around it."""
+
+    before: str
+    number: float
+    after: str
 
 
-def misleads(code: str) -> bool:
-    """Return whether any section of a format would show a number as something else."""
-    sections = [""]
-    for quoted, escaped, _, digits, end, plain in _FORMAT_PART.findall(code):
-        sections[-1] += quoted + escaped + plain + "5" * bool(digits)
-        sections += [""] * bool(end)
-    return any(map(is_qualified, sections))
+class _Section(NamedTuple):
+    """One of the alternatives of a format."""
+
+    before: str = ""
+    #: The code that stands for the value; empty if the section shows only text.
+    value: str = ""
+    after: str = ""
+    condition: tuple[str, float] | None = None
+    is_percent: bool = False
+    #: Whether it has text among its digits, as in 3-5, or brackets around a positive number.
+    is_odd: bool = False
+
+    @property
+    def scale(self) -> float:
+        """Each comma after the digits divides by a thousand, and a percent sign multiplies."""
+        thousands = len(self.value) - len(self.value.rstrip(","))
+        return (100 if self.is_percent else 1) / 1000**thousands
+
+    @property
+    def matters(self) -> bool:
+        text = self.before + self.after
+        has_words = bool(MEANINGFUL.search(text) or re.search(r"\d", text))
+        return self.scale != 1 or self.is_odd or has_words
+
+    def holds(self, number: float) -> bool:
+        assert self.condition
+        return _COMPARISONS.get(self.condition[0], operator.eq)(number, self.condition[1])
 
 
-def of_xlsx(styles: bytes) -> tuple[list[str], list[str]]:
-    """Return the format of each style of cells in an .xlsx file, and those of its conditions."""
-    codes, of_cells, of_conditions, within = dict[str, str](), list[str](), list[str](), ""
+@lru_cache
+def _sections(code: str) -> list[_Section]:
+    sections = [_Section()]
+    for quoted, escaped, currency, sign, limit, _, value, other in _PART.findall(code):
+        own = sections[-1]._replace(is_percent=sections[-1].is_percent or other == "%")
+        text = quoted + escaped + currency + other
+        if other == ";":
+            sections.append(_Section())
+        elif sign:
+            sections[-1] = own._replace(condition=(sign, float(limit)))
+        elif value:
+            is_bracketed = len(sections) == 1 and "(" in own.before
+            is_odd = own.is_odd or is_bracketed or bool(own.after.strip(" \xa0'.,"))
+            sections[-1] = own._replace(value=own.value + value, is_odd=is_odd)
+        elif own.value:
+            sections[-1] = own._replace(after=own.after + text)
+        else:
+            sections[-1] = own._replace(before=own.before + text)
+    return sections
 
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal within
-        tag, number = tag.split(":")[-1], attributes.get("numFmtId", "")
-        if tag in ("cellStyleXfs", "cellXfs", "dxfs"):
-            within = tag
-        elif tag == "numFmt" and within == "dxfs":
-            of_conditions.append(attributes.get("formatCode", ""))
-        elif tag == "numFmt":
-            codes[number] = attributes.get("formatCode", "")
-        elif tag == "xf" and within == "cellXfs":
-            of_cells.append(codes.get(number, ""))
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = start
-    parser.Parse(styles, True)
-    return of_cells, of_conditions
+def matters(code: str) -> bool:
+    """Return whether a format can change what a cell says."""
+    return any(section.matters for section in _sections(code))
 
 
-def of_xls(data: bytes) -> Iterator[str]:
-    """Yield the formats of an .xls file. A record counts if its two sizes agree."""
-    for match in _FORMAT_RECORD.finditer(data):
-        size, length, is_wide = struct.unpack("<HH?", b"".join(match.groups()))
-        if size == 5 + length * (1 + is_wide):
-            text = data[match.end(3) : match.end(3) + length * (1 + is_wide)]
-            yield text.decode("utf-16-le" if is_wide else "latin-1", "replace")
+def has_sign(code: str) -> bool:
+    """Return whether a format can add the sign of a limit."""
+    return any(re.search("[<>≤≥]", own.before + own.after) for own in _sections(code))
+
+
+def applied(code: str, cell: Any) -> Any:
+    """Return a cell as a format shows it: as it was, as text, or as a number `Shown`."""
+    sections = _sections(code)
+    for_text = sections[3:] or [own for own in sections[-1:] if "@" in own.value]
+    if isinstance(cell, str) and cell and for_text and (own := for_text[0]).matters:
+        return own.before + cell * bool(own.value) + own.after
+    for_numbers = sections[: len(sections) - len(for_text)]
+    if isinstance(cell, bool) or not isinstance(cell, int | float) or not for_numbers:
+        return cell
+    own, has_own_sign = _chosen(for_numbers, cell)
+    if not own.matters:
+        return cell
+    number = own.scale * (abs(cell) if has_own_sign else cell)
+    return Shown(own.before, number, own.after) if own.value else own.before
+
+
+def _chosen(sections: list[_Section], number: float) -> tuple[_Section, bool]:
+    """Return the section that shows a number, and whether it serves negative numbers alone."""
+    usual = [(">=" if len(sections) == 2 else ">", 0.0), ("<", 0.0)]
+    for place, own in enumerate(sections):
+        if own.condition is None and place == len(sections) - 1:
+            return own, place == 1 and sections[0].condition is None
+        own = own._replace(condition=own.condition or usual[place])
+        if own.holds(number):
+            return own, own.condition is not None and own.condition[0] == "<" and not own.holds(0)
+    return _Section(), False

@@ -1,7 +1,8 @@
 """The rows of a workbook's sheet, as the text that its CSV export would hold.
 
 python-calamine reads the cells. It gives their stored values and not their display, and it holds a
-sheet as one dense array, so `_packed` first refuses a file in which either would mislead.
+sheet as one dense array, so `_packed` first finds the cells that show more than they store, and
+refuses a file that is too large.
 """
 
 import datetime
@@ -15,7 +16,8 @@ from typing import Any
 import python_calamine as calamine
 
 from pymc_randset.readings._cells import LIKE_THOUSANDS, CellError, Reader
-from pymc_randset.readings._packed import check_packed, require_few_cells
+from pymc_randset.readings._formats import Shown
+from pymc_randset.readings._packed import require_few_cells, scan
 from pymc_randset.readings._records import FileRow
 
 # An .xlsx or .ods file is a zip archive, and an .xls file is an OLE2 container.
@@ -30,12 +32,12 @@ def is_workbook(data: bytes) -> bool:
 
 def rows_of_sheet(data: bytes, sheet: str | int | None) -> list[FileRow]:
     """Return the rows of one sheet that are not empty. Their lines are the sheet's row numbers."""
-    faults = check_packed(data)
+    findings = scan(data)
     try:
         with calamine.load_workbook(io.BytesIO(data)) as book:
             chosen = _chosen(book, sheet)
-            if chosen.name in faults:
-                raise ValueError(f"on the sheet {chosen.name!r}, {faults[chosen.name]}")
+            if fault := findings[chosen.name].fault:
+                raise ValueError(f"on the sheet {chosen.name!r}, {fault}")
             cells = chosen.to_python(skip_empty_area=False, preserve_errors=True)
     except calamine.PasswordError:
         raise ValueError("it is protected by a password. Save a copy without one") from None
@@ -44,6 +46,9 @@ def rows_of_sheet(data: bytes, sheet: str | int | None) -> list[FileRow]:
             f"it is a damaged workbook, or another kind of archive ({error}). Open it in a "
             "spreadsheet program, and save it as .xlsx or as 'CSV UTF-8'"
         ) from None
+    for (row, column), display in findings[chosen.name].displays.items():
+        if row < len(cells) and column < len(cells[row]):
+            cells[row][column] = display(cells[row][column])
     return list(_records(cells))
 
 
@@ -115,11 +120,13 @@ def _text(cell: Any, marks: list[str]) -> str:
     """Return a cell as text. A number has the first of the possible decimal `marks`."""
     if isinstance(cell, bool):
         return str(cell).upper()
+    if isinstance(cell, Shown):
+        return (cell.before + _text(cell.number, marks) + cell.after).strip()
     if isinstance(cell, int | float):
         text = f"{cell + 0:.{_DIGITS}g}"
         # With one more digit, the other mark gives an error instead of a wrong number.
-        is_in_doubt = len(marks) > 1 and LIKE_THOUSANDS.fullmatch(text)
-        return text + "0" if is_in_doubt else text.replace(".", marks[0])
+        is_in_doubt = "," in marks and LIKE_THOUSANDS.fullmatch(text)
+        return text.replace(".", marks[0]) + "0" * bool(is_in_doubt)
     if isinstance(cell, calamine.CellError):
         return cell.value
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():

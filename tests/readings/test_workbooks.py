@@ -3,7 +3,6 @@
 import csv
 import datetime
 import zipfile
-from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -11,6 +10,9 @@ import pandas as pd
 import pytest
 import xlwt
 from odf import opendocument, table, text
+from openpyxl.formatting.rule import Rule
+from openpyxl.styles.differential import DifferentialStyle
+from openpyxl.styles.numbers import NumberFormat
 
 import pymc_randset as rs
 
@@ -114,14 +116,16 @@ def test_a_range_that_became_a_date_is_refused(kind, saved):
 
 @KINDS
 @pytest.mark.parametrize("style", ["<", "less than ", "≦"])
-def test_a_format_that_shows_a_limit_is_refused(kind, style, saved):
-    with pytest.raises(ValueError, match="a limit would be read as an exact value"):
-        rs.read_table(saved(kind, style, a=[["Lead"], [0.5]]))
+def test_a_format_that_shows_a_limit_gives_that_limit(kind, style, saved):
+    lead = rs.read_table(saved(kind, style, a=[["Lead"], [0.5]]))["Lead"]
+    assert np.ravel(rs.as_intervals(lead)).tolist() == [-np.inf, 0.5]
 
 
 def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
     lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<0,5"], [1.234]]))["Lead"]
     assert rs.as_intervals(lead, decimal=",")[1].tolist() == [0.5, 1.234]
+    with pytest.raises(ValueError, match="does not fit decimal"):
+        rs.as_intervals(lead.tolist()[1:], decimal=".")
     lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<1,500"], [1.234]]))["Lead"]
     assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1500, 1.234]
     with pytest.raises(ValueError, match="does not fit decimal"):
@@ -141,45 +145,73 @@ def test_a_label_with_a_comma_changes_no_number(saved):
         rs.as_intervals(lead, decimal=",")
 
 
+ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
+
+
 @pytest.mark.parametrize(
-    ("code", "is_plain"),
+    ("code", "cell", "shown"),
     [
-        ('0.0" U/L"', True),
-        ('_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)', True),
-        ("[<1]0.00;0.0E+00", True),
-        ('0.0;-0.0;"n.d."', False),
-        ('0"+"', False),
-        ('0.0" UJ"', False),
-        ('0.0" J"', False),
-        ('0.0" J/kg"', True),
+        (ACCOUNTS, -2.125, "-2.125"),
+        (ACCOUNTS, 0, "0"),
+        ("[<1]0.00;0.0E+00", 2, "2"),
+        ("# ?/?", 2.5, "2.5"),
+        ('0.0" U/L"', 2, "2 U/L"),
+        ('0.0;-0.0;"n.d."', 0, "n.d."),
+        ('0.0;-0.0;"n.d."', -2, "-2"),
+        ('0.0;"<"0.0', -0.5, "<0.5"),
+        ('[<0.5]"<0.5";0.0', 0.2, "<0.5"),
+        ('[<0.5]"<0.5";0.0', 0.7, "0.7"),
+        ('[>=100]">"0;[<1]"<"0.0;0', 100, ">100"),
+        ("[$<-409]0.0", 2, "<2"),
+        ('"<"@', "0.5", "<0.5"),
+        ('0;-0;0;@" U"', "0.5", "0.5 U"),
+        ('"<"0.0', "ND", "ND"),
+        ('0"-"0', 35, "35-"),
+        ('"("0.0")"', 0.5, "(0.5)"),
+        ("0,", 1250000, "1250"),
+        ("0%", 0.12, "12%"),
+        ('0"%"', 12, "12%"),
     ],
 )
-def test_only_formats_that_change_a_reading_are_refused(code, is_plain, saved):
-    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [2]]))
-    book.active["A2"].number_format = code
+def test_a_format_adds_its_words_and_scale_but_does_not_round(code, cell, shown, saved):
+    rows = [["Well", "Lead"], ["A", 1], ["B", cell]]
+    book = openpyxl.load_workbook(xlsx := saved("xlsx", a=rows))
+    book.active["B3"].number_format = code
+    book.save(xlsx)
+    sheet = (book := xlwt.Workbook()).add_sheet("a")
+    for (row, column), value in np.ndenumerate(np.array(rows, object)):
+        sheet.write(
+            row, column, value, xlwt.easyxf(num_format_str=code if row * column > 1 else "")
+        )
+    book.save(xls := xlsx.with_suffix(".xls"))
+    for path in (xlsx, xls):
+        assert rs.read_table(path)["Lead"].tolist() == ["1", shown]
+
+
+def test_a_conditional_format_that_adds_a_sign_is_refused(saved):
+    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [0.5]]))
+    style = DifferentialStyle(numFmt=NumberFormat(200, '"<"0.0'))
+    book.active.conditional_formatting.add("A2", Rule("expression", formula=["A2<1"], dxf=style))
     book.save(path)
-    with nullcontext() if is_plain else pytest.raises(ValueError, match="number format"):
-        assert rs.read_table(path)["Lead"].tolist() == ["2"]
+    with pytest.raises(ValueError, match="conditional number format"):
+        rs.read_table(path)
 
 
-def test_a_fault_refuses_only_its_own_sheet(saved):
-    sheets = {name: [["Lead"], [1], [2]] for name in ("plain", "limit", "formula", "error")}
+def test_a_formula_with_no_result_refuses_only_its_own_sheet(saved):
+    sheets = {name: [["Lead"], [1], [2]] for name in ("plain", "formula", "error")}
     book = openpyxl.load_workbook(xlsx := saved("xlsx", **sheets))
-    book["limit"]["A3"].number_format = book["plain"]["A1"].number_format = '"<"0.0'
-    book["formula"]["A3"] = "=A2*10"
+    book["formula"]["A3"], book["error"]["A3"] = "=A2*10", "#DIV/0!"
     book.save(xlsx)
     book = opendocument.load(ods := saved("ods", **sheets))
-    _, limit, formula, error = book.getElementsByType(table.TableCell)[2::3]
-    limit.firstChild.firstChild.data, error.firstChild.firstChild.data = "<2", "#DIV/0!"
+    _, formula, error = book.getElementsByType(table.TableCell)[2::3]
+    error.firstChild.firstChild.data = "#DIV/0!"
     formula.parentNode.insertBefore(table.TableCell(formula="of:=[.A2]*10"), formula)
     book.save(str(ods))
     for path in (xlsx, ods):
         assert rs.read_table(path, sheet="plain")["Lead"].tolist() == ["1", "2"]
-        for sheet, why in [("limit", "as an exact value"), ("formula", "no stored result")]:
-            with pytest.raises(ValueError, match=f"sheet '{sheet}'.*3 .*{why}"):
-                rs.read_table(path, sheet=sheet)
-    with pytest.raises(ValueError, match="row 3 shows the error '#DIV/0!'"):
-        rs.read_table(ods, sheet="error")
+        assert rs.read_table(path, sheet="error")["Lead"].tolist() == ["1", "#DIV/0!"]
+        with pytest.raises(ValueError, match=r"sheet 'formula'.*3 has no stored result"):
+            rs.read_table(path, sheet="formula")
 
 
 def test_a_workbook_that_is_huge_once_unpacked_is_refused(saved):
