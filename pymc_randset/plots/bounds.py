@@ -185,7 +185,8 @@ def plot_cdf_bounds(
                 if whole is None
                 else robust.cdfs(layer.bounds, whole, x)
             )
-            style.band(panel, x, cdfs, layer.label, layer.look)
+            label = layer.label if whole is None else f"{layer.label}, robust Bayes"
+            style.band(panel, x, cdfs, label, layer.look)
         panel.set_xlabel(style.plain(component))
     style.note_points(axes, style.stores(idata, group))
     return style.finish(axes)

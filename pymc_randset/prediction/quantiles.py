@@ -24,11 +24,11 @@ import numpy as np
 
 from pymc_randset.common import Array
 from pymc_randset.execution.traits import Traits
-from pymc_randset.geometry.extremes import Extremes
+from pymc_randset.geometry.extremes import SIGNS, Extremes
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.geometry.search import search_rough
 from pymc_randset.geometry.target import Target
-from pymc_randset.model.rows import Noise
+from pymc_randset.model.rows import Noise, as_rows
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.sources.curve import HUGE
 
@@ -44,6 +44,13 @@ _TOLERANCE = 1e-3
 #: An excess is clipped to this size, so that the -inf of invalid parameters does not swamp the
 #: search's scale.
 _LEAST_EXCESS = -10.0
+#: A negative binomial's shapes are tried this far apart in their logarithm, between these limits.
+#: Beyond those, its readings are all 0, or it is a Poisson distribution.
+_SHAPE_STEP = 0.5
+_SHAPES = (1e-12, 1e12)
+#: Between two such shapes, the log-odds of its cdf pass both of theirs by at most half of this,
+#: as measured for means from 0.01 to 100,000.
+_BETWEEN_SHAPES = 0.035
 
 
 @dataclass(frozen=True)
@@ -190,6 +197,29 @@ def quantile_ranges(box: Box, levels: Array) -> Array:
             )
             active = active[(ends[active] != old).any((1, 2))]
     return ends
+
+
+def ranges_by_mean(
+    noise: Noise, shape: tuple[int, ...], sizes: Array, means: Array, levels: Array
+) -> Array:
+    """Return the ranges of a negative binomial's quantiles, given those of its shape and mean.
+
+    A quantile rises with the mean, but may turn with the shape. So a grid of shapes is tried, and
+    the `levels`, (sets, *shape), are moved outward by what may lie between its points.
+    """
+    least, greatest = (as_rows(sizes[..., end], shape).clip(*_SHAPES) for end in (0, 1))
+    steps = np.ceil(np.log(greatest / least).max(1) / _SHAPE_STEP)
+    ends = np.full((len(levels), levels[0].size, 2), np.inf)
+    for k in range(int(steps.max()) + 1):
+        at = np.flatnonzero(steps >= k)
+        size = least[at] * (greatest / least)[at] ** (k / np.maximum(steps[at, None], 1))
+        slack = _BETWEEN_SHAPES * (np.log(greatest / least)[at] / _SHAPE_STEP).clip(max=1) ** 2
+        for end, sign in enumerate(SIGNS):
+            mean = as_rows(means[at, ..., end], shape).clip(0)
+            own = levels[at].reshape(len(at), -1) - sign * slack
+            found = noise.quantile(own, [size, size / (size + mean)], (own.shape[1],))
+            ends[at, :, end] = np.minimum(ends[at, :, end], sign * found)
+    return (ends * SIGNS).reshape(*levels.shape, 2)
 
 
 def _furthest(box: Box, levels: Array, ends: Array) -> tuple[Array, Array]:

@@ -37,11 +37,11 @@ from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
 from pymc_randset.graph.support import MIXTURES
 from pymc_randset.model.inversion import closed_quantile, scale_of
-from pymc_randset.model.rows import NoRows, as_rows, read_noise, split_observed
+from pymc_randset.model.rows import Noise, NoRows, as_rows, read_noise, split_observed
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import chunks
 from pymc_randset.prediction.generation import ReparameterisedDraw, marginal
-from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges
+from pymc_randset.prediction.quantiles import MOST_AXES, Box, quantile_ranges, ranges_by_mean
 from pymc_randset.results.storage import DrawnSets, FittedRows
 from pymc_randset.sources.laws import Latent
 
@@ -158,6 +158,10 @@ def _predict(
         noise = read_noise(dist, name, shape, structure)
     except NoRows:
         return _generated(dist, name, shape, structure, searchable)
+    if is_a(dist, pm.NegativeBinomial):
+        first, second = (_set_valued_in(parameter, structure) for parameter in noise.parameters)
+        if set(first) & set(second):
+            return _by_mean(name, noise, shape)
     varying = [parameter for parameter in noise.parameters if _set_valued_in(parameter, structure)]
     if is_mixture and sum(math.prod(structure.shape(parameter)) for parameter in varying) > 1:
         return _mixture(dist, name, shape, structure)
@@ -186,6 +190,23 @@ def _predict(
 def _set_valued_in(graph: Variable, structure: Structure) -> list[Variable]:
     """Return the variables by which a graph can vary over a set."""
     return depends_on([graph], structure.set_valued, structure.observed)
+
+
+def _by_mean(name: str, noise: Noise, shape: tuple[int, ...]) -> Prediction:
+    """Predict a negative binomial that was given by its mean and its shape.
+
+    PyMC holds a chance in place of the mean. That chance follows the shape, so the box of the two
+    would allow means that lie far outside the set.
+    """
+    size, chance = noise.parameters
+
+    def finish(bounds: list[Array], scores: Array, *_: Any) -> Array:
+        assert isinstance(noise.law, Latent)
+        if (bounds[0][..., 1] <= 0).any():
+            raise _invalid(name)
+        return ranges_by_mean(noise, shape, bounds[0], bounds[1], noise.law.from_probit(scores))
+
+    return Prediction(shape, [size, size * (1 - chance) / chance], finish)
 
 
 def _as_bounded(name: str, bounds: list[Array], *_: Any) -> Array:

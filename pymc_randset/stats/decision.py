@@ -22,6 +22,7 @@ from pymc_randset.geometry.ranges import MAX_DOUBTFUL
 from pymc_randset.inputs.arguments import as_probabilities
 from pymc_randset.numerics import mixing
 from pymc_randset.results import storage
+from pymc_randset.stats import tails
 from pymc_randset.stats.functions import function_ranges, read_function
 from pymc_randset.stats.table import Table
 from pymc_randset.stats.user_function import Function
@@ -83,6 +84,7 @@ def decide(
     for function, answer in zip(functions, answers, strict=True):
         answer.check(function.argument)
     ends = np.concatenate([answer.bounds for answer in answers], axis=2)
+    tails.check_means({str(action): ends[:, :, k] for k, action in enumerate(utilities)})
     lower, upper = ends.mean((0, 1)).T
     # Interval dominance: ``dominates[i, j]`` if the lower bound of i is clearly above the upper one
     # of j.

@@ -71,8 +71,8 @@ def _table(stored: storage.StoredSets, scalars: dict[str, xr.DataArray], prob: f
     """Return the summary of some components of one fit."""
     rows = {}
     tails.check_interval(list(scalars.values()), prob)
-    if stored.is_of_failure:
-        tails.check_mean(scalars)
+    judged = [n for n, own in scalars.items() if own.name == "pf" or not stored.is_of_failure]
+    tails.check_means({label: scalars[label].values for label in judged}, stored.is_of_failure)
     for label, bounds in scalars.items():
         ends = bounds.values
         ess, r_hat = mixing.of_bounds(ends)

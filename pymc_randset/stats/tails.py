@@ -16,6 +16,7 @@ Then an empty tail may only lack points, which no number of sets would mend, so 
 """
 
 import math
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -33,9 +34,11 @@ _CONFIDENCE = 0.95
 #: A prior set that should be drawn this often is missed once in 5e8 runs. If even the rarest is,
 #: the draws have shown every set that there is.
 _SURELY_SEEN = 20
-#: A mean is doubted if fewer sets than this carry it, unless all its terms are below the second.
+#: A mean is doubted if fewer sets than this carry it, unless it is of chances below the second.
 _FEWEST_TERMS = 10
 _NEGLIGIBLE = 1e-15
+#: Their standard error must also exceed this share of the mean of the absolute values.
+_OF_MEAN = 0.05
 
 
 def _count(bounds: xr.DataArray) -> int:
@@ -155,17 +158,35 @@ def check_interval(components: list[xr.DataArray], prob: float) -> None:
                 return warn_of_quantile(bounds, level, "prob")
 
 
-def check_mean(components: dict[str, xr.DataArray]) -> None:
-    """Warn once if the upper mean of a failure probability rests on a few of the sets."""
-    for label, bounds in components.items():
-        upper = bounds.values[..., 1]
-        if bounds.name != "pf" or upper.max() < _NEGLIGIBLE:
+def _terms(values: Array) -> float:
+    """Return the effective number of the terms of a sum that has no negative one (Kish 1965)."""
+    return float(values.sum() ** 2 / (values**2).sum())
+
+
+def check_means(ends: dict[str, Array], are_chances: bool = False) -> None:
+    """Warn once if a mean bound rests on a few far sets. Each of `ends` is (chain, draw, bound).
+
+    Most samples from a heavy tail miss its largest values, so that both the mean and its error come
+    out too small. Failure probabilities always have a long tail, and are judged more leniently.
+    """
+    for (label, both), end in product(ends.items(), (1,) if are_chances else (0, 1)):
+        values = (2 * end - 1) * both[..., end].ravel()
+        if not np.isfinite(values).all():
             continue
-        # This is Kish's effective number of the terms of the mean.
-        size = upper.sum() ** 2 / (upper**2).sum()
-        if size < min(_FEWEST_TERMS, _count(bounds) / _FEWEST_TERMS):
+        outward = values - (0 if are_chances else np.median(values))
+        if (furthest := outward.max()) <= (_NEGLIGIBLE if are_chances else 0):
+            continue
+        outward, fewest = (
+            outward.clip(0) / furthest,
+            min(_FEWEST_TERMS, len(values) / _FEWEST_TERMS),
+        )
+        size = _terms(outward if are_chances else outward**2)
+        # A few far sets matter only if they move the mean by a good share of its size.
+        matters = furthest * np.linalg.norm(outward) > _OF_MEAN * np.abs(values).sum()
+        if size < fewest and matters:
+            bound = "The plausibility from rs.rare_event_probability is a bound on that mean."
             return warn(
-                f"The upper mean of '{label}' rests on about {size:.0f} of the {_count(bounds):,} "
-                "sets, so it and its error may be far too low. Raise `draws`, or quote a quantile. "
-                "The plausibility from rs.rare_event_probability is a bound on that mean."
+                f"The {('lower', 'upper')[end]} mean of '{label}' rests on about {size:.0f} of the "
+                f"{len(values):,} sets, so it may lie far inside the true bound, and its error "
+                f"be too small. Raise `draws`, or quote a quantile.{f' {bound}' * are_chances}"
             )

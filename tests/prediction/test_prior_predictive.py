@@ -104,3 +104,18 @@ def test_one_summary_of_several_fits():
         rs.summary(fits, ["m", "k"], group="prior")
     with pytest.raises(ValueError, match=r"In the fit 'all'.*no 'posterior_sets'"):
         rs.summary(fits)
+
+
+def test_a_negative_binomial_keeps_to_its_mean():
+    model = model_of(lambda m, s: pm.NegativeBinomial.dist(mu=2 * m, alpha=10 * s**4))
+    found = ends(prior_sets(model, var_names="y", draws=600), "y", "prior")[:, :, 0]
+    mean, shape = np.meshgrid(np.linspace(2, 4, 50), np.geomspace(10 / 16, 10, 50))
+    cdf = stats.nbinom.cdf(3, shape, shape / (shape + mean))
+    assert_mean(1.0 * (found <= 3), [cdf.max(), cdf.min()])
+
+
+def test_a_mean_that_a_heavy_tail_decides_warns():
+    rs.summary(prior_sets(model_of(pm.LogNormal.dist), var_names="y"), group="prior")
+    heavy = prior_sets(model_of(lambda m, s: pm.LogNormal.dist(m, 3 * s)), var_names="y")
+    with pytest.warns(rs.RandomSetWarning, match=r"upper mean of 'y\[0\]' rests on about"):
+        rs.summary(heavy, group="prior")
