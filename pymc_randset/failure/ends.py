@@ -19,7 +19,7 @@ from pymc_randset.common import Array
 from pymc_randset.failure.estimate import BEYOND, Estimate, estimate
 from pymc_randset.failure.limit_state import LimitState
 from pymc_randset.failure.pieces import Pieces
-from pymc_randset.failure.rivals import by_margin, held_scores, rivals_of
+from pymc_randset.failure.rivals import by_margin, held_scores, out_of_line, rivals_of
 from pymc_randset.failure.surface import Surface, slack, tolerance
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.numerics.arrays import distinct
@@ -149,10 +149,12 @@ class _Search:
         return replace(direct, doubtful=1.0)
 
     def _fits(self, surface: Surface, ends: Ends) -> bool:
-        """Whether fresh estimates agree with the surface, at the outermost ends and at others."""
+        """Whether fresh estimates agree with the surface: at the outermost, odd and other ends."""
         beta, x = ends.beta.ravel(), ends.x.reshape(ends.beta.size, -1)
         index = np.r_[beta.argmin(), beta.argmax(), self.rng.permutation(len(beta))]
         index = index[distinct(x[index] + 0.0)[0]][:_CHECKED]
+        index = np.r_[index, out_of_line(self.limit, surface, x, beta)]
+        index = index[distinct(x[index] + 0.0)[0]]
         new = surface.add(x[index], index // 2)
         errors = np.abs(surface.betas[-len(new) :] - beta[index])
         return bool((errors <= self._allowed(beta[index], new)).all())

@@ -36,9 +36,10 @@ _FEW_SCORES = 2
 #: At a smooth design point, the cosine between it and the slope there is at least this.
 _ALIGNED = 0.98
 #: A score plays no part at a design point if it is at most this share of that point's distance.
-_IDLE = 1e-3
-#: A simulator's runs reach the corners of about this many inputs.
-_CORNERED_BY_RUNS = 4
+#: An emulator's slopes are never quite 0, so it is allowed the second.
+_IDLE, _IDLE_IF_EMULATED = 1e-3, 0.02
+#: A simulator's runs surely reach the corners of only this many idle inputs.
+_CORNERED_BY_RUNS = 2
 
 
 class Outcome(NamedTuple):
@@ -130,7 +131,8 @@ def _idle_scores(ends: Ends, limit: LimitState) -> int:
     u = np.vstack([points for own in ends.made for points in (own.design_points, own.leads)])
     if limit.shows_all_ways or not len(u):
         return 0
-    return int((np.abs(u) <= _IDLE * np.linalg.norm(u, axis=1, keepdims=True)).all(0).sum())
+    share = _IDLE_IF_EMULATED if limit.is_emulated else _IDLE
+    return int((np.abs(u) <= share * np.linalg.norm(u, axis=1, keepdims=True)).all(0).sum())
 
 
 def drawn_sets(

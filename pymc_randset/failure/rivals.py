@@ -9,10 +9,13 @@ variables, and can be searched far more finely than the index. Two such searches
 - With the scores just nearer to the origin than a piece's least index, in many directions, the
   margin should be negative all over that piece. Any failure there is suspect.
 
+The margins at the ends of all the pieces are also compared with each other.
+
 The checks are the package's own. A rival is only a suggestion, which an estimate then judges.
 """
 
 import numpy as np
+from scipy import stats
 
 from pymc_randset.common import TINY, Array
 from pymc_randset.failure.design_points import axes_of
@@ -47,6 +50,20 @@ def held_scores(limit: LimitState, surface: Surface) -> Array:
 def by_margin(limit: LimitState, pieces: Pieces, piece: Array, u: Array) -> Array:
     """Return where the margin is greatest and least in some pieces, each with its own scores."""
     return pieces.extremes(limit.analysed, piece, limit.rows(np.empty(0), u))[:, ::-1]
+
+
+def out_of_line(limit: LimitState, surface: Surface, x: Array, beta: Array) -> Array:
+    """Return which ends `x` have margins that least suit their fitted indices `beta`.
+
+    Pieces may be unlike all their neighbours, as are the entries of a table. Such a piece has an
+    extreme margin, or one whose rank among the others is far from that of its index.
+    """
+    odd, ranks = [], stats.rankdata(-beta)
+    for u in held_scores(limit, surface):
+        margins = np.nan_to_num(limit.at(x, np.broadcast_to(u, (len(x), len(u)))), nan=np.inf)
+        shifts = stats.rankdata(margins) - ranks
+        odd += [margins.argmin(), margins.argmax(), shifts.argmin(), shifts.argmax()]
+    return np.array(odd)
 
 
 def rivals_of(

@@ -74,8 +74,6 @@ class Setting:
 
 def read_event(event: Any, over: Any, model: pm.Model) -> tuple[Function, list[str], list[str]]:
     """Return the event, and the aleatory and the held variables that it reads; or refuse them."""
-    names = [variable.name for variable in model.free_RVs + model.deterministics]
-    function = function_of(event, names, names, "`event`")
     given = [over] if isinstance(over, Variable) else over
     if isinstance(given, Iterable) and not isinstance(given, str):
         given = [v.name if isinstance(v, Variable) else v for v in given]
@@ -86,6 +84,8 @@ def read_event(event: Any, over: Any, model: pm.Model) -> tuple[Function, list[s
         )
     for name in over:
         _require_aleatory(name, model)
+    names = [variable.name for variable in model.free_RVs + model.deterministics]
+    function = function_of(event, names, names, "`event`")
     graphs = [model[name] for name in function.names.values()]
     read = depends_on(graphs, model.free_RVs, model.observed_RVs)
     aleatory, held = ([rv for rv in read if (rv.name in over) == own] for own in (True, False))

@@ -152,9 +152,9 @@ class AtTable:
             inside = table.min(0) + _INSIDE * np.ptp(table, axis=0)
             if not (self._alone(inside[None]) % 1 > 0).any():
                 warn(
-                    f"{argument} returned only the floats 0 and 1. Floats are read as a margin, so "
-                    "the event holds at 0 as well, and the bounds are wrong if 0 meant False. "
-                    "Return True and False."
+                    f"{argument} returned only the floats 0 and 1 where it was tried. Floats are "
+                    "read as a margin, so the event holds at 0 as well, and the bounds are wrong "
+                    "if 0 meant False. Return True and False, or a margin that can be negative."
                 )
         return True
 

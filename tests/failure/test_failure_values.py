@@ -172,6 +172,19 @@ def test_a_narrow_band_that_a_comparison_makes_is_met_and_warns():
     assert ends(found, "pf", "prior")[0, 0, 1] > (1 - RTOL) * 2e-6 * stats.norm.sf(2)
 
 
+@pytest.mark.slow
+def test_weak_entries_in_a_table_of_many():
+    beta = np.linspace(5, 3, 60)
+    beta[[7, 34]] = 3.6, 2.5
+    with pm.Model() as model:
+        rs.RandomSetPrior("weld", rs.MassFunction([{k} for k in range(60)], np.ones(60) / 60))
+        pm.Normal("S")
+    found = failure(model, lambda S, weld: S - beta[weld.astype(int)], "S")
+    welds = ends(prior_sets(model, draws=1000), "weld", "prior").astype(int)
+    expected = np.sort(stats.norm.sf(beta[welds]), axis=1)
+    np.testing.assert_allclose(np.sort(ends(found, "pf", "prior"), axis=1), expected, RTOL)
+
+
 def test_more_rare_conditions_than_are_followed_warn():
     with pm.Model() as model:
         pm.Normal("x"), pm.Normal("S")
