@@ -37,7 +37,7 @@ from pymc_randset.distributions.prior import RandomSetPrior, labels_along
 from pymc_randset.graph.batch import depends_on, evaluate, shape_of
 from pymc_randset.graph.families import is_a
 from pymc_randset.graph.named import aligned, plain_distribution
-from pymc_randset.graph.operations import has_dims, kind
+from pymc_randset.graph.operations import COPIES, has_dims, kind
 from pymc_randset.graph.probability import (
     is_discrete,
     is_distribution,
@@ -45,7 +45,12 @@ from pymc_randset.graph.probability import (
     log_tails,
 )
 from pymc_randset.graph.support import fixed_support, has_atoms, has_density_on_edge
-from pymc_randset.inputs.alignment import Axis, align_together, axes_of
+from pymc_randset.inputs.alignment import (
+    Axis,
+    align_together,
+    axes_of,
+    warn_if_of_another_dimension,
+)
 from pymc_randset.inputs.arguments import as_numbers
 from pymc_randset.sets.base import RandomSet, Shifted
 
@@ -159,10 +164,9 @@ class IntervalCensored(Distribution):
             named = dims or _dims_of(dist.mu if isinstance(dist, Shifted) else dist, model)
             axes = [Axis.of_dimension(dim, model.coords.get(dim)) for dim in named]
             is_labelled = any(axes_of(v, "lower") for v in (lower, upper, counts))
-            given = lower, upper
-            dist, lower, upper, counts = _by_labels(
-                axes, dist, lower=lower, upper=upper, counts=counts
-            )
+            given, columns = (lower, upper), {"lower": lower, "upper": upper, "counts": counts}
+            dist, lower, upper, counts = _by_labels(axes, dist, **columns)
+            warn_if_of_another_dimension(columns, axes, model.coords, name)
             low, high = _read_end(lower, "lower"), _read_end(upper, "upper")
             counts = _read_counts(counts)
             if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
@@ -338,8 +342,8 @@ def _by_labels(axes: Sequence[Axis], dist: Any, **columns: Any) -> list[Any]:
 def _dims_of(value: Any, model: pm.Model) -> Sequence[str | None]:
     """Return the dims that a tensor inherits from a variable of the model, or none.
 
-    The graph is searched only through distributions and elementwise operations, which keep each
-    element in its place.
+    The graph is searched only through distributions, copies and elementwise operations, which
+    keep each element in its place.
     """
     seen, pending = set(), [value] if isinstance(value, Tensor) else []
     for tensor in pending:
@@ -348,7 +352,9 @@ def _dims_of(value: Any, model: pm.Model) -> Sequence[str | None]:
         seen.add(tensor)
         if model.named_vars.get(tensor.name) is tensor and tensor.name in model.named_vars_to_dims:
             return model.named_vars_to_dims[tensor.name]
-        if is_distribution(tensor) or (tensor.owner and kind(tensor.owner.op) == "Elemwise"):
+        if is_distribution(tensor) or (
+            tensor.owner and kind(tensor.owner.op) in ("Elemwise", *COPIES)
+        ):
             pending += [v for v in tensor.owner.inputs if not all(getattr(v, "broadcastable", ()))]
     return ()
 

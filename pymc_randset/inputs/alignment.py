@@ -100,6 +100,29 @@ def warn_if_unmatched(value: Any, argument: str, items: str, remedy: str) -> Non
         )
 
 
+def warn_if_of_another_dimension(
+    arguments: Mapping[str, Any], axes: Sequence[Axis], coords: Mapping[Any, Any], name: str
+) -> None:
+    """Warn of labels that a variable's `axes` lack, but that some dimension has in another order.
+
+    The variable `name` may well follow that dimension without saying so, as ``X @ beta`` does.
+    """
+    dimensions = [Axis.of_dimension(dim, labels) for dim, labels in coords.items()]
+    for axis in (own for key, value in arguments.items() for own in axes_of(value, key)):
+        if any(_has_same_labels(axis, own) for own in axes):
+            continue
+        for other in (own for own in dimensions if _has_same_labels(axis, own)):
+            assert axis.labels is not None and other.labels is not None
+            given, wanted = _comparable(axis.labels, other.labels)
+            if len(given) == len(wanted) and not given.equals(wanted):
+                return warn(
+                    f"{axis.owner} has the labels of {other.owner} in another order, but '{name}' "
+                    "is not known to have that dimension. So the values are read in the order in "
+                    f"which they stand, and may be matched wrongly. Give '{name}' its `dims`, or "
+                    "pass a NumPy array if that order is right."
+                )
+
+
 def align_rows(value: Any, argument: str, table: Any, table_argument: str) -> Any:
     """Return a column in the order of the rows of another argument, if both have labels."""
     return align(value, argument, axes_of(table, table_argument)[:1])

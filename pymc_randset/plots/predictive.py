@@ -124,7 +124,7 @@ def plot_predictive(
         x = _rising_dimension(bounds)
     if x is not None:
         along = x if isinstance(x, str) else getattr(x, "name", None) or "x"
-        positions = one_for_each(_named(x, stored, var_name, coords), "x", bounds)
+        positions = one_for_each(_named(x, stored, var_name, coords), "x", stored, bounds)
     else:
         positions = np.arange(count) if bars else _places_by_prediction(ends.mean(-1))
         dims = [

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_randset.common import Array
-from pymc_randset.inputs.alignment import align, axes_of
+from pymc_randset.inputs.alignment import align, axes_of, warn_if_of_another_dimension
 from pymc_randset.results import storage
 from pymc_randset.stats.marginal import axes_of_variable
 from pymc_randset.stats.members import chosen
@@ -34,7 +34,9 @@ def rows_of(
 
     What the user has `given` comes first, and then the stored readings if `observed` allows those.
     """
-    lower, upper, counts = (one_for_each(v, key, bounds) for key, v in given._asdict().items())
+    lower, upper, counts = (
+        one_for_each(v, key, stored, bounds) for key, v in given._asdict().items()
+    )
     name, readings = str(bounds.name), stored.readings
     is_own = given.lower is not None or given.upper is not None
     if observed and not is_own and name in readings:
@@ -47,13 +49,16 @@ def rows_of(
     return Readings(lower, upper, counts)
 
 
-def one_for_each(values: Any, argument: str, bounds: xr.DataArray) -> Array:
+def one_for_each(
+    values: Any, argument: str, stored: storage.StoredSets, bounds: xr.DataArray
+) -> Array:
     """Return an argument as a number or a date for each row, matching any labels that it has."""
     shape = bounds.shape[2:-1]
     if values is None:
         return np.full(shape, np.nan).ravel()
-    is_labelled = bool(axes_of(values, argument))
-    values = np.asarray(align(values, argument, axes_of_variable(bounds)))
+    is_labelled, axes = bool(axes_of(values, argument)), axes_of_variable(bounds)
+    warn_if_of_another_dimension({argument: values}, axes, stored.sets.indexes, str(bounds.name))
+    values = np.asarray(align(values, argument, axes))
     if is_labelled and values.size < math.prod(shape):
         with suppress(ValueError):
             values = np.broadcast_to(values, shape)

@@ -17,7 +17,13 @@ import pandas as pd
 import xarray as xr
 
 from pymc_randset.common import Array
-from pymc_randset.inputs.alignment import Axis, align, align_together, axes_of
+from pymc_randset.inputs.alignment import (
+    Axis,
+    align,
+    align_together,
+    axes_of,
+    warn_if_of_another_dimension,
+)
 from pymc_randset.inputs.arguments import as_event, as_names, as_numbers, as_probabilities
 from pymc_randset.inputs.labels import unused
 from pymc_randset.numerics import mixing
@@ -257,7 +263,9 @@ def probability(
     bounds, whole = stored.bounds(var_name), robust.whole_sets(stored, rule)
     if lower is None and upper is None:
         raise ValueError("Give `lower`, `upper` or both, to say what the event is.")
-    limits = align_together({"lower": lower, "upper": upper}, axes_of_variable(bounds))
+    given_ends, axes = {"lower": lower, "upper": upper}, axes_of_variable(bounds)
+    warn_if_of_another_dimension(given_ends, axes, stored.sets.indexes, var_name)
+    limits = align_together(given_ends, axes)
     try:
         low, high = as_event(*limits)
     except ValueError:

@@ -50,10 +50,20 @@ def test_rows_take_their_dimension_from_the_prediction():
     with pm.Model(coords=COORDS):
         x = rs.RandomSetPrior("x", rs.Interval(0, 20), dims="site")
         y = rs.IntervalCensored("y", pm.Normal.dist(2 * x + 1), lower=BACKWARDS)
-        picked = rs.IntervalCensored("picked", pm.Normal.dist(x[[1, 0]]), lower=BACKWARDS)
-    np.testing.assert_array_equal(
-        evaluate([v.owner.inputs[2] for v in (y, picked)]), [[0, 10], [10, 0]]
-    )
+        named = rs.IntervalCensored("z", pm.Normal.dist(pm.Deterministic("mu", x)), lower=BACKWARDS)
+    np.testing.assert_array_equal(evaluate([v.owner.inputs[2] for v in (y, named)]), [[0, 10]] * 2)
+
+
+def test_labels_of_a_dimension_that_a_variable_may_follow_warn():
+    with pm.Model(coords=COORDS) as model:
+        x = rs.RandomSetPrior("x", rs.Interval(0, 20), dims="site")
+        mu = pm.Deterministic("mu", np.eye(2) @ x)
+        rs.IntervalCensored("in order", pm.Normal.dist(mu), lower=BACKWARDS[::-1])
+        with pytest.warns(rs.RandomSetWarning, match="dimension 'site' in another order, but 'y'"):
+            y = rs.IntervalCensored("y", pm.Normal.dist(mu), lower=BACKWARDS)
+    np.testing.assert_array_equal(evaluate([y.owner.inputs[2]]), [[10, 0]])
+    with pytest.warns(rs.RandomSetWarning, match="Give 'mu' its `dims`"):
+        rs.probability(prior_sets(model, draws=40), "mu", upper=BACKWARDS + 1, group="prior")
 
 
 @pytest.mark.parametrize(
