@@ -100,9 +100,9 @@ def held_priors(
             return {
                 "model": (
                     f"'{rv.name}' keeps the distribution that it had in the fit, though "
-                    f"'{changed[0].name}' in its prior has changed, so the bounds may be too "
-                    f"narrow. Write '{rv.name}' as a Deterministic of its parameters and a precise "
-                    "noise variable, and fit again."
+                    f"'{changed[0].name}' in its prior has changed, so the bounds may be "
+                    f"misplaced. Write '{rv.name}' as a Deterministic of its parameters and a "
+                    "precise noise variable, and fit again."
                 )
             }
     return {}
