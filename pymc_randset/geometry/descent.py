@@ -234,7 +234,8 @@ def descend(
         distance = np.maximum(distance, _LEAST_DISTANCE * np.minimum(longest[at], 1))
         newton = was_unlimited[at] & unlimited & (size <= _NEWTON * np.abs(last_step[at]).max(1))
         converged = (newton | (size <= small_step * distance)) & (violation <= _CLOSE)
-        done = solved & (converged | (size <= _ROUNDING))
+        is_tight = _slack_of(basis, gaps) <= near.slack_scale[running.owner] * _CLOSE
+        done = solved & is_tight & (converged | (size <= _ROUNDING))
         found[at[done]] = _finish(
             problem, near, running[done], step[done], basis[done], unlimited[done]
         )
@@ -260,6 +261,17 @@ def descend(
         longest[at] = np.maximum(longest[at], np.abs(step).max(1))
         running = running[~done & ~running.stuck & (setbacks[at] < patience)]
     return found
+
+
+def _slack_of(basis: Array, gaps: Array) -> Array:
+    """Return the greatest slack of the constraints that a step would make bind, beyond rounding.
+
+    A short step shows convergence only if they nearly bind already. Beside the pole of a logarithm,
+    as at a chance of 0, a tangent is so steep that the step is short however far the corner is.
+    """
+    place = basis - 2 * basis.shape[1]
+    slack = -np.take_along_axis(gaps, place.clip(0), axis=1) if gaps.size else 0 * basis
+    return np.where(place >= 0, slack, 0).max(1) - _ENTERED
 
 
 def _within(room: tuple[Array, Array], limit: Array) -> tuple[Array, Array]:
