@@ -8,7 +8,7 @@ The folder has four parts. Read `operations` first, which names the kinds of nod
   `switches` spares them needless work. What has no rule is left to PyTensor (`native`).
 - Proofs about a graph, for finding the range of a function over a set: `affine`, then `intervals`,
   `forms`, `elements` and `continuity`. For rare events, `failure_modes` lists the ways in which an
-  event holds.
+  event holds. `twins` finds the rows that share their parameters.
 - Probabilities that stay accurate far into the tails: `families`, then `probability`,
   `closed_forms` and `rowwise`. `support` finds the support of a distribution.
 - Adapters: `tracing` makes a graph of a NumPy function, `named` removes the names of ``pymc.dims``,

@@ -51,6 +51,7 @@ from pymc_randset.graph.probability import (
 )
 from pymc_randset.graph.rowwise import rowwise
 from pymc_randset.graph.rules import kind
+from pymc_randset.graph.twins import value_numbers
 from pymc_randset.model.structure import Structure
 from pymc_randset.numerics.arrays import distinct
 from pymc_randset.sets.base import law_of
@@ -304,7 +305,8 @@ class Readings:
 
     def __post_init__(self) -> None:
         #: Identical rows may be merged. For each row that is left, these give its first place in
-        #: the data and the number of rows that it stands for.
+        #: the data, whose shape is kept here, and the number of rows that it stands for.
+        self.given_shape = self.shape
         self.places, self.copies = np.arange(len(self.counts)), np.ones(len(self.counts), int)
 
     @property
@@ -316,13 +318,10 @@ class Readings:
         """Return the rows in the samplers' form.
 
         `typical` holds all the forward function's outputs at one point, and this variable's
-        parameters are the outputs from `first` onward. Identical rows are merged and exact ones
-        widened here, which also updates this object.
+        parameters are the outputs from `first` onward. Exact rows are widened here, which also
+        updates this object.
         """
         noise, outputs = self.noise, list(range(first, first + len(self.noise.parameters)))
-        is_shared = noise.elementwise and all(typical[k].shape[1] == 1 for k in outputs)
-        if is_shared and isinstance(noise.law, Latent) and len(self.counts) >= _MANY_ROWS:
-            self._merge()
         rows = Rows(
             noise.law, self.ends.copy(), outputs, noise.transform, noise.elementwise, noise.cost
         )
@@ -341,14 +340,29 @@ class Readings:
             return rows
         return replace(rows, law=CountedLaw(rows.law, self.counts))
 
-    def _merge(self) -> None:
-        """Turn rows with the same ends into one with a count; they must share their parameters."""
-        first, inverse = distinct(np.column_stack([*self.ends, self.exact]))
-        if 2 * len(first) <= len(inverse):
-            order = np.argsort(first)
-            self.places, self.counts = first[order], np.bincount(inverse, self.counts)[order]
-            self.copies = np.bincount(inverse)[order]
-            self.ends, self.exact = self.ends[:, self.places], self.exact[self.places]
+    def merge(self, structure: Structure) -> None:
+        """Turn rows with the same ends and parameters into one with a count, if they are many."""
+        noise, most = self.noise, len(self.counts) // 2
+        if not (noise.elementwise and isinstance(noise.law, Latent)) or 2 * most < _MANY_ROWS:
+            return
+        columns = [*self.ends, self.exact]
+        if len(distinct(np.column_stack(columns))[0]) > most:
+            return
+        numbers = value_numbers(noise.parameters, structure.free, structure.givens, structure.shape)
+        columns += [
+            np.broadcast_to(as_rows(n[None], self.shape)[0], len(self.counts)) for n in numbers
+        ]
+        first, inverse = distinct(np.column_stack(columns))
+        if len(first) > most:
+            return
+        parameters = [
+            graph if own.size == 1 else pt.broadcast_to(graph, self.shape).ravel()[first]
+            for graph, own in zip(noise.parameters, numbers, strict=True)
+        ]
+        self.noise, self.shape = replace(noise, parameters=parameters), (len(first),)
+        self.places, self.copies = first, np.bincount(inverse)
+        self.counts = np.bincount(inverse, self.counts)
+        self.ends, self.exact = self.ends[:, first], self.exact[first]
 
 
 def _widen(rows: Rows, typical: Sequence[Array], exact: Array) -> Array:
@@ -490,4 +504,5 @@ def read_rows(rv: Variable, structure: Structure) -> Readings:
                 degrees(noise.parameters, structure.free, held),
             )
         )
+    readings.merge(structure)
     return readings

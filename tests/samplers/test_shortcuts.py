@@ -62,6 +62,38 @@ def test_identical_rows_are_merged_and_keep_their_names():
         assert fit(model, idata, draws=800)["posterior_sets"].attrs["rows"] == 1000
 
 
+PART = np.tile([0, 1, 2], 100)
+CHANCES = {
+    "broadcast": lambda p: p,
+    "an index": lambda p: p[pm.Data("part", PART)],
+    "a design matrix": lambda p: pm.math.sigmoid(np.eye(3)[PART] @ pm.math.logit(p)),
+}
+
+
+@pytest.mark.parametrize("form", CHANCES)
+def test_rows_that_share_one_of_several_parameters_are_merged(form):
+    """Each part's bounds are those of Dempster (1966) for 0, 1 and 5 failures in 100."""
+    failures = np.array([0, 1, 5])
+    failed = 1 * (np.arange(100)[:, None] < failures)
+    with pm.Model() as model:
+        chance = CHANCES[form](rs.RandomSetPrior("p", rs.Interval(0, 1), shape=3))
+        pm.Bernoulli("y", chance, observed=failed if form == "broadcast" else failed.ravel())
+    idata = as_idata(p=np.random.default_rng(0).beta(1 + failures, 101 - failures, (1000, 3)))
+    assert read(model, idata).problem.size == 3 + 5
+    if form == "a design matrix":
+        found = ends(fit(model, idata, draws=2000), "p")
+        assert_mean(found, (failures[:, None] + [0, 1]) / 101, 1e-5)
+
+
+def test_rows_whose_parameters_agree_only_at_the_pilot_draws_stay_apart():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.Interval(0, 9))
+        mean = x + pm.math.maximum(x - np.linspace(5, 6, 100), 0)
+        rs.IntervalCensored("y", normal(mean, 1), lower=np.zeros(100), upper=np.full(100, 2))
+    idata = as_idata(x=np.random.default_rng(0).normal(1, 0.1, 400))
+    assert read(model, idata).problem.size == 1 + 100
+
+
 @pytest.mark.parametrize(("gap", "is_missed"), [(30, True), (0, False)])
 def test_large_sets_excuse_a_tail_of_the_pilot_draws_but_no_mode(gap, is_missed):
     """The sets cover x < 2 and have very unequal sizes; 3% of the pilot draws lie beyond."""

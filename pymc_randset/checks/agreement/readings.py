@@ -69,7 +69,7 @@ def check_readings(fit: Fit, sample: Sample, rng: np.random.Generator) -> Findin
     def describe(row: int) -> str:
         readings = groups[owner[row]].readings
         place = readings.places[within[row]]
-        name = element_name(fit.structure.model, readings.name, readings.shape, place)
+        name = element_name(fit.structure.model, readings.name, readings.given_shape, place)
         return f"{name} ({abs(scores[row]):.1f} {'above' if scores[row] > 0 else 'below'})"
 
     faults = []
