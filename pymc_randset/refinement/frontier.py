@@ -16,6 +16,8 @@ from pymc_randset.numerics.halton import corners_of_cube
 _SHORT = 0.05
 #: Beyond this many inputs there are too many corners to try, so the diagonals are drawn at random.
 _ALL_CORNERS = 5
+#: A region moves as it is learnt, so it may take this many runs for each input to reach them.
+_DIAGONALS_PER_INPUT = 3
 #: Along each input, every point should lie within this share of the range from some run.
 _NEAR = 1 / 32
 #: A positive input whose values span this factor is measured on a logarithmic scale as well.
@@ -36,6 +38,11 @@ def _scaled(x: Array, runs: Array) -> tuple[Array, Array]:
     """Return points and runs in units of the points' range, without the inputs that have none."""
     width = np.ptp(x, axis=0)
     return x[:, width > 0] / width[width > 0], runs[:, width > 0] / width[width > 0]
+
+
+def most_diagonals(d: int) -> int:
+    """Return how many runs a question may spend on the corners of a region with `d` inputs."""
+    return max(_DIAGONALS_PER_INPUT * (d + 1), len(_diagonals(d)))
 
 
 def unspanned(x: Array, runs: Array, diagonals: int) -> tuple[list[int], list[int]]:

@@ -15,7 +15,13 @@ from scipy.spatial.distance import cdist
 
 from pymc_randset.common import Array
 from pymc_randset.refinement.calls import Call
-from pymc_randset.refinement.frontier import furthest_beyond, in_gaps, unrun_minimum, unspanned
+from pymc_randset.refinement.frontier import (
+    furthest_beyond,
+    in_gaps,
+    most_diagonals,
+    unrun_minimum,
+    unspanned,
+)
 from pymc_randset.refinement.ledger import Ledger
 from pymc_randset.refinement.region import Region, root_mean_square, worst
 from pymc_randset.refinement.trial import Trial, tried
@@ -42,9 +48,7 @@ _DRAWS = 3
 #: While the errors are large the region is not yet in its place. So nothing is asked to be more
 #: accurate than this share of the core's usual error.
 _PATIENT = 0.2
-#: A question spends at most this many runs for each input, and as many more, on a region's corners.
-_DIAGONALS_PER_INPUT = 3
-#: It follows up at most this many near misses.
+#: A question follows up at most this many near misses.
 _MOST_NEAR_MISSES = 4
 #: Beside the extremes that lie beyond all runs, a fit's last check has at least so many others.
 _OTHER_CHECKS = 2
@@ -214,7 +218,7 @@ class Learner:
         matters = region.is_core if region.is_to_span is None else region.is_to_span
         if not self.process or not len(index := np.flatnonzero(matters & self._is_new(x))):
             return np.empty(0, int)
-        allowance = _DIAGONALS_PER_INPUT * (x.shape[1] + 1) - self._diagonals
+        allowance = most_diagonals(x.shape[1]) - self._diagonals
         of_axes, of_diagonals = unspanned(x[index], np.vstack([self.x, self.failed_x]), allowance)
         self._diagonals += len(of_diagonals)
         return index[of_axes + of_diagonals]

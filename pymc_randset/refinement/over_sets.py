@@ -18,7 +18,7 @@ from pymc_randset.model.forward import everywhere
 from pymc_randset.model.structure import Structure, flatten
 from pymc_randset.model.targets import Targets
 from pymc_randset.model.variables import Variables
-from pymc_randset.numerics.halton import halton_points, in_box
+from pymc_randset.numerics.halton import corners_of_cube, halton_points, in_box
 from pymc_randset.refinement.calls import Calls
 from pymc_randset.refinement.errors import TOLERANCE, SetErrors, SetMeasure
 from pymc_randset.refinement.region import Region
@@ -35,6 +35,8 @@ _LEAST_MEMBERS = 4
 _BETWEEN = 1000
 #: As many cross the range of an argument that mixes coordinates, and at least so many in each box.
 _LEAST_ACROSS = 100
+#: The outermost prior boxes add all their corners, along up to this many coordinates.
+_ALL_CORNERS = 7
 
 
 class Sets(NamedTuple):
@@ -79,8 +81,8 @@ def _points(drawn: DrawnSets, structure: Structure, member: Array, piece: Array)
 def _outermost(sets: Sets, nodes: Sequence[Apply]) -> list[Array]:
     """Return points of the prior boxes that reach furthest along each coordinate, however rare.
 
-    First come their members. Then, for each argument of some calls that mixes coordinates, come
-    points at which it takes its whole range.
+    First come their members and corners. Then, for each argument of some calls that mixes
+    coordinates, come points at which it takes its whole range.
     """
     drawn, structure = sets.drawn, sets.variables.structure
     start, stop = (drawn.runs[f"run_{key}"][1] for key in ("start", "stop"))
@@ -92,6 +94,9 @@ def _outermost(sets: Sets, nodes: Sequence[Apply]) -> list[Array]:
     lower, upper = (end.reduceat(points, starts) for end in (np.minimum, np.maximum))
     chosen, d = np.unique([lower.argmin(0), upper.argmax(0)]), structure.d
     found = [points[np.isin(piece, chosen)]]
+    if not len(structure.order):
+        is_upper = np.pad(corners_of_cube(d, _ALL_CORNERS), [(0, 0), (0, lower.shape[1] - d)])
+        found[0] = np.vstack([found[0], *np.where(is_upper[:, None], upper[chosen], lower[chosen])])
     boxes = Regions.boxes(lower[chosen, :d], upper[chosen, :d], lower[chosen, d:])
     targets = Targets(structure.free, structure.coordinates(), structure.givens, (), everywhere)
     for node in nodes if d and not len(structure.order) else ():

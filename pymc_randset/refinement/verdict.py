@@ -112,7 +112,7 @@ def _of_learner(learner: Learner, region: Region, where: str) -> Finding:
             f"{text} But its budget ended before other values of the parameters were ruled out. "
             f"{_CONSEQUENCE} {_MORE_RUNS}",
         )
-    far = f" {len(failures)} more runs failed, away from the answer." if failures else ""
+    far = f" Runs that failed away from the answer: {len(failures)}." if failures else ""
     return Finding(True, f"{text} {errors}{far}")
 
 

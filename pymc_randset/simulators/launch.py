@@ -38,7 +38,7 @@ def _outcome(solver: Solver, inputs: Inputs) -> Array | str:
         outputs = solver.function(*by_position, **values)
         if outputs is None or np.iscomplexobj(outputs):
             return f"It returned {'None' if outputs is None else 'complex numbers'}."
-        outputs = np.array(outputs, float)
+        outputs = np.ma.array(outputs, float, copy=True).filled(np.nan)
     except (Exception, SystemExit) as error:
         return f"{type(error).__name__}: {str(error).strip()[-_LONGEST_MESSAGE:]}"
     return outputs if np.isfinite(outputs).all() else "It returned a value that is not finite."

@@ -99,7 +99,7 @@ def test_four_digits_and_failures_far_away_are_only_a_note():
 
     idata = calibrated(case.model(solver := case.simulator(solve)))
     assert is_accurate(idata, exact_sets(case, draws=SETS)) and solver.calls <= case.runs
-    assert "failed, away from the answer" in rs.diagnose(idata).findings["simulator"][1]
+    assert "failed away from the answer" in rs.diagnose(idata).findings["simulator"][1]
 
 
 def test_new_readings_reuse_the_runs():

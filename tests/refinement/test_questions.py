@@ -1,5 +1,6 @@
 """Questions after a fit, or before one, rest only on emulators that were checked for them."""
 
+import warnings
 from functools import partial
 
 import arviz as az
@@ -295,3 +296,18 @@ def test_fixed_arguments_that_differ_only_in_late_digits_share_no_runs():
         k = rs.RandomSetPrior("k", I(1, 2))
         pm.Deterministic("y", k * (solver(5_400_014.0) - solver(5_400_010.0)))
     np.testing.assert_allclose(ends(prior_sets(model), "y", "prior")[0, 0], [4, 8], 0.01)
+
+
+def test_contact_in_one_corner_of_four_inputs():
+    def stress(load, gap, stiffness, area):
+        sag = load * area / stiffness
+        return 10 * sag + gap + 50 * max(sag - gap, 0)
+
+    ranges = {"load": (1, 2), "gap": (2.3, 4), "stiffness": (0.9, 1.5), "area": (0.8, 1.2)}
+    with pm.Model() as model, warnings.catch_warnings():
+        inputs = [rs.RandomSetPrior(name, rs.Interval(*ends)) for name, ends in ranges.items()]
+        pm.Deterministic("stress", rs.Simulator(stress, max_calls=100)(*inputs))
+        # So few runs need not resolve the kink, but they must meet it.
+        warnings.simplefilter("ignore", rs.RandomSetWarning)
+        upper = ends(prior_sets(model, draws=8), "stress", "prior")[0, 0, 1]
+    assert upper == pytest.approx(stress(2, 2.3, 0.9, 1.2), rel=0.05)

@@ -70,7 +70,9 @@ def test_an_abort_is_recorded_against_its_own_run_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("failure", [ZeroDivisionError("no mesh"), SystemExit(3), np.nan, None])
+@pytest.mark.parametrize(
+    "failure", [ZeroDivisionError("no mesh"), SystemExit(3), np.nan, np.ma.masked, None]
+)
 def test_failures_that_bear_on_the_answer_warn_and_can_be_tried_again(failure):
     is_down = [True]
 
