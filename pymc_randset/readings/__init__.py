@@ -6,8 +6,7 @@ entry points, each best read first:
 - `_intervals` holds `as_intervals`. `_columns` parses a column, by the grammar in `_cells` and the
   spellings in `_words`. `_flags`, `_limits` and `_scales` then apply the options.
 - `_table` holds `read_table`. `_encodings` decodes the file, `_records` splits it into rows, and
-  `_layout` finds the separator, the header and the end. `_workbook` gives the rows of a sheet, once
-  `_packed` has found it safe to read, and `_formats` has applied its number formats.
+  `_layout` finds the separator, the header and the end. `_workbooks` gives the rows of a sheet.
 """
 
 from pymc_randset.readings._intervals import as_intervals

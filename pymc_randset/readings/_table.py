@@ -13,7 +13,7 @@ from pymc_randset.readings._cells import FROM_WORKBOOK
 from pymc_randset.readings._encodings import decode
 from pymc_randset.readings._layout import find_header, find_separator, without_footer
 from pymc_randset.readings._records import FileRow, split
-from pymc_randset.readings._workbook import is_workbook, rows_of_sheet
+from pymc_randset.readings._workbooks import is_workbook, rows_of_sheet
 
 # Every cell becomes a Python string, so a file takes up to about 40 times its size in memory.
 _MAX_MEGABYTES = 20

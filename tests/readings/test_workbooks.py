@@ -9,7 +9,10 @@ import openpyxl
 import pandas as pd
 import pytest
 import xlwt
-from odf import opendocument, table, text
+from odf import number, opendocument, table, text
+from odf import style as styles
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 from openpyxl.formatting.rule import Rule
 from openpyxl.styles.differential import DifferentialStyle
 from openpyxl.styles.numbers import NumberFormat
@@ -132,6 +135,11 @@ def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
         rs.as_intervals(lead, decimal=",")
 
 
+def test_points_between_thousands_show_that_the_mark_is_a_comma(saved):
+    lead = rs.read_table(saved("xlsx", a=[["Lead"], [">2.000.000"], [234.567]]))["Lead"]
+    assert rs.as_intervals(lead, decimal=",")[0].tolist() == [2e6, 234.567]
+
+
 def test_a_stored_number_is_never_read_as_thousands(saved):
     lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<1"], [2.125]]))["Lead"]
     with pytest.raises(ValueError, match=r"position 1.*Leave out decimal"):
@@ -166,7 +174,8 @@ ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
         ('"<"@', "0.5", "<0.5"),
         ('0;-0;0;@" U"', "0.5", "0.5 U"),
         ('"<"0.0', "ND", "ND"),
-        ('0"-"0', 35, "35-"),
+        ('0"-"0', 35, "35-…"),
+        ('0"."0', 5, "5.…"),
         ('"("0.0")"', 0.5, "(0.5)"),
         ("0,", 1250000, "1250"),
         ("0%", 0.12, "12%"),
@@ -188,12 +197,58 @@ def test_a_format_adds_its_words_and_scale_but_does_not_round(code, cell, shown,
         assert rs.read_table(path)["Lead"].tolist() == ["1", shown]
 
 
+def test_the_number_styles_of_an_ods_file_keep_the_stored_digits(saved):
+    book = opendocument.load(path := saved("ods", a=[["Lead"], [0.004], [2500000], [0.126]]))
+    limit, millions = number.NumberStyle(name="N1"), number.NumberStyle(name="N2")
+    limit.addElement(number.Text(text="<"))
+    limit.addElement(number.Number(decimalplaces=2))
+    millions.addElement(number.Number(decimalplaces=0, displayfactor=1000000))
+    cells = book.getElementsByType(table.TableCell)[1:]
+    for cell, own in zip(cells, [limit, millions], strict=False):
+        name = own.getAttribute("name")
+        book.styles.addElement(own)
+        book.styles.addElement(
+            styles.Style(name=f"c{name}", family="table-cell", datastylename=name)
+        )
+        cell.setAttribute("stylename", f"c{name}")
+    for cell, shown in zip(cells, ["<0.00", "3", "0.13"], strict=True):
+        cell.firstChild.firstChild.data = shown
+    book.save(str(path))
+    assert rs.read_table(path)["Lead"].tolist() == ["<0.004", "2.5", "0.126"]
+
+
+def test_raised_digits_stay_raised_and_a_merged_flag_marks_all_its_rows(saved):
+    rows = [["Well", "Life", "Flag"], ["A", 4, "<"], ["B", 5, None], ["C", 6, None]]
+    book = openpyxl.load_workbook(xlsx := saved("xlsx", a=rows))
+    book.active["B4"] = CellRichText(">10", TextBlock(InlineFont(vertAlign="superscript"), "7"))
+    book.active.merge_cells("C2:C3")
+    book.save(xlsx)
+
+    sheet = (book := xlwt.Workbook()).add_sheet("a", cell_overwrite_ok=True)
+    for (row, column), value in np.ndenumerate(np.array(rows, object)):
+        sheet.write(row, column, value)
+    sheet.write_rich_text(3, 1, [">10", ("7", xlwt.easyfont("escapement superscript"))])
+    sheet.write_merge(1, 2, 2, 2, "<")
+    book.save(xls := xlsx.with_suffix(".xls"))
+
+    book = opendocument.load(ods := saved("ods", a=[*rows[:3], ["C", ">10", None]]))
+    book.automaticstyles.addElement(raised := styles.Style(name="T1", family="text"))
+    raised.addElement(styles.TextProperties(textposition="super 58%"))
+    cells = book.getElementsByType(table.TableCell)
+    cells[10].firstChild.addElement(text.Span(stylename="T1", text="7"))
+    cells[5].setAttribute("numberrowsspanned", 2)
+    book.save(str(ods))
+    for path in (xlsx, xls, ods):
+        found = rs.read_table(path)[["Life", "Flag"]].to_numpy().tolist()
+        assert found == [["4", "<"], ["5", "<"], [">10⁷", ""]]
+
+
 def test_a_conditional_format_that_adds_a_sign_is_refused(saved):
     book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [0.5]]))
     style = DifferentialStyle(numFmt=NumberFormat(200, '"<"0.0'))
     book.active.conditional_formatting.add("A2", Rule("expression", formula=["A2<1"], dxf=style))
     book.save(path)
-    with pytest.raises(ValueError, match="conditional number format"):
+    with pytest.raises(ValueError, match="delete that conditional format"):
         rs.read_table(path)
 
 

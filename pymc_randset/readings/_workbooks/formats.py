@@ -47,8 +47,8 @@ class _Section(NamedTuple):
     after: str = ""
     condition: tuple[str, float] | None = None
     is_percent: bool = False
-    #: Whether it has text among its digits, as in 3-5, or brackets around a positive number.
-    is_odd: bool = False
+    #: Whether it puts a positive number in brackets, as some labs do with an estimate.
+    is_bracketed: bool = False
 
     @property
     def scale(self) -> float:
@@ -60,7 +60,7 @@ class _Section(NamedTuple):
     def matters(self) -> bool:
         text = self.before + self.after
         has_words = bool(MEANINGFUL.search(text) or re.search(r"\d", text))
-        return self.scale != 1 or self.is_odd or has_words
+        return self.scale != 1 or self.is_bracketed or has_words
 
     def holds(self, number: float) -> bool:
         assert self.condition
@@ -78,9 +78,12 @@ def _sections(code: str) -> list[_Section]:
         elif sign:
             sections[-1] = own._replace(condition=(sign, float(limit)))
         elif value:
+            # Text among the digits, as in 3-5, is not put in its place, but the cell says so.
+            after = own.after + "…" * bool(own.after.strip(" \xa0'"))
             is_bracketed = len(sections) == 1 and "(" in own.before
-            is_odd = own.is_odd or is_bracketed or bool(own.after.strip(" \xa0'.,"))
-            sections[-1] = own._replace(value=own.value + value, is_odd=is_odd)
+            sections[-1] = own._replace(
+                value=own.value + value, after=after, is_bracketed=is_bracketed
+            )
         elif own.value:
             sections[-1] = own._replace(after=own.after + text)
         else:
@@ -119,8 +122,12 @@ def _chosen(sections: list[_Section], number: float) -> tuple[_Section, bool]:
     usual = [(">=" if len(sections) == 2 else ">", 0.0), ("<", 0.0)]
     for place, own in enumerate(sections):
         if own.condition is None and place == len(sections) - 1:
-            return own, place == 1 and sections[0].condition is None
-        own = own._replace(condition=own.condition or usual[place])
+            # The last section is for negative numbers if the others take all the rest.
+            taken = [
+                other.condition or usual[min(k, 1)] for k, other in enumerate(sections[:place])
+            ]
+            return own, taken == [(">=", 0)]
+        own = own._replace(condition=own.condition or usual[min(place, 1)])
         if own.holds(number):
             return own, own.condition is not None and own.condition[0] == "<" and not own.holds(0)
     return _Section(), False

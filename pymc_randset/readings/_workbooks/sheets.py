@@ -1,7 +1,7 @@
 """The rows of a workbook's sheet, as the text that its CSV export would hold.
 
 python-calamine reads the cells. It gives their stored values and not their display, and it holds a
-sheet as one dense array, so `_packed` first finds the cells that show more than they store, and
+sheet as one dense array, so `packed` first finds the cells that show more than they store, and
 refuses a file that is too large.
 """
 
@@ -16,9 +16,11 @@ from typing import Any
 import python_calamine as calamine
 
 from pymc_randset.readings._cells import LIKE_THOUSANDS, CellError, Reader
-from pymc_randset.readings._formats import Shown
-from pymc_randset.readings._packed import require_few_cells, scan
 from pymc_randset.readings._records import FileRow
+from pymc_randset.readings._words import clean, limit_named
+from pymc_randset.readings._workbooks.findings import Findings, require_few_cells
+from pymc_randset.readings._workbooks.formats import Shown
+from pymc_randset.readings._workbooks.packed import scan
 
 # An .xlsx or .ods file is a zip archive, and an .xls file is an OLE2 container.
 _STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -46,10 +48,22 @@ def rows_of_sheet(data: bytes, sheet: str | int | None) -> list[FileRow]:
             f"it is a damaged workbook, or another kind of archive ({error}). Open it in a "
             "spreadsheet program, and save it as .xlsx or as 'CSV UTF-8'"
         ) from None
-    for (row, column), display in findings[chosen.name].displays.items():
+    _show(cells, findings[chosen.name])
+    return list(_records(cells))
+
+
+def _show(cells: list[list[Any]], findings: Findings) -> None:
+    """Replace the stored values by what the sheet shows, in place."""
+    for (row, column), display in findings.displays.items():
         if row < len(cells) and column < len(cells[row]):
             cells[row][column] = display(cells[row][column])
-    return list(_records(cells))
+    # An empty flag means an exact reading, so a flag that is merged over rows goes into them all.
+    for rows, column in findings.merged:
+        if rows.start < len(cells) and column < len(cells[rows.start]):
+            text = clean(flag := cells[rows.start][column])
+            if text in ("<", ">", "≤", "≥") or limit_named(text):
+                for below in cells[rows.start : rows.stop]:
+                    below[column] = flag
 
 
 def _chosen(book: Any, sheet: str | int | None) -> Any:
@@ -99,12 +113,13 @@ def _marks(texts: set[str]) -> list[str]:
     """Return the decimal marks that a column's typed readings, such as '<0,5', leave possible.
 
     A workbook stores numbers with no mark, and its export writes them with that of its author. If
-    no reading has a comma, or the readings disagree, the point is taken.
+    no reading has or needs a comma, or the readings disagree, the point is taken.
     """
     possible, has_comma = {".", ","}, False
     for text in filter(re.compile(r"\d[.,]\d").search, texts):
         if fitting := {mark for mark in ".," if _is_read(text, mark)}:
             possible, has_comma = possible & fitting, has_comma or "," in text
+    has_comma |= possible == {","}
     return sorted(possible or ".,", reverse=True) if has_comma else ["."]
 
 
