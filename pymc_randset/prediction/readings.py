@@ -33,6 +33,7 @@ from pymc_randset.distributions.censored import ImpreciseNoiseRV, counts_of
 from pymc_randset.geometry.extremes import SIGNS
 from pymc_randset.graph.batch import depends_on, evaluate
 from pymc_randset.graph.families import is_a, parameters_of, with_parameters
+from pymc_randset.graph.operations import made_by
 from pymc_randset.graph.probability import is_random, uncensored
 from pymc_randset.graph.rules import kind
 from pymc_randset.graph.support import MIXTURES
@@ -206,7 +207,32 @@ def _by_mean(name: str, noise: Noise, shape: tuple[int, ...]) -> Prediction:
             raise _invalid(name)
         return ranges_by_mean(noise, shape, bounds[0], bounds[1], noise.law.from_probit(scores))
 
-    return Prediction(shape, [size, size * (1 - chance) / chance], finish)
+    return Prediction(shape, [size, _mean_in(size, chance)], finish)
+
+
+def _mean_in(size: Variable, chance: Variable) -> Variable:
+    """Return a negative binomial's mean, if possible as the graph that PyMC was given.
+
+    A formula in which the shape cancels would be far slower to bound.
+    """
+
+    def operands(graph: Variable, name: str) -> list[Variable]:
+        graph = bare(graph)
+        return [*map(bare, graph.owner.inputs)] if made_by(graph) == name else []
+
+    def bare(graph: Variable) -> Variable:
+        is_padded = made_by(graph) == "DimShuffle" and graph.owner.op.is_left_expand_dims
+        return bare(graph.owner.inputs[0]) if is_padded else graph
+
+    # PyMC 5 writes n / (mu + n), and PyMC 6 the sigmoid of log(n) - log(mu).
+    match operands(chance, "TrueDiv"), operands(chance, "Sigmoid"):
+        case [top, total], _ if top is bare(size) and operands(total, "Add")[1:] == [top]:
+            return operands(total, "Add")[0]
+        case _, [odds] if len(logs := operands(odds, "Sub")) == 2:
+            top, mean = (operands(own, "Log") for own in logs)
+            if top == [bare(size)] and mean:
+                return mean[0]
+    return size * (1 - chance) / chance
 
 
 def _as_bounded(name: str, bounds: list[Array], *_: Any) -> Array:
