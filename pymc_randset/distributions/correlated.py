@@ -115,8 +115,8 @@ def check_covariance(dist: Variable) -> None:
         require_covariance(matrix)
 
 
-def require_covariance(matrix: Array) -> None:
-    """Raise unless each of some matrices is a covariance that is not too near to singular."""
+def require_covariance(matrix: Array, may_be_singular: bool = False) -> None:
+    """Raise unless each of some matrices is a covariance, by default one far from singular."""
     if matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"the covariance has shape {matrix.shape}. Give a square matrix.")
     variances = np.diagonal(matrix, 0, -2, -1)
@@ -132,12 +132,12 @@ def require_covariance(matrix: Array) -> None:
             f"the covariance is not symmetric: it differs at [{row}, {column}] and [{column}, "
             f"{row}]. Give the whole matrix, or pass a Cholesky factor as `chol`."
         )
-    if (least := np.linalg.eigvalsh(correlation).min()) < -LEAST_EIGENVALUE:
+    if (least := np.linalg.eigvalsh(correlation).min(initial=1)) < -LEAST_EIGENVALUE:
         raise ValueError(
             f"the matrix is no covariance, since its correlations have the negative eigenvalue "
             f"{least:.2g}. No noise can have them all at once, so correct them."
         )
-    if least < LEAST_EIGENVALUE:
+    if least < LEAST_EIGENVALUE and not may_be_singular:
         raise ValueError(
             f"the covariance is too near to singular: its correlations have the eigenvalue "
             f"{max(least, 0):.2g}, and need at least {LEAST_EIGENVALUE:g}. Add each reading's own "

@@ -6,7 +6,8 @@ variables held at a point x, the failure probability is pf(x) = P(margin(x, u) >
 set. docs/explanation/failure.md describes the method. Read in this order:
 
 - `probability`: the public function;
-- `setting` and `limit_state`: the sets, and the user's event as a function of x and u;
+- `setting` and `limit_state`: the sets, and the user's event as a function of x and u, once
+  `validity` has passed the distributions;
 - `estimate`: pf at one x, with `design_points`, `conditions`, `mixture` and `subset`;
 - `ends`: the range over each of the `pieces`, by way of a Gaussian process, the `surface`, and of
   the `rivals` that challenge it;

@@ -17,6 +17,7 @@ from pymc_randset.common import Array
 from pymc_randset.distributions.prior import RandomSetRV, sets_of
 from pymc_randset.execution.runner import Runner
 from pymc_randset.failure.pieces import Pieces
+from pymc_randset.failure.validity import require_valid
 from pymc_randset.geometry.regions import Regions
 from pymc_randset.graph.batch import depends_on
 from pymc_randset.inputs.arguments import as_names
@@ -151,6 +152,7 @@ def of_priors(
     else:
         drawn = storage.DrawnSets(1, {}, {}, {}, Algorithm.PRIOR_DRAWS.attrs)
         batches, owner = [Regions.boxes(*np.empty((2, draws, 0)))], np.arange(draws)
+    require_valid(model, aleatory, drawn.points)
     drawn.faults |= ignored_potentials(model) | _undrawn(plain, draws)
     notes = {"rarest": float(np.prod([rarest(rv, plain) for rv in plain.free]))}
     laid_out = _laid_out(function, now, plain, aleatory, batches, owner)
@@ -170,6 +172,7 @@ def of_posterior(
     # A prediction needs some variable, even if the event reads none of the fit.
     wanted = held or [name for name in binding.record.names if name in model.named_vars][:1]
     drawn, variables, _ = predicted(binding, wanted, draws, entropy, runner)
+    require_valid(model, aleatory, drawn.points)
     space = _space(drawn, variables, "predictive")
     if not binding.undone:
         rng = np.random.default_rng(entropy)

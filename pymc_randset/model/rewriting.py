@@ -221,7 +221,8 @@ class Rewriting:
             dist = plain_distribution(rv)
             cdf = None if is_a(dist, pm.MvNormal) else Cdf(dist, shape, written.basic_RVs + data)
         except NotImplementedError:
-            refuse("is multivariate or has no cdf")
+            is_joint = getattr(rv.owner.op, "ndim_supp", 0)
+            refuse("is multivariate, and has no cdf" if is_joint else "has no cdf")
         # The score takes the variable's place among the free variables, with its shape and dims.
         name = unused(f"{rv.name}_score", written.named_vars)
         score = self._score(name, rv, shape)

@@ -177,8 +177,15 @@ class AtTable:
     def shape(self, table: Array) -> tuple[int, ...]:
         """Return the shape of the function's value at one point, for a caller that takes arrays."""
         count(event=len(table))
-        with np.errstate(all="ignore"):
-            shape = np.shape(self.function(self._arguments(table)))
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(self.function(self._arguments(table)))
+        except ValueError as error:
+            error.add_note(
+                f"Each variable has {len(table)} points along its first axis. For a curve, add an "
+                "axis after that one, as in x[:, None] * years."
+            )
+            raise
         return shape[1:] if shape[:1] == (len(table),) else ()
 
     def strictly(self, table: Array, may_be_nan: bool = False) -> Array:

@@ -121,3 +121,18 @@ def test_a_mean_that_rests_on_rare_sets_warns():
     result = ask(rs.PBox(stats.norm(-1, 1), stats.norm(0, 1)))
     with pytest.warns(rs.RandomSetWarning, match="rests on about"):
         rs.summary(result)
+
+
+@pytest.mark.parametrize(
+    ("load", "why"),
+    [
+        (lambda r: pm.MvNormal("x", r * np.ones(2), [[1, 0.8], [0, 1]]), "not symmetric"),
+        (lambda r: pm.MvNormal("x", np.zeros(3), r + (1 - r) * np.eye(3)), "'r': .* no covariance"),
+        (lambda r: pm.Normal("x", 0, r, shape=2), "its scale can be -0.6"),
+    ],
+)
+def test_an_aleatory_variable_with_invalid_parameters_is_refused(load, why):
+    with pm.Model() as model:
+        load(rs.RandomSetPrior("r", rs.Interval(-0.6, 0.2)))
+    with pytest.raises(ValueError, match=f"'x' has no valid distribution.*{why}"):
+        failure(model, lambda x: x.sum(1) - 8, "x")
