@@ -186,7 +186,8 @@ def plot_cdf_bounds(
                 else robust.cdfs(layer.bounds, whole, x)
             )
             label = layer.label if whole is None else f"{layer.label}, robust Bayes"
-            style.band(panel, x, cdfs, label, layer.look)
+            look = layer.look if whole is None else layer.look | {"linestyle": "-."}
+            style.band(panel, x, cdfs, label, look)
         panel.set_xlabel(style.plain(component))
     style.note_points(axes, style.stores(idata, group))
     return style.finish(axes)

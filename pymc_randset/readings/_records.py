@@ -50,7 +50,7 @@ class FileRow(NamedTuple):
     @property
     def is_setting(self) -> bool:
         """Whether the row is like 'Operator:, AB'."""
-        first = re.split(f"[{SEPARATORS}]", self.cells[0])[0]
+        first = re.split(f"[{SEPARATORS}]", self.filled[0])[0]
         return first.endswith(":") and not self.cells[-1].endswith(":")
 
     @property

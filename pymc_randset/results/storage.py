@@ -410,7 +410,10 @@ def load(idata: Any, group: str, quiet: bool = False) -> StoredSets:
     if kind == "posterior" and "aleatory" in groups.get("prior_sets", xr.Dataset()).attrs:
         kind = kind if "posterior_sets" in groups else "prior"
     if f"{kind}_sets" not in groups:
-        raise ValueError(f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first.")
+        other = ", or pass group='prior'" * ("prior_sets" in groups)
+        raise ValueError(
+            f"`idata` has no '{kind}_sets' group. Run rs.sample_{kind}_sets first{other}."
+        )
     sets, points, runs, data, readings, pieces, *records = (
         groups.get(f"{kind}_sets{suffix}", xr.Dataset()) for suffix in _SUFFIXES
     )

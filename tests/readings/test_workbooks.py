@@ -160,7 +160,10 @@ ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
     ("code", "cell", "shown"),
     [
         (ACCOUNTS, -2.125, "-2.125"),
-        (ACCOUNTS, 0, "0"),
+        (ACCOUNTS, 0, "-"),
+        ("0.00;-0.00;;@", 0, ""),
+        ('0,"000"', 250400, "250.4…000"),
+        ('0.000" mg"', 1.234, "1.2340 mg"),
         ("[<1]0.00;0.0E+00", 2, "2"),
         ("# ?/?", 2.5, "2.5"),
         ('0.0" U/L"', 2, "2 U/L"),
@@ -241,6 +244,20 @@ def test_raised_digits_stay_raised_and_a_merged_flag_marks_all_its_rows(saved):
     for path in (xlsx, xls, ods):
         found = rs.read_table(path)[["Life", "Flag"]].to_numpy().tolist()
         assert found == [["4", "<"], ["5", "<"], [">10⁷", ""]]
+
+
+def test_a_correction_does_not_join_what_it_strikes_out(saved):
+    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [1], [2]]))
+    book.active["A3"] = CellRichText(TextBlock(InlineFont(strike=True), "12"), "15")
+    book.save(path)
+    with pytest.raises(ValueError, match="position 1"):
+        rs.as_intervals(rs.read_table(path)["Lead"])
+
+
+@KINDS
+def test_settings_above_a_table_with_a_margin(kind, saved):
+    rows = [[None, "Client:", "Acme"], [None] * 3, [None, "Well", "Lead"], [None, "A", 1]]
+    assert rs.read_table(saved(kind, a=rows)).to_dict("list") == {"Well": ["A"], "Lead": ["1"]}
 
 
 def test_a_conditional_format_that_adds_a_sign_is_refused(saved):

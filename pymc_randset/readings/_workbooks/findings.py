@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_randset.readings._records import is_reading
 from pymc_randset.readings._workbooks import formats
@@ -15,9 +15,18 @@ UNCOMPUTED = "has no stored result. Open the workbook in a spreadsheet program, 
 # The most cells, counting the empty ones above and to the left of the last.
 _MAX_CELLS = 10_000_000
 _RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
+_STRUCK = str.maketrans({digit: f"{digit}\u0336" for digit in "0123456789"})
 
 #: From a cell's stored value to what it shows.
 Display = Callable[[Any], Any]
+
+
+class Run(NamedTuple):
+    """A part of a cell's text that has one font."""
+
+    text: str
+    is_raised: bool = False
+    is_struck: bool = False
 
 
 @dataclass
@@ -62,11 +71,14 @@ def as_text(text: str) -> Display:
     return lambda _: text
 
 
-def by_superscripts(runs: Sequence[tuple[str, bool]]) -> Display | None:
-    """Return how to show a reading whose `runs` of text are raised or not, if any digit is.
+def by_fonts(runs: Sequence[Run]) -> Display | None:
+    """Return how to show a reading of which some digits are raised or struck out, if any are.
 
     Without that, >10⁷ would be read as >107. Names such as m³ stay as a CSV export has them.
     """
-    plain = "".join(text for text, _ in runs)
-    shown = "".join(text.translate(_RAISED) if is_raised else text for text, is_raised in runs)
+    plain = "".join(run.text for run in runs)
+    shown = "".join(
+        text.translate(_STRUCK if is_struck else _RAISED if is_raised else {})
+        for text, is_raised, is_struck in runs
+    )
     return as_text(shown) if shown != plain and is_reading(plain) else None

@@ -62,6 +62,10 @@ class _Section(NamedTuple):
         has_words = bool(MEANINGFUL.search(text) or re.search(r"\d", text))
         return self.scale != 1 or self.is_bracketed or has_words
 
+    def hides(self, number: float) -> bool:
+        """Whether it shows none of a number's digits, as for a zero under ``#`` or ``"-"??``."""
+        return not self.value or (number == 0 and not re.search("[0@a-z]", self.value))
+
     def holds(self, number: float) -> bool:
         assert self.condition
         return _COMPARISONS.get(self.condition[0], operator.eq)(number, self.condition[1])
@@ -93,7 +97,8 @@ def _sections(code: str) -> list[_Section]:
 
 def matters(code: str) -> bool:
     """Return whether a format can change what a cell says."""
-    return any(section.matters for section in _sections(code))
+    sections = _sections(code)
+    return any(own.matters or (own.hides(0) and len(sections) > 1) for own in sections)
 
 
 def has_sign(code: str) -> bool:
@@ -111,10 +116,13 @@ def applied(code: str, cell: Any) -> Any:
     if isinstance(cell, bool) or not isinstance(cell, int | float) or not for_numbers:
         return cell
     own, has_own_sign = _chosen(for_numbers, cell)
+    if own.hides(cell) and (own.matters or len(sections) > 1):
+        return own.before + own.after
     if not own.matters:
         return cell
-    number = own.scale * (abs(cell) if has_own_sign else cell)
-    return Shown(own.before, number, own.after) if own.value else own.before
+    # Digits of the format's own would join those of the number, which is not rounded to suit them.
+    before, after = re.sub(r"(?<=\d)$", "…", own.before), re.sub(r"^(?=\d)", "…", own.after)
+    return Shown(before, own.scale * (abs(cell) if has_own_sign else cell), after)
 
 
 def _chosen(sections: list[_Section], number: float) -> tuple[_Section, bool]:
@@ -130,4 +138,4 @@ def _chosen(sections: list[_Section], number: float) -> tuple[_Section, bool]:
         own = own._replace(condition=own.condition or usual[min(place, 1)])
         if own.holds(number):
             return own, own.condition is not None and own.condition[0] == "<" and not own.holds(0)
-    return _Section(), False
+    return _Section(value="General"), False

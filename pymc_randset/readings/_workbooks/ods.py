@@ -12,10 +12,11 @@ from pymc_randset.readings._workbooks.findings import (
     UNCOMPUTED,
     Display,
     Findings,
+    Run,
     Scan,
     as_text,
+    by_fonts,
     by_format,
-    by_superscripts,
     refuse_conditional,
     require_few_cells,
 )
@@ -75,10 +76,13 @@ class _Styles:
         style = self._of_numbers.get(_get(link, "apply-style-name"))
         return f"[{condition}]{'General' if style is None else _section(style)}"
 
-    def is_raised(self, name: str) -> bool:
-        """Return whether a style of text is a superscript."""
-        places = [_get(own, "text-position") for own in self._others.get(name, ())]
-        return any(re.match("super|[1-9]", place) for place in places)
+    def marks(self, name: str) -> tuple[bool, bool]:
+        """Return whether a style of text is raised, and whether it is struck out."""
+        properties = list(self._others.get(name, ()))
+        return (
+            any(re.match("super|[1-9]", _get(own, "text-position")) for own in properties),
+            any(_get(own, "text-line-through-style") not in ("", "none") for own in properties),
+        )
 
 
 def _section(style: Element) -> str:
@@ -96,7 +100,8 @@ def _section(style: Element) -> str:
         elif kind in ("number", "scientific-number", "fraction"):
             # A factor of a thousand has three zeros, and is one comma. Any text lies among digits.
             commas = "," * (_get(element, "display-factor").count("0") // 3)
-            parts.append(f"0{escaped}0{commas}")
+            digit = "#" if _get(element, "min-integer-digits") == "0" else "0"
+            parts.append(f"{digit}{escaped}{digit}{commas}")
     return "".join(parts)
 
 
@@ -113,8 +118,8 @@ class _Tables:
         self._of_row = ""
         #: The present cell's attributes and runs of text, and the elements that are open in it.
         self._cell: dict[str, str] = {}
-        self._runs: list[tuple[str, bool]] = []
-        self._open: list[tuple[str, bool]] = []
+        self._runs: list[Run] = []
+        self._open: list[tuple[str, tuple[bool, bool]]] = []
 
     def scan(self, content: bytes) -> Scan:
         parser = expat.ParserCreate()
@@ -131,7 +136,7 @@ class _Tables:
         usual = attributes.get("table:default-cell-style-name", "")
         if self._open:
             style = attributes.get("text:style-name", "")
-            self._open.append((tag, tag == "text:span" and self._styles.is_raised(style)))
+            self._open.append((tag, self._styles.marks(style if tag == "text:span" else "")))
             self._text(" " * (tag in ("text:s", "text:p")))
         elif tag == "table:table":
             self._rows, self._columns, self._width, self._of_columns = range(0), range(0), 0, []
@@ -143,11 +148,12 @@ class _Tables:
             self._rows, self._columns, self._of_row = after(self._rows, "rows"), range(0), usual
         elif tag in _CELLS:
             self._columns = after(self._columns, "columns")
-            self._cell, self._runs, self._open = attributes, [], [(tag, False)]
+            self._cell, self._runs, self._open = attributes, [], [(tag, (False, False))]
 
     def _text(self, text: str) -> None:
         if self._open and all(tag != "office:annotation" for tag, _ in self._open):
-            self._runs.append((text, any(is_raised for _, is_raised in self._open)))
+            marks = zip(*[own for _, own in self._open], strict=True)
+            self._runs.append(Run(text, *map(any, marks)))
 
     def _end(self, _: str) -> None:
         if self._open and self._open.pop() and not self._open:
@@ -164,12 +170,12 @@ class _Tables:
         if (spanned := int(cell.get("table:number-rows-spanned", 1))) > 1:
             sheet.merged.append((range(self._rows[0], self._rows[0] + spanned), self._columns[0]))
         for column in self._columns:
-            if display := by_superscripts(self._runs) or self._display(column):
+            if display := by_fonts(self._runs) or self._display(column):
                 sheet.displays |= dict.fromkeys(product(self._rows, [column]), display)
 
     def _display(self, column: int) -> Display | None:
         """Return how the present cell is shown in one of its columns, if not as it is stored."""
-        cell, shown = self._cell, "".join(text for text, _ in self._runs).strip()
+        cell, shown = self._cell, "".join(run.text for run in self._runs).strip()
         # The text of a string has its format applied already, and so has that of an error.
         if "office:value" not in cell or re.match("#[A-Z]|Err:", shown):
             is_stored = "office:value" in cell or "office:string-value" in cell

@@ -136,7 +136,8 @@ def _text(cell: Any, marks: list[str]) -> str:
     if isinstance(cell, bool):
         return str(cell).upper()
     if isinstance(cell, Shown):
-        return (cell.before + _text(cell.number, marks) + cell.after).strip()
+        # Users strip a unit by hand, which can lose the mark that the table is from a workbook.
+        return (cell.before + _text(cell.number, [*marks, ","]) + cell.after).strip()
     if isinstance(cell, int | float):
         text = f"{cell + 0:.{_DIGITS}g}"
         # With one more digit, the other mark gives an error instead of a wrong number.

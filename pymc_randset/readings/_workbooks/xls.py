@@ -10,9 +10,10 @@ from pymc_randset.readings._workbooks import formats
 from pymc_randset.readings._workbooks.findings import (
     Display,
     Findings,
+    Run,
     Scan,
+    by_fonts,
     by_format,
-    by_superscripts,
     refuse_conditional,
 )
 
@@ -41,17 +42,18 @@ def scan(data: bytes) -> Scan:
             for column, cell in enumerate(sheet.row(row)):
                 used.add(of_styles[cell.xf_index])
                 fonts = sheet.rich_text_runlist_map.get((row, column))
-                if display := _raised(book, cell.value, fonts) or displays[cell.xf_index]:
+                if display := _marked(book, cell.value, fonts) or displays[cell.xf_index]:
                     own.displays[row, column] = display
     # xlrd does not read conditions, so any format that no cell has may belong to one.
     refuse_conditional(filter(formats.has_sign, sorted(set(codes.values()) - used)))
     return found
 
 
-def _raised(book: Any, text: str, fonts: list[tuple[int, int]] | None) -> Display | None:
+def _marked(book: Any, text: str, fonts: list[tuple[int, int]] | None) -> Display | None:
     """Return how to show a text whose `fonts` each begin at some place, if that matters."""
     if not fonts:
         return None
-    is_raised = [False] + [book.font_list[font].escapement == _SUPERSCRIPT for _, font in fonts]
+    looks = [book.font_list[font] for _, font in fonts]
+    marks = [(False, False)] + [(own.escapement == _SUPERSCRIPT, own.struck_out) for own in looks]
     parts = [text[start:stop] for start, stop in pairwise([0, *[at for at, _ in fonts], None])]
-    return by_superscripts(list(zip(parts, is_raised, strict=True)))
+    return by_fonts([Run(part, *own) for part, own in zip(parts, marks, strict=True)])

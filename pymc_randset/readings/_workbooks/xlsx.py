@@ -11,9 +11,10 @@ from pymc_randset.readings._workbooks.findings import (
     UNCOMPUTED,
     Display,
     Findings,
+    Run,
     Scan,
+    by_fonts,
     by_format,
-    by_superscripts,
     refuse_conditional,
     require_few_cells,
 )
@@ -32,6 +33,7 @@ _UNCOMPUTED = re.compile(
 _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
 # A run of text, with the markup of its font before it.
 _RUN = re.compile(r"(.*?)<t(?: [^<>]*)?>([^<]*)</t>", re.S)
+_STRIKE = re.compile(r"""<strike(?! val=["'](?:0|false))""")
 # The formats that a file need not define, as far as they matter.
 _BUILT_IN = {"9": "0%", "10": "0.00%"}
 
@@ -40,7 +42,7 @@ def scan(parts: Mapping[str, bytes]) -> Scan:
     """Return the findings in the `parts` of the archive."""
     of_styles = _formats(parts.get("xl/styles.xml", b"<none/>"))
     by_style = {str(k): display for k, code in enumerate(of_styles) if (display := by_format(code))}
-    by_text = _raised_texts(parts.get("xl/sharedstrings.xml", b""))
+    by_text = _marked_texts(parts.get("xl/sharedstrings.xml", b""))
     sheets, found = _sheet_names(parts), Scan(Findings)
     for part, content in parts.items():
         if part.endswith(".xml") and (cells := _CELL.findall(content)):
@@ -55,7 +57,7 @@ def scan(parts: Mapping[str, bytes]) -> Scan:
         ]
         if formula := _UNCOMPUTED.search(content):
             own.fault = f"the formula in cell {formula[1].decode()} {UNCOMPUTED}"
-        elif by_style or by_text or b"superscript" in content:
+        elif by_style or by_text or b"<rPr>" in content:
             _add_displays(own, content.decode(errors="replace"), by_style, by_text)
     return found
 
@@ -63,11 +65,11 @@ def scan(parts: Mapping[str, bytes]) -> Scan:
 def _add_displays(
     own: Findings, sheet: str, by_style: Mapping[str, Display], by_text: Mapping[str, Display]
 ) -> None:
-    """Note a sheet's cells that have one of some styles or shared texts, or raised digits."""
+    """Note a sheet's cells that have one of some styles or shared texts, or marked digits."""
     for attributes, content in _FILLED.findall(sheet):
         cell = dict(_ATTRIBUTE.findall(attributes))
-        raised = by_text.get(content) if cell.get("t") == "s" else _raised(content)
-        if not (content and (display := raised or by_style.get(cell.get("s", "0")))):
+        marked = by_text.get(content) if cell.get("t") == "s" else _marked(content)
+        if not (content and (display := marked or by_style.get(cell.get("s", "0")))):
             continue
         if not (address := _ADDRESS.fullmatch(cell.get("r", ""))):
             own.fault = "a formatted cell has no address. Save it in a spreadsheet program"
@@ -75,18 +77,19 @@ def _add_displays(
         own.displays[int(address[2]) - 1, _column(address[1])] = display
 
 
-def _raised(markup: str) -> Display | None:
-    """Return how to show a text with several fonts, if it is a reading with raised digits."""
-    if "superscript" not in markup:
-        return None
-    runs = _RUN.findall(markup)
-    return by_superscripts([(html.unescape(text), "superscript" in font) for font, text in runs])
+def _marked(markup: str) -> Display | None:
+    """Return how to show a text with several fonts, if they raise or strike out a digit."""
+    runs = [
+        Run(html.unescape(text), "superscript" in font, bool(_STRIKE.search(font)))
+        for font, text in (_RUN.findall(markup) if "<rPr>" in markup else ())
+    ]
+    return by_fonts(runs)
 
 
-def _raised_texts(shared: bytes) -> dict[str, Display]:
-    """Return `_raised` for the texts that cells share, by the content of a cell that has one."""
+def _marked_texts(shared: bytes) -> dict[str, Display]:
+    """Return `_marked` for the texts that cells share, by the content of a cell that has one."""
     texts = re.split(r"<si\b", shared.decode(errors="replace"))[1:]
-    return {f"<v>{k}</v>": display for k, text in enumerate(texts) if (display := _raised(text))}
+    return {f"<v>{k}</v>": display for k, text in enumerate(texts) if (display := _marked(text))}
 
 
 def _column(letters: str) -> int:
