@@ -33,6 +33,8 @@ MEMBER = 2e-3
 _CLOSE = 0.1
 #: The anchor's gradients serve for a second step if they change by less than this share on the way.
 _SAME_GRADIENTS = 0.02
+#: Two tangent planes of a constraint are one if their gradients differ by this share.
+_SAME_PLANE = 1e-4
 #: A step this much shorter than the last shows Newton's convergence: the next would be its square.
 _NEWTON = 0.03
 #: Otherwise a search ends at a step of this share of its distance from the anchor.
@@ -57,6 +59,10 @@ _ENTERED = 1e-7
 _ENTERED_EXACT = 1e-10
 #: The most steps of `enter`. They are Newton's, and gain little after this many.
 _ENTRY_ITERATIONS = 40
+#: A constraint is flat where it has at most this share of its greatest steepness. A search for a
+#: member that fails from there is repeated from the best of this many other anchors.
+_FLAT = 0.3
+_STARTS = 6
 
 
 @dataclass
@@ -129,7 +135,11 @@ class _Searches(Batch):
             # A cut that asks more than its own constraint does here would cut into the set.
             too_deep = self.cut_gaps > gaps[every, self.cut_constraints] + MEMBER * slack_scale
             self.cut_gaps[too_deep] = -np.inf
-        planes = np.hstack([gradients, self.cut_gradients]), np.hstack([gaps, self.cut_gaps])
+        # A cut that is the present tangent plane again would take its place in the basis.
+        turn = np.abs(self.cut_gradients - gradients[every, self.cut_constraints]).max(-1)
+        is_same = turn <= _SAME_PLANE * np.abs(self.cut_gradients).max(-1)
+        in_use = np.where(is_same, -np.inf, self.cut_gaps)
+        planes = np.hstack([gradients, self.cut_gradients]), np.hstack([gaps, in_use])
         if add.any():
             worst = gaps.argmax(1)[:, None]
             new = np.where(add[:, None], gaps[every, worst], -np.inf)
@@ -305,8 +315,15 @@ def enter(problem: Problem, near: Linearised, owner: Array, start: Array, enough
     Search i goes from ``start[i]`` until no constraint of the set ``owner[i]`` is violated by more
     than ``enough[i]``. One that fails has the status `EMPTY`, and returns its start.
     """
-    found = Found.none_at(start)
-    running = _Searches.start(owner, start)
+    return _entered(problem, near, owner, start, enough)[0]
+
+
+def _entered(
+    problem: Problem, near: Linearised, owner: Array, start: Array, enough: Array
+) -> tuple[Found, Array]:
+    """Return what `enter` does, and which searches met a violated constraint where it is flat."""
+    found, met_flat = Found.none_at(start), np.zeros(len(start), bool)
+    running, flat = _Searches.start(owner, start), _FLAT * _norms(near.gradients).max(0)
     for _ in range(_ENTRY_ITERATIONS):
         z = with_x(near.z[running.owner], running.x)
         columns = near.columns[running.owner]
@@ -318,13 +335,18 @@ def enter(problem: Problem, near: Linearised, owner: Array, start: Array, enough
         if not len(running := running[~inside]):
             break
         gradients = problem.gradients(z[~inside], columns[~inside], constraints[~inside])
+        met_flat[running.number] |= ((gaps[~inside] > 0) & (_norms(gradients) <= flat)).any(1)
         step = _restore(
             problem, near, running, gradients, gaps[~inside], np.zeros(len(running), bool)
         )
         running.advance(problem, near, step)
         if not len(running := running[~running.stuck]):
             break
-    return found
+    return found, met_flat
+
+
+def _norms(gradients: Array) -> Array:
+    return np.nan_to_num(np.linalg.norm(gradients, axis=-1), posinf=0)
 
 
 def _restore(
@@ -420,11 +442,29 @@ def find_members(
             found = lowest(problem, near, direction[outside])
         else:
             enough = np.full(len(outside), _ENTERED_EXACT if problem.exact else _ENTERED)
-            found = enter(problem, near, np.arange(len(outside)), x[outside], enough)
+            found, met_flat = _entered(problem, near, np.arange(len(outside)), x[outside], enough)
+            # No slope leads on from a flat place, as where a gauge saturates. To call such a set
+            # empty would keep a chain beside that place for too long, and so bias it.
+            if starts is None and len(lost := np.flatnonzero(~found.member & met_flat)):
+                others = _steeper_starts(problem, near, lost)
+                found[lost] = enter(problem, near, lost, others, enough[lost])
         member[move_anchors(outside, found)] = True
     if canonical and len(inside := np.flatnonzero(member)):
         move_anchors(inside, lowest(problem, nearby(problem, moved[inside]), direction[inside]))
     return moved, member
+
+
+def _steeper_starts(problem: Problem, near: Linearised, lost: Array) -> Array:
+    """Return for each `lost` set the point that violates it least, among the steepest anchors."""
+    steepness = _norms(near.gradients).sum(1)
+    steepest = np.argsort(-steepness, kind="stable")[: max(len(near) // 2, 1)]
+    steepest = steepest[steepness[steepest] >= _FLAT * np.median(steepness[steepest[:_STARTS]])]
+    candidates = near.z[steepest[:: -(-len(steepest) // _STARTS)], : problem.d]
+    x = np.clip(candidates, near.lower[lost, None], near.upper[lost, None])
+    owner = lost.repeat(len(candidates))
+    z = with_x(near.z[owner], x.reshape(len(owner), -1))
+    violations = near.violation(problem.constraints(z, near.columns[owner]), owner)
+    return x[np.arange(len(lost)), violations.reshape(len(lost), -1).argmin(1)]
 
 
 def _nearly_first_axis(d: int) -> Array:

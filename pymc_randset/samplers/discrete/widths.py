@@ -20,6 +20,8 @@ from pymc_randset.numerics.arrays import LARGE_CHUNK, chunks, row_keys
 QUARTERS = 4
 #: A width under this share of the values themselves is their rounding.
 _ROUNDING = 1e-9
+#: A set is vast if it is this many times as wide as the median one.
+_VAST = 10
 
 
 class Runs(NamedTuple):
@@ -76,16 +78,22 @@ def missing_shares(
     `bounds` is ``bounds_of(values, runs)``, and `quarter` is from `quarters`. `dimensions` counts
     the coordinates that are not frozen.
     """
+    full = np.diff(bounds)[..., 0]
+    # A few vast sets would hide what the usual ones lack, so the widths are also compared capped.
+    usual = np.median(full, axis=0)
+    caps = np.stack([np.full(usual.shape, np.inf), np.where(usual > 0, _VAST * usual, np.inf)])
     total, count = 0.0, 0
     for k in range(QUARTERS):
         widths = np.diff(bounds_of(values, runs, (quarter == k) | (quarter < 0)))[..., 0]
-        total, count = total + widths.sum(0), count + len(widths)
-    full = np.diff(bounds)[..., 0].mean(0)
+        total, count = total + np.minimum(widths[:, None], caps).sum(0), count + len(widths)
+    mean = np.minimum(full[:, None], caps).mean(0)
+    # A quarter may lose a narrow set whole. In the capped comparison that is a loss of its width.
+    counts = np.reshape([max(count, 1), QUARTERS * len(full)], (2, *[1] * usual.ndim))
     # An extreme of n points within a corner in d dimensions falls short like n ** (-1 / d).
-    missing = np.maximum(full - total / max(count, 1), 0) / (QUARTERS ** (1 / dimensions) - 1)
+    missing = np.maximum(mean - total / counts, 0) / (QUARTERS ** (1 / dimensions) - 1)
     rounding = _ROUNDING * np.abs(bounds).mean((0, -1)) + TINY
     # An infinite width gives NaN, and lacks nothing.
-    return np.ravel(np.nan_to_num(missing / np.maximum(full + missing, rounding)))
+    return np.ravel(np.nan_to_num(missing / np.maximum(mean + missing, rounding)).max(0))
 
 
 def singleton_share(runs: Runs, quarter: Array) -> float:
