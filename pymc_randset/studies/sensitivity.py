@@ -48,7 +48,8 @@ def sensitivity(
     idata : InferenceData or DataTree
         With stored sets.
     var_name : str
-        A scalar parameter or Deterministic; it may have been added after the fit.
+        A scalar parameter or Deterministic; it may have been added after the fit. A stored one
+        keeps the data that it was stored with, unless `model` is passed.
     group : {"posterior", "prior"}
         Whether to condition on the readings.
     draws, model, random_seed, progressbar
@@ -74,24 +75,25 @@ def sensitivity(
     """
     if group not in ("posterior", "prior"):
         raise ValueError(f"`group` must be 'posterior' or 'prior', not {group!r}.")
-    model, draws = pm.modelcontext(model), as_count(draws, "draws")
     stored = storage.load(idata, group)
+    keeps_meaning = model is None and var_name in stored.sets
+    model, draws = pm.modelcontext(model), as_count(draws, "draws")
     binding = None
     if group == "posterior":
         binding = Binding(stored, model)
         binding.require_fit("Pass the model that was sampled.")
         (variable,) = select(binding.rewriting.variables, [var_name])
         binding = binding.including(binding.added_to([var_name]))
-        for fault in binding.faults([var_name]).values():
+        keeps_meaning = keeps_meaning and not binding.is_as_stored(var_name)
+        for fault in binding.faults([] if keeps_meaning else [var_name]).values():
             warn(fault)
     else:
         require_own_labels(model, model.free_RVs)
         if calls_of(model):
             # This raises if the stored emulators were not made for this variable.
             Binding(stored, model).now([var_name] if var_name in model.named_vars else [])
-    rewriting = (
-        binding.rewriting if binding else Rewriting(model, emulators_in(stored.own_data, model))
-    )
+    data = stored.own_data if keeps_meaning else emulators_in(stored.own_data, model)
+    rewriting = binding.rewriting if binding else Rewriting(model, data)
     (variable,) = select(rewriting.variables, [var_name])
     if variable.type.ndim:
         raise ValueError(
@@ -105,6 +107,8 @@ def sensitivity(
         with Runner(None, progressbar) as runner, double_precision():
             now = binding.now([var_name], False, name) if binding else rewriting.structure(name)
             variable = now.model[var_name]
+            if binding and keeps_meaning:
+                variable = binding.as_stored([var_name], now)[var_name]
             # A quantity that depends on nothing set-valued has no width.
             if not (variable in now.set_valued or now.set_valued_parents(variable)):
                 rows[name or "(none)"] = [0.0, 0.0]

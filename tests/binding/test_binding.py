@@ -534,3 +534,18 @@ def test_with_no_record_a_log_density_that_is_never_compared_settles_no_order():
     assert_same_mean(predicted(older, model, "mu"), ends(found, "mu")[:, :, ::-1])
     with pytest.raises(ValueError, match="'effect' is not what it was in the fit"):
         rare(model, lambda mu: mu[:, 0] - 12, older)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", ["prior", "posterior"])
+def test_sensitivity_keeps_the_meaning_of_a_stored_variable(group):
+    with pm.Model() as model:
+        a, b = (rs.RandomSetPrior(name, rs.Interval(0, end)) for name, end in [("a", 3), ("b", 1)])
+        pm.Deterministic("q", a + pm.Data("k", 1.0) * b)
+        rs.IntervalCensored("y", pm.Normal.dist(a + b, 1), lower=[-100], upper=[100])
+        idata = prior_sets(model, draws=8) if group == "prior" else fit(model, draws=800)
+        pm.set_data({"k": 9.0})
+        for given, width in [(None, 4), (model, 12)]:
+            options = {"group": group, "draws": 800, "random_seed": 1, "progressbar": False}
+            table = rs.sensitivity(idata, "q", model=given, **options)
+            assert table["width"].iloc[0] == pytest.approx(width, rel=1e-3)
