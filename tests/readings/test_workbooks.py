@@ -180,6 +180,7 @@ ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
         ('0"-"0', 35, "35-…"),
         ('0"."0', 5, "5.…"),
         ('"("0.0")"', 0.5, "(0.5)"),
+        ("-0", 850, "-850"),
         ("0,", 1250000, "1250"),
         ("0%", 0.12, "12%"),
         ('0"%"', 12, "12%"),
@@ -261,12 +262,13 @@ def test_settings_above_a_table_with_a_margin(kind, saved):
 
 
 def test_a_conditional_format_that_adds_a_sign_is_refused(saved):
-    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [0.5]]))
+    book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [0.5]], b=[["Zinc"], [2]]))
     style = DifferentialStyle(numFmt=NumberFormat(200, '"<"0.0'))
     book.active.conditional_formatting.add("A2", Rule("expression", formula=["A2<1"], dxf=style))
     book.save(path)
     with pytest.raises(ValueError, match="delete that conditional format"):
-        rs.read_table(path)
+        rs.read_table(path, sheet="a")
+    assert rs.read_table(path, sheet="b")["Zinc"].tolist() == ["2"]
 
 
 def test_a_formula_with_no_result_refuses_only_its_own_sheet(saved):

@@ -1,7 +1,7 @@
 """What a scan of a workbook finds beside the cells' stored values, for any kind of file."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -53,13 +53,12 @@ def require_few_cells(rows: int, columns: int) -> None:
         )
 
 
-def refuse_conditional(codes: Iterable[str]) -> None:
-    """Raise for any of these conditional formats, since it is not known which cells they change."""
-    for code in codes:
-        raise ValueError(
-            f"a condition may give some cells the number format {code!r}, so a limit would be read "
-            "as an exact value. Type the limits into the cells, and delete that conditional format"
-        )
+def conditional(code: str) -> str:
+    """Return the fault of a conditional format, of which it is not known what cells it changes."""
+    return (
+        f"a condition may give some cells the number format {code!r}, so a limit would be read "
+        "as an exact value. Type the limits into the cells, and delete that conditional format"
+    )
 
 
 def by_format(code: str) -> Display | None:

@@ -47,8 +47,8 @@ class _Section(NamedTuple):
     after: str = ""
     condition: tuple[str, float] | None = None
     is_percent: bool = False
-    #: Whether it puts a positive number in brackets, as some labs do with an estimate.
-    is_bracketed: bool = False
+    #: Whether it puts a minus sign, a point or a bracket before a positive number.
+    is_marked: bool = False
 
     @property
     def scale(self) -> float:
@@ -60,7 +60,7 @@ class _Section(NamedTuple):
     def matters(self) -> bool:
         text = self.before + self.after
         has_words = bool(MEANINGFUL.search(text) or re.search(r"\d", text))
-        return self.scale != 1 or self.is_bracketed or has_words
+        return self.scale != 1 or self.is_marked or has_words
 
     def hides(self, number: float) -> bool:
         """Whether it shows none of a number's digits, as for a zero under ``#`` or ``"-"??``."""
@@ -84,10 +84,8 @@ def _sections(code: str) -> list[_Section]:
         elif value:
             # Text among the digits, as in 3-5, is not put in its place, but the cell says so.
             after = own.after + "…" * bool(own.after.strip(" \xa0'"))
-            is_bracketed = len(sections) == 1 and "(" in own.before
-            sections[-1] = own._replace(
-                value=own.value + value, after=after, is_bracketed=is_bracketed
-            )
+            is_marked = len(sections) == 1 and bool(re.search("[-(.,]", own.before))
+            sections[-1] = own._replace(value=own.value + value, after=after, is_marked=is_marked)
         elif own.value:
             sections[-1] = own._replace(after=own.after + text)
         else:

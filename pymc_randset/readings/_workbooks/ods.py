@@ -17,7 +17,7 @@ from pymc_randset.readings._workbooks.findings import (
     as_text,
     by_fonts,
     by_format,
-    refuse_conditional,
+    conditional,
     require_few_cells,
 )
 
@@ -35,11 +35,7 @@ def scan(parts: Mapping[str, bytes]) -> Scan:
     content, documents = parts["content.xml"], [parts.get("styles.xml", b"<none/>")]
     if head := _OWN_STYLES.match(content):
         documents.append(head[0] + b"</office:document-content>")
-    styles = _Styles([ElementTree.fromstring(own) for own in documents])
-    of_conditions = re.findall(rb'calcext:apply-style-name="([^"]*)"', content)
-    codes = [styles.code_of_cells(name.decode()) for name in dict.fromkeys(of_conditions)]
-    refuse_conditional(filter(formats.matters, codes))
-    return _Tables(styles).scan(content)
+    return _Tables(_Styles([ElementTree.fromstring(own) for own in documents])).scan(content)
 
 
 def _get(element: Element, name: str) -> str:
@@ -79,9 +75,11 @@ class _Styles:
     def marks(self, name: str) -> tuple[bool, bool]:
         """Return whether a style of text is raised, and whether it is struck out."""
         properties = list(self._others.get(name, ()))
+        keys = ("text-line-through-style", "text-line-through-type")
+        lines = [_get(own, key) for own in properties for key in keys]
         return (
             any(re.match("super|[1-9]", _get(own, "text-position")) for own in properties),
-            any(_get(own, "text-line-through-style") not in ("", "none") for own in properties),
+            any(line not in ("", "none") for line in lines),
         )
 
 
@@ -146,6 +144,9 @@ class _Tables:
             self._of_columns.append((self._columns, usual))
         elif tag == "table:table-row":
             self._rows, self._columns, self._of_row = after(self._rows, "rows"), range(0), usual
+        elif name := attributes.get("calcext:apply-style-name"):
+            if formats.matters(code := self._styles.code_of_cells(name)):
+                self._sheet.fault = conditional(code)
         elif tag in _CELLS:
             self._columns = after(self._columns, "columns")
             self._cell, self._runs, self._open = attributes, [], [(tag, (False, False))]

@@ -14,7 +14,7 @@ from pymc_randset.readings._workbooks.findings import (
     Scan,
     by_fonts,
     by_format,
-    refuse_conditional,
+    conditional,
 )
 
 # The `escapement` of a font that is raised.
@@ -45,7 +45,8 @@ def scan(data: bytes) -> Scan:
                 if display := _marked(book, cell.value, fonts) or displays[cell.xf_index]:
                     own.displays[row, column] = display
     # xlrd does not read conditions, so any format that no cell has may belong to one.
-    refuse_conditional(filter(formats.has_sign, sorted(set(codes.values()) - used)))
+    for code in filter(formats.has_sign, sorted(set(codes.values()) - used)):
+        raise ValueError(conditional(code))
     return found
 
 

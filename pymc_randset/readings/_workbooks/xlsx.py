@@ -15,7 +15,7 @@ from pymc_randset.readings._workbooks.findings import (
     Scan,
     by_fonts,
     by_format,
-    refuse_conditional,
+    conditional,
     require_few_cells,
 )
 
@@ -31,6 +31,8 @@ _UNCOMPUTED = re.compile(
 )
 # A merged cell, with its first column and its first and last row.
 _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
+# A conditional rule, with the place of the style that it applies.
+_RULE = re.compile(rb"""cfRule\s[^<>]*dxfId=["'](\d+)""")
 # A run of text, with the markup of its font before it.
 _RUN = re.compile(r"(.*?)<t(?: [^<>]*)?>([^<]*)</t>", re.S)
 _STRIKE = re.compile(r"""<strike(?! val=["'](?:0|false))""")
@@ -40,7 +42,7 @@ _BUILT_IN = {"9": "0%", "10": "0.00%"}
 
 def scan(parts: Mapping[str, bytes]) -> Scan:
     """Return the findings in the `parts` of the archive."""
-    of_styles = _formats(parts.get("xl/styles.xml", b"<none/>"))
+    of_styles, of_conditions = _formats(parts.get("xl/styles.xml", b"<none/>"))
     by_style = {str(k): display for k, code in enumerate(of_styles) if (display := by_format(code))}
     by_text = _marked_texts(parts.get("xl/sharedstrings.xml", b""))
     sheets, found = _sheet_names(parts), Scan(Findings)
@@ -57,6 +59,8 @@ def scan(parts: Mapping[str, bytes]) -> Scan:
         ]
         if formula := _UNCOMPUTED.search(content):
             own.fault = f"the formula in cell {formula[1].decode()} {UNCOMPUTED}"
+        elif codes := [of_conditions[k] for k in _RULE.findall(content) if k in of_conditions]:
+            own.fault = conditional(codes[0])
         elif by_style or by_text or b"<rPr>" in content:
             _add_displays(own, content.decode(errors="replace"), by_style, by_text)
     return found
@@ -97,14 +101,19 @@ def _column(letters: str) -> int:
     return sum((ord(letter) - ord("A") + 1) * 26**k for k, letter in enumerate(letters[::-1])) - 1
 
 
-def _formats(styles: bytes) -> list[str]:
-    """Return the format of each style of cells."""
+def _formats(styles: bytes) -> tuple[list[str], dict[bytes, str]]:
+    """Return the format of each style of cells, and those of conditions that matter, by place."""
     root = ElementTree.fromstring(styles)
-    of_conditions = [own.get("formatCode", "") for own in root.iterfind("{*}dxfs//{*}numFmt")]
-    refuse_conditional(filter(formats.matters, of_conditions))
+    of_conditions = {
+        str(place).encode(): own.get("formatCode", "")
+        for place, style in enumerate(root.iterfind("{*}dxfs/{*}dxf"))
+        for own in style.iterfind("{*}numFmt")
+        if formats.matters(own.get("formatCode", ""))
+    }
     listed = root.iterfind("{*}numFmts/{*}numFmt")
     codes = _BUILT_IN | {own.get("numFmtId", ""): own.get("formatCode", "") for own in listed}
-    return [codes.get(own.get("numFmtId", ""), "") for own in root.iterfind("{*}cellXfs/{*}xf")]
+    of_cells = root.iterfind("{*}cellXfs/{*}xf")
+    return [codes.get(own.get("numFmtId", ""), "") for own in of_cells], of_conditions
 
 
 def _sheet_names(parts: Mapping[str, bytes]) -> dict[str, str]:
