@@ -116,6 +116,8 @@ def plot_predictive(
             f"'{var_name}' is infinite in some sets, so it has no band. Use kind='cdf', or "
             "leave those rows out with `coords`."
         )
+    rows = components(stored, [var_name], coords)
+    tails.check_means({label: own.values for label, own in rows.items()})
     count, means = ends.shape[1], ends.mean(0).T
     low, high, _ = rows_of(stored, bounds, Readings(lower, upper, None), observed, coords)
     # Place the rows along the horizontal axis.
@@ -160,7 +162,6 @@ def plot_predictive(
         ax.plot(steps, np.transpose(edges), color=colour, linewidth=0.9, zorder=3)
     ax.set(ylabel=style.plain(var_name), xlabel=style.plain(along))
     if bars:
-        rows = components(stored, [var_name], coords)
         _label_rows(ax, [label[len(var_name) + 1 : label.rfind("]")] for label in rows])
     style.note_points(axes, [stored])
     style.finish(axes, aside=True)

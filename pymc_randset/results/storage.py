@@ -24,6 +24,8 @@ from pymc_randset.results.findings import Algorithm, Finding
 #: The newest format. A result is marked with the oldest that can hold it, so that earlier releases
 #: can read it; only the level sets of a likelihood need this one.
 FORMAT_VERSION = 2
+#: Stands in `set_whole` if the noise is a random set, whose likelihood is only an upper bound.
+WHOLE_UNKNOWN = -1
 #: The labels of the dimension ``bound``.
 BOUND = ["lower", "upper"]
 #: The dimensions along the table of members, and along the runs in the group of pieces.

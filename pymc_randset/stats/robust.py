@@ -16,7 +16,7 @@ import xarray as xr
 from pymc_randset.common import Array, warn
 from pymc_randset.numerics import mixing
 from pymc_randset.numerics.arrays import counts_up_to
-from pymc_randset.results.storage import StoredSets
+from pymc_randset.results.storage import WHOLE_UNKNOWN, StoredSets
 from pymc_randset.stats import tails
 
 #: A bound is poorly measured if its confidence limit lies this much further out, or if it adds
@@ -43,6 +43,11 @@ def whole_sets(stored: StoredSets, rule: str) -> Array | None:
         raise ValueError(
             "These sets were saved by an earlier release, without what rule='robust' needs. "
             + again
+        )
+    if (stored.runs["set_whole"].values == WHOLE_UNKNOWN).any():
+        raise ValueError(
+            "rule='robust' needs one likelihood, but the noise of these readings is a random set. "
+            "Give the noise a distribution whose parameters are RandomSetPriors, and fit again."
         )
     stored.require_unsliced()
     return stored.runs["set_whole"].values.reshape(stored.sets.sizes["chain"], -1) > 0

@@ -119,3 +119,5 @@ def test_a_mean_that_a_heavy_tail_decides_warns():
     heavy = prior_sets(model_of(lambda m, s: pm.LogNormal.dist(m, 3 * s)), var_names="y")
     with pytest.warns(rs.RandomSetWarning, match=r"upper mean of 'y\[0\]' rests on about"):
         rs.summary(heavy, group="prior")
+    with pytest.warns(rs.RandomSetWarning, match="rests on about"):
+        rs.plot_predictive(heavy, "y", group="prior")

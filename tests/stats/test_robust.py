@@ -139,3 +139,13 @@ def test_what_it_cannot_serve_is_refused(fitted):
     groups["posterior_sets_runs"] = groups["posterior_sets_runs"].drop_vars("set_whole")
     with pytest.raises(ValueError, match=r"earlier release.*evidence='likelihood'"):
         rs.probability(storage.container(groups, idata), "x", upper=1, rule="robust")
+
+
+def test_noise_that_is_a_random_set_is_refused():
+    with pm.Model() as model:
+        x = rs.RandomSetPrior("x", rs.MassFunction([(0, 1), (2, 3)], [0.5, 0.5]))
+        noise = rs.PBox(stats.norm(-0.5, 1), stats.norm(0.5, 1))
+        rs.IntervalCensored("y", noise.shift(x), lower=[1], upper=[2])
+    idata = fit(model, evidence="likelihood", draws=1000)
+    with pytest.raises(ValueError, match="noise of these readings is a random set"):
+        rs.probability(idata, "x", upper=1.5, rule="robust")

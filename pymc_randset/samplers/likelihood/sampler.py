@@ -9,9 +9,10 @@ again from many more starts, and any shortfall becomes a fault of the result.
 import numpy as np
 
 from pymc_randset.geometry.pieces import too_many
+from pymc_randset.model.draws import has_imprecise_noise
 from pymc_randset.particles.weights import MAX_PARETO_K
 from pymc_randset.results.findings import Algorithm, Finding, PilotQuality
-from pymc_randset.results.storage import DrawnSets
+from pymc_randset.results.storage import WHOLE_UNKNOWN, DrawnSets
 from pymc_randset.samplers.job import Job
 from pymc_randset.samplers.likelihood.audit import LevelSetAudit, audit, audited_count
 from pymc_randset.samplers.likelihood.multistart import profile_of
@@ -56,8 +57,11 @@ def run(job: Job) -> DrawnSets | None:
     blocks, seed = job.block_map((profile, job.variables.outputs)), job.seed("outlines")
     report = Report.join(blocks.map("Bounding the sets", described, sets, block_size(count), seed))
     drawn = assemble(report, job.variables, chains)
-    seed = job.seed("whole sets")
-    (drawn.whole,) = job.block_map(profile).map("Finding whole sets", are_whole, sets, count, seed)
+    if has_imprecise_noise(fit.structure):
+        drawn.whole = np.full(count, WHOLE_UNKNOWN)
+    else:
+        blocks, seed = job.block_map(profile), job.seed("whole sets")
+        (drawn.whole,) = blocks.map("Finding whole sets", are_whole, sets, count, seed)
 
     bounds, first = per_set(report)
     quality = chain_quality(bounds[:, : problem.d], report.z[first, problem.d :], chains)
