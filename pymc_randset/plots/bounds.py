@@ -177,6 +177,10 @@ def plot_cdf_bounds(
     axes = style.panels(ax, len(found))
     for panel, (component, layers) in zip(axes, found.items(), strict=True):
         limits = np.array([finite_range(layer.ends, _TAIL) for layer in layers])
+        if rule == "robust":
+            # Some prior may put its mass where no drawn set reaches.
+            ends = np.array([layer.bounds.attrs.get("limits", [np.inf] * 2) for layer in layers])
+            limits = np.vstack([limits, ends[np.isfinite(ends).all(1)]])
         x = np.unique([style.grid(*pair) for pair in [*limits, (limits.min(), limits.max())]])
         for layer in layers:
             whole = robust.whole_sets(layer.stored, rule)

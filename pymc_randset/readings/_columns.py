@@ -1,5 +1,6 @@
 """Columns of any container type, and errors that name their rows."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -102,6 +103,9 @@ class Column:
                     np.array([bool(LIKE_THOUSANDS.fullmatch(str(c))) for c in self.cells], bool),
                     "a workbook's numbers come with a decimal point. Leave out decimal=','",
                 )
+                # Any other point in a plain number can only be the workbook's own.
+                texts = [c.replace(".", ",") if _is_stored(c) else c for c in self.cells]
+                self.cells = np.array(texts, object)
             reader = Reader(decimal)
             out[:] = self._parse(reader, words)
             if reader.comma_seen:
@@ -146,3 +150,8 @@ def is_at(ends: NDArray[np.float64], limit: NDArray[np.float64]) -> NDArray[np.b
 def is_empty(read: NDArray[Any]) -> NDArray[np.bool_]:
     """Return which readings say nothing about their value."""
     return np.asarray((read["lower"] == -np.inf) & (read["upper"] == np.inf))
+
+
+def _is_stored(cell: object) -> bool:
+    """Return whether a cell is a number as `read_table` writes one that a workbook stores."""
+    return isinstance(cell, str) and bool(re.fullmatch(r"-?\d+\.\d+(?:e[-+]\d+)?", cell))

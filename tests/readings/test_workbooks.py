@@ -131,8 +131,7 @@ def test_numbers_take_the_decimal_mark_of_the_typed_readings(saved):
         rs.as_intervals(lead.tolist()[1:], decimal=".")
     lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<1,500"], [1.234]]))["Lead"]
     assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1500, 1.234]
-    with pytest.raises(ValueError, match="does not fit decimal"):
-        rs.as_intervals(lead, decimal=",")
+    assert rs.as_intervals(lead, decimal=",")[1].tolist() == [1.5, 1.234]
 
 
 def test_points_between_thousands_show_that_the_mark_is_a_comma(saved):
@@ -149,8 +148,7 @@ def test_a_stored_number_is_never_read_as_thousands(saved):
 def test_a_label_with_a_comma_changes_no_number(saved):
     lead = rs.read_table(saved("xlsx", a=[["Wells", "Lead"], ["1,2", 1.125]]))["Lead"]
     assert rs.as_intervals(lead, decimal=".")[1].tolist() == [1.125]
-    with pytest.raises(ValueError, match="does not fit decimal"):
-        rs.as_intervals(lead, decimal=",")
+    assert rs.as_intervals(lead, decimal=",")[1].tolist() == [1.125]
 
 
 ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
@@ -180,6 +178,8 @@ ACCOUNTS = '_(* #,##0.00_);[Red]\\(#,##0.00\\);_(* "-"??_);_(@_)'
         ('0"-"0', 35, "35-…"),
         ('0"."0', 5, "5.…"),
         ('"("0.0")"', 0.5, "(0.5)"),
+        ('[<-2.5]"<"0.0;0.0', -3, "<-3"),
+        ("#.##", 0, ""),
         ("-0", 850, "-850"),
         ("0,", 1250000, "1250"),
         ("0%", 0.12, "12%"),
@@ -253,6 +253,15 @@ def test_a_correction_does_not_join_what_it_strikes_out(saved):
     book.save(path)
     with pytest.raises(ValueError, match="position 1"):
         rs.as_intervals(rs.read_table(path)["Lead"])
+
+
+def test_an_underlined_sign_includes_its_end_and_a_merged_number_warns(saved):
+    book = openpyxl.load_workbook(path := saved("xlsx", a=[["n", "LOD"], [1, 0.5], [2, None]]))
+    book.active["A3"] = CellRichText(TextBlock(InlineFont(u="single"), "<"), "5")
+    book.active.merge_cells("B2:B3")
+    book.save(path)
+    with pytest.warns(rs.RandomSetWarning, match="0.5 is merged over rows 2 to 3"):
+        assert rs.read_table(path)["n"].tolist() == ["1", "≤5"]
 
 
 @KINDS

@@ -15,7 +15,9 @@ UNCOMPUTED = "has no stored result. Open the workbook in a spreadsheet program, 
 # The most cells, counting the empty ones above and to the left of the last.
 _MAX_CELLS = 10_000_000
 _RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
-_STRUCK = str.maketrans({digit: f"{digit}\u0336" for digit in "0123456789"})
+_STRUCK = str.maketrans({digit: f"{digit}\u0336" for digit in "0123456789<>≤≥-"})
+# Many people underline a sign of inequality to make it include its end.
+_UNDERLINED = str.maketrans("<>", "≤≥")
 
 #: From a cell's stored value to what it shows.
 Display = Callable[[Any], Any]
@@ -27,6 +29,14 @@ class Run(NamedTuple):
     text: str
     is_raised: bool = False
     is_struck: bool = False
+    is_underlined: bool = False
+
+    @property
+    def shown(self) -> str:
+        """The text, with what its font says written into it."""
+        text = self.text.translate(_STRUCK) if self.is_struck else self.text
+        text = text.translate(_RAISED) if self.is_raised else text
+        return text.translate(_UNDERLINED) if self.is_underlined else text
 
 
 @dataclass
@@ -71,13 +81,10 @@ def as_text(text: str) -> Display:
 
 
 def by_fonts(runs: Sequence[Run]) -> Display | None:
-    """Return how to show a reading of which some digits are raised or struck out, if any are.
+    """Return how to show a reading whose fonts change what it says, if they do.
 
     Without that, >10⁷ would be read as >107. Names such as m³ stay as a CSV export has them.
     """
     plain = "".join(run.text for run in runs)
-    shown = "".join(
-        text.translate(_STRUCK if is_struck else _RAISED if is_raised else {})
-        for text, is_raised, is_struck in runs
-    )
+    shown = "".join(run.shown for run in runs)
     return as_text(shown) if shown != plain and is_reading(plain) else None

@@ -96,7 +96,9 @@ def _sections(code: str) -> list[_Section]:
 def matters(code: str) -> bool:
     """Return whether a format can change what a cell says."""
     sections = _sections(code)
-    return any(own.matters or (own.hides(0) and len(sections) > 1) for own in sections)
+    return any(
+        own.matters or (own.hides(0) and bool(own.value or sections[1:])) for own in sections
+    )
 
 
 def has_sign(code: str) -> bool:
@@ -114,7 +116,7 @@ def applied(code: str, cell: Any) -> Any:
     if isinstance(cell, bool) or not isinstance(cell, int | float) or not for_numbers:
         return cell
     own, has_own_sign = _chosen(for_numbers, cell)
-    if own.hides(cell) and (own.matters or len(sections) > 1):
+    if own.hides(cell) and (own.matters or own.value or sections[1:]):
         return own.before + own.after
     if not own.matters:
         return cell
@@ -135,5 +137,5 @@ def _chosen(sections: list[_Section], number: float) -> tuple[_Section, bool]:
             return own, taken == [(">=", 0)]
         own = own._replace(condition=own.condition or usual[min(place, 1)])
         if own.holds(number):
-            return own, own.condition is not None and own.condition[0] == "<" and not own.holds(0)
+            return own, own.condition == ("<", 0)
     return _Section(value="General"), False

@@ -72,15 +72,16 @@ class _Styles:
         style = self._of_numbers.get(_get(link, "apply-style-name"))
         return f"[{condition}]{'General' if style is None else _section(style)}"
 
-    def marks(self, name: str) -> tuple[bool, bool]:
-        """Return whether a style of text is raised, and whether it is struck out."""
+    def marks(self, name: str) -> tuple[bool, ...]:
+        """Return whether a style of text is raised, struck out and underlined."""
         properties = list(self._others.get(name, ()))
-        keys = ("text-line-through-style", "text-line-through-type")
-        lines = [_get(own, key) for own in properties for key in keys]
-        return (
-            any(re.match("super|[1-9]", _get(own, "text-position")) for own in properties),
-            any(line not in ("", "none") for line in lines),
-        )
+
+        def has(line: str) -> bool:
+            keys = (f"text-{line}-style", f"text-{line}-type")
+            return any(_get(own, key) not in ("", "none") for own in properties for key in keys)
+
+        is_raised = any(re.match("super|[1-9]", _get(own, "text-position")) for own in properties)
+        return is_raised, has("line-through"), has("underline")
 
 
 def _section(style: Element) -> str:
@@ -98,7 +99,8 @@ def _section(style: Element) -> str:
         elif kind in ("number", "scientific-number", "fraction"):
             # A factor of a thousand has three zeros, and is one comma. Any text lies among digits.
             commas = "," * (_get(element, "display-factor").count("0") // 3)
-            digit = "#" if _get(element, "min-integer-digits") == "0" else "0"
+            least = [_get(element, f"min-{key}") for key in ("integer-digits", "decimal-places")]
+            digit = "#" if least == ["0", "0"] else "0"
             parts.append(f"{digit}{escaped}{digit}{commas}")
     return "".join(parts)
 
@@ -117,7 +119,7 @@ class _Tables:
         #: The present cell's attributes and runs of text, and the elements that are open in it.
         self._cell: dict[str, str] = {}
         self._runs: list[Run] = []
-        self._open: list[tuple[str, tuple[bool, bool]]] = []
+        self._open: list[tuple[str, tuple[bool, ...]]] = []
 
     def scan(self, content: bytes) -> Scan:
         parser = expat.ParserCreate()
@@ -149,7 +151,7 @@ class _Tables:
                 self._sheet.fault = conditional(code)
         elif tag in _CELLS:
             self._columns = after(self._columns, "columns")
-            self._cell, self._runs, self._open = attributes, [], [(tag, (False, False))]
+            self._cell, self._runs, self._open = attributes, [], [(tag, self._styles.marks(""))]
 
     def _text(self, text: str) -> None:
         if self._open and all(tag != "office:annotation" for tag, _ in self._open):

@@ -15,8 +15,9 @@ from typing import Any
 
 import python_calamine as calamine
 
+from pymc_randset.common import warn
 from pymc_randset.readings._cells import LIKE_THOUSANDS, CellError, Reader
-from pymc_randset.readings._records import FileRow
+from pymc_randset.readings._records import FileRow, is_reading
 from pymc_randset.readings._words import clean, limit_named
 from pymc_randset.readings._workbooks.findings import Findings, require_few_cells
 from pymc_randset.readings._workbooks.formats import Shown
@@ -64,6 +65,12 @@ def _show(cells: list[list[Any]], findings: Findings) -> None:
             if text in ("<", ">", "≤", "≥") or limit_named(text):
                 for below in cells[rows.start : rows.stop]:
                     below[column] = flag
+            elif len(rows) > 1 and is_reading(text):
+                warn(
+                    f"The number {text} is merged over rows {rows.start + 1} to {rows.stop}, and "
+                    "only the first of those gets it. If it holds for them all, as a detection "
+                    "limit does, the bounds may be too narrow: fill it into each row."
+                )
 
 
 def _chosen(book: Any, sheet: str | int | None) -> Any:
@@ -78,6 +85,7 @@ def _chosen(book: Any, sheet: str | int | None) -> Any:
         sheet = filled[0] if filled else 0
     if isinstance(sheet, numbers.Integral) and -len(names) <= int(sheet) < len(names):
         sheet = names[sheet]
+    sheet = str(sheet) if str(sheet) in names else sheet
     if sheet not in names:
         raise ValueError(
             f"it has no sheet {sheet!r}. Pass one of {names} as sheet=, or its place from 0"

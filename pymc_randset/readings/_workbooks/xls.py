@@ -42,7 +42,7 @@ def scan(data: bytes) -> Scan:
             for column, cell in enumerate(sheet.row(row)):
                 used.add(of_styles[cell.xf_index])
                 fonts = sheet.rich_text_runlist_map.get((row, column))
-                if display := _marked(book, cell.value, fonts) or displays[cell.xf_index]:
+                if display := _marked(book, cell, fonts) or displays[cell.xf_index]:
                     own.displays[row, column] = display
     # xlrd does not read conditions, so any format that no cell has may belong to one.
     for code in filter(formats.has_sign, sorted(set(codes.values()) - used)):
@@ -50,11 +50,14 @@ def scan(data: bytes) -> Scan:
     return found
 
 
-def _marked(book: Any, text: str, fonts: list[tuple[int, int]] | None) -> Display | None:
-    """Return how to show a text whose `fonts` each begin at some place, if that matters."""
+def _marked(book: Any, cell: Any, fonts: list[tuple[int, int]] | None) -> Display | None:
+    """Return how to show a cell's text, whose `fonts` each begin at some place, if that matters."""
     if not fonts:
         return None
-    looks = [book.font_list[font] for _, font in fonts]
-    marks = [(False, False)] + [(own.escapement == _SUPERSCRIPT, own.struck_out) for own in looks]
-    parts = [text[start:stop] for start, stop in pairwise([0, *[at for at, _ in fonts], None])]
-    return by_fonts([Run(part, *own) for part, own in zip(parts, marks, strict=True)])
+    runs, first = [], (0, book.xf_list[cell.xf_index].font_index)
+    for (start, number), (stop, _) in pairwise([first, *fonts, (len(cell.value), 0)]):
+        font, text = book.font_list[number], cell.value[start:stop]
+        runs.append(
+            Run(text, font.escapement == _SUPERSCRIPT, font.struck_out, font.underline_type)
+        )
+    return by_fonts(runs)

@@ -35,7 +35,11 @@ _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
 _RULE = re.compile(rb"""cfRule\s[^<>]*dxfId=["'](\d+)""")
 # A run of text, with the markup of its font before it.
 _RUN = re.compile(r"(.*?)<t(?: [^<>]*)?>([^<]*)</t>", re.S)
-_STRIKE = re.compile(r"""<strike(?! val=["'](?:0|false))""")
+# The markup of a font that is raised, struck out or underlined.
+_MARKS = [
+    re.compile(mark + r"""(?! val=["'](?:0|false|none))""")
+    for mark in ("superscript", "<strike", r"<u\b")
+]
 # The formats that a file need not define, as far as they matter.
 _BUILT_IN = {"9": "0%", "10": "0.00%"}
 
@@ -84,7 +88,7 @@ def _add_displays(
 def _marked(markup: str) -> Display | None:
     """Return how to show a text with several fonts, if they raise or strike out a digit."""
     runs = [
-        Run(html.unescape(text), "superscript" in font, bool(_STRIKE.search(font)))
+        Run(html.unescape(text), *[bool(mark.search(font)) for mark in _MARKS])
         for font, text in (_RUN.findall(markup) if "<rPr>" in markup else ())
     ]
     return by_fonts(runs)

@@ -60,8 +60,8 @@ def run(job: Job) -> DrawnSets | None:
     if has_imprecise_noise(fit.structure):
         drawn.whole = np.full(count, WHOLE_UNKNOWN)
     else:
-        blocks, seed = job.block_map(profile), job.seed("whole sets")
-        (drawn.whole,) = blocks.map("Finding whole sets", are_whole, sets, count, seed)
+        of_profile, seed = job.block_map(profile), job.seed("whole sets")
+        (drawn.whole,) = of_profile.map("Finding whole sets", are_whole, sets, count, seed)
 
     bounds, first = per_set(report)
     quality = chain_quality(bounds[:, : problem.d], report.z[first, problem.d :], chains)
