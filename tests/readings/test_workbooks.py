@@ -259,9 +259,25 @@ def test_an_underlined_sign_includes_its_end_and_a_merged_number_warns(saved):
     book = openpyxl.load_workbook(path := saved("xlsx", a=[["n", "LOD"], [1, 0.5], [2, None]]))
     book.active["A3"] = CellRichText(TextBlock(InlineFont(u="single"), "<"), "5")
     book.active.merge_cells("B2:B3")
+    book.active["B2"].number_format = '0.0" mg"'
     book.save(path)
     with pytest.warns(rs.RandomSetWarning, match="0.5 is merged over rows 2 to 3"):
         assert rs.read_table(path)["n"].tolist() == ["1", "≤5"]
+
+
+def test_a_formula_that_libreoffice_may_have_stored_as_zero_is_refused(saved):
+    book = xlwt.Workbook()
+    book.add_sheet("plain").write(0, 0, "Zinc")
+    (sheet := book.add_sheet("a")).write(0, 0, "Lead")
+    sheet.write(1, 0, xlwt.Formula('"<0.5"'), xlwt.easyxf(num_format_str="0.00"))
+    book.save(path := saved("xls", a=REPORT))
+    # xlwt stores an empty text as the result, and LibreOffice the number 0.
+    data = path.read_bytes().replace(b"\x03\x00\x00\x00\x00\x00\xff\xff", bytes(8))
+    path.write_bytes(data)
+    assert rs.read_table(path, sheet="a")["Lead"].tolist() == ["0"]
+    path.write_bytes(data + b"Microsoft Excel 97-Tabelle".ljust(512))
+    with pytest.raises(ValueError, match="sheet 'a', the formula in cell A2 is stored as 0"):
+        rs.read_table(path, sheet="a")
 
 
 @KINDS

@@ -27,6 +27,8 @@ from pymc_randset.readings._workbooks.packed import scan
 _STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Spreadsheets show and export this many digits, which hides the rounding of their arithmetic.
 _DIGITS = 15
+# What marks a row as censored, beside the words for a non-detect.
+_FLAG = re.compile(r"[<>≤≥]|run.?outs?|censored|suspended|survived|yes|true")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -61,8 +63,9 @@ def _show(cells: list[list[Any]], findings: Findings) -> None:
     # An empty flag means an exact reading, so a flag that is merged over rows goes into them all.
     for rows, column in findings.merged:
         if rows.start < len(cells) and column < len(cells[rows.start]):
-            text = clean(flag := cells[rows.start][column])
-            if text in ("<", ">", "≤", "≥") or limit_named(text):
+            flag = cells[rows.start][column]
+            text = clean(flag.number if isinstance(flag, Shown) else flag)
+            if _FLAG.fullmatch(text) or limit_named(text):
                 for below in cells[rows.start : rows.stop]:
                     below[column] = flag
             elif len(rows) > 1 and is_reading(text):

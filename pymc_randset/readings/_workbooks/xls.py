@@ -1,10 +1,13 @@
 """Scan an .xls file, whose formats xlrd can read."""
 
 import io
+import struct
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import xlrd
+from xlrd.compdoc import CompDoc
 
 from pymc_randset.readings._workbooks import formats
 from pymc_randset.readings._workbooks.findings import (
@@ -19,6 +22,11 @@ from pymc_randset.readings._workbooks.findings import (
 
 # The `escapement` of a font that is raised.
 _SUPERSCRIPT = 1
+# LibreOffice, in any language, gives its files this type.
+_BY_LIBREOFFICE = b"Microsoft Excel 97-Tabelle"
+# The types of two records, and how the first begins if it starts a worksheet.
+_BEGINNING, _FORMULA = 0x0809, 0x0006
+_OF_WORKSHEET = b"\x00\x06\x10\x00"
 
 
 def scan(data: bytes) -> Scan:
@@ -44,10 +52,33 @@ def scan(data: bytes) -> Scan:
                 fonts = sheet.rich_text_runlist_map.get((row, column))
                 if display := _marked(book, cell, fonts) or displays[cell.xf_index]:
                     own.displays[row, column] = display
+    # Under a format for numbers, LibreOffice stores 0 as the result of a formula that gives text.
+    for place, row, column, style in _zero_formulas(data) if _BY_LIBREOFFICE in data else ():
+        if of_styles[style].lower() != "general":
+            found[book.sheet_names()[place]].fault = (
+                f"the formula in cell {xlrd.cellname(row, column)} is stored as 0, which may stand "
+                "for a text such as '<0.5'. Open the workbook, and save it as .xlsx or .ods"
+            )
     # xlrd does not read conditions, so any format that no cell has may belong to one.
     for code in filter(formats.has_sign, sorted(set(codes.values()) - used)):
         raise ValueError(conditional(code))
     return found
+
+
+def _zero_formulas(data: bytes) -> Iterator[tuple[int, int, int, int]]:
+    """Yield the sheet, row, column and style of each formula whose stored result is 0.
+
+    xlrd does not tell formulas from numbers, so the file's records are read in turn.
+    """
+    stream = CompDoc(data, logfile=io.StringIO()).get_named_stream("Workbook") or b""
+    at, sheet = 0, -1
+    while at + 4 <= len(stream):
+        kind, size = struct.unpack_from("<HH", stream, at)
+        record, at = stream[at + 4 : at + 4 + size], at + 4 + size
+        sheet += kind == _BEGINNING and record.startswith(_OF_WORKSHEET)
+        if kind == _FORMULA and record[6:14] == bytes(8):
+            row, column, style = struct.unpack_from("<HHH", record)
+            yield sheet, row, column, style
 
 
 def _marked(book: Any, cell: Any, fonts: list[tuple[int, int]] | None) -> Display | None:
