@@ -22,6 +22,8 @@ QUARTERS = 4
 _ROUNDING = 1e-9
 #: A set is vast if it is this many times as wide as the median one.
 _VAST = 10
+#: Such sets decide the mean width if capping them leaves under this share of it.
+_MOSTLY_VAST = 0.5
 
 
 class Runs(NamedTuple):
@@ -93,7 +95,8 @@ def missing_shares(
     missing = np.maximum(mean - total / counts, 0) / (QUARTERS ** (1 / dimensions) - 1)
     rounding = _ROUNDING * np.abs(bounds).mean((0, -1)) + TINY
     # An infinite width gives NaN, and lacks nothing.
-    return np.ravel(np.nan_to_num(missing / np.maximum(mean + missing, rounding)).max(0))
+    shares = np.nan_to_num(missing / np.maximum(mean + missing, rounding))
+    return np.ravel(np.where(mean[1] < _MOSTLY_VAST * mean[0], shares.max(0), shares[0]))
 
 
 def singleton_share(runs: Runs, quarter: Array) -> float:
