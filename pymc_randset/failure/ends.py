@@ -40,6 +40,8 @@ _CLIMBS = 8
 _GAIN = 0.5
 #: An end whose standard error is too large is moved outward by this many of them.
 _OUTWARD = 2.0
+#: Beyond this index the search does not seek the true end, so it is given as infinite.
+_UNSOUGHT = 2 * BEYOND
 
 
 @dataclass
@@ -82,7 +84,8 @@ class Ends:
             beta[piece, side] = own.beta - SIGNS[side] * _OUTWARD * own.error * is_rough
             if own.is_limit and own.beta * SIGNS[side] < 0:
                 beta[piece, side] = -SIGNS[side] * np.inf
-        return np.sort(beta, axis=1)
+        beta = np.sort(beta, axis=1)
+        return np.where(-SIGNS * beta > _UNSOUGHT, -SIGNS * np.inf, beta)
 
 
 def ends_of(limit: LimitState, pieces: Pieces, rtol: float, rng: np.random.Generator) -> Ends:

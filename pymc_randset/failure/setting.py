@@ -195,7 +195,7 @@ def _undrawn(structure: Structure, draws: int) -> dict[str, str]:
     for rv in structure.set_valued:
         for prior in sets_of(rv) if rv.owner else ():
             masses = prior.masses if isinstance(prior, MassFunction) else np.ones(1)
-            if 0 < (mass := masses[masses * draws < FEWEST].sum()) < FEWEST / draws:
+            if 0 < (mass := masses[masses * draws < FEWEST].sum()) < min(FEWEST / draws, 1):
                 return {
                     "draws": f"The prior of '{rv.name}' has focal sets with a mass of {mass:.2g}, "
                     f"which {draws:,} sets may well miss. The mean of 'pf' and its high quantiles "

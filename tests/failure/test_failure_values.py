@@ -272,3 +272,10 @@ def test_a_curve_from_a_simulator_after_a_fit(tested):
     result = failure(model, lambda use: use - 1, ["strength", "load"], idata, draws=2000)
     assert_each_set(result, index_of(ends(idata, "x")[:, :, None] - [[0], [2]]))
     assert solver.calls < 150
+
+
+def test_an_end_that_is_too_far_to_seek_errs_outward():
+    with pm.Model() as model:
+        pm.Normal("x", within("mean", 0, 1), within("sd", 0.001, 1))
+    found = ends(failure(model, lambda x: x - 4, "x", draws=1), "pf", "prior")[0, 0]
+    np.testing.assert_allclose(found, [0, stats.norm.sf(3)], RTOL)
