@@ -247,9 +247,15 @@ def test_raised_digits_stay_raised_and_a_merged_flag_marks_all_its_rows(saved):
         assert found == [["4", "<"], ["5", "<"], [">10⁷", ""]]
 
 
-def test_a_correction_does_not_join_what_it_strikes_out(saved):
+def test_typed_thousands_beside_a_decimal_comma(saved):
+    lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<0,5"], ["1.250"], [1.125]]))["Lead"]
+    assert rs.as_intervals(lead, decimal=",")[1].tolist() == [0.5, 1250, 1.125]
+
+
+@pytest.mark.parametrize("struck", ["12", "ND "])
+def test_a_correction_does_not_join_what_it_strikes_out(struck, saved):
     book = openpyxl.load_workbook(path := saved("xlsx", a=[["Lead"], [1], [2]]))
-    book.active["A3"] = CellRichText(TextBlock(InlineFont(strike=True), "12"), "15")
+    book.active["A3"] = CellRichText(TextBlock(InlineFont(strike=True), struck), "15")
     book.save(path)
     with pytest.raises(ValueError, match="position 1"):
         rs.as_intervals(rs.read_table(path)["Lead"])

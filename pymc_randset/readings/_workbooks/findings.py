@@ -15,7 +15,8 @@ UNCOMPUTED = "has no stored result. Open the workbook in a spreadsheet program, 
 # The most cells, counting the empty ones above and to the left of the last.
 _MAX_CELLS = 10_000_000
 _RAISED = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
-_STRUCK = str.maketrans({digit: f"{digit}\u0336" for digit in "0123456789<>≤≥-"})
+# This combining character strikes out the one before it.
+_STROKE = "\u0336"
 # Many people underline a sign of inequality to make it include its end.
 _UNDERLINED = str.maketrans("<>", "≤≥")
 
@@ -34,7 +35,7 @@ class Run(NamedTuple):
     @property
     def shown(self) -> str:
         """The text, with what its font says written into it."""
-        text = self.text.translate(_STRUCK) if self.is_struck else self.text
+        text = "".join(letter + _STROKE * self.is_struck for letter in self.text)
         text = text.translate(_RAISED) if self.is_raised else text
         return text.translate(_UNDERLINED) if self.is_underlined else text
 
