@@ -99,11 +99,8 @@ class Column:
             out[np.isnan(self.cells)] = EMPTY
         else:
             if decimal == "," and self._is_from_workbook:
-                # Beside a typed comma, a stored number never looks like thousands.
-                has_comma = any(re.search(r"\d,\d", str(c)) for c in self.cells)
-                in_doubt = [bool(LIKE_THOUSANDS.fullmatch(str(c))) for c in self.cells]
                 self.refuse(
-                    np.array(in_doubt, bool) & (not has_comma),
+                    np.array([bool(LIKE_THOUSANDS.fullmatch(str(c))) for c in self.cells], bool),
                     "a workbook's numbers come with a decimal point. Leave out decimal=','",
                 )
                 # Any other point in a plain number can only be the workbook's own.
@@ -157,5 +154,4 @@ def is_empty(read: NDArray[Any]) -> NDArray[np.bool_]:
 
 def _is_stored(cell: object) -> bool:
     """Return whether a cell is a number as `read_table` writes one that a workbook stores."""
-    is_text = isinstance(cell, str) and not LIKE_THOUSANDS.fullmatch(cell)
-    return is_text and bool(re.fullmatch(r"-?\d+\.\d+(?:e[-+]\d+)?", str(cell)))
+    return isinstance(cell, str) and bool(re.fullmatch(r"-?\d+\.\d+(?:e[-+]\d+)?", cell))

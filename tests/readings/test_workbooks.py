@@ -249,7 +249,13 @@ def test_raised_digits_stay_raised_and_a_merged_flag_marks_all_its_rows(saved):
 
 def test_typed_thousands_beside_a_decimal_comma(saved):
     lead = rs.read_table(saved("xlsx", a=[["Lead"], ["<0,5"], ["1.250"], [1.125]]))["Lead"]
-    assert rs.as_intervals(lead, decimal=",")[1].tolist() == [0.5, 1250, 1.125]
+    assert rs.as_intervals(lead.tolist(), decimal=",")[1].tolist() == [0.5, 1250, 1.125]
+
+
+def test_a_comma_from_another_workbook_makes_no_thousands_of_a_stored_number(saved):
+    tables = [rs.read_table(saved("xlsx", a=[["Lead"], [cell]])) for cell in ("<0,5", 1.234)]
+    with pytest.raises(ValueError, match=r"position 1.*Leave out decimal"):
+        rs.as_intervals(pd.concat(tables, ignore_index=True)["Lead"], decimal=",")
 
 
 @pytest.mark.parametrize("struck", ["12", "ND "])
